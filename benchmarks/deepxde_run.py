@@ -1,0 +1,83 @@
+"""DeepXDE on the parametric Poisson and Burgers problems: hard conditions, Adam, then L-BFGS.
+
+It has our network (4 x 64, swish, inputs scaled to [-1, 1]), with the parameters as coordinates.
+"""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+os.environ["DDE_BACKEND"] = "pytorch"
+import deepxde as dde
+
+from rgnp_fast.problems.solvers import burgers, poisson
+
+
+def poisson_residual(p: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
+    x, z, w = p[:, :1], p[:, 1:6], p[:, 6:]
+    basis = torch.cat([x**0, x, 2 * x**2 - 1, 4 * x**3 - 3 * x, 8 * x**4 - 8 * x**2 + 1], 1)
+    k = torch.nn.functional.softplus(u * (z * basis).sum(1, keepdim=True)) + 0.1
+    return dde.grad.jacobian(k * dde.grad.jacobian(u, p, j=0), p, j=0) - w
+
+
+def burgers_residual(p: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
+    u_x, u_t = dde.grad.jacobian(u, p, j=0), dde.grad.jacobian(u, p, j=1)
+    return u_t + p[:, 3:4] * u * u_x - p[:, 2:3] * dde.grad.hessian(u, p, i=0, j=0)
+
+
+def poisson_conditions(p: torch.Tensor, n: torch.Tensor) -> torch.Tensor:
+    return (1 - p[:, :1] ** 2) * n
+
+
+def burgers_conditions(p: torch.Tensor, n: torch.Tensor) -> torch.Tensor:
+    x, t, w = p[:, :1], p[:, 1:2], p[:, 4:]
+    return torch.sin(torch.pi * x) * (torch.sin(2 * torch.pi * w * x) + t * n)
+
+
+PROBLEMS: dict[str, tuple[Any, ...]] = {
+    "poisson": ([-1] * 6 + [1], [1] * 6 + [2], 1, poisson_residual, poisson_conditions, poisson),
+    "burgers": (
+        [0, 0, 0.01, 0.5, 0.5],
+        [1, 1, 0.1, 1, 2],
+        2,
+        burgers_residual,
+        burgers_conditions,
+        burgers,
+    ),
+}
+
+
+def mnse(name: str, predict: Callable[[np.ndarray], np.ndarray], cases: int = 500) -> float:
+    """The error of `predict`, which maps rows of (x, unknown, known) to u, on fixed test cases."""
+    low, high, dims, _, _, solver = PROBLEMS[name]
+    rng, errors = np.random.default_rng(7), []
+    for _ in range(cases):
+        rows = rng.uniform(low, high, (200, len(low)))
+        rows[:, dims:] = rows[0, dims:]
+        truth = solver.solve(rows[:, :dims], rows[0, dims:-1], rows[0, -1:])
+        errors.append(((predict(rows) - truth) ** 2).sum() / (truth**2).sum())
+    return float(np.mean(errors))
+
+
+def run(name: str, seconds: float) -> tuple[float, float]:
+    """Train for about `seconds`, half of it with each optimiser. Returns (seconds, MNSE u)."""
+    low, high, _, residual, conditions, _ = PROBLEMS[name]
+    dde.config.set_random_seed(0)
+    data = dde.data.PDE(dde.geometry.Hypercube(low, high), residual, [], num_domain=5625)
+    net = dde.nn.FNN([len(low)] + [64] * 4 + [1], "swish", "Glorot normal")
+    a, b = torch.tensor(low), torch.tensor(high)
+    net.apply_feature_transform(lambda p: 2 * (p - a) / (b - a) - 1)
+    net.apply_output_transform(conditions)
+    model = dde.Model(data, net)
+    start = time.perf_counter()
+    model.compile("adam", lr=1e-3, verbose=0)
+    model.train(10**7, callbacks=[dde.callbacks.Timer(seconds / 120)], verbose=0)
+    dde.optimizers.set_LBFGS_options(maxiter=100)
+    model.compile("L-BFGS", verbose=0)
+    while time.perf_counter() - start < seconds:
+        model.train(verbose=0)
+    return time.perf_counter() - start, mnse(name, model.predict)

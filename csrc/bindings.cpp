@@ -1,0 +1,253 @@
+// Validates arrays, releases the GIL, and calls the kernels of the chosen instruction set.
+#include <pybind11/stl.h>
+
+#include <algorithm>
+#include <memory>
+#include <vector>
+
+#include "arrays.h"
+
+namespace rgnp {
+namespace {
+using H = py::handle;
+
+std::vector<std::pair<std::string, const Kernels*>> supported() {
+  std::vector<std::pair<std::string, const Kernels*>> sets;
+#if defined(__x86_64__)
+  __builtin_cpu_init();
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) {
+    sets.push_back({"avx512", &avx512});
+  }
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) sets.push_back({"avx2", &avx2});
+#endif
+#if defined(__aarch64__)
+  sets.push_back({"neon", &baseline});
+#else
+  sets.push_back({"baseline", &baseline});
+#endif
+  return sets;
+}
+auto active = supported().front();
+
+template <class T>
+const TypedKernels<T>& kernels() {
+  if constexpr (sizeof(T) == 4) {
+    return active.second->f32;
+  } else {
+    return active.second->f64;
+  }
+}
+
+template <class Arguments>
+void run(void (*kernel)(const Arguments&, int), const Arguments& arguments, int threads) {
+  py::gil_scoped_release release;
+  kernel(arguments, std::max(threads, 1));
+}
+
+template <class T>
+void nw_project(H x, H v, H lengthscale, py::list axes, H mask, int kernel, double eps, H out,
+                H scale, H shift, H grad, H grad_x, H grad_v, H grad_lengthscale, int threads) {
+  Projection<T> p{extent(v, 0), extent(v, 1), extent(v, 2), Index(axes.size()), 1, {}, kernel, T(eps)};
+  require(p.dims >= 1 && p.dims <= kMaxDims && kernel >= 0 && kernel < 4, "bad lattice or kernel");
+  for (Index d = 0; d < p.dims; ++d) {
+    p.nodes *= p.size[d] = extent(axes[d], 0);
+    p.axis[d] = dense<T>(axes[d], {p.size[d]});
+  }
+  require(p.nodes > 0, "empty lattice");
+  p.x = dense<T>(x, {p.batch, p.points, p.dims});
+  p.v = dense<T>(v, {p.batch, p.points, p.channels});
+  p.lengthscale = dense<T>(lengthscale, {p.channels});
+  p.mask = dense<bool>(mask, {p.batch, p.points}, true);
+  p.out = dense<T>(out, {p.batch, p.nodes, p.channels});
+  p.scale = dense<T>(scale, {p.batch, p.nodes, p.channels});
+  p.shift = dense<T>(shift, {p.batch, p.nodes}, true);
+  p.grad = dense<T>(grad, {p.batch, p.nodes, p.channels}, true);
+  p.grad_x = dense<T>(grad_x, {p.batch, p.points, p.dims}, true);
+  p.grad_v = dense<T>(grad_v, {p.batch, p.points, p.channels}, !p.grad);
+  p.grad_lengthscale = dense<T>(grad_lengthscale, {p.channels}, !p.grad);
+  run(kernels<T>().nw_project, p, threads);
+}
+
+template <class T>
+bool lowrank_log_prob(H value, H loc, H factor, H diag, H saved, H out, H grad, py::list grads,
+                      int threads) {
+  LowRank<T> p{extent(saved, 0), extent(factor, 1), extent(factor, 2)};
+  auto rows = [&](H h) {
+    const auto a = strided<const T>(h, {p.batch, p.n}, false, true);
+    require(p.n < 2 || !p.batch || a.stride[1] == 1, "rows must be contiguous");
+    require(extent(h, 1) == p.n, "rows differ in length");
+    return a;
+  };
+  p.value = rows(value), p.loc = rows(loc), p.diag = rows(diag);
+  p.factor = strided<const T>(factor, {p.batch, p.n, p.rank}, false, true);
+  require(!p.batch || !p.n || !p.rank ||
+              ((p.n < 2 || p.factor.stride[1] == p.rank) && (p.rank < 2 || p.factor.stride[2] == 1)),
+          "the factor must be contiguous");
+  p.saved = dense<double>(saved, {p.batch, p.rank + 1, p.rank});
+  p.grad = dense<T>(grad, {p.batch}, true);
+  p.out = dense<T>(out, {p.batch}, p.grad);
+  if (p.grad) {
+    p.grad_value = dense<T>(grads[0], {p.batch, p.n}, true);
+    p.grad_loc = dense<T>(grads[1], {p.batch, p.n}, true);
+    p.grad_factor = dense<T>(grads[2], {p.batch, p.n, p.rank}, true);
+    p.grad_diag = dense<T>(grads[3], {p.batch, p.n}, true);
+  }
+  const auto valid = std::make_unique<bool[]>(p.batch);
+  p.valid = valid.get();
+  run(kernels<T>().lowrank_log_prob, p, threads);
+  return std::all_of(p.valid, p.valid + p.batch, [](bool ok) { return ok; });
+}
+
+template <class T>
+void hard_boundary(H b, H d, H n, H terms, H weights, H out, H grad, H grad_b, H grad_d, H grad_n,
+                   int threads) {
+  Boundary<T> p{extent(n, 0), extent(n, 1), extent(n, 2), extent(terms, 0)};
+  const auto* table = dense<std::int32_t>(terms, {p.terms, 4});
+  for (Index i = 0; i < 4 * p.terms; ++i) require(table[i] >= 0 && table[i] < p.streams, "bad term");
+  p.term = reinterpret_cast<const ProductTerm*>(table);
+  p.weight = dense<double>(weights, {p.terms});
+  p.b = dense<T>(b, {p.streams, p.size});
+  p.d = dense<T>(d, {p.streams, p.size});
+  p.n = dense<T>(n, {p.draws, p.streams, p.size});
+  p.grad = dense<T>(grad, {p.draws, p.streams, p.size}, true);
+  p.out = dense<T>(out, {p.draws, p.streams, p.size}, p.grad);
+  p.grad_b = dense<T>(grad_b, {p.streams, p.size}, true);
+  p.grad_d = dense<T>(grad_d, {p.streams, p.size}, true);
+  p.grad_n = dense<T>(grad_n, {p.draws, p.streams, p.size}, !p.grad);
+  run(kernels<T>().hard_boundary, p, threads);
+}
+
+#ifdef RGNP_CUDA
+// Device memory has no NumPy view: ops/hard_boundary/native.py checks these tensors.
+template <class T>
+void launch_hard_boundary(std::array<Index, 4> sizes, std::array<std::uintptr_t, 10> at,
+                          std::uintptr_t stream) {
+  auto array = [&](int i) { return reinterpret_cast<T*>(at[i]); };
+  const Boundary<T> p{sizes[0], sizes[1], sizes[2], sizes[3], reinterpret_cast<ProductTerm*>(at[0]),
+                      reinterpret_cast<double*>(at[1]), array(2), array(3), array(4), array(5),
+                      array(6), array(7), array(8), array(9)};
+  if (const char* error = hard_boundary_cuda(p, reinterpret_cast<void*>(stream))) {
+    throw std::runtime_error(std::string("hard_boundary: CUDA launch failed: ") + error);
+  }
+}
+#endif
+
+template <class T>
+void mlp_jet(H x, py::list layers, H terms, H weights, Index passive, H saved, H out, H grad,
+             H grad_x, py::list grad_layers, int threads) {
+  Mlp<T> m{extent(x, 0), extent(x, 2), Index(layers.size()), extent(terms, 0), {extent(x, 1)}};
+  require(m.streams > 0 && m.layers > 0 && m.layers <= kMaxLayers, "bad number of streams or layers");
+  m.term = reinterpret_cast<const ChainTerm*>(dense<std::int32_t>(terms, {m.terms, 2 + kMaxOrder}));
+  m.weight = dense<double>(weights, {m.terms});
+  for (const ChainTerm* t = m.term; t < m.term + m.terms; ++t) {
+    require(t->out > 0 && t->out < m.streams && t->order >= 2 && t->order <= kMaxOrder, "bad term");
+    for (int k = 0; k < t->order; ++k) require(t->factor[k] > 0 && t->factor[k] < m.streams, "bad term");
+  }
+  Index hidden = 0;
+  for (Index l = 0; l < m.layers; ++l) {
+    m.size[l + 1] = extent(layers[l], 1);
+    m.layer[l] = dense<T>(layers[l], {m.size[l] + 1, m.size[l + 1]});
+    if (!grad.is_none()) m.grad_layer[l] = dense<T>(grad_layers[l], {m.size[l] + 1, m.size[l + 1]});
+    if (l) hidden += (m.size[l] + kSavedPadding - 1) / kSavedPadding * kSavedPadding;
+  }
+  require(passive >= 0 && passive <= m.size[m.layers], "bad count of passive outputs");
+  m.passive = passive;
+  m.x = strided<const T>(x, {m.streams, m.size[0], m.points});
+  m.grad = strided<const T>(grad, {m.streams, m.size[m.layers], m.points}, true);
+  m.out = strided<T>(out, {m.streams, m.size[m.layers], m.points}, m.grad.data);
+  m.grad_x = strided<T>(grad_x, {m.streams, m.size[0], m.points}, true);
+  m.saved = dense<T>(saved, {m.points * m.streams * hidden}, !m.grad.data);
+  run(kernels<T>().mlp_jet, m, threads);
+}
+
+void pointwise(H code, H constants, Index registers, py::list arrays, Index batch, Index points,
+               int threads) {
+  Program p{batch, points, extent(code, 0), registers};
+  p.code = reinterpret_cast<const Instruction*>(dense<std::int32_t>(code, {p.length, 4}));
+  const Index numbers = extent(constants, 0);
+  p.constant = dense<double>(constants, {numbers});
+  std::vector<Operand> operands;
+  std::vector<Index> rows;
+  for (H h : arrays) {
+    rows.push_back(extent(h, 0));
+    auto erase = [&](auto a) {
+      operands.push_back({{a.data, {a.stride[0], a.stride[1], a.stride[2]}}, sizeof(*a.data) == 8});
+    };
+    holds<double>(h) ? erase(strided<double>(h, {rows.back(), batch, points}, false, true))
+                     : erase(strided<float>(h, {rows.back(), batch, points}, false, true));
+  }
+  auto below = [](Index i, Index size) { return i >= 0 && i < size; };
+  for (const Instruction* i = p.code; i < p.code + p.length; ++i) {
+    const bool operands_exist =
+        i->op <= op_store
+            ? below(i->a, rows.size()) && below(i->b, rows[i->a])
+            : below(i->a, registers) && below(i->b, i->op <= op_mulc ? numbers : registers);
+    require(below(i->op, kOperations) && below(i->target, registers) && operands_exist,
+            "bad instruction");
+  }
+  p.operand = operands.data();
+  run(active.second->pointwise, p, threads);
+}
+
+// Each state is (group, value, mean, square, gram 0, basis 0, gram 1, basis 1).
+template <class T>
+bool soap(py::list states, py::list grads, std::vector<double> rates, double beta1, double beta2,
+          double correction1, double correction2, double clip, int threads) {
+  std::vector<Parameter<T>> parameters;
+  for (H item : states) {
+    const auto s = item.cast<py::tuple>();
+    Parameter<T> p{extent(s[1], 0), extent(s[1], 1), s[0].cast<int>()};
+    require(p.group >= 0 && p.group < int(rates.size()), "bad group");
+    p.grad = dense<T>(grads[parameters.size()], {p.rows, p.columns});
+    p.value = dense<T>(s[1], {p.rows, p.columns});
+    p.mean = dense<T>(s[2], {p.rows, p.columns});
+    p.square = dense<T>(s[3], {p.rows, p.columns});
+    for (int side = 0; side < 2; ++side) {
+      const Index n = side ? p.columns : p.rows;
+      p.basis[side] = dense<T>(s[5 + 2 * side], {n, n}, true);
+      p.gram[side] = dense<T>(s[4 + 2 * side], {n, n}, !p.basis[side]);
+    }
+    parameters.push_back(p);
+  }
+  bool finite = false;
+  const Update<T> u{Index(parameters.size()), Index(rates.size()), parameters.data(), rates.data(),
+                    beta1, beta2, correction1, correction2, clip, &finite};
+  run(kernels<T>().soap, u, threads);
+  return finite;
+}
+
+template <class T>
+void define(py::module_ m) {
+  m.def("nw_project", nw_project<T>);
+  m.def("lowrank_log_prob", lowrank_log_prob<T>);
+  m.def("hard_boundary", hard_boundary<T>);
+  m.def("mlp_jet", mlp_jet<T>);
+  m.def("soap", soap<T>);
+#ifdef RGNP_CUDA
+  m.def("hard_boundary_cuda", launch_hard_boundary<T>);
+#endif
+}
+}  // namespace
+
+PYBIND11_MODULE(_native, m) {
+  define<float>(m.def_submodule("f32"));
+  define<double>(m.def_submodule("f64"));
+  m.def("pointwise", pointwise);
+  m.def("share_threads_with", share_threads_with);
+  m.def("instruction_set", [] { return active.first; });
+  m.def("instruction_sets", [] {
+    std::vector<std::string> names;
+    for (const auto& set : supported()) names.push_back(set.first);
+    return names;
+  });
+  m.def("use_instruction_set", [](const std::string& name) {
+    for (const auto& set : supported()) {
+      if (set.first == name) return void(active = set);
+    }
+    throw std::invalid_argument("this processor cannot run the instruction set '" + name + "'");
+  });
+#define RGNP_NAME(name) #name,
+  m.attr("OPERATIONS") = std::vector<std::string>{RGNP_OPERATIONS(RGNP_NAME)};
+  m.attr("SAVED_PADDING") = kSavedPadding;
+}
+}  // namespace rgnp

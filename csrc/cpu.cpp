@@ -1,0 +1,28 @@
+// Compiled once per instruction set. Everything but the table has internal linkage, so that the
+// linker cannot hand one set's code to a processor that has only another.
+#include "hard_boundary/cpu.h"
+
+#include "lowrank_log_prob/cpu.h"
+#include "mlp_jet/cpu.h"
+#include "nw_project/dense.h"
+#include "nw_project/factorised.h"
+#include "pointwise/cpu.h"
+#include "soap/cpu.h"
+
+namespace rgnp {
+namespace {
+template <class T>
+void nw_project(const Projection<T>& p, int threads) {
+  if (p.kernel == 0 && !p.shift) return project_factorised(p, threads);
+  constexpr void (*dense[])(const Projection<T>&, int) = {project_dense<T, 0>, project_dense<T, 1>,
+                                                          project_dense<T, 2>, project_dense<T, 3>};
+  dense[p.kernel](p, threads);
+}
+
+template <class T>
+constexpr TypedKernels<T> typed = {nw_project<T>, lowrank_log_prob<T>, hard_boundary<T>, mlp_jet<T>,
+                                   soap<T>};
+}  // namespace
+
+extern const Kernels RGNP_ISA = {typed<float>, typed<double>, pointwise};
+}  // namespace rgnp

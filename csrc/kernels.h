@@ -1,0 +1,117 @@
+// What crosses from the bindings to the kernels. Arrays are contiguous unless they carry strides.
+// An op runs backward when its `grad` is set, and forward otherwise.
+#pragma once
+#include "hard_boundary/math.h"
+#include "runtime.h"
+
+namespace rgnp {
+constexpr int kMaxDims = 4, kMaxOrder = 8, kMaxLayers = 33;
+
+template <class T>
+struct Strided {
+  T* data;
+  Index stride[3];
+};
+
+template <class T>
+struct Projection {
+  Index batch, points, channels, dims, nodes, size[kMaxDims];
+  int kernel;  // 0 is RBF, then Matern 1/2, 3/2 and 5/2
+  T eps;
+  const T *x, *v, *lengthscale, *axis[kMaxDims], *grad;
+  const bool* mask;
+  T *out, *scale, *shift;  // scale: 1 / denominator. shift [B, nodes]: see dense.h
+  T *grad_x, *grad_v, *grad_lengthscale;
+};
+
+template <class T>
+struct LowRank {
+  Index batch, n, rank;
+  Strided<const T> value, loc, factor, diag;  // only the batch stride is free
+  const T* grad;
+  T* out;
+  double* saved;  // [B, rank + 1, rank]: the capacitance's Cholesky factor, then the latent mean
+  T *grad_value, *grad_loc, *grad_factor, *grad_diag;
+  bool* valid;  // [B]: is the diagonal positive?
+};
+
+// One term of Faa di Bruno's formula: out += weight * swish^(order)(z) * product of z[factor].
+struct ChainTerm {
+  std::int32_t out, order, factor[kMaxOrder];
+};
+
+template <class T>
+struct Mlp {
+  Index streams, points, layers, terms, size[kMaxLayers + 1];
+  const ChainTerm* term;
+  const double* weight;
+  const T* layer[kMaxLayers];  // [in + 1, out], the bias last
+  Index passive;               // this many last outputs send no gradient into the hidden layers
+  Strided<const T> x, grad;    // [streams, features, points]
+  Strided<T> out, grad_x;
+  T* saved;  // the hidden layers' inputs to swish, or null
+  T* grad_layer[kMaxLayers];
+};
+
+struct Operand {
+  Strided<void> array;  // [rows, batch, points]
+  bool is_double;
+};
+
+struct Instruction {
+  std::int32_t op, target, a, b;
+};
+
+struct Program {
+  Index batch, points, length, registers;
+  const Instruction* code;
+  const double* constant;
+  const Operand* operand;
+};
+
+template <class T>
+struct Parameter {
+  Index rows, columns;
+  int group;
+  const T* grad;
+  T *value, *mean, *square;
+  T *gram[2], *basis[2];  // SOAP's statistics and eigenvectors for each side, or null
+};
+
+template <class T>
+struct Update {
+  Index count, groups;
+  const Parameter<T>* parameter;
+  const double* rate;  // per group
+  double beta1, beta2, correction1, correction2, clip;
+  bool* finite;
+};
+
+template <class T>
+struct TypedKernels {
+  void (*nw_project)(const Projection<T>&, int threads);
+  void (*lowrank_log_prob)(const LowRank<T>&, int threads);
+  void (*hard_boundary)(const Boundary<T>&, int threads);
+  void (*mlp_jet)(const Mlp<T>&, int threads);
+  void (*soap)(const Update<T>&, int threads);
+};
+
+struct Kernels {
+  TypedKernels<float> f32;
+  TypedKernels<double> f64;
+  void (*pointwise)(const Program&, int threads);
+};
+
+// Hidden widths in `Mlp::saved` are padded to this, a whole number of vectors on every processor.
+constexpr Index kSavedPadding = 16;
+
+// Operations of the pointwise machine. Python reads their numbers from this list.
+#define RGNP_OPERATIONS(X)                                                                    \
+  X(load) X(store) X(number) X(addc) X(mulc) X(add) X(sub) X(mul) X(div) X(pow) X(sin) X(cos) \
+      X(tan) X(sinh) X(cosh) X(tanh) X(exp) X(log) X(sqrt) X(abs) X(sign) X(erf) X(softplus)  \
+          X(sigmoid)
+#define RGNP_ENUMERATE(name) op_##name,
+enum Operation { RGNP_OPERATIONS(RGNP_ENUMERATE) kOperations };
+
+extern const Kernels baseline, avx2, avx512;
+}  // namespace rgnp

@@ -1,0 +1,147 @@
+// A tile of points goes through every layer while it is in cache. Each stream of each point is one
+// row of the tile, so a layer is one matrix product whatever the derivatives.
+#pragma once
+#include "../simd/gemm.h"
+#include "swish.h"
+
+namespace rgnp {
+namespace {
+template <class T>
+struct Tiling {
+  Index points, rows, widest = 0, saved_per_row = 0;
+  Index width[kMaxLayers + 1];   // padded to whole vectors
+  Index offset[kMaxLayers + 1];  // of each layer, in the packed weights
+  Index saved[kMaxLayers];       // of each hidden layer, per row of a tile
+
+  explicit Tiling(const Mlp<T>& m) : points(6 * most(1, 16 / m.streams)), rows(points * m.streams) {
+    offset[0] = 0;
+    for (Index l = 0; l <= m.layers; ++l) {
+      width[l] = padded<T>(m.size[l]);
+      widest = most(widest, width[l]);
+      if (l) offset[l] = offset[l - 1] + (width[l - 1] + 1) * width[l];
+      if (l && l < m.layers) {
+        saved[l - 1] = saved_per_row;
+        saved_per_row += width[l];
+      }
+    }
+  }
+};
+
+// Copies between a tile and `count` points of an array [streams, features, points].
+template <bool ToTile, class T, class U>
+void exchange(const Strided<U>& array, Index first, Index count, Index streams, Index features,
+              T* tile, Index width) {
+  auto move = [&](Index s, Index f, Index p) {
+    U& outer = array.data[s * array.stride[0] + f * array.stride[1] + (first + p) * array.stride[2]];
+    T& inner = tile[(p * streams + s) * width + f];
+    if constexpr (ToTile) {
+      inner = outer;
+    } else {
+      outer = inner;
+    }
+  };
+  for (Index s = 0; s < streams; ++s) {
+    if (array.stride[1] == 1) {
+      for (Index p = 0; p < count; ++p) {
+        for (Index f = 0; f < features; ++f) move(s, f, p);
+      }
+    } else {
+      for (Index f = 0; f < features; ++f) {
+        for (Index p = 0; p < count; ++p) move(s, f, p);
+      }
+    }
+  }
+}
+
+template <class T>
+void mlp_forward(const Mlp<T>& m, const Tiling<T>& t, Index begin, Index end) {
+  Buffer<T> weights(t.offset[m.layers]), h(t.rows * t.widest), scratch(t.rows * t.widest);
+  for (Index l = 0; l < m.layers; ++l) {
+    copy_rows(m.size[l] + 1, m.size[l + 1], m.layer[l], m.size[l + 1], weights + t.offset[l],
+              t.width[l + 1]);
+  }
+  for (Index first = begin; first < end; first += t.points) {
+    const Index count = least(t.points, end - first), rows = count * m.streams;
+    exchange<true>(m.x, first, count, m.streams, m.size[0], h.get(), t.width[0]);
+    for (Index l = 0; l < m.layers; ++l) {
+      const bool hidden = l + 1 < m.layers;
+      const Index width = t.width[l + 1];
+      const T *w = weights + t.offset[l], *bias = w + m.size[l] * width;
+      T* z = hidden && m.saved ? m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l]
+                               : scratch.get();
+      gemm<T>(rows, width, m.size[l], h, t.width[l], 1, w, width, z, width);
+      for (Index r = 0; r < rows; r += m.streams) {
+        for (Index j = 0; j < width; j += kLanes<T>) add_to(z + r * width + j, load(bias + j));
+      }
+      if (hidden) swish_jet<T, false>(m, count, width, z, h);
+    }
+    exchange<false>(m.out, first, count, m.streams, m.size[m.layers], scratch.get(),
+                    t.width[m.layers]);
+  }
+}
+
+template <class T>
+void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, Index begin, Index end, T* grad_weights) {
+  const Index tile = t.rows * t.widest;
+  Buffer<T> transposed(t.offset[m.layers]), h(tile), gh(tile), one(tile), other(tile);
+  for (Index l = m.grad_x.data ? 0 : 1; l < m.layers; ++l) {
+    transpose(m.size[l], m.size[l + 1], m.layer[l], m.size[l + 1], transposed + t.offset[l],
+              t.width[l]);
+  }
+  // Last tile first: it is the likeliest to be in cache still.
+  for (Index index = pieces(end - begin, t.points) - 1; index >= 0; --index) {
+    const Index first = begin + index * t.points;
+    const Index count = least(t.points, end - first), rows = count * m.streams;
+    T *g = one, *next = other;
+    std::memset(g, 0, rows * t.width[m.layers] * sizeof(T));
+    exchange<true>(m.grad, first, count, m.streams, m.size[m.layers], g, t.width[m.layers]);
+    for (Index l = m.layers - 1; l >= 0; --l) {
+      const Index in = t.width[l], out = t.width[l + 1];
+      if (l || m.grad_x.data) {
+        const Index active = m.size[l + 1] - (l + 1 == m.layers ? m.passive : 0);
+        gemm<T>(rows, in, active, g, out, 1, transposed + t.offset[l], in, gh, in);
+      }
+      if (l) {
+        const T* z = m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l - 1];
+        swish_jet<T, true>(m, count, in, z, h, gh, next);
+      } else {
+        exchange<true>(m.x, first, count, m.streams, m.size[0], h.get(), in);
+        if (m.grad_x.data) exchange<false>(m.grad_x, first, count, m.streams, m.size[0], gh.get(), in);
+      }
+      T *gw = grad_weights + t.offset[l], *bias = gw + m.size[l] * out;
+      gemm<T>(m.size[l], out, rows, h, 1, in, g, out, gw, out, true);
+      for (Index j = 0; j < out; j += kLanes<T>) {
+        Vec<T> total = {};
+        for (Index r = 0; r < rows; r += m.streams) total += load(g + r * out + j);
+        add_to(bias + j, total);
+      }
+      T* used = g;
+      g = next;
+      next = used;
+    }
+  }
+}
+
+template <class T>
+void mlp_jet(const Mlp<T>& m, int threads) {
+  const Tiling<T> t(m);
+  const Index tiles = pieces(m.points, t.points), total = t.offset[m.layers];
+  const int tasks = worth(threads, tiles, m.points * m.streams * total / 16);
+  Buffer<T> partial(m.grad.data ? tasks * total : 0);
+  parallel(tasks, tiles, [&](int task, Index begin, Index end) {
+    begin *= t.points;
+    end = least(end * t.points, m.points);
+    if (!m.grad.data) return mlp_forward(m, t, begin, end);
+    mlp_backward(m, t, begin, end, partial + task * total);
+  });
+  if (!m.grad.data) return;
+  for (int task = 1; task < tasks; ++task) {
+    for (Index i = 0; i < total; i += kLanes<T>) add_to(partial + i, load(partial + task * total + i));
+  }
+  for (Index l = 0; l < m.layers; ++l) {
+    copy_rows<T>(m.size[l] + 1, m.size[l + 1], partial + t.offset[l], t.width[l + 1],
+                 m.grad_layer[l], m.size[l + 1]);
+  }
+}
+}  // namespace
+}  // namespace rgnp

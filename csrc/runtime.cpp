@@ -1,0 +1,78 @@
+#include "runtime.h"
+
+#include <dlfcn.h>
+
+#include <atomic>
+#include <new>
+#include <thread>
+#include <vector>
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+#endif
+
+namespace rgnp {
+namespace {
+void (*gomp_parallel)(void (*)(void*), void*, unsigned, unsigned) = nullptr;
+
+// Gaussian tails at small lengthscales are full of denormals, which are slow on many processors.
+class FlushDenormals {
+#if defined(__x86_64__)
+  unsigned saved_ = _mm_getcsr();
+
+ public:
+  FlushDenormals() { _mm_setcsr(saved_ | 0x8040); }
+  ~FlushDenormals() { _mm_setcsr(saved_); }
+#elif defined(__aarch64__)
+  std::uint64_t saved_;
+
+ public:
+  FlushDenormals() {
+    asm volatile("mrs %0, fpcr" : "=r"(saved_));
+    asm volatile("msr fpcr, %0" : : "r"(saved_ | (1u << 24)));
+  }
+  ~FlushDenormals() { asm volatile("msr fpcr, %0" : : "r"(saved_)); }
+#endif
+};
+
+struct Job {
+  int count;
+  void (*task)(const void*, int);
+  const void* context;
+  std::atomic<int> next{0};
+  std::atomic<bool> out_of_memory{false};
+};
+
+void work(void* pointer) {
+  Job& job = *static_cast<Job*>(pointer);
+  [[maybe_unused]] FlushDenormals flush;
+  try {
+    for (int i = job.next++; i < job.count; i = job.next++) job.task(job.context, i);
+  } catch (const std::bad_alloc&) {
+    job.out_of_memory = true;
+  }
+}
+}  // namespace
+
+bool share_threads_with(const char* library) {
+  if (void* handle = dlopen(library, RTLD_LAZY | RTLD_NOLOAD)) {
+    gomp_parallel = reinterpret_cast<decltype(gomp_parallel)>(dlsym(handle, "GOMP_parallel"));
+  }
+  return gomp_parallel != nullptr;
+}
+
+void run_tasks(int count, void (*task)(const void*, int), const void* context) {
+  Job job{count, task, context};
+  if (count > 1 && gomp_parallel) {
+    gomp_parallel(work, &job, count, 0);
+  } else {
+    std::vector<std::thread> helpers;
+    for (int i = 1; i < count; ++i) helpers.emplace_back(work, &job);
+    work(&job);
+    for (auto& helper : helpers) helper.join();
+  }
+  if (job.out_of_memory) throw std::bad_alloc();
+}
+
+void* allocate(std::size_t bytes) { return ::operator new(bytes, std::align_val_t(64)); }
+void release(void* memory) { ::operator delete(memory, std::align_val_t(64)); }
+}  // namespace rgnp

@@ -1,0 +1,69 @@
+"""The compiled extension, and the views through which it sees tensors."""
+
+import importlib
+import math
+import os
+import sys
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+native: Any = None
+failure: str | None = None
+shares_threads = False
+try:
+    native = importlib.import_module("rgnp_fast._native")
+except ImportError as error:
+    failure = f"the compiled extension did not load ({error}); reinstall rgnp-fast"
+else:
+    shares_threads = any(
+        native.share_threads_with(str(library))
+        for library in (Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*")
+    )
+    if os.environ.get("RGNP_ISA"):
+        native.use_instruction_set(os.environ["RGNP_ISA"])
+
+
+def kernels(like: Tensor) -> Any:
+    return native.f32 if like.dtype == torch.float32 else native.f64
+
+
+def view(tensor: Tensor | None) -> np.ndarray | None:
+    """A contiguous view, or copy, for a kernel to read. Outputs must be contiguous already."""
+    return None if tensor is None else tensor.contiguous().numpy(force=True)
+
+
+_LARGE = 1 << 22
+_KEPT_BYTES = 1 << 28
+_pool: list[np.ndarray] = []
+_pool_lock = threading.Lock()
+
+
+def workspace(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """An uninitialised tensor that reuses the memory of one that is no longer referenced.
+
+    The allocator returns large blocks to the system, and faulting them in again on every step
+    costs as much as the arithmetic done in them.
+    """
+    needed = math.prod(shape) * like.element_size()
+    if type(like) is not Tensor or not like.is_cpu or not _LARGE <= needed <= _KEPT_BYTES:
+        return like.new_empty(shape)
+    with _pool_lock:
+        for i in range(len(_pool)):
+            # Two references: the pool's, and this call's argument.
+            if sys.getrefcount(_pool[i]) == 2 and needed + 64 <= _pool[i].size <= 2 * needed:
+                block = _pool.pop(i)
+                break
+        else:
+            block = np.empty(needed + 64, np.uint8)
+        _pool.append(block)
+        while len(_pool) > 1 and sum(kept.size for kept in _pool) > _KEPT_BYTES:
+            _pool.pop(0)
+    start = -block.ctypes.data % 64
+    array = block[start : start + needed].view(f"f{like.element_size()}")
+    return torch.from_numpy(array.reshape(shape))

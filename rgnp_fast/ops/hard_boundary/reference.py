@@ -1,0 +1,12 @@
+import torch
+from torch import Tensor
+
+from .._jets import Layout
+
+
+def apply(layout: Layout, b: Tensor, d: Tensor, n: Tensor) -> Tensor:
+    axis = n.ndim - b.ndim
+    u, ds, ns = list(b.unbind()), d.unbind(), n.unbind(axis)
+    for (out, i, j), weight in layout.product_terms.items():
+        u[out] = torch.addcmul(u[out], ds[i], ns[j], value=weight)
+    return torch.stack(u, axis)

@@ -1,0 +1,45 @@
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._extension import kernels, view, workspace
+from .reference import refuse_diagonal
+
+
+def _cases(tensor: Tensor) -> np.ndarray | None:
+    """What is broadcast over the batch stays one copy."""
+    return view(tensor[:1] if tensor.stride(0) == 0 else tensor)
+
+
+def allocate(config: object, inputs: Sequence[Tensor], keep: bool) -> list[Tensor]:
+    batch, _, rank = inputs[2].shape
+    saved = inputs[0].new_empty((batch, rank + 1, rank), dtype=torch.float64)
+    return [inputs[0].new_empty(batch), saved]
+
+
+def forward(config: object, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+    if not kernels(inputs[0]).lowrank_log_prob(
+        *map(_cases, inputs), view(results[1]), view(results[0]), None, [], torch.get_num_threads()
+    ):
+        refuse_diagonal(inputs[3])
+
+
+def backward(
+    config: object,
+    inputs: Sequence[Tensor],
+    results: Sequence[Tensor],
+    grad: Tensor,
+    needs: Sequence[bool],
+) -> list[Tensor | None]:
+    grads = [workspace(t, t.shape) if need else None for t, need in zip(inputs, needs, strict=True)]
+    kernels(grad).lowrank_log_prob(
+        *map(_cases, inputs),
+        view(results[1]),
+        None,
+        view(grad),
+        [view(g) for g in grads],
+        torch.get_num_threads(),
+    )
+    return grads

@@ -1,0 +1,62 @@
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._extension import kernels, native, view, workspace
+from .config import Config
+
+
+def _launch(
+    config: Config,
+    inputs: Sequence[Tensor],
+    saved: Tensor | None,
+    out: Tensor | None,
+    grad: Tensor | None = None,
+    grads: Sequence[Tensor | None] = (None,),
+) -> None:
+    def jet(tensor: Tensor | None) -> np.ndarray | None:
+        if tensor is None:
+            return None
+        return tensor.numpy(force=True).T[None] if config.rows else tensor.numpy(force=True)
+
+    kernels(inputs[0]).mlp_jet(
+        jet(inputs[0]),
+        [view(layer) for layer in inputs[1:]],
+        *config.layout.chain_table,
+        config.passive,
+        view(saved),
+        jet(out),
+        jet(grad),
+        jet(grads[0]),
+        [view(g) for g in grads[1:]],
+        torch.get_num_threads(),
+    )
+
+
+def allocate(config: Config, inputs: Sequence[Tensor], keep: bool) -> list[Tensor]:
+    x, outputs = inputs[0], inputs[-1].shape[1]
+    streams, points = (1, x.shape[0]) if config.rows else (x.shape[0], x.shape[2])
+    out = x.new_empty((points, outputs) if config.rows else (streams, outputs, points))
+    if not keep:
+        return [out]
+    padding = native.SAVED_PADDING
+    hidden = sum((layer.shape[1] + padding - 1) // padding * padding for layer in inputs[1:-1])
+    return [out, workspace(x, (streams * points * hidden,))]
+
+
+def forward(config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+    _launch(config, inputs, results[1] if len(results) > 1 else None, results[0])
+
+
+def backward(
+    config: Config,
+    inputs: Sequence[Tensor],
+    results: Sequence[Tensor],
+    grad: Tensor,
+    needs: Sequence[bool],
+) -> list[Tensor | None]:
+    grads = [t.new_empty(t.shape) if i or needs[0] else None for i, t in enumerate(inputs)]
+    _launch(config, inputs, results[1], None, grad, grads)
+    return grads

@@ -1,0 +1,49 @@
+import math
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .config import Config, lattice_and_mask
+
+_PIECE = 1 << 24  # entries of the points x nodes x channels tensor that exist at once
+
+
+def nodes_of(axes: list[Tensor]) -> Tensor:
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+
+
+def _log_kernel(kernel: str, square: Tensor, lengthscale: Tensor) -> Tensor:
+    if kernel == "rbf":
+        return -0.5 * square / lengthscale**2
+    apart = square != 0  # the square root's gradient is infinite on a node
+    r = torch.where(apart, torch.where(apart, square, 1).sqrt(), 0) / lengthscale
+    if kernel == "matern12":
+        return -r
+    a = r * math.sqrt(3 if kernel == "matern32" else 5)
+    return torch.log1p(a if kernel == "matern32" else a + a * a / 3) - a
+
+
+def apply(config: Config, *inputs: Tensor) -> Tensor:
+    v, x, lengthscale = inputs[:3]
+    axes, mask = lattice_and_mask(inputs)
+    if mask is not None:
+        x, v = torch.where(mask[..., None], x, 0), torch.where(mask[..., None], v, 0)
+    log_eps = math.log(config.eps) if config.eps else torch.finfo(x.dtype).min
+
+    def project(nodes: Tensor, v: Tensor, x: Tensor, lengthscale: Tensor) -> Tensor:
+        square = (x[:, :, None] - nodes).square().sum(-1, keepdim=True)
+        log_k = _log_kernel(config.kernel, square, lengthscale)  # [B, N, nodes, C]
+        if mask is not None:
+            log_k = log_k.masked_fill(~mask[..., None, None], -math.inf)
+        # eps is one more weight, on a value of 0.
+        extra = log_k.new_full((len(x), 1, *log_k.shape[2:]), log_eps)
+        weight = torch.cat([log_k, extra], 1).softmax(1)[:, :-1]
+        return (weight * v[:, :, None]).sum(1)
+
+    pieces = nodes_of(list(axes)).split(max(1, _PIECE // max(1, v.numel())))
+    if len(pieces) == 1 or torch._C._are_functorch_transforms_active():
+        return torch.cat([project(nodes, v, x, lengthscale) for nodes in pieces], 1)
+    return torch.cat(
+        [checkpoint(project, nodes, v, x, lengthscale, use_reentrant=False) for nodes in pieces], 1
+    )

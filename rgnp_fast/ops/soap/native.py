@@ -1,0 +1,34 @@
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._extension import kernels, view
+from . import State
+
+
+class Updater:
+    """Holds views of the states, which must therefore only be changed in place."""
+
+    def __init__(self, states: Sequence[State], betas: tuple[float, float], clip: float) -> None:
+        self.betas, self.clip, self.shapes = betas, clip, [s.value.shape for s in states]
+        self.views = [
+            (s.group, *map(view, (s.value, s.mean, s.square, s.gram[0], s.basis[0])))
+            + (view(s.gram[1]), view(s.basis[1]))
+            for s in states
+        ]
+
+    def __call__(self, grads: Sequence[Tensor], rates: Sequence[float], step: int) -> Tensor | bool:
+        beta1, beta2 = self.betas
+        arrays = [g.contiguous().numpy().reshape(s) for g, s in zip(grads, self.shapes, strict=True)]
+        return kernels(grads[0]).soap(
+            self.views,
+            arrays,
+            rates,
+            beta1,
+            beta2,
+            1 - beta1**step,
+            1 - beta2**step,
+            self.clip,
+            torch.get_num_threads(),
+        )

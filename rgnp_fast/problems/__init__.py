@@ -1,0 +1,1 @@
+"""Built-in problem files, and the classical solvers that only evaluation imports."""
