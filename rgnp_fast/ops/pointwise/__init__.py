@@ -7,6 +7,8 @@ from .._dispatch import Op
 from . import reference
 from .program import Program, programs
 
+__all__ = ["Program", "run"]
+
 op = Op("pointwise", reference.apply, programs.__getitem__)
 
 

@@ -1,0 +1,105 @@
+"""A problem's networks, wired to its physics. Points here are unit coordinates, in float64."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ._settings import Settings
+from .nn import Emulator, Gaussian, GICNet
+from .nn.mlp import MLP
+from .ops._jets import VALUE
+from .physics.ansatz import Ansatz
+from .physics.priors import Priors
+from .physics.problem import Problem
+from .physics.system import System
+
+
+class Surrogate(torch.nn.Module):
+    """Everything that a model folder's weights hold."""
+
+    spread: Tensor  # [F]: how far the unknown parameters typically move each field
+    error_unit: Tensor  # [F]: of `error`; 0 until the error has been estimated
+    calibration: Tensor  # [F]: multiplies the deviation
+
+    def __init__(self, problem: Problem, ansatz: Ansatz, settings: Settings) -> None:
+        super().__init__()
+        self.problem, self.ansatz, self.settings = problem, ansatz, settings
+        self.dims, self.fields, self.unknown = len(problem.domain), len(problem.fields), len(problem.unknown)
+        self.system, s = System(problem, ansatz, settings.backend), settings
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(s.seed)
+            self.emulator = Emulator(
+                self.dims, len(problem._priors), self.fields, width=s.width, depth=s.depth, rank=s.rank,
+                covariance=s.covariance, backend=s.backend, _geometry=self.system,
+            )
+            self.error = MLP([self.system.sizes[0], 32, 32, self.fields], s.backend, last_gain=0)
+            self.gicnet = None
+            if self.unknown and s.head != "custom":
+                self.gicnet = GICNet(
+                    self.dims, self.fields, self.unknown, len(problem.known), channels=s.channels,
+                    lattice=s.lattice, width=s.inverse_width, rank=s.inverse_rank, head=s.head, kernel=s.kernel,
+                    backend=s.backend, _most_readings=s.points if s.coupled else s.most_readings,
+                )
+        self.to(s.torch_dtype)
+        for name, value in (("spread", 0.0), ("error_unit", 0.0), ("calibration", 1.0)):
+            self.register_buffer(name, torch.full((self.fields,), value, dtype=torch.float64))
+
+    @property
+    def device(self) -> torch.device:
+        return self.spread.device
+
+    @cached_property
+    def priors(self) -> Priors:
+        return Priors(self.problem._priors, self.device)
+
+    @cached_property
+    def unknown_priors(self) -> Priors:
+        return Priors(list(self.problem.unknown.values()), self.device)
+
+    def mean(self, x: Tensor, params: Tensor) -> Tensor:
+        return self.emulator._mean(x, params)
+
+    def residual(self, x: Tensor, params: Tensor) -> Tensor:
+        """The mean's scaled residuals, [E, B, N]."""
+        return self.system.residual(self.emulator._mean_jet(x, params, self.system.layout)[None], x, params)[0]
+
+    def edge_residual(self, x: Tensor, params: Tensor) -> Tensor:
+        """Those of the soft conditions, [conditions, B, N], with x moved onto each one's site."""
+        system = self.system
+        at, valid = system.edge_points(x, params)
+        u = self.emulator._mean_jet(at, params, system.edge_layout)
+        return torch.where(valid, system.edge_residual(u, at, params), 0)
+
+    def error_scale(self, x: Tensor, params: Tensor) -> Tensor:
+        """The expected size of the mean's error, [B, N, F]: zero where a value is given."""
+        features = self.system.inputs(x, params, VALUE, self.emulator.level.dtype)[0]
+        raw = self.error.jet(features.flatten(2), VALUE).view(self.fields, *x.shape[:2]).double()
+        d = self.system.boundary(x, params, VALUE)[1][0].abs()
+        return (d * raw.clamp(-20, 20).exp()).permute(1, 2, 0) * self.error_unit
+
+    def field(self, x: Tensor, params: Tensor) -> Gaussian:
+        """The emulator's correlations, with the deviation of its estimated error."""
+        trained = self.emulator(x, params)
+        own = trained.stddev
+        wanted = torch.where(self.error_unit > 0, self.error_scale(x, params), own) * self.calibration
+        ratio = wanted / own.clamp(min=1e-300)
+        if not self.emulator.rank:
+            return Gaussian(trained.mean, wanted, trained.factor, self.settings.backend)
+        return Gaussian(trained.mean, trained._independent * ratio, trained.factor * ratio[..., None], self.settings.backend)
+
+    def typical(self, x: Tensor, params: Tensor) -> Tensor:
+        """The fields with the unknown parameters at their priors' centres."""
+        centre = self.unknown_priors.physical(params.new_zeros(len(params), self.unknown))
+        return self.mean(x, torch.cat([centre, params[:, self.unknown :]], 1))
+
+    def read(self, x: Tensor, anomaly: Tensor, params: Tensor, noise: Tensor) -> Gaussian:
+        """GICNet's belief in standard coordinates, from readings minus `typical`.
+
+        Only the known columns of `params` are used. Taking off the typical field leaves the part
+        that the unknown parameters move, however small it is beside the field itself.
+        """
+        assert self.gicnet is not None
+        unit = self.spread.clamp(min=1e-150)
+        known = self.priors.standard(params)[:, self.unknown :]
+        return self.gicnet(x, anomaly / unit, known, noise / unit)

@@ -1,0 +1,69 @@
+"""GICNet's heads. Each maps a lattice [B, C, *nodes] to features [B, K]."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .mlp import MLP
+
+HEADS = ("conv", "dense", "fourier")
+_CHANNELS = 32
+
+
+class ConvolutionalHead(torch.nn.Module):
+    """Convolutions of size 2 and stride 2, until at most nine cells are left.
+
+    Patches that do not overlap make each a matrix product, in any number of dimensions.
+    """
+
+    def __init__(self, dims: int, channels: int, lattice: int, backend: str | None) -> None:
+        super().__init__()
+        self.convolutions = torch.nn.ModuleList()
+        while lattice**dims > 9 or not self.convolutions:
+            self.convolutions.append(MLP([2**dims * channels, _CHANNELS], backend, last_gain=1.5))
+            channels, lattice = _CHANNELS, (lattice + 1) // 2
+        self._patches = [0, *range(1, 2 * dims, 2), *range(2, 2 * dims + 2, 2), 2 * dims + 1]
+
+    def forward(self, lattice: Tensor) -> Tensor:
+        h, dims = lattice.movedim(1, -1), lattice.ndim - 2
+        for convolution in self.convolutions:
+            batch, half, channels = len(h), (h.shape[1] + 1) // 2, h.shape[-1]
+            if h.shape[1] % 2:
+                h = functional.pad(h, [0, 0] + [0, 1] * dims)
+            if dims > 1:
+                h = h.reshape(batch, *[half, 2] * dims, channels).permute(self._patches)
+            h = functional.silu(convolution(h.reshape(-1, 2**dims * channels)))
+            h = h.view(batch, *[half] * dims, _CHANNELS)
+        return h.flatten(1)
+
+
+class FourierHead(torch.nn.Module):
+    """A Fourier neural operator layer on the lowest modes, then the convolutional head."""
+
+    def __init__(self, dims: int, channels: int, lattice: int, backend: str | None) -> None:
+        super().__init__()
+        self.modes = min(4 if dims < 3 else 2, (lattice + 1) // 2)
+        count = (2 * self.modes - 1) ** (dims - 1) * self.modes
+        self.spectral = torch.nn.Parameter(torch.randn(count, channels, channels, 2) / channels)
+        self.local = MLP([channels, channels], backend)
+        self.pool = ConvolutionalHead(dims, channels, lattice, backend)
+
+    def forward(self, lattice: Tensor) -> Tensor:
+        h, axes = lattice.movedim(1, -1), list(range(1, lattice.ndim - 1))
+        spectrum = torch.fft.rfftn(h, dim=axes)
+        low = torch.arange(1 - self.modes, self.modes, device=h.device)
+        kept = slice(None), *torch.meshgrid(*[low] * (len(axes) - 1), low[self.modes - 1 :], indexing="ij")
+        modes = spectrum[kept]
+        mixed = torch.einsum("bmi,mio->bmo", modes.flatten(1, -2), torch.view_as_complex(self.spectral))
+        filtered = torch.zeros_like(spectrum)
+        filtered[kept] = mixed.reshape(modes.shape)
+        h = torch.fft.irfftn(filtered, h.shape[1:-1], axes) + self.local(h.flatten(0, -2)).view(h.shape)
+        return self.pool(functional.silu(h).movedim(-1, 1))
+
+
+def build(name: str, dims: int, channels: int, lattice: int, backend: str | None) -> torch.nn.Module:
+    if name not in HEADS:
+        raise ValueError(f"head must be one of {', '.join(HEADS)}, or a module; not {name!r}")
+    if name == "dense":
+        return torch.nn.Flatten()
+    return (ConvolutionalHead if name == "conv" else FourierHead)(dims, channels, lattice, backend)

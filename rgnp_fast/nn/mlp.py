@@ -1,0 +1,45 @@
+"""A swish network on the `mlp_jet` kernel."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..ops._backends import preferring
+from ..ops._jets import VALUE, Layout
+from ..ops.mlp_jet import op
+from ..ops.mlp_jet.config import Config
+
+_ROWS = Config(VALUE, rows=True)
+
+
+class MLP(torch.nn.Module):
+    """Each layer is one matrix [in + 1, out] with the bias last, so SOAP preconditions both."""
+
+    def __init__(
+        self, sizes: Sequence[int], backend: str | None = None, last_gain: float = 1.0
+    ) -> None:
+        super().__init__()
+        self.backend = backend
+        self.names = [f"layer{i}" for i in range(len(sizes) - 1)]
+        for name, (fan_in, fan_out) in zip(self.names, itertools.pairwise(sizes), strict=True):
+            last = name == self.names[-1]
+            layer = torch.randn(fan_in + 1, fan_out) * (last_gain if last else 1.5) / math.sqrt(fan_in)
+            layer[-1] *= 0 if last else 1
+            self.register_parameter(name, torch.nn.Parameter(layer))
+
+    @property
+    def layers(self) -> list[Tensor]:
+        return [getattr(self, name) for name in self.names]
+
+    def forward(self, x: Tensor) -> Tensor:
+        """[P, I] -> [P, O]"""
+        layers = self.layers
+        x = x if x.dtype == layers[0].dtype else x.to(layers[0].dtype)
+        return op(_ROWS, preferring(self.backend, "mlp_jet", x), x, *layers)
+
+    def jet(self, x: Tensor, layout: Layout, passive: int = 0) -> Tensor:
+        """[S, I, P] -> [S, O, P]"""
+        return op(Config(layout, passive), preferring(self.backend, "mlp_jet", x), x, *self.layers)

@@ -1,0 +1,1 @@
+"""Problem text -> expressions -> conditions, scales, residuals and points. No networks."""

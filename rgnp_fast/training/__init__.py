@@ -1,0 +1,1 @@
+"""The loop, its optimisers, its points and its data."""

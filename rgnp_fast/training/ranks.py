@@ -1,0 +1,49 @@
+"""Data-parallel training under `torchrun`. Every rank draws the whole batch and keeps its share, so
+the result does not depend on how many there are."""
+
+import atexit
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+class Ranks:
+    def __init__(self, device: torch.device | None = None) -> None:
+        """With no device: one process on its own, whatever the environment says."""
+        self.device, self.rank, self.size = device, 0, 1
+        if device is None or not dist.is_available():
+            return
+        if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:
+            self.device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+            torch.cuda.set_device(self.device)
+        if not dist.is_initialized() and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+            dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+            atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
+        if dist.is_initialized():
+            self.rank, self.size = dist.get_rank(), dist.get_world_size()
+
+    def share(self, tensors: Sequence[Any]) -> list[Any]:
+        """This rank's rows of each tensor."""
+        if self.size == 1:
+            return list(tensors)
+        return [None if t is None else t.tensor_split(self.size)[self.rank] for t in tensors]
+
+    def add_up(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Sums over the ranks, in one message."""
+        if self.size == 1:
+            return list(tensors)
+        flat = torch.cat([t.reshape(-1).to(tensors[0].dtype) for t in tensors])
+        dist.all_reduce(flat)
+        pieces = flat.split([t.numel() for t in tensors])
+        return [piece.view(t.shape).to(t.dtype) for piece, t in zip(pieces, tensors, strict=True)]
+
+    def from_first(self, value: Any) -> Any:
+        """Rank 0's value, so that only it needs the model folder."""
+        box = [value]
+        if self.size > 1:
+            dist.broadcast_object_list(box)
+        return box[0]

@@ -1,0 +1,103 @@
+"""Draws each step's parameters and grids."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .._surrogate import Surrogate
+from ..physics.advice import time_axis
+
+_POOL_STEPS = 32  # between searches for large residuals
+
+
+class Grids(NamedTuple):
+    x: Tensor  # [B, N, D], in unit coordinates
+    params: Tensor  # [B, P]
+    valid: Tensor | None  # [B, N]: False for a point left inside a cut
+
+
+class Sampler:
+    def __init__(self, surrogate: Surrogate, generator: torch.Generator) -> None:
+        self.surrogate, self.settings, self.generator = surrogate, surrogate.settings, generator
+        self.time = time_axis(surrogate.problem)
+        if self.settings.march and self.time is None:
+            raise InputError("march needs a time: a coordinate named t, or one with initial conditions")
+        self.horizon = 1.0
+        self.pool: dict[str, Tensor] = {}
+        box = torch.tensor(list(surrogate.problem.domain.values()), dtype=torch.float64)
+        self.low, self.high = box.to(surrogate.device).T
+
+    def rand(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device=self.surrogate.device)
+
+    def parameters(self, batch: int) -> Tensor:
+        priors = self.surrogate.priors
+        return priors.physical(priors.from_uniform(self.rand(batch, len(priors))))
+
+    def _fixed(self, batch: int, points: int) -> Tensor:
+        dims = self.surrogate.dims
+        side = max(1, round(points ** (1 / dims)))
+        axis = (torch.arange(side, dtype=torch.float64, device=self.surrogate.device) + 0.5) / side
+        return torch.cartesian_prod(*[axis] * dims).view(1, -1, dims).repeat(batch, 1, 1)
+
+    def _own(self, batch: int, points: int) -> Tensor:
+        x = torch.as_tensor(self.settings.sampling(batch, points, self.generator)).to(self.low)
+        if x.shape != (batch, points, len(self.low)):
+            raise InputError(f"sampling must return points {[batch, points, len(self.low)]}, not {list(x.shape)}")
+        x = (x - self.low) / (self.high - self.low)
+        if x.is_cpu and not ((x > -1e-6) & (x < 1 + 1e-6)).all():
+            raise InputError("sampling returned a point outside the domain")
+        return x
+
+    def _points(self, batch: int, points: int) -> Tensor:
+        kind = self.settings.sampling
+        if kind == "fixed" or callable(kind):
+            x = self._own(batch, points) if callable(kind) else self._fixed(batch, points)
+        else:
+            x = self.rand(batch, points, self.surrogate.dims)
+            if kind != "uniform":  # Chebyshev's density, which interpolation needs too
+                x = x.mul_(math.pi / 2).sin_().square_()
+        if self.horizon < 1:
+            x[..., self.time] *= self.horizon
+        return x
+
+    def fresh(self, batch: int, points: int) -> Grids:
+        params = self.parameters(batch)
+        x, valid = self.surrogate.system.region.interior(lambda: self._points(batch, points), params)
+        return Grids(x, params, valid)
+
+    def uniform(self, batch: int, points: int) -> Grids:
+        params, dims = self.parameters(batch), self.surrogate.dims
+        x, valid = self.surrogate.system.region.interior(lambda: self.rand(batch, points, dims), params)
+        return Grids(x, params, valid)
+
+    @torch.no_grad()
+    def _search(self) -> None:
+        x, params, valid = self.fresh(4 * self.settings.batch, 4 * self.settings.points)
+        size = self.surrogate.residual(x, params).square().sum(0).sqrt().nan_to_num(0, 0, 0) + 1e-100
+        self.pool = {"x": x, "params": params, "size": size if valid is None else size * valid + 1e-200}
+
+    def _choose(self, weights: Tensor, count: int) -> Tensor:
+        cumulative = weights.cumsum(-1)
+        at = self.rand(*weights.shape[:-1], count) * cumulative[..., -1:]
+        return torch.searchsorted(cumulative, at).clamp(max=weights.shape[-1] - 1)
+
+    def physics(self, step: int) -> Grids:
+        s = self.settings
+        self.horizon = min(1.0, 0.1 + 0.9 * step / (s.march * s.steps)) if s.march else 1.0
+        grids = self.fresh(s.batch, s.points)
+        if s.sampling != "adaptive":
+            return grids
+        # Half of the cases, and their points, are drawn in proportion to a recent residual.
+        if not self.pool or step % _POOL_STEPS == 0:
+            self._search()
+        half = (s.batch + 1) // 2
+        cases = self._choose(self.pool["size"].norm(dim=1), half)
+        points = self._choose(self.pool["size"][cases], s.points)
+        grids.x[:half], grids.params[:half] = self.pool["x"][cases[:, None], points], self.pool["params"][cases]
+        if grids.valid is not None:
+            grids.valid[:half] = True
+        return grids
