@@ -27,16 +27,18 @@ def _setting(default: Any, help: str, *allowed: Any) -> Any:
 class Settings:
     steps: int = _setting(6000, "optimiser steps", 1, 10**9)
     seed: int = _setting(0, "random seed", 0, 2**63 - 1)
-    batch: int = _setting(64, "parameter draws per step", 1, 10**6)
-    points: int = _setting(16, "random points per draw", 1, 10**7)
+    batch: int = _setting(192, "parameter draws per step", 1, 10**6)
+    points: int = _setting(4, "random points per draw", 1, 10**7)
     width: int = _setting(64, "units in each of the emulator's hidden layers", 1, 4096)
     depth: int = _setting(4, "the emulator's hidden layers", 1, 32)
     rank: int = _setting(0, "low-rank columns of the emulator's covariance", 0, 64)
     covariance: str = _setting("diagonal", "the diagonal part of it", "diagonal", "white")
     residual_noise: float | str = _setting("learn", "deviation of the scaled residual", 1e-12, 1e6, "learn")
     optimizer: str = _setting("soap", "the optimiser", "soap", "adam")
-    learning_rate: float = _setting(3e-3, "its peak rate", 1e-12, 10.0)
-    sampling: Any = _setting("boundary", "where the points go", *SAMPLERS)
+    learning_rate: float = _setting(1e-2, "the emulator's peak rate", 1e-12, 10.0)
+    inverse_rate: float = _setting(4e-3, "GICNet's peak rate", 1e-12, 10.0)
+    sampling: Any = _setting("uniform", "where the points go", *SAMPLERS)
+    extremes: float = _setting(0.0, "how far the draws lean to the ends of the priors", 0.0, 1.0)
     fourier: int = _setting(0, "sine and cosine features per axis", 0, 64)
     march: float = _setting(0.0, "share of the steps spent advancing through time", 0.0, 1.0)
     inverse_rank: int = _setting(0, "low-rank columns of GICNet's covariance", 0, 64)
@@ -103,8 +105,8 @@ def resolve(problem: Problem, given: Mapping[str, Any]) -> Settings:
     by_dims = [
         {"lattice": 16},
         {"readings": 60},
-        {"points": 24, "readings": 100, "lattice": 4, "inverse_batch": 16},
-        {"points": 24, "readings": 100, "lattice": 4, "inverse_batch": 16},
+        {"points": 8, "readings": 100, "lattice": 4, "inverse_batch": 16},
+        {"points": 8, "readings": 100, "lattice": 4, "inverse_batch": 16},
     ][len(problem.domain) - 1]
     table = checked(problem._keys["train"], f"{problem.name}, train: ")
     values: dict[str, Any] = by_dims | table | checked(given)

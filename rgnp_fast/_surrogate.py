@@ -1,7 +1,5 @@
 """A problem's networks, wired to its physics. Points here are unit coordinates, in float64."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
@@ -44,18 +42,16 @@ class Surrogate(torch.nn.Module):
         self.to(s.torch_dtype)
         for name, value in (("spread", 0.0), ("error_unit", 0.0), ("calibration", 1.0)):
             self.register_buffer(name, torch.full((self.fields,), value, dtype=torch.float64))
+        self.moved_to("cpu")
 
     @property
     def device(self) -> torch.device:
         return self.spread.device
 
-    @cached_property
-    def priors(self) -> Priors:
-        return Priors(self.problem._priors, self.device)
-
-    @cached_property
-    def unknown_priors(self) -> Priors:
-        return Priors(list(self.problem.unknown.values()), self.device)
+    def moved_to(self, device: torch.device | str) -> "Surrogate":
+        self.priors = Priors(self.problem._priors, device)
+        self.unknown_priors = Priors(list(self.problem.unknown.values()), device)
+        return self.to(device)
 
     def mean(self, x: Tensor, params: Tensor) -> Tensor:
         return self.emulator._mean(x, params)

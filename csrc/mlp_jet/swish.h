@@ -52,6 +52,12 @@ void swish_rows(const Mlp<T>& m, Index points, Index width, const T* __restrict 
       Vec<T> d[Order + 2], g0 = {};
       swish_derivatives<T, Order + Backward>(load(z + i), load(h + i), d);
       store(h + i, d[0]);
+      // Saved layers are too many for the cache. The next one to be used lies beside this one.
+      const std::uintptr_t ahead = std::uintptr_t(z + p + (i - p) * streams) +
+                                   (Backward ? -1 : 1) * points * row * Index(sizeof(T));
+      for (Index byte = 0; byte < streams * kBytes; byte += 64) {
+        __builtin_prefetch(reinterpret_cast<const void*>(ahead + byte), !Backward, 2);
+      }
       for (Index s = 1; s < streams; ++s) {
         const Index at = i + s * width;
         const Vec<T> zs = load(z + at);

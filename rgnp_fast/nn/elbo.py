@@ -63,8 +63,7 @@ class ELBO(torch.nn.Module):
         self._set_level()
 
     def _set_level(self) -> None:
-        level = self.noise.clamp(max=_LARGEST_LEVEL)
-        self.emulator.level = level.to(self.emulator.level.dtype).view(1, 1, 1)
+        self.emulator.level.copy_(self.noise.clamp(max=_LARGEST_LEVEL))
 
     def _physics(
         self, x: Tensor, params: Tensor, noise: Noise, valid: Tensor | None = None
@@ -91,7 +90,7 @@ class ELBO(torch.nn.Module):
         follows the noise."""
         if self.learns:
             moved = (0.95 * self.noise**2 + 0.05 * mean_square).sqrt().clamp(min=1e-9)
-            self.noise = torch.where(moved.isfinite(), moved, self.noise)
+            self.noise.copy_(torch.where(moved < math.inf, moved, self.noise))
             self._set_level()
 
     @eager

@@ -73,7 +73,7 @@ class Emulator(torch.nn.Module):
         for network, jet, members in zip(self.networks, inputs, self._outputs.members, strict=True):
             out = network.jet(jet.flatten(2), layout, passive * len(members) * (1 + self.rank))
             raw.append(out.reshape(out.shape[0] * out.shape[1], *x.shape[:2]))
-        return [*raw, self.level, self.white]
+        return [*raw, self.level.clone(), self.white]  # the level moves before the backward pass
 
     def _moments(self, raw: list[Tensor], layout: Layout) -> Tensor:
         out = pointwise.run(draws.moments(self._outputs, layout), *raw, backend=self.backend)

@@ -5,7 +5,9 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,8 +31,33 @@ else:
         native.use_instruction_set(os.environ["RGNP_ISA"])
 
 
+class _Recording(threading.local):
+    calls: list[Callable[[], Any]] | None = None
+
+
+_recording = _Recording()
+
+
+@contextmanager
+def recording(calls: list[Callable[[], Any]]) -> Iterator[None]:
+    """Appends each kernel launch of this thread to `calls`."""
+    _recording.calls = calls
+    try:
+        yield
+    finally:
+        _recording.calls = None
+
+
 def kernels(like: Tensor) -> Any:
     return native.f32 if like.dtype == torch.float32 else native.f64
+
+
+def launch(kernel: Callable[..., Any], *arguments: Any) -> Any:
+    """Runs a CPU kernel on as many threads as torch uses."""
+    threads = torch.get_num_threads()
+    if _recording.calls is not None:
+        _recording.calls.append(partial(kernel, *arguments, threads))
+    return kernel(*arguments, threads)
 
 
 def view(tensor: Tensor | None) -> np.ndarray | None:

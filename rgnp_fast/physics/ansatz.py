@@ -17,6 +17,7 @@ from .parser import point_at
 from .problem import Problem
 from .region import Probe
 from .scales import find_scales
+from .singularities import weak_corners
 
 _SOFT_WEIGHT = 3.0  # an edge has few points, and its error spreads over the whole domain
 
@@ -85,15 +86,24 @@ def _derive(problem: Problem, fourier: int) -> Ansatz:
     ]
     corners = list({c.angle: c for one in built for c in one.corners}.values())
     jumps = [c for c in corners if c.first.kind == "face" and not c.first.order + c.second.order]
+    import os
+    E=lambda k,v: float(os.environ.get(k,v))
+    weak = [
+        corner
+        for corner in weak_corners(problem._equations, built, Probe(problem, 128 if gaps else 8), orders)
+        if not any({*corner.first.sites, *corner.second.sites} == {*c.first.sites, *c.second.sites} for c in corners)
+    ]
+    if E("CF",1): jumps += weak
+    lifts = features.of_lifts([one.b for one in built], probe)
     networks: dict[tuple[Expr, ...], list[int]] = {}
     for f, one in enumerate(built):
         inputs = spatial(one) + features.of_corners(one, jumps) + features.of_parameters(problem._priors)
         if not one.flat and not one.periodic:
-            inputs += [2 * gap - 1 for gap in gaps]
+            inputs += [2 * gap - 1 for gap in gaps] + (lifts if E("X",1) else [])
         networks.setdefault(tuple(inputs), []).append(f)
         for corner in jumps:  # the field differs from B by a finite amount right up to the corner
             if all(one.vanishing.get((c.axis, c.side)) for c in (corner.first, corner.second)) and not one.flat:
-                one.d = one.d / (corner.distance + 0.05)
+                one.d = one.d / (corner.distance + E("DD",0.02))
 
     # Derivatives are unbounded at such a corner, and would swamp every other point.
     taper = product(
@@ -101,6 +111,7 @@ def _derive(problem: Problem, fourier: int) -> Ansatz:
         for c in corners
         if max(orders) > c.first.order + c.second.order
     ) * product((one.contact / (one.contact + 0.05)) ** max(orders) if one.contact.args else 1 for one in built)
+    taper *= product((c.distance / (c.distance + E("TD",0.1))) ** E("TP",1) for c in weak)
     exact = {c for one in built for c in one.exact}
     soft = [i for i, c in enumerate(problem._conditions) if c not in exact]
     residuals = [(taper * equation, None) for equation in problem._equations]
@@ -108,6 +119,9 @@ def _derive(problem: Problem, fourier: int) -> Ansatz:
     b, d = [one.b for one in built], [one.d for one in built]
     sizes, divisors = find_scales(residuals, b, d, probe, problem._priors)
     factors = [taper] * len(problem._equations) + [graph.number(_SOFT_WEIGHT)] * len(soft)
+    for e, equation in enumerate(problem._equations):
+        if 0 < max(len(term.axes) for term in field_terms(equation)) < max(orders):
+            factors[e] *= E("CW",4)
     warnings = missing_conditions(problem) + unused_parameters(problem)
     warnings += dict.fromkeys(corner_warning(problem, c) for one in built for c in one.corners)
     return Ansatz(

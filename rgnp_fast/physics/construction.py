@@ -126,7 +126,7 @@ def _periodic_basis(c: Condition) -> list[tuple[Condition, Expr]]:
     return [(c, s - 0.5), (slope, s * (s - 1) / 2)]
 
 
-def _corner(first: Condition, second: Condition, orders: Sequence[int]) -> Corner:
+def corner_between(first: Condition, second: Condition, orders: Sequence[int]) -> Corner:
     def gap(c: Condition) -> Expr:
         if c.kind == "periodic":
             return distance((c.axis, 0)) * distance((c.axis, 1))
@@ -168,7 +168,7 @@ def _box_values(out: Construction, probe: Probe, orders: Sequence[int], time: in
                 mismatch = left_side(other, defect)
                 weight = max(1.0, probe.size(list(other.coefficients)))
                 if probe.size([mismatch]) > tolerance * weight:
-                    corner = _corner(other, c, orders)
+                    corner = corner_between(other, c, orders)
                     blend = (1 - (1 - corner.angle) ** reach(c)) ** reach(other)
                     defect = defect - shape * mismatch * (1 - blend)
                     out.corners.append(corner)

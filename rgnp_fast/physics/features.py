@@ -3,10 +3,13 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..ops.pointwise.graph import Expr, apply
 from .calculus import coordinate, parameter
 from .construction import Construction, Corner, distance
 from .priors import Prior
+from .region import Probe
 
 
 def of_coordinates(built: Construction, dims: int, fourier: int = 0) -> list[Expr]:
@@ -40,6 +43,16 @@ def of_corners(built: Construction, corners: Sequence[Corner]) -> list[Expr]:
         faces = [(c.axis, c.side) for c in (corner.first, corner.second)]
         if not any(face in built.flat or face[0] in built.periodic for face in faces):
             features += [2 * corner.angle - 1, 1 + apply("log", corner.distance + 0.02) / 2]
+    return features
+
+
+def of_lifts(lifts: Sequence[Expr], probe: Probe) -> list[Expr]:
+    """Each field's B. Whatever detail B has, the network must undo away from the boundary."""
+    features = []
+    for b in lifts:
+        values = probe([b])[0]
+        if np.nanstd(values, 1).max() > 1e-9 * probe.size([b]):
+            features.append((b - float(np.nanmean(values))) / float(1.5 * np.nanstd(values)))
     return features
 
 

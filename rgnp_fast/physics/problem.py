@@ -48,15 +48,13 @@ class Problem:
         """Read a problem file, or a built-in problem by its name."""
         path = Path(path_or_name)
         if str(path_or_name) in BUILT_IN and not path.is_file():
-            file = resources.files("rgnp_fast.problems") / f"{path_or_name}.toml"
-            text = file.read_text(encoding="utf-8")
-        elif path.exists():
-            text = read_text(path, MAX_FILE)
-        else:
+            return cls._built_in(str(path_or_name))
+        if not path.exists():
             raise ProblemError(
                 f"'{path_or_name}' is neither a file nor a built-in problem."
                 + suggest(path_or_name, BUILT_IN)
             )
+        text = read_text(path, MAX_FILE)
         try:
             keys = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
@@ -67,6 +65,11 @@ class Problem:
                 reason += '. A key with letters beyond a-z needs quotes, as in "ν" = [0, 1]'
             raise ProblemError(f"{path.name} is not valid TOML: {reason}") from None
         return cls._named(keys, path.name)
+
+    @classmethod
+    def _built_in(cls, name: str) -> "Problem":
+        file = resources.files("rgnp_fast.problems") / f"{name}.toml"
+        return cls._named(tomllib.loads(file.read_text(encoding="utf-8")), name)
 
     @classmethod
     def _named(cls, keys: Mapping[str, Any], name: str) -> "Problem":

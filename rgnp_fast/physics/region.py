@@ -79,12 +79,12 @@ class Region:
 class Probe:
     """Fixed random cases and points, on which expressions are examined before training."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, points: int = 128) -> None:
         generator = torch.Generator().manual_seed(0)
         self.region, self.priors = Region(problem), Priors(problem._priors)
         cases = 32 + 4 * len(self.priors)
         self.params = self.priors.sample(cases, generator)
-        shape = 1, 128, self.region.dims
+        shape = 1, points, self.region.dims
         self.x, valid = self.region.interior(
             lambda: torch.rand(shape, generator=generator, dtype=torch.float64).expand(cases, -1, -1),
             self.params,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import os
 import torch
 from torch import Tensor
 
@@ -37,8 +38,8 @@ class Optimiser:
                         state.basis[side] = torch.eye(size, dtype=p.dtype, device=p.device)
                 self.states.append(state)
         chosen = choose(backend if backend == "reference" else None, "soap", self.parameters[0].device.type, 0)
-        betas = (0.95, 0.99) if kind == "soap" else (0.9, 0.999)
-        self._update = (native if chosen == "native" else reference).Updater(self.states, betas, 1.0)
+        betas = (float(os.environ.get("B1",.95)), float(os.environ.get("B2",.99))) if kind == "soap" else (0.9, 0.999)
+        self._update = (native if chosen == "native" else reference).Updater(self.states, betas, float(os.environ.get("CLIP",1)))
 
     def step(self, grads: Sequence[Tensor], rates: Sequence[float], step: int) -> Tensor | bool:
         """Returns whether the gradient was finite. If it was not, no weight has moved."""

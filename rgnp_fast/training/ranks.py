@@ -14,7 +14,7 @@ from torch import Tensor
 class Ranks:
     def __init__(self, device: torch.device | None = None) -> None:
         """With no device: one process on its own, whatever the environment says."""
-        self.device, self.rank, self.size = device, 0, 1
+        self.device, self.rank, self.size = device or torch.device("cpu"), 0, 1
         if device is None or not dist.is_available():
             return
         if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:

@@ -33,9 +33,13 @@ class Sampler:
     def rand(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, dtype=torch.float64, device=self.surrogate.device)
 
-    def parameters(self, batch: int) -> Tensor:
+    def parameters(self, batch: int, extremes: float = 0.0) -> Tensor:
+        """With `extremes`, they are denser towards the ends of bounded priors."""
         priors = self.surrogate.priors
-        return priors.physical(priors.from_uniform(self.rand(batch, len(priors))))
+        u = self.rand(batch, len(priors))
+        if extremes:
+            u = torch.where(priors.bounded, u.lerp((u * (math.pi / 2)).sin().square(), extremes), u)
+        return priors.physical(priors.from_uniform(u))
 
     def _fixed(self, batch: int, points: int) -> Tensor:
         dims = self.surrogate.dims
@@ -58,14 +62,19 @@ class Sampler:
             x = self._own(batch, points) if callable(kind) else self._fixed(batch, points)
         else:
             x = self.rand(batch, points, self.surrogate.dims)
-            if kind != "uniform":  # Chebyshev's density, which interpolation needs too
+            if kind == "boundary":  # Chebyshev's density, which interpolation needs too
                 x = x.mul_(math.pi / 2).sin_().square_()
         if self.horizon < 1:
             x[..., self.time] *= self.horizon
         return x
 
+    def half_near_faces(self, points: int) -> Tensor:
+        x = self.rand(1, points, self.surrogate.dims)
+        x[:, ::2] = (x[:, ::2] * (math.pi / 2)).sin().square()
+        return x
+
     def fresh(self, batch: int, points: int) -> Grids:
-        params = self.parameters(batch)
+        params = self.parameters(batch, self.settings.extremes)
         x, valid = self.surrogate.system.region.interior(lambda: self._points(batch, points), params)
         return Grids(x, params, valid)
 

@@ -1,7 +1,6 @@
 """The imagined sensors on which GICNet trains: any count, any noise, some fields unmeasured."""
 
 import math
-import random
 from typing import NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from .sampling import Sampler
 
+_COUNTS = 1, 0.7, 1.5, 1 / 3, 1, 0.7, 3, 1 / 3, 1, 0.7, 1.5
 _CLEAN = 0.3  # the share of cases with no noise
 _NOISE = 0.005, 20.0  # the range of the others, relative to how far the parameters move a field
 
@@ -20,12 +20,15 @@ class Sensors(NamedTuple):
     errors: Tensor  # [B, N, F], standard normal; NaN where there is no reading
 
 
-def draw(sampler: Sampler, step: int) -> Sensors:
+def count_at(step: int, typical: int) -> int:
+    """From a third of the typical count to three times it. It sets shapes, so there are few."""
+    return max(1, round(typical * _COUNTS[step % len(_COUNTS)]))
+
+
+def draw(sampler: Sampler, count: int) -> Sensors:
     settings, fields = sampler.settings, sampler.surrogate.fields
     batch = settings.inverse_batch
-    # The count sets shapes, so it is drawn on the host.
-    count = round(settings.readings * 3 ** random.Random(step).triangular(-1, 1, 0))
-    x, params, valid = sampler.uniform(batch, max(1, count))
+    x, params, valid = sampler.uniform(batch, count)
     clean, level, thin, share, partial, *rest = sampler.rand(5 + 2 * fields, batch, 1)
     noise = (level * math.log(_NOISE[1] / _NOISE[0]) + math.log(_NOISE[0])).exp() * (clean > _CLEAN)
     # A fifth of the cases keep only some readings, down to about one.

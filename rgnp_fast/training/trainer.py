@@ -1,6 +1,7 @@
 """One training step, and the state that resuming needs."""
 
 import hashlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,11 +10,17 @@ from torch import Tensor
 from .._errors import InputError
 from .._surrogate import Surrogate
 from ..nn import ELBO, Jet
+from ..ops import _extension
 from ..ops._jets import VALUE
 from . import sensors
 from .optimiser import Optimiser, schedule
 from .ranks import Ranks
-from .sampling import Grids, Sampler
+from .replay import Replay
+from .sampling import Sampler
+
+
+def _gradient(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
+    return list(torch.autograd.grad(loss, parameters, materialize_grads=True))
 
 
 class Trainer:
@@ -30,8 +37,17 @@ class Trainer:
         self.elbo = ELBO(surrogate.emulator, None, self._residual, [], residual_noise=s.residual_noise, coupled=s.coupled)
         self.elbo._layout = surrogate.system.layout
         networks = [surrogate.emulator] + [surrogate.gicnet] * (surrogate.gicnet is not None)
-        groups = [[p for p in network.parameters() if p.requires_grad] for network in networks if network]
-        self.optimiser = Optimiser(groups, s.optimizer, (10, 40), s.backend)
+        self.groups = [[p for p in network.parameters() if p.requires_grad] for network in networks if network]
+        self.optimiser = Optimiser(self.groups, s.optimizer, (20, 50), s.backend)
+        self.physics: Callable[..., list[Tensor]] = self._physics
+        self.inverse: Callable[..., list[Tensor]] = self._inverse
+        # A user's own code may do anything, so it is never replayed.
+        if surrogate.device.type == "cpu" and s.backend in (None, "native") and not _extension.failure:
+            own_head = not isinstance(s.head, str)
+            if not (own_head and s.coupled) and (data is None or data.observe is None):
+                self.physics = Replay(self._physics, self.generator)
+            if not own_head:
+                self.inverse = Replay(self._inverse, self.generator)
         self.done = 0
         self.latest = torch.zeros(2, dtype=torch.float64, device=surrogate.device)
 
@@ -48,39 +64,38 @@ class Trainer:
         square = square if valid is None else torch.where(valid, square, 0)
         return square.sum((0, 1)) / (self.surrogate.spread**2 * anomaly.shape[1])
 
-    def _inverse(self, step: int, grids: Grids, u: Jet) -> tuple[Tensor, Tensor]:
-        """log p(z | readings) and the anomalies' size, as this rank's part of a mean over cases."""
-        surrogate, s = self.surrogate, self.settings
-        if s.coupled:
-            x, params, valid = grids
-            shift = surrogate.emulator._gauge_shift(x, params)
-            drawn = u.value[0] if shift is None else u.value[0] + shift.permute(1, 2, 0)
-            anomaly = drawn - surrogate.typical(x, params).detach()
-            seen = None if valid is None else valid[..., None]
-            moved, count = self._moved(anomaly, seen), s.batch
-            anomaly = anomaly if seen is None else torch.where(seen, anomaly, torch.nan)
-            noise = torch.zeros_like(surrogate.spread)
-        else:
-            x, params, noise, errors = self.ranks.share(sensors.draw(self.sampler, step))
-            with torch.no_grad():
-                anomaly = surrogate.mean(x, params) - surrogate.typical(x, params)
-            seen = errors == errors if surrogate.system.region.has_cuts else None
-            moved, count = self._moved(anomaly, seen), s.inverse_batch
-            noise = noise * surrogate.spread
-            anomaly = torch.addcmul(anomaly, noise[:, None], errors)
-        truth = surrogate.priors.standard(params)[:, : surrogate.unknown]
+    def _inverse_term(self, x: Tensor, anomaly: Tensor, params: Tensor, noise: Tensor) -> Tensor:
+        surrogate = self.surrogate
         belief = surrogate.read(x, anomaly, params, noise)
-        return belief.log_prob(truth.to(belief.mean.dtype)).sum() / count, moved / count
+        truth = surrogate.priors.standard(params)[:, : surrogate.unknown]
+        return belief.log_prob(truth.to(belief.mean.dtype)).sum()
 
-    def gradients(self, step: int) -> list[Tensor]:
-        """The gradient of minus the bound, then the statistics that the ranks must agree on."""
+    def _inverse(self, count: int) -> list[Tensor]:
+        """GICNet's gradient on imagined sensors, then log p(z | readings) and the anomalies' size."""
+        surrogate, batch = self.surrogate, self.settings.inverse_batch
+        x, params, noise, errors = self.ranks.share(sensors.draw(self.sampler, count))
+        with torch.no_grad():
+            anomaly = surrogate.mean(x, params) - surrogate.typical(x, params)
+        moved = self._moved(anomaly, errors == errors if surrogate.system.region.has_cuts else None)
+        noise = noise * surrogate.spread
+        term = self._inverse_term(x, torch.addcmul(anomaly, noise[:, None], errors), params, noise) / batch
+        return [*_gradient(-term, self.groups[1]), term.detach(), moved / batch]
+
+    def _coupled(self, u: Jet, x: Tensor, params: Tensor, valid: Tensor | None) -> list[Tensor]:
+        """The same two statistics when GICNet reads the emulator's own draw, as in the paper."""
+        surrogate = self.surrogate
+        shift = surrogate.emulator._gauge_shift(x, params)
+        drawn = u.value[0] if shift is None else u.value[0] + shift.permute(1, 2, 0)
+        anomaly = drawn - surrogate.typical(x, params).detach()
+        seen = None if valid is None else valid[..., None]
+        readings = anomaly if seen is None else torch.where(seen, anomaly, torch.nan)
+        term = self._inverse_term(x, readings, params, torch.zeros_like(surrogate.spread))
+        return [term / self.settings.batch, self._moved(anomaly, seen) / self.settings.batch]
+
+    def _physics(self, key: None, x: Tensor, params: Tensor, valid: Tensor | None = None) -> list[Tensor]:
+        """The emulator's gradient, then the mean's squared residual."""
         surrogate, s = self.surrogate, self.settings
-        self.seed(step)
-        whole = self.sampler.physics(step)
-        if step == 1:  # a first guess, which the anomalies then move
-            d = surrogate.system.boundary(whole.x, whole.params, VALUE)[1][0]
-            surrogate.spread = 0.1 * d.square().mean((1, 2)).sqrt()
-        x, params, valid, *noise = self.ranks.share([*whole, *surrogate.emulator._noise(whole.x, self.generator)])
+        x, params, valid, *noise = self.ranks.share([x, params, valid, *surrogate.emulator._noise(x, self.generator)])
         fit, entropy, u, mean_square = self.elbo._physics(x, params, (noise[0], noise[1]), valid)
         bound = fit + entropy
         if surrogate.system.soft:
@@ -89,16 +104,27 @@ class Trainer:
             square = surrogate.edge_residual(at, params).square().mean(2).sum(0)
             bound = bound - square * (x.shape[1] / 2 / self.elbo.noise**2)
             mean_square = mean_square + square.detach() / surrogate.fields
-        total = bound.sum() / s.batch
-        statistics = [mean_square.sum() / s.batch]
-        if surrogate.gicnet is not None:
-            inverse, moved = self._inverse(step, Grids(x, params, valid), u)
-            total = total + inverse
-            statistics += [inverse.detach(), moved]
+        total, statistics = bound.sum() / s.batch, [mean_square.sum() / s.batch]
         if self.data is not None:
             total = total + self.data.log_likelihood(surrogate, self.generator, self.ranks)
-        grads = torch.autograd.grad(-total, self.optimiser.parameters, materialize_grads=True)
-        return [*grads, *statistics]
+        if not s.coupled or surrogate.gicnet is None:
+            return _gradient(-total, self.groups[0]) + statistics
+        term, moved = self._coupled(u, x, params, valid)
+        return _gradient(-total - term, self.optimiser.parameters) + statistics + [term.detach(), moved]
+
+    def gradients(self, step: int) -> list[Tensor]:
+        """This rank's part of minus the bound's gradient, then of the statistics."""
+        surrogate, s = self.surrogate, self.settings
+        self.seed(step)
+        x, params, valid = self.sampler.physics(step)
+        if step == 1:  # a first guess, which the anomalies then move
+            d = surrogate.system.boundary(x, params, VALUE)[1][0]
+            surrogate.spread.copy_(0.1 * d.square().mean((1, 2)).sqrt())
+        found = self.physics(None, x, params, *([] if valid is None else [valid]))
+        if s.coupled or surrogate.gicnet is None:
+            return found
+        *grads, term, moved = self.inverse(sensors.count_at(step, s.readings))
+        return [*found[:-1], *grads, found[-1], term, moved]
 
     def step(self, stop: bool = False) -> tuple[Tensor | bool, bool]:
         """Returns whether the step was finite, and whether any rank has asked to stop."""
@@ -108,15 +134,15 @@ class Trainer:
             *found, votes = self.ranks.add_up([*found, found[0].new_full((), float(stop))])
             stop = (votes.is_cpu or step % 50 == 0) and bool(votes)
         count = len(self.optimiser.parameters)
-        rate = self.settings.learning_rate * schedule(step, self.settings.steps)
-        finite = self.optimiser.step(found[:count], [rate, rate], step)
+        s, share = self.settings, schedule(step, self.settings.steps)
+        finite = self.optimiser.step(found[:count], [share * s.learning_rate, share * s.inverse_rate], step)
         if finite is False:
             return finite, stop
         mean_square, *inverse = found[count:]
         self.elbo._observe(mean_square)
         if inverse:
             factor = (0.98 + 0.02 * inverse[1].nan_to_num(1.0).clamp(1e-4, 1e4)).sqrt()
-            surrogate.spread = (surrogate.spread * factor).clamp(min=1e-100)
+            surrogate.spread.mul_(factor).clamp_(min=1e-100)
         self.latest += torch.stack([mean_square, inverse[0].double() if inverse else 0 * mean_square])
         self.done = step
         return finite, stop
@@ -131,6 +157,6 @@ class Trainer:
         device = self.surrogate.device
         self.sampler.pool = {k[5:]: v.to(device) for k, v in tensors.items() if k.startswith("pool.")}
         if self.elbo.learns:
-            self.elbo.noise = tensors["noise"].to(device)
+            self.elbo.noise.copy_(tensors["noise"])
             self.elbo._set_level()
         self.done = done

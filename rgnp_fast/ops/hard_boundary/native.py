@@ -4,7 +4,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from .._extension import kernels, workspace
+from .._extension import launch, kernels, workspace
 from .._jets import Layout
 
 
@@ -24,8 +24,8 @@ def _launch(layout: Layout, inputs: Sequence[Tensor], *others: Tensor | None) ->
     pairs = list(zip(tensors, shapes, strict=True))
     if b.is_cpu:
         arrays = [t if t is None else t.numpy(force=True).reshape(shape) for t, shape in pairs]
-        kernels(b).hard_boundary(
-            *arrays[:3], *layout.product_table, *arrays[3:], torch.get_num_threads()
+        launch(kernels(b).hard_boundary, 
+            *arrays[:3], *layout.product_table, *arrays[3:]
         )
         return
     if any(t is not None and (t.dtype, t.device) != (b.dtype, b.device) for t in tensors):

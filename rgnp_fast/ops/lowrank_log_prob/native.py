@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._extension import kernels, view, workspace
+from .._extension import launch, kernels, view, workspace
 from .reference import refuse_diagonal
 
 
@@ -20,8 +20,8 @@ def allocate(config: object, inputs: Sequence[Tensor], keep: bool) -> list[Tenso
 
 
 def forward(config: object, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
-    if not kernels(inputs[0]).lowrank_log_prob(
-        *map(_cases, inputs), view(results[1]), view(results[0]), None, [], torch.get_num_threads()
+    if not launch(kernels(inputs[0]).lowrank_log_prob, 
+        *map(_cases, inputs), view(results[1]), view(results[0]), None, []
     ):
         refuse_diagonal(inputs[3])
 
@@ -34,12 +34,11 @@ def backward(
     needs: Sequence[bool],
 ) -> list[Tensor | None]:
     grads = [workspace(t, t.shape) if need else None for t, need in zip(inputs, needs, strict=True)]
-    kernels(grad).lowrank_log_prob(
+    launch(kernels(grad).lowrank_log_prob, 
         *map(_cases, inputs),
         view(results[1]),
         None,
         view(grad),
         [view(g) for g in grads],
-        torch.get_num_threads(),
     )
     return grads

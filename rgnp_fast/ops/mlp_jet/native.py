@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._extension import kernels, native, view, workspace
+from .._extension import launch, kernels, native, view, workspace
 from .config import Config
 
 
@@ -21,7 +21,7 @@ def _launch(
             return None
         return tensor.numpy(force=True).T[None] if config.rows else tensor.numpy(force=True)
 
-    kernels(inputs[0]).mlp_jet(
+    launch(kernels(inputs[0]).mlp_jet, 
         jet(inputs[0]),
         [view(layer) for layer in inputs[1:]],
         *config.layout.chain_table,
@@ -31,7 +31,6 @@ def _launch(
         jet(grad),
         jet(grads[0]),
         [view(g) for g in grads[1:]],
-        torch.get_num_threads(),
     )
 
 

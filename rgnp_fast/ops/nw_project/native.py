@@ -3,7 +3,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._extension import kernels, view
+from .._extension import launch, kernels, view
 from .config import KERNELS, Config, allocate, lattice_and_mask
 
 __all__ = ["allocate", "backward", "forward"]
@@ -17,7 +17,7 @@ def forward(
 ) -> None:
     v, x, lengthscale = inputs[:3]
     axes, mask = lattice_and_mask(inputs)
-    kernels(v).nw_project(
+    launch(kernels(v).nw_project, 
         view(x),
         view(v),
         view(lengthscale),
@@ -29,7 +29,6 @@ def forward(
         view(results[1]),
         view(results[2]) if config.shifted else None,
         *map(view, gradients),
-        torch.get_num_threads(),
     )
 
 

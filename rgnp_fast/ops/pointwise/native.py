@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._extension import native
+from .._extension import launch, native
 from .graph import Expr, adjoint, ordered, symbol
 from .program import Program, extent
 
@@ -54,7 +54,7 @@ def _compile(inputs: Sequence[Sequence[Expr]], outputs: Sequence[Sequence[Expr]]
 
 def _execute(code: Code, tensors: Sequence[Tensor], shape: Sequence[int]) -> None:
     arrays = [tensor.numpy(force=True) for tensor in tensors]
-    native.pointwise(*code, arrays, *shape, torch.get_num_threads())
+    launch(native.pointwise, *code, arrays, *shape)
 
 
 def allocate(program: Program, inputs: Sequence[Tensor], keep: bool) -> list[Tensor]:

@@ -3,7 +3,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._extension import kernels, view
+from .._extension import launch, kernels, view
 from . import State
 
 
@@ -21,7 +21,7 @@ class Updater:
     def __call__(self, grads: Sequence[Tensor], rates: Sequence[float], step: int) -> Tensor | bool:
         beta1, beta2 = self.betas
         arrays = [g.contiguous().numpy().reshape(s) for g, s in zip(grads, self.shapes, strict=True)]
-        return kernels(grads[0]).soap(
+        return launch(kernels(grads[0]).soap, 
             self.views,
             arrays,
             rates,
@@ -30,5 +30,4 @@ class Updater:
             1 - beta1**step,
             1 - beta2**step,
             self.clip,
-            torch.get_num_threads(),
         )

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-CASES = 200
+CASES, READINGS = 200, 200
+PAPER: dict[str, float] = {}
+NOTE = ""
 
 
 def _steady(x: np.ndarray) -> np.ndarray:

@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.special import softmax
 
-CASES = 1000
+CASES, READINGS = 1000, 225
+PAPER = {"u": 9.51e-5, "z, one pass": 8.04e-3}
+NOTE = ""
 
 
 def solve(x: np.ndarray, unknown: np.ndarray, known: np.ndarray, nodes: int = 257) -> np.ndarray:

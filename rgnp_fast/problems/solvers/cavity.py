@@ -10,7 +10,9 @@ import scipy.sparse as sparse
 import skfem
 from scipy.sparse.linalg import splu
 
-CASES = 50
+CASES, READINGS = 50, 512
+PAPER = {"u": 2.37e-2, "v": 3.59e-2, "z, one pass": 4.07e-3}
+NOTE = "The paper's reference is first order in time, so some of its error may be that solver's."
 
 
 class _Operators:

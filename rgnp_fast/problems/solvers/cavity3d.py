@@ -7,7 +7,9 @@ in the eigenvectors of the one-dimensional difference operators.
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-CASES = 10
+CASES, READINGS = 10, 200
+PAPER: dict[str, float] = {}
+NOTE = ""
 
 
 def _cut(a: np.ndarray, axis: int, start: int | None, stop: int | None) -> np.ndarray:

@@ -6,7 +6,9 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_banded
 from scipy.special import expit
 
-CASES = 1000
+CASES, READINGS = 1000, 30
+PAPER = {"u": 9.21e-5, "z, one pass": 1.48e-2}
+NOTE = ""
 
 
 def solve(x: np.ndarray, unknown: np.ndarray, known: np.ndarray, cells: int = 2048) -> np.ndarray:

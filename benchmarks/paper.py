@@ -1,0 +1,120 @@
+"""Every row of the paper's three tables, and the built-in problems that go beyond them.
+
+    python benchmarks/paper.py [ROW ...] [--seeds 0 1 2]
+
+A baseline trains for as long as our diagonal row of its problem did, or for --minutes.
+"""
+
+import argparse
+import time
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from baselines import BASELINES
+from records import RUNS, record, recorded
+
+from rgnp_fast import Data, Problem, fit
+from rgnp_fast._inputs import Cases
+from rgnp_fast.inference import metrics
+
+
+class Row(NamedTuple):
+    title: str
+    settings: dict | str  # ours, or a baseline's name
+    paper: tuple = ()  # MNSE u, MNSE z, u and z within 2 sigma (%), minutes
+
+
+LOW_RANK = {"rank": 2, "inverse_rank": 1}
+RECIPE = {
+    "steps": 20_000, "batch": 50, "points": 30, "width": 300, "depth": 7, "channels": 20, "lattice": 20,
+    "optimizer": "adam", "learning_rate": 1e-3, "inverse_rate": 1e-3, "residual_noise": 1e-2,
+    "coupled": True, "sampling": "uniform", "extremes": 0,
+}
+ROWS = {
+    "poisson": Row("diagonal", {}, (9.21e-5, 1.48e-2, 95.6, 99.7, 6.3)),
+    "poisson-lowrank": Row("ranks 2 and 1", LOW_RANK, (2.63e-4, 6.72e-2, 94.7, 68.1, 6.2)),
+    "poisson-recipe": Row("the paper's recipe", RECIPE, (9.21e-5, 1.48e-2, 95.6, 99.7, 6.3)),
+    "poisson-pddlvm": Row("PDDLVM", "pddlvm", (1.69e-4, 8.10e-3, 92.3, 95.2, 4.8)),
+    "poisson-ffnet": Row("Fourier features", "ffnet", (1.90e-4, 6.75e-1, None, None, 5.1)),
+    "poisson-deeponet": Row("DeepONet", "deeponet", (6.62e-4, 5.58e-2, None, None, 3.3)),
+    "poisson-data": Row("diagonal, with data", {}, (1.59e-5, 5.45e-3, 97.2, 99.7, 6.2)),
+    "poisson-data-lowrank": Row("ranks 2 and 1, with data", LOW_RANK, (3.56e-5, 3.43e-2, 98.6, 62.9, 6.5)),
+    "poisson-data-pddlvm": Row("PDDLVM, with data", "pddlvm", (1.67e-5, 7.26e-3, 95.3, 97.6, 4.2)),
+    "poisson-data-ffnet": Row("Fourier features, with data", "ffnet", (2.85e-4, 4.36e-1, None, None, 5.6)),
+    "poisson-data-deeponet": Row("DeepONet, with data", "deeponet", (1.55e-4, 9.70e-2, None, None, 3.9)),
+    "burgers": Row("diagonal", {}, (1.63e-4, 9.05e-3, 99.9, 100, 73.6)),
+    "burgers-lowrank": Row("ranks 2 and 0", {"rank": 2}, (9.51e-5, 8.04e-3, 99.9, 100, 73.5)),
+    "burgers-pddlvm": Row("PDDLVM", "pddlvm", (2.70e-1, 5.32e-2, 97.7, 63.0, 59.0)),
+    "burgers-ffnet": Row("Fourier features", "ffnet", (7.11e-1, 1.19e-1, None, None, 66.5)),
+    "burgers-deeponet": Row("DeepONet", "deeponet", (9.44e-1, 8.66e-2, None, None, 36.0)),
+    "cavity": Row("diagonal", {}, ((2.37e-2, 3.59e-2), 6.12e-3, (38.3, 49.8), 66.5, 298)),
+    "cavity-lowrank": Row("ranks 2 and 0", {"rank": 2}, ((2.39e-2, 3.62e-2), 4.07e-3, (50.4, 58.0), 66.5, 306)),
+    "beltrami": Row("diagonal", {}),
+    "cavity3d": Row("diagonal", {}),
+}
+
+
+def solved(name: str, seed: int = 2023, count: int | None = None) -> Cases:
+    """Reference solutions, kept between runs."""
+    problem = Problem.load(name)
+    solver = metrics.solver_for(problem)
+    path = RUNS / f"solved-{name}-{seed}-{count}.npz"
+    if not path.exists():
+        cases = metrics.solved_cases(problem, solver, count or solver.CASES, seed)
+        RUNS.mkdir(exist_ok=True)
+        np.savez(path, *(t.numpy() for t in cases))
+    return Cases(*map(torch.from_numpy, np.load(path).values()))
+
+
+def noisy(cases: Cases, readings: int, noise: float = 0.05) -> Cases:
+    clean, generator = cases.readings[:, :readings], torch.Generator().manual_seed(3)
+    return Cases(cases.x[:, :readings], clean + noise * torch.randn(clean.shape, generator=generator), cases.params)
+
+
+def ours(row: str, name: str, seed: int, data: Cases | None, cases: Cases, count: int, **settings: object) -> dict:
+    start, unknown = time.perf_counter(), len(Problem.load(name).unknown)
+    given = () if data is None else (Data(*data[:2], *data.params.tensor_split([unknown], 1)), 0.05)
+    model = fit(name, RUNS / f"{row}-{seed}", *given, overwrite=True, progress=False, seed=seed, **settings)
+    result = {"minutes": (time.perf_counter() - start) / 60, "steps": model.settings["steps"]}
+    result |= metrics.field_scores(model, cases)
+    result["z_one_pass"] = metrics.parameter_scores(model, cases, count, False)
+    result["z_refined"] = metrics.parameter_scores(model, Cases(*(t[:200] for t in cases)), count, True)
+    if name in ("beltrami", "cavity3d"):
+        field = model.predict(cases.x, cases.params)
+        result["velocity"] = metrics.score(field.mean[..., :3], field.stddev[..., :3], cases.readings[..., :3])
+    if name == "beltrami":
+        sensors = noisy(cases, 200)
+        sensors.readings[..., 3] = torch.nan
+        belief = model.infer(*sensors[:2], noise=0.05)
+        result["z_noisy"] = metrics.score(belief.mean, belief.stddev, cases.params)
+    elif row == name != "cavity3d":
+        few = solved(name, 7, 20)
+        model.calibrate(Data(*few[:2], *few.params.tensor_split([unknown], 1)))
+        result["calibrated"] = metrics.field_scores(model, cases)["within_2_sigma"]
+    return result
+
+
+def run(row: str, seed: int, minutes: float | None, steps: int | None) -> None:
+    name, settings = row.split("-")[0], ROWS[row].settings
+    cases, count = solved(name), metrics.solver_for(Problem.load(name)).READINGS
+    data = noisy(solved(name, 1), 60) if "-data" in row else None
+    if isinstance(settings, dict):
+        result = ours(row, name, seed, data, cases, count, **settings | ({"steps": steps} if steps else {}))
+    else:
+        torch.manual_seed(seed)
+        minutes = minutes or recorded("paper")[f"{name} 0"]["minutes"]
+        result = BASELINES[settings](name).fit(60 * minutes, data).scores(cases, count) | {"minutes": minutes}
+    record("paper", f"{row} {seed}", **result)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", default=list(ROWS))
+    parser.add_argument("--seeds", nargs="+", type=int)
+    parser.add_argument("--minutes", type=float)
+    parser.add_argument("--steps", type=int)
+    arguments = parser.parse_args()
+    for row in arguments.rows:
+        for seed in arguments.seeds or ([0, 1, 2] if row in ("poisson", "poisson-lowrank", "burgers", "cavity") else [0]):
+            run(row, seed, arguments.minutes, arguments.steps)

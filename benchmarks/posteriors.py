@@ -1,0 +1,87 @@
+"""Posteriors from 60 readings at a noise of 0.05, against brute-force Bayes, and how long they take.
+
+    python benchmarks/posteriors.py [accuracy] [speed]
+
+It uses the models that `paper.py poisson burgers` leaves in runs/.
+"""
+
+import sys
+import time
+import warnings
+
+import numpy as np
+import torch
+from paper import noisy, solved
+from records import RUNS, record
+
+from rgnp_fast import Model, load
+from rgnp_fast._inputs import Cases
+from rgnp_fast.inference.metrics import solver_for
+
+NOISE = 0.05
+
+
+def brute_force(model: Model, cases: Cases, draws: int) -> torch.Tensor:
+    """Posterior means by importance sampling from the prior, through the emulator's mean."""
+    surrogate, means = model._surrogate, []
+    z = surrogate.unknown_priors.sample(draws, torch.Generator().manual_seed(0))
+    for x, y, params in zip(*cases, strict=True):
+        every = torch.cat([z, params[surrogate.unknown :].expand(draws, -1)], 1)
+        misfit = [(surrogate.mean(model._unit(x).expand(len(p), -1, -1), p) - y).square().sum((1, 2)) for p in every.split(500)]
+        means.append((-torch.cat(misfit) / (2 * NOISE**2)).softmax(0) @ z)
+    return torch.stack(means)
+
+
+def accuracy(name: str, model: Model, cases: Cases) -> None:
+    truth, known = cases.params.tensor_split([len(model.problem.unknown)], 1)
+    prior_sd = model._surrogate.unknown_priors.moments()[1]
+    bayes = ((brute_force(model, cases, 2000 * truth.shape[1]) - truth) / prior_sd).square().mean().item()
+    figures = {"bayes": bayes}
+    for label, refine in (("one_pass", False), ("refined", True)):
+        belief = model.infer(cases.x, cases.readings, known, noise=NOISE, refine=refine)
+        error = belief.mean - truth
+        figures[label] = {
+            "ratio": (error / prior_sd).square().mean().item() / bayes,
+            "within_2_sigma": (error.abs() < 2 * belief.stddev).double().mean().item(),
+        }
+    record("posterior", name, **figures)
+
+
+def metropolis(model: Model, x: np.ndarray, y: np.ndarray, known: np.ndarray, pilot: np.ndarray, steps: int = 2000) -> float:
+    """Effective samples a second of a random walk on the classical solver, tuned by our posterior."""
+    solver, rng = solver_for(model.problem), np.random.default_rng(0)
+    low, high = np.array([(p.a, p.b) for p in model.problem.unknown.values()]).T
+    root = np.linalg.cholesky(np.cov(pilot.T)) * 2.38 / np.sqrt(len(low))
+    z, value, chain, start = pilot[0], -np.inf, [], time.perf_counter()
+    for _ in range(steps):
+        trial = z + root @ rng.normal(size=len(z))
+        if ((low < trial) & (trial < high)).all():
+            new = -((solver.solve(x, trial, known) - y) ** 2).sum() / (2 * NOISE**2)
+            z, value = (trial, new) if np.log(rng.random()) < new - value else (z, value)
+        chain.append(z)
+    batches = np.array(chain).reshape(20, -1, len(z)).mean(1)
+    return float(np.mean(20 * np.var(chain, 0) / batches.var(0, ddof=1))) / (time.perf_counter() - start)
+
+
+def speed(name: str, model: Model, cases: Cases) -> None:
+    times: dict[bool, list[float]] = {False: [], True: []}
+    worth = []
+    for x, y, params in zip(*(t[:20] for t in cases), strict=True):
+        for refine in times:
+            start = time.perf_counter()
+            belief = model.infer(x, y, params[-1:], noise=NOISE, refine=refine)
+            times[refine].append(1e3 * (time.perf_counter() - start))
+        worth.append(belief.effective_samples.item())
+    rate = metropolis(model, x.numpy(), y.numpy(), params[-1:].numpy(), belief.samples[:, 0].numpy())
+    record(
+        "posterior_speed", name, one_pass_ms=np.median(times[False]), refined_ms=np.median(times[True]),
+        slowest_ms=max(times[True]), effective_samples=np.median(worth), metropolis_ms=1e3 * np.median(worth) / rate,
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for name in ("poisson", "burgers"):
+        for measure in (accuracy, speed):
+            if measure.__name__ in (sys.argv[1:] or ["accuracy", "speed"]):
+                measure(name, load(RUNS / f"{name}-0"), noisy(Cases(*(t[:200] for t in solved(name))), 60))

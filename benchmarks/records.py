@@ -1,0 +1,26 @@
+"""Where the end-to-end runs keep their figures: a JSON file each, under `runs/results`."""
+
+import json
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+
+RUNS = Path(os.environ.get("RGNP_RUNS", Path(__file__).parents[1] / "runs"))
+
+
+def record(group: str, name: str, start: float | None = None, **figures: Any) -> None:
+    """`start` is a `time.perf_counter()` from which to count the minutes."""
+    if start is not None:
+        figures["minutes"] = (time.perf_counter() - start) / 60
+    figures.setdefault("threads", torch.get_num_threads())
+    folder = RUNS / "results" / group
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / f"{name}.json").write_text(json.dumps(figures))
+    print(name, json.dumps(json.loads(json.dumps(figures), parse_float=lambda s: float(f"{float(s):.3g}"))), flush=True)
+
+
+def recorded(group: str) -> dict[str, Any]:
+    return {p.stem: json.loads(p.read_text()) for p in sorted((RUNS / "results" / group).glob("*.json"))}

@@ -1,0 +1,52 @@
+"""The `rgnp` command. Results go to stdout; progress and messages go to stderr."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .. import __version__
+from .._errors import InputError, RgnpWarning, TrainingError
+from ..ops._backends import BackendError
+from . import assess, infer, inspect, predict, train
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "rgnp", description="Solve and invert parametric PDEs with Random Grid Neural Processes."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, run, declare in (
+        ("train", train.run, train.declare),
+        ("predict", predict.run, predict.declare),
+        ("infer", infer.run, infer.declare),
+        ("evaluate", assess.evaluate, assess.declare_evaluate),
+        ("calibrate", assess.calibrate, assess.declare_calibrate),
+        ("check", inspect.check, inspect.declare_check),
+        ("doctor", inspect.doctor, lambda command: None),
+    ):
+        command = commands.add_parser(name, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
+        command.set_defaults(run=run)
+        declare(command)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", RgnpWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            arguments.run(arguments)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except (InputError, TrainingError, BackendError, OSError, MemoryError) as error:
+            print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("interrupted" + "; go on with --resume" * (arguments.run is train.run), file=sys.stderr)
+            return 130
+    return 0

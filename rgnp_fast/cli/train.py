@@ -1,0 +1,61 @@
+"""`rgnp train`"""
+
+import os
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import InputError
+from .._fit import fit
+from .._settings import FIELDS
+from ..io.cases import read_data
+from ..physics.problem import BUILT_IN, Problem
+from . import options
+
+
+def _number_or_word(text: str) -> int | float | str:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return text
+
+
+def declare(command: ArgumentParser) -> None:
+    command.add_argument("problem", help=f"a problem file, or one of {', '.join(BUILT_IN)}")
+    command.add_argument("--out", type=Path, required=True, metavar="DIR", help="the model folder")
+    command.add_argument("--resume", action="store_true", help="go on from the model in DIR")
+    command.add_argument("--overwrite", action="store_true", help="replace the model in DIR")
+    command.add_argument("--data", type=Path, metavar="FILE", help="a table of measured cases")
+    command.add_argument("--noise", metavar="SD", help="their standard deviation, or FIELD=SD,...")
+    options.declare_table(command)
+    group = command.add_argument_group("settings, which override the problem's [train] table")
+    for name, field in FIELDS.items():
+        flag, words = f"--{name.replace('_', '-')}", [a for a in field.metadata["allowed"] if isinstance(a, str)]
+        text = field.metadata["help"] + f" ({', '.join(words)})" * bool(words)
+        if isinstance(field.default, bool):
+            group.add_argument(flag, action=BooleanOptionalAction, default=SUPPRESS, help=text)
+        else:
+            group.add_argument(flag, type=_number_or_word, default=SUPPRESS, help=text, metavar="X")
+
+
+def run(arguments: Namespace) -> None:
+    """Train a model for a problem."""
+    problem, data, noise = Problem.load(arguments.problem), None, None
+    if (arguments.data is None) != (arguments.noise is None):
+        raise InputError("--data and --noise must be given together")
+    if arguments.data is None and (arguments.set or arguments.columns or arguments.decimal):
+        raise InputError("--set, --columns and --decimal describe the table given with --data")
+    if arguments.data is not None:
+        data = read_data(arguments.data, problem, options.fixed(arguments, problem), **options.table_options(arguments))
+        noise = options.noise(arguments.noise, problem, list(~np.isnan(np.concatenate(data.readings)).all(0)))
+    settings = {name: value for name, value in vars(arguments).items() if name in FIELDS}
+    model = fit(problem, arguments.out, data, noise, resume=arguments.resume, overwrite=arguments.overwrite, **settings)
+    if os.environ.get("RANK", "0") == "0":
+        from ..io import plots
+
+        plots.training(arguments.out / "training.png", model.history)
+        last = model.history[-1]
+        print(f"{arguments.out}: {last['step']:,} steps in {last['seconds']:.0f} s, scaled residual {last['residual']:.1e}")

@@ -1,0 +1,1 @@
+"""Posteriors, error estimates and metrics."""

@@ -1,0 +1,1 @@
+"""Checkpoints, tables, VTK and plots."""

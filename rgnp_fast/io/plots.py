@@ -1,0 +1,122 @@
+"""Pictures of fields, posteriors and training. They need no screen."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
+
+from .atomic import replacing
+from .export import Result
+
+_BLUE = "#1f5fa8"
+
+
+def _save(figure: Figure, path: Path) -> None:
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=100)
+
+
+def _band(ax: Any, x: np.ndarray, mean: np.ndarray, stddev: np.ndarray) -> None:
+    order = x.argsort()
+    x, mean, stddev = x[order], mean[order], stddev[order]
+    ax.fill_between(x, mean - 2 * stddev, mean + 2 * stddev, color=_BLUE, alpha=0.25, lw=0, label="±2 deviations")
+    ax.plot(x, mean, color=_BLUE, label="mean")
+
+
+def _map(ax: Any, result: Result, axes: Sequence[int], values: np.ndarray, **style: Any) -> None:
+    a, b = (result.x[:, axis] for axis in axes[:2])
+    values = np.where(result.inside, values, np.nan)
+    if result.shape is None:
+        image = ax.scatter(a, b, c=values, s=12, **style)
+    else:
+        shape = [result.shape[axis] for axis in axes]
+        image = ax.pcolormesh(a.reshape(shape), b.reshape(shape), values.reshape(shape), shading="gouraud", **style)
+    ax.set(xlabel=result.coordinates[axes[0]], ylabel=result.coordinates[axes[1]])
+    ax.figure.colorbar(image, ax=ax)
+
+
+def fields(path: Path, slices: Sequence[tuple[str, Result]], title: str) -> None:
+    """A row per field; for each slice, its mean and its deviation."""
+    names = slices[0][1].fields
+    figure = Figure((8.6 * len(slices), 0.4 + 3.1 * len(names)), layout="constrained")
+    figure.suptitle(title)
+    grid = figure.subplots(len(names), 2 * len(slices), squeeze=False)
+    for s, (label, result) in enumerate(slices):
+        axes = [a for a in range(result.x.shape[1]) if np.ptp(result.x[:, a]) > 0] or [0]
+        for f, name in enumerate(names):
+            left, right = grid[f, 2 * s : 2 * s + 2]
+            mean, stddev = (np.where(result.inside, v[:, f], np.nan) for v in (result.mean, result.stddev))
+            if len(axes) == 1:
+                x = result.x[:, axes[0]]
+                _band(left, x, mean, stddev)
+                left.legend(frameon=False)
+                right.plot(np.sort(x), stddev[x.argsort()], color=_BLUE)
+                for ax in (left, right):
+                    ax.set_xlabel(result.coordinates[axes[0]])
+            else:
+                reach, signed = np.nanmax(np.abs(mean)), np.nanmin(mean) < -0.05 * np.nanmax(mean) < 0
+                _map(left, result, axes, mean, **({"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {}))
+                _map(right, result, axes, stddev, cmap="magma", vmin=0)
+            left.set_title(f"{name}{label}")
+            right.set_title(f"deviation of {name}")
+    _save(figure, path)
+
+
+def _corner(figure: Any, names: Sequence[str], samples: np.ndarray) -> None:
+    grid = figure.subplots(len(names), len(names), squeeze=False, sharex="col")
+    for (i, j), ax in np.ndenumerate(grid):
+        if j > i:
+            ax.set_visible(False)
+            continue
+        ax.locator_params(nbins=4)
+        if i == j:
+            ax.hist(samples[:, i], 30, color=_BLUE, alpha=0.7)
+            for end in np.quantile(samples[:, i], [0.025, 0.975]):
+                ax.axvline(end, color="black", ls=":", lw=1)
+            ax.set_yticks([])
+        else:
+            counts, a, b = np.histogram2d(samples[:, j], samples[:, i], 30)
+            ax.pcolormesh(a, b, gaussian_filter(counts, 1).T, cmap="Blues")
+            ax.set(ylabel=names[i]) if j == 0 else ax.tick_params(labelleft=False)
+        if i == len(names) - 1:
+            ax.set_xlabel(names[j])
+    figure.suptitle("Posterior, with 95% intervals")
+
+
+def posterior(
+    path: Path, names: Sequence[str], samples: np.ndarray, fit: Result, readings: np.ndarray, noise: np.ndarray
+) -> None:
+    """The corner plot, beside each measured field's fit to its readings."""
+    measured = [f for f in range(len(fit.fields)) if not np.isnan(readings[:, f]).all()]
+    side = max(4.2, 1.6 * len(names))
+    figure = Figure((side + 8, max(side, 2.6 * len(measured))), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=[side, 8])
+    _corner(left, names, samples)
+    right.suptitle("Fit to the readings")
+    grid = right.subplots(len(measured), 2, squeeze=False) if measured else []
+    for f, (values, misfits) in zip(measured, grid, strict=True):
+        name, line = fit.fields[f], fit.x.shape[1] == 1
+        along = fit.x[:, 0] if line else fit.mean[:, f]
+        _band(values, along, fit.mean[:, f], fit.stddev[:, f])
+        values.errorbar(along, readings[:, f], 2 * noise[f], fmt="o", ms=3, lw=0.7, color="black", label="readings")
+        values.set(xlabel=fit.coordinates[0] if line else f"fitted {name}", ylabel=name)
+        values.legend(frameon=False)
+        misfits.axhspan(-2, 2, color="0.9")
+        spread = np.hypot(noise[f], fit.stddev[:, f]) + 1e-300
+        misfits.plot(along, (readings[:, f] - fit.mean[:, f]) / spread, "o", ms=3, color="black")
+        misfits.set(xlabel=values.get_xlabel(), ylabel="misfit, in deviations")
+    _save(figure, path)
+
+
+def training(path: Path, history: Sequence[Mapping[str, float]]) -> None:
+    figure = Figure((9, 3.3), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    steps = [entry["step"] for entry in history]
+    left.semilogy(steps, [entry["residual"] for entry in history], color=_BLUE)
+    left.set(xlabel="step", title="Scaled residual (root mean square)")
+    right.plot(steps, [entry["log_prob"] for entry in history], color=_BLUE)
+    right.set(xlabel="step", title="GICNet's log-density of the true parameters")
+    _save(figure, path)

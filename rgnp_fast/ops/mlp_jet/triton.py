@@ -1,0 +1,131 @@
+"""`mlp_jet` with torch's matrix products, and one Triton kernel for all the arithmetic between them.
+
+The kernel reads Faa di Bruno's terms from a table, so one compiled kernel serves every layout.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+from triton.language import constexpr, tensor
+
+from .._jets import MAX_ORDER, Layout
+from .._triton import launch, pieces
+from .config import Config
+from .reference import sigmoid_polynomial
+
+_BLOCK = 1024
+
+
+@triton.jit
+def _derivative(z: tensor, s: tensor, polynomials: tensor, order: tensor, ORDER: constexpr) -> tensor:
+    """Swish's derivative of an order from 1: z sigmoid^(order) + order sigmoid^(order - 1)."""
+    t, high, low = 2 * s - 1, tl.zeros_like(s), tl.zeros_like(s)
+    for power in tl.static_range(ORDER, -1, -1):
+        high = high * t + tl.load(polynomials + order * (ORDER + 1) + power)
+        low = low * t + tl.load(polynomials + (order - 1) * (ORDER + 1) + power)
+    return (z * high + order * low) * s * (1 - s) + tl.where(order == 1, s, 0.0)
+
+
+@triton.jit
+def _swish(
+    z: tensor, grad: tensor, out: tensor, starts: tensor, table: tensor, weights: tensor, polynomials: tensor,
+    streams: tensor, size: tensor, BACKWARD: constexpr, ORDER: constexpr, BLOCK: constexpr,
+) -> None:
+    """out[s] is a sum of weight * swish^(order) * factors [* grad], a row of the table each."""
+    i = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    real = i < size
+    z0 = tl.load(z + i, real, 0.0)
+    s = 1 / (1 + tl.exp(tl.minimum(-z0, 80.0, tl.PropagateNan.ALL)))
+    target = out + i
+    for stream in range(streams):
+        total = tl.zeros_like(z0)
+        if not BACKWARD:
+            total = tl.where(stream == 0, z0 * s, total)
+        for t in range(tl.load(starts + stream), tl.load(starts + stream + 1)):
+            entry = table + t * (ORDER + 2)
+            term = tl.load(weights + t) * _derivative(z0, s, polynomials, tl.load(entry), ORDER)
+            if BACKWARD:
+                term *= tl.load(grad + tl.load(entry + 1).to(tl.int64) * size + i, real, 0.0)
+            for k in tl.static_range(ORDER):
+                factor = tl.load(entry + 2 + k).to(tl.int64)
+                term *= tl.load(z + factor * size + i, i < tl.where(factor > 0, size, 0), 1.0)
+            total += term
+        tl.store(target, total, real)
+        target += size
+
+
+@cache
+def _tables(layout: Layout, backward: bool, dtype: torch.dtype, device: torch.device) -> tuple[list[Tensor], int]:
+    terms = {(s, (s,)): 1.0 for s in range(1, len(layout))} | layout.chain_terms
+    order = next(o for o in (2, 4, MAX_ORDER) if all(len(factors) <= o for _, factors in terms))
+    # Each is (the stream written, swish's order, the gradient's stream, the factors, the weight).
+    rows = [(out, len(factors), 0, factors, w) for (out, factors), w in terms.items()]
+    if backward:
+        rows = [(0, 1, 0, (), 1.0)]
+        for (out, factors), w in terms.items():
+            rows.append((0, len(factors) + 1, out, factors, w))
+            rows += [(f, len(factors), out, factors[:k] + factors[k + 1 :], w) for k, f in enumerate(factors)]
+    rows.sort()
+    starts = np.searchsorted([row[0] for row in rows], np.arange(len(layout) + 1))
+    table = [[k, source, *factors, *[0] * (order - len(factors))] for _, k, source, factors, _ in rows]
+    polynomials = np.zeros((order + 2, order + 1))
+    for k in range(1, order + 2):
+        polynomials[k, :k] = sigmoid_polynomial(k)[::-1]
+    integers = [torch.tensor(a, dtype=torch.int32, device=device) for a in (starts, table or [0])]
+    reals = [torch.tensor(a, dtype=dtype, device=device) for a in ([row[4] for row in rows] or [0], polynomials)]
+    return integers + reals, order
+
+
+def _activate(layout: Layout, z: Tensor, out: Tensor, grad: Tensor | None = None) -> Tensor:
+    tables, order = _tables(layout, grad is not None, z.dtype, z.device)
+    size = z[0].numel()
+    launch(
+        _swish, pieces(size, _BLOCK), z, z if grad is None else grad, out, *tables, len(layout), size,
+        BACKWARD=grad is not None, ORDER=order, BLOCK=_BLOCK,
+    )
+    return out
+
+
+def _as_rows(config: Config, jet: Tensor) -> Tensor:
+    return jet[None] if config.rows else jet.mT
+
+
+def allocate(config: Config, inputs: Sequence[Tensor], keep: bool) -> list[Tensor]:
+    """The output, then each hidden layer before and after swish."""
+    x, outputs = inputs[0], inputs[-1].shape[1]
+    streams, points, _ = _as_rows(config, x).shape
+    hidden = [x.new_empty(streams, points, layer.shape[1]) for layer in inputs[1:-1] for _ in range(2)]
+    return [x.new_empty((points, outputs) if config.rows else (streams, outputs, points)), *hidden]
+
+
+def forward(config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+    h = _as_rows(config, inputs[0].detach())
+    for i, layer in enumerate(layer.detach() for layer in inputs[1:]):
+        last = i == len(inputs) - 2
+        z = h.new_empty(*h.shape[:2], layer.shape[1]) if last else results[1 + 2 * i]
+        torch.mm(h.flatten(0, 1), layer[:-1], out=z.flatten(0, 1))  # autocast leaves `out=` alone
+        z[0] += layer[-1]
+        h = z if last else _activate(config.layout, z, results[2 + 2 * i])
+    _as_rows(config, results[0]).copy_(h)
+
+
+def backward(
+    config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor], grad: Tensor, needs: Sequence[bool]
+) -> list[Tensor | None]:
+    g, layers = _as_rows(config, grad).contiguous(), inputs[1:]
+    grads: list[Tensor | None] = []
+    for i in reversed(range(len(layers))):
+        h = results[2 * i] if i else _as_rows(config, inputs[0])
+        of_layer, of_h = g.new_empty(layers[i].shape), g.new_empty(h.shape)
+        torch.mm(h.flatten(0, 1).mT, g.flatten(0, 1), out=of_layer[:-1])
+        of_layer[-1] = g[0].sum(0)
+        grads.append(of_layer)
+        active = g.shape[2] - (config.passive if i == len(layers) - 1 else 0)
+        torch.mm(g.flatten(0, 1)[:, :active], layers[i][:-1, :active].mT, out=of_h.flatten(0, 1))
+        g = _activate(config.layout, results[2 * i - 1], torch.empty_like(of_h), of_h) if i else of_h
+    return [g[0] if config.rows else g.mT, *reversed(grads)]

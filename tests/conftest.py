@@ -1,0 +1,34 @@
+import os
+
+import hypothesis
+import pytest
+import torch
+
+# Triton reads this when a kernel is defined. With a GPU, the same tests run on it instead.
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def heat():
+    """A heat model, trained just long enough for its posteriors to be judged against the truth."""
+    from problems import HEAT
+
+    from rgnp_fast import Problem, fit
+
+    return fit(Problem(**HEAT), steps=1200, progress=False)
+
+
+@pytest.fixture(scope="session")
+def heat_folder(heat, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("heat")
+    heat.save(folder)
+    return folder
