@@ -15,7 +15,10 @@ from rgnp_fast import Problem
 from rgnp_fast._inputs import Cases
 from rgnp_fast.inference.metrics import score
 
-SETUP = {"poisson": (50, 30, 1000, 20), "burgers": (25, 15, 10_000, 10)}  # batch, grid, draws, lattice
+SETUP = {
+    "poisson": (50, 30, 1000, 20),
+    "burgers": (25, 15, 10_000, 10),
+}  # batch, grid, draws, lattice
 
 
 class Baseline(nn.Module):
@@ -36,14 +39,18 @@ class Baseline(nn.Module):
 
     def convolutional(self, channels: int, side: int) -> None:
         conv = (nn.Conv1d, nn.Conv2d)[self.dims - 1]
-        self.convolve = nn.Sequential(conv(channels, 32, 3), nn.SiLU(), conv(32, 32, 3, 2, 1), nn.SiLU(), nn.Flatten())
+        self.convolve = nn.Sequential(
+            conv(channels, 32, 3), nn.SiLU(), conv(32, 32, 3, 2, 1), nn.SiLU(), nn.Flatten()
+        )
         self.head = mlp(32 * ((side - 1) // 2) ** self.dims + 1, 64, 64, 2 * self.unknown)
 
     def features(self, x: Tensor, u: Tensor) -> Tensor:
         """Readings on the fixed grid as they are, and others by kernel interpolation onto it."""
         if x.shape[1:] == self.grid.shape and torch.allclose(x[0], self.grid, atol=1e-5):
             return u.mT.reshape(len(u), 1, *[self.side] * self.dims)
-        k = (-torch.cdist(self.grid.expand(len(x), -1, -1), x).square() * self.side**2 / 2).softmax(-1)
+        k = (-torch.cdist(self.grid.expand(len(x), -1, -1), x).square() * self.side**2 / 2).softmax(
+            -1
+        )
         return (k @ u).reshape(len(u), 1, *[self.side] * self.dims)
 
     def invert(self, x: Tensor, u: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,7 +64,9 @@ class Baseline(nn.Module):
         """u, a function for its residual, and the deviation of N. x is in the user's units."""
         out = self.network(self.scaled(x, self.box), p[:, None])
         sd = (out[..., 1:] - 4).exp() if self.probabilistic else torch.zeros_like(out)
-        return *PHYSICS[self.name](x, torch.lerp(*self.prior, (p[:, None] + 1) / 2), out[..., :1] + sd * noise), sd
+        return *PHYSICS[self.name](
+            x, torch.lerp(*self.prior, (p[:, None] + 1) / 2), out[..., :1] + sd * noise
+        ), sd
 
     def loss(self, data: Cases | None) -> Tensor:
         p = self.draws[torch.randint(len(self.draws), (self.batch,))]
@@ -69,11 +78,20 @@ class Baseline(nn.Module):
             inverse = ((z - p[:, :-1]) / z_sd).square() / 2 + z_sd.log()
             loss = (residual().square().sum() / 2e-4 + inverse.sum() - sd.log().sum()) / self.batch
         else:  # the paper found the absolute residual steadier on Burgers
-            loss = residual().abs().pow(2 if self.dims == 1 else 1).mean() + (z - p[:, :-1]).square().mean()
+            loss = (
+                residual().abs().pow(2 if self.dims == 1 else 1).mean()
+                + (z - p[:, :-1]).square().mean()
+            )
         if data is not None:
-            at, y, params = (t[torch.arange(self.batch) * 20 + int(torch.randint(20, ()))].float() for t in data)
+            at, y, params = (
+                t[torch.arange(self.batch) * 20 + int(torch.randint(20, ()))].float() for t in data
+            )
             misfit = (self.field(at, self.scaled(params, self.prior))[0] - y).square()
-            loss = loss + (misfit.sum() / (2 * 0.05**2) * len(data.x) / self.batch if self.probabilistic else misfit.mean())
+            loss = loss + (
+                misfit.sum() / (2 * 0.05**2) * len(data.x) / self.batch
+                if self.probabilistic
+                else misfit.mean()
+            )
         return loss
 
     def fit(self, seconds: float, data: Cases | None = None) -> "Baseline":
@@ -127,11 +145,15 @@ class FourierNet(Baseline):
 
     def network(self, x: Tensor, p: Tensor) -> Tensor:
         angle = x @ self.frequencies
-        return self.emulator(torch.cat([angle.sin(), angle.cos(), p.expand(-1, x.shape[1], -1)], -1))
+        return self.emulator(
+            torch.cat([angle.sin(), angle.cos(), p.expand(-1, x.shape[1], -1)], -1)
+        )
 
     def features(self, x: Tensor, u: Tensor) -> Tensor:
         axes = [torch.linspace(-1, 1, self.lattice)] * self.dims
-        return factorised_projection(x, self.lift(torch.cat([u, x], -1)), self.log_length.exp(), axes)
+        return factorised_projection(
+            x, self.lift(torch.cat([u, x], -1)), self.log_length.exp(), axes
+        )
 
 
 class DeepONet(Baseline):
@@ -139,7 +161,10 @@ class DeepONet(Baseline):
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
-        self.branch, self.trunk = mlp(self.unknown + 1, 64, 64, 64, 64), mlp(self.dims, 64, 64, 64, 64)
+        self.branch, self.trunk = (
+            mlp(self.unknown + 1, 64, 64, 64, 64),
+            mlp(self.dims, 64, 64, 64, 64),
+        )
         self.convolutional(1, self.side)
 
     def network(self, x: Tensor, p: Tensor) -> Tensor:

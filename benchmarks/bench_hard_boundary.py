@@ -17,7 +17,9 @@ SIZES = {
 @pytest.mark.parametrize("size", SIZES)
 def test_hard_boundary(benchmark, size, growth):
     (batch, points, fields), derivatives = SIZES[size]
-    jets = [leaf(torch.randn(1 + len(derivatives), batch, growth * points, fields)) for _ in range(3)]
+    jets = [
+        leaf(torch.randn(1 + len(derivatives), batch, growth * points, fields)) for _ in range(3)
+    ]
     contenders = {
         name: both_ways(partial(hard_boundary, derivatives=derivatives, backend=backend), jets)
         for name, backend in (("reference", "reference"), (OURS, None))

@@ -6,7 +6,11 @@ from race import DEVICE, OURS, both_ways, race, seconds
 from rgnp_fast.ops import mlp_jet
 
 # Points, inputs, outputs, first derivatives, and the axes of the Laplacian.
-SIZES = {"poisson": (1500, 7, 1, 1, [0]), "burgers": (5625, 5, 1, 2, [0]), "cavity": (2560, 5, 3, 3, [0, 1])}
+SIZES = {
+    "poisson": (1500, 7, 1, 1, [0]),
+    "burgers": (5625, 5, 1, 2, [0]),
+    "cavity": (2560, 5, 3, 3, [0, 1]),
+}
 
 
 def best_product_rate():
@@ -24,7 +28,10 @@ def best_product_rate():
 def test_mlp_jet(benchmark, size, growth):
     points, inputs, outputs, first, second = SIZES[size]
     torch.manual_seed(0)
-    network, x = mlp(inputs, 64, 64, 64, 64, outputs).to(DEVICE), torch.randn(growth * points, inputs, device=DEVICE)
+    network, x = (
+        mlp(inputs, 64, 64, 64, 64, outputs).to(DEVICE),
+        torch.randn(growth * points, inputs, device=DEVICE),
+    )
     derivatives = [*((a,) for a in range(first)), {(a, a): 1.0 for a in second}]
 
     def nested(*parameters):
@@ -40,6 +47,15 @@ def test_mlp_jet(benchmark, size, growth):
 
     leaves = list(network.parameters())
     # Three products a layer, less the input's gradient, which is not asked for.
-    gflop = 2 * len(x) * (1 + len(derivatives)) * (2 * inputs * 64 + 3 * (3 * 64 + outputs) * 64) / 1e9
+    gflop = (
+        2 * len(x) * (1 + len(derivatives)) * (2 * inputs * 64 + 3 * (3 * 64 + outputs) * 64) / 1e9
+    )
     contenders = {"nested autograd": both_ways(nested, leaves), OURS: both_ways(ours, leaves)}
-    race(benchmark, "mlp_jet", size + " x10 points" * (growth > 1), contenders, gflop=gflop, best_rate=best_product_rate())
+    race(
+        benchmark,
+        "mlp_jet",
+        size + " x10 points" * (growth > 1),
+        contenders,
+        gflop=gflop,
+        best_rate=best_product_rate(),
+    )

@@ -8,7 +8,11 @@ from race import DEVICE, OURS, both_ways, leaf, race
 
 from rgnp_fast.ops import _backends, nw_project
 
-SIZES = {"poisson": (50, 30, 20, (20,)), "burgers": (25, 225, 20, (10, 10)), "cavity": (5, 512, 30, (10, 10, 10))}
+SIZES = {
+    "poisson": (50, 30, 20, (20,)),
+    "burgers": (25, 225, 20, (10, 10)),
+    "cavity": (5, 512, 30, (10, 10, 10)),
+}
 
 
 @pytest.mark.parametrize("growth", ["", " x10 points", " x10 nodes"])
@@ -21,7 +25,11 @@ def test_nw_project(benchmark, kernel, size, growth):
     axes = [torch.linspace(0, 1, n, device=DEVICE) for n in shape]
     torch.manual_seed(0)
     # Lengthscales start as in the paper; the smallest are where denormals appear.
-    inputs = [torch.rand(batch, points, len(shape)), torch.randn(batch, points, channels), torch.logspace(-3, 0, channels)]
+    inputs = [
+        torch.rand(batch, points, len(shape)),
+        torch.randn(batch, points, channels),
+        torch.logspace(-3, 0, channels),
+    ]
     rivals = {}
     if batch * points * channels * math.prod(shape) < (2e7 if growth else 1e8):
         rivals["dense"] = partial(dense_projection, axes=axes, kernel=kernel)
@@ -29,9 +37,16 @@ def test_nw_project(benchmark, kernel, size, growth):
         rivals["factorised"] = partial(factorised_projection, axes=axes)
     if not growth:
         torch.compiler.reset()
-        rivals |= {f"{name}, compiled": torch.compile(f, dynamic=False) for name, f in rivals.items()}
+        rivals |= {
+            f"{name}, compiled": torch.compile(f, dynamic=False) for name, f in rivals.items()
+        }
         if not _backends.obstacle("keops", "nw_project", DEVICE):
             rivals["KeOps"] = partial(nw_project, axes=axes, kernel=kernel, backend="keops")
     rivals[OURS] = partial(nw_project, axes=axes, kernel=kernel)
     leaves = [leaf(t) for t in inputs]
-    race(benchmark, f"nw_project {kernel}", size + growth, {k: both_ways(f, leaves) for k, f in rivals.items()})
+    race(
+        benchmark,
+        f"nw_project {kernel}",
+        size + growth,
+        {k: both_ways(f, leaves) for k, f in rivals.items()},
+    )

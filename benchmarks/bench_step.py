@@ -25,7 +25,12 @@ def trainer(name, growth=1, **more):
     batch, points, channels, lattice = SIZES[name]
     problem = Problem.load(name)
     sizes = {"batch": batch, "points": growth * points, "channels": channels, "lattice": lattice}
-    settings = resolve(problem, {"width": 64, "depth": 4, "optimizer": "adam", "device": DEVICE} | sizes | more)
+    settings = resolve(
+        problem,
+        {"width": 64, "depth": 4, "optimizer": "adam", "device": DEVICE, "inverse_every": 1}
+        | sizes
+        | more,
+    )
     made = Trainer(Surrogate(problem, derive(problem), settings).moved_to(DEVICE))
     for _ in range(CYCLE):
         made.step()
@@ -42,7 +47,9 @@ def test_step(benchmark, name, growth):
         "plain torch": lambda: [plain() for _ in range(steps)],
         OURS: lambda: [ours.step() for _ in range(steps)],
     }
-    race(benchmark, "step", name + " x10 points" * (growth > 1), contenders, agree=False, steps=steps)
+    race(
+        benchmark, "step", name + " x10 points" * (growth > 1), contenders, agree=False, steps=steps
+    )
 
 
 @pytest.mark.skipif(DEVICE != "cpu", reason="profiles the CPU's recorded step")
@@ -63,23 +70,31 @@ def test_profile(benchmark, optimizer):
         for _, calls, _ in replay.recordings.values():
             for i, call in enumerate(calls):
                 name = getattr(call, "func", call).__name__
-                calls[i] = timed(call, f"{part}: {name if name in ('mlp_jet', 'nw_project', 'pointwise') else 'other operations'}")
-    made.optimiser.step = timed(made.optimiser.step, "optimiser")
+                calls[i] = timed(
+                    call,
+                    f"{part}: {name if name in ('mlp_jet', 'nw_project', 'pointwise') else 'other operations'}",
+                )
+    for optimiser in made.optimisers:
+        optimiser.step = timed(optimiser.step, "optimiser")
     total = 1e3 * benchmark.pedantic(seconds, (made.step, steps), rounds=1)
-    record("profile", optimizer, parts={**spent, "sampling and Python": total - sum(spent.values()), "whole step": total})
+    record(
+        "profile",
+        optimizer,
+        parts={**spent, "sampling and Python": total - sum(spent.values()), "whole step": total},
+    )
 
 
 def test_soap(benchmark):
     """Why SOAP is a kernel here, and not pytorch-optimizer's."""
     library = pytest.importorskip("pytorch_optimizer")
     made = trainer("burgers", optimizer="soap")
-    grads = made.gradients(1)[: len(made.optimiser.parameters)]
-    copies = [torch.nn.Parameter(p.detach().clone()) for p in made.optimiser.parameters]
+    grads = made.gradients(1)[: len(made.groups[0])]
+    copies = [torch.nn.Parameter(p.detach().clone()) for p in made.groups[0]]
     for copy, grad in zip(copies, grads, strict=True):
         copy.grad = grad.clone()
-    theirs = library.SOAP(copies, 1e-3, weight_decay=0, precondition_frequency=50)
+    theirs = library.SOAP(copies, 1e-3, weight_decay=0, precondition_frequency=20)
     contenders = {
         "pytorch-optimizer": lambda: [theirs.step() for _ in range(50)],
-        OURS: lambda: [made.optimiser.step(grads, [1e-3, 1e-3], 100 + i) for i in range(50)],
+        OURS: lambda: [made.optimisers[0].step(grads, 1e-3, 100 + i) for i in range(50)],
     }
     race(benchmark, "SOAP update", "burgers", contenders, agree=False, steps=50)

@@ -19,7 +19,9 @@ from rgnp_fast.training.sampling import Sampler
 UNIT = (0, 1)
 
 
-def case(exact: Any, domain: dict, unknown: dict, equations: Any, *conditions: str, **more: Any) -> tuple:
+def case(
+    exact: Any, domain: dict, unknown: dict, equations: Any, *conditions: str, **more: Any
+) -> tuple:
     keys = {"domain": domain, "fields": ["u"], "unknown": unknown, "equations": equations}
     return keys | {"conditions": conditions} | more, exact
 
@@ -27,98 +29,178 @@ def case(exact: Any, domain: dict, unknown: dict, equations: Any, *conditions: s
 CASES = {
     "heat": case(
         lambda x, t, kappa, amp: amp * exp(-kappa * pi**2 * t) * sin(pi * x),
-        {"x": UNIT, "t": UNIT}, {"kappa": (0.05, 0.5)}, "dt(u) = kappa * dx(dx(u))",
-        "u(x=0) = 0", "u(x=1) = 0", "u(t=0) = amp * sin(pi*x)", known={"amp": (0.5, 2)},
+        {"x": UNIT, "t": UNIT},
+        {"kappa": (0.05, 0.5)},
+        "dt(u) = kappa * dx(dx(u))",
+        "u(x=0) = 0",
+        "u(x=1) = 0",
+        "u(t=0) = amp * sin(pi*x)",
+        known={"amp": (0.5, 2)},
     ),
     "ode_system": case(
         lambda t, w, g: (exp(-g * t) * cos(w * t), 1e4 * exp(-g * t) * sin(w * t)),
-        {"t": (0, 4)}, {"w": (1, 3), "g": (0.1, 0.5)},
-        ["dt(u) = -g*u - w*v/1e4", "dt(v) = 1e4*w*u - g*v"], "u(t=0) = 1", "v(t=0) = 0", fields=["u", "v"],
+        {"t": (0, 4)},
+        {"w": (1, 3), "g": (0.1, 0.5)},
+        ["dt(u) = -g*u - w*v/1e4", "dt(v) = 1e4*w*u - g*v"],
+        "u(t=0) = 1",
+        "v(t=0) = 0",
+        fields=["u", "v"],
     ),
     "logistic": case(
         lambda t, r, K: K / (1 + (K / 20 - 1) * exp(-r * t)),
-        {"t": (0, 10)}, {"r": (0.3, 1), "K": (500, 1000)}, "dt(u) = r*u*(1 - u/K)", "u(t=0) = 20",
+        {"t": (0, 10)},
+        {"r": (0.3, 1), "K": (500, 1000)},
+        "dt(u) = r*u*(1 - u/K)",
+        "u(t=0) = 20",
     ),
     "moving_front": case(
         lambda x, t, nu, c: c - tanh((x - c * t) / (2 * nu)),
-        {"x": (-1, 1), "t": UNIT}, {"nu": (0.15, 0.5), "c": (0.2, 0.8)}, "dt(u) + u*dx(u) = nu*dx(dx(u))",
-        "u(x=-1) = front", "u(x=1) = front", "u(t=0) = front", define={"front": "c - tanh((x - c*t) / (2*nu))"},
+        {"x": (-1, 1), "t": UNIT},
+        {"nu": (0.15, 0.5), "c": (0.2, 0.8)},
+        "dt(u) + u*dx(u) = nu*dx(dx(u))",
+        "u(x=-1) = front",
+        "u(x=1) = front",
+        "u(t=0) = front",
+        define={"front": "c - tanh((x - c*t) / (2*nu))"},
     ),
     "mixed_derivative": case(
         lambda x, y, a: sin(pi * x) * sin(pi * y) * a + x * y,
-        {"x": UNIT, "y": UNIT}, {"a": (0.5, 2)},
+        {"x": UNIT, "y": UNIT},
+        {"a": (0.5, 2)},
         "dx(dx(u)) + dx(dy(u)) + dy(dy(u)) = 1 + a*pi^2*(cos(pi*x)*cos(pi*y) - 2*sin(pi*x)*sin(pi*y))",
-        "u(x=0) = 0", "u(y=0) = 0", "u(x=1) = y", "u(y=1) = x",
+        "u(x=0) = 0",
+        "u(y=0) = 0",
+        "u(x=1) = y",
+        "u(y=1) = x",
     ),
     "shifted_si": case(
-        lambda x, t, alpha, A: 101325 + A * exp(-alpha * (pi / 0.002) ** 2 * (t - 1e6)) * sin(pi * (x - 5000) / 0.002),
-        {"x": (5000, 5000.002), "t": (1e6, 1e6 + 400)}, {"alpha": "loguniform(2e-10, 2e-9)"}, "dt(u) = alpha*dx(dx(u))",
-        "u(x=5000) = 101325", "u(x=5000.002) = 101325", "u(t=1e6) = 101325 + A*sin(pi*(x - 5000)/0.002)",
+        lambda x, t, alpha, A: (
+            101325 + A * exp(-alpha * (pi / 0.002) ** 2 * (t - 1e6)) * sin(pi * (x - 5000) / 0.002)
+        ),
+        {"x": (5000, 5000.002), "t": (1e6, 1e6 + 400)},
+        {"alpha": "loguniform(2e-10, 2e-9)"},
+        "dt(u) = alpha*dx(dx(u))",
+        "u(x=5000) = 101325",
+        "u(x=5000.002) = 101325",
+        "u(t=1e6) = 101325 + A*sin(pi*(x - 5000)/0.002)",
         known={"A": (0.01, 0.02)},
     ),
     "wall": case(
         lambda x, k, h, q: 283.15 + q * 0.2 / h + q * (0.04 - x**2) / (2 * k),
-        {"x": (0, 0.2)}, {"k": (0.8, 2.5), "h": "loguniform(5, 50)"}, "k*dx(dx(u)) + q = 0",
-        "dx(u)(x=0) = 0", "k*dx(u)(x=0.2) + h*(u(x=0.2) - 283.15) = 0", known={"q": (500, 2000)},
+        {"x": (0, 0.2)},
+        {"k": (0.8, 2.5), "h": "loguniform(5, 50)"},
+        "k*dx(dx(u)) + q = 0",
+        "dx(u)(x=0) = 0",
+        "k*dx(u)(x=0.2) + h*(u(x=0.2) - 283.15) = 0",
+        known={"q": (500, 2000)},
     ),
     "insulated_rod": case(
         lambda x, t, a: 300 + 20 * exp(-a * (pi / 0.1) ** 2 * t) * cos(pi * x / 0.1),
-        {"x": (0, 0.1), "t": (0, 60)}, {"a": (1e-5, 5e-5)}, "dt(u) = a*dx(dx(u))",
-        "dx(u)(x=0) = 0", "dx(u)(x=0.1) = 0", "u(t=0) = 300 + 20*cos(pi*x/0.1)",
+        {"x": (0, 0.1), "t": (0, 60)},
+        {"a": (1e-5, 5e-5)},
+        "dt(u) = a*dx(dx(u))",
+        "dx(u)(x=0) = 0",
+        "dx(u)(x=0.1) = 0",
+        "u(t=0) = 300 + 20*cos(pi*x/0.1)",
     ),
     "ring": case(
         lambda x, t, c, nu: exp(-nu * t) * sin(x - c * t),
-        {"x": (0, "2*pi"), "t": (0, 2)}, {"c": (0.5, 2), "nu": (0.01, 0.3)}, "dt(u) + c*dx(u) = nu*dx(dx(u))",
-        "u(x=0) = u(x=2*pi)", "u(t=0) = sin(x)",
+        {"x": (0, "2*pi"), "t": (0, 2)},
+        {"c": (0.5, 2), "nu": (0.01, 0.3)},
+        "dt(u) + c*dx(u) = nu*dx(dx(u))",
+        "u(x=0) = u(x=2*pi)",
+        "u(t=0) = sin(x)",
     ),
     "string": case(
         lambda x, t, c: 1e-3 * sin(pi * x / 0.65) * cos(pi * c * t / 0.65),
-        {"x": (0, 0.65), "t": (0, 0.005)}, {"c": (150, 300)}, "dt(dt(u)) = c^2*dx(dx(u))",
-        "u(x=0) = 0", "u(x=0.65) = 0", "u(t=0) = 1e-3*sin(pi*x/0.65)", "dt(u)(t=0) = 0",
+        {"x": (0, 0.65), "t": (0, 0.005)},
+        {"c": (150, 300)},
+        "dt(dt(u)) = c^2*dx(dx(u))",
+        "u(x=0) = 0",
+        "u(x=0.65) = 0",
+        "u(t=0) = 1e-3*sin(pi*x/0.65)",
+        "dt(u)(t=0) = 0",
     ),
     "two_kinds": case(
         lambda x, m: (cosh(m * x) / cosh(m), sinh(m * x) / sinh(m) + x * (1 - x)),
-        {"x": UNIT}, {"m": (0.5, 3)}, ["dx(dx(u)) = m^2*u", "dx(dx(v)) = m^2*(v - x*(1 - x)) - 2*u*cosh(m)/cosh(m*x)"],
-        "dx(u)(x=0) = 0", "u(x=1) = 1", "v(x=0) = 0", "v(x=1) = 1", fields=["u", "v"],
+        {"x": UNIT},
+        {"m": (0.5, 3)},
+        ["dx(dx(u)) = m^2*u", "dx(dx(v)) = m^2*(v - x*(1 - x)) - 2*u*cosh(m)/cosh(m*x)"],
+        "dx(u)(x=0) = 0",
+        "u(x=1) = 1",
+        "v(x=0) = 0",
+        "v(x=1) = 1",
+        fields=["u", "v"],
     ),
     "clamped_beam": case(
         lambda x, E, q: q * x**2 * (3 - x) ** 2 / (24 * E * 8e-6),
-        {"x": (0, 3)}, {"E": (7e10, 2.1e11)}, "E*8e-6*dx(dx(dx(dx(u)))) = q",
-        "u(x=0) = 0", "dx(u)(x=0) = 0", "u(x=3) = 0", "dx(u)(x=3) = 0", known={"q": (1e3, 5e3)},
+        {"x": (0, 3)},
+        {"E": (7e10, 2.1e11)},
+        "E*8e-6*dx(dx(dx(dx(u)))) = q",
+        "u(x=0) = 0",
+        "dx(u)(x=0) = 0",
+        "u(x=3) = 0",
+        "dx(u)(x=3) = 0",
+        known={"q": (1e3, 5e3)},
     ),
     "cantilever": case(
         lambda x, E, q: q * x**2 * (54 - 12 * x + x**2) / (24 * E * 8e-6),
-        {"x": (0, 3)}, {"E": (7e10, 2.1e11)}, "E*8e-6*dx(dx(dx(dx(u)))) = q",
-        "u(x=0) = 0", "dx(u)(x=0) = 0", "dx(dx(u))(x=3) = 0", "dx(dx(dx(u)))(x=3) = 0", known={"q": (1e3, 5e3)},
+        {"x": (0, 3)},
+        {"E": (7e10, 2.1e11)},
+        "E*8e-6*dx(dx(dx(dx(u)))) = q",
+        "u(x=0) = 0",
+        "dx(u)(x=0) = 0",
+        "dx(dx(u))(x=3) = 0",
+        "dx(dx(dx(u)))(x=3) = 0",
+        known={"q": (1e3, 5e3)},
     ),
     "supported_plate": case(
         lambda x, y, S: sin(pi * x) * sin(pi * y) / (4 * pi**4 * S),
-        {"x": UNIT, "y": UNIT}, {"S": (1, 3)}, "S*(dx(dx(L)) + dy(dy(L))) = sin(pi*x)*sin(pi*y)",
+        {"x": UNIT, "y": UNIT},
+        {"S": (1, 3)},
+        "S*(dx(dx(L)) + dy(dy(L))) = sin(pi*x)*sin(pi*y)",
         *(f"u({c}={end}) = 0" for c in "xy" for end in UNIT),
-        *(f"d{c}(d{c}(u))({c}={end}) = 0" for c in "xy" for end in UNIT), define={"L": "dx(dx(u)) + dy(dy(u))"},
+        *(f"d{c}(d{c}(u))({c}={end}) = 0" for c in "xy" for end in UNIT),
+        define={"L": "dx(dx(u)) + dy(dy(u))"},
     ),
     "dispersion": case(
         lambda x, t, b: sin(x + b * t),
-        {"x": (0, "2*pi"), "t": (0, 2)}, {"b": (0.5, 1.5)}, "dt(u) + b*dx(dx(dx(u))) = 0",
-        "u(x=0) = u(x=2*pi)", "u(t=0) = sin(x)",
+        {"x": (0, "2*pi"), "t": (0, 2)},
+        {"b": (0.5, 1.5)},
+        "dt(u) + b*dx(dx(dx(u))) = 0",
+        "u(x=0) = u(x=2*pi)",
+        "u(t=0) = sin(x)",
     ),
     "radiation": case(
         lambda x, k, q: (q * 0.05 / 5.67e-8 + 300**4) ** 0.25 + q * (0.0025 - x**2) / (2 * k),
-        {"x": (0, 0.05)}, {"k": (1, 3)}, "k*dx(dx(u)) + q = 0",
-        "dx(u)(x=0) = 0", "-k*dx(u)(x=0.05) = 5.67e-8*(u^4 - 300^4)", known={"q": (5e4, 2e5)},
+        {"x": (0, 0.05)},
+        {"k": (1, 3)},
+        "k*dx(dx(u)) + q = 0",
+        "dx(u)(x=0) = 0",
+        "-k*dx(u)(x=0.05) = 5.67e-8*(u^4 - 300^4)",
+        known={"q": (5e4, 2e5)},
     ),
     "cylinder": case(
         lambda x, y, U: U * x * (1 + 0.25 / (x**2 + y**2)),
-        {"x": (-1, 1), "y": (-1, 1)}, {"U": (1, 2)}, "dx(dx(u)) + dy(dy(u)) = 0",
-        "u(x=-1) = far", "u(x=1) = far", "u(y=-1) = far", "u(y=1) = far", "dn(u)(body) = 0",
-        define={"far": "U*x*(1 + 0.25/(x^2 + y^2))"}, cut={"body": "x^2 + y^2 < 0.25"},
+        {"x": (-1, 1), "y": (-1, 1)},
+        {"U": (1, 2)},
+        "dx(dx(u)) + dy(dy(u)) = 0",
+        "u(x=-1) = far",
+        "u(x=1) = far",
+        "u(y=-1) = far",
+        "u(y=1) = far",
+        "dn(u)(body) = 0",
+        define={"far": "U*x*(1 + 0.25/(x^2 + y^2))"},
+        cut={"body": "x^2 + y^2 < 0.25"},
     ),
 }
 
 
 def sample(model: Model, exact: Any, cases: int, seed: int = 1) -> tuple[torch.Tensor, ...]:
     """Points, unknown and known parameters, and the exact fields."""
-    unit, params, valid = Sampler(model._surrogate, torch.Generator().manual_seed(seed)).uniform(cases, 200)
+    unit, params, valid = Sampler(model._surrogate, torch.Generator().manual_seed(seed)).uniform(
+        cases, 200
+    )
     if valid is not None:
         unit = torch.where(valid[..., None], unit, 0)
     x = model._low + model._length * unit
@@ -143,5 +225,9 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     for name in arguments.names:
         start, (keys, exact) = time.perf_counter(), CASES[name]
-        model = fit(Problem(**keys), progress=False, **({"steps": arguments.steps} if arguments.steps else {}))
+        model = fit(
+            Problem(**keys),
+            progress=False,
+            **({"steps": arguments.steps} if arguments.steps else {}),
+        )
         record("closed_forms", name, start, steps=model.settings["steps"], **errors(model, exact))

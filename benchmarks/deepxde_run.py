@@ -11,22 +11,19 @@ from typing import Any
 import numpy as np
 import torch
 
-os.environ["DDE_BACKEND"] = "pytorch"
-import deepxde as dde
-
 from rgnp_fast.problems.solvers import burgers, poisson
 
 
-def poisson_residual(p: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
+def poisson_residual(grad: Any, p: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
     x, z, w = p[:, :1], p[:, 1:6], p[:, 6:]
     basis = torch.cat([x**0, x, 2 * x**2 - 1, 4 * x**3 - 3 * x, 8 * x**4 - 8 * x**2 + 1], 1)
     k = torch.nn.functional.softplus(u * (z * basis).sum(1, keepdim=True)) + 0.1
-    return dde.grad.jacobian(k * dde.grad.jacobian(u, p, j=0), p, j=0) - w
+    return grad.jacobian(k * grad.jacobian(u, p, j=0), p, j=0) - w
 
 
-def burgers_residual(p: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
-    u_x, u_t = dde.grad.jacobian(u, p, j=0), dde.grad.jacobian(u, p, j=1)
-    return u_t + p[:, 3:4] * u * u_x - p[:, 2:3] * dde.grad.hessian(u, p, i=0, j=0)
+def burgers_residual(grad: Any, p: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
+    u_x, u_t = grad.jacobian(u, p, j=0), grad.jacobian(u, p, j=1)
+    return u_t + p[:, 3:4] * u * u_x - p[:, 2:3] * grad.hessian(u, p, i=0, j=0)
 
 
 def poisson_conditions(p: torch.Tensor, n: torch.Tensor) -> torch.Tensor:
@@ -65,9 +62,17 @@ def mnse(name: str, predict: Callable[[np.ndarray], np.ndarray], cases: int = 50
 
 def run(name: str, seconds: float) -> tuple[float, float]:
     """Train for about `seconds`, half of it with each optimiser. Returns (seconds, MNSE u)."""
+    os.environ["DDE_BACKEND"] = "pytorch"
+    import deepxde as dde
+
     low, high, _, residual, conditions, _ = PROBLEMS[name]
     dde.config.set_random_seed(0)
-    data = dde.data.PDE(dde.geometry.Hypercube(low, high), residual, [], num_domain=5625)
+    data = dde.data.PDE(
+        dde.geometry.Hypercube(low, high),
+        lambda p, u: residual(dde.grad, p, u),
+        [],
+        num_domain=5625,
+    )
     net = dde.nn.FNN([len(low)] + [64] * 4 + [1], "swish", "Glorot normal")
     a, b = torch.tensor(low), torch.tensor(high)
     net.apply_feature_transform(lambda p: 2 * (p - a) / (b - a) - 1)

@@ -70,8 +70,12 @@ def plate(model: Model) -> dict:
 
 
 def uniform_lid(model: Model) -> dict:
-    y, u, x, v = np.loadtxt(DATA / "petibm" / "ghia_et_al_1982_lid_driven_cavity.dat").T[[0, 1, 6, 7]]
-    down, across = model.predict(np.array([np.c_[0 * y + 0.5, y], np.c_[x, 0 * x + 0.5]]), [100]).mean.numpy()
+    y, u, x, v = np.loadtxt(DATA / "petibm" / "ghia_et_al_1982_lid_driven_cavity.dat").T[
+        [0, 1, 6, 7]
+    ]
+    down, across = model.predict(
+        np.array([np.c_[0 * y + 0.5, y], np.c_[x, 0 * x + 0.5]]), [100]
+    ).mean.numpy()
     return {"error": [np.abs(down[:, 0] - u).max(), np.abs(across[:, 1] - v).max()]}
 
 
@@ -88,6 +92,8 @@ if __name__ == "__main__":
     settings = {key: float(value) if value[0].isdigit() else value for key, value in arguments.set}
     for name in arguments.names:
         start = time.perf_counter()
-        model = fit(EXAMPLES / f"{name}.toml", RUNS / name, overwrite=True, progress=False, **settings)
+        model = fit(
+            EXAMPLES / f"{name}.toml", RUNS / name, overwrite=True, progress=False, **settings
+        )
         minutes = (time.perf_counter() - start) / 60
         record("gallery", name, minutes=minutes, settings=settings, **CHECKS[name](model))

@@ -27,9 +27,20 @@ class Row(NamedTuple):
 
 LOW_RANK = {"rank": 2, "inverse_rank": 1}
 RECIPE = {
-    "steps": 20_000, "batch": 50, "points": 30, "width": 300, "depth": 7, "channels": 20, "lattice": 20,
-    "optimizer": "adam", "learning_rate": 1e-3, "inverse_rate": 1e-3, "residual_noise": 1e-2,
-    "coupled": True, "sampling": "uniform", "extremes": 0,
+    "steps": 20_000,
+    "batch": 50,
+    "points": 30,
+    "width": 300,
+    "depth": 7,
+    "channels": 20,
+    "lattice": 20,
+    "optimizer": "adam",
+    "learning_rate": 1e-3,
+    "inverse_rate": 1e-3,
+    "residual_noise": 1e-2,
+    "coupled": True,
+    "sampling": "uniform",
+    "extremes": 0,
 }
 ROWS = {
     "poisson": Row("diagonal", {}, (9.21e-5, 1.48e-2, 95.6, 99.7, 6.3)),
@@ -39,17 +50,25 @@ ROWS = {
     "poisson-ffnet": Row("Fourier features", "ffnet", (1.90e-4, 6.75e-1, None, None, 5.1)),
     "poisson-deeponet": Row("DeepONet", "deeponet", (6.62e-4, 5.58e-2, None, None, 3.3)),
     "poisson-data": Row("diagonal, with data", {}, (1.59e-5, 5.45e-3, 97.2, 99.7, 6.2)),
-    "poisson-data-lowrank": Row("ranks 2 and 1, with data", LOW_RANK, (3.56e-5, 3.43e-2, 98.6, 62.9, 6.5)),
+    "poisson-data-lowrank": Row(
+        "ranks 2 and 1, with data", LOW_RANK, (3.56e-5, 3.43e-2, 98.6, 62.9, 6.5)
+    ),
     "poisson-data-pddlvm": Row("PDDLVM, with data", "pddlvm", (1.67e-5, 7.26e-3, 95.3, 97.6, 4.2)),
-    "poisson-data-ffnet": Row("Fourier features, with data", "ffnet", (2.85e-4, 4.36e-1, None, None, 5.6)),
-    "poisson-data-deeponet": Row("DeepONet, with data", "deeponet", (1.55e-4, 9.70e-2, None, None, 3.9)),
+    "poisson-data-ffnet": Row(
+        "Fourier features, with data", "ffnet", (2.85e-4, 4.36e-1, None, None, 5.6)
+    ),
+    "poisson-data-deeponet": Row(
+        "DeepONet, with data", "deeponet", (1.55e-4, 9.70e-2, None, None, 3.9)
+    ),
     "burgers": Row("diagonal", {}, (1.63e-4, 9.05e-3, 99.9, 100, 73.6)),
     "burgers-lowrank": Row("ranks 2 and 0", {"rank": 2}, (9.51e-5, 8.04e-3, 99.9, 100, 73.5)),
     "burgers-pddlvm": Row("PDDLVM", "pddlvm", (2.70e-1, 5.32e-2, 97.7, 63.0, 59.0)),
     "burgers-ffnet": Row("Fourier features", "ffnet", (7.11e-1, 1.19e-1, None, None, 66.5)),
     "burgers-deeponet": Row("DeepONet", "deeponet", (9.44e-1, 8.66e-2, None, None, 36.0)),
     "cavity": Row("diagonal", {}, ((2.37e-2, 3.59e-2), 6.12e-3, (38.3, 49.8), 66.5, 298)),
-    "cavity-lowrank": Row("ranks 2 and 0", {"rank": 2}, ((2.39e-2, 3.62e-2), 4.07e-3, (50.4, 58.0), 66.5, 306)),
+    "cavity-lowrank": Row(
+        "ranks 2 and 0", {"rank": 2}, ((2.39e-2, 3.62e-2), 4.07e-3, (50.4, 58.0), 66.5, 306)
+    ),
     "beltrami": Row("diagonal", {}),
     "cavity3d": Row("diagonal", {}),
 }
@@ -69,20 +88,32 @@ def solved(name: str, seed: int = 2023, count: int | None = None) -> Cases:
 
 def noisy(cases: Cases, readings: int, noise: float = 0.05) -> Cases:
     clean, generator = cases.readings[:, :readings], torch.Generator().manual_seed(3)
-    return Cases(cases.x[:, :readings], clean + noise * torch.randn(clean.shape, generator=generator), cases.params)
+    return Cases(
+        cases.x[:, :readings],
+        clean + noise * torch.randn(clean.shape, generator=generator),
+        cases.params,
+    )
 
 
-def ours(row: str, name: str, seed: int, data: Cases | None, cases: Cases, count: int, **settings: object) -> dict:
+def ours(
+    row: str, name: str, seed: int, data: Cases | None, cases: Cases, count: int, **settings: object
+) -> dict:
     start, unknown = time.perf_counter(), len(Problem.load(name).unknown)
     given = () if data is None else (Data(*data[:2], *data.params.tensor_split([unknown], 1)), 0.05)
-    model = fit(name, RUNS / f"{row}-{seed}", *given, overwrite=True, progress=False, seed=seed, **settings)
+    model = fit(
+        name, RUNS / f"{row}-{seed}", *given, overwrite=True, progress=False, seed=seed, **settings
+    )
     result = {"minutes": (time.perf_counter() - start) / 60, "steps": model.settings["steps"]}
     result |= metrics.field_scores(model, cases)
     result["z_one_pass"] = metrics.parameter_scores(model, cases, count, False)
-    result["z_refined"] = metrics.parameter_scores(model, Cases(*(t[:200] for t in cases)), count, True)
+    result["z_refined"] = metrics.parameter_scores(
+        model, Cases(*(t[:200] for t in cases)), count, True
+    )
     if name in ("beltrami", "cavity3d"):
         field = model.predict(cases.x, cases.params)
-        result["velocity"] = metrics.score(field.mean[..., :3], field.stddev[..., :3], cases.readings[..., :3])
+        result["velocity"] = metrics.score(
+            field.mean[..., :3], field.stddev[..., :3], cases.readings[..., :3]
+        )
     if name == "beltrami":
         sensors = noisy(cases, 200)
         sensors.readings[..., 3] = torch.nan
@@ -100,11 +131,15 @@ def run(row: str, seed: int, minutes: float | None, steps: int | None) -> None:
     cases, count = solved(name), metrics.solver_for(Problem.load(name)).READINGS
     data = noisy(solved(name, 1), 60) if "-data" in row else None
     if isinstance(settings, dict):
-        result = ours(row, name, seed, data, cases, count, **settings | ({"steps": steps} if steps else {}))
+        result = ours(
+            row, name, seed, data, cases, count, **settings | ({"steps": steps} if steps else {})
+        )
     else:
         torch.manual_seed(seed)
         minutes = minutes or recorded("paper")[f"{name} 0"]["minutes"]
-        result = BASELINES[settings](name).fit(60 * minutes, data).scores(cases, count) | {"minutes": minutes}
+        result = BASELINES[settings](name).fit(60 * minutes, data).scores(cases, count) | {
+            "minutes": minutes
+        }
     record("paper", f"{row} {seed}", **result)
 
 
@@ -116,5 +151,7 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int)
     arguments = parser.parse_args()
     for row in arguments.rows:
-        for seed in arguments.seeds or ([0, 1, 2] if row in ("poisson", "poisson-lowrank", "burgers", "cavity") else [0]):
+        for seed in arguments.seeds or (
+            [0, 1, 2] if row in ("poisson", "poisson-lowrank", "burgers", "cavity") else [0]
+        ):
             run(row, seed, arguments.minutes, arguments.steps)

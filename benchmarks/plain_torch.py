@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 
 
-def dense_projection(x: Tensor, v: Tensor, length: Tensor, axes: Sequence[Tensor], kernel: str) -> Tensor:
+def dense_projection(
+    x: Tensor, v: Tensor, length: Tensor, axes: Sequence[Tensor], kernel: str
+) -> Tensor:
     nodes = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
     square = (x[:, :, None] - nodes).square().sum(-1)[:, None]
     if kernel == "rbf":
@@ -21,7 +23,9 @@ def dense_projection(x: Tensor, v: Tensor, length: Tensor, axes: Sequence[Tensor
 
 def factorised_projection(x: Tensor, v: Tensor, length: Tensor, axes: Sequence[Tensor]) -> Tensor:
     rate = (-0.5 / length**2)[:, None, None]
-    *leading, last = [((x[:, None, :, d, None] - a).square() * rate).exp() for d, a in enumerate(axes)]
+    *leading, last = [
+        ((x[:, None, :, d, None] - a).square() * rate).exp() for d, a in enumerate(axes)
+    ]
     left = torch.stack([v.mT, torch.ones_like(v.mT)], -1)
     for factor in leading:
         left = (left[..., None] * factor[..., None, :]).flatten(3)
@@ -30,7 +34,9 @@ def factorised_projection(x: Tensor, v: Tensor, length: Tensor, axes: Sequence[T
 
 
 def mlp(*sizes: int) -> nn.Sequential:
-    layers = [m for pair in zip(sizes, sizes[1:], strict=False) for m in (nn.Linear(*pair), nn.SiLU())]
+    layers = [
+        m for pair in zip(sizes, sizes[1:], strict=False) for m in (nn.Linear(*pair), nn.SiLU())
+    ]
     return nn.Sequential(*layers[:-1])
 
 
@@ -85,7 +91,9 @@ PHYSICS = {"poisson": poisson, "burgers": burgers, "cavity": cavity}
 class Step(nn.Module):
     """The paper's training step, with a 4 x 64 network and a small GICNet."""
 
-    def __init__(self, problem: object, batch: int, points: int, channels: int, lattice: int) -> None:
+    def __init__(
+        self, problem: object, batch: int, points: int, channels: int, lattice: int
+    ) -> None:
         super().__init__()
         self.physics, self.shape = PHYSICS[problem.name], (batch, points, len(problem.domain))
         dims, fields, self.unknown = len(problem.domain), len(problem.fields), len(problem.unknown)
@@ -96,20 +104,30 @@ class Step(nn.Module):
         self.lift = mlp(dims + fields, 32, channels)
         self.log_length = nn.Parameter(torch.linspace(math.log(1e-3), 0, channels))
         conv = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[dims - 1]
-        self.convolve = nn.Sequential(conv(channels, 32, 3), nn.SiLU(), conv(32, 32, 3, 2, 1), nn.SiLU(), nn.Flatten())
-        self.head = mlp(32 * ((lattice - 1) // 2) ** dims + len(problem.known), 64, 2 * self.unknown)
+        self.convolve = nn.Sequential(
+            conv(channels, 32, 3), nn.SiLU(), conv(32, 32, 3, 2, 1), nn.SiLU(), nn.Flatten()
+        )
+        self.head = mlp(
+            32 * ((lattice - 1) // 2) ** dims + len(problem.known), 64, 2 * self.unknown
+        )
         self.optimiser = torch.optim.Adam(self.parameters(), 1e-3)
 
     def forward(self) -> None:
         batch, points, dims = self.shape
         x = torch.lerp(*self.box, torch.rand(self.shape, device=self.axis.device)).requires_grad_()
         unit = torch.rand(batch, 1, self.prior.shape[1], device=x.device)
-        mean, log_variance = self.emulator(torch.cat([x, (2 * unit - 1).expand(-1, points, -1)], -1)).chunk(2, -1)
+        mean, log_variance = self.emulator(
+            torch.cat([x, (2 * unit - 1).expand(-1, points, -1)], -1)
+        ).chunk(2, -1)
         noise, sd = torch.randn_like(mean), (log_variance / 2 - 4).exp()
         u, residual = self.physics(x, torch.lerp(*self.prior, unit), mean + sd * noise)
         at = ((x - self.box[0]) / (self.box[1] - self.box[0])).detach()
-        lattice = factorised_projection(at, self.lift(torch.cat([u, at], -1)), self.log_length.exp(), [self.axis] * dims)
-        z, log_sd = self.head(torch.cat([self.convolve(lattice), unit[:, 0, self.unknown :]], 1)).chunk(2, 1)
+        lattice = factorised_projection(
+            at, self.lift(torch.cat([u, at], -1)), self.log_length.exp(), [self.axis] * dims
+        )
+        z, log_sd = self.head(
+            torch.cat([self.convolve(lattice), unit[:, 0, self.unknown :]], 1)
+        ).chunk(2, 1)
         inverse = ((z - unit[:, 0, : self.unknown]) / log_sd.exp()).square() / 2 + log_sd
         loss = (residual().square().sum() / 2e-4 + inverse.sum() - sd.log().sum()) / batch
         self.optimiser.zero_grad()

@@ -27,7 +27,10 @@ def brute_force(model: Model, cases: Cases, draws: int) -> torch.Tensor:
     z = surrogate.unknown_priors.sample(draws, torch.Generator().manual_seed(0))
     for x, y, params in zip(*cases, strict=True):
         every = torch.cat([z, params[surrogate.unknown :].expand(draws, -1)], 1)
-        misfit = [(surrogate.mean(model._unit(x).expand(len(p), -1, -1), p) - y).square().sum((1, 2)) for p in every.split(500)]
+        misfit = [
+            (surrogate.mean(model._unit(x).expand(len(p), -1, -1), p) - y).square().sum((1, 2))
+            for p in every.split(500)
+        ]
         means.append((-torch.cat(misfit) / (2 * NOISE**2)).softmax(0) @ z)
     return torch.stack(means)
 
@@ -35,7 +38,12 @@ def brute_force(model: Model, cases: Cases, draws: int) -> torch.Tensor:
 def accuracy(name: str, model: Model, cases: Cases) -> None:
     truth, known = cases.params.tensor_split([len(model.problem.unknown)], 1)
     prior_sd = model._surrogate.unknown_priors.moments()[1]
-    bayes = ((brute_force(model, cases, 2000 * truth.shape[1]) - truth) / prior_sd).square().mean().item()
+    bayes = (
+        ((brute_force(model, cases, 2000 * truth.shape[1]) - truth) / prior_sd)
+        .square()
+        .mean()
+        .item()
+    )
     figures = {"bayes": bayes}
     for label, refine in (("one_pass", False), ("refined", True)):
         belief = model.infer(cases.x, cases.readings, known, noise=NOISE, refine=refine)
@@ -47,7 +55,14 @@ def accuracy(name: str, model: Model, cases: Cases) -> None:
     record("posterior", name, **figures)
 
 
-def metropolis(model: Model, x: np.ndarray, y: np.ndarray, known: np.ndarray, pilot: np.ndarray, steps: int = 2000) -> float:
+def metropolis(
+    model: Model,
+    x: np.ndarray,
+    y: np.ndarray,
+    known: np.ndarray,
+    pilot: np.ndarray,
+    steps: int = 2000,
+) -> float:
     """Effective samples a second of a random walk on the classical solver, tuned by our posterior."""
     solver, rng = solver_for(model.problem), np.random.default_rng(0)
     low, high = np.array([(p.a, p.b) for p in model.problem.unknown.values()]).T
@@ -60,7 +75,9 @@ def metropolis(model: Model, x: np.ndarray, y: np.ndarray, known: np.ndarray, pi
             z, value = (trial, new) if np.log(rng.random()) < new - value else (z, value)
         chain.append(z)
     batches = np.array(chain).reshape(20, -1, len(z)).mean(1)
-    return float(np.mean(20 * np.var(chain, 0) / batches.var(0, ddof=1))) / (time.perf_counter() - start)
+    return float(np.mean(20 * np.var(chain, 0) / batches.var(0, ddof=1))) / (
+        time.perf_counter() - start
+    )
 
 
 def speed(name: str, model: Model, cases: Cases) -> None:
@@ -72,10 +89,17 @@ def speed(name: str, model: Model, cases: Cases) -> None:
             belief = model.infer(x, y, params[-1:], noise=NOISE, refine=refine)
             times[refine].append(1e3 * (time.perf_counter() - start))
         worth.append(belief.effective_samples.item())
-    rate = metropolis(model, x.numpy(), y.numpy(), params[-1:].numpy(), belief.samples[:, 0].numpy())
+    rate = metropolis(
+        model, x.numpy(), y.numpy(), params[-1:].numpy(), belief.samples[:, 0].numpy()
+    )
     record(
-        "posterior_speed", name, one_pass_ms=np.median(times[False]), refined_ms=np.median(times[True]),
-        slowest_ms=max(times[True]), effective_samples=np.median(worth), metropolis_ms=1e3 * np.median(worth) / rate,
+        "posterior_speed",
+        name,
+        one_pass_ms=np.median(times[False]),
+        refined_ms=np.median(times[True]),
+        slowest_ms=max(times[True]),
+        effective_samples=np.median(worth),
+        metropolis_ms=1e3 * np.median(worth) / rate,
     )
 
 
@@ -84,4 +108,8 @@ if __name__ == "__main__":
     for name in ("poisson", "burgers"):
         for measure in (accuracy, speed):
             if measure.__name__ in (sys.argv[1:] or ["accuracy", "speed"]):
-                measure(name, load(RUNS / f"{name}-0"), noisy(Cases(*(t[:200] for t in solved(name))), 60))
+                measure(
+                    name,
+                    load(RUNS / f"{name}-0"),
+                    noisy(Cases(*(t[:200] for t in solved(name))), 60),
+                )

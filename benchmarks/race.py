@@ -64,7 +64,14 @@ def peak_mib(function: Callable) -> float:
     return max(0.0, status("VmHWM") - before)
 
 
-def race(benchmark: Any, group: str, name: str, contenders: dict[str, Callable], agree: bool = True, **extra: Any) -> dict:
+def race(
+    benchmark: Any,
+    group: str,
+    name: str,
+    contenders: dict[str, Callable],
+    agree: bool = True,
+    **extra: Any,
+) -> dict:
     """Returns each contender's quartiles in milliseconds, and its peak memory."""
     expected = contenders[OURS]()
     for label, function in contenders.items():
@@ -77,7 +84,10 @@ def race(benchmark: Any, group: str, name: str, contenders: dict[str, Callable],
         for label, function in contenders.items():
             times[label].append(1e3 * seconds(function, max(1, int(0.04 / once[label]))))
     results = {
-        label: {"ms": np.quantile(times[label], [0.25, 0.5, 0.75]).tolist(), "mib": peak_mib(function)}
+        label: {
+            "ms": np.quantile(times[label], [0.25, 0.5, 0.75]).tolist(),
+            "mib": peak_mib(function),
+        }
         for label, function in contenders.items()
     }
     benchmark.group = group

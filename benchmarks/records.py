@@ -19,8 +19,14 @@ def record(group: str, name: str, start: float | None = None, **figures: Any) ->
     folder = RUNS / "results" / group
     folder.mkdir(parents=True, exist_ok=True)
     (folder / f"{name}.json").write_text(json.dumps(figures))
-    print(name, json.dumps(json.loads(json.dumps(figures), parse_float=lambda s: float(f"{float(s):.3g}"))), flush=True)
+    print(
+        name,
+        json.dumps(json.loads(json.dumps(figures), parse_float=lambda s: float(f"{float(s):.3g}"))),
+        flush=True,
+    )
 
 
 def recorded(group: str) -> dict[str, Any]:
-    return {p.stem: json.loads(p.read_text()) for p in sorted((RUNS / "results" / group).glob("*.json"))}
+    return {
+        p.stem: json.loads(p.read_text()) for p in sorted((RUNS / "results" / group).glob("*.json"))
+    }

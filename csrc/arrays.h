@@ -3,6 +3,7 @@
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 
+#include <algorithm>
 #include <initializer_list>
 #include <stdexcept>
 #include <string>
@@ -27,16 +28,31 @@ inline Index extent(py::handle h, int axis) {
   return py::reinterpret_borrow<py::array>(h).shape(axis);
 }
 
-// A contiguous array of this type and shape; with `optional`, None gives null.
+inline Index entries(py::handle h) {
+  require(py::isinstance<py::array>(h), "expected an array");
+  return py::reinterpret_borrow<py::array>(h).size();
+}
+
+// A contiguous array of this type and size; with `optional`, None gives null.
 template <class T>
-T* dense(py::handle h, Shape shape, bool optional = false) {
+T* flat(py::handle h, Index size, bool optional = false) {
   if (optional && h.is_none()) return nullptr;
   require(holds<T>(h), "an array has the wrong dtype");
   const auto a = py::reinterpret_borrow<py::array>(h);
   require(a.flags() & py::array::c_style, "an array is not contiguous");
+  require(a.size() == size, "an array has the wrong size");
+  return static_cast<T*>(const_cast<void*>(a.data()));
+}
+
+// Likewise, of this shape.
+template <class T>
+T* dense(py::handle h, Shape shape, bool optional = false) {
+  if (optional && h.is_none()) return nullptr;
+  T* data = flat<T>(h, entries(h));
+  const auto a = py::reinterpret_borrow<py::array>(h);
   require(a.ndim() == Index(shape.size()) && std::equal(shape.begin(), shape.end(), a.shape()),
           "an array has the wrong shape");
-  return static_cast<T*>(const_cast<void*>(a.data()));
+  return data;
 }
 
 // Up to three axes with any strides; with `broadcast`, an axis of size 1 is stretched.

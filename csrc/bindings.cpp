@@ -18,7 +18,8 @@ std::vector<std::pair<std::string, const Kernels*>> supported() {
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) {
     sets.push_back({"avx512", &avx512});
   }
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) sets.push_back({"avx2", &avx2});
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    sets.push_back({"avx2", &avx2});
 #endif
 #if defined(__aarch64__)
   sets.push_back({"neon", &baseline});
@@ -47,7 +48,8 @@ void run(void (*kernel)(const Arguments&, int), const Arguments& arguments, int 
 template <class T>
 void nw_project(H x, H v, H lengthscale, py::list axes, H mask, int kernel, double eps, H out,
                 H scale, H shift, H grad, H grad_x, H grad_v, H grad_lengthscale, int threads) {
-  Projection<T> p{extent(v, 0), extent(v, 1), extent(v, 2), Index(axes.size()), 1, {}, kernel, T(eps)};
+  Projection<T> p{extent(v, 0), extent(v, 1), extent(v, 2), Index(axes.size()), 1,
+                  {},           kernel,       T(eps)};
   require(p.dims >= 1 && p.dims <= kMaxDims && kernel >= 0 && kernel < 4, "bad lattice or kernel");
   for (Index d = 0; d < p.dims; ++d) {
     p.nodes *= p.size[d] = extent(axes[d], 0);
@@ -80,9 +82,10 @@ bool lowrank_log_prob(H value, H loc, H factor, H diag, H saved, H out, H grad, 
   };
   p.value = rows(value), p.loc = rows(loc), p.diag = rows(diag);
   p.factor = strided<const T>(factor, {p.batch, p.n, p.rank}, false, true);
-  require(!p.batch || !p.n || !p.rank ||
-              ((p.n < 2 || p.factor.stride[1] == p.rank) && (p.rank < 2 || p.factor.stride[2] == 1)),
-          "the factor must be contiguous");
+  require(
+      !p.batch || !p.n || !p.rank ||
+          ((p.n < 2 || p.factor.stride[1] == p.rank) && (p.rank < 2 || p.factor.stride[2] == 1)),
+      "the factor must be contiguous");
   p.saved = dense<double>(saved, {p.batch, p.rank + 1, p.rank});
   p.grad = dense<T>(grad, {p.batch}, true);
   p.out = dense<T>(out, {p.batch}, p.grad);
@@ -99,21 +102,23 @@ bool lowrank_log_prob(H value, H loc, H factor, H diag, H saved, H out, H grad, 
 }
 
 template <class T>
-void hard_boundary(H b, H d, H n, H terms, H weights, H out, H grad, H grad_b, H grad_d, H grad_n,
+void hard_boundary(H terms, H weights, H b, H d, H n, H out, H grad, H grad_b, H grad_d, H grad_n,
                    int threads) {
-  Boundary<T> p{extent(n, 0), extent(n, 1), extent(n, 2), extent(terms, 0)};
+  const Index streams = extent(b, 0), one = entries(b), all = entries(n);
+  require(streams > 0, "a jet has no streams");
+  Boundary<T> p{one ? all / one : 0, streams, one / streams, extent(terms, 0)};
   const auto* table = dense<std::int32_t>(terms, {p.terms, 4});
-  for (Index i = 0; i < 4 * p.terms; ++i) require(table[i] >= 0 && table[i] < p.streams, "bad term");
+  for (Index i = 0; i < 4 * p.terms; ++i) require(table[i] >= 0 && table[i] < streams, "bad term");
   p.term = reinterpret_cast<const ProductTerm*>(table);
   p.weight = dense<double>(weights, {p.terms});
-  p.b = dense<T>(b, {p.streams, p.size});
-  p.d = dense<T>(d, {p.streams, p.size});
-  p.n = dense<T>(n, {p.draws, p.streams, p.size});
-  p.grad = dense<T>(grad, {p.draws, p.streams, p.size}, true);
-  p.out = dense<T>(out, {p.draws, p.streams, p.size}, p.grad);
-  p.grad_b = dense<T>(grad_b, {p.streams, p.size}, true);
-  p.grad_d = dense<T>(grad_d, {p.streams, p.size}, true);
-  p.grad_n = dense<T>(grad_n, {p.draws, p.streams, p.size}, !p.grad);
+  p.b = flat<T>(b, one);
+  p.d = flat<T>(d, one);
+  p.n = flat<T>(n, p.draws * one);
+  p.grad = flat<T>(grad, all, true);
+  p.out = flat<T>(out, all, p.grad);
+  p.grad_b = flat<T>(grad_b, one, true);
+  p.grad_d = flat<T>(grad_d, one, true);
+  p.grad_n = flat<T>(grad_n, all, !p.grad);
   run(kernels<T>().hard_boundary, p, threads);
 }
 
@@ -123,9 +128,20 @@ template <class T>
 void launch_hard_boundary(std::array<Index, 4> sizes, std::array<std::uintptr_t, 10> at,
                           std::uintptr_t stream) {
   auto array = [&](int i) { return reinterpret_cast<T*>(at[i]); };
-  const Boundary<T> p{sizes[0], sizes[1], sizes[2], sizes[3], reinterpret_cast<ProductTerm*>(at[0]),
-                      reinterpret_cast<double*>(at[1]), array(2), array(3), array(4), array(5),
-                      array(6), array(7), array(8), array(9)};
+  const Boundary<T> p{sizes[0],
+                      sizes[1],
+                      sizes[2],
+                      sizes[3],
+                      reinterpret_cast<ProductTerm*>(at[0]),
+                      reinterpret_cast<double*>(at[1]),
+                      array(2),
+                      array(3),
+                      array(4),
+                      array(5),
+                      array(6),
+                      array(7),
+                      array(8),
+                      array(9)};
   if (const char* error = hard_boundary_cuda(p, reinterpret_cast<void*>(stream))) {
     throw std::runtime_error(std::string("hard_boundary: CUDA launch failed: ") + error);
   }
@@ -136,12 +152,14 @@ template <class T>
 void mlp_jet(H x, py::list layers, H terms, H weights, Index passive, H saved, H out, H grad,
              H grad_x, py::list grad_layers, int threads) {
   Mlp<T> m{extent(x, 0), extent(x, 2), Index(layers.size()), extent(terms, 0), {extent(x, 1)}};
-  require(m.streams > 0 && m.layers > 0 && m.layers <= kMaxLayers, "bad number of streams or layers");
+  require(m.streams > 0 && m.layers > 0 && m.layers <= kMaxLayers,
+          "bad number of streams or layers");
   m.term = reinterpret_cast<const ChainTerm*>(dense<std::int32_t>(terms, {m.terms, 2 + kMaxOrder}));
   m.weight = dense<double>(weights, {m.terms});
   for (const ChainTerm* t = m.term; t < m.term + m.terms; ++t) {
     require(t->out > 0 && t->out < m.streams && t->order >= 2 && t->order <= kMaxOrder, "bad term");
-    for (int k = 0; k < t->order; ++k) require(t->factor[k] > 0 && t->factor[k] < m.streams, "bad term");
+    for (int k = 0; k < t->order; ++k)
+      require(t->factor[k] > 0 && t->factor[k] < m.streams, "bad term");
   }
   Index hidden = 0;
   for (Index l = 0; l < m.layers; ++l) {
@@ -189,29 +207,35 @@ void pointwise(H code, H constants, Index registers, py::list arrays, Index batc
   run(active.second->pointwise, p, threads);
 }
 
-// Each state is (group, value, mean, square, gram 0, basis 0, gram 1, basis 1).
+// Each state is (value, mean, square, gram 0, gram 1, basis 0, basis 1).
 template <class T>
-bool soap(py::list states, py::list grads, std::vector<double> rates, double beta1, double beta2,
+bool soap(py::list states, py::list grads, double rate, double beta1, double beta2,
           double correction1, double correction2, double clip, int threads) {
   std::vector<Parameter<T>> parameters;
   for (H item : states) {
     const auto s = item.cast<py::tuple>();
-    Parameter<T> p{extent(s[1], 0), extent(s[1], 1), s[0].cast<int>()};
-    require(p.group >= 0 && p.group < int(rates.size()), "bad group");
+    Parameter<T> p{extent(s[0], 0), extent(s[0], 1)};
     p.grad = dense<T>(grads[parameters.size()], {p.rows, p.columns});
-    p.value = dense<T>(s[1], {p.rows, p.columns});
-    p.mean = dense<T>(s[2], {p.rows, p.columns});
-    p.square = dense<T>(s[3], {p.rows, p.columns});
+    p.value = dense<T>(s[0], {p.rows, p.columns});
+    p.mean = dense<T>(s[1], {p.rows, p.columns});
+    p.square = dense<T>(s[2], {p.rows, p.columns});
     for (int side = 0; side < 2; ++side) {
       const Index n = side ? p.columns : p.rows;
-      p.basis[side] = dense<T>(s[5 + 2 * side], {n, n}, true);
-      p.gram[side] = dense<T>(s[4 + 2 * side], {n, n}, !p.basis[side]);
+      p.basis[side] = dense<T>(s[5 + side], {n, n}, true);
+      p.gram[side] = dense<T>(s[3 + side], {n, n}, !p.basis[side]);
     }
     parameters.push_back(p);
   }
   bool finite = false;
-  const Update<T> u{Index(parameters.size()), Index(rates.size()), parameters.data(), rates.data(),
-                    beta1, beta2, correction1, correction2, clip, &finite};
+  const Update<T> u{Index(parameters.size()),
+                    parameters.data(),
+                    rate,
+                    beta1,
+                    beta2,
+                    correction1,
+                    correction2,
+                    clip,
+                    &finite};
   run(kernels<T>().soap, u, threads);
   return finite;
 }

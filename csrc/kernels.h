@@ -72,7 +72,6 @@ struct Program {
 template <class T>
 struct Parameter {
   Index rows, columns;
-  int group;
   const T* grad;
   T *value, *mean, *square;
   T *gram[2], *basis[2];  // SOAP's statistics and eigenvectors for each side, or null
@@ -80,10 +79,9 @@ struct Parameter {
 
 template <class T>
 struct Update {
-  Index count, groups;
+  Index count;
   const Parameter<T>* parameter;
-  const double* rate;  // per group
-  double beta1, beta2, correction1, correction2, clip;
+  double rate, beta1, beta2, correction1, correction2, clip;
   bool* finite;
 };
 
@@ -106,10 +104,10 @@ struct Kernels {
 constexpr Index kSavedPadding = 16;
 
 // Operations of the pointwise machine. Python reads their numbers from this list.
-#define RGNP_OPERATIONS(X)                                                                    \
-  X(load) X(store) X(number) X(addc) X(mulc) X(add) X(sub) X(mul) X(div) X(pow) X(sin) X(cos) \
-      X(tan) X(sinh) X(cosh) X(tanh) X(exp) X(log) X(sqrt) X(abs) X(sign) X(erf) X(softplus)  \
-          X(sigmoid)
+#define RGNP_OPERATIONS(X)                                                                   \
+  X(load)                                                                                    \
+  X(store) X(number) X(addc) X(mulc) X(add) X(sub) X(mul) X(div) X(pow) X(sin) X(cos) X(tan) \
+      X(sinh) X(cosh) X(tanh) X(exp) X(log) X(sqrt) X(abs) X(sign) X(erf) X(softplus) X(sigmoid)
 #define RGNP_ENUMERATE(name) op_##name,
 enum Operation { RGNP_OPERATIONS(RGNP_ENUMERATE) kOperations };
 

@@ -28,7 +28,11 @@ def flux(field):
 
 
 torch.manual_seed(0)
-k, q, x = 1.05 + 0.9 * torch.rand(200, 1), 4.2 + 3.6 * torch.rand(200, 1), 0.02 + 0.96 * torch.rand(200, 6)
+k, q, x = (
+    1.05 + 0.9 * torch.rand(200, 1),
+    4.2 + 3.6 * torch.rand(200, 1),
+    0.02 + 0.96 * torch.rand(200, 6),
+)
 gauges = -(q * (0.5 - x) + 4 * torch.cos(2 * torch.pi * x) / torch.pi) + 0.05 * torch.randn(200, 6)
 data = Data(
     (x + 0.002 * torch.randn_like(x))[..., None],
@@ -41,9 +45,17 @@ data = Data(
     known_noise=0.02,
 )
 
-steps, at, errors = int(sys.argv[1]) if sys.argv[1:] else 2000, torch.linspace(0, 1, 101)[:, None], []
+steps, at, errors = (
+    int(sys.argv[1]) if sys.argv[1:] else 2000,
+    torch.linspace(0, 1, 101)[:, None],
+    [],
+)
 for given in ({}, {"data": data, "noise": 0.05}):
     model = fit(problem, steps=steps, width=32, batch=64, inverse_batch=8, **given)
     truth = true_temperature(at, 1.5, 6)
     errors.append(((model.predict(at, 1.5, 6).mean - truth).norm() / truth.norm()).item())
-print("Relative error in T, from the equation alone and with the gauges: {:.4f} and {:.4f}".format(*errors))
+print(
+    "Relative error in T, from the equation alone and with the gauges: {:.4f} and {:.4f}".format(
+        *errors
+    )
+)

@@ -34,9 +34,14 @@ def main(steps: int = 3000) -> float:
 
     x = torch.rand(1, 16, 1)
     exact = 3 * torch.sin(torch.pi * x) / torch.pi**2 + 0.5 * x * (1 - x) / 2
-    field, belief = emulator(x, torch.tensor([[3.0, 0.5]])), inverse(x, exact, torch.tensor([[0.5]]))
+    field, belief = (
+        emulator(x, torch.tensor([[3.0, 0.5]])),
+        inverse(x, exact, torch.tensor([[0.5]])),
+    )
     error = ((field.mean - exact).square().sum() / exact.square().sum()).item()
-    print(f"MNSE u {error:.1e}; a = {belief.mean.item():.2f} +- {belief.stddev.item():.2f} (truly 3)")
+    print(
+        f"MNSE u {error:.1e}; a = {belief.mean.item():.2f} +- {belief.stddev.item():.2f} (truly 3)"
+    )
     return error
 
 

@@ -33,11 +33,17 @@ def _check_feasible(problem: Problem, s: Settings, device: torch.device) -> None
         size, dims = s.torch_dtype.itemsize, len(problem.domain)
         saved = size * s.batch * s.points * (dims + 2) * s.width * s.depth
         _memory.require(saved, "a step", "lower batch, points, width or depth")
-        nodes = s.lattice**dims * s.channels * (12 * s.inverse_batch + 4 * s.inverse_width * (s.head == "dense"))
+        nodes = (
+            s.lattice**dims
+            * s.channels
+            * (12 * s.inverse_batch + 4 * s.inverse_width * (s.head == "dense"))
+        )
         _memory.require(size * nodes, "GICNet", "lower lattice, channels or inverse_batch")
 
 
-def _resumed(saved: tuple[Any, ...], problem: Problem, given: dict[str, Any], settings: Settings) -> Model:
+def _resumed(
+    saved: tuple[Any, ...], problem: Problem, given: dict[str, Any], settings: Settings
+) -> Model:
     record, weights, training = saved
     if not training:
         raise InputError("this model was saved without its optimiser, so it cannot be resumed")
@@ -46,7 +52,11 @@ def _resumed(saved: tuple[Any, ...], problem: Problem, given: dict[str, Any], se
             raise InputError(f"cannot resume: the saved model's problem has other '{key}'")
     asked = settings.stored()
     for key, before in record["settings"].items():
-        if key not in _FREE_ON_RESUME and (key in given or before == "custom") and asked[key] != before:
+        if (
+            key not in _FREE_ON_RESUME
+            and (key in given or before == "custom")
+            and asked[key] != before
+        ):
             raise InputError(f"cannot resume with {key} = {asked[key]}: the run has {before}")
     if given.get("steps", record["step"]) < record["step"]:
         raise InputError(f"cannot resume with steps = {given['steps']}: {record['step']} are done")
@@ -77,14 +87,18 @@ def fit(
         **settings: see docs/settings.md. They override the problem's `[train]` table.
     """
     if not isinstance(problem, Problem | str | os.PathLike):
-        raise InputError(f"problem must be a Problem, a path or a built-in's name, not {problem!r:.60}")
+        raise InputError(
+            f"problem must be a Problem, a path or a built-in's name, not {problem!r:.60}"
+        )
     problem = problem if isinstance(problem, Problem) else Problem.load(problem)
     given, folder = checked(settings), None if out is None else Path(out)
     resolved = resolve(problem, given)
     if (data is None) != (noise is None):
         raise InputError("data and noise (its standard deviation) must be given together")
     if resume and (folder is None or overwrite):
-        raise InputError("resume needs out, the folder to resume from, and cannot go with overwrite")
+        raise InputError(
+            "resume needs out, the folder to resume from, and cannot go with overwrite"
+        )
     if isinstance(data, str | os.PathLike):
         data = read_data(Path(data), problem)
     ranks = Ranks(usable_device(resolved.device))
@@ -99,7 +113,11 @@ def fit(
     if isinstance(saved := ranks.from_first(saved), InputError):
         raise saved
 
-    with torch.inference_mode(False), torch.enable_grad(), torch.autocast(ranks.device.type, enabled=False):
+    with (
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        torch.autocast(ranks.device.type, enabled=False),
+    ):
         if saved:
             model = _resumed(saved, problem, given, resolved)
         else:
@@ -111,7 +129,9 @@ def fit(
         likelihood = None if data is None else Likelihood(surrogate, _inputs.as_data(data), noise)
         fingerprint = likelihood and likelihood.fingerprint
         if record.setdefault("data", fingerprint) != fingerprint:
-            raise InputError("cannot resume: the data or their noise are not those of the saved run")
+            raise InputError(
+                "cannot resume: the data or their noise are not those of the saved run"
+            )
         trainer = Trainer(surrogate, likelihood, ranks)
         if saved:
             trainer.restore(saved[2], record["step"])

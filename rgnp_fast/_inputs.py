@@ -46,20 +46,30 @@ def tensor(value: Any, name: str) -> Tensor:
         if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
             value = torch.stack(list(value))
         if not isinstance(value, Tensor):
-            array = value.astype(float).filled(np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+            array = (
+                np.ma.filled(value.astype(float), np.nan)
+                if np.ma.isMaskedArray(value)
+                else np.asarray(value)
+            )
             if array.dtype.kind not in "fiuO" or value is None:
                 raise TypeError
-            array = array.astype(np.float32 if array.dtype == np.float32 else np.float64, copy=False)
+            array = array.astype(
+                np.float32 if array.dtype == np.float32 else np.float64, copy=False
+            )
             shareable = array.flags.writeable and min(array.strides, default=0) >= 0
             value = torch.from_numpy(array if shareable else array.copy())
         if value.is_complex():
             raise TypeError
     except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"{name} must be a rectangular array of real numbers, not {value!r:.60}") from None
+        raise InputError(
+            f"{name} must be a rectangular array of real numbers, not {value!r:.60}"
+        ) from None
     return value if value.dtype == torch.float32 else value.double()
 
 
-def _by_name(given: Mapping[str, Any], names: Sequence[str], what: str, fill: float | None = None) -> Tensor:
+def _by_name(
+    given: Mapping[str, Any], names: Sequence[str], what: str, fill: float | None = None
+) -> Tensor:
     for key in given:
         if key not in names:
             raise InputError(f"{what} has no '{key}'.{suggest(key, names)}")
@@ -77,12 +87,16 @@ def _by_name(given: Mapping[str, Any], names: Sequence[str], what: str, fill: fl
 
 def _padded(value: Any, name: str) -> Any:
     """Cases of different lengths as one array, with NaN after the shorter ones."""
-    if not isinstance(value, list | tuple) or not all(hasattr(v, "shape") and len(v.shape) for v in value):
+    if not isinstance(value, list | tuple) or not all(
+        hasattr(v, "shape") and len(v.shape) for v in value
+    ):
         return value
     if len({len(v) for v in value}) < 2:
         return value
     try:
-        out = torch.nn.utils.rnn.pad_sequence([tensor(v, name).double() for v in value], True, torch.nan)
+        out = torch.nn.utils.rnn.pad_sequence(
+            [tensor(v, name).double() for v in value], True, torch.nan
+        )
     except RuntimeError:
         raise InputError(f"the cases in {name} differ in more than their lengths") from None
     return out if out.ndim > 2 else out[..., None]
@@ -97,7 +111,9 @@ def points(problem: Problem, x: Any) -> Tensor:
         x = x.reshape(x.numel() // len(names), len(names))
     if x.ndim not in (2, 3) or x.shape[-1] != len(names):
         d = len(names)
-        raise InputError(f"x must be [N, {d}] or [B, N, {d}], with columns {', '.join(names)}; not {shape}")
+        raise InputError(
+            f"x must be [N, {d}] or [B, N, {d}], with columns {', '.join(names)}; not {shape}"
+        )
     return x if x.ndim == 3 else x[None]
 
 
@@ -116,7 +132,9 @@ def parameters(names: Sequence[str], value: Any, what: str) -> Tensor:
     if out.ndim < 2:
         out = out.reshape(-1, 1) if len(names) == 1 else out.reshape(1, out.numel())
     if out.ndim != 2 or out.shape[1] != len(names):
-        raise InputError(f"{what} must be [B, {len(names)}], with columns ({', '.join(names)}); not {shape}")
+        raise InputError(
+            f"{what} must be [B, {len(names)}], with columns ({', '.join(names)}); not {shape}"
+        )
     return out
 
 
@@ -136,13 +154,17 @@ def readings(problem: Problem, value: Any, count: int) -> Tensor:
             f"{', '.join(problem.fields)} and NaN where not measured; not {shape}"
         )
     if out.shape[-2] != count:
-        raise InputError(f"there are {count} points but {out.shape[-2]} readings (of shape {shape})")
+        raise InputError(
+            f"there are {count} points but {out.shape[-2]} readings (of shape {shape})"
+        )
     return out if out.ndim == 3 else out[None]
 
 
 def deviations(value: Any, names: Sequence[str], what: str) -> Tensor:
     """One standard deviation for each name."""
-    out = _by_name(value, names, what) if isinstance(value, Mapping) else tensor(value, what).double()
+    out = (
+        _by_name(value, names, what) if isinstance(value, Mapping) else tensor(value, what).double()
+    )
     if out.ndim > 1 or out.numel() not in (1, len(names)):
         raise InputError(f"{what} must be one number, or one for each of {', '.join(names)}")
     if not (out.isfinite() & (out >= 0)).all():
@@ -163,7 +185,10 @@ def joined(problem: Problem, unknown: Any, known: Any) -> Tensor:
     if isinstance(unknown, Mapping) and known is None:
         known = {k: v for k, v in unknown.items() if k in problem.known}
         unknown = {k: v for k, v in unknown.items() if k not in problem.known}
-    z, w = parameters(list(problem.unknown), unknown, "unknown"), parameters(list(problem.known), known, "known")
+    z, w = (
+        parameters(list(problem.unknown), unknown, "unknown"),
+        parameters(list(problem.known), known, "known"),
+    )
     batch = batch_size(unknown=z, known=w)
     return torch.cat([z.expand(batch, -1), w.to(z.device).expand(batch, -1)], 1)
 
@@ -177,21 +202,29 @@ def check_parameters(problem: Problem, params: Tensor) -> None:
             centre, radius = prior.centre_and_radius
             gap = abs((np.log(value) if prior.logarithmic else value) - centre)
             if gap > radius * (1 + 1e-5 if prior.bounded else 1.8) + 1e-7 * abs(centre):
-                warn(f"{name} = {value:g} is outside its prior, {prior}; the model was not trained there")
+                warn(
+                    f"{name} = {value:g} is outside its prior, {prior}; the model was not trained there"
+                )
                 break
 
 
 def check_points(problem: Problem, x: Tensor) -> None:
-    for (name, (low, high)), column in zip(problem.domain.items(), x.detach().unbind(-1), strict=True):
+    for (name, (low, high)), column in zip(
+        problem.domain.items(), x.detach().unbind(-1), strict=True
+    ):
         rounding = torch.finfo(x.dtype).eps * max(abs(low), abs(high))
         if rounding > 1e-3 * (high - low):
-            warn(f"float32 is too coarse for {name}, which runs from {low!r} to {high!r}; pass float64")
+            warn(
+                f"float32 is too coarse for {name}, which runs from {low!r} to {high!r}; pass float64"
+            )
         slack = 1e-6 * (high - low) + rounding
         for value in (float(column.amin()), float(column.amax())) if column.numel() else ():
             if not np.isfinite(value):
                 raise InputError(f"the coordinate {name} holds {value}")
             if not low - slack <= value <= high + slack:
-                warn(f"{name} = {value:g} is outside the domain, [{low:g}, {high:g}]; the model was not trained there")
+                warn(
+                    f"{name} = {value:g} is outside the domain, [{low:g}, {high:g}]; the model was not trained there"
+                )
                 break
 
 
@@ -222,7 +255,11 @@ def as_data(data: Any) -> Data:
         def gathered(values: list[Any]) -> Any:
             if isinstance(values[0], Mapping):
                 return {name: [v.get(name) for v in values] for name in values[0]}
-            return values[0] if values[0] is None else [torch.atleast_1d(tensor(v, "data")) for v in values]
+            return (
+                values[0]
+                if values[0] is None
+                else [torch.atleast_1d(tensor(v, "data")) for v in values]
+            )
 
         data = {key: gathered([case.get(key) for case in data]) for key in data[0]}
     try:

@@ -39,7 +39,12 @@ class Model:
 
     def __init__(self, surrogate: Surrogate, record: dict[str, Any] | None = None) -> None:
         self._surrogate, self.problem = surrogate, surrogate.problem
-        self._record = record or {"run": uuid.uuid4().hex, "step": 0, "finished": False, "history": []}
+        self._record = record or {
+            "run": uuid.uuid4().hex,
+            "step": 0,
+            "finished": False,
+            "history": [],
+        }
         self._low, self._length = _inputs.box(self.problem, surrogate.device)
 
     def __repr__(self) -> str:
@@ -60,7 +65,9 @@ class Model:
         region = self._surrogate.system.region
         if region.has_cuts and x.numel() and not transforming():
             inside = region.depth_in_cuts(x.detach(), params.detach()) > 1e-4
-            for name, hit in zip(self.problem._cuts, inside if used is None else inside & used, strict=True):
+            for name, hit in zip(
+                self.problem._cuts, inside if used is None else inside & used, strict=True
+            ):
                 if hit.any():
                     warn(f"a point is inside the cut '{name}', and so outside the domain")
 
@@ -78,9 +85,17 @@ class Model:
     ) -> Gaussian:
         surrogate = self._surrogate
         x, params = _inputs.points(self.problem, x), _inputs.joined(self.problem, unknown, known)
-        batch, count, rank = _inputs.batch_size(x=x, parameters=params), x.shape[1], surrogate.emulator.rank
+        batch, count, rank = (
+            _inputs.batch_size(x=x, parameters=params),
+            x.shape[1],
+            surrogate.emulator.rank,
+        )
         shape = batch, count, surrogate.fields
-        _memory.require(8 * batch * count * shape[2] * (2 + rank), f"a result of shape {list(shape)}", "ask for fewer points or cases at a time")
+        _memory.require(
+            8 * batch * count * shape[2] * (2 + rank),
+            f"a result of shape {list(shape)}",
+            "ask for fewer points or cases at a time",
+        )
         if not transforming() and not x.is_meta:
             _inputs.check_points(self.problem, x)
             _inputs.check_parameters(self.problem, params)
@@ -89,7 +104,9 @@ class Model:
         def piece(cases: slice, points: slice) -> Gaussian:
             unit = self._unit(x[cases, points])
             self._check_cuts(unit, params[cases])
-            with torch.autocast(surrogate.device.type if not unit.is_meta else "cpu", enabled=False):
+            with torch.autocast(
+                surrogate.device.type if not unit.is_meta else "cpu", enabled=False
+            ):
                 field = surrogate.field(unit, params[cases])
             if advance:
                 advance(unit.shape[0] * unit.shape[1])
@@ -105,12 +122,23 @@ class Model:
                 for n in range(0, count, _PIECE):
                     at = slice(b, b + together), slice(n, n + _PIECE)
                     field = piece(*at)
-                    parts[0][at], parts[1][at], parts[2][at] = field.mean, field._independent, field.factor
+                    parts[0][at], parts[1][at], parts[2][at] = (
+                        field.mean,
+                        field._independent,
+                        field.factor,
+                    )
         return Gaussian(parts[0], parts[1], parts[2])
 
     @eager
     def infer(
-        self, x: Any, readings: Any, known: Any = None, *, noise: Any = 0.0, refine: bool = True, seed: int = 0
+        self,
+        x: Any,
+        readings: Any,
+        known: Any = None,
+        *,
+        noise: Any = 0.0,
+        refine: bool = True,
+        seed: int = 0,
     ) -> Belief:
         """The unknown parameters behind readings [B, N, F] at x, with NaN where not measured.
 
@@ -123,13 +151,24 @@ class Model:
         problem, surrogate = self.problem, self._surrogate
         if not problem.unknown:
             raise InputError(f"{problem.name} has no unknown parameters to infer")
-        x, known = _inputs.points(problem, x), _inputs.parameters(list(problem.known), known, "known")
-        centre = surrogate.unknown_priors.physical(self._low.new_zeros(len(known), surrogate.unknown))
+        x, known = (
+            _inputs.points(problem, x),
+            _inputs.parameters(list(problem.known), known, "known"),
+        )
+        centre = surrogate.unknown_priors.physical(
+            self._low.new_zeros(len(known), surrogate.unknown)
+        )
         params = torch.cat([centre, known.to(centre)], 1)
         if not transforming():
             _inputs.check_parameters(problem, params)
-        cases = _inputs.measured(problem, x, _inputs.readings(problem, readings, x.shape[1]), params)
-        unit, values, params = self._unit(cases.x), cases.readings.to(centre), cases.params.to(centre)
+        cases = _inputs.measured(
+            problem, x, _inputs.readings(problem, readings, x.shape[1]), params
+        )
+        unit, values, params = (
+            self._unit(cases.x),
+            cases.readings.to(centre),
+            cases.params.to(centre),
+        )
         self._check_cuts(unit, params, ~values.isnan().all(-1))
         noise = _inputs.deviations(noise, problem.fields, "noise").to(centre)
         with torch.autocast(surrogate.device.type, enabled=False):
@@ -146,17 +185,24 @@ class Model:
         """
         x, truth, params = self._cases(data)
         if len(x) < 5:
-            warn(f"calibrating on {len(x)} case(s); errors vary between cases, so about 20 is safer")
+            warn(
+                f"calibrating on {len(x)} case(s); errors vary between cases, so about 20 is safer"
+            )
         with torch.no_grad():
             field = self.predict(x, *params.tensor_split([self._surrogate.unknown], 1))
         factors = {}
         for f, name in enumerate(self.problem.fields):
-            error, sd = (field.mean[..., f] - truth[..., f].to(self._low)).abs(), field.stddev[..., f]
+            error, sd = (
+                (field.mean[..., f] - truth[..., f].to(self._low)).abs(),
+                field.stddev[..., f],
+            )
             # Where a condition fixes the value, there is no error to learn from.
             usable = ~error.isnan() & (sd > 1e-6 * sd.mean())
             ratios = (error / sd)[usable].sort().values
             if len(ratios) < 20:
-                warn(f"{name} has only {len(ratios)} usable values, so its deviation is left as it was")
+                warn(
+                    f"{name} has only {len(ratios)} usable values, so its deviation is left as it was"
+                )
                 continue
             factors[name] = max(float(ratios[int(0.96 * len(ratios))]) / 2, 1e-3)
             self._surrogate.calibration[f] *= factors[name]
@@ -181,7 +227,11 @@ class Model:
 def restore(record: dict[str, Any], weights: dict[str, Tensor], **changes: Any) -> Model:
     try:
         record = dict(record)
-        stored, ansatz, given = record.pop("problem"), Ansatz.restore(record.pop("ansatz")), record.pop("settings")
+        stored, ansatz, given = (
+            record.pop("problem"),
+            Ansatz.restore(record.pop("ansatz")),
+            record.pop("settings"),
+        )
         own = {key: value for key, value in given.items() if value == "custom"}
         settings = Settings(**checked({k: v for k, v in given.items() if k not in own}), **own)
         settings = dataclasses.replace(settings, **changes)
@@ -189,8 +239,18 @@ def restore(record: dict[str, Any], weights: dict[str, Tensor], **changes: Any) 
         if surrogate.gicnet is None:
             weights = {name: w for name, w in weights.items() if not name.startswith("gicnet.")}
         surrogate.load_state_dict(weights)
-        record = {"data": record.get("data")} | {key: record[key] for key in ("run", "step", "finished", "history")}
-    except (KeyError, IndexError, TypeError, ValueError, RuntimeError, AttributeError, StopIteration) as error:
+        record = {"data": record.get("data")} | {
+            key: record[key] for key in ("run", "step", "finished", "history")
+        }
+    except (
+        KeyError,
+        IndexError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        AttributeError,
+        StopIteration,
+    ) as error:
         raise InputError(f"the model's {checkpoint.RECORD} is damaged: {error!r:.300}") from None
     return Model(surrogate.moved_to(usable_device(settings.device)), record)
 

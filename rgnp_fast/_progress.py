@@ -7,7 +7,9 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(title: str, total: int, show: bool = True, done: int = 0) -> Iterator[Callable[[int, str], None]]:
+def progress_bar(
+    title: str, total: int, show: bool = True, done: int = 0
+) -> Iterator[Callable[[int, str], None]]:
     """Yields `update(done, note)`."""
     if not show or not sys.stderr.isatty():
         start = last = time.monotonic()
@@ -16,7 +18,11 @@ def progress_bar(title: str, total: int, show: bool = True, done: int = 0) -> It
             nonlocal last
             if show and (time.monotonic() - last > 10 or (done == total and last > start)):
                 last = time.monotonic()
-                print(f"{title} {done:,}/{total:,}  {last - start:.0f} s  {note}", file=sys.stderr, flush=True)
+                print(
+                    f"{title} {done:,}/{total:,}  {last - start:.0f} s  {note}",
+                    file=sys.stderr,
+                    flush=True,
+                )
 
         yield line
         return

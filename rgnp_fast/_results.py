@@ -18,7 +18,9 @@ from .physics.advice import time_axis
 _PIECE = 1 << 18
 
 
-def _evaluate(model: Model, x: np.ndarray, values: Mapping[str, float], quiet_cuts: bool) -> list[np.ndarray]:
+def _evaluate(
+    model: Model, x: np.ndarray, values: Mapping[str, float], quiet_cuts: bool
+) -> list[np.ndarray]:
     """The mean, the deviation, and which points are outside the cuts."""
     problem, region = model.problem, model._surrogate.system.region
     params = {name: values[name] for name in [*problem.unknown, *problem.known]}
@@ -32,7 +34,10 @@ def _evaluate(model: Model, x: np.ndarray, values: Mapping[str, float], quiet_cu
             field = model.predict(x[rows], params)
             mean[rows], stddev[rows] = field.mean[0], field.stddev[0]
             if region.has_cuts:
-                unit, row = model._unit(torch.from_numpy(x[rows])), torch.tensor([list(params.values())], dtype=torch.float64)
+                unit, row = (
+                    model._unit(torch.from_numpy(x[rows])),
+                    torch.tensor([list(params.values())], dtype=torch.float64),
+                )
                 inside[rows] = (region.depth_in_cuts(unit[None], row) <= 1e-4).all(0)[0]
             bar(min(start + _PIECE, len(x)), "")
     return [mean, stddev, inside]
@@ -44,7 +49,8 @@ def on_grid(model: Model, size: int, fixed: Mapping[str, float], overhead: float
     shape = tuple(1 if name in fixed else size for name in problem.domain)
     row = 8 * (len(shape) + 2 * len(problem.fields))
     _memory.require(
-        int(math.prod(shape) * row * overhead), f"a grid of {' x '.join(map(str, shape))} points",
+        int(math.prod(shape) * row * overhead),
+        f"a grid of {' x '.join(map(str, shape))} points",
         "lower --grid, or fix a coordinate with --set",
     )
     x = np.empty((*shape, len(shape)))
@@ -64,7 +70,9 @@ def at_cases(model: Model, cases: Sequence[Case]) -> Result:
     result = Result(list(model.problem.domain), model.problem.fields, x, mean, stddev, inside)
     counts = [len(case.x) for case in cases]
     if len(cases) > 1:
-        result.params = {n: np.repeat([c.params[n] for c in cases], counts)[order] for n in cases[0].params}
+        result.params = {
+            n: np.repeat([c.params[n] for c in cases], counts)[order] for n in cases[0].params
+        }
     if cases[0].label is not None:
         result.cases = np.repeat([str(case.label) for case in cases], counts)[order]
     return result
@@ -78,8 +86,13 @@ def slices(model: Model, size: int, fixed: Mapping[str, float]) -> list[tuple[st
         held[name] = domain[name][1]
         free.remove(name)
     held |= {name: sum(domain[name]) / 2 for name in free[3:]}
-    planes = [held | {name: sum(domain[name]) / 2} for name in free[2:0:-1]] if len(free) > 2 else [held]
+    planes = (
+        [held | {name: sum(domain[name]) / 2} for name in free[2:0:-1]] if len(free) > 2 else [held]
+    )
     return [
-        (" at " * bool(plane) + ", ".join(f"{n} = {v:g}" for n, v in plane.items()), on_grid(model, size, {**fixed, **plane}, 8))
+        (
+            " at " * bool(plane) + ", ".join(f"{n} = {v:g}" for n, v in plane.items()),
+            on_grid(model, size, {**fixed, **plane}, 8),
+        )
         for plane in planes
     ]

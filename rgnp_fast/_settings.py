@@ -13,6 +13,7 @@ from ._errors import InputError, suggest
 from .nn.heads import HEADS
 from .ops._backends import BACKENDS
 from .ops.nw_project.config import KERNELS
+from .physics.advice import time_axis
 from .physics.problem import Problem
 
 SAMPLERS = ("uniform", "boundary", "adaptive", "fixed")
@@ -33,16 +34,19 @@ class Settings:
     depth: int = _setting(4, "the emulator's hidden layers", 1, 32)
     rank: int = _setting(0, "low-rank columns of the emulator's covariance", 0, 64)
     covariance: str = _setting("diagonal", "the diagonal part of it", "diagonal", "white")
-    residual_noise: float | str = _setting("learn", "deviation of the scaled residual", 1e-12, 1e6, "learn")
+    residual_noise: float | str = _setting(
+        "learn", "deviation of the scaled residual", 1e-12, 1e6, "learn"
+    )
     optimizer: str = _setting("soap", "the optimiser", "soap", "adam")
     learning_rate: float = _setting(1e-2, "the emulator's peak rate", 1e-12, 10.0)
-    inverse_rate: float = _setting(4e-3, "GICNet's peak rate", 1e-12, 10.0)
+    inverse_rate: float = _setting(8e-3, "GICNet's peak rate", 1e-12, 10.0)
     sampling: Any = _setting("uniform", "where the points go", *SAMPLERS)
     extremes: float = _setting(0.0, "how far the draws lean to the ends of the priors", 0.0, 1.0)
     fourier: int = _setting(0, "sine and cosine features per axis", 0, 64)
     march: float = _setting(0.0, "share of the steps spent advancing through time", 0.0, 1.0)
     inverse_rank: int = _setting(0, "low-rank columns of GICNet's covariance", 0, 64)
-    inverse_batch: int = _setting(32, "cases that GICNet reads per step", 1, 10**6)
+    inverse_batch: int = _setting(48, "cases that GICNet reads per update", 1, 10**6)
+    inverse_every: int = _setting(2, "steps from one of its updates to the next", 1, 100)
     inverse_width: int = _setting(96, "units in each of GICNet's last layers", 1, 4096)
     readings: int = _setting(40, "typical readings per such case", 1, 10**6)
     channels: int = _setting(16, "GICNet's channels", 1, 1024)
@@ -79,14 +83,18 @@ def _checked(name: str, value: Any, where: str) -> Any:
         value = str(value).removeprefix("torch.")
     words = [a for a in allowed if isinstance(a, str)]
     limits = [a for a in allowed if not isinstance(a, str)]
-    own = (name == "sampling" and callable(value)) or (name == "head" and isinstance(value, torch.nn.Module))
+    own = (name == "sampling" and callable(value)) or (
+        name == "head" and isinstance(value, torch.nn.Module)
+    )
     if own or (value is None and default is None) or (isinstance(value, str) and value in words):
         return value
     if not allowed and type(value) is type(default):
         return value
     whole = isinstance(default, int)
     if limits and isinstance(value, Real) and not isinstance(value, bool):
-        integral = isinstance(value, Integral) or (math.isfinite(value) and float(value).is_integer())
+        integral = isinstance(value, Integral) or (
+            math.isfinite(value) and float(value).is_integer()
+        )
         if limits[0] <= value <= limits[1] and (integral or not whole):
             return int(value) if whole else float(value)  # type: ignore[call-overload]
     options = [f"'{word}'" for word in words]
@@ -102,12 +110,14 @@ def checked(given: Mapping[str, Any], where: str = "") -> dict[str, Any]:
 
 def resolve(problem: Problem, given: Mapping[str, Any]) -> Settings:
     """Defaults for this many dimensions, then the problem's `[train]` table, then `given`."""
-    by_dims = [
-        {"lattice": 16},
+    by_dims: dict[str, Any] = [
+        {"lattice": 32, "channels": 8, "readings": 30},
         {"readings": 60},
-        {"points": 8, "readings": 100, "lattice": 4, "inverse_batch": 16},
-        {"points": 8, "readings": 100, "lattice": 4, "inverse_batch": 16},
-    ][len(problem.domain) - 1]
+        {"points": 6, "readings": 100, "lattice": 4, "inverse_batch": 24},
+        {"points": 6, "readings": 100, "lattice": 4, "inverse_batch": 24},
+    ][len(problem.domain) - 1]  # type: ignore[assignment]
+    # Advancing through time keeps a growing solution from settling on the trivial one.
+    by_dims |= {} if time_axis(problem) is None else {"march": 0.2}
     table = checked(problem._keys["train"], f"{problem.name}, train: ")
     values: dict[str, Any] = by_dims | table | checked(given)
     return Settings(**values)
@@ -119,7 +129,9 @@ def usable_device(name: str) -> torch.device:
     except RuntimeError:
         raise InputError(f"device must be cpu, cuda or cuda:N, not {name!r}") from None
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise InputError(f"device '{name}' was asked for, but torch sees {torch.cuda.device_count()} GPU(s)")
+        raise InputError(
+            f"device '{name}' was asked for, but torch sees {torch.cuda.device_count()} GPU(s)"
+        )
     if device.type not in ("cpu", "cuda"):
         raise InputError(f"device must be cpu, cuda or cuda:N, not {name!r}")
     return device

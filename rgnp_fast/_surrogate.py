@@ -23,21 +23,41 @@ class Surrogate(torch.nn.Module):
     def __init__(self, problem: Problem, ansatz: Ansatz, settings: Settings) -> None:
         super().__init__()
         self.problem, self.ansatz, self.settings = problem, ansatz, settings
-        self.dims, self.fields, self.unknown = len(problem.domain), len(problem.fields), len(problem.unknown)
+        self.dims, self.fields, self.unknown = (
+            len(problem.domain),
+            len(problem.fields),
+            len(problem.unknown),
+        )
         self.system, s = System(problem, ansatz, settings.backend), settings
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(s.seed)
             self.emulator = Emulator(
-                self.dims, len(problem._priors), self.fields, width=s.width, depth=s.depth, rank=s.rank,
-                covariance=s.covariance, backend=s.backend, _geometry=self.system,
+                self.dims,
+                len(problem._priors),
+                self.fields,
+                width=s.width,
+                depth=s.depth,
+                rank=s.rank,
+                covariance=s.covariance,
+                backend=s.backend,
+                _geometry=self.system,
             )
             self.error = MLP([self.system.sizes[0], 32, 32, self.fields], s.backend, last_gain=0)
             self.gicnet = None
             if self.unknown and s.head != "custom":
                 self.gicnet = GICNet(
-                    self.dims, self.fields, self.unknown, len(problem.known), channels=s.channels,
-                    lattice=s.lattice, width=s.inverse_width, rank=s.inverse_rank, head=s.head, kernel=s.kernel,
-                    backend=s.backend, _most_readings=s.points if s.coupled else s.most_readings,
+                    self.dims,
+                    self.fields,
+                    self.unknown,
+                    len(problem.known),
+                    channels=s.channels,
+                    lattice=s.lattice,
+                    width=s.inverse_width,
+                    rank=s.inverse_rank,
+                    head=s.head,
+                    kernel=s.kernel,
+                    backend=s.backend,
+                    _most_readings=s.points if s.coupled else s.most_readings,
                 )
         self.to(s.torch_dtype)
         for name, value in (("spread", 0.0), ("error_unit", 0.0), ("calibration", 1.0)):
@@ -58,7 +78,9 @@ class Surrogate(torch.nn.Module):
 
     def residual(self, x: Tensor, params: Tensor) -> Tensor:
         """The mean's scaled residuals, [E, B, N]."""
-        return self.system.residual(self.emulator._mean_jet(x, params, self.system.layout)[None], x, params)[0]
+        return self.system.residual(
+            self.emulator._mean_jet(x, params, self.system.layout)[None], x, params
+        )[0]
 
     def edge_residual(self, x: Tensor, params: Tensor) -> Tensor:
         """Those of the soft conditions, [conditions, B, N], with x moved onto each one's site."""
@@ -78,11 +100,18 @@ class Surrogate(torch.nn.Module):
         """The emulator's correlations, with the deviation of its estimated error."""
         trained = self.emulator(x, params)
         own = trained.stddev
-        wanted = torch.where(self.error_unit > 0, self.error_scale(x, params), own) * self.calibration
+        wanted = (
+            torch.where(self.error_unit > 0, self.error_scale(x, params), own) * self.calibration
+        )
         ratio = wanted / own.clamp(min=1e-300)
         if not self.emulator.rank:
             return Gaussian(trained.mean, wanted, trained.factor, self.settings.backend)
-        return Gaussian(trained.mean, trained._independent * ratio, trained.factor * ratio[..., None], self.settings.backend)
+        return Gaussian(
+            trained.mean,
+            trained._independent * ratio,
+            trained.factor * ratio[..., None],
+            self.settings.backend,
+        )
 
     def typical(self, x: Tensor, params: Tensor) -> Tensor:
         """The fields with the unknown parameters at their priors' centres."""

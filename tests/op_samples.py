@@ -41,7 +41,16 @@ def projection(kernel, batch, points, channels, shape, masked=False, origin=0.0,
 
     def call(x, v, lengthscale, backend):
         on = None if mask is None else mask.to(x.device)
-        return ops.nw_project(x, v, lengthscale, [a.to(x) for a in axes], kernel=kernel, eps=eps, mask=on, backend=backend)
+        return ops.nw_project(
+            x,
+            v,
+            lengthscale,
+            [a.to(x) for a in axes],
+            kernel=kernel,
+            eps=eps,
+            mask=on,
+            backend=backend,
+        )
 
     return Sample(
         "nw_project",
@@ -59,8 +68,19 @@ def dense_log_prob(value, loc, factor, diag):
 
 def density(n, rank, batches=((3,),) * 4):
     value, loc, factor, diag = batches
-    inputs = [torch.randn(*value, n), torch.randn(*loc, n), torch.randn(*factor, n, rank), 0.1 + torch.rand(*diag, n)]
-    return Sample("lowrank_log_prob", f"n{n}-rank{rank}-{len(value)}", inputs, ops.lowrank_log_prob, dense_log_prob)
+    inputs = [
+        torch.randn(*value, n),
+        torch.randn(*loc, n),
+        torch.randn(*factor, n, rank),
+        0.1 + torch.rand(*diag, n),
+    ]
+    return Sample(
+        "lowrank_log_prob",
+        f"n{n}-rank{rank}-{len(value)}",
+        inputs,
+        ops.lowrank_log_prob,
+        dense_log_prob,
+    )
 
 
 def nested(u, x, derivative):
@@ -68,25 +88,37 @@ def nested(u, x, derivative):
     if isinstance(derivative, dict):
         return sum(weight * nested(u, x, axes) for axes, weight in derivative.items())
     for axis in derivative:
-        u = torch.stack([torch.autograd.grad(c.sum(), x, create_graph=True)[0][..., axis] for c in u.unbind(-1)], -1)
+        u = torch.stack(
+            [
+                torch.autograd.grad(c.sum(), x, create_graph=True)[0][..., axis]
+                for c in u.unbind(-1)
+            ],
+            -1,
+        )
     return u
 
 
 def network(sizes, points, derivatives):
     count = len(sizes) - 1
-    weights = [torch.randn(b, a) * 1.5 / math.sqrt(a) for a, b in zip(sizes, sizes[1:], strict=False)]
+    weights = [
+        torch.randn(b, a) * 1.5 / math.sqrt(a) for a, b in zip(sizes, sizes[1:], strict=False)
+    ]
 
     def oracle(x, *rest):
         h = x
         for i in range(count):
-            h = torch.nn.functional.linear(h * torch.sigmoid(h) if i else h, rest[i], rest[count + i])
+            h = torch.nn.functional.linear(
+                h * torch.sigmoid(h) if i else h, rest[i], rest[count + i]
+            )
         return torch.stack([h, *(nested(h, x, d) for d in derivatives)])
 
     return Sample(
         "mlp_jet",
         f"{'-'.join(map(str, sizes))}-{len(derivatives)}",
         [torch.randn(*points, sizes[0]), *weights, *(torch.randn(n) for n in sizes[1:])],
-        lambda x, *rest, backend: ops.mlp_jet(x, rest[:count], rest[count:], derivatives, backend=backend),
+        lambda x, *rest, backend: ops.mlp_jet(
+            x, rest[:count], rest[count:], derivatives, backend=backend
+        ),
         oracle,
     )
 

@@ -14,7 +14,12 @@ from problems import TINY, heat_exact
 from rgnp_fast.cli import main
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-SMALL = " ".join(f"--{key.replace('_', '-')} {value}" for key, value in TINY.items() if key != "progress") + " --steps 3"
+SMALL = (
+    " ".join(
+        f"--{key.replace('_', '-')} {value}" for key, value in TINY.items() if key != "progress"
+    )
+    + " --steps 3"
+)
 SET = "--set kappa=0.2 --set amp=1"
 
 
@@ -43,7 +48,11 @@ def solved(path, kappas):
 def test_predict_writes_one_field_in_every_format(rgnp):
     for suffix in ("csv", "npz", "vtu", "png"):
         assert rgnp(f"predict heat {SET} --grid 9 --out u.{suffix}") == ""
-    table, arrays, mesh = np.loadtxt("u.csv", delimiter=",", skiprows=1), np.load("u.npz"), meshio.read("u.vtu")
+    table, arrays, mesh = (
+        np.loadtxt("u.csv", delimiter=",", skiprows=1),
+        np.load("u.npz"),
+        meshio.read("u.vtu"),
+    )
     exact = heat_exact(torch.from_numpy(table[:, :2]), 0.2, 1)[:, 0]
     for found in (table[:, 2], arrays["u"], mesh.point_data["u"]):
         np.testing.assert_allclose(found, exact, atol=5e-3)
@@ -61,8 +70,12 @@ def test_tables_of_cases(rgnp):
     before = json.loads(rgnp("evaluate heat --against cases.csv --json"))
     rgnp("calibrate heat --against cases.csv")
     after = json.loads(rgnp("evaluate heat --against cases.csv --json"))
-    assert before["fields"]["u"]["mnse"] < 1e-5 and after["within_2_sigma"] == pytest.approx(0.96, abs=0.01)
-    assert "3 steps" in rgnp(f"train examples/heat.toml --out fitted --data cases.csv --noise 0.01 {SMALL}")
+    assert before["fields"]["u"]["mnse"] < 1e-5 and after["within_2_sigma"] == pytest.approx(
+        0.96, abs=0.01
+    )
+    assert "3 steps" in rgnp(
+        f"train examples/heat.toml --out fitted --data cases.csv --noise 0.01 {SMALL}"
+    )
 
 
 def test_the_tutorial(rgnp):
@@ -103,7 +116,10 @@ def test_time_series_and_holes(rgnp):
         ("predict heat --set kappa=0.2 --grid 5 --out u.csv", "--set amp=VALUE"),
         (f"predict heat {SET} --grid 1000000 --out u.csv", "GiB"),
         (f"predict heat {SET} --grid 5 --out u.xls", "must end in"),
-        (f"predict heat {SET} --at examples/heat_readings.csv --out examples/heat_readings.csv", "also the input"),
+        (
+            f"predict heat {SET} --at examples/heat_readings.csv --out examples/heat_readings.csv",
+            "also the input",
+        ),
         ("infer heat examples/heat_readings.csv --noise 0.02", "no column 'amp'"),
         ("infer heat absent.csv --noise 0.02", "cannot read"),
         ("evaluate absent", "holds no model"),

@@ -17,13 +17,15 @@ def readings(count, kappa, noise=0.05):
 def test_posterior_is_bayes_rule_by_quadrature(heat, count, kappa):
     x, y = readings(count, kappa)
     grid = torch.linspace(0.05, 0.5, 20_001).double()
-    weights = (-(heat_exact(x, grid[:, None, None], 1.2) - y).square().sum((1, 2)) / (2 * 0.05**2)).softmax(0)
+    weights = (
+        -(heat_exact(x, grid[:, None, None], 1.2) - y).square().sum((1, 2)) / (2 * 0.05**2)
+    ).softmax(0)
     mean = weights @ grid
     sd = (weights @ (grid - mean) ** 2).sqrt()
     belief = heat.infer(x, y, 1.2, noise=0.05)
     assert abs(belief.mean - mean) < 0.25 * sd and abs(belief.stddev / sd - 1) < 0.15
     draws = belief.sample(500)
-    assert draws.shape == (500, 1, 1) and 0.05 <= draws.min() and draws.max() <= 0.5
+    assert draws.shape == (500, 1, 1) and draws.min() >= 0.05 and draws.max() <= 0.5
 
 
 @pytest.mark.parametrize("refine", [False, True])
@@ -37,8 +39,12 @@ def test_padded_cases_are_as_if_alone_in_any_order(heat, refine):
         belief = heat.infer(x, y.requires_grad_(), 1.2, noise=0.05, refine=refine)
     for b, (at, values) in enumerate(cases):
         alone = heat.infer(at, values[:, 0], 1.2, noise=0.05, refine=refine)
-        torch.testing.assert_close((belief.mean[b], belief.stddev[b]), (alone.mean[0], alone.stddev[0]), rtol=1e-3, atol=0)
-    assert [belief.mean[3].item(), belief.stddev[3].item()] == pytest.approx([0.275, 0.45 / 12**0.5])
+        torch.testing.assert_close(
+            (belief.mean[b], belief.stddev[b]), (alone.mean[0], alone.stddev[0]), rtol=1e-3, atol=0
+        )
+    assert [belief.mean[3].item(), belief.stddev[3].item()] == pytest.approx(
+        [0.275, 0.45 / 12**0.5]
+    )
     (grad,) = torch.autograd.grad(belief.mean.sum(), y)
     assert grad.isfinite().all() and grad.any()
 
@@ -65,8 +71,16 @@ def test_doubts_are_warnings(heat):
 
 def test_two_peaks_and_a_curved_ridge():
     """u = a^2 b x, which B gives exactly: the sign of a is lost, and only a^2 b is fixed."""
-    keys = {"domain": {"x": (0, 1)}, "fields": ["u"], "unknown": {"a": (-2, 2), "b": "loguniform(0.5, 2)"}}
-    model = fit(Problem(**keys, equations=["dx(dx(u)) = 0"], conditions=["u(x=0) = 0", "u(x=1) = a^2*b"]), steps=2, **TINY)
+    keys = {
+        "domain": {"x": (0, 1)},
+        "fields": ["u"],
+        "unknown": {"a": (-2, 2), "b": "loguniform(0.5, 2)"},
+    }
+    model = fit(
+        Problem(**keys, equations=["dx(dx(u)) = 0"], conditions=["u(x=0) = 0", "u(x=1) = a^2*b"]),
+        steps=2,
+        **TINY,
+    )
     with pytest.warns(UserWarning, match="do not determine"):
         a, b = model.infer([1.0], [1.0], noise=0.02).samples[:, 0].T
     assert 0.4 < (a > 0).double().mean() < 0.6 and a.abs().min() > 0.6

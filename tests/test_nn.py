@@ -25,9 +25,13 @@ def bounded(z, limit):
 
 @pytest.mark.parametrize("rank, covariance", [(0, "diagonal"), (2, "diagonal"), (0, "white")])
 def test_terms_match_the_papers_formulas_evaluated_densely(rank, covariance):
-    emulator = nn.Emulator(1, 2, 2, width=7, depth=2, rank=rank, covariance=covariance, boundary=boundary)
+    emulator = nn.Emulator(
+        1, 2, 2, width=7, depth=2, rank=rank, covariance=covariance, boundary=boundary
+    )
     inverse = nn.GICNet(1, 2, 1, 1, channels=3, lattice=4, rank=rank)
-    elbo = nn.ELBO(emulator, inverse, residual, [(0, 0)], residual_noise=0.25, coupled=True).double()
+    elbo = nn.ELBO(
+        emulator, inverse, residual, [(0, 0)], residual_noise=0.25, coupled=True
+    ).double()
     for parameter in emulator.parameters():
         parameter.data.normal_(0, 0.5)
     x, z, w = torch.rand(3, 4, 1).double(), torch.rand(3, 1).double(), torch.rand(3, 1).double()
@@ -50,22 +54,36 @@ def test_terms_match_the_papers_formulas_evaluated_densely(rank, covariance):
     v = factor.flatten(1, 2)  # the fields share these columns
     q = MultivariateNormal(mean.flatten(1), torch.diag_embed(sd.flatten(1) ** 2) + v @ v.mT)
     belief = inverse(x.detach(), b + d * (mean + noise), w)
-    expected = fit, Normal(belief.mean, belief.stddev).log_prob(z)[:, 0], -q.log_prob((mean + noise).flatten(1))
+    expected = (
+        fit,
+        Normal(belief.mean, belief.stddev).log_prob(z)[:, 0],
+        -q.log_prob((mean + noise).flatten(1)),
+    )
     torch.testing.assert_close(tuple(terms), expected)
     parameters = list(elbo.parameters())
-    torch.testing.assert_close(*(torch.autograd.grad(sum(t).sum(), parameters) for t in (terms, expected)))
+    torch.testing.assert_close(
+        *(torch.autograd.grad(sum(t).sum(), parameters) for t in (terms, expected))
+    )
 
 
 def test_likelihood_leaves_out_what_was_not_measured():
-    field = nn.Gaussian(torch.randn(1, 3, 2).double(), torch.rand(1, 3, 2).double(), torch.randn(1, 3, 2, 2).double())
+    field = nn.Gaussian(
+        torch.randn(1, 3, 2).double(),
+        torch.rand(1, 3, 2).double(),
+        torch.randn(1, 3, 2, 2).double(),
+    )
     y, noise = torch.randn(1, 3, 2).double(), torch.tensor([0.1, 0.3]).double()
     y[0, 1, 0] = y[0, 2, 1] = torch.nan
     seen, v = ~y.isnan().flatten(), field.factor.view(6, 2)
     covariance = v @ v.T + torch.diag((field._independent**2 + noise**2).flatten())
-    expected = MultivariateNormal(field.mean.flatten()[seen], covariance[seen][:, seen]).log_prob(y.flatten()[seen])
+    expected = MultivariateNormal(field.mean.flatten()[seen], covariance[seen][:, seen]).log_prob(
+        y.flatten()[seen]
+    )
     torch.testing.assert_close(field.log_prob(y, noise)[0], expected)
     draws = field.sample(40_000).flatten(1)
-    torch.testing.assert_close(draws.T.cov() + torch.diag(noise.repeat(3) ** 2), covariance, atol=0.1, rtol=0.05)
+    torch.testing.assert_close(
+        draws.T.cov() + torch.diag(noise.repeat(3) ** 2), covariance, atol=0.1, rtol=0.05
+    )
 
 
 @pytest.mark.parametrize("dims", [1, 2, 3, 4])
@@ -79,7 +97,9 @@ def test_gicnet_ignores_order_and_padding(head, dims):
     found = copy.deepcopy(network)(*padded, noise=0.1)
     torch.testing.assert_close((found.mean, found.stddev), (expected.mean, expected.stddev))
     assert not torch.allclose(network(x, -u, noise=0.1).mean, expected.mean)
-    grads = torch.autograd.grad(network(*padded).log_prob(torch.zeros(2, 3)).sum(), list(network.parameters()))
+    grads = torch.autograd.grad(
+        network(*padded).log_prob(torch.zeros(2, 3)).sum(), list(network.parameters())
+    )
     assert all(g.isfinite().all() and g.any() for g in grads)
 
 

@@ -20,7 +20,10 @@ def equation(text):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (equation("kapa * dx(dx(u))"), r"equation 1: unknown name 'kapa'. Did you mean 'kappa'\?\n.*\n {12}\^{4}$"),
+        (
+            equation("kapa * dx(dx(u))"),
+            r"equation 1: unknown name 'kapa'. Did you mean 'kappa'\?\n.*\n {12}\^{4}$",
+        ),
         ({"equation": []}, "unknown key 'equation'. Did you mean 'equations'"),
         ({"unknown": {"kappa": [0.5, 0.05]}}, "unknown kappa: .* reversed"),
         ({"domain": {"x": [1, 1], "t": [0, 1]}}, "domain x: .* empty"),
@@ -62,7 +65,11 @@ def test_mistakes_point_at_the_place(change, message):
 
 def test_names_mean_nothing_special():
     names = ["lambda", "gamma", "E", "I", "N", "S", "ν"]
-    problem = Problem(**HEAT | {"unknown": dict.fromkeys(names, (1, 2))} | equation("*".join(names) + "*dx(dx(u))"))
+    problem = Problem(
+        **HEAT
+        | {"unknown": dict.fromkeys(names, (1, 2))}
+        | equation("*".join(names) + "*dx(dx(u))")
+    )
     assert list(problem.unknown) == names and not derive(problem).warnings
 
 
@@ -76,13 +83,19 @@ def test_chained_definitions_stay_small():
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
 def test_files_as_people_save_them(tmp_path, encoding, newline):
     path = tmp_path / "saved.toml"
-    path.write_bytes(("# Wärme in °C\n" + HEAT_FILE.read_text()).replace("\n", newline).encode(encoding))
+    path.write_bytes(
+        ("# Wärme in °C\n" + HEAT_FILE.read_text()).replace("\n", newline).encode(encoding)
+    )
     assert Problem.load(path)._keys == Problem.load(HEAT_FILE)._keys
 
 
 @pytest.mark.parametrize(
     "text, message",
-    [("a = " + "[" * 9000, "nested too deeply"), ("#" * (1 << 21), "larger than"), ("fields = [“u”]", "curly quotes")],
+    [
+        ("a = " + "[" * 9000, "nested too deeply"),
+        ("#" * (1 << 21), "larger than"),
+        ("fields = [“u”]", "curly quotes"),
+    ],
     ids=["deep", "large", "curly"],
 )
 def test_bad_files(tmp_path, text, message):
@@ -92,7 +105,10 @@ def test_bad_files(tmp_path, text, message):
 
 
 def test_missing_initial_condition_warns():
-    assert "initial condition, such as u(t=0)" in derive(Problem(**HEAT | {"conditions": WALLS})).warnings[0]
+    assert (
+        "initial condition, such as u(t=0)"
+        in derive(Problem(**HEAT | {"conditions": WALLS})).warnings[0]
+    )
 
 
 @pytest.mark.parametrize("path", sorted(HEAT_FILE.parent.glob("*.toml")), ids=lambda p: p.stem)

@@ -25,14 +25,24 @@ def torchrun(*arguments):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}", __file__, *map(str, arguments)]
+    command = [
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+        __file__,
+        *map(str, arguments),
+    ]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
-    return subprocess.run([sys.executable, "-m", "torch.distributed.run", *command], env=environment, timeout=200).returncode
+    return subprocess.run(
+        [sys.executable, "-m", "torch.distributed.run", *command], env=environment, timeout=200
+    ).returncode
 
 
 def test_shared_gradient_and_recovery_from_a_killed_rank(tmp_path):
     assert torchrun("killed", tmp_path) != 0
-    torch.testing.assert_close(torch.load(tmp_path / "gradients.pt"), trainer(MIXED, **SETTINGS).gradients(1))
+    torch.testing.assert_close(
+        torch.load(tmp_path / "gradients.pt"), trainer(MIXED, **SETTINGS).gradients(1)
+    )
     assert 0 < load(tmp_path).history[-1]["step"] < 40
     assert torchrun("resumed", tmp_path) == 0
     resumed, alone = load(tmp_path), fit(Problem(**HEAT), **RUN)
@@ -44,7 +54,9 @@ if __name__ == "__main__":
     stage, folder = sys.argv[1:]
     ranks = Ranks(torch.device("cpu"))
     if stage == "killed":
-        gradients = ranks.add_up(Trainer(trainer(MIXED, **SETTINGS).surrogate, ranks=ranks).gradients(1))
+        gradients = ranks.add_up(
+            Trainer(trainer(MIXED, **SETTINGS).surrogate, ranks=ranks).gradients(1)
+        )
         if ranks.rank == 0:
             torch.save(gradients, f"{folder}/gradients.pt")
 

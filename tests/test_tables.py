@@ -71,15 +71,26 @@ def test_options_and_letter_case(tmp_path):
 def test_npz(tmp_path):
     np.savez(tmp_path / "t.npz", X=[0.5, 1], t=0.25, u=[[1], [2]], case=["a", "b"])
     table = read_table(tmp_path / "t.npz", NAMES)
-    assert [table.columns[n].tolist() for n in NAMES] == [[0.5, 1], [0.25, 0.25], [1, 2]] and table.cases == ["a", "b"]
+    assert [table.columns[n].tolist() for n in NAMES] == [
+        [0.5, 1],
+        [0.25, 0.25],
+        [1, 2],
+    ] and table.cases == ["a", "b"]
     np.savez(tmp_path / "t.npz", x=np.array([{}]))
     with pytest.raises(InputError, match="Object arrays"):
         read_table(tmp_path / "t.npz", NAMES)
 
 
-@pytest.mark.skipif("RGNP_DATA" not in os.environ, reason="set RGNP_DATA; the files are at github.com/i207M/PINNacle")
-@pytest.mark.parametrize("name, columns", [("lid_driven_a4.dat", "xyuvp"), ("poisson1_cg_data.dat", "xyu")])
+@pytest.mark.skipif(
+    "RGNP_DATA" not in os.environ,
+    reason="set RGNP_DATA; the files are at github.com/i207M/PINNacle",
+)
+@pytest.mark.parametrize(
+    "name, columns", [("lid_driven_a4.dat", "xyuvp"), ("poisson1_cg_data.dat", "xyu")]
+)
 def test_comsol_exports(name, columns):
     path = Path(os.environ["RGNP_DATA"]) / "pinnacle" / name
     found = read_table(path, list(columns)).columns
-    np.testing.assert_array_equal([found[c] for c in columns], np.loadtxt(path, comments="%", encoding="utf-8").T)
+    np.testing.assert_array_equal(
+        [found[c] for c in columns], np.loadtxt(path, comments="%", encoding="utf-8").T
+    )

@@ -7,7 +7,8 @@ namespace rgnp {
 template <class T>
 __global__ void hard_boundary_kernel(Boundary<T> p) {
   const std::int64_t step = std::int64_t(gridDim.x) * blockDim.x;
-  for (std::int64_t i = std::int64_t(blockIdx.x) * blockDim.x + threadIdx.x; i < p.size; i += step) {
+  for (std::int64_t i = std::int64_t(blockIdx.x) * blockDim.x + threadIdx.x; i < p.size;
+       i += step) {
     boundary_range(p, i, i + 1);
   }
 }

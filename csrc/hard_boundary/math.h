@@ -19,8 +19,8 @@ struct Boundary {
   std::int64_t draws, streams, size, terms;
   const ProductTerm* term;
   const double* weight;
-  const T *b, *d;     // [streams, size]
-  const T *n, *grad;  // [draws, streams, size]
+  const T *b, *d;                     // [streams, size]
+  const T *n, *grad;                  // [draws, streams, size]
   T *out, *grad_b, *grad_d, *grad_n;  // grad_b and grad_d may be null
 };
 

@@ -72,9 +72,11 @@ void density_forward(const LowRank<T>& p, Index begin, Index end) {
           with_constant<4>(r + 1 - j, [&](auto count) {
             Doubles total[count] = {};
             for (Index i = 0; i < block.span; i += kLanes<double>) {
-              for (int c = 0; c < count; ++c) total[c] += load(weighted + i) * load(block.row(j + c) + i);
+              for (int c = 0; c < count; ++c)
+                total[c] += load(weighted + i) * load(block.row(j + c) + i);
             }
-            for (int c = 0; c < count; ++c) add_to(sums + ((j + c) * r + k) * kLanes<double>, total[c]);
+            for (int c = 0; c < count; ++c)
+              add_to(sums + ((j + c) * r + k) * kLanes<double>, total[c]);
           });
         }
       }

@@ -32,7 +32,8 @@ template <bool ToTile, class T, class U>
 void exchange(const Strided<U>& array, Index first, Index count, Index streams, Index features,
               T* tile, Index width) {
   auto move = [&](Index s, Index f, Index p) {
-    U& outer = array.data[s * array.stride[0] + f * array.stride[1] + (first + p) * array.stride[2]];
+    U& outer =
+        array.data[s * array.stride[0] + f * array.stride[1] + (first + p) * array.stride[2]];
     T& inner = tile[(p * streams + s) * width + f];
     if constexpr (ToTile) {
       inner = outer;
@@ -106,7 +107,8 @@ void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, Index begin, Index end, T
         swish_jet<T, true>(m, count, in, z, h, gh, next);
       } else {
         exchange<true>(m.x, first, count, m.streams, m.size[0], h.get(), in);
-        if (m.grad_x.data) exchange<false>(m.grad_x, first, count, m.streams, m.size[0], gh.get(), in);
+        if (m.grad_x.data)
+          exchange<false>(m.grad_x, first, count, m.streams, m.size[0], gh.get(), in);
       }
       T *gw = grad_weights + t.offset[l], *bias = gw + m.size[l] * out;
       gemm<T>(m.size[l], out, rows, h, 1, in, g, out, gw, out, true);
@@ -136,7 +138,8 @@ void mlp_jet(const Mlp<T>& m, int threads) {
   });
   if (!m.grad.data) return;
   for (int task = 1; task < tasks; ++task) {
-    for (Index i = 0; i < total; i += kLanes<T>) add_to(partial + i, load(partial + task * total + i));
+    for (Index i = 0; i < total; i += kLanes<T>)
+      add_to(partial + i, load(partial + task * total + i));
   }
   for (Index l = 0; l < m.layers; ++l) {
     copy_rows<T>(m.size[l] + 1, m.size[l + 1], partial + t.offset[l], t.width[l + 1],

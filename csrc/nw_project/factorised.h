@@ -73,8 +73,17 @@ class Factorised {
   V channels_of(const T* array) const {
     if (lanes == kLanes<T>) return load(array + channel);
     V v = {};
-    for (Index c = 0; c < lanes; ++c) v[c] = array[channel + c];
+    RGNP_UNROLL
+    for (int c = 0; c < kLanes<T>; ++c) v[c] = c < lanes ? array[channel + c] : 0;
     return v;
+  }
+
+  void set_channels(T* array, V v) const {
+    if (lanes == kLanes<T>) return store(array + channel, v);
+    RGNP_UNROLL
+    for (int c = 0; c < kLanes<T>; ++c) {
+      if (c < lanes) array[channel + c] = v[c];
+    }
   }
 
   // Gathers the next unmasked points and their factors. Returns where the next block starts.
@@ -86,16 +95,18 @@ class Factorised {
       V* e = factor + count * start[p.dims];
       for (Index d = 0; d < p.dims; ++d) {
         const T x = p.x[at * p.dims + d], *axis = p.axis[d];
-        for (Index g = 0, size = p.size[d]; g < size; ++g) {
-          e[start[d] + g] = vexp(rate * ((x - axis[g]) * (x - axis[g])));
-        }
-      }
-      const V v = channels_of(p.v + at * p.channels);
-      for (Index g = 0; g < columns; ++g) {
-        right[count * pair + g] = e[start[last] + g] * v;
-        right[count * pair + columns + g] = e[start[last] + g];
+        for (Index g = 0, size = p.size[d]; g < size; ++g)
+          *e++ = rate * ((x - axis[g]) * (x - axis[g]));
       }
       point[count++] = at;
+    }
+    // One long loop, in which many exponentials are in flight.
+    vexp_in_place<T>(factor, count * start[p.dims]);
+    for (Index i = 0; i < count; ++i) {
+      const V v = channels_of(p.v + point[i] * p.channels),
+              *e = factor + i * start[p.dims] + start[last];
+      V* to = right + i * pair;
+      for (Index g = 0, size = columns; g < size; ++g) to[g] = e[g] * v, to[size + g] = e[g];
     }
     return n;
   }
@@ -106,10 +117,12 @@ class Factorised {
       for (Index d = last - 1, rest = first + i; d >= 0; rest /= p.size[d--]) {
         node[i][d] = start[d] + rest % p.size[d];
       }
-      for (Index n = 0; n < count; ++n) {
-        V product = splat<T>(1);
-        for (Index d = 0; d < last; ++d) product *= factor[n * start[p.dims] + node[i][d]];
-        left[i * kPointBlock + n] = product;
+      const Index stride = start[p.dims], points = count;
+      V* to = left + i * kPointBlock;
+      for (Index n = 0; !last && n < points; ++n) to[n] = splat<T>(1);
+      for (Index d = 0; d < last; ++d) {
+        const V* from = factor + node[i][d];
+        for (Index n = 0; n < points; ++n) to[n] = d ? to[n] * from[n * stride] : from[n * stride];
       }
     }
   }
@@ -149,20 +162,17 @@ class Factorised {
       for (Index row = begin; row < end; row += kRowBlock) {
         const Index height = least(kRowBlock, end - row);
         read_rows(row, height);
-        lane_gemm<V>(height, pair, count, left, kPointBlock, 1, right, 1, pair, lattice + row * pair,
-                     pair);
+        lane_gemm<V>(height, pair, count, left, kPointBlock, 1, right, 1, pair,
+                     lattice + row * pair, pair);
       }
     }
     for (Index row = begin; row < end; ++row) {
       for (Index g = 0; g < columns; ++g) {
         const V scale = 1 / (lattice[row * pair + columns + g] + p.eps);
         const V out = lattice[row * pair + g] * scale;
-        const Index at = ((b * rows + row) * columns + g) * p.channels + channel;
-        if (lanes == kLanes<T>) {
-          store(p.out + at, out), store(p.scale + at, scale);
-        } else {
-          for (Index c = 0; c < lanes; ++c) p.out[at + c] = out[c], p.scale[at + c] = scale[c];
-        }
+        const Index at = ((b * rows + row) * columns + g) * p.channels;
+        set_channels(p.out + at, out);
+        set_channels(p.scale + at, scale);
       }
     }
   }
@@ -192,9 +202,10 @@ class Factorised {
         grad_left.clear();
         lane_gemm<V>(height, count, pair, block, pair, 1, right, pair, 1, grad_left, kPointBlock);
         for (Index i = 0; i < height; ++i) {
-          for (Index n = 0; n < count; ++n) {
-            const V of_log = grad_left[i * kPointBlock + n] * left[i * kPointBlock + n];
-            for (Index d = 0; d < last; ++d) grad_factor[n * stride + node[i][d]] += of_log;
+          const V *g = grad_left + i * kPointBlock, *e = left + i * kPointBlock;
+          for (Index d = 0; d < last; ++d) {
+            V* to = grad_factor + node[i][d];
+            for (Index n = 0, points = count; n < points; ++n) to[n * stride] += g[n] * e[n];
           }
         }
       }
@@ -205,7 +216,7 @@ class Factorised {
           of_value += ge[g] * e[columns + g];
           of_log[start[last] + g] = ge[g] * e[g] + ge[columns + g] * e[columns + g];
         }
-        for (Index c = 0; c < lanes; ++c) p.grad_v[point[n] * p.channels + channel + c] = of_value[c];
+        set_channels(p.grad_v + point[n] * p.channels, of_value);
         for (Index d = 0; d < p.dims; ++d) {
           const T x = p.x[point[n] * p.dims + d];
           V of_x = {}, second = {};
@@ -216,7 +227,8 @@ class Factorised {
             second += pull * gap;
           }
           of_length += second;
-          if (grad_x) grad_x[point[n] * p.dims + d] += sum<T>(of_x * inverse_length * inverse_length);
+          if (grad_x)
+            grad_x[point[n] * p.dims + d] += sum<T>(of_x * inverse_length * inverse_length);
         }
       }
     }

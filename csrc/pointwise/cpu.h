@@ -60,7 +60,8 @@ inline void run_block(const Program& p, Index first, Index count, double* regist
       }
       return sum<double>(outside) == 0;
     };
-#define VECTOR(result) vector([&]([[maybe_unused]] Doubles x, [[maybe_unused]] Doubles y) { return result; })
+#define VECTOR(result) \
+  vector([&]([[maybe_unused]] Doubles x, [[maybe_unused]] Doubles y) { return result; })
 #define SCALAR(name) scalar([](double x) { return __builtin_##name(x); })
     // clang-format off
     switch (code->op) {
@@ -91,7 +92,7 @@ inline void run_block(const Program& p, Index first, Index count, double* regist
           return (x > 0 ? x : Doubles{}) + vlog(u) + (e - (u - 1)) / u;
         });
     }
-    // clang-format on
+      // clang-format on
 #undef VECTOR
 #undef SCALAR
   }

@@ -38,8 +38,8 @@ void gemm(Index rows, Index columns, Index depth, const T* a, Index a_row, Index
     with_constant<kVectors>((columns - j) / kLanes<T>, [&](auto vectors) {
       for (Index i = 0; i < rows; i += 6) {
         with_constant<6>(rows - i, [&](auto height) {
-          gemm_block<T, height, decltype(vectors)::value>(depth, a + i * a_row, a_row, a_step, b + j,
-                                                          ldb, c + i * ldc + j, ldc, accumulate);
+          gemm_block<T, height, decltype(vectors)::value>(
+              depth, a + i * a_row, a_row, a_step, b + j, ldb, c + i * ldc + j, ldc, accumulate);
         });
       }
     });

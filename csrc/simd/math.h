@@ -27,7 +27,11 @@ RGNP_INLINE Vec<float> vexp(Vec<float> x) {
   const Vec<float> shifted = x * 1.44269504f + 12583039.0f;  // 1.5 * 2^23 + the exponent's bias
   const Vec<float> n = shifted - 12583039.0f;
   const Vec<float> r = x - n * 0.693359375f + n * 2.12194440e-4f;
-  const Vec<float> y = taylor<float, 0, 1, 7>(r) * (Vec<float>)((Bits)shifted << 23);
+  // A minimax fit, within 1.1e-7. Estrin's scheme halves the chain of dependent operations.
+  const Vec<float> r2 = r * r;
+  const Vec<float> high = 0.0418901232f + 0.00831252458f * r;
+  const Vec<float> series = (1 + r) + r2 * ((0.499992317f + 0.166671145f * r) + r2 * high);
+  const Vec<float> y = series * (Vec<float>)((Bits)shifted << 23);
   return (Vec<float>)((Bits)y & ~(Bits)(x < -87.0f));
 }
 
@@ -37,6 +41,11 @@ RGNP_INLINE Doubles vexp(Doubles x) {
   const Doubles r = x - n * 6.93145751953125e-1 - n * 1.42860682030941723212e-6;
   const Doubles y = taylor<double, 0, 1, 13>(r) * (Doubles)((Bits64)shifted << 52);
   return (Doubles)((Bits64)y & ~(Bits64)(x < -708.0));
+}
+
+template <class T>
+__attribute__((noinline)) void vexp_in_place(Vec<T>* x, Index count) {
+  _Pragma("GCC unroll 4") for (Index i = 0; i < count; ++i) x[i] = vexp(x[i]);
 }
 
 template <class T>

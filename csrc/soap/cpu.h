@@ -1,4 +1,4 @@
-// One optimiser step for every parameter: clip each group's gradient, then Adam in the basis of the
+// One optimiser step for every parameter: clip the gradient, then Adam in the basis of the
 // gradient's eigenvectors (SOAP). A side with no basis is left alone, so with neither this is Adam.
 #pragma once
 #include "../simd/gemm.h"
@@ -45,9 +45,9 @@ void update_parameter(const Update<T>& u, const Parameter<T>& p, T clip) {
   }
   if (p.basis[0]) multiply(m, p.basis[0], 1, m, g);
 
-  const T rate = T(u.rate[p.group] / u.correction1), unbias = T(1 / u.correction2);
+  const T rate = T(u.rate / u.correction1), unbias = T(1 / u.correction2);
   for (Index i = 0; i < m; ++i) {
-    T *__restrict mean = p.mean + i * n, *__restrict second = p.square + i * n;
+    T* __restrict mean = p.mean + i * n, * __restrict second = p.square + i * n;
     T* __restrict row = g + i * np;
     for (Index j = 0; j < n; ++j) {
       mean[j] = b1 * mean[j] + (1 - b1) * row[j];
@@ -70,8 +70,8 @@ void update_parameter(const Update<T>& u, const Parameter<T>& p, T clip) {
 
 template <class T>
 void soap(const Update<T>& u, int threads) {
-  Buffer<double> norm(u.groups), cost(u.count);
-  double total = 0;
+  Buffer<double> cost(u.count);
+  double total = 0, norm = 0;
   for (Index k = 0; k < u.count; ++k) {
     const Parameter<T>& p = u.parameter[k];
     const Index size = p.rows * p.columns;
@@ -80,12 +80,12 @@ void soap(const Update<T>& u, int threads) {
       for (int j = 0; j < 8; ++j) part[j] += double(p.grad[i + j]) * p.grad[i + j];
     }
     for (Index i = size / 8 * 8; i < size; ++i) part[0] += double(p.grad[i]) * p.grad[i];
-    for (double s : part) norm[p.group] += s;
+    for (double s : part) norm += s;
     cost[k] = size * double(20 + (p.basis[0] ? p.rows : 0) + (p.basis[1] ? p.columns : 0));
     total += cost[k];
   }
-  *u.finite = true;
-  for (Index group = 0; group < u.groups; ++group) *u.finite &= __builtin_isfinite(norm[group]);
+  *u.finite = __builtin_isfinite(norm);
+  const double length = __builtin_sqrt(norm);
   if (!*u.finite) return;
 
   // Dearest first, each to the task with the least so far.
@@ -104,7 +104,6 @@ void soap(const Update<T>& u, int threads) {
   parallel(tasks, tasks, [&](int task, Index, Index) {
     for (Index k = 0; k < u.count; ++k) {
       if (owner[k] != task) continue;
-      const double length = __builtin_sqrt(norm[u.parameter[k].group]);
       update_parameter(u, u.parameter[k], T(length > u.clip ? u.clip / length : 1));
     }
   });

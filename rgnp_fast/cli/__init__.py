@@ -27,7 +27,9 @@ def _parser() -> argparse.ArgumentParser:
         ("check", inspect.check, inspect.declare_check),
         ("doctor", inspect.doctor, lambda command: None),
     ):
-        command = commands.add_parser(name, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
+        command = commands.add_parser(
+            name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+        )
         command.set_defaults(run=run)
         declare(command)
     return parser
@@ -37,7 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("default", RgnpWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {message}", file=sys.stderr
+        )
         try:
             arguments.run(arguments)
         except BrokenPipeError:
@@ -47,6 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
-            print("interrupted" + "; go on with --resume" * (arguments.run is train.run), file=sys.stderr)
+            print(
+                "interrupted" + "; go on with --resume" * (arguments.run is train.run),
+                file=sys.stderr,
+            )
             return 130
     return 0

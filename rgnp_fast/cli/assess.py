@@ -17,7 +17,9 @@ _REFINED = 200  # cases at most
 
 def _declare(command: ArgumentParser, required: bool) -> None:
     options.declare_model(command)
-    command.add_argument("--against", type=Path, required=required, metavar="FILE", help="a table of solved cases")
+    command.add_argument(
+        "--against", type=Path, required=required, metavar="FILE", help="a table of solved cases"
+    )
     options.declare_table(command)
 
 
@@ -27,7 +29,9 @@ def declare_calibrate(command: ArgumentParser) -> None:
 
 def declare_evaluate(command: ArgumentParser) -> None:
     _declare(command, False)
-    command.add_argument("--cases", type=int, metavar="N", help="draws to solve, for a built-in problem")
+    command.add_argument(
+        "--cases", type=int, metavar="N", help="draws to solve, for a built-in problem"
+    )
     command.add_argument("--seed", type=int, default=2023, help="of the draws")
     command.add_argument("--json", action="store_true", help="print JSON")
 
@@ -42,27 +46,51 @@ def _against_solver(arguments: Namespace, model: Model, solver: Any) -> dict[str
     if not 0 < count <= 100_000:
         raise InputError(f"--cases must be from 1 to 100,000, not {count}")
     with progress_bar("solving", count) as bar:
-        cases = metrics.solved_cases(model.problem, solver, count, arguments.seed, lambda done: bar(done, ""))
+        cases = metrics.solved_cases(
+            model.problem, solver, count, arguments.seed, lambda done: bar(done, "")
+        )
     report = {"cases": count, **metrics.field_scores(model, cases), "readings": solver.READINGS}
     if model._surrogate.gicnet is not None:
         report["z_one_pass"] = metrics.parameter_scores(model, cases, solver.READINGS, False)
-    report["z_refined"] = metrics.parameter_scores(model, Cases(*(t[:_REFINED] for t in cases)), solver.READINGS, True)
+    report["z_refined"] = metrics.parameter_scores(
+        model, Cases(*(t[:_REFINED] for t in cases)), solver.READINGS, True
+    )
     return report | {"paper": solver.PAPER, "note": solver.NOTE}
 
 
 def _print(report: dict[str, Any]) -> None:
     scores = dict(report.get("fields", {}))
-    scores |= {title: report[key] for key, title in (("z_one_pass", "z, one pass"), ("z_refined", "z, refined")) if key in report}
+    scores |= {
+        title: report[key]
+        for key, title in (("z_one_pass", "z, one pass"), ("z_refined", "z, refined"))
+        if key in report
+    }
     if scores:
-        print(f"Over {report['cases']:,} case(s)" + (f"; z from {report['readings']} clean readings" if "readings" in report else ""))
-        paper, rows = report.get("paper", {}), [["", "MNSE", "spread", "within 2 sd", "paper's MNSE"]]
+        print(
+            f"Over {report['cases']:,} case(s)"
+            + (f"; z from {report['readings']} clean readings" if "readings" in report else "")
+        )
+        paper, rows = (
+            report.get("paper", {}),
+            [["", "MNSE", "spread", "within 2 sd", "paper's MNSE"]],
+        )
         for name, s in scores.items():
             theirs = f"{paper[name]:.2e}" if name in paper else ""
-            rows.append([name, f"{s['mnse']:.2e}", f"{s['spread']:.1e}", f"{s['within_2_sigma']:.1%}", theirs])
+            rows.append(
+                [
+                    name,
+                    f"{s['mnse']:.2e}",
+                    f"{s['spread']:.1e}",
+                    f"{s['within_2_sigma']:.1%}",
+                    theirs,
+                ]
+            )
         options.print_table([row if paper else row[:-1] for row in rows])
         print(report.get("note", ""))
     else:
-        print("There is no reference solver for this problem; --against FILE compares with solved cases.")
+        print(
+            "There is no reference solver for this problem; --against FILE compares with solved cases."
+        )
     print("Scaled residuals on fresh points (about 1 before training)")
     rows = [[r["text"][:70], f"{r['rms']:.1e}", f"{r['largest']:.1e}"] for r in report["residuals"]]
     options.print_table([["", "rms", "largest"], *rows])
@@ -91,7 +119,11 @@ def calibrate(arguments: Namespace) -> None:
     after = metrics.field_scores(model, model._cases(data))["fields"]
     model.save(arguments.model)
     rows = [
-        [name, f"{factor:.3g}", *(f"{scores[name]['within_2_sigma']:.1%}" for scores in (before, after))]
+        [
+            name,
+            f"{factor:.3g}",
+            *(f"{scores[name]['within_2_sigma']:.1%}" for scores in (before, after)),
+        ]
         for name, factor in factors.items()
     ]
     options.print_table([["field", "deviation times", "within 2 sd before", "after"], *rows])

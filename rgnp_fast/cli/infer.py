@@ -21,7 +21,12 @@ from . import options
 def declare(command: ArgumentParser) -> None:
     options.declare_model(command)
     command.add_argument("readings", type=Path, help="a table with a row per point")
-    command.add_argument("--noise", required=True, metavar="SD", help="the sensors' standard deviation, or FIELD=SD,...")
+    command.add_argument(
+        "--noise",
+        required=True,
+        metavar="SD",
+        help="the sensors' standard deviation, or FIELD=SD,...",
+    )
     command.add_argument("--no-refine", action="store_true", help="give GICNet's single pass")
     command.add_argument("--seed", type=int, default=0, help="of the refinement")
     command.add_argument("--plot", type=Path, metavar="FILE", help="draw the posterior and the fit")
@@ -53,10 +58,21 @@ def _plot(path: Path, model: Model, case: Case, belief: Belief, noise: list[floa
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # `infer` has given them
         field = model.predict(case.x[used], belief.samples[:200, 0], case.params)
-    stddev = (field.mean.var(0) + field.stddev.square().mean(0)).sqrt() if len(used) else field.mean[0]
+    stddev = (
+        (field.mean.var(0) + field.stddev.square().mean(0)).sqrt() if len(used) else field.mean[0]
+    )
     problem = model.problem
-    fit = Result(list(problem.domain), problem.fields, case.x[used], field.mean.mean(0).numpy(), stddev.numpy(), used >= 0)
-    plots.posterior(path, belief.names, belief.samples[:, 0].numpy(), fit, case.readings[used], np.array(noise))
+    fit = Result(
+        list(problem.domain),
+        problem.fields,
+        case.x[used],
+        field.mean.mean(0).numpy(),
+        stddev.numpy(),
+        used >= 0,
+    )
+    plots.posterior(
+        path, belief.names, belief.samples[:, 0].numpy(), fit, case.readings[used], np.array(noise)
+    )
     print(f"wrote {path}", file=sys.stderr)
 
 
@@ -66,24 +82,39 @@ def run(arguments: Namespace) -> None:
         options.check_output(arguments.plot, options.PICTURES)
     model = load(arguments.model)
     problem, fixed = model.problem, options.fixed(arguments, model.problem, unknown=False)
-    cases = read_cases(arguments.readings, problem, list(problem.known), fixed, **options.table_options(arguments))
+    cases = read_cases(
+        arguments.readings, problem, list(problem.known), fixed, **options.table_options(arguments)
+    )
     measured = ~np.isnan(np.concatenate([case.readings for case in cases])).all(0)
     noise, results = options.noise(arguments.noise, problem, list(measured)), {}
     with progress_bar("inferring", len(cases), len(cases) > 5) as bar:
         for i, case in enumerate(cases, 1):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                belief = model.infer(case.x, case.readings, case.params, noise=noise, refine=not arguments.no_refine, seed=arguments.seed)
+                belief = model.infer(
+                    case.x,
+                    case.readings,
+                    case.params,
+                    noise=noise,
+                    refine=not arguments.no_refine,
+                    seed=arguments.seed,
+                )
             for warning in caught:
                 warn(f"case {case.label}: " * (len(cases) > 1) + str(warning.message))
             results[case.label] = _summary(belief)
             if arguments.plot:
-                tag = "-{}-{}".format(i, re.sub(r"\W", "_", str(case.label))[:40]) * (len(cases) > 1)
-                _plot(arguments.plot.with_stem(arguments.plot.stem + tag), model, case, belief, noise)
+                tag = "-{}-{}".format(i, re.sub(r"\W", "_", str(case.label))[:40]) * (
+                    len(cases) > 1
+                )
+                _plot(
+                    arguments.plot.with_stem(arguments.plot.stem + tag), model, case, belief, noise
+                )
             bar(i, "")
     if arguments.json:
         options.print_json(results if len(cases) > 1 else results[cases[0].label])
         return
     rows = [["case", "parameter", "mean", "deviation", "95% interval"]]
-    rows += [[str(label), *_row(*item)] for label, summary in results.items() for item in summary.items()]
+    rows += [
+        [str(label), *_row(*item)] for label, summary in results.items() for item in summary.items()
+    ]
     options.print_table([row[len(cases) == 1 :] for row in rows])

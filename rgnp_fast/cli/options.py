@@ -20,10 +20,18 @@ def declare_model(command: ArgumentParser) -> None:
 
 def declare_table(command: ArgumentParser) -> None:
     command.add_argument(
-        "--set", action="append", default=[], metavar="NAME=VALUE", help="fix a parameter or a coordinate"
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="fix a parameter or a coordinate",
     )
-    command.add_argument("--columns", metavar="A,B,...", help="name the table's columns in order; _ skips one")
-    command.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark")
+    command.add_argument(
+        "--columns", metavar="A,B,...", help="name the table's columns in order; _ skips one"
+    )
+    command.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark"
+    )
 
 
 def table_options(arguments: Namespace) -> dict[str, Any]:
@@ -56,8 +64,12 @@ def _deviations(text: str, problem: Problem) -> Any:
     if "=" in text:
         given = assignments(parts, problem.fields, "--noise")
         return [given.get(name, math.nan) for name in problem.fields]
-    if len(parts) not in (1, len(problem.fields)) or (len(parts) == 2 and "." not in text and parts[0] == "0"):
-        raise InputError(f"--noise takes one number such as 0.05, or FIELD=SD for each field, not '{text}'")
+    if len(parts) not in (1, len(problem.fields)) or (
+        len(parts) == 2 and "." not in text and parts[0] == "0"
+    ):
+        raise InputError(
+            f"--noise takes one number such as 0.05, or FIELD=SD for each field, not '{text}'"
+        )
     return [constant(part, "--noise") for part in parts] * (len(problem.fields) // len(parts))
 
 

@@ -16,9 +16,17 @@ from . import options
 def declare(command: ArgumentParser) -> None:
     options.declare_model(command)
     where = command.add_mutually_exclusive_group(required=True)
-    where.add_argument("--grid", type=int, metavar="N", help="N points along each coordinate that is not set")
+    where.add_argument(
+        "--grid", type=int, metavar="N", help="N points along each coordinate that is not set"
+    )
     where.add_argument("--at", type=Path, metavar="FILE", help="a table of points")
-    command.add_argument("--out", type=Path, required=True, metavar="FILE", help=".csv, .npz, .vtu, .pvd, .png, .pdf or .svg")
+    command.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help=".csv, .npz, .vtu, .pvd, .png, .pdf or .svg",
+    )
     options.declare_table(command)
 
 
@@ -39,7 +47,9 @@ def run(arguments: Namespace) -> None:
         if grid:
             return on_grid(model, grid, fixed, size)
         table = options.table_options(arguments)
-        return at_cases(model, read_cases(arguments.at, problem, names, fixed, with_readings=False, **table))
+        return at_cases(
+            model, read_cases(arguments.at, problem, names, fixed, with_readings=False, **table)
+        )
 
     if suffix in options.PICTURES:
         from ..io import plots
@@ -48,7 +58,9 @@ def run(arguments: Namespace) -> None:
         plots.fields(out, slices(model, grid, fixed) if grid else [("", result(1))], title)
     elif suffix == ".pvd" or (suffix == ".vtu" and grid and len(free) == 4):
         if not grid or len(free) < 2:
-            raise InputError("a .pvd series needs --grid, and two or more coordinates that are not set")
+            raise InputError(
+                "a .pvd series needs --grid, and two or more coordinates that are not set"
+            )
         axis = time if time in free else free[-1]
         name, (low, high) = list(problem.domain.items())[axis]
         times = [low + (high - low) * i / (grid - 1) for i in range(grid)]

@@ -33,7 +33,10 @@ def declare(command: ArgumentParser) -> None:
     options.declare_table(command)
     group = command.add_argument_group("settings, which override the problem's [train] table")
     for name, field in FIELDS.items():
-        flag, words = f"--{name.replace('_', '-')}", [a for a in field.metadata["allowed"] if isinstance(a, str)]
+        flag, words = (
+            f"--{name.replace('_', '-')}",
+            [a for a in field.metadata["allowed"] if isinstance(a, str)],
+        )
         text = field.metadata["help"] + f" ({', '.join(words)})" * bool(words)
         if isinstance(field.default, bool):
             group.add_argument(flag, action=BooleanOptionalAction, default=SUPPRESS, help=text)
@@ -49,13 +52,31 @@ def run(arguments: Namespace) -> None:
     if arguments.data is None and (arguments.set or arguments.columns or arguments.decimal):
         raise InputError("--set, --columns and --decimal describe the table given with --data")
     if arguments.data is not None:
-        data = read_data(arguments.data, problem, options.fixed(arguments, problem), **options.table_options(arguments))
-        noise = options.noise(arguments.noise, problem, list(~np.isnan(np.concatenate(data.readings)).all(0)))
+        data = read_data(
+            arguments.data,
+            problem,
+            options.fixed(arguments, problem),
+            **options.table_options(arguments),
+        )
+        noise = options.noise(
+            arguments.noise, problem, list(~np.isnan(np.concatenate(data.readings)).all(0))
+        )
     settings = {name: value for name, value in vars(arguments).items() if name in FIELDS}
-    model = fit(problem, arguments.out, data, noise, resume=arguments.resume, overwrite=arguments.overwrite, **settings)
+    model = fit(
+        problem,
+        arguments.out,
+        data,
+        noise,
+        resume=arguments.resume,
+        overwrite=arguments.overwrite,
+        **settings,
+    )
     if os.environ.get("RANK", "0") == "0":
         from ..io import plots
 
         plots.training(arguments.out / "training.png", model.history)
         last = model.history[-1]
-        print(f"{arguments.out}: {last['step']:,} steps in {last['seconds']:.0f} s, scaled residual {last['residual']:.1e}")
+        print(
+            f"{arguments.out}: {last['step']:,} steps in {last['seconds']:.0f} s, "
+            f"scaled residual {last['residual']:.1e}"
+        )

@@ -42,10 +42,14 @@ class Belief:
         """[2000, B, Z], equally weighted."""
         return self._draw()
 
-    def sample(self, count: int | Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
+    def sample(
+        self, count: int | Sequence[int] = (), *, generator: torch.Generator | None = None
+    ) -> Tensor:
         """[*count, B, Z], drawn from `samples`."""
         cases, device = len(self.mean), self.mean.device
-        picks = torch.randint(SAMPLES, (*sample_shape(count), cases), generator=generator, device=device)
+        picks = torch.randint(
+            SAMPLES, (*sample_shape(count), cases), generator=generator, device=device
+        )
         return self.samples[picks, torch.arange(cases, device=device)]
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:

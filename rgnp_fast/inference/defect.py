@@ -7,6 +7,7 @@ network's last hidden layer, which knows where the field is sharp, and D times r
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,18 +32,20 @@ def _sine(z: Tensor, layout: Layout) -> Tensor:
 class Defect:
     def __init__(self, surrogate: Surrogate, waves: int, generator: torch.Generator) -> None:
         self.surrogate, self.system, self.bases = surrogate, surrogate.system, []
-        like = {"dtype": torch.float64, "device": surrogate.device}
+        like: dict[str, Any] = {"dtype": torch.float64, "device": surrogate.device}
         for network, size in zip(surrogate.emulator.networks, self.system.sizes, strict=True):
-            layers = [layer.detach().double() for layer in network.layers[:-1]]  # type: ignore[index]
+            layers = [layer.detach().double() for layer in network.layers[:-1]]
             width = layers[-1].shape[1]
-            layers.append(torch.eye(width + 1, min(width, 96), **like))  # type: ignore[call-overload]
+            layers.append(torch.eye(width + 1, min(width, 96), **like))
             # About as high a frequency as this many waves can fill, and more of them low.
             reach = 0.5 * waves ** (1 / surrogate.dims)
-            frequencies = torch.randn(waves, size, generator=generator, **like)  # type: ignore[call-overload]
-            frequencies *= reach * (torch.arange(waves, **like)[:, None] / waves) ** 0.5  # type: ignore[call-overload]
-            phases = 1 + torch.arange(waves, **like)[:, None] * 2.4  # type: ignore[call-overload]
+            frequencies = torch.randn(waves, size, generator=generator, **like)
+            frequencies *= reach * (torch.arange(waves, **like)[:, None] / waves) ** 0.5
+            phases = 1 + torch.arange(waves, **like)[:, None] * 2.4
             self.bases.append((layers, frequencies, phases))
-        self.group = [g for _, g in sorted((f, g) for g, m in enumerate(self.system.members) for f in m)]
+        self.group = [
+            g for _, g in sorted((f, g) for g, m in enumerate(self.system.members) for f in m)
+        ]
 
     def _basis(self, x: Tensor, params: Tensor, layout: Layout) -> list[Tensor]:
         """For each field, jets [S, K, N]."""
@@ -64,14 +67,18 @@ class Defect:
         with torch.enable_grad():
             change = torch.zeros_like(u, requires_grad=True)
             r = residual(hard_boundary(layout, None, u, d, change))[:, 0]
-            slopes = [torch.autograd.grad(row.sum(), change, retain_graph=True)[0][:, :, 0] for row in r]
+            slopes = [
+                torch.autograd.grad(row.sum(), change, retain_graph=True)[0][:, :, 0] for row in r
+            ]
         matrix = x.new_zeros(len(basis), basis[0].shape[1], len(r), x.shape[1])
         for e, slope in enumerate(slopes):
             for stream, f in slope.any(-1).nonzero().tolist():
                 matrix[f, :, e].addcmul_(basis[f][stream], slope[stream, f])
         if x.shape[1] != r.shape[1]:  # a soft condition gathers from each of its sites
             matrix = matrix.unflatten(3, (-1, r.shape[1])).sum(3)
-        return r.detach().flatten().nan_to_num(0, 0, 0), matrix.flatten(0, 1).flatten(1).nan_to_num_(0, 0, 0)
+        return r.detach().flatten().nan_to_num(0, 0, 0), matrix.flatten(0, 1).flatten(
+            1
+        ).nan_to_num_(0, 0, 0)
 
     def _expand(self, x: Tensor, params: Tensor, coefficients: Tensor) -> Tensor:
         d, basis = self.system.boundary(x, params, VALUE)[1][0, :, 0], self._basis(x, params, VALUE)
@@ -81,19 +88,28 @@ class Defect:
     def __call__(self, x: Tensor, params: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
         """Fits at x [1, N, D]. Returns the error at `at` [F, M], and the share of the residual left."""
         system = self.system
-        r, matrix = self._linearised(x, params, system.layout, lambda u: system.residual(u[None], x, params)[0])
+        r, matrix = self._linearised(
+            x, params, system.layout, lambda u: system.residual(u[None], x, params)[0]
+        )
         if system.soft:
             edge, valid = system.edge_points(x[:, ::9], params)
             more, rows = self._linearised(
-                edge, params, system.edge_layout, lambda u: 3 * valid * system.edge_residual(u, edge, params)
+                edge,
+                params,
+                system.edge_layout,
+                lambda u: 3 * valid * system.edge_residual(u, edge, params),
             )
             r, matrix = torch.cat([r, more]), torch.cat([matrix, rows], 1)
         gram = matrix @ matrix.T
         diagonal = gram.diagonal()
         # Columns that the equations cannot see, such as a gauge's constant, must not blow up.
         per_field = diagonal.view(system.fields, -1)
-        diagonal += 1e-11 * (per_field + per_field.median(1, keepdim=True).values).flatten() + 1e-300
-        coefficients = torch.cholesky_solve((matrix @ r)[:, None], torch.linalg.cholesky_ex(gram).L)[:, 0]
+        diagonal += (
+            1e-11 * (per_field + per_field.median(1, keepdim=True).values).flatten() + 1e-300
+        )
+        coefficients = torch.cholesky_solve(
+            (matrix @ r)[:, None], torch.linalg.cholesky_ex(gram).L
+        )[:, 0]
         left = (r - coefficients @ matrix).norm() / r.norm().clamp(min=1e-300)
         coefficients = coefficients.view(system.fields, -1)
         error = self._expand(at, params, coefficients)

@@ -62,13 +62,15 @@ def estimate_error(surrogate: Surrogate, sampler: Sampler) -> None:
     layers = list(network.requires_grad_(True).parameters())
     with torch.no_grad():
         layers[-1].zero_()
-    optimiser, steps = Optimiser([layers], "adam", [1]), min(400, surrogate.settings.steps)
+    optimiser, steps = Optimiser(layers, "adam"), min(400, surrogate.settings.steps)
     for step in range(1, steps + 1):
         picks = (sampler.rand(1024) * wanted.shape[1]).long()
         out = network.jet(inputs[..., picks], VALUE)[0]
         gap = wanted[:, picks] - out.detach()
         slope = torch.where(gap > 0, -0.9, 0.1).masked_fill(gap.isnan(), 0).to(dtype)
-        optimiser.step(torch.autograd.grad(out, layers, slope / 1024), [1e-2 * schedule(step, steps)], step)
+        optimiser.step(
+            torch.autograd.grad(out, layers, slope / 1024), 1e-2 * schedule(step, steps), step
+        )
     network.requires_grad_(False)
     left = target[:, :held].flatten(1) - network.jet(features[:, :, :held].flatten(2), VALUE)[0]
     surrogate.error_unit.copy_((level + _quantile(left, _COVERED).nan_to_num()).exp() / 2)

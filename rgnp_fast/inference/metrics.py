@@ -29,10 +29,17 @@ def solver_for(problem: Problem) -> Any:
 
 
 def solved_cases(
-    problem: Problem, solver: Any, count: int, seed: int, advance: Callable[[int], None] | None = None
+    problem: Problem,
+    solver: Any,
+    count: int,
+    seed: int,
+    advance: Callable[[int], None] | None = None,
 ) -> Cases:
     """Fresh draws from the prior, solved at uniformly random points."""
-    generator, (low, length) = torch.Generator().manual_seed(seed), box(problem, torch.device("cpu"))
+    generator, (low, length) = (
+        torch.Generator().manual_seed(seed),
+        box(problem, torch.device("cpu")),
+    )
     params = Priors(problem._priors).sample(count, generator)
     points = max(solver.READINGS, min(2000, 200_000 // solver.CASES))
     x = low + length * torch.rand(count, points, len(low), generator=generator, dtype=torch.float64)
@@ -78,7 +85,9 @@ def parameter_scores(model: "Model", cases: Cases, readings: int, refine: bool) 
     unknown, known = cases.params.tensor_split([len(model.problem.unknown)], 1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RgnpWarning)  # the scores tell the same, in total
-        belief = model.infer(cases.x[:, :readings], cases.readings[:, :readings], known, refine=refine)
+        belief = model.infer(
+            cases.x[:, :readings], cases.readings[:, :readings], known, refine=refine
+        )
     return score(belief.mean.cpu(), belief.stddev.cpu(), unknown) | {"cases": len(unknown)}
 
 
@@ -88,7 +97,11 @@ def residuals(model: "Model", seed: int) -> list[dict[str, Any]]:
     surrogate = model._surrogate
     sampler = Sampler(surrogate, torch.Generator(surrogate.device).manual_seed(seed))
     x, params, valid = sampler.uniform(256, 64)
-    rows = list(surrogate.residual(x, params).flatten(1) if valid is None else surrogate.residual(x, params)[:, valid])
+    rows = list(
+        surrogate.residual(x, params).flatten(1)
+        if valid is None
+        else surrogate.residual(x, params)[:, valid]
+    )
     if surrogate.system.soft:
         rows += surrogate.edge_residual(x, params).flatten(1)
     texts = [*model.problem._keys["equations"], *(c.text for c in surrogate.system.soft)]

@@ -32,16 +32,31 @@ class Mixture(NamedTuple):
     def log_density(self, z: Tensor) -> Tensor:
         d = z.shape[1]
         square = ((z - self.centres[:, None]) @ self.roots).square().sum(-1)
-        constant = math.lgamma((_FREEDOM + d) / 2) - math.lgamma(_FREEDOM / 2) - d / 2 * math.log(_FREEDOM * math.pi)
+        constant = (
+            math.lgamma((_FREEDOM + d) / 2)
+            - math.lgamma(_FREEDOM / 2)
+            - d / 2 * math.log(_FREEDOM * math.pi)
+        )
         weights = self.shares.log() + self.roots.diagonal(0, 1, 2).log().sum(1) + constant
         return (weights[:, None] - (_FREEDOM + d) / 2 * (square / _FREEDOM).log1p()).logsumexp(0)
 
 
 class Posterior:
     def __init__(
-        self, surrogate: Surrogate, x: Tensor, readings: Tensor, params: Tensor, noise: Tensor, generator: torch.Generator
+        self,
+        surrogate: Surrogate,
+        x: Tensor,
+        readings: Tensor,
+        params: Tensor,
+        noise: Tensor,
+        generator: torch.Generator,
     ) -> None:
-        self.surrogate, self.priors, self.generator, self.noise = surrogate, surrogate.unknown_priors, generator, noise
+        self.surrogate, self.priors, self.generator, self.noise = (
+            surrogate,
+            surrogate.unknown_priors,
+            generator,
+            noise,
+        )
         used = ~readings.isnan().all(1)
         x, readings = x[used], readings[used]
         # Sorted, so that the order of the rows cannot change even the rounding.
@@ -62,7 +77,9 @@ class Posterior:
     def _weigh(self, z: Tensor) -> None:
         """Sets each reading's weight, with the emulator's uncertainty at z."""
         params = self._params(z[None])
-        own = torch.cat([self.surrogate.field(x[None], params).stddev[0] for x in self.x.split(_PIECE)]).square()
+        own = torch.cat(
+            [self.surrogate.field(x[None], params).stddev[0] for x in self.x.split(_PIECE)]
+        ).square()
         counts = self.seen.sum(0).clamp(min=1)
         own = own + 0.1 * (own * self.seen).sum(0) / counts + (1e-5 * self.surrogate.spread) ** 2
         # The emulator's error is smooth, so many readings do not average it away as they do noise.
@@ -118,7 +135,9 @@ class Posterior:
             better = found[0] > value
             for kept, new in zip((z, value, gradient, information), (trial, *found), strict=True):
                 kept[better] = new[better]
-            damping = torch.where(better, damping / 10, (damping * 10).clamp(min=1e-5)).clamp(min=1e-12)
+            damping = torch.where(better, damping / 10, (damping * 10).clamp(min=1e-5)).clamp(
+                min=1e-12
+            )
         return z, value
 
     def _shaped(self, z: Tensor, modes: bool) -> Mixture:
@@ -139,9 +158,13 @@ class Posterior:
         kind, which = self._random(False, 2, tries)
         k = torch.searchsorted(mixture.shares.cumsum(0), which).clamp(max=len(mixture.shares) - 1)
         normal = self._random(True, tries, self.size + _FREEDOM)
-        steps = normal[:, : self.size] * normal[:, self.size :].square().mean(1, keepdim=True).rsqrt()
+        steps = (
+            normal[:, : self.size] * normal[:, self.size :].square().mean(1, keepdim=True).rsqrt()
+        )
         z = torch.empty_like(steps)
-        for i, (centre, inverse) in enumerate(zip(mixture.centres, mixture.roots.inverse(), strict=True)):
+        for i, (centre, inverse) in enumerate(
+            zip(mixture.centres, mixture.roots.inverse(), strict=True)
+        ):
             z[k == i] = centre + steps[k == i] @ inverse
         wide = self.priors.from_uniform(self._random(False, tries, self.size))
         z = torch.where(kind[:, None] < _FROM_PRIOR, wide, z)
@@ -173,14 +196,22 @@ class Posterior:
             )
         variance = weights @ (z - weights @ z).square() * self.prior_precision
         loose = variance > 0.75
-        whitened = self._local(best[None])[2][0] / self.prior_precision.outer(self.prior_precision).sqrt()
+        whitened = (
+            self._local(best[None])[2][0] / self.prior_precision.outer(self.prior_precision).sqrt()
+        )
         values, vectors = torch.linalg.eigh(whitened)
         if loose.any():
             listed = ", ".join(name for name, flag in zip(names, loose, strict=True) if flag)
-            self.doubts.append(f"the readings do not determine {listed}: the result is as wide as the prior")
-        elif self.size > 1 and values[0] < 0.2 and (involved := vectors[:, 0].abs() > 0.2).sum() > 1:
+            self.doubts.append(
+                f"the readings do not determine {listed}: the result is as wide as the prior"
+            )
+        elif (
+            self.size > 1 and values[0] < 0.2 and (involved := vectors[:, 0].abs() > 0.2).sum() > 1
+        ):
             listed = ", ".join(name for name, flag in zip(names, involved, strict=True) if flag)
-            self.doubts.append(f"the readings do not determine {listed} separately, only in combination")
+            self.doubts.append(
+                f"the readings do not determine {listed} separately, only in combination"
+            )
         if weights.square().sum() > 1 / _POOR:
             self.doubts.append(
                 f"the refinement has fewer than {_POOR} effective samples, so its error bars are unreliable"
@@ -197,7 +228,10 @@ class Posterior:
                 new, tries = self._draw(mixtures[-1], count)
                 z, value = torch.cat([z, new]), torch.cat([value, self._log_density(new)])
                 tried.append(tries)
-                parts = [m.log_density(z) + math.log(n * (1 - _FROM_PRIOR)) for m, n in zip(mixtures, tried, strict=True)]
+                parts = [
+                    m.log_density(z) + math.log(n * (1 - _FROM_PRIOR))
+                    for m, n in zip(mixtures, tried, strict=True)
+                ]
                 parts.append(self._log_prior(z) + math.log(sum(tried) * _FROM_PRIOR))
                 log_weights = value - torch.stack(parts).logsumexp(0)
                 weights = log_weights.softmax(0)
@@ -213,4 +247,9 @@ class Posterior:
         mean = weights @ values
         shuffle = self._random(False, SAMPLES).argsort()
         samples = values[self._resample(weights.detach(), SAMPLES)[shuffle]]
-        return mean, (weights @ (values - mean).square()).sqrt(), samples, 1 / weights.detach().square().sum()
+        return (
+            mean,
+            (weights @ (values - mean).square()).sqrt(),
+            samples,
+            1 / weights.detach().square().sum(),
+        )

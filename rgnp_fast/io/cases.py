@@ -27,7 +27,9 @@ def _groups(table: Table, varying: Sequence[str]) -> dict[Any, list[int]]:
     if table.cases is None:
         columns = [table.columns[name] for name in varying if name in table.columns]
         columns = [c.tolist() for c in columns if not np.isnan(c).any()]
-        for row, key in enumerate(zip(*columns, strict=True) if columns else [()] * len(table.lines)):
+        for row, key in enumerate(
+            zip(*columns, strict=True) if columns else [()] * len(table.lines)
+        ):
             groups[key].append(row)
         return groups
     for row, label in enumerate(table.cases):
@@ -70,11 +72,17 @@ def read_cases(
         table.columns[name] = np.full(len(table.lines), value)
     for name in [*problem.domain, *needed]:
         if name not in table.columns:
-            raise InputError(f"{path.name} has no column '{name}'; add one, or give --set {name}=VALUE")
+            raise InputError(
+                f"{path.name} has no column '{name}'; add one, or give --set {name}=VALUE"
+            )
     if with_readings and not any(name in table.columns for name in problem.fields):
         raise InputError(f"{path.name} has no column for a field ({', '.join(problem.fields)})")
-    if ignored := [name for name in problem.unknown if name in table.columns and name not in needed]:
-        warn(f"{path.name}: the column(s) {', '.join(ignored)} are what is inferred, and are not used")
+    if ignored := [
+        name for name in problem.unknown if name in table.columns and name not in needed
+    ]:
+        warn(
+            f"{path.name}: the column(s) {', '.join(ignored)} are what is inferred, and are not used"
+        )
 
     nothing = np.full(len(table.lines), np.nan)
     x = np.stack([table.columns[name] for name in problem.domain], 1)
@@ -92,8 +100,13 @@ def read_cases(
     return cases
 
 
-def read_data(path: Path, problem: Problem, fixed: Mapping[str, float] | None = None, **options: Any) -> Data:
+def read_data(
+    path: Path, problem: Problem, fixed: Mapping[str, float] | None = None, **options: Any
+) -> Data:
     """Solved or measured cases, with all their parameters."""
     cases = read_cases(path, problem, [*problem.unknown, *problem.known], fixed, **options)
-    unknown, known = ({name: [c.params[name] for c in cases] for name in kind} for kind in (problem.unknown, problem.known))
+    unknown, known = (
+        {name: [c.params[name] for c in cases] for name in kind}
+        for kind in (problem.unknown, problem.known)
+    )
     return Data([c.x for c in cases], [c.readings for c in cases], unknown, known)

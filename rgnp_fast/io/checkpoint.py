@@ -77,15 +77,22 @@ def write(folder: Path, record: dict[str, Any], weights: Tensors, training: Tens
             pass
     for kind, tensors in (("weights", weights), ("training", training)):
         if tensors is not None:
-            contents = safetensors.torch.save({k: t.detach().cpu().contiguous().clone() for k, t in tensors.items()})
+            contents = safetensors.torch.save(
+                {k: t.detach().cpu().contiguous().clone() for k, t in tensors.items()}
+            )
             record[kind] = _name(kind, contents)
             with replacing(folder / record[kind]) as path:
                 path.write_bytes(contents)
     with replacing(folder / RECORD) as path:
         path.write_text(json.dumps(record, default=str), encoding="utf-8")
     for path in folder.iterdir():
-        stale = _OURS.fullmatch(path.name) and path.name not in (record["weights"], record.get("training"))
-        if stale or (path.name.startswith(PARTIAL) and path.name.endswith((".safetensors", RECORD))):
+        stale = _OURS.fullmatch(path.name) and path.name not in (
+            record["weights"],
+            record.get("training"),
+        )
+        if stale or (
+            path.name.startswith(PARTIAL) and path.name.endswith((".safetensors", RECORD))
+        ):
             path.unlink(missing_ok=True)
 
 
@@ -99,7 +106,9 @@ def refuse_other(folder: Path, run: str | None, remedy: str) -> None:
         raise InputError(f"{folder} already holds a model; choose another folder, or {remedy}")
 
 
-def prepare(folder: Path, resume: bool, overwrite: bool) -> tuple[dict[str, Any], Tensors, Tensors] | None:
+def prepare(
+    folder: Path, resume: bool, overwrite: bool
+) -> tuple[dict[str, Any], Tensors, Tensors] | None:
     """Finds out before training whether the folder can be used. Returns what to resume from."""
     if not resume and not overwrite:
         refuse_other(folder, None, "ask to resume or to overwrite (--resume, --overwrite)")

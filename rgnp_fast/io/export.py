@@ -13,7 +13,11 @@ import numpy as np
 from .atomic import replacing
 
 _ROWS = 1 << 14  # written at a time
-_CELLS = {1: ("line", [0, 1]), 2: ("quad", [0, 2, 3, 1]), 3: ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3])}
+_CELLS = {
+    1: ("line", [0, 1]),
+    2: ("quad", [0, 2, 3, 1]),
+    3: ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3]),
+}
 
 
 @dataclass
@@ -37,7 +41,12 @@ class Result:
 
     def columns(self) -> dict[str, np.ndarray]:
         labels = {} if self.cases is None else {"case": self.cases}
-        return labels | dict(zip(self.coordinates, self.x.T, strict=True)) | self.params | self.values()
+        return (
+            labels
+            | dict(zip(self.coordinates, self.x.T, strict=True))
+            | self.params
+            | self.values()
+        )
 
 
 def _as_text(label: str) -> str:
@@ -69,7 +78,9 @@ def write_npz(path: Path, result: Result) -> None:
 def _cells(shape: Sequence[int]) -> tuple[str, np.ndarray]:
     index = np.arange(np.prod(shape)).reshape([n for n in shape if n > 1])
     kind, order = _CELLS[index.ndim]
-    corners = [index[s].ravel() for s in itertools.product((slice(-1), slice(1, None)), repeat=index.ndim)]
+    corners = [
+        index[s].ravel() for s in itertools.product((slice(-1), slice(1, None)), repeat=index.ndim)
+    ]
     return kind, np.stack([corners[i] for i in order], 1)
 
 
@@ -96,7 +107,9 @@ def write_series(path: Path, frames: Iterator[tuple[float, Result]], axes: Seque
     for i, (time, result) in enumerate(frames):
         frame = path.with_name(f"{path.stem}_{i:04d}.vtu")
         write_vtu(frame, result, axes)
-        entries.append(f'    <DataSet timestep="{time!r}" part="0" file={quoteattr(frame.name)}/>\n')
+        entries.append(
+            f'    <DataSet timestep="{time!r}" part="0" file={quoteattr(frame.name)}/>\n'
+        )
     with replacing(path.with_suffix(".pvd")) as partial:
         partial.write_text(
             '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'

@@ -22,7 +22,15 @@ def _save(figure: Figure, path: Path) -> None:
 def _band(ax: Any, x: np.ndarray, mean: np.ndarray, stddev: np.ndarray) -> None:
     order = x.argsort()
     x, mean, stddev = x[order], mean[order], stddev[order]
-    ax.fill_between(x, mean - 2 * stddev, mean + 2 * stddev, color=_BLUE, alpha=0.25, lw=0, label="±2 deviations")
+    ax.fill_between(
+        x,
+        mean - 2 * stddev,
+        mean + 2 * stddev,
+        color=_BLUE,
+        alpha=0.25,
+        lw=0,
+        label="±2 deviations",
+    )
     ax.plot(x, mean, color=_BLUE, label="mean")
 
 
@@ -33,7 +41,9 @@ def _map(ax: Any, result: Result, axes: Sequence[int], values: np.ndarray, **sty
         image = ax.scatter(a, b, c=values, s=12, **style)
     else:
         shape = [result.shape[axis] for axis in axes]
-        image = ax.pcolormesh(a.reshape(shape), b.reshape(shape), values.reshape(shape), shading="gouraud", **style)
+        image = ax.pcolormesh(
+            a.reshape(shape), b.reshape(shape), values.reshape(shape), shading="gouraud", **style
+        )
     ax.set(xlabel=result.coordinates[axes[0]], ylabel=result.coordinates[axes[1]])
     ax.figure.colorbar(image, ax=ax)
 
@@ -48,7 +58,9 @@ def fields(path: Path, slices: Sequence[tuple[str, Result]], title: str) -> None
         axes = [a for a in range(result.x.shape[1]) if np.ptp(result.x[:, a]) > 0] or [0]
         for f, name in enumerate(names):
             left, right = grid[f, 2 * s : 2 * s + 2]
-            mean, stddev = (np.where(result.inside, v[:, f], np.nan) for v in (result.mean, result.stddev))
+            mean, stddev = (
+                np.where(result.inside, v[:, f], np.nan) for v in (result.mean, result.stddev)
+            )
             if len(axes) == 1:
                 x = result.x[:, axes[0]]
                 _band(left, x, mean, stddev)
@@ -57,8 +69,17 @@ def fields(path: Path, slices: Sequence[tuple[str, Result]], title: str) -> None
                 for ax in (left, right):
                     ax.set_xlabel(result.coordinates[axes[0]])
             else:
-                reach, signed = np.nanmax(np.abs(mean)), np.nanmin(mean) < -0.05 * np.nanmax(mean) < 0
-                _map(left, result, axes, mean, **({"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {}))
+                reach, signed = (
+                    np.nanmax(np.abs(mean)),
+                    np.nanmin(mean) < -0.05 * np.nanmax(mean) < 0,
+                )
+                _map(
+                    left,
+                    result,
+                    axes,
+                    mean,
+                    **({"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {}),
+                )
                 _map(right, result, axes, stddev, cmap="magma", vmin=0)
             left.set_title(f"{name}{label}")
             right.set_title(f"deviation of {name}")
@@ -87,13 +108,19 @@ def _corner(figure: Any, names: Sequence[str], samples: np.ndarray) -> None:
 
 
 def posterior(
-    path: Path, names: Sequence[str], samples: np.ndarray, fit: Result, readings: np.ndarray, noise: np.ndarray
+    path: Path,
+    names: Sequence[str],
+    samples: np.ndarray,
+    fit: Result,
+    readings: np.ndarray,
+    noise: np.ndarray,
 ) -> None:
     """The corner plot, beside each measured field's fit to its readings."""
     measured = [f for f in range(len(fit.fields)) if not np.isnan(readings[:, f]).all()]
     side = max(4.2, 1.6 * len(names))
     figure = Figure((side + 8, max(side, 2.6 * len(measured))), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=[side, 8])
+    panels: Any = figure.subfigures(1, 2, width_ratios=[side, 8])
+    left, right = panels
     _corner(left, names, samples)
     right.suptitle("Fit to the readings")
     grid = right.subplots(len(measured), 2, squeeze=False) if measured else []
@@ -101,7 +128,16 @@ def posterior(
         name, line = fit.fields[f], fit.x.shape[1] == 1
         along = fit.x[:, 0] if line else fit.mean[:, f]
         _band(values, along, fit.mean[:, f], fit.stddev[:, f])
-        values.errorbar(along, readings[:, f], 2 * noise[f], fmt="o", ms=3, lw=0.7, color="black", label="readings")
+        values.errorbar(
+            along,
+            readings[:, f],
+            2 * noise[f],
+            fmt="o",
+            ms=3,
+            lw=0.7,
+            color="black",
+            label="readings",
+        )
         values.set(xlabel=fit.coordinates[0] if line else f"fitted {name}", ylabel=name)
         values.legend(frameon=False)
         misfits.axhspan(-2, 2, color="0.9")

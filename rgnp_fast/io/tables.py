@@ -43,7 +43,12 @@ def _split(line: str, separator: str) -> list[str]:
         return [cell.strip() for cell in line.split(separator)]
     try:
         text = line.strip() if separator == " " else line
-        return [cell.strip() for cell in next(csv.reader([text], delimiter=separator, skipinitialspace=separator != "\t"))]
+        return [
+            cell.strip()
+            for cell in next(
+                csv.reader([text], delimiter=separator, skipinitialspace=separator != "\t")
+            )
+        ]
     except csv.Error:
         return [line]
 
@@ -112,47 +117,88 @@ def _assign(path: Path, titles: Sequence[str], names: Sequence[str]) -> dict[str
             positions[name] = i
         elif title not in ("", "_", "-"):
             hint = suggest(title, names)
-            warn(f"{path.name}: the column '{title:.40}' is not used.{hint if 'mean' in hint else ''}")
+            warn(
+                f"{path.name}: the column '{title:.40}' is not used.{hint if 'mean' in hint else ''}"
+            )
     return positions
 
 
-def _rows(path: Path, lines: list[str], header: int, separator: str, titles: list[str], used: Sequence[int]) -> dict[int, list[str]]:
+def _rows(
+    path: Path,
+    lines: list[str],
+    header: int,
+    separator: str,
+    titles: list[str],
+    used: Sequence[int],
+) -> dict[int, list[str]]:
     rows: dict[int, list[str]] = {}
     width = len(titles)
     for line_number, line in enumerate(lines[header + 1 :], header + 2):
         cells = _split(re.sub(r"\s+#(?!N/A)\s.*", "", line) if "#" in line else line, separator)
         if not any(cells) or cells == titles:
             continue
-        if _COMMENT.match(line) and (0 in used or len(cells) != width or not all(is_number(cells[i]) for i in used)):
+        if _COMMENT.match(line) and (
+            0 in used or len(cells) != width or not all(is_number(cells[i]) for i in used)
+        ):
             continue
         while len(cells) > width and not cells[-1]:
             cells.pop()
         if len(cells) != width and not (len(cells) < width and not any(titles[len(cells) :])):
-            cause = " (is the comma also the decimal mark?)" if separator == "," and len(cells) > width else ""
-            raise InputError(f"{path.name}, line {line_number}: {len(cells)} cells where {width} columns are named{cause}")
-        if not rows and line_number == header + 2 and not any(c.isdigit() for i in used for c in _UNIT.sub("", cells[i])[:2]) and not any(cells[i] and is_number(cells[i]) for i in used):
+            cause = (
+                " (is the comma also the decimal mark?)"
+                if separator == "," and len(cells) > width
+                else ""
+            )
+            raise InputError(
+                f"{path.name}, line {line_number}: {len(cells)} cells where {width} columns are named{cause}"
+            )
+        if (
+            not rows
+            and line_number == header + 2
+            and not any(c.isdigit() for i in used for c in _UNIT.sub("", cells[i])[:2])
+            and not any(cells[i] and is_number(cells[i]) for i in used)
+        ):
             warn(f"{path.name}, line {line_number} was taken as units; nothing is converted")
             continue
         rows[line_number] = cells
     return rows
 
 
-def _read_text(path: Path, names: Sequence[str], columns: Sequence[str] | None, decimal: str | None) -> Table:
+def _read_text(
+    path: Path, names: Sequence[str], columns: Sequence[str] | None, decimal: str | None
+) -> Table:
     text = read_text(path, MAX_BYTES, " ".join(names))
     lines = text.split("\n")
-    header, separator = _find_data(path, lines, len(columns)) if columns else _find_header(path, lines, names)
-    if not columns and _COMMENT.match(lines[header]):  # a commented header may be spaced differently
+    header, separator = (
+        _find_data(path, lines, len(columns)) if columns else _find_header(path, lines, names)
+    )
+    if not columns and _COMMENT.match(
+        lines[header]
+    ):  # a commented header may be spaced differently
         count = len(_titles(lines[header], separator))
-        titles, separator = _titles(lines[header], separator), _find_data(path, lines[header:], count)[1]
+        titles, separator = (
+            _titles(lines[header], separator),
+            _find_data(path, lines[header:], count)[1],
+        )
     else:
         titles = list(columns or _titles(lines[header], separator))
     positions = _assign(path, titles, names)
     for i, line in enumerate(lines[: max(header, 0)], 1):
-        if len(titles) > 1 and len(_split(line, separator)) == len(titles) and all(c and is_number(c) for c in _split(line, separator)):
+        if (
+            len(titles) > 1
+            and len(_split(line, separator)) == len(titles)
+            and all(c and is_number(c) for c in _split(line, separator))
+        ):
             raise InputError(f"{path.name}, line {i}: a row of numbers comes before the header")
-    units = [] if columns else [u.strip() for u in _UNIT.findall(lines[header]) if u.strip() not in ("(1)", "[-]")]
+    units = (
+        []
+        if columns
+        else [u.strip() for u in _UNIT.findall(lines[header]) if u.strip() not in ("(1)", "[-]")]
+    )
     if units:
-        warn(f"{path.name}: the units {' '.join(units):.80} are not converted; they must be the problem's")
+        warn(
+            f"{path.name}: the units {' '.join(units):.80} are not converted; they must be the problem's"
+        )
 
     numeric = {name: i for name, i in positions.items() if name != CASE or CASE not in names[-1:]}
     rows = _rows(path, lines, header, separator, titles, list(numeric.values()))
@@ -165,13 +211,23 @@ def _read_text(path: Path, names: Sequence[str], columns: Sequence[str] | None, 
         for row, cells in enumerate(rows.values()):
             cell = cells[i]
             # 1,234 tells nothing by itself, and 1.234 among decimal commas may be a slip.
-            doubtful = ("," in cell and mark is None) or (mark == "," and "." in cell and "," not in cell)
+            doubtful = ("," in cell and mark is None) or (
+                mark == "," and "." in cell and "," not in cell
+            )
             if doubtful and not decimal and is_number(cell):
-                raise InputError(f"{table.where(row, name)}: '{cell:.40}' is ambiguous; give the decimal mark with --decimal")
+                raise InputError(
+                    f"{table.where(row, name)}: '{cell:.40}' is ambiguous; give the decimal mark with --decimal"
+                )
             value = number(cell, mark or ".")
             if value is None or math.isinf(value):
-                clash = f" with '{mark}' as the decimal mark" if value is None and is_number(cell) else ""
-                raise InputError(f"{table.where(row, name)}: '{cell:.40}' is not a finite number{clash}")
+                clash = (
+                    f" with '{mark}' as the decimal mark"
+                    if value is None and is_number(cell)
+                    else ""
+                )
+                raise InputError(
+                    f"{table.where(row, name)}: '{cell:.40}' is not a finite number{clash}"
+                )
             column[row] = value
     fixed = set(_AT.findall(lines[header])) if not columns else set()
     for name, cell in fixed:
@@ -195,7 +251,9 @@ def _read_npz(path: Path, names: Sequence[str]) -> Table:
     shapes = {array.squeeze().shape for array in arrays.values()} - {()}
     if len(shapes) > 1:
         listed = ", ".join(f"{name} {list(array.shape)}" for name, array in arrays.items())
-        raise InputError(f"{path.name}: each array must be one number or have one per row, not {listed}")
+        raise InputError(
+            f"{path.name}: each array must be one number or have one per row, not {listed}"
+        )
     shape = shapes.pop() if shapes else ()
     table = Table(path, lines=range(1, 1 + math.prod(shape)))
     for name, array in arrays.items():
@@ -210,16 +268,25 @@ def _read_npz(path: Path, names: Sequence[str]) -> Table:
 
 
 def read_table(
-    path: Path, names: Sequence[str], columns: Sequence[str] | None = None, decimal: str | None = None
+    path: Path,
+    names: Sequence[str],
+    columns: Sequence[str] | None = None,
+    decimal: str | None = None,
 ) -> Table:
     """The columns called `names`, and the case labels. `columns` names a file's columns in order."""
     names = [*names, CASE] if CASE not in names else [CASE, *(n for n in names if n != CASE), ""]
     for title in columns or ():
         if title not in ("_", "-") and _match(title, names) is None:
-            raise InputError(f"--columns: unknown name '{title}'.{suggest(title, names)} Use _ to skip a column")
+            raise InputError(
+                f"--columns: unknown name '{title}'.{suggest(title, names)} Use _ to skip a column"
+            )
     if path.suffix.lower() == ".mat":
         raise InputError(f"{path} is a MATLAB file; export its columns as CSV or .npz")
-    table = _read_npz(path, names) if path.suffix.lower() == ".npz" else _read_text(path, names, columns, decimal)
+    table = (
+        _read_npz(path, names)
+        if path.suffix.lower() == ".npz"
+        else _read_text(path, names, columns, decimal)
+    )
     if not len(table.lines):
         raise InputError(f"{path.name} has no rows")
     return table

@@ -47,7 +47,11 @@ def _jets(outputs: Outputs, layout: Layout) -> tuple[list[list[Expr]], list[list
         raw = [[symbol("out", g, s, o) for s in streams] for o in range(m * (2 + outputs.rank))]
         inputs.append([column[s] for s in streams for column in raw])
         for i, f in enumerate(members):
-            source = [symbol("white", f), *[total([])] * (len(layout) - 1)] if outputs.white else raw[m + i]
+            source = (
+                [symbol("white", f), *[total([])] * (len(layout) - 1)]
+                if outputs.white
+                else raw[m + i]
+            )
             columns = raw[2 * m + i * outputs.rank :][: outputs.rank]
             fields[f] = [
                 raw[i],
@@ -75,7 +79,8 @@ def draws(outputs: Outputs, layout: Layout, signs: tuple[int, ...], dtype: torch
     own = [symbol("noise", f) for f in range(len(fields))]
     shared = [symbol("latent", k) for k in range(outputs.rank)]
     rows = [
-        field[0][s] + sign * total(e * part[s] for e, part in zip([noise, *shared], field[1:], strict=True))
+        field[0][s]
+        + sign * total(e * part[s] for e, part in zip([noise, *shared], field[1:], strict=True))
         for sign in signs
         for s in range(len(layout))
         for noise, field in zip(own, fields, strict=True)

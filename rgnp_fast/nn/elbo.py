@@ -59,7 +59,9 @@ class ELBO(torch.nn.Module):
         self.emulator, self.inverse, self.residual = emulator, inverse, residual
         self.coupled, self._layout = coupled, closure(derivatives)
         start = 1.0 if self.learns else float(residual_noise)
-        self.register_buffer("noise", torch.full((), start, dtype=torch.float64, device=emulator.level.device))
+        self.register_buffer(
+            "noise", torch.full((), start, dtype=torch.float64, device=emulator.level.device)
+        )
         self._set_level()
 
     def _set_level(self) -> None:
@@ -95,7 +97,12 @@ class ELBO(torch.nn.Module):
 
     @eager
     def terms(
-        self, x: Tensor, unknown: Tensor, known: Tensor | None = None, *, generator: torch.Generator | None = None
+        self,
+        x: Tensor,
+        unknown: Tensor,
+        known: Tensor | None = None,
+        *,
+        generator: torch.Generator | None = None,
     ) -> Terms:
         """For a grid x [B, N, D] and parameters [B, Z] and [B, W] per case."""
         known = unknown[:, :0] if known is None else known
@@ -110,7 +117,12 @@ class ELBO(torch.nn.Module):
         return Terms(fit, inverse, entropy)
 
     def forward(
-        self, x: Tensor, unknown: Tensor, known: Tensor | None = None, *, generator: torch.Generator | None = None
+        self,
+        x: Tensor,
+        unknown: Tensor,
+        known: Tensor | None = None,
+        *,
+        generator: torch.Generator | None = None,
     ) -> Tensor:
         """The bound, averaged over the cases. Maximise it."""
         fit, inverse, entropy = self.terms(x, unknown, known, generator=generator)

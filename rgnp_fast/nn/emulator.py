@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,8 +55,10 @@ class Emulator(torch.nn.Module):
             raise ValueError(f"covariance must be 'diagonal' or 'white', not {covariance!r}")
         self.fields, self.rank, self.backend = fields, rank, backend
         self._geometry = geometry = _geometry or PlainGeometry(dims, parameters, fields, boundary)
-        self._outputs = draws.Outputs(tuple(map(tuple, geometry.members)), rank, covariance == "white")
-        self.networks = torch.nn.ModuleList(
+        self._outputs = draws.Outputs(
+            tuple(map(tuple, geometry.members)), rank, covariance == "white"
+        )
+        self.networks: Any = torch.nn.ModuleList(
             MLP([size, *[width] * depth, len(members) * (2 + rank)], backend, last_gain=0.05)
             for size, members in zip(geometry.sizes, geometry.members, strict=True)
         )
@@ -66,9 +69,13 @@ class Emulator(torch.nn.Module):
             self.register_buffer("white", white, persistent=False)
         self.register_buffer("level", torch.full((1, 1, 1), 1e-2))  # the deviations' unit
 
-    def _raw(self, x: Tensor, params: Tensor, layout: Layout, passive: bool = False) -> list[Tensor]:
+    def _raw(
+        self, x: Tensor, params: Tensor, layout: Layout, passive: bool = False
+    ) -> list[Tensor]:
         if x.ndim != 3 or params.ndim != 2 or len(x) != len(params):
-            raise ValueError(f"expected x [B, N, D] and params [B, P], not {x.shape}, {params.shape}")
+            raise ValueError(
+                f"expected x [B, N, D] and params [B, P], not {x.shape}, {params.shape}"
+            )
         inputs, raw = self._geometry.inputs(x, params, layout, self.level.dtype), []
         for network, jet, members in zip(self.networks, inputs, self._outputs.members, strict=True):
             out = network.jet(jet.flatten(2), layout, passive * len(members) * (1 + self.rank))
@@ -80,7 +87,13 @@ class Emulator(torch.nn.Module):
         return out.view(2 + self.rank, self.fields, *out.shape[1:])
 
     def _draw(
-        self, x: Tensor, params: Tensor, layout: Layout, raw: list[Tensor], noise: Noise | None = None, signs: tuple[int, ...] = (0,)
+        self,
+        x: Tensor,
+        params: Tensor,
+        layout: Layout,
+        raw: list[Tensor],
+        noise: Noise | None = None,
+        signs: tuple[int, ...] = (0,),
     ) -> Tensor:
         """Jets of u, [len(signs), S, F, B, N]. They ignore gauges, as the residual does."""
         b, d = self._geometry.boundary(x, params, layout)
@@ -127,7 +140,10 @@ class Emulator(torch.nn.Module):
         scaled, shift = d * moments.to(d.dtype), self._gauge_shift(x, params)
         mean = b[0] + scaled[0] if shift is None else b[0] + scaled[0] + shift
         return Gaussian(
-            mean.permute(1, 2, 0), scaled[1].abs().permute(1, 2, 0), scaled[2:].permute(2, 3, 1, 0), self.backend
+            mean.permute(1, 2, 0),
+            scaled[1].abs().permute(1, 2, 0),
+            scaled[2:].permute(2, 3, 1, 0),
+            self.backend,
         )
 
     @eager

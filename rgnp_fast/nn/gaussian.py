@@ -44,7 +44,9 @@ class Gaussian:
         mean, count = self.mean, sample_shape(count)
 
         def normal(*shape: int) -> Tensor:
-            return torch.randn((*count, *shape), generator=generator, dtype=mean.dtype, device=mean.device)
+            return torch.randn(
+                (*count, *shape), generator=generator, dtype=mean.dtype, device=mean.device
+            )
 
         latent = normal(len(mean), *[1] * (mean.ndim - 1), self.factor.shape[-1])
         return mean + self._independent * normal(*mean.shape) + (self.factor * latent).sum(-1)
@@ -63,6 +65,10 @@ class Gaussian:
         backend = preferring(self._backend, "lowrank_log_prob", mean)
         start = 1 - mean.ndim
         density = lowrank_log_prob(
-            value.flatten(start), mean.flatten(1), factor.flatten(1, -2), variance.flatten(1), backend=backend
+            value.flatten(start),
+            mean.flatten(1),
+            factor.flatten(1, -2),
+            variance.flatten(1),
+            backend=backend,
         )
         return density if noise is None else density + unseen

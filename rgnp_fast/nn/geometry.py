@@ -18,7 +18,9 @@ class Geometry(Protocol):
     sizes: list[int]  # of each network's input
     members: list[list[int]]  # each network's fields
 
-    def inputs(self, x: Tensor, params: Tensor, layout: Layout, dtype: torch.dtype) -> list[Tensor]: ...
+    def inputs(
+        self, x: Tensor, params: Tensor, layout: Layout, dtype: torch.dtype
+    ) -> list[Tensor]: ...
 
     def boundary(self, x: Tensor, params: Tensor, layout: Layout) -> tuple[Tensor, Tensor]: ...
 
@@ -29,12 +31,18 @@ class PlainGeometry:
     """The network reads x and the parameters as they are; B and D come from a torch function."""
 
     def __init__(self, dims: int, parameters: int, fields: int, function: Boundary | None) -> None:
-        self.sizes, self.members, self.function = [dims + parameters], [list(range(fields))], function
+        self.sizes, self.members, self.function = (
+            [dims + parameters],
+            [list(range(fields))],
+            function,
+        )
 
     def inputs(self, x: Tensor, params: Tensor, layout: Layout, dtype: torch.dtype) -> list[Tensor]:
         joined = torch.cat([x, params[:, None].expand(-1, x.shape[1], -1)], -1)
         if joined.shape[-1] != self.sizes[0]:
-            raise ValueError(f"expected {self.sizes[0]} coordinates and parameters, not {joined.shape[-1]}")
+            raise ValueError(
+                f"expected {self.sizes[0]} coordinates and parameters, not {joined.shape[-1]}"
+            )
         return [seed(joined.permute(2, 0, 1).to(dtype), layout)]
 
     def boundary(self, x: Tensor, params: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:

@@ -20,9 +20,13 @@ MOST_NOISE = 100.0  # beyond this the readings say nothing, and the network is t
 
 
 @cache
-def _encoders(fields: int, dims: int, known: int, most: int, dtype: torch.dtype) -> list[pointwise.Program]:
+def _encoders(
+    fields: int, dims: int, known: int, most: int, dtype: torch.dtype
+) -> list[pointwise.Program]:
     """The lift's input at each point, and what the head is told of the whole case."""
-    u, seen, noise, count = ([symbol(name, f) for f in range(fields)] for name in ("u", "seen", "noise", "count"))
+    u, seen, noise, count = (
+        [symbol(name, f) for f in range(fields)] for name in ("u", "seen", "noise", "count")
+    )
     x, w = [symbol("x", i) for i in range(dims)], [symbol("w", i) for i in range(known)]
     told, local = list(w), []
     for f in range(fields):
@@ -30,9 +34,14 @@ def _encoders(fields: int, dims: int, known: int, most: int, dtype: torch.dtype)
         usable = (count[f] + most - apply("abs", count[f] - most)) / 2
         sd = noise[f] * apply("sqrt", (usable + 1e-9) / (count[f] + 1e-9))
         sd = sd / (1 + sd / MOST_NOISE)
-        told += [(0.5 + apply("log", sd + 0.004) / 3) * usable / (usable + 1e-9), apply("log", usable + 1) / 2 - 1.5]
+        told += [
+            (0.5 + apply("log", sd + 0.004) / 3) * usable / (usable + 1e-9),
+            apply("log", usable + 1) / 2 - 1.5,
+        ]
         value = u[f] / apply("sqrt", 1 + sd * sd)
-        local.append(value / apply("sqrt", apply("sqrt", 1 + value * value / 4)))  # tames rare cases
+        local.append(
+            value / apply("sqrt", apply("sqrt", 1 + value * value / 4))
+        )  # tames rare cases
     local += (seen if fields > 1 else []) + [2 * c - 1 for c in x] + told
     return [
         pointwise.Program([u, seen, x, noise, count, w], local, dtype),
@@ -76,17 +85,25 @@ class GICNet(torch.nn.Module):
             raise ValueError(f"unknown kernel {kernel!r}; choose from {', '.join(KERNELS)}")
         self.dims, self.fields, self.unknown, self.known = dims, fields, unknown, known
         self.rank, self.kernel, self.backend, self._most = rank, kernel, backend, _most_readings
-        local, told = (len(p.outputs) for p in _encoders(fields, dims, known, self._most, torch.float32))
+        local, told = (
+            len(p.outputs) for p in _encoders(fields, dims, known, self._most, torch.float32)
+        )
         self.lift = MLP([local, 32, channels], backend)
-        self.log_lengthscale = torch.nn.Parameter(torch.linspace(math.log(0.5 / lattice), math.log(0.5), channels))
+        self.log_lengthscale = torch.nn.Parameter(
+            torch.linspace(math.log(0.5 / lattice), math.log(0.5), channels)
+        )
         self.register_buffer("axis", (torch.arange(lattice) + 0.5) / lattice, persistent=False)
-        self.head = heads.build(head, dims, channels, lattice, backend) if isinstance(head, str) else head
+        self.head = (
+            heads.build(head, dims, channels, lattice, backend) if isinstance(head, str) else head
+        )
         like = next(self.head.parameters(), self.axis)
         with torch.no_grad():
             features = self.head(like.new_zeros(2, channels, *[lattice] * dims))
         if features.ndim != 2:
             raise ValueError(f"a head must return features [B, K], not {list(features.shape)}")
-        self.readout = MLP([features.shape[1] + told, width, width, width, unknown * (2 + rank)], backend, 0.1)
+        self.readout = MLP(
+            [features.shape[1] + told, width, width, width, unknown * (2 + rank)], backend, 0.1
+        )
 
     @eager
     def forward(
@@ -100,7 +117,9 @@ class GICNet(torch.nn.Module):
             noise: the readings' standard deviation, broadcasting to [B, F].
         """
         if x.ndim != 3 or u.shape != (*x.shape[:2], self.fields) or x.shape[2] != self.dims:
-            raise ValueError(f"expected x [B, N, {self.dims}] and u [B, N, {self.fields}], not {x.shape} and {u.shape}")
+            raise ValueError(
+                f"expected x [B, N, {self.dims}] and u [B, N, {self.fields}], not {x.shape} and {u.shape}"
+            )
         batch, points, dtype = *x.shape[:2], self.axis.dtype
         known = x.new_zeros(batch, 0) if known is None else known
         if known.shape != (batch, self.known):
@@ -111,14 +130,18 @@ class GICNet(torch.nn.Module):
         u, x = u.nan_to_num(), x.nan_to_num().to(dtype)
         case = [t.T[..., None] for t in (noise.expand(batch, self.fields), flags.sum(1), known)]
         per_point, per_case = _encoders(self.fields, self.dims, self.known, self._most, dtype)
-        local = pointwise.run(per_point, *(t.permute(2, 0, 1) for t in (u, flags, x)), *case, backend=self.backend)
+        local = pointwise.run(
+            per_point, *(t.permute(2, 0, 1) for t in (u, flags, x)), *case, backend=self.backend
+        )
         told = pointwise.run(per_case, *case, backend=self.backend)
 
         channels = len(self.log_lengthscale)
         v = self.lift(local.flatten(1).T).view(batch, points, channels)
         backend = preferring(self.backend, "nw_project", v)
         axes = [self.axis] * self.dims
-        nodes = nw_project(Config(self.kernel, 1e-6), backend, v, x, self.log_lengthscale.exp(), *axes, mask)
+        nodes = nw_project(
+            Config(self.kernel, 1e-6), backend, v, x, self.log_lengthscale.exp(), *axes, mask
+        )
         lattice = nodes.reshape(batch, *[len(self.axis)] * self.dims, channels).movedim(-1, 1)
         out = self.readout(torch.cat([self.head(lattice), told[..., 0].T], 1))
         mean, spread, factor = out.split([self.unknown, self.unknown, self.unknown * self.rank], 1)

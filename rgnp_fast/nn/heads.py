@@ -1,5 +1,7 @@
 """GICNet's heads. Each maps a lattice [B, C, *nodes] to features [B, K]."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -52,16 +54,25 @@ class FourierHead(torch.nn.Module):
         h, axes = lattice.movedim(1, -1), list(range(1, lattice.ndim - 1))
         spectrum = torch.fft.rfftn(h, dim=axes)
         low = torch.arange(1 - self.modes, self.modes, device=h.device)
-        kept = slice(None), *torch.meshgrid(*[low] * (len(axes) - 1), low[self.modes - 1 :], indexing="ij")
+        kept: Any = (
+            slice(None),
+            *torch.meshgrid(*[low] * (len(axes) - 1), low[self.modes - 1 :], indexing="ij"),
+        )
         modes = spectrum[kept]
-        mixed = torch.einsum("bmi,mio->bmo", modes.flatten(1, -2), torch.view_as_complex(self.spectral))
+        mixed = torch.einsum(
+            "bmi,mio->bmo", modes.flatten(1, -2), torch.view_as_complex(self.spectral)
+        )
         filtered = torch.zeros_like(spectrum)
         filtered[kept] = mixed.reshape(modes.shape)
-        h = torch.fft.irfftn(filtered, h.shape[1:-1], axes) + self.local(h.flatten(0, -2)).view(h.shape)
+        h = torch.fft.irfftn(filtered, h.shape[1:-1], axes) + self.local(h.flatten(0, -2)).view(
+            h.shape
+        )
         return self.pool(functional.silu(h).movedim(-1, 1))
 
 
-def build(name: str, dims: int, channels: int, lattice: int, backend: str | None) -> torch.nn.Module:
+def build(
+    name: str, dims: int, channels: int, lattice: int, backend: str | None
+) -> torch.nn.Module:
     if name not in HEADS:
         raise ValueError(f"head must be one of {', '.join(HEADS)}, or a module; not {name!r}")
     if name == "dense":

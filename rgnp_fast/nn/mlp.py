@@ -26,7 +26,9 @@ class MLP(torch.nn.Module):
         self.names = [f"layer{i}" for i in range(len(sizes) - 1)]
         for name, (fan_in, fan_out) in zip(self.names, itertools.pairwise(sizes), strict=True):
             last = name == self.names[-1]
-            layer = torch.randn(fan_in + 1, fan_out) * (last_gain if last else 1.5) / math.sqrt(fan_in)
+            layer = (
+                torch.randn(fan_in + 1, fan_out) * (last_gain if last else 1.5) / math.sqrt(fan_in)
+            )
             layer[-1] *= 0 if last else 1
             self.register_parameter(name, torch.nn.Parameter(layer))
 

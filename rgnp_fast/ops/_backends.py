@@ -14,7 +14,14 @@ from . import _extension
 
 BACKENDS = ("reference", "native", "triton", "keops")
 IMPLEMENTS = {
-    "reference": {"nw_project", "lowrank_log_prob", "hard_boundary", "mlp_jet", "pointwise", "soap"},
+    "reference": {
+        "nw_project",
+        "lowrank_log_prob",
+        "hard_boundary",
+        "mlp_jet",
+        "pointwise",
+        "soap",
+    },
     "native": {"nw_project", "lowrank_log_prob", "hard_boundary", "mlp_jet", "pointwise", "soap"},
     "triton": {"nw_project", "lowrank_log_prob", "mlp_jet"},
     "keops": {"nw_project"},

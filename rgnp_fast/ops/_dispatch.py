@@ -37,13 +37,17 @@ def eager(function: Callable[P, R]) -> Callable[P, R]:
 
 def floating(**tensors: Tensor) -> list[Tensor]:
     """The tensors in one width, float64 if any has it and float32 otherwise, on one device."""
-    first: Any = next(iter(tensors.values()))
-    dtype = torch.float32
+    given, dtype = list(tensors.values()), torch.float32
+    first = given[0]
+    if all([isinstance(t, Tensor) and t.dtype is dtype and t.is_cpu for t in given]):  # noqa: C419
+        return given
     for name, tensor in tensors.items():
         if not isinstance(tensor, Tensor) or tensor.is_complex():
             raise TypeError(f"{name} must be a real tensor, not {type(tensor).__name__}")
         if tensor.device != first.device:
-            raise ValueError(f"{name} is on {tensor.device}, but the other inputs on {first.device}")
+            raise ValueError(
+                f"{name} is on {tensor.device}, but the other inputs on {first.device}"
+            )
         if tensor.dtype == torch.float64:
             dtype = torch.float64
     return [t if t.dtype == dtype else t.to(dtype) for t in tensors.values()]
@@ -94,6 +98,10 @@ class _Bare(torch.autograd.Function):
         return None, *kernel.backward(config, inputs, results, grad, ctx.needs_input_grad[1:])
 
 
+# Past the wrapper for `torch.func`, which costs as much as a small kernel does.
+_apply_bare = super(torch.autograd.Function, _Bare).apply  # type: ignore[misc]
+
+
 class _Transformable(torch.autograd.Function):
     @staticmethod
     def forward(call: tuple[Any, ...], *inputs: Tensor) -> Tensor:
@@ -112,7 +120,9 @@ class _Transformable(torch.autograd.Function):
     def vmap(info: Any, dims: tuple[Any, ...], call: Any, *inputs: Tensor) -> tuple[Tensor, int]:
         def one(i: int) -> Tensor:
             pairs = zip(inputs, dims[1:], strict=True)
-            return _Transformable.apply(call, *(t if d is None else t.select(d, i) for t, d in pairs))
+            return _Transformable.apply(
+                call, *(t if d is None else t.select(d, i) for t, d in pairs)
+            )
 
         return torch.stack([one(i) for i in range(info.batch_size)]), 0
 
@@ -130,7 +140,11 @@ class Op:
         self.name, self.reference, self.reads_output = name, reference, reads_output
 
         def forward(inputs: list[Tensor], key: str, backend: str) -> list[Tensor]:
-            return _run(_module(name, backend), parse(key), inputs, True)
+            kernel, config = _module(name, backend), parse(key)
+            # Zeroed, since saved buffers have padding that no kernel writes.
+            results = [t.zero_() for t in kernel.allocate(config, inputs, True)]
+            kernel.forward(config, inputs, results)
+            return results
 
         def backward(
             inputs: list[Tensor],
@@ -169,7 +183,9 @@ class Op:
         compiling = torch.compiler.is_compiling()
         if backend is None and not compiling and transforming():
             return self.reference(config, *inputs)
-        backend = choose(backend, self.name, "cpu" if first.is_cpu else first.device.type, first.numel())
+        backend = choose(
+            backend, self.name, "cpu" if first.is_cpu else first.device.type, first.numel()
+        )
         if backend == "reference":
             return self.reference(config, *inputs)
         if backend == "keops":
@@ -182,5 +198,5 @@ class Op:
         # Forward-mode tangents also go to autograd, which refuses them rather than dropping them.
         dual = torch.autograd.forward_ad._current_level >= 0
         if dual or (torch.is_grad_enabled() and any(t.requires_grad for t in inputs)):
-            return _Bare.apply(call, *inputs)
+            return _apply_bare(call, *inputs)
         return _run(call[1], config, inputs, False)[0]

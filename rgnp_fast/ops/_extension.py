@@ -48,6 +48,13 @@ def recording(calls: list[Callable[[], Any]]) -> Iterator[None]:
         _recording.calls = None
 
 
+def empty_like(tensor: Tensor) -> Tensor:
+    """Contiguous, and from the workspace if it is large."""
+    if type(tensor) is Tensor and tensor.nbytes >= _LARGE:
+        return workspace(tensor, tensor.shape)
+    return torch.empty_like(tensor, memory_format=torch.contiguous_format)
+
+
 def kernels(like: Tensor) -> Any:
     return native.f32 if like.dtype == torch.float32 else native.f64
 
@@ -62,7 +69,7 @@ def launch(kernel: Callable[..., Any], *arguments: Any) -> Any:
 
 def view(tensor: Tensor | None) -> np.ndarray | None:
     """A contiguous view, or copy, for a kernel to read. Outputs must be contiguous already."""
-    return None if tensor is None else tensor.contiguous().numpy(force=True)
+    return None if tensor is None else tensor.contiguous().numpy()
 
 
 _LARGE = 1 << 22
@@ -78,7 +85,13 @@ def workspace(like: Tensor, shape: Sequence[int]) -> Tensor:
     costs as much as the arithmetic done in them.
     """
     needed = math.prod(shape) * like.element_size()
-    if type(like) is not Tensor or not like.is_cpu or not _LARGE <= needed <= _KEPT_BYTES:
+    if (
+        type(needed) is not int
+        or needed < _LARGE
+        or needed > _KEPT_BYTES
+        or type(like) is not Tensor
+        or not like.is_cpu
+    ):
         return like.new_empty(shape)
     with _pool_lock:
         for i in range(len(_pool)):

@@ -3,10 +3,13 @@
 import itertools
 import json
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
+
+from ._dispatch import R, eager
 
 MAX_ORDER = 8
 Axes = tuple[int, ...]  # (0, 0, 1) is the third derivative: twice along axis 0, once along axis 1
@@ -85,6 +88,19 @@ class Layout:
     def product_table(self) -> tuple[np.ndarray, np.ndarray]:
         rows = [[*term, 0] for term in self.product_terms]
         return np.array(rows, np.int32), np.array(list(self.product_terms.values()))
+
+
+def remembered(build: Callable[[Any], R]) -> Callable[[Any], R]:
+    """Caches on the text of an argument that may hold lists and dicts."""
+    found: dict[str, R] = {}
+
+    def lookup(derivatives: Any) -> R:
+        key = repr(list(derivatives))
+        if key not in found:
+            found[key] = build(derivatives)
+        return found[key]
+
+    return eager(lookup)
 
 
 @cache

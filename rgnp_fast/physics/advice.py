@@ -9,7 +9,7 @@ from .problem import Problem
 def time_axis(problem: Problem) -> int | None:
     """The axis named t or time, or else the last whose conditions are all at its low end."""
     for axis, name in enumerate(problem.domain):
-        if name.lower() in ("t", "time"):
+        if name in ("t", "time"):
             return axis
     sites = [site for c in problem._conditions if c.kind != "gauge" for site in c.sites]
     for axis in reversed(range(len(problem.domain))):
@@ -20,7 +20,9 @@ def time_axis(problem: Problem) -> int | None:
 
 def missing_conditions(problem: Problem) -> list[str]:
     terms, fields = field_terms(*problem._equations), range(len(problem.fields))
-    conditions = [(c, {term.field for term in field_terms(c.residual)}) for c in problem._conditions]
+    conditions = [
+        (c, {term.field for term in field_terms(c.residual)}) for c in problem._conditions
+    ]
     exempt = {f for c, used in conditions if c.kind == "gauge" for f in used}
     on_edges = {f for c, used in conditions if on_cut(c.sites[0]) for f in used}
     time, messages = time_axis(problem), []
@@ -28,7 +30,9 @@ def missing_conditions(problem: Problem) -> list[str]:
         free = [f for f in fields if f not in exempt and (axis == time or f not in on_edges)]
         order = {f: max(t.axes.count(axis) for t in terms if t.field == f) for f in free}
         here = [(c, used) for c, used in conditions if c.sites[0][0] in ((axis, 0.0), (axis, 1.0))]
-        if sum(max(order.get(c.field, 1), 1) if c.kind == "periodic" else 1 for c, _ in here) >= sum(order.values()):
+        if sum(
+            max(order.get(c.field, 1), 1) if c.kind == "periodic" else 1 for c, _ in here
+        ) >= sum(order.values()):
             continue
         for f in free:
             own = [c for c, used in here if f in used]
@@ -53,7 +57,11 @@ def missing_conditions(problem: Problem) -> list[str]:
 
 
 def unused_parameters(problem: Problem) -> list[str]:
-    roots = [*problem._equations, *(c.residual for c in problem._conditions), *problem._cuts.values()]
+    roots = [
+        *problem._equations,
+        *(c.residual for c in problem._conditions),
+        *problem._cuts.values(),
+    ]
     used = set(symbols(roots))
     names = enumerate([*problem.unknown, *problem.known])
     return [f"the parameter {name} is never used" for i, name in names if parameter(i) not in used]

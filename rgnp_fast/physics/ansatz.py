@@ -1,6 +1,8 @@
 """Everything that is derived from a problem before training. A model stores it with its weights."""
 
-from collections.abc import Mapping
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,15 +13,16 @@ from ..ops.pointwise import graph
 from ..ops.pointwise.graph import Expr, apply, product, total
 from . import features
 from .advice import corner_warning, missing_conditions, time_axis, unused_parameters
-from .calculus import along, field_terms
-from .construction import Construction, construct
+from .calculus import Site, along, field_terms
+from .construction import Construction, Corner, construct
 from .parser import point_at
 from .problem import Problem
 from .region import Probe
-from .scales import find_scales
-from .singularities import weak_corners
+from .scales import find_level, find_scales, pilot_growth
+from .singularities import spread_of, weak_corners
 
-_SOFT_WEIGHT = 3.0  # an edge has few points, and its error spreads over the whole domain
+_CONSTRAINT_WEIGHT = 4.0  # an equation of lower order, such as continuity, damps its errors less
+_SOFT_WEIGHT = 0.35  # much more makes training stiff, and much less lets the condition slip
 
 
 @dataclass
@@ -70,66 +73,108 @@ def _check_targets(problem: Problem, probe: Probe) -> None:
             raise point_at(c.where, c.text, "this is not finite everywhere on its boundary")
 
 
-def _derive(problem: Problem, fourier: int) -> Ansatz:
-    probe, dims = Probe(problem), len(problem.domain)
-    gaps = _gaps(problem, probe)
-    _check_targets(problem, probe)
-    terms = field_terms(*problem._equations)
-    orders = [max(term.axes.count(axis) for term in terms) for axis in range(dims)]
-
-    def spatial(built: Construction) -> list[Expr]:
-        return features.of_coordinates(built, dims, fourier)
-
-    built = [
-        construct([c for c in problem._conditions if c.field == f], probe, orders, time_axis(problem), gaps, spatial)
-        for f in range(len(problem.fields))
-    ]
-    corners = list({c.angle: c for one in built for c in one.corners}.values())
-    jumps = [c for c in corners if c.first.kind == "face" and not c.first.order + c.second.order]
-    import os
-    E=lambda k,v: float(os.environ.get(k,v))
-    weak = [
-        corner
-        for corner in weak_corners(problem._equations, built, Probe(problem, 128 if gaps else 8), orders)
-        if not any({*corner.first.sites, *corner.second.sites} == {*c.first.sites, *c.second.sites} for c in corners)
-    ]
-    if E("CF",1): jumps += weak
+def _inputs(
+    problem: Problem,
+    probe: Probe,
+    built: Sequence[Construction],
+    corners: Sequence[Corner],
+    gaps: Sequence[Expr],
+    fourier: int,
+) -> dict[tuple[Expr, ...], list[int]]:
+    """Each network's features, and the fields that share them."""
     lifts = features.of_lifts([one.b for one in built], probe)
     networks: dict[tuple[Expr, ...], list[int]] = {}
     for f, one in enumerate(built):
-        inputs = spatial(one) + features.of_corners(one, jumps) + features.of_parameters(problem._priors)
+        inputs = features.of_coordinates(one, len(problem.domain), fourier)
+        inputs += features.of_corners(one, corners) + features.of_parameters(problem._priors)
         if not one.flat and not one.periodic:
-            inputs += [2 * gap - 1 for gap in gaps] + (lifts if E("X",1) else [])
+            inputs += [2 * gap - 1 for gap in gaps] + lifts
+        elif not one.flat and len(built) == 1 and not gaps:
+            inputs += lifts
         networks.setdefault(tuple(inputs), []).append(f)
-        for corner in jumps:  # the field differs from B by a finite amount right up to the corner
-            if all(one.vanishing.get((c.axis, c.side)) for c in (corner.first, corner.second)) and not one.flat:
-                one.d = one.d / (corner.distance + E("DD",0.02))
+    return networks
 
-    # Derivatives are unbounded at such a corner, and would swamp every other point.
-    taper = product(
-        (c.distance / (c.distance + 0.1)) ** (max(orders) - c.first.order - c.second.order)
-        for c in corners
-        if max(orders) > c.first.order + c.second.order
-    ) * product((one.contact / (one.contact + 0.05)) ** max(orders) if one.contact.args else 1 for one in built)
-    taper *= product((c.distance / (c.distance + E("TD",0.1))) ** E("TP",1) for c in weak)
+
+def _taper(
+    built: Sequence[Construction], corners: Sequence[Corner], weak: Sequence[Corner], order: int
+) -> Expr:
+    """Derivatives are unbounded at these corners, and would swamp every other point."""
+    powers = [(c, max(0, order - c.first.order - c.second.order)) for c in corners] + [
+        (c, 1) for c in weak
+    ]
+    contacts = [one.contact for one in built if one.contact.args]
+    return product((c.distance / (c.distance + 0.1)) ** power for c, power in powers) * product(
+        (contact / (contact + 0.05)) ** order for contact in contacts
+    )
+
+
+def _derive(problem: Problem, fourier: int) -> Ansatz:
+    probe, dims, equations = Probe(problem), len(problem.domain), problem._equations
+    gaps, spread = _gaps(problem, probe), spread_of(equations, probe)
+    _check_targets(problem, probe)
+    spatial = functools.partial(features.of_coordinates, dims=dims, fourier=fourier)
+    built = [
+        construct(
+            [c for c in problem._conditions if c.field == f],
+            probe,
+            spread,
+            time_axis(problem),
+            gaps,
+            spatial,
+        )
+        for f in range(len(problem.fields))
+    ]
+    corners = list({c.angle: c for one in built for c in one.corners}.values())
+    weak = [
+        corner
+        for corner in weak_corners(equations, built, Probe(problem, 128 if gaps else 8), spread)
+        if not any(
+            {*corner.first.sites, *corner.second.sites} == {*c.first.sites, *c.second.sites}
+            for c in corners
+        )
+    ]
+    for one, corner in itertools.product(built, corners + weak):
+        # The field parts from B faster than D does at such a corner.
+        if not one.flat and all(
+            one.vanishing.get((c.axis, c.side)) for c in (corner.first, corner.second)
+        ):
+            one.d = one.d / (corner.distance + 0.02)
+
     exact = {c for one in built for c in one.exact}
     soft = [i for i, c in enumerate(problem._conditions) if c not in exact]
-    residuals = [(taper * equation, None) for equation in problem._equations]
-    residuals += [(problem._conditions[i].residual, problem._conditions[i].sites[0]) for i in soft]
+    edges = [(problem._conditions[i].residual, problem._conditions[i].sites[0]) for i in soft]
     b, d = [one.b for one in built], [one.d for one in built]
-    sizes, divisors = find_scales(residuals, b, d, probe, problem._priors)
-    factors = [taper] * len(problem._equations) + [graph.number(_SOFT_WEIGHT)] * len(soft)
-    for e, equation in enumerate(problem._equations):
-        if 0 < max(len(term.axes) for term in field_terms(equation)) < max(orders):
-            factors[e] *= E("CW",4)
+    for f, one in enumerate(built):
+        if edges and all(
+            c.kind != "cut" and c.coefficients[0] is graph.ZERO or c.kind == "periodic"
+            for c in one.exact
+        ):
+            b[f] = b[f] + find_level(f, edges, b, probe)
+    taper = _taper(built, corners, weak, max(spread.orders))
+    inside: list[tuple[Expr, Site]] = [(equation, None) for equation in equations]
+    sizes, divisors = find_scales(
+        [(taper * e, None) for e in equations] + edges, b, d, probe, problem._priors
+    )
+    orders = [max(len(term.axes) for term in field_terms(e)) for e in equations]
+    factors = [taper * (_CONSTRAINT_WEIGHT if 0 < order < max(orders) else 1) for order in orders]
+    factors += [graph.number(_SOFT_WEIGHT)] * len(soft)
+    weights = [factor / divisor for factor, divisor in zip(factors, divisors, strict=True)]
+    d = [size * factor for size, factor in zip(sizes, d, strict=True)]
+    if dims == 1 or soft or max(orders) > 2 or any(one.flat for one in built):
+        scaled = [(w * r, site) for w, (r, site) in zip(weights, inside + edges, strict=True)]
+        growth = pilot_growth(
+            scaled, b, d, [spatial(one, fourier=0) for one in built], probe, problem._priors
+        )
+        d = [size * factor for size, factor in zip(growth, d, strict=True)]
+    networks = _inputs(problem, probe, built, corners + weak, gaps, fourier)
     warnings = missing_conditions(problem) + unused_parameters(problem)
     warnings += dict.fromkeys(corner_warning(problem, c) for one in built for c in one.corners)
     return Ansatz(
         b,
-        [size * factor for size, factor in zip(sizes, d, strict=True)],
+        d,
         [list(inputs) for inputs in networks],
         list(networks.values()),
-        [factor / divisor for factor, divisor in zip(factors, divisors, strict=True)],
+        weights,
         soft,
         warnings,
     )

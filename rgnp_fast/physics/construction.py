@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,7 +50,9 @@ def distance(face: Face) -> Expr:
 
 def left_side(c: Condition, u: Expr) -> Expr:
     """The condition's linear operator applied to u. For a periodic pair, the jump."""
-    applied = total(a * along([u], *[c.axis] * k)[0] for k, a in enumerate(c.coefficients) if a is not ZERO)
+    applied = total(
+        a * along([u], *[c.axis] * k)[0] for k, a in enumerate(c.coefficients) if a is not ZERO
+    )
 
     def on(side: int) -> Expr:
         return substitute([applied], {coordinate(c.axis): side})[0]
@@ -111,7 +114,8 @@ def _cardinal(conditions: Sequence[Condition], probe: Probe) -> list[Expr]:
     every = tuple(range(count))
     return [
         total(
-            (-1) ** (i + j) * minor(every[:i] + every[i + 1 :], every[:j] + every[j + 1 :])
+            (-1) ** (i + j)
+            * minor(every[:i] + every[i + 1 :], every[:j] + every[j + 1 :])
             / minor(every, every)
             * powers[j]
             for j in every
@@ -126,31 +130,45 @@ def _periodic_basis(c: Condition) -> list[tuple[Condition, Expr]]:
     return [(c, s - 0.5), (slope, s * (s - 1) / 2)]
 
 
-def corner_between(first: Condition, second: Condition, orders: Sequence[int]) -> Corner:
+class Spread(NamedTuple):
+    """How a disturbance at a corner spreads: the equations' order along each axis, and the size of
+    the coefficient that goes with it."""
+
+    orders: Sequence[int]
+    coefficients: Sequence[float]
+
+
+def corner_between(first: Condition, second: Condition, spread: Spread) -> Corner:
     def gap(c: Condition) -> Expr:
         if c.kind == "periodic":
-            return distance((c.axis, 0)) * distance((c.axis, 1))
+            return apply("sin", math.pi * coordinate(c.axis)) / math.pi
         d = distance((c.axis, c.side))
         return d - d * d / 2  # flat on the opposite face, whose conditions it must not disturb
 
-    a, b = gap(first), gap(second)
-    if orders[first.axis] == orders[second.axis]:
+    (low, time), (high, space) = sorted(
+        ((spread.orders[c.axis], c) for c in (second, first)), key=lambda pair: pair[0]
+    )
+    if low == high or time.kind == "periodic":
+        a, b = gap(first), gap(second)
         return Corner(first, second, a / (a + b + _TINY), a + b)
     # Diffusion spreads as the square root of time.
-    swapped = orders[first.axis] < orders[second.axis]
-    space, time = (b, a) if swapped else (a, b)
-    radius = apply("sqrt", space * space + 0.25 * time + _TINY**2)
-    return Corner(first, second, 1 - space / radius if swapped else space / radius, radius)
+    rate = math.pi * spread.coefficients[space.axis] / (spread.coefficients[time.axis] or 1)
+    radius = apply("sqrt", gap(space) ** 2 + min(max(rate, 1e-5), 1) * gap(time) + _TINY**2)
+    angle = gap(space) / radius
+    return Corner(first, second, angle if space is first else 1 - angle, radius)
 
 
-def _box_values(out: Construction, probe: Probe, orders: Sequence[int], time: int | None) -> None:
+def _box_values(out: Construction, probe: Probe, spread: Spread, time: int | None) -> None:
     on_faces = [c for c in out.exact if c.kind == "face"]
 
     def reach(c: Condition) -> int:
         return 1 + max((o.order for o in on_faces if o.sites == c.sites), default=0)
 
     earlier = [
-        pair for c in out.exact if c.kind == "periodic" and not c.order for pair in _periodic_basis(c)
+        pair
+        for c in out.exact
+        if c.kind == "periodic" and not c.order
+        for pair in _periodic_basis(c)
     ]
     axes = {c.axis for c in on_faces}
     for axis in sorted(axes, key=lambda a: (not any(f[0] == a for f in out.flat), a == time, a)):
@@ -168,7 +186,7 @@ def _box_values(out: Construction, probe: Probe, orders: Sequence[int], time: in
                 mismatch = left_side(other, defect)
                 weight = max(1.0, probe.size(list(other.coefficients)))
                 if probe.size([mismatch]) > tolerance * weight:
-                    corner = corner_between(other, c, orders)
+                    corner = corner_between(other, c, spread)
                     blend = (1 - (1 - corner.angle) ** reach(c)) ** reach(other)
                     defect = defect - shape * mismatch * (1 - blend)
                     out.corners.append(corner)
@@ -183,7 +201,11 @@ def _box_factor(out: Construction) -> None:
         d = distance(face)
         out.d = out.d * ((2 if opposite else 1) * d) ** count
         if face in out.flat:
-            c = next(c for c in out.exact if c.kind == "face" and (c.axis, c.side) == face and c.order > count)
+            c = next(
+                c
+                for c in out.exact
+                if c.kind == "face" and (c.axis, c.side) == face and c.order > count
+            )
             slope = (1 if face[1] else -1) * c.coefficients[count] / (count + 1) + opposite
             # Positive, flat on the opposite face, with that logarithmic slope on this one.
             size, w = apply("abs", slope), d - d * d / 2
@@ -211,7 +233,11 @@ def _holds(c: Condition, out: Construction, trial: Expr, probe: Probe) -> bool:
         return True
     for u, target in ((out.b, c.target), (out.d * trial, ZERO)):
         left = u if c.kind == "cut" else left_side(c, u)
-        terms = [u, target, *(a * along([u], *[c.axis] * k)[0] for k, a in enumerate(c.coefficients) if k)]
+        terms = [
+            u,
+            target,
+            *(a * along([u], *[c.axis] * k)[0] for k, a in enumerate(c.coefficients) if k),
+        ]
         size = probe.size(terms) * max(1.0, probe.size(list(c.coefficients)))
         if probe.size([left - target], c.sites[0]) > 1e-4 * size:
             return False
@@ -221,7 +247,7 @@ def _holds(c: Condition, out: Construction, trial: Expr, probe: Probe) -> bool:
 def construct(
     conditions: Sequence[Condition],
     probe: Probe,
-    orders: Sequence[int],
+    spread: Spread,
     time: int | None,
     gaps: Sequence[Expr],
     features: Callable[[Construction], list[Expr]],
@@ -230,7 +256,7 @@ def construct(
     candidates = list(conditions)
     while True:
         out = _select(candidates, probe)
-        _box_values(out, probe, orders, time)
+        _box_values(out, probe, spread, time)
         _box_factor(out)
         _blend_cuts(out, probe, gaps)
         trial = 2 + apply("sin", total(math.cos(i) * f for i, f in enumerate(features(out))))

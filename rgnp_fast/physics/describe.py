@@ -30,12 +30,21 @@ def formula(root: Expr, problem: Problem) -> str:
             text, binds = f"{node.value:.6g}", 4 if node.value >= 0 else 2
         elif node.op == "symbol" and node.value[0] == "u":
             term = FieldTerm(*node.value[1:])
-            text, binds = problem.fields[term.field] + "_" * bool(term.axes) + "".join(axes[a] for a in term.axes), 4
+            text, binds = (
+                problem.fields[term.field]
+                + "_" * bool(term.axes)
+                + "".join(axes[a] for a in term.axes),
+                4,
+            )
         elif node.op == "symbol":
             text, binds = (axes if node.value[0] == "x" else params)[node.value[1]], 4
         elif node.op in _INFIX:
             (sign, binds), (a, b) = _INFIX[node.op], node.args
-            text = operand(a, binds + (node.op == "pow")) + sign + operand(b, binds + (node.op not in ("add", "mul")))
+            text = (
+                operand(a, binds + (node.op == "pow"))
+                + sign
+                + operand(b, binds + (node.op not in ("add", "mul")))
+            )
             if node.op == "mul" and a is b:
                 text, binds = operand(a, 4) + "^2", 3
         else:
@@ -56,22 +65,37 @@ def describe(problem: Problem, ansatz: Ansatz) -> str:
     probe = Probe(problem)
     lines = [problem.name, "", "Domain"]
     for (c, (low, high)), unit in zip(problem.domain.items(), _unit_names(problem), strict=True):
-        lines.append(f"  {c} from {low:.12g} to {high:.12g}" + f"; below, {unit} runs from 0 to 1 across it" * (unit != c))
+        lines.append(
+            f"  {c} from {low:.12g} to {high:.12g}"
+            + f"; below, {unit} runs from 0 to 1 across it" * (unit != c)
+        )
     lines += [f"  without {name}: {text}" for name, text in problem._keys["cut"].items()]
     for title, priors in (("Unknown", problem.unknown), ("Known", problem.known)):
         lines += [title] * bool(priors) + [f"  {name} ~ {prior}" for name, prior in priors.items()]
     lines.append("Equations")
-    for text, equation, weight in zip(problem._keys["equations"], problem._equations, ansatz.weights, strict=False):
+    for text, equation, weight in zip(
+        problem._keys["equations"], problem._equations, ansatz.weights, strict=False
+    ):
         order = max(len(term.axes) for term in field_terms(equation))
         scale = _span(1 / np.nanmax(probe([weight])[0], -1))
-        lines += [f"  {text}", f"    0 = {formula(equation, problem)}", f"    order {order}, scale {scale}"]
+        lines += [
+            f"  {text}",
+            f"    0 = {formula(equation, problem)}",
+            f"    order {order}, scale {scale}",
+        ]
     lines.append("Conditions")
     for i, c in enumerate(problem._conditions):
-        kind = c.kind if c.kind != "face" else ("value", "slope", "higher derivative")[min(c.order, 2)]
+        kind = (
+            c.kind if c.kind != "face" else ("value", "slope", "higher derivative")[min(c.order, 2)]
+        )
         status = "not exact: an extra residual" if i in ansatz.soft else f"exact ({kind})"
         lines.append(f"  {c.text:<44}  {status}")
     lines.append("Fields, each B + D * network")
     for name, b, d in zip(problem.fields, ansatz.b, ansatz.d, strict=True):
-        lines += [f"  {name}: B = {formula(b, problem)}", f"    D = {formula(d, problem)}", f"    scale {_span(rms(probe([d])[0]))}"]
+        lines += [
+            f"  {name}: B = {formula(b, problem)}",
+            f"    D = {formula(d, problem)}",
+            f"    scale {_span(rms(probe([d])[0]))}",
+        ]
     lines += ["Warnings"] * bool(ansatz.warnings) + [f"  {message}" for message in ansatz.warnings]
     return "\n".join(lines)

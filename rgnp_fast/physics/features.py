@@ -41,8 +41,15 @@ def of_corners(built: Construction, corners: Sequence[Corner]) -> list[Expr]:
     features = []
     for corner in corners:
         faces = [(c.axis, c.side) for c in (corner.first, corner.second)]
+        radial = [1 + apply("log", corner.distance + 0.02) / 2]
         if not any(face in built.flat or face[0] in built.periodic for face in faces):
-            features += [2 * corner.angle - 1, 1 + apply("log", corner.distance + 0.02) / 2]
+            features += [2 * corner.angle - 1, *radial]
+        elif (
+            corner.distance.op == "sqrt"
+            and faces[1] not in built.flat
+            and faces[1][0] not in built.periodic
+        ):
+            features += radial  # even in the space coordinate, so flat and periodic in it
     return features
 
 

@@ -18,7 +18,7 @@ MAX_NESTING = 64
 MAX_DEGREE = 64
 MAX_OPERATIONS = 20_000  # in one expression, once definitions and derivatives are written out
 MAX_WORK = 300_000  # the same count, summed over every step of reading one problem
-FUNCTIONS = "sin cos tan sinh cosh tanh exp log sqrt abs erf softplus".split()
+FUNCTIONS = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "erf", "softplus"]
 RESERVED = {*FUNCTIONS, "chebyshev", "pi"}
 
 _TOKEN = re.compile(
@@ -173,7 +173,9 @@ class Parser:
             first, base = self.next, self.atom()
             if self.next.text == "(":
                 base = self.place(base, first)
-            return self.operate(first, "pow", base, self.signed()) if self.accept("^", "**") else base
+            return (
+                self.operate(first, "pow", base, self.signed()) if self.accept("^", "**") else base
+            )
 
     def atom(self) -> Expr:
         token, scope = self.next, self.scope
@@ -182,7 +184,9 @@ class Parser:
             self.expect(")")
             return result
         if token.kind not in ("name", "number"):
-            self.fail(f"unexpected '{token.text}'" if token.text else "the expression ends too soon")
+            self.fail(
+                f"unexpected '{token.text}'" if token.text else "the expression ends too soon"
+            )
         self.index += 1
         if token.kind == "number":
             return self.operate(token, "mul", ONE, number(float(token.text)))
@@ -220,7 +224,9 @@ class Parser:
             self.fail("a normal derivative needs its edge, as in dn(u)(hole)", token, True)
         site = self.site()
         normal = enumerate(self.normal(site, token))
-        return at_site(graph.total(n * self.differentiate(argument, a, token) for a, n in normal), site)
+        return at_site(
+            graph.total(n * self.differentiate(argument, a, token) for a, n in normal), site
+        )
 
     def differentiate(self, argument: Expr, axis: int, token: Token) -> Expr:
         low, high = list(self.scope.domain.values())[axis]
@@ -271,8 +277,12 @@ class Parser:
             low, high = self.scope.domain[token.text]
             unit = (value.value - low) / (high - low)
             if not -1e-6 < unit < 1 + 1e-6:
-                self.fail(f"outside the domain, where {token.text} is {low:g} to {high:g}", token, True)
-            pins[names.index(token.text)] = float(round(unit) if abs(unit - round(unit)) < 1e-6 else unit)
+                self.fail(
+                    f"outside the domain, where {token.text} is {low:g} to {high:g}", token, True
+                )
+            pins[names.index(token.text)] = float(
+                round(unit) if abs(unit - round(unit)) < 1e-6 else unit
+            )
         self.expect(")")
         return tuple(sorted(pins.items()))
 
@@ -285,7 +295,9 @@ def _both(a: Expr, b: Expr) -> Expr:
 def at_site(expression: Expr, site: Site) -> Expr:
     """Evaluate at a site whatever is not placed yet."""
     values: dict[Expr, Expr | float] = {
-        term.symbol: term._replace(site=site).symbol for term in field_terms(expression) if not term.site
+        term.symbol: term._replace(site=site).symbol
+        for term in field_terms(expression)
+        if not term.site
     }
     if not on_cut(site):
         values |= {coordinate(axis): position for axis, position in site}

@@ -32,7 +32,9 @@ def interval(value: Any, where: str) -> tuple[float, float]:
         raise ProblemError(f"{where}: expected a range [low, high], not {value!r:.60}")
     low, high = (constant(end, where) for end in value)
     if low > high:
-        raise ProblemError(f"{where}: the range [{low:g}, {high:g}] is reversed; put the low end first")
+        raise ProblemError(
+            f"{where}: the range [{low:g}, {high:g}] is reversed; put the low end first"
+        )
     if high - low <= 1e-12 * max(abs(low), abs(high)):
         raise ProblemError(
             f"{where}: the range [{low:g}, {high:g}] is empty; a fixed number belongs in 'define'"
@@ -55,7 +57,9 @@ class Prior:
             return cls("uniform", *interval(value, where))
         match = re.fullmatch(r"(\w+) *\(([^,]*),([^,]*)\)", value.strip()[:1000])
         if match is None:
-            raise ProblemError(f'{where}: expected [low, high] or, say, "normal(0, 1)", not {value!r:.60}')
+            raise ProblemError(
+                f'{where}: expected [low, high] or, say, "normal(0, 1)", not {value!r:.60}'
+            )
         kind, a, b = match[1], constant(match[2], where), constant(match[3], where)
         if kind not in KINDS:
             raise ProblemError(f"{where}: unknown prior '{kind}'.{suggest(kind, KINDS)}")
@@ -99,7 +103,9 @@ class Priors:
         def column(values: list[Any], dtype: torch.dtype = torch.float64) -> Tensor:
             return torch.tensor(values, dtype=dtype, device=device)
 
-        self.centre, self.radius = (column([p.centre_and_radius[i] for p in priors]) for i in (0, 1))
+        self.centre, self.radius = (
+            column([p.centre_and_radius[i] for p in priors]) for i in (0, 1)
+        )
         self.logarithmic = column([p.logarithmic for p in priors], torch.bool)
         self.bounded = column([p.bounded for p in priors], torch.bool)
         self._plain = all(p.kind == "uniform" for p in priors)
@@ -109,7 +115,9 @@ class Priors:
 
     def standard(self, values: Tensor) -> Tensor:
         if not self._plain:
-            values = torch.where(self.logarithmic, torch.where(self.logarithmic, values, 1).log(), values)
+            values = torch.where(
+                self.logarithmic, torch.where(self.logarithmic, values, 1).log(), values
+            )
         return (values - self.centre) / self.radius
 
     def physical(self, standard: Tensor) -> Tensor:

@@ -86,7 +86,13 @@ class Problem:
 
     def _entry(self, keys: Mapping[str, Any], key: str, kind: type) -> Any:
         value = keys.get(key)
-        value = kind() if value is None else [value] if kind is list and isinstance(value, str) else value
+        value = (
+            kind()
+            if value is None
+            else [value]
+            if kind is list and isinstance(value, str)
+            else value
+        )
         if not isinstance(value, Mapping if kind is dict else list | tuple):
             wanted = "a table, such as { x = [0, 1] }" if kind is dict else "a list of texts"
             raise ProblemError(f"{self.name}: '{key}' must be {wanted}, not {value!r:.60}")
@@ -166,4 +172,6 @@ class Problem:
         for i, field in enumerate(self.fields):
             if i not in used:
                 raise ProblemError(f"{name}, equations: the field '{field}' appears in none")
-        self._conditions: list[Condition] = read_conditions(keys["conditions"], name, scope, self._equations)
+        self._conditions: list[Condition] = read_conditions(
+            keys["conditions"], name, scope, self._equations
+        )

@@ -35,7 +35,9 @@ class Region:
         return pointwise.Program(self.symbols, outputs, dtype)
 
     @staticmethod
-    def run(program: pointwise.Program, x: Tensor, params: Tensor, backend: str | None = None) -> Tensor:
+    def run(
+        program: pointwise.Program, x: Tensor, params: Tensor, backend: str | None = None
+    ) -> Tensor:
         return pointwise.run(program, x.permute(2, 0, 1), params.T[..., None], backend=backend)
 
     @property
@@ -86,7 +88,9 @@ class Probe:
         self.params = self.priors.sample(cases, generator)
         shape = 1, points, self.region.dims
         self.x, valid = self.region.interior(
-            lambda: torch.rand(shape, generator=generator, dtype=torch.float64).expand(cases, -1, -1),
+            lambda: torch.rand(shape, generator=generator, dtype=torch.float64).expand(
+                cases, -1, -1
+            ),
             self.params,
         )
         self._valid = torch.ones(self.x.shape[:2], dtype=torch.bool) if valid is None else valid
@@ -109,7 +113,13 @@ class Probe:
 
         def value(s: Expr) -> Any:
             kind, index = s.value[:2]
-            return x[..., index] if kind == "x" else params[:, index, None] if kind == "p" else given[s]
+            return (
+                x[..., index]
+                if kind == "x"
+                else params[:, index, None]
+                if kind == "p"
+                else given[s]
+            )
 
         return np.stack([np.where(valid, v, np.nan) for v in evaluate(roots, value)])
 

@@ -5,13 +5,14 @@ equation's scale is how far corrections of those sizes move it. Both may vary ov
 prior, so each is a log-linear fit in the standard parameters.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..ops.pointwise.graph import Expr, apply, total
+from ..ops.pointwise.graph import ONE, Expr, apply, partial, product, total
 from .calculus import Site, along, coordinate, field_terms, parameter
 from .priors import Prior
 from .region import Probe
@@ -30,7 +31,9 @@ def _interpolate(x: float, xs: np.ndarray, ys: np.ndarray) -> float:
     return float(np.exp(np.interp(np.log(x), np.log(xs + 1e-300), np.log(ys + 1e-300))))
 
 
-def _balance(left: np.ndarray, moved: np.ndarray, floor: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+def _balance(
+    left: np.ndarray, moved: np.ndarray, floor: np.ndarray, fallback: np.ndarray
+) -> np.ndarray:
     """One case's amplitudes, from what B leaves [E] and how far each amplitude moves it [F, E, A]."""
     fields, equations = moved.shape[:2]
 
@@ -54,7 +57,9 @@ def _balance(left: np.ndarray, moved: np.ndarray, floor: np.ndarray, fallback: n
         sizes = terms(e)
         top = int(sizes.argmax())
         if np.sort(sizes)[-2] < sizes[top] / 10:
-            options = [(needed(f, e, sizes[top] / 3) / size[f], f) for f in range(fields) if f != top]
+            options = [
+                (needed(f, e, sizes[top] / 3) / size[f], f) for f in range(fields) if f != top
+            ]
             growth, f = min(options, default=(math.inf, 0))
             size[f] *= growth if math.isfinite(growth) else 1
     return size
@@ -64,11 +69,34 @@ def _fit(sizes: np.ndarray, probe: Probe, priors: Sequence[Prior]) -> Expr:
     standard = probe.priors.standard(probe.params).numpy()
     good = np.isfinite(sizes) & (sizes > 1e-200)
     if good.sum() < len(sizes) / 2:
-        return total([1.0])
+        return ONE
     design = np.c_[np.ones(good.sum()), standard[good]]
     weights = np.linalg.lstsq(design, np.log(sizes[good]))[0]
-    slopes = [w * p.standard(parameter(i)) for i, (w, p) in enumerate(zip(weights[1:], priors, strict=True)) if abs(w) > 0.25]
+    slopes = [
+        w * p.standard(parameter(i))
+        for i, (w, p) in enumerate(zip(weights[1:], priors, strict=True))
+        if abs(w) > 0.25
+    ]
     return math.exp(weights[0]) * apply("exp", total(slopes))
+
+
+def find_level(
+    field: int, edges: Sequence[tuple[Expr, Site]], b: Sequence[Expr], probe: Probe
+) -> float:
+    """For a field with no value given, the constant that best meets a soft condition: the ambient
+    temperature of a radiating wall. From 0, such a condition has no slope to follow."""
+    for residual, site in edges:
+        terms = field_terms(residual)
+        values = [term.symbol for term in terms if term.field == field and not term.axes]
+        base = {t.symbol: probe(along([b[t.field]], *t.axes), t.site)[0] for t in terms}
+        levels = np.r_[0, 10.0 ** np.arange(-12, 12, 0.05)] if values else np.zeros(1)
+        means = [
+            np.nansum(probe([residual], site, base | {s: base[s] + c for s in values}))
+            for c in levels
+        ]
+        if means[0] and (crossed := np.flatnonzero(np.sign(means) == -np.sign(means[0]))).size:
+            return float(levels[crossed[0]])
+    return 0.0
 
 
 def find_scales(
@@ -97,18 +125,27 @@ def find_scales(
         warnings.simplefilter("ignore", RuntimeWarning)
         start = evaluated(-1, 0)
         start = np.where(np.isfinite(start), start, 0)
-        moved = np.array([[rms(evaluated(f, a) - start) for a in _AMPLITUDES] for f in range(len(b))])
+        moved = np.array(
+            [[rms(evaluated(f, a) - start) for a in _AMPLITUDES] for f in range(len(b))]
+        )
         values = probe(list(b))
         variation = rms(values - np.nanmean(values, -1, keepdims=True))
-    moved = np.maximum.accumulate(np.minimum(moved, 1e300), 1).transpose(3, 0, 2, 1)  # [case, F, E, A]
+    moved = np.maximum.accumulate(np.minimum(moved, 1e300), 1).transpose(
+        3, 0, 2, 1
+    )  # [case, F, E, A]
     level = rms(values)
     fallback = np.where(variation > 1e-12 * level, variation, np.where(level > 0, level, 1))
     floor = np.maximum(0.1 * variation, 1e-12 * level)
     left = rms(start)
-    sizes = np.array([_balance(left[:, i], m, floor[:, i], fallback[:, i]) for i, m in enumerate(moved)])
+    sizes = np.array(
+        [_balance(left[:, i], m, floor[:, i], fallback[:, i]) for i, m in enumerate(moved)]
+    )
     responses = np.array(
         [
-            [[_interpolate(a, _AMPLITUDES, curve) for curve in curves] for a, curves in zip(size, m, strict=True)]
+            [
+                [_interpolate(a, _AMPLITUDES, curve) for curve in curves]
+                for a, curves in zip(size, m, strict=True)
+            ]
             for size, m in zip(sizes, moved, strict=True)
         ]
     )
@@ -116,3 +153,42 @@ def find_scales(
         [_fit(size / norm[:, 0], probe, priors) for size, norm in zip(sizes.T, norms, strict=True)],
         [_fit(size, probe, priors) for size in np.linalg.norm(responses, axis=1).T],
     )
+
+
+def pilot_growth(
+    residuals: Sequence[tuple[Expr, Site]],
+    b: Sequence[Expr],
+    d: Sequence[Expr],
+    features: Sequence[Sequence[Expr]],
+    probe: Probe,
+    priors: Sequence[Prior],
+) -> list[Expr]:
+    """How much larger each field must be than its D, by one Newton step in a polynomial basis.
+
+    Balancing terms cannot see that a beam bends far more than its load suggests, or that a wall
+    heats until it loses what it gains. A network whose output must grow large learns slowly.
+    """
+    bases = []
+    for factor, inputs in zip(d, features, strict=True):
+        powers = (p for n in range(7) for p in itertools.combinations_with_replacement(inputs, n))
+        bases.append([factor * product(p) for p in itertools.islice(powers, 28)])
+    blocks = []
+    for residual, site in residuals:
+        terms = field_terms(residual)
+        given = {t.symbol: probe(along([b[t.field]], *t.axes), t.site)[0] for t in terms}
+        columns = [np.zeros((len(basis), *probe.x.shape[:2])) for basis in bases]
+        for t in terms:
+            slope = probe(partial([residual], t.symbol), site, given)
+            columns[t.field] += slope * probe(along(bases[t.field], *t.axes), t.site)
+        blocks.append(np.concatenate([*columns, probe([residual], site, given)]))
+    systems = np.nan_to_num(np.concatenate(blocks, 2), posinf=0, neginf=0).transpose(1, 2, 0)
+    solved = np.array([np.linalg.lstsq(m[:, :-1], m[:, -1], 1e-7)[0] for m in systems])
+    growth = []
+    for factor, basis, part in zip(
+        d, bases, np.split(solved, np.cumsum(list(map(len, bases))), 1), strict=False
+    ):
+        ratio = rms(np.einsum("ck,kcn->cn", part, probe(basis))) / np.maximum(
+            rms(probe([factor])[0]), 1e-300
+        )
+        growth.append(_fit(ratio.clip(1, 1e3), probe, priors) if np.median(ratio) > 2.5 else ONE)
+    return growth

@@ -10,14 +10,29 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..ops.pointwise.graph import Expr, apply, total
+from ..ops.pointwise.graph import Expr, apply, partial, total
 from .calculus import along, coordinate, field_terms
-from .construction import Construction, Corner, corner_between
+from .construction import Construction, Corner, Spread, corner_between
 from .region import Probe
 
 
+def spread_of(equations: Sequence[Expr], probe: Probe) -> Spread:
+    terms, axes = field_terms(*equations), range(probe.region.dims)
+    orders = [max(term.axes.count(axis) for term in terms) for axis in axes]
+    given = dict.fromkeys((term.symbol for term in terms), 1.0)
+    # From one field in one equation, so that the ratios do not depend on units.
+    field, equation = max(
+        ((t, e) for e in equations for t in field_terms(e)), key=lambda pair: len(pair[0].axes)
+    )
+    slopes = [
+        partial([equation], field._replace(axes=(axis,) * orders[axis]).symbol)[0] for axis in axes
+    ]
+    sizes = np.nan_to_num(np.abs(probe(slopes, None, given)), posinf=0)
+    return Spread(orders, sizes.mean((1, 2)).tolist())
+
+
 def weak_corners(
-    equations: Sequence[Expr], built: Sequence[Construction], probe: Probe, orders: Sequence[int]
+    equations: Sequence[Expr], built: Sequence[Construction], probe: Probe, spread: Spread
 ) -> list[Corner]:
     values = {c.sites[0]: c for one in built for c in one.exact if c.kind == "face" and not c.order}
     terms, axes = field_terms(*equations), range(probe.region.dims)
@@ -39,5 +54,5 @@ def weak_corners(
             one, other = (residuals(trial, first + second) for trial in trials)
             fixed = np.abs(one - other).max((1, 2)) <= 1e-9 * typical
             if (fixed & (np.abs(one).mean((1, 2)) > 1e-3 * typical)).any():
-                corners.append(corner_between(values[first], values[second], orders))
+                corners.append(corner_between(values[first], values[second], spread))
     return corners

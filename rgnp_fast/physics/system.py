@@ -68,7 +68,15 @@ class System:
         ]
         self._programs: dict[object, pointwise.Program] = {}
 
-    def _run(self, key: object, roots: Sequence[Expr], layout: Layout, dtype: torch.dtype, x: Tensor, params: Tensor) -> Tensor:
+    def _run(
+        self,
+        key: object,
+        roots: Sequence[Expr],
+        layout: Layout,
+        dtype: torch.dtype,
+        x: Tensor,
+        params: Tensor,
+    ) -> Tensor:
         key = (key, layout.key, dtype)
         if key not in self._programs:
             self._programs[key] = self.region.program(jets(roots, layout), dtype)
@@ -100,7 +108,10 @@ class System:
     def _residual_program(self, draws: int) -> pointwise.Program:
         if draws not in self._programs:
             streams = range(len(self.layout))
-            rows = [[[symbol("jet", k, s, f) for f in range(self.fields)] for s in streams] for k in range(draws)]
+            rows = [
+                [[symbol("jet", k, s, f) for f in range(self.fields)] for s in streams]
+                for k in range(draws)
+            ]
             outputs = []
             for jet in rows:
                 values: dict[Expr, Expr | float] = {}
@@ -112,7 +123,9 @@ class System:
                         values[term.symbol] = jet[stream][term.field] if term.axes == carrier else 0
                     else:
                         values[term.symbol] = jet[self.layout.plain[term.axes]][term.field]
-                pairs = zip(self.ansatz.weights, substitute(self.problem._equations, values), strict=False)
+                pairs = zip(
+                    self.ansatz.weights, substitute(self.problem._equations, values), strict=False
+                )
                 outputs += [weight * equation for weight, equation in pairs]
             flat = [s for jet in rows for stream in jet for s in stream]
             self._programs[draws] = pointwise.Program([flat, *self.region.symbols], outputs)
@@ -126,7 +139,9 @@ class System:
 
     def edge_points(self, x: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:
         """x moved onto each site in turn, [B, sites * N, D], and where each condition counts."""
-        moved = dict(zip(self.sites, (self.region.onto(s, x, params) for s in self.sites), strict=True))
+        moved = dict(
+            zip(self.sites, (self.region.onto(s, x, params) for s in self.sites), strict=True)
+        )
         valid = [torch.stack([moved[site][1] for site in c.sites]).all(0) for c in self.soft]
         return torch.cat([points for points, _ in moved.values()], 1), torch.stack(valid)
 
@@ -140,13 +155,22 @@ class System:
                 for axes in self.edge_layout.plain
                 for f in range(self.fields)
             ]
-            places = {site: [symbol("at", site, axis) for axis in range(dims)] for site in self.sites}
+            places = {
+                site: [symbol("at", site, axis) for axis in range(dims)] for site in self.sites
+            }
             outputs = [
-                substitute([weight * c.residual], dict(zip(self.region.symbols[0], places[c.sites[0]], strict=True)))[0]
+                substitute(
+                    [weight * c.residual],
+                    dict(zip(self.region.symbols[0], places[c.sites[0]], strict=True)),
+                )[0]
                 for weight, c in zip(self.ansatz.weights[self.fields :], self.soft, strict=True)
             ]
             flat = [s for place in places.values() for s in place]
-            self._programs["edge"] = pointwise.Program([rows, flat, self.region.symbols[1]], outputs)
+            self._programs["edge"] = pointwise.Program(
+                [rows, flat, self.region.symbols[1]], outputs
+            )
         u = u.unflatten(3, (count, -1)).permute(3, 0, 1, 2, 4).flatten(0, 2)
         at = x.unflatten(1, (count, -1)).permute(1, 3, 0, 2).flatten(0, 1)
-        return pointwise.run(self._programs["edge"], u, at, params.T[..., None], backend=self.backend)
+        return pointwise.run(
+            self._programs["edge"], u, at, params.T[..., None], backend=self.backend
+        )

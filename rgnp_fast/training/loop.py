@@ -45,7 +45,9 @@ def _diagnosis(trainer: Trainer) -> str:
     trainer.seed(trainer.done + 1)
     x, params, valid = trainer.sampler.physics(trainer.done + 1)
     raw = emulator._raw(x, params, system.layout)
-    u = emulator._draw(x, params, system.layout, raw, emulator._noise(x, trainer.generator), (1, -1))
+    u = emulator._draw(
+        x, params, system.layout, raw, emulator._noise(x, trainer.generator), (1, -1)
+    )
     with torch.enable_grad():
         residual = system.residual(u.requires_grad_(), x, params)
         slopes = [torch.autograd.grad(r.sum(), u, retain_graph=True)[0] for r in residual.unbind(1)]
@@ -57,7 +59,9 @@ def _diagnosis(trainer: Trainer) -> str:
         where = trainer.sampler.low + x[case, point] * (trainer.sampler.high - trainer.sampler.low)
         values = torch.cat([where, params[case], u[draw, 0, :, case, point]]).tolist()
         names = [*problem.domain, *problem.unknown, *problem.known, *problem.fields]
-        place = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True))
+        place = ", ".join(
+            f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True)
+        )
         return (
             f"equation {equation + 1} or its slope is not finite at {place}:\n"
             f"    {problem._keys['equations'][equation]}\n"
@@ -96,12 +100,18 @@ def run(
                 continue
             if not healthy:
                 save()
-                raise TrainingError(f"{trainer.surrogate.problem.name}, step {step + 1}: {_diagnosis(trainer)}")
-            square, log_prob = (trainer.latest / (step - logged)).tolist()
+                raise TrainingError(
+                    f"{trainer.surrogate.problem.name}, step {step + 1}: {_diagnosis(trainer)}"
+                )
+            square, log_prob, updates = trainer.latest.tolist()
+            log_prob = (
+                log_prob / updates if updates else history[-1]["log_prob"] if history else 0.0
+            )
             trainer.latest.zero_()
-            logged, now = step, time.perf_counter()
-            residual = math.sqrt(square)
-            history.append({"step": step, "seconds": now - start, "residual": residual, "log_prob": log_prob})
+            residual, logged, now = math.sqrt(square / (step - logged)), step, time.perf_counter()
+            history.append(
+                {"step": step, "seconds": now - start, "residual": residual, "log_prob": log_prob}
+            )
             bar(step, f"residual {residual:.1e}")
             if now - saved_at > CHECKPOINT_SECONDS or step == steps:
                 save()

@@ -1,8 +1,7 @@
-"""Adam and SOAP (Vyas et al., 2024) for groups of parameters, each with its gradient clipped."""
+"""Adam and SOAP (Vyas et al., 2024) with the gradient clipped to length 1."""
 
 from collections.abc import Sequence
 
-import os
 import torch
 from torch import Tensor
 
@@ -20,34 +19,36 @@ def schedule(step: int, steps: int) -> float:
 
 
 class Optimiser:
-    """`refresh` gives, for each group, the steps between updates of SOAP's eigenvectors."""
+    """`refresh` is the number of steps between updates of SOAP's eigenvectors."""
 
     def __init__(
-        self, groups: Sequence[Sequence[Tensor]], kind: str, refresh: Sequence[int], backend: str | None = None
+        self, parameters: Sequence[Tensor], kind: str, refresh: int = 20, backend: str | None = None
     ) -> None:
-        self.parameters = [p for group in groups for p in group]
         self.refresh, self.states = refresh, []
-        for g, group in enumerate(groups):
-            for p in group:
-                p.data = p.data.contiguous()
-                value = p.detach().view(len(p) if p.ndim > 1 else 1, -1)
-                state = State(g, value, torch.zeros_like(value), torch.zeros_like(value))
-                for side, size in enumerate(value.shape):
-                    if kind == "soap" and p.ndim > 1 and 1 < size <= _LARGEST_SIDE:
-                        state.gram[side] = value.new_zeros(size, size)
-                        state.basis[side] = torch.eye(size, dtype=p.dtype, device=p.device)
-                self.states.append(state)
-        chosen = choose(backend if backend == "reference" else None, "soap", self.parameters[0].device.type, 0)
-        betas = (float(os.environ.get("B1",.95)), float(os.environ.get("B2",.99))) if kind == "soap" else (0.9, 0.999)
-        self._update = (native if chosen == "native" else reference).Updater(self.states, betas, float(os.environ.get("CLIP",1)))
+        for p in parameters:
+            p.data = p.data.contiguous()
+            value = p.detach().view(len(p) if p.ndim > 1 else 1, -1)
+            state = State(value, torch.zeros_like(value), torch.zeros_like(value))
+            for side, size in enumerate(value.shape):
+                if kind == "soap" and p.ndim > 1 and 1 < size <= _LARGEST_SIDE:
+                    state.gram[side] = value.new_zeros(size, size)
+                    state.basis[side] = torch.eye(size, dtype=p.dtype, device=p.device)
+            self.states.append(state)
+        chosen = choose(
+            backend if backend == "reference" else None, "soap", parameters[0].device.type, 0
+        )
+        betas = (0.95, 0.99) if kind == "soap" else (0.9, 0.999)
+        self._update = (native if chosen == "native" else reference).Updater(
+            self.states, betas, 1.0
+        )
 
-    def step(self, grads: Sequence[Tensor], rates: Sequence[float], step: int) -> Tensor | bool:
+    def step(self, grads: Sequence[Tensor], rate: float, step: int) -> Tensor | bool:
         """Returns whether the gradient was finite. If it was not, no weight has moved."""
-        finite = self._update(grads, rates, step)
-        for state in self.states:
-            if step < 4 or step % self.refresh[state.group] == 0:
-                for side in (0, 1):
-                    _follow(state, side)
+        finite = self._update(grads, rate, step)
+        if step < 4 or step % self.refresh == 0:
+            for state in self.states:
+                _follow(state, 0)
+                _follow(state, 1)
         return finite
 
     def tensors(self) -> dict[str, Tensor]:
@@ -57,7 +58,7 @@ class Optimiser:
             names = "mean", "square", "gram0", "gram1", "basis0", "basis1"
             for name, tensor in zip(names, (s.mean, s.square, *s.gram, *s.basis), strict=True):
                 if tensor is not None:
-                    found[f"optimiser.{i}.{name}"] = tensor
+                    found[f"{i}.{name}"] = tensor
         return found
 
 

@@ -25,7 +25,9 @@ def _writing_into(op: Any, args: Any, kwargs: dict[str, Any], out: Tensor) -> Ca
     if name in ("clone", "_to_copy"):
         return partial(out.copy_, args[0])
     if name in ("rand", "randn"):
-        return partial(out.uniform_ if name == "rand" else out.normal_, generator=kwargs["generator"])
+        return partial(
+            out.uniform_ if name == "rand" else out.normal_, generator=kwargs["generator"]
+        )
     if name in ("add", "sub", "mul", "div") and not kwargs:
         # A Python number would be wrapped in a new tensor on every call.
         operands = [a if isinstance(a, Tensor) else torch.tensor(a, dtype=out.dtype) for a in args]
@@ -62,7 +64,9 @@ class _Recorder(TorchDispatchMode):
             args, kwargs = torch.utils._pytree.tree_map_only(Tensor, Tensor.detach, (args, kwargs))
             mutates = op._schema.is_mutable
             self.calls.append(
-                partial(op._op, *args, **kwargs) if mutates else _writing_into(op, args, kwargs, out.detach())
+                partial(op._op, *args, **kwargs)
+                if mutates
+                else _writing_into(op, args, kwargs, out.detach())
             )
         return out
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._errors import InputError
 from .._surrogate import Surrogate
 from ..physics.advice import time_axis
+from .optimiser import WARM_UP
 
 _POOL_STEPS = 32  # between searches for large residuals
 
@@ -24,14 +25,18 @@ class Sampler:
         self.surrogate, self.settings, self.generator = surrogate, surrogate.settings, generator
         self.time = time_axis(surrogate.problem)
         if self.settings.march and self.time is None:
-            raise InputError("march needs a time: a coordinate named t, or one with initial conditions")
+            raise InputError(
+                "march needs a time: a coordinate named t, or one with initial conditions"
+            )
         self.horizon = 1.0
         self.pool: dict[str, Tensor] = {}
         box = torch.tensor(list(surrogate.problem.domain.values()), dtype=torch.float64)
         self.low, self.high = box.to(surrogate.device).T
 
     def rand(self, *shape: int) -> Tensor:
-        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device=self.surrogate.device)
+        return torch.rand(
+            shape, generator=self.generator, dtype=torch.float64, device=self.surrogate.device
+        )
 
     def parameters(self, batch: int, extremes: float = 0.0) -> Tensor:
         """With `extremes`, they are denser towards the ends of bounded priors."""
@@ -50,7 +55,9 @@ class Sampler:
     def _own(self, batch: int, points: int) -> Tensor:
         x = torch.as_tensor(self.settings.sampling(batch, points, self.generator)).to(self.low)
         if x.shape != (batch, points, len(self.low)):
-            raise InputError(f"sampling must return points {[batch, points, len(self.low)]}, not {list(x.shape)}")
+            raise InputError(
+                f"sampling must return points {[batch, points, len(self.low)]}, not {list(x.shape)}"
+            )
         x = (x - self.low) / (self.high - self.low)
         if x.is_cpu and not ((x > -1e-6) & (x < 1 + 1e-6)).all():
             raise InputError("sampling returned a point outside the domain")
@@ -75,19 +82,30 @@ class Sampler:
 
     def fresh(self, batch: int, points: int) -> Grids:
         params = self.parameters(batch, self.settings.extremes)
-        x, valid = self.surrogate.system.region.interior(lambda: self._points(batch, points), params)
+        x, valid = self.surrogate.system.region.interior(
+            lambda: self._points(batch, points), params
+        )
         return Grids(x, params, valid)
 
     def uniform(self, batch: int, points: int) -> Grids:
         params, dims = self.parameters(batch), self.surrogate.dims
-        x, valid = self.surrogate.system.region.interior(lambda: self.rand(batch, points, dims), params)
+        x, valid = self.surrogate.system.region.interior(
+            lambda: self.rand(batch, points, dims), params
+        )
         return Grids(x, params, valid)
 
     @torch.no_grad()
     def _search(self) -> None:
         x, params, valid = self.fresh(4 * self.settings.batch, 4 * self.settings.points)
-        size = self.surrogate.residual(x, params).square().sum(0).sqrt().nan_to_num(0, 0, 0) + 1e-100
-        self.pool = {"x": x, "params": params, "size": size if valid is None else size * valid + 1e-200}
+        size = (
+            self.surrogate.residual(x, params).square().sum(0).sqrt().nan_to_num(0, 0, 0) + 1e-100
+        )
+        size = size if valid is None else size * valid + 1e-200
+        self.pool = {
+            "x": x,
+            "params": params,
+            "size": size.minimum(float(__import__("os").environ.get("X", 20)) * size.mean()),
+        }
 
     def _choose(self, weights: Tensor, count: int) -> Tensor:
         cumulative = weights.cumsum(-1)
@@ -96,17 +114,29 @@ class Sampler:
 
     def physics(self, step: int) -> Grids:
         s = self.settings
-        self.horizon = min(1.0, 0.1 + 0.9 * step / (s.march * s.steps)) if s.march else 1.0
+        self.horizon = (
+            min(1.0, 0.1 + 0.9 * step / max(s.march * s.steps, WARM_UP)) if s.march else 1.0
+        )
         grids = self.fresh(s.batch, s.points)
         if s.sampling != "adaptive":
             return grids
-        # Half of the cases, and their points, are drawn in proportion to a recent residual.
+        # Half of the cases, and their points, are drawn near where the residual was recently large.
         if not self.pool or step % _POOL_STEPS == 0:
             self._search()
-        half = (s.batch + 1) // 2
-        cases = self._choose(self.pool["size"].norm(dim=1), half)
-        points = self._choose(self.pool["size"][cases], s.points)
-        grids.x[:half], grids.params[:half] = self.pool["x"][cases[:, None], points], self.pool["params"][cases]
-        if grids.valid is not None:
-            grids.valid[:half] = True
-        return grids
+        half, priors = (s.batch + 1) // 2, self.surrogate.priors
+        cases = self._choose(
+            self.pool["size"].mean(1) ** float(__import__("os").environ.get("Y", 1)), half
+        )
+        x = self.pool["x"][cases[:, None], self._choose(self.pool["size"][cases], s.points)]
+        z = priors.standard(self.pool["params"][cases])
+        # Moved a little, or the network would fit the pool's few worst points and nothing else.
+        x, z = x + 0.02 * (2 * self.rand(*x.shape) - 1), z + 0.15 * (2 * self.rand(*z.shape) - 1)
+        grids.x[:half] = 1 - (1 - x.abs()).abs()
+        grids.params[:half] = priors.physical(
+            torch.where(priors.bounded, ((z - 1) % 4 - 2).abs() - 1, z)
+        )
+        if grids.valid is None:
+            return grids
+        return grids._replace(
+            valid=self.surrogate.system.region.outside_cuts(grids.x, grids.params)
+        )

@@ -9,7 +9,7 @@ from torch import Tensor
 from .sampling import Sampler
 
 _COUNTS = 1, 0.7, 1.5, 1 / 3, 1, 0.7, 3, 1 / 3, 1, 0.7, 1.5
-_CLEAN = 0.3  # the share of cases with no noise
+_CLEAN = 0.4  # the share of cases with no noise
 _NOISE = 0.005, 20.0  # the range of the others, relative to how far the parameters move a field
 
 
@@ -38,14 +38,16 @@ def draw(sampler: Sampler, count: int) -> Sensors:
         # Sensors often share one noise in the user's units, whatever the fields' sizes.
         spread = sampler.surrogate.spread.clamp(min=1e-150)
         alike = (spread.min() / spread).clamp(min=1e-3)
-        noise = noise * torch.where(clean > 0.65, alike, (3 * own - 1.5).exp())
+        noise = noise * torch.where(clean > 0.7, alike, (3 * own - 1.5).exp())
         measured = (partial > 0.4) | (luck > 0.35) | (luck == luck.amax(1, keepdim=True))
         kept = kept * measured
     shape = *x.shape[:2], fields
     errors = torch.randn(shape, generator=sampler.generator, dtype=torch.float32, device=x.device)
     # Readings are lost by whole points, or in half of the cases field by field.
     luck = sampler.rand(*shape)
-    missing = (torch.where(thin[..., None] < 0.1, luck, luck[..., :1]) if fields > 1 else luck) >= kept[:, None]
+    missing = (
+        torch.where(thin[..., None] < 0.1, luck, luck[..., :1]) if fields > 1 else luck
+    ) >= kept[:, None]
     if valid is not None:
         missing = missing | ~valid[..., None]
     return Sensors(x, params, noise, errors.masked_fill_(missing, math.nan))

@@ -31,25 +31,48 @@ class Trainer:
         s = self.settings = surrogate.settings
         for name in ("batch", "inverse_batch"):
             if getattr(s, name) < self.ranks.size:
-                raise InputError(f"{name} is {getattr(s, name)}, too few to share among {self.ranks.size} ranks")
-        self.generator = torch.Generator("cpu" if surrogate.device.type == "meta" else surrogate.device)
+                raise InputError(
+                    f"{name} is {getattr(s, name)}, too few to share among {self.ranks.size} ranks"
+                )
+        self.generator = torch.Generator(
+            "cpu" if surrogate.device.type == "meta" else surrogate.device
+        )
         self.sampler = Sampler(surrogate, self.generator)
-        self.elbo = ELBO(surrogate.emulator, None, self._residual, [], residual_noise=s.residual_noise, coupled=s.coupled)
+        self.elbo = ELBO(
+            surrogate.emulator,
+            None,
+            self._residual,
+            [],
+            residual_noise=s.residual_noise,
+            coupled=s.coupled,
+        )
         self.elbo._layout = surrogate.system.layout
         networks = [surrogate.emulator] + [surrogate.gicnet] * (surrogate.gicnet is not None)
-        self.groups = [[p for p in network.parameters() if p.requires_grad] for network in networks if network]
-        self.optimiser = Optimiser(self.groups, s.optimizer, (20, 50), s.backend)
+        self.groups = [
+            [p for p in network.parameters() if p.requires_grad] for network in networks if network
+        ]
+        self.optimisers = [
+            Optimiser(g, s.optimizer, every, s.backend)
+            for g, every in zip(self.groups, (20, 50), strict=False)
+        ]
+        self.every = 1 if s.coupled else s.inverse_every
         self.physics: Callable[..., list[Tensor]] = self._physics
         self.inverse: Callable[..., list[Tensor]] = self._inverse
         # A user's own code may do anything, so it is never replayed.
-        if surrogate.device.type == "cpu" and s.backend in (None, "native") and not _extension.failure:
+        if (
+            surrogate.device.type == "cpu"
+            and s.backend in (None, "native")
+            and not _extension.failure
+        ):
             own_head = not isinstance(s.head, str)
             if not (own_head and s.coupled) and (data is None or data.observe is None):
                 self.physics = Replay(self._physics, self.generator)
             if not own_head:
                 self.inverse = Replay(self._inverse, self.generator)
         self.done = 0
-        self.latest = torch.zeros(2, dtype=torch.float64, device=surrogate.device)
+        self.latest = torch.zeros(
+            3, dtype=torch.float64, device=surrogate.device
+        )  # sums for the history
 
     def _residual(self, u: Jet, x: Tensor, params: Tensor) -> Tensor:
         return self.surrogate.system.residual(u._data, x, params).permute(0, 2, 3, 1)
@@ -78,7 +101,10 @@ class Trainer:
             anomaly = surrogate.mean(x, params) - surrogate.typical(x, params)
         moved = self._moved(anomaly, errors == errors if surrogate.system.region.has_cuts else None)
         noise = noise * surrogate.spread
-        term = self._inverse_term(x, torch.addcmul(anomaly, noise[:, None], errors), params, noise) / batch
+        term = (
+            self._inverse_term(x, torch.addcmul(anomaly, noise[:, None], errors), params, noise)
+            / batch
+        )
         return [*_gradient(-term, self.groups[1]), term.detach(), moved / batch]
 
     def _coupled(self, u: Jet, x: Tensor, params: Tensor, valid: Tensor | None) -> list[Tensor]:
@@ -92,10 +118,14 @@ class Trainer:
         term = self._inverse_term(x, readings, params, torch.zeros_like(surrogate.spread))
         return [term / self.settings.batch, self._moved(anomaly, seen) / self.settings.batch]
 
-    def _physics(self, key: None, x: Tensor, params: Tensor, valid: Tensor | None = None) -> list[Tensor]:
+    def _physics(
+        self, key: None, x: Tensor, params: Tensor, valid: Tensor | None = None
+    ) -> list[Tensor]:
         """The emulator's gradient, then the mean's squared residual."""
         surrogate, s = self.surrogate, self.settings
-        x, params, valid, *noise = self.ranks.share([x, params, valid, *surrogate.emulator._noise(x, self.generator)])
+        x, params, valid, *noise = self.ranks.share(
+            [x, params, valid, *surrogate.emulator._noise(x, self.generator)]
+        )
         fit, entropy, u, mean_square = self.elbo._physics(x, params, (noise[0], noise[1]), valid)
         bound = fit + entropy
         if surrogate.system.soft:
@@ -110,7 +140,11 @@ class Trainer:
         if not s.coupled or surrogate.gicnet is None:
             return _gradient(-total, self.groups[0]) + statistics
         term, moved = self._coupled(u, x, params, valid)
-        return _gradient(-total - term, self.optimiser.parameters) + statistics + [term.detach(), moved]
+        return (
+            _gradient(-total - term, self.groups[0] + self.groups[1])
+            + statistics
+            + [term.detach(), moved]
+        )
 
     def gradients(self, step: int) -> list[Tensor]:
         """This rank's part of minus the bound's gradient, then of the statistics."""
@@ -121,9 +155,9 @@ class Trainer:
             d = surrogate.system.boundary(x, params, VALUE)[1][0]
             surrogate.spread.copy_(0.1 * d.square().mean((1, 2)).sqrt())
         found = self.physics(None, x, params, *([] if valid is None else [valid]))
-        if s.coupled or surrogate.gicnet is None:
+        if s.coupled or surrogate.gicnet is None or (step - 1) % self.every:
             return found
-        *grads, term, moved = self.inverse(sensors.count_at(step, s.readings))
+        *grads, term, moved = self.inverse(sensors.count_at(step // self.every, s.readings))
         return [*found[:-1], *grads, found[-1], term, moved]
 
     def step(self, stop: bool = False) -> tuple[Tensor | bool, bool]:
@@ -133,29 +167,44 @@ class Trainer:
         if self.ranks.size > 1:
             *found, votes = self.ranks.add_up([*found, found[0].new_full((), float(stop))])
             stop = (votes.is_cpu or step % 50 == 0) and bool(votes)
-        count = len(self.optimiser.parameters)
         s, share = self.settings, schedule(step, self.settings.steps)
-        finite = self.optimiser.step(found[:count], [share * s.learning_rate, share * s.inverse_rate], step)
+        count = len(self.groups[0])
+        finite = self.optimisers[0].step(found[:count], share * s.learning_rate, step)
         if finite is False:
             return finite, stop
-        mean_square, *inverse = found[count:]
-        self.elbo._observe(mean_square)
-        if inverse:
-            factor = (0.98 + 0.02 * inverse[1].nan_to_num(1.0).clamp(1e-4, 1e4)).sqrt()
+        if len(found) > count + 1:
+            *grads, mean_square, term, moved = found[count:]
+            finite = finite & self.optimisers[1].step(
+                grads, share * s.inverse_rate, 1 + (step - 1) // self.every
+            )
+            factor = (0.97 + 0.03 * moved.nan_to_num(1.0).clamp(1e-4, 1e4)).sqrt()
             surrogate.spread.mul_(factor).clamp_(min=1e-100)
-        self.latest += torch.stack([mean_square, inverse[0].double() if inverse else 0 * mean_square])
+            self.latest[1:].add_(torch.stack([term, torch.ones_like(term)]))
+        else:
+            mean_square = found[count]
+        self.elbo._observe(mean_square)
+        self.latest[0].add_(mean_square)
         self.done = step
         return finite, stop
 
+    def _optimiser_state(self) -> dict[str, Tensor]:
+        return {
+            f"optimiser{i}.{k}": t
+            for i, o in enumerate(self.optimisers)
+            for k, t in o.tensors().items()
+        }
+
     def tensors(self) -> dict[str, Tensor]:
         pool = {f"pool.{name}": tensor for name, tensor in self.sampler.pool.items()}
-        return {**self.optimiser.tensors(), **pool, "noise": self.elbo.noise}
+        return {**self._optimiser_state(), **pool, "noise": self.elbo.noise}
 
     def restore(self, tensors: dict[str, Tensor], done: int) -> None:
-        for name, live in self.optimiser.tensors().items():
+        for name, live in self._optimiser_state().items():
             live.copy_(tensors[name])
         device = self.surrogate.device
-        self.sampler.pool = {k[5:]: v.to(device) for k, v in tensors.items() if k.startswith("pool.")}
+        self.sampler.pool = {
+            k[5:]: v.to(device) for k, v in tensors.items() if k.startswith("pool.")
+        }
         if self.elbo.learns:
             self.elbo.noise.copy_(tensors["noise"])
             self.elbo._set_level()

@@ -23,7 +23,9 @@ launches = {}
 
 def note(kernel, programs, *arguments, **constants):
     types = [TYPES[a.dtype] if isinstance(a, torch.Tensor) else "i32" for a in arguments]
-    signature = dict(zip(kernel.arg_names, types, strict=False)) | dict.fromkeys(constants, "constexpr")
+    signature = dict(zip(kernel.arg_names, types, strict=False)) | dict.fromkeys(
+        constants, "constexpr"
+    )
     launches[kernel, *types, *constants.items()] = ASTSource(kernel, signature, constants)
 
 
@@ -36,18 +38,40 @@ def exercise(module, config, *inputs):
 
 for dtype in (torch.float32, torch.float64):
     torch.set_default_dtype(dtype)
-    for kernel, eps, dims in itertools.product(projection_config.KERNELS, (0.0, 1e-6), (1, 2, 3, 4)):
-        tensors = torch.ones(2, 3, 2), torch.ones(2, 3, dims), torch.ones(2), *[torch.ones(2)] * dims
+    for kernel, eps, dims in itertools.product(
+        projection_config.KERNELS, (0.0, 1e-6), (1, 2, 3, 4)
+    ):
+        tensors = (
+            torch.ones(2, 3, 2),
+            torch.ones(2, 3, dims),
+            torch.ones(2),
+            *[torch.ones(2)] * dims,
+        )
         exercise(projection, projection_config.Config(kernel, eps), *tensors)
     for rank in range(density.MAX_RANK + 1):
-        exercise(density, None, torch.ones(2, 3), torch.ones(2, 3), torch.ones(2, 3, rank), torch.ones(2, 3))
+        exercise(
+            density,
+            None,
+            torch.ones(2, 3),
+            torch.ones(2, 3),
+            torch.ones(2, 3, rank),
+            torch.ones(2, 3),
+        )
     for order in range(9):
         layout = closure([(0,) * order])
-        exercise(network, network_config.Config(layout), torch.ones(len(layout), 1, 2), torch.ones(2, 2), torch.ones(3, 1))
+        exercise(
+            network,
+            network_config.Config(layout),
+            torch.ones(len(layout), 1, 2),
+            torch.ones(2, 2),
+            torch.ones(3, 1),
+        )
 
 capability = int(sys.argv[1])
 for key, source in launches.items():
-    compiled = triton.compile(source, GPUTarget("cuda", capability, 32), {"num_warps": 4, "num_stages": 1})
+    compiled = triton.compile(
+        source, GPUTarget("cuda", capability, 32), {"num_warps": 4, "num_stages": 1}
+    )
     assert compiled.metadata.shared <= SHARED_BYTES[capability], key
     assert "tf32" not in compiled.asm["ptx"], key
 print(len(launches))

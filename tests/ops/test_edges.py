@@ -36,7 +36,10 @@ def test_density_at_1e_12_against_fifty_digits(backend):
     with mpmath.workdps(50):
         v, d = mpmath.matrix(factor.tolist()), mpmath.matrix(value.tolist())
         covariance = v * v.T + mpmath.diag(diag.tolist())
-        expected = -((d.T * covariance**-1 * d)[0] + mpmath.log(mpmath.det(2 * mpmath.pi * covariance))) / 2
+        expected = (
+            -((d.T * covariance**-1 * d)[0] + mpmath.log(mpmath.det(2 * mpmath.pi * covariance)))
+            / 2
+        )
     found = ops.lowrank_log_prob(*on(backend, value, 0 * value, factor, diag), backend=backend)
     assert found.item() == pytest.approx(float(expected), rel=1e-9)
 
@@ -45,14 +48,26 @@ def test_density_at_1e_12_against_fifty_digits(backend):
 @pytest.mark.parametrize("bad", [0.0, -1.0])
 def test_diagonal_must_be_positive(backend, bad):
     with pytest.raises(ValueError, match="cov_diag"):
-        ops.lowrank_log_prob(torch.ones(2), torch.ones(2), torch.ones(2, 1), torch.tensor([1, bad]), backend=backend)
+        ops.lowrank_log_prob(
+            torch.ones(2), torch.ones(2), torch.ones(2, 1), torch.tensor([1, bad]), backend=backend
+        )
 
 
 @backends
 @pytest.mark.parametrize("kernel", ["rbf", "matern12", "matern32", "matern52"])
 def test_point_on_a_node_and_no_eps(backend, kernel):
-    x, v = torch.tensor([[[0.0, 0.0], [0.9, 0.8], [torch.nan, 0]]]), torch.tensor([[[3.0], [5], [torch.nan]]])
-    x, v, length, axis, mask = on(backend, x, v, torch.tensor([1e-3]), torch.tensor([0.0, 1]), torch.tensor([[True, True, False]]))
+    x, v = (
+        torch.tensor([[[0.0, 0.0], [0.9, 0.8], [torch.nan, 0]]]),
+        torch.tensor([[[3.0], [5], [torch.nan]]]),
+    )
+    x, v, length, axis, mask = on(
+        backend,
+        x,
+        v,
+        torch.tensor([1e-3]),
+        torch.tensor([0.0, 1]),
+        torch.tensor([[True, True, False]]),
+    )
     inputs = [t.requires_grad_() for t in (x, v, length)]
     out = ops.nw_project(*inputs, [axis, axis], kernel=kernel, eps=0, mask=mask, backend=backend)
     assert out.flatten().tolist() == pytest.approx([3, 5, 5, 5])
@@ -63,8 +78,16 @@ def test_point_on_a_node_and_no_eps(backend, kernel):
 @pytest.mark.parametrize("eps", [0, 1e-6])
 @pytest.mark.parametrize("batch, points", [(2, 0), (0, 3), (1, 4)])
 def test_nothing_to_project(backend, eps, batch, points):
-    x, v, length, axis = on(backend, torch.rand(batch, points, 2), torch.rand(batch, points, 3), torch.ones(3), torch.rand(4))
-    out = ops.nw_project(x, v.requires_grad_(), length, [axis] * 2, eps=eps, mask=x[..., 0] < 0, backend=backend)
+    x, v, length, axis = on(
+        backend,
+        torch.rand(batch, points, 2),
+        torch.rand(batch, points, 3),
+        torch.ones(3),
+        torch.rand(4),
+    )
+    out = ops.nw_project(
+        x, v.requires_grad_(), length, [axis] * 2, eps=eps, mask=x[..., 0] < 0, backend=backend
+    )
     assert out.shape == (batch, 3, 4, 4) and not out.any()
     assert not torch.autograd.grad(out.sum(), v)[0].any()
 
@@ -118,6 +141,8 @@ def test_import_is_light_and_survives_a_missing_compiler():
         "assert not {'triton', 'pykeops', 'matplotlib'} & set(sys.modules); cli.main(['doctor'])"
     )
     environment = {k: v for k, v in os.environ.items() if k != "CXX"} | {"PATH": ""}
-    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     assert "no C++ compiler" in done.stdout and "mlp_jet: uses native" in done.stdout

@@ -14,7 +14,10 @@ HERE = Path(__file__).parent
 def test_every_triton_kernel_compiles_within_shared_memory():
     environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
     command = [sys.executable, str(HERE / "compile_triton.py")]
-    jobs = [subprocess.Popen([*command, sm], env=environment, stdout=subprocess.PIPE) for sm in ("80", "90")]
+    jobs = [
+        subprocess.Popen([*command, sm], env=environment, stdout=subprocess.PIPE)
+        for sm in ("80", "90")
+    ]
     counts = [job.communicate()[0] for job in jobs]
     assert [job.returncode for job in jobs] == [0, 0]
     # Two precisions and two directions, of 32 projections, 4 rank classes and 3 order classes.

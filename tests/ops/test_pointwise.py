@@ -16,7 +16,10 @@ from rgnp_fast.physics.parser import Parser, Scope
 X, Y = sympy.symbols("x y", real=True)
 UNARY = {
     **{f"{name}({{}})": getattr(sympy, name) for name in ("sin", "cos", "tanh", "erf")},
-    **{f"{name}(sin({{}}))": lambda e, n=name: getattr(sympy, n)(sympy.sin(e)) for name in ("tan", "sinh", "cosh", "exp")},
+    **{
+        f"{name}(sin({{}}))": lambda e, n=name: getattr(sympy, n)(sympy.sin(e))
+        for name in ("tan", "sinh", "cosh", "exp")
+    },
     "log(1 + ({})^2)": lambda e: sympy.log(1 + e**2),
     "sqrt(2 + cos({}))": lambda e: sympy.sqrt(2 + sympy.cos(e)),
     "softplus(sin({}))": lambda e: sympy.log(1 + sympy.exp(sympy.sin(e))),
@@ -41,7 +44,9 @@ def combined(table, *children):
 
 
 expressions = st.recursive(
-    st.sampled_from([("x", X), ("y", Y), ("x*y", X * Y), ("1.5", sympy.Rational(3, 2)), ("pi", sympy.pi)]),
+    st.sampled_from(
+        [("x", X), ("y", Y), ("x*y", X * Y), ("1.5", sympy.Rational(3, 2)), ("pi", sympy.pi)]
+    ),
     lambda inner: combined(UNARY, inner) | combined(BINARY, inner, inner),
     max_leaves=5,
 )
@@ -50,24 +55,42 @@ expressions = st.recursive(
 @given(expressions, expressions)
 def test_values_and_gradients(first, second):
     scope = Scope({"x": (0, 1), "y": (0, 1)}, {"x": coordinate(0), "y": coordinate(1)})
-    parsed, exact = Parser(f"({first[0]}) * x + {second[0]}", "test", scope).expression(), first[1] * X + second[1]
+    parsed, exact = (
+        Parser(f"({first[0]}) * x + {second[0]}", "test", scope).expression(),
+        first[1] * X + second[1],
+    )
     assert pickle.loads(pickle.dumps(parsed)) is parsed
     program = pointwise.Program([[coordinate(0)], [coordinate(1)]], [parsed])
-    x, y = torch.rand(1, 3, 47).double().requires_grad_(), torch.rand(1, 3, 1).double().requires_grad_()
-    wanted = sympy.lambdify((X, Y), [exact, exact.diff(X), exact.diff(Y)], "scipy")(x.detach().numpy(), y.detach().numpy())
+    x, y = (
+        torch.rand(1, 3, 47).double().requires_grad_(),
+        torch.rand(1, 3, 1).double().requires_grad_(),
+    )
+    wanted = sympy.lambdify((X, Y), [exact, exact.diff(X), exact.diff(Y)], "scipy")(
+        x.detach().numpy(), y.detach().numpy()
+    )
     value, of_x, of_y = (torch.as_tensor(w, dtype=torch.float64).expand(1, 3, 47) for w in wanted)
     for backend in ("native", "reference"):
         out = pointwise.run(program, x, y, backend=backend)
         found = out, *torch.autograd.grad(out.sum() + 0 * (x.sum() + y.sum()), (x, y))
-        torch.testing.assert_close(found, (value, of_x, of_y.sum(2, keepdim=True)), rtol=1e-9, atol=1e-9)
+        torch.testing.assert_close(
+            found, (value, of_x, of_y.sum(2, keepdim=True)), rtol=1e-9, atol=1e-9
+        )
 
 
 @pytest.mark.parametrize("isa", _extension.native.instruction_sets())
 @pytest.mark.parametrize("name", graph.FUNCTIONS)
 def test_functions_over_their_whole_range(name, isa):
-    sizes = torch.cat([torch.logspace(-12, 2.8, 1024, dtype=torch.float64), torch.tensor([0, 1e4, 1e9, torch.inf, torch.nan])])
+    sizes = torch.cat(
+        [
+            torch.logspace(-12, 2.8, 1024, dtype=torch.float64),
+            torch.tensor([0, 1e4, 1e9, torch.inf, torch.nan]),
+        ]
+    )
     x = torch.cat([sizes, -sizes]).view(1, 1, -1)
-    program, before = pointwise.Program([[coordinate(0)]], [graph.apply(name, coordinate(0))]), _extension.native.instruction_set()
+    program, before = (
+        pointwise.Program([[coordinate(0)]], [graph.apply(name, coordinate(0))]),
+        _extension.native.instruction_set(),
+    )
     _extension.native.use_instruction_set(isa)
     found = pointwise.run(program, x, backend="native")
     _extension.native.use_instruction_set(before)

@@ -16,7 +16,11 @@ TOLERANCE = {torch.float32: 2e-4, torch.float64: 1e-10}
 def engines(sample):
     for backend, implemented in _backends.IMPLEMENTS.items():
         for device in DEVICES if sample.op in implemented else ():
-            sets = _extension.native.instruction_sets() if (backend, device) == ("native", "cpu") else [None]
+            sets = (
+                _extension.native.instruction_sets()
+                if (backend, device) == ("native", "cpu")
+                else [None]
+            )
             for isa in sets:
                 # KeOps takes seconds to compile each formula, so it runs in float64 only once.
                 once = backend == "keops" and sample is not SMALL[0]
@@ -28,19 +32,24 @@ def engines(sample):
 @pytest.fixture(autouse=True)
 def poisoned(monkeypatch):
     """Fresh outputs hold NaN, so one that a kernel leaves unwritten shows."""
-    empty = torch.Tensor.new_empty
 
-    def filled(*args, **kwargs):
-        tensor = empty(*args, **kwargs)
-        return tensor.fill_(torch.nan) if tensor.is_floating_point() else tensor
+    def filling(empty):
+        def filled(*args, **kwargs):
+            tensor = empty(*args, **kwargs)
+            return tensor.fill_(torch.nan) if tensor.is_floating_point() else tensor
 
-    monkeypatch.setattr(torch.Tensor, "new_empty", filled)
+        return filled
+
+    monkeypatch.setattr(torch.Tensor, "new_empty", filling(torch.Tensor.new_empty))
+    monkeypatch.setattr(torch, "empty_like", filling(torch.empty_like))
     before = _extension.native.instruction_set()
     yield
     _extension.native.use_instruction_set(before)
 
 
-@pytest.mark.parametrize("sample, backend, device, isa, dtype", [e for s in SMALL + AWKWARD for e in engines(s)])
+@pytest.mark.parametrize(
+    "sample, backend, device, isa, dtype", [e for s in SMALL + AWKWARD for e in engines(s)]
+)
 def test_value_and_gradients(sample, backend, device, isa, dtype):
     if reason := _backends.obstacle(backend, sample.op, device):
         assert not os.environ.get("CI") or len(DEVICES) > 1, reason

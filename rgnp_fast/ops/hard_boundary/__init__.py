@@ -5,11 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._dispatch import Op, eager, floating
-from .._jets import Derivative, listed, parse
+from .._dispatch import Op, floating
+from .._jets import Derivative, listed, parse, remembered
 from . import reference
 
-op = Op("hard_boundary", reference.apply, parse)  # (B [S, ...], D [S, ...], N [S, ...] or [draws, S, ...])
+op = Op(
+    "hard_boundary", reference.apply, parse
+)  # (B [S, ...], D [S, ...], N [S, ...] or [draws, S, ...])
+_layout = remembered(listed)
 
 
 def hard_boundary(
@@ -30,13 +33,13 @@ def hard_boundary(
     Returns:
         u, stacked in the same way.
     """
-    layout = eager(listed)(derivatives)
+    layout = _layout(derivatives)
     b, d, n = floating(b=b, d=d, n=n)
-    if any(t.ndim != n.ndim or t.shape[:1] != (len(layout),) for t in (b, d, n)):
-        raise ValueError(
-            f"b, d and n must be [{len(layout)}, ...] with equally many axes, "
-            f"not {b.shape}, {d.shape} and {n.shape}"
-        )
-    if not b.shape == d.shape == n.shape:
+    if not b.shape == d.shape == n.shape or n.shape[:1] != (len(layout.streams),):
+        if any(t.ndim != n.ndim or t.shape[:1] != (len(layout),) for t in (b, d, n)):
+            raise ValueError(
+                f"b, d and n must be [{len(layout)}, ...] with equally many axes, "
+                f"not {b.shape}, {d.shape} and {n.shape}"
+            )
         b, d, n = torch.broadcast_tensors(b, d, n)
     return op(layout, backend, b, d, n)

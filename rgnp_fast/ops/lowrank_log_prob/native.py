@@ -4,12 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._extension import launch, kernels, view, workspace
+from .._extension import empty_like, kernels, launch, view
 from .reference import refuse_diagonal
 
 
 def _cases(tensor: Tensor) -> np.ndarray | None:
     """What is broadcast over the batch stays one copy."""
+    if tensor.is_contiguous():
+        return tensor.numpy()
     return view(tensor[:1] if tensor.stride(0) == 0 else tensor)
 
 
@@ -20,8 +22,13 @@ def allocate(config: object, inputs: Sequence[Tensor], keep: bool) -> list[Tenso
 
 
 def forward(config: object, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
-    if not launch(kernels(inputs[0]).lowrank_log_prob, 
-        *map(_cases, inputs), view(results[1]), view(results[0]), None, []
+    if not launch(
+        kernels(inputs[0]).lowrank_log_prob,
+        *map(_cases, inputs),
+        view(results[1]),
+        view(results[0]),
+        None,
+        [],
     ):
         refuse_diagonal(inputs[3])
 
@@ -33,8 +40,9 @@ def backward(
     grad: Tensor,
     needs: Sequence[bool],
 ) -> list[Tensor | None]:
-    grads = [workspace(t, t.shape) if need else None for t, need in zip(inputs, needs, strict=True)]
-    launch(kernels(grad).lowrank_log_prob, 
+    grads = [empty_like(t) if need else None for t, need in zip(inputs, needs, strict=True)]
+    launch(
+        kernels(grad).lowrank_log_prob,
         *map(_cases, inputs),
         view(results[1]),
         None,

@@ -19,18 +19,35 @@ MAX_RANK = 64
 
 @triton.jit
 def _read(
-    value: tensor, loc: tensor, factor: tensor, diag: tensor, at: tensor, real: tensor, rank: tensor, R: constexpr
+    value: tensor,
+    loc: tensor,
+    factor: tensor,
+    diag: tensor,
+    at: tensor,
+    real: tensor,
+    rank: tensor,
+    R: constexpr,
 ) -> tuple[tensor, tensor, tensor]:
     k = tl.arange(0, R)[None, :]
-    gap = tl.load(value + at, real, 0.0).to(tl.float64) - tl.load(loc + at, real, 0.0).to(tl.float64)
+    gap = tl.load(value + at, real, 0.0).to(tl.float64) - tl.load(loc + at, real, 0.0).to(
+        tl.float64
+    )
     rows = tl.load(factor + at[:, None] * rank + k, real[:, None] & (k < rank), 0.0).to(tl.float64)
     return gap, rows, tl.load(diag + at, real, 1.0).to(tl.float64)
 
 
 @triton.jit
 def _forward(
-    value: tensor, loc: tensor, factor: tensor, diag: tensor, out: tensor, saved: tensor, n: tensor, rank: tensor,
-    R: constexpr, BLOCK: constexpr,
+    value: tensor,
+    loc: tensor,
+    factor: tensor,
+    diag: tensor,
+    out: tensor,
+    saved: tensor,
+    n: tensor,
+    rank: tensor,
+    R: constexpr,
+    BLOCK: constexpr,
 ) -> None:
     b, k = tl.program_id(0).to(tl.int64), tl.arange(0, R)
     row, column = k[:, None], k[None, :]
@@ -72,9 +89,19 @@ def _forward(
 
 @triton.jit
 def _backward(
-    value: tensor, loc: tensor, factor: tensor, diag: tensor, saved: tensor, grad: tensor,
-    grad_loc: tensor, grad_factor: tensor, grad_diag: tensor, n: tensor, rank: tensor,
-    R: constexpr, BLOCK: constexpr,
+    value: tensor,
+    loc: tensor,
+    factor: tensor,
+    diag: tensor,
+    saved: tensor,
+    grad: tensor,
+    grad_loc: tensor,
+    grad_factor: tensor,
+    grad_diag: tensor,
+    n: tensor,
+    rank: tensor,
+    R: constexpr,
+    BLOCK: constexpr,
 ) -> None:
     program, blocks, k = tl.program_id(0).to(tl.int64), tl.cdiv(n, BLOCK), tl.arange(0, R)
     b, i = program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
@@ -92,7 +119,11 @@ def _backward(
     dtype = grad_loc.dtype.element_ty
     tl.store(grad_loc + at, (g * alpha).to(dtype), i < n)
     tl.store(grad_diag + at, (g * of_diag).to(dtype), i < n)
-    tl.store(grad_factor + at[:, None] * rank + column, (g * of_factor).to(dtype), (i < n)[:, None] & (column < rank))
+    tl.store(
+        grad_factor + at[:, None] * rank + column,
+        (g * of_factor).to(dtype),
+        (i < n)[:, None] & (column < rank),
+    )
 
 
 def _constants(rank: int) -> dict[str, int]:
@@ -106,11 +137,17 @@ def forward(config: object, inputs: Sequence[Tensor], results: Sequence[Tensor])
     batch, n, rank = inputs[2].shape
     if inputs[3].is_cpu and (inputs[3] <= 0).any():
         refuse_diagonal(inputs[3])
-    launch(_forward, batch, *(t.contiguous() for t in inputs), *results, n, rank, **_constants(rank))
+    launch(
+        _forward, batch, *(t.contiguous() for t in inputs), *results, n, rank, **_constants(rank)
+    )
 
 
 def backward(
-    config: object, inputs: Sequence[Tensor], results: Sequence[Tensor], grad: Tensor, needs: Sequence[bool]
+    config: object,
+    inputs: Sequence[Tensor],
+    results: Sequence[Tensor],
+    grad: Tensor,
+    needs: Sequence[bool],
 ) -> list[Tensor | None]:
     batch, n, rank = inputs[2].shape
     grads, constants = [t.new_empty(t.shape) for t in inputs[1:]], _constants(rank)

@@ -1,10 +1,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from .._extension import launch, kernels, native, view, workspace
+from .._extension import empty_like, kernels, launch, native, view, workspace
 from .config import Config
 
 
@@ -19,9 +18,10 @@ def _launch(
     def jet(tensor: Tensor | None) -> np.ndarray | None:
         if tensor is None:
             return None
-        return tensor.numpy(force=True).T[None] if config.rows else tensor.numpy(force=True)
+        return tensor.numpy().T[None] if config.rows else tensor.numpy()
 
-    launch(kernels(inputs[0]).mlp_jet, 
+    launch(
+        kernels(inputs[0]).mlp_jet,
         jet(inputs[0]),
         [view(layer) for layer in inputs[1:]],
         *config.layout.chain_table,
@@ -56,6 +56,6 @@ def backward(
     grad: Tensor,
     needs: Sequence[bool],
 ) -> list[Tensor | None]:
-    grads = [t.new_empty(t.shape) if i or needs[0] else None for i, t in enumerate(inputs)]
+    grads = [empty_like(t) if i or needs[0] else None for i, t in enumerate(inputs)]
     _launch(config, inputs, results[1], None, grad, grads)
     return grads

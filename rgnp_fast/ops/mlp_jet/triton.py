@@ -22,7 +22,9 @@ _BLOCK = 1024
 
 
 @triton.jit
-def _derivative(z: tensor, s: tensor, polynomials: tensor, order: tensor, ORDER: constexpr) -> tensor:
+def _derivative(
+    z: tensor, s: tensor, polynomials: tensor, order: tensor, ORDER: constexpr
+) -> tensor:
     """Swish's derivative of an order from 1: z sigmoid^(order) + order sigmoid^(order - 1)."""
     t, high, low = 2 * s - 1, tl.zeros_like(s), tl.zeros_like(s)
     for power in tl.static_range(ORDER, -1, -1):
@@ -33,8 +35,18 @@ def _derivative(z: tensor, s: tensor, polynomials: tensor, order: tensor, ORDER:
 
 @triton.jit
 def _swish(
-    z: tensor, grad: tensor, out: tensor, starts: tensor, table: tensor, weights: tensor, polynomials: tensor,
-    streams: tensor, size: tensor, BACKWARD: constexpr, ORDER: constexpr, BLOCK: constexpr,
+    z: tensor,
+    grad: tensor,
+    out: tensor,
+    starts: tensor,
+    table: tensor,
+    weights: tensor,
+    polynomials: tensor,
+    streams: tensor,
+    size: tensor,
+    BACKWARD: constexpr,
+    ORDER: constexpr,
+    BLOCK: constexpr,
 ) -> None:
     """out[s] is a sum of weight * swish^(order) * factors [* grad], a row of the table each."""
     i = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
@@ -60,7 +72,9 @@ def _swish(
 
 
 @cache
-def _tables(layout: Layout, backward: bool, dtype: torch.dtype, device: torch.device) -> tuple[list[Tensor], int]:
+def _tables(
+    layout: Layout, backward: bool, dtype: torch.dtype, device: torch.device
+) -> tuple[list[Tensor], int]:
     terms = {(s, (s,)): 1.0 for s in range(1, len(layout))} | layout.chain_terms
     order = next(o for o in (2, 4, MAX_ORDER) if all(len(factors) <= o for _, factors in terms))
     # Each is (the stream written, swish's order, the gradient's stream, the factors, the weight).
@@ -69,15 +83,23 @@ def _tables(layout: Layout, backward: bool, dtype: torch.dtype, device: torch.de
         rows = [(0, 1, 0, (), 1.0)]
         for (out, factors), w in terms.items():
             rows.append((0, len(factors) + 1, out, factors, w))
-            rows += [(f, len(factors), out, factors[:k] + factors[k + 1 :], w) for k, f in enumerate(factors)]
+            rows += [
+                (f, len(factors), out, factors[:k] + factors[k + 1 :], w)
+                for k, f in enumerate(factors)
+            ]
     rows.sort()
     starts = np.searchsorted([row[0] for row in rows], np.arange(len(layout) + 1))
-    table = [[k, source, *factors, *[0] * (order - len(factors))] for _, k, source, factors, _ in rows]
+    table = [
+        [k, source, *factors, *[0] * (order - len(factors))] for _, k, source, factors, _ in rows
+    ]
     polynomials = np.zeros((order + 2, order + 1))
     for k in range(1, order + 2):
         polynomials[k, :k] = sigmoid_polynomial(k)[::-1]
-    integers = [torch.tensor(a, dtype=torch.int32, device=device) for a in (starts, table or [0])]
-    reals = [torch.tensor(a, dtype=dtype, device=device) for a in ([row[4] for row in rows] or [0], polynomials)]
+    integers = [torch.tensor(a, dtype=torch.int32, device=device) for a in (starts, table or [[0]])]
+    reals = [
+        torch.tensor(a, dtype=dtype, device=device)
+        for a in ([row[4] for row in rows] or [0], polynomials)
+    ]
     return integers + reals, order
 
 
@@ -85,8 +107,17 @@ def _activate(layout: Layout, z: Tensor, out: Tensor, grad: Tensor | None = None
     tables, order = _tables(layout, grad is not None, z.dtype, z.device)
     size = z[0].numel()
     launch(
-        _swish, pieces(size, _BLOCK), z, z if grad is None else grad, out, *tables, len(layout), size,
-        BACKWARD=grad is not None, ORDER=order, BLOCK=_BLOCK,
+        _swish,
+        pieces(size, _BLOCK),
+        z,
+        z if grad is None else grad,
+        out,
+        *tables,
+        len(layout),
+        size,
+        BACKWARD=grad is not None,
+        ORDER=order,
+        BLOCK=_BLOCK,
     )
     return out
 
@@ -99,7 +130,9 @@ def allocate(config: Config, inputs: Sequence[Tensor], keep: bool) -> list[Tenso
     """The output, then each hidden layer before and after swish."""
     x, outputs = inputs[0], inputs[-1].shape[1]
     streams, points, _ = _as_rows(config, x).shape
-    hidden = [x.new_empty(streams, points, layer.shape[1]) for layer in inputs[1:-1] for _ in range(2)]
+    hidden = [
+        x.new_empty(streams, points, layer.shape[1]) for layer in inputs[1:-1] for _ in range(2)
+    ]
     return [x.new_empty((points, outputs) if config.rows else (streams, outputs, points)), *hidden]
 
 
@@ -115,7 +148,11 @@ def forward(config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor])
 
 
 def backward(
-    config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor], grad: Tensor, needs: Sequence[bool]
+    config: Config,
+    inputs: Sequence[Tensor],
+    results: Sequence[Tensor],
+    grad: Tensor,
+    needs: Sequence[bool],
 ) -> list[Tensor | None]:
     g, layers = _as_rows(config, grad).contiguous(), inputs[1:]
     grads: list[Tensor | None] = []
@@ -127,5 +164,9 @@ def backward(
         grads.append(of_layer)
         active = g.shape[2] - (config.passive if i == len(layers) - 1 else 0)
         torch.mm(g.flatten(0, 1)[:, :active], layers[i][:-1, :active].mT, out=of_h.flatten(0, 1))
-        g = _activate(config.layout, results[2 * i - 1], torch.empty_like(of_h), of_h) if i else of_h
+        g = (
+            _activate(config.layout, results[2 * i - 1], torch.empty_like(of_h), of_h)
+            if i
+            else of_h
+        )
     return [g[0] if config.rows else g.mT, *reversed(grads)]

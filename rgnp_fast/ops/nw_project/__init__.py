@@ -46,7 +46,9 @@ def nw_project(
     if lengthscale.shape != v.shape[2:]:
         raise ValueError(f"v has {v.shape[2]} channels, but lengthscale has {lengthscale.shape}")
     if not 1 <= len(axes) <= 4 or len(axes) != x.shape[2]:
-        raise ValueError(f"x has {x.shape[2]} coordinates and axes {len(axes)}; give 1 to 4 of each")
+        raise ValueError(
+            f"x has {x.shape[2]} coordinates and axes {len(axes)}; give 1 to 4 of each"
+        )
     for axis in axes:
         if axis.ndim != 1 or not axis.shape[0] or axis.device != x.device:
             raise ValueError(f"each axis must be a non-empty 1-D tensor on {x.device}")

@@ -45,7 +45,11 @@ def _project(config: Config, *inputs: Tensor) -> Tensor:
             nearest = (distance + of_points((1 - used) * 1e30)).min(2) * used.amax(1, keepdim=True)
         exponent = (of_nodes(nearest) - distance) * rates
         exponent = exponent * of_points(used)  # a masked point may be nearer still
-        eps = ((math.log(config.eps) if config.eps else -math.inf) + nearest * rate).clamp(max=80).exp()
+        eps = (
+            ((math.log(config.eps) if config.eps else -math.inf) + nearest * rate)
+            .clamp(max=80)
+            .exp()
+        )
     k = exponent.exp() * of_points(used)
     if order > 1:
         k = k * (1 + a if order == 2 else 1 + a + a * a / 3)

@@ -1,9 +1,8 @@
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from .._extension import launch, kernels, view
+from .._extension import kernels, launch, view
 from .config import KERNELS, Config, allocate, lattice_and_mask
 
 __all__ = ["allocate", "backward", "forward"]
@@ -17,7 +16,8 @@ def forward(
 ) -> None:
     v, x, lengthscale = inputs[:3]
     axes, mask = lattice_and_mask(inputs)
-    launch(kernels(v).nw_project, 
+    launch(
+        kernels(v).nw_project,
         view(x),
         view(v),
         view(lengthscale),

@@ -17,22 +17,40 @@ __all__ = ["allocate", "backward", "forward"]
 _TILE = 32
 
 
-def _arguments(config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> tuple[Any, ...]:
+def _arguments(
+    config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor]
+) -> tuple[Any, ...]:
     """The kernels, their leading arguments and constants, and the lattice's tiles."""
     v, x, lengthscale = (t.contiguous() for t in inputs[:3])
     axes, mask = lattice_and_mask(inputs)
-    used = torch.ones_like(x[..., 0], dtype=torch.int8) if mask is None else mask.to(torch.int8).contiguous()
+    used = (
+        torch.ones_like(x[..., 0], dtype=torch.int8)
+        if mask is None
+        else mask.to(torch.int8).contiguous()
+    )
     # In a tensor, since Triton would pass a Python float as float32.
-    eps = x.new_full((1,), (math.log(config.eps) if config.eps else -math.inf) if config.shifted else config.eps)
+    eps = x.new_full(
+        (1,), (math.log(config.eps) if config.eps else -math.inf) if config.shifted else config.eps
+    )
     shared = v, x, lengthscale, used, eps, results[0], results[1]
     sizes, constants = (v.shape[1], v.shape[2]), {"DIMS": len(axes), "TILE": _TILE}
     if config.kernel == "rbf" and not config.shifted and len(axes) > 1:
         rows, last = nodes_of(list(axes[:-1])).contiguous(), axes[-1].contiguous()
         tiles = pieces(len(rows), _TILE) * pieces(len(last), _TILE)
-        return triton_factorised, (*shared, rows, last, *sizes, len(rows), len(last)), constants, tiles
+        return (
+            triton_factorised,
+            (*shared, rows, last, *sizes, len(rows), len(last)),
+            constants,
+            tiles,
+        )
     nodes = nodes_of(list(axes)).contiguous()
     constants |= {"KERNEL": KERNELS.index(config.kernel), "SHIFTED": config.shifted}
-    return triton_dense, (*shared, nodes, results[-1], *sizes, len(nodes)), constants, pieces(len(nodes), _TILE)
+    return (
+        triton_dense,
+        (*shared, nodes, results[-1], *sizes, len(nodes)),
+        constants,
+        pieces(len(nodes), _TILE),
+    )
 
 
 def forward(config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
@@ -42,12 +60,29 @@ def forward(config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor])
 
 
 def backward(
-    config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor], grad: Tensor, needs: Sequence[bool]
+    config: Config,
+    inputs: Sequence[Tensor],
+    results: Sequence[Tensor],
+    grad: Tensor,
+    needs: Sequence[bool],
 ) -> list[Tensor | None]:
     kernels, arguments, constants, _ = _arguments(config, inputs, results)
     v, dims = inputs[0], inputs[1].shape[2]
     batch, points, channels = v.shape
-    grad_v, of_length, of_x = v.new_empty(v.shape), v.new_empty(v.shape), v.new_empty(*v.shape, dims)
+    grad_v, of_length, of_x = (
+        v.new_empty(v.shape),
+        v.new_empty(v.shape),
+        v.new_empty(*v.shape, dims),
+    )
     programs = batch * channels * pieces(points, _TILE)
-    launch(kernels.backward, programs, *arguments, grad.contiguous(), grad_v, of_length, of_x, **constants)
+    launch(
+        kernels.backward,
+        programs,
+        *arguments,
+        grad.contiguous(),
+        grad_v,
+        of_length,
+        of_x,
+        **constants,
+    )
     return [grad_v, of_x.sum(2), of_length.sum((0, 1)), *[None] * (len(inputs) - 3)]

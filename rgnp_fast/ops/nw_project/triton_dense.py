@@ -10,17 +10,43 @@ def locate(count: tensor, channels: tensor, TILE: constexpr) -> tuple[tensor, te
     """This program's case, channel and tile of `count` items, all in 64 bits."""
     program = tl.program_id(0).to(tl.int64)
     tiles = tl.cdiv(count, TILE)
-    return program // tiles // channels, program // tiles % channels, program % tiles * TILE + tl.arange(0, TILE)
+    return (
+        program // tiles // channels,
+        program // tiles % channels,
+        program % tiles * TILE + tl.arange(0, TILE),
+    )
 
 
 @triton.jit
-def gaps(x: tensor, at: tensor, live: tensor, nodes: tensor, g: tensor, real: tensor, d: constexpr, DIMS: constexpr, STRIDE: constexpr) -> tensor:
+def gaps(
+    x: tensor,
+    at: tensor,
+    live: tensor,
+    nodes: tensor,
+    g: tensor,
+    real: tensor,
+    d: constexpr,
+    DIMS: constexpr,
+    STRIDE: constexpr,
+) -> tensor:
     """Node minus point along one axis, [points, nodes]."""
-    return tl.load(nodes + g * STRIDE + d, real, 0.0)[None, :] - tl.load(x + at * DIMS + d, live, 0.0)[:, None]
+    return (
+        tl.load(nodes + g * STRIDE + d, real, 0.0)[None, :]
+        - tl.load(x + at * DIMS + d, live, 0.0)[:, None]
+    )
 
 
 @triton.jit
-def squares(x: tensor, at: tensor, live: tensor, nodes: tensor, g: tensor, real: tensor, DIMS: constexpr, STRIDE: constexpr) -> tensor:
+def squares(
+    x: tensor,
+    at: tensor,
+    live: tensor,
+    nodes: tensor,
+    g: tensor,
+    real: tensor,
+    DIMS: constexpr,
+    STRIDE: constexpr,
+) -> tensor:
     gap = gaps(x, at, live, nodes, g, real, 0, DIMS, STRIDE)
     total = gap * gap
     for d in tl.static_range(1, STRIDE):
@@ -37,10 +63,7 @@ def unmasked(used: tensor, b: tensor, n: tensor, points: tensor) -> tuple[tensor
 
 @triton.jit
 def _rate(length: tensor, KERNEL: constexpr) -> tensor:
-    if KERNEL == 0:
-        rate = 0.5 / (length * length)
-    else:
-        rate = tl.sqrt(tl.zeros_like(length) + (2 * KERNEL - 1)) / length
+    rate = 0.5 / (length * length) if KERNEL == 0 else tl.sqrt(tl.zeros_like(length) + (2 * KERNEL - 1)) / length
     return rate
 
 
@@ -59,9 +82,22 @@ def _profile(a: tensor, KERNEL: constexpr) -> tuple[tensor, tensor]:
 
 @triton.jit
 def forward(
-    v: tensor, x: tensor, lengthscale: tensor, used: tensor, eps: tensor, out: tensor, scale: tensor,
-    nodes: tensor, shifts: tensor, points: tensor, channels: tensor, count: tensor,
-    DIMS: constexpr, TILE: constexpr, KERNEL: constexpr, SHIFTED: constexpr,
+    v: tensor,
+    x: tensor,
+    lengthscale: tensor,
+    used: tensor,
+    eps: tensor,
+    out: tensor,
+    scale: tensor,
+    nodes: tensor,
+    shifts: tensor,
+    points: tensor,
+    channels: tensor,
+    count: tensor,
+    DIMS: constexpr,
+    TILE: constexpr,
+    KERNEL: constexpr,
+    SHIFTED: constexpr,
 ) -> None:
     b, c, g = locate(count, channels, TILE)
     real = g < count
@@ -86,7 +122,11 @@ def forward(
         if KERNEL > 0:
             r = tl.sqrt(r)
         k, _ = _profile(rate * r, KERNEL)
-        k = tl.where(live[:, None], k * tl.exp(tl.minimum(rate * (shift[None, :] - r), 0.0, tl.PropagateNan.ALL)), 0.0)
+        k = tl.where(
+            live[:, None],
+            k * tl.exp(tl.minimum(rate * (shift[None, :] - r), 0.0, tl.PropagateNan.ALL)),
+            0.0,
+        )
         top += tl.sum(k * tl.load(v + at * channels + c, live, 0.0)[:, None], 0)
         bottom += tl.sum(k, 0)
     inverse = tl.where(bottom == 0, 0.0, 1 / tl.where(bottom == 0, 1.0, bottom))
@@ -96,10 +136,26 @@ def forward(
 
 @triton.jit
 def backward(
-    v: tensor, x: tensor, lengthscale: tensor, used: tensor, eps: tensor, out: tensor, scale: tensor,
-    nodes: tensor, shifts: tensor, points: tensor, channels: tensor, count: tensor,
-    grad: tensor, grad_v: tensor, grad_length: tensor, grad_x: tensor,
-    DIMS: constexpr, TILE: constexpr, KERNEL: constexpr, SHIFTED: constexpr,
+    v: tensor,
+    x: tensor,
+    lengthscale: tensor,
+    used: tensor,
+    eps: tensor,
+    out: tensor,
+    scale: tensor,
+    nodes: tensor,
+    shifts: tensor,
+    points: tensor,
+    channels: tensor,
+    count: tensor,
+    grad: tensor,
+    grad_v: tensor,
+    grad_length: tensor,
+    grad_x: tensor,
+    DIMS: constexpr,
+    TILE: constexpr,
+    KERNEL: constexpr,
+    SHIFTED: constexpr,
 ) -> None:
     b, c, n = locate(points, channels, TILE)
     at, live = unmasked(used, b, n, points)
@@ -123,21 +179,46 @@ def backward(
         closer = e * descent * (value[:, None] - tl.load(out + node, real, 0.0)[None, :]) * rate
         of_v += tl.sum(e * k, 1)
         of_length += tl.sum(closer * r, 1)
-        pull = 2 * closer if KERNEL == 0 else tl.where(r == 0, 0.0, closer / tl.where(r == 0, 1.0, r))
+        pull = (
+            2 * closer if KERNEL == 0 else tl.where(r == 0, 0.0, closer / tl.where(r == 0, 1.0, r))
+        )
         for d in tl.static_range(DIMS):
             along = tl.sum(pull * gaps(x, at, live, nodes, g, real, d, DIMS, DIMS), 1)
             of_x += tl.where(axis == d, along[:, None], 0.0)
     if KERNEL == 0:
         of_length *= 2
-    write(grad_v, grad_length, grad_x, at * channels + c, n < points, live, of_v, of_length / length, of_x, DIMS)
+    write(
+        grad_v,
+        grad_length,
+        grad_x,
+        at * channels + c,
+        n < points,
+        live,
+        of_v,
+        of_length / length,
+        of_x,
+        DIMS,
+    )
 
 
 @triton.jit
 def write(
-    grad_v: tensor, grad_length: tensor, grad_x: tensor, at: tensor, exists: tensor, live: tensor,
-    of_v: tensor, of_length: tensor, of_x: tensor, DIMS: constexpr,
+    grad_v: tensor,
+    grad_length: tensor,
+    grad_x: tensor,
+    at: tensor,
+    exists: tensor,
+    live: tensor,
+    of_v: tensor,
+    of_length: tensor,
+    of_x: tensor,
+    DIMS: constexpr,
 ) -> None:
     axis = tl.arange(0, 4)[None, :]
     tl.store(grad_v + at, tl.where(live, of_v, 0.0), exists)
     tl.store(grad_length + at, tl.where(live, of_length, 0.0), exists)
-    tl.store(grad_x + at[:, None] * DIMS + axis, tl.where(live[:, None], of_x, 0.0), exists[:, None] & (axis < DIMS))
+    tl.store(
+        grad_x + at[:, None] * DIMS + axis,
+        tl.where(live[:, None], of_x, 0.0),
+        exists[:, None] & (axis < DIMS),
+    )

@@ -10,14 +10,28 @@ from .triton_dense import gaps, locate, squares, unmasked, write
 
 @triton.jit
 def _dot(a: tensor, b: tensor) -> tensor:
-    return tl.dot(a, b, input_precision="ieee", out_dtype=a.dtype)  # the default, TF32, keeps 3 digits
+    return tl.dot(
+        a, b, input_precision="ieee", out_dtype=a.dtype
+    )  # the default, TF32, keeps 3 digits
 
 
 @triton.jit
 def forward(
-    v: tensor, x: tensor, lengthscale: tensor, used: tensor, eps: tensor, out: tensor, scale: tensor,
-    row_nodes: tensor, last: tensor, points: tensor, channels: tensor, rows: tensor, columns: tensor,
-    DIMS: constexpr, TILE: constexpr,
+    v: tensor,
+    x: tensor,
+    lengthscale: tensor,
+    used: tensor,
+    eps: tensor,
+    out: tensor,
+    scale: tensor,
+    row_nodes: tensor,
+    last: tensor,
+    points: tensor,
+    channels: tensor,
+    rows: tensor,
+    columns: tensor,
+    DIMS: constexpr,
+    TILE: constexpr,
 ) -> None:
     program = tl.program_id(0).to(tl.int64)
     down, across = tl.cdiv(rows, TILE), tl.cdiv(columns, TILE)
@@ -43,10 +57,25 @@ def forward(
 
 @triton.jit
 def backward(
-    v: tensor, x: tensor, lengthscale: tensor, used: tensor, eps: tensor, out: tensor, scale: tensor,
-    row_nodes: tensor, last: tensor, points: tensor, channels: tensor, rows: tensor, columns: tensor,
-    grad: tensor, grad_v: tensor, grad_length: tensor, grad_x: tensor,
-    DIMS: constexpr, TILE: constexpr,
+    v: tensor,
+    x: tensor,
+    lengthscale: tensor,
+    used: tensor,
+    eps: tensor,
+    out: tensor,
+    scale: tensor,
+    row_nodes: tensor,
+    last: tensor,
+    points: tensor,
+    channels: tensor,
+    rows: tensor,
+    columns: tensor,
+    grad: tensor,
+    grad_v: tensor,
+    grad_length: tensor,
+    grad_x: tensor,
+    DIMS: constexpr,
+    TILE: constexpr,
 ) -> None:
     b, c, n = locate(points, channels, TILE)
     at, live = unmasked(used, b, n, points)
@@ -73,10 +102,25 @@ def backward(
             of_v += tl.sum(through_top, 1)
             of_length += tl.sum(of_log * gap * gap, 1)
             of_x += tl.where(axis == DIMS - 1, tl.sum(of_log * gap, 1)[:, None], 0.0)
-            of_left += _dot(right, tl.trans(of_top)) * value[:, None] + _dot(right, tl.trans(of_bottom))
+            of_left += _dot(right, tl.trans(of_top)) * value[:, None] + _dot(
+                right, tl.trans(of_bottom)
+            )
         of_left *= left
         of_length += tl.sum(of_left * square, 1)
         for d in tl.static_range(DIMS - 1):
-            along = tl.sum(of_left * gaps(x, at, live, row_nodes, i, i < rows, d, DIMS, DIMS - 1), 1)
+            along = tl.sum(
+                of_left * gaps(x, at, live, row_nodes, i, i < rows, d, DIMS, DIMS - 1), 1
+            )
             of_x += tl.where(axis == d, along[:, None], 0.0)
-    write(grad_v, grad_length, grad_x, at * channels + c, n < points, live, of_v, -2 * rate * of_length / length, -2 * rate * of_x, DIMS)
+    write(
+        grad_v,
+        grad_length,
+        grad_x,
+        at * channels + c,
+        n < points,
+        live,
+        of_v,
+        -2 * rate * of_length / length,
+        -2 * rate * of_x,
+        DIMS,
+    )

@@ -16,12 +16,15 @@ MAX_NODES = 200_000
 Key = tuple[Any, ...]
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in "sin cos tan sinh cosh tanh exp log sqrt abs sign".split()},
+    **{
+        name: getattr(np, name)
+        for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign"]
+    },
     "erf": special.erf,
     "softplus": lambda x: np.logaddexp(0, x),
     "sigmoid": special.expit,
 }
-_NUMERIC = {**FUNCTIONS, "add": np.add, "sub": np.subtract, "mul": np.multiply}
+_NUMERIC: dict[str, Any] = {**FUNCTIONS, "add": np.add, "sub": np.subtract, "mul": np.multiply}
 _NUMERIC |= {"div": np.divide, "pow": np.power}
 
 

@@ -4,7 +4,6 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._extension import launch, native
@@ -53,7 +52,7 @@ def _compile(inputs: Sequence[Sequence[Expr]], outputs: Sequence[Sequence[Expr]]
 
 
 def _execute(code: Code, tensors: Sequence[Tensor], shape: Sequence[int]) -> None:
-    arrays = [tensor.numpy(force=True) for tensor in tensors]
+    arrays = [tensor.numpy() for tensor in tensors]
     launch(native.pointwise, *code, arrays, *shape)
 
 

@@ -12,7 +12,6 @@ class State:
     `gram` and `basis` have an entry for the rows and one for the columns. None means no rotation.
     """
 
-    group: int
     value: Tensor
     mean: Tensor
     square: Tensor

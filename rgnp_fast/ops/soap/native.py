@@ -1,9 +1,8 @@
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from .._extension import launch, kernels, view
+from .._extension import kernels, launch, view
 from . import State
 
 
@@ -13,18 +12,19 @@ class Updater:
     def __init__(self, states: Sequence[State], betas: tuple[float, float], clip: float) -> None:
         self.betas, self.clip, self.shapes = betas, clip, [s.value.shape for s in states]
         self.views = [
-            (s.group, *map(view, (s.value, s.mean, s.square, s.gram[0], s.basis[0])))
-            + (view(s.gram[1]), view(s.basis[1]))
-            for s in states
+            tuple(map(view, (s.value, s.mean, s.square, *s.gram, *s.basis))) for s in states
         ]
 
-    def __call__(self, grads: Sequence[Tensor], rates: Sequence[float], step: int) -> Tensor | bool:
+    def __call__(self, grads: Sequence[Tensor], rate: float, step: int) -> Tensor | bool:
         beta1, beta2 = self.betas
-        arrays = [g.contiguous().numpy().reshape(s) for g, s in zip(grads, self.shapes, strict=True)]
-        return launch(kernels(grads[0]).soap, 
+        arrays = [
+            g.contiguous().numpy().reshape(s) for g, s in zip(grads, self.shapes, strict=True)
+        ]
+        return launch(
+            kernels(grads[0]).soap,
             self.views,
             arrays,
-            rates,
+            rate,
             beta1,
             beta2,
             1 - beta1**step,

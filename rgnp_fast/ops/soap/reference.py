@@ -10,16 +10,13 @@ class Updater:
     def __init__(self, states: Sequence[State], betas: tuple[float, float], clip: float) -> None:
         self.states, self.betas, self.clip = states, betas, clip
 
-    def __call__(self, grads: Sequence[Tensor], rates: Sequence[float], step: int) -> Tensor | bool:
+    def __call__(self, grads: Sequence[Tensor], rate: float, step: int) -> Tensor | bool:
         """Updates in place. Returns whether the gradient was finite; if not, no weight moves."""
         beta1, beta2 = self.betas
-        squares = grads[0].new_zeros(len(rates), dtype=torch.float64)
+        length = torch.stack([grad.double().square().sum() for grad in grads]).sum().sqrt()
+        finite, factor = length.isfinite(), (self.clip / length).clamp(max=1).to(grads[0].dtype)
         for state, grad in zip(self.states, grads, strict=True):
-            squares[state.group] += grad.double().square().sum()
-        finite = squares.isfinite().all()
-        factors = (self.clip / squares.sqrt()).clamp(max=1).to(grads[0].dtype)
-        for state, grad in zip(self.states, grads, strict=True):
-            g = torch.where(finite, grad.reshape(state.value.shape) * factors[state.group], 0)
+            g = torch.where(finite, grad.reshape(state.value.shape) * factor, 0)
             for gram, side in zip(state.gram, (g, g.mT), strict=True):
                 if gram is not None:
                     gram.lerp_(side @ side.mT, 1 - beta2)
@@ -31,5 +28,5 @@ class Updater:
             move = state.mean / ((state.square / (1 - beta2**step)).sqrt() + 1e-12)
             move = move if left is None else left @ move
             move = move if right is None else move @ right.mT
-            state.value.sub_(move * finite, alpha=rates[state.group] / (1 - beta1**step))
+            state.value.sub_(move * finite, alpha=rate / (1 - beta1**step))
         return finite

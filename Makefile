@@ -1,0 +1,58 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := pyproject.toml CMakeLists.txt $(shell find csrc -type f)
+
+.PHONY: demo test lint install bench paper gallery sanitize
+
+demo: .venv/base
+	$(BIN)/rgnp train poisson --out runs/demo --overwrite
+	$(BIN)/rgnp evaluate runs/demo
+
+test: lint
+	$(BIN)/pytest -q
+
+lint: .venv/test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(shell find csrc -type f)
+
+install: .venv/base
+
+bench: .venv/bench
+	$(BIN)/pytest -q benchmarks
+	$(BIN)/python benchmarks/large_grids.py
+	$(BIN)/python benchmarks/against_deepxde.py
+	$(BIN)/python benchmarks/report.py
+
+paper: .venv/base
+	$(BIN)/python benchmarks/paper.py
+	$(BIN)/python benchmarks/posteriors.py
+	$(BIN)/python benchmarks/closed_forms.py
+	$(BIN)/python benchmarks/report.py
+
+gallery: .venv/base
+	$(BIN)/python benchmarks/gallery.py
+	$(BIN)/python examples/pictures.py
+	$(BIN)/python benchmarks/report.py
+
+sanitize: .venv/test
+	sh tests/sanitize.sh
+
+# torch goes in first and pinned, so that pip takes a local CPU build where there is one.
+.venv/torch:
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q torch==2.13.0
+	touch $@
+
+.venv/base: .venv/torch $(SOURCES)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/test: .venv/torch $(SOURCES)
+	$(BIN)/pip install -q -e ".[test,triton,keops]"
+	touch $@ .venv/base
+
+.venv/bench: .venv/torch $(SOURCES)
+	$(BIN)/pip install -q -e ".[test,triton,keops,bench]"
+	touch $@ .venv/test .venv/base

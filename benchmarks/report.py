@@ -1,0 +1,308 @@
+"""Rewrites the tables and plots in docs/ from the figures that the benchmarks have recorded.
+
+A table stands between `<!-- name -->` and `<!-- end -->`. One with no records is left as it is.
+"""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from paper import ROWS
+from race import OURS
+from records import recorded
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows] if rows else []
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def short(value: float | Sequence[float] | None, digits: int = 1) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(short(v, digits) for v in value)
+    return "–" if value is None else re.sub(r"e\+?(-?)0", r"e\1", f"{value:.{digits}e}")
+
+
+def percent(share: float | None) -> str:
+    return "–" if share is None or np.isnan(share) else f"{100 * share:.1f}"
+
+
+def rival(contenders: dict) -> str | None:
+    others = [name for name in contenders if name not in (OURS, "KeOps")]
+    return min(others, key=lambda name: contenders[name]["ms"][1], default=None)
+
+
+def speed() -> str:
+    rows, bars = [], {}
+    for name, run in recorded("speed").items():
+        contenders, steps = run["contenders"], run.get("steps", 1)
+        low, ours, high = np.array(contenders[OURS]["ms"]) / steps
+        row = [name, f"{ours:.3g} ({low:.3g}–{high:.3g})", f"{contenders[OURS]['mib']:.0f}"]
+        notes = [f"KeOps {contenders['KeOps']['ms'][1]:.3g} ms"] if "KeOps" in contenders else []
+        if "gflop" in run:
+            notes.append(
+                f"{1e5 * run['gflop'] / ours / run['best_rate']:.0f}% of {run['best_rate']:.0f} GFLOP/s"
+            )
+        if best := rival(contenders):
+            theirs = contenders[best]["ms"][1] / steps
+            row += [
+                best,
+                f"{theirs:.3g}",
+                f"{contenders[best]['mib']:.0f}",
+                f"**{theirs / ours:.1f}×**",
+            ]
+            bars |= {} if "x10" in name else {name: theirs / ours}
+        rows.append([*row, *["–"] * (7 - len(row)), "; ".join(notes)])
+    if bars:
+        figure = Figure((7.5, 0.8 + 0.22 * len(bars)), layout="constrained")
+        ax = figure.subplots()
+        ax.bar_label(
+            ax.barh(list(bars)[::-1], list(bars.values())[::-1], color="#1f5fa8"), fmt=" %.1f×"
+        )
+        ax.axvline(1, color="black", lw=1)
+        ax.set(
+            xlabel="times faster than the best rival, forward and backward",
+            xlim=(0, 1.12 * max(bars.values())),
+        )
+        figure.savefig(DOCS / "images" / "speed.png", dpi=100)
+    return table(
+        ["Work", "ms (quartiles)", "MiB", "Fastest rival", "ms", "MiB", "Ratio", "Notes"], rows
+    )
+
+
+def profile() -> str:
+    runs = {name: run["parts"] for name, run in recorded("profile").items()}
+    parts = list(next(iter(runs.values()), ()))
+    return table(
+        ["Part", *(f"ms, {n}" for n in runs)],
+        [[p, *(f"{r[p]:.1f}" for r in runs.values())] for p in parts],
+    )
+
+
+def deepxde() -> str:
+    rows = [
+        [
+            n,
+            short(r["their_mnse"]),
+            short(r["mnse"]),
+            f"{r['steps']:,}",
+            f"{r['seconds']:.1f}",
+            f"**{r['their_seconds'] / r['seconds']:.0f}×**",
+        ]
+        for n, r in recorded("deepxde").items()
+    ]
+    return table(
+        ["Problem", "DeepXDE's MNSE u", "Ours", "Our steps", "Our seconds", "Sooner by"], rows
+    )
+
+
+def large() -> str:
+    if runs := recorded("scaling"):
+        figure = Figure((9, 3.4), layout="constrained")
+        for ax, key, label in zip(
+            figure.subplots(1, 2), ("seconds", "mib"), ("seconds", "peak memory, MiB"), strict=True
+        ):
+            for name, run in runs.items():
+                ax.loglog(
+                    list(map(int, run["lattices"])),
+                    [max(r[key], 1e-3) for r in run["lattices"].values()],
+                    "o-",
+                    label=name,
+                )
+            ax.set_xticks([8, 16, 32, 64, 128], [f"{n}³" for n in (8, 16, 32, 64, 128)])
+            ax.set_xticks([], minor=True)
+            ax.set(xlabel="lattice", ylabel=label)
+        ax.legend(frameon=False)
+        figure.savefig(DOCS / "images" / "scaling.png", dpi=100)
+    titles = {
+        "projection": "RBF projection, 100,000 points × 16 channels onto 64³, both ways",
+        "predict": "`predict` at 256³ points, four fields, beyond its input and output",
+    }
+    return table(
+        ["Work", "Seconds", "Peak MiB"],
+        [
+            [titles[n], f"{r['seconds']:.0f}", f"{r['mib']:.0f}"]
+            for n, r in recorded("large").items()
+        ],
+    )
+
+
+def seeds_of(row: str) -> list[dict]:
+    return [run for name, run in recorded("paper").items() if name.split()[0] == row]
+
+
+def scored(scores: list[dict]) -> str:
+    """The mean over seeds, the spread over cases, and the worst seed."""
+    means = [s["mnse"] for s in scores]
+    worst = f" (≤ {short(max(means))})" if len(scores) > 1 else ""
+    return f"{short(np.mean(means))} ± {short(np.mean([s['spread'] for s in scores]), 0)}{worst}"
+
+
+def paper() -> str:
+    rows = []
+    for name, row in ROWS.items():
+        if not (runs := seeds_of(name)):
+            continue
+
+        def mean(*keys: str, runs: list[dict] = runs) -> float:
+            return float(
+                np.mean([run[keys[0]][keys[1]] if keys[1:] else run[keys[0]] for run in runs])
+            )
+
+        fields = {f: [run["fields"][f] for run in runs] for f in runs[0]["fields"]}
+        steps = f", {runs[0]['steps']:,} steps" if "steps" in runs[0] else ""
+        covered = (
+            mean("within_2_sigma")
+            if "within_2_sigma" in runs[0]
+            else fields["u"][0]["within_2_sigma"]
+        )
+        rows.append(
+            [
+                f"`{name.split('-')[0]}`, {row.title}{steps}",
+                str(len(runs)),
+                "<br>".join(f"{f} " * (len(fields) > 1) + scored(s) for f, s in fields.items()),
+                scored([run["z_one_pass"] for run in runs]),
+                scored([run["z_refined"] for run in runs]) if "z_refined" in runs[0] else "–",
+                percent(covered),
+                percent(mean("z_one_pass", "within_2_sigma")),
+                f"{mean('minutes'):.1f} on {runs[0]['threads']}",
+            ]
+        )
+        if row.paper:
+            u, z, *shares, minutes = row.paper
+            shares = ["–" if s is None else str(s).strip("()") for s in shares]
+            rows.append(
+                [
+                    "*the paper*",
+                    "",
+                    *(
+                        f"*{c}*"
+                        for c in (short(u, 2), short(z, 2), "–", *shares, f"{minutes} on a GPU")
+                    ),
+                ]
+            )
+    header = [
+        "Row",
+        "Seeds",
+        "MNSE u",
+        "MNSE z, one pass",
+        "MNSE z, refined",
+        "u in 2σ, %",
+        "z in 2σ, %",
+        "Minutes on threads",
+    ]
+    return table(header, rows)
+
+
+def beyond() -> str:
+    rows = []
+    for name in ROWS:
+        runs = seeds_of(name)
+        for key, title in (
+            ("velocity", "MNSE of the velocity vector"),
+            ("z_noisy", "MNSE of ν from 200 velocity readings at σ = 0.05"),
+        ):
+            rows += (
+                [[f"`{name}`", title, scored([run[key] for run in runs])]]
+                if runs and key in runs[0]
+                else []
+            )
+        if runs and "calibrated" in runs[0]:
+            shares = ", ".join(
+                f"{percent(run['within_2_sigma'])} → {percent(run['calibrated'])}" for run in runs
+            )
+            rows.append(
+                [
+                    f"`{name}`",
+                    "% in 2σ for each seed, as trained → after `calibrate` on 20 cases",
+                    shares,
+                ]
+            )
+    return table(["Problem", "Measure", "Result"], rows)
+
+
+def closed_forms() -> str:
+    rows = [
+        [
+            f"`{n}`",
+            short(r["mnse"]),
+            percent(r["within_2_sigma"]),
+            f"{r['minutes']:.1f} on {r['threads']}",
+        ]
+        for n, r in recorded("closed_forms").items()
+    ]
+    return table(["Problem", "MNSE (worst field)", "In 2σ, %", "Minutes on threads"], rows)
+
+
+def gallery() -> str:
+    rows = [
+        [
+            f"`{n}`",
+            short(r["error"]),
+            percent(r.get("coverage")),
+            f"{r['minutes']:.1f} on {r['threads']}",
+        ]
+        for n, r in recorded("gallery").items()
+    ]
+    return table(
+        ["Example", "Error", "95% interval holds the truth, %", "Minutes on threads"], rows
+    )
+
+
+def posterior() -> str:
+    rows = [
+        [
+            f"`{n}`",
+            f"{r['bayes']:.3f}",
+            *(
+                c
+                for k in ("one_pass", "refined")
+                for c in (f"{r[k]['ratio']:.3f}", percent(r[k]["within_2_sigma"]))
+            ),
+        ]
+        for n, r in recorded("posterior").items()
+    ]
+    return table(
+        [
+            "Problem",
+            "Bayes' squared error",
+            "One pass / Bayes",
+            "In 2σ, %",
+            "Refined / Bayes",
+            "In 2σ, %",
+        ],
+        rows,
+    )
+
+
+def posterior_speed() -> str:
+    keys = "one_pass_ms", "refined_ms", "slowest_ms", "effective_samples", "metropolis_ms"
+    rows = [
+        [f"`{n}`", *(f"{r[k]:,.0f}" for k in keys)] for n, r in recorded("posterior_speed").items()
+    ]
+    return table(
+        [
+            "Problem",
+            "One pass, ms",
+            "Refined, ms",
+            "Slowest of 20, ms",
+            "Effective samples",
+            "Metropolis for as many, ms",
+        ],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    for page in DOCS.glob("*.md"):
+
+        def rewritten(match: re.Match) -> str:
+            return f"<!-- {match[1]} -->\n{globals()[match[1]]() or match[2]}<!-- end -->"
+
+        page.write_text(
+            re.sub(r"<!-- (\w+) -->\n(.*?)<!-- end -->", rewritten, page.read_text(), flags=re.S)
+        )
