@@ -104,7 +104,7 @@ class Sampler:
         self.pool = {
             "x": x,
             "params": params,
-            "size": size.minimum(float(__import__("os").environ.get("X", 20)) * size.mean()),
+            "size": size.minimum(20 * size.mean()),
         }
 
     def _choose(self, weights: Tensor, count: int) -> Tensor:
@@ -124,9 +124,7 @@ class Sampler:
         if not self.pool or step % _POOL_STEPS == 0:
             self._search()
         half, priors = (s.batch + 1) // 2, self.surrogate.priors
-        cases = self._choose(
-            self.pool["size"].mean(1) ** float(__import__("os").environ.get("Y", 1)), half
-        )
+        cases = self._choose(self.pool["size"].mean(1), half)
         x = self.pool["x"][cases[:, None], self._choose(self.pool["size"][cases], s.points)]
         z = priors.standard(self.pool["params"][cases])
         # Moved a little, or the network would fit the pool's few worst points and nothing else.

@@ -18,6 +18,9 @@ from .ranks import Ranks
 from .replay import Replay
 from .sampling import Sampler
 
+# Against data, the physics counts as a grid of this many points, whatever `points` is.
+_VIRTUAL_POINTS = 512
+
 
 def _gradient(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
     return list(torch.autograd.grad(loss, parameters, materialize_grads=True))
@@ -136,7 +139,8 @@ class Trainer:
             mean_square = mean_square + square.detach() / surrogate.fields
         total, statistics = bound.sum() / s.batch, [mean_square.sum() / s.batch]
         if self.data is not None:
-            total = total + self.data.log_likelihood(surrogate, self.generator, self.ranks)
+            likelihood = self.data.log_likelihood(surrogate, self.generator, self.ranks)
+            total = total + likelihood * (1 if s.coupled else s.points / _VIRTUAL_POINTS)
         if not s.coupled or surrogate.gicnet is None:
             return _gradient(-total, self.groups[0]) + statistics
         term, moved = self._coupled(u, x, params, valid)
