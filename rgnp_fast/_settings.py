@@ -116,10 +116,21 @@ def resolve(problem: Problem, given: Mapping[str, Any]) -> Settings:
         {"points": 6, "readings": 100, "lattice": 4, "inverse_batch": 24},
         {"points": 6, "readings": 100, "lattice": 4, "inverse_batch": 24},
     ][len(problem.domain) - 1]  # type: ignore[assignment]
-    # Advancing through time keeps a growing solution from settling on the trivial one.
-    by_dims |= {} if time_axis(problem) is None else {"march": 0.2}
-    table = checked(problem._keys["train"], f"{problem.name}, train: ")
-    values: dict[str, Any] = by_dims | table | checked(given)
+    values = by_dims | checked(problem._keys["train"], f"{problem.name}, train: ") | checked(given)
+    sampling, time = values.get("sampling"), time_axis(problem)
+    if sampling == "fixed":  # a grid that never moves needs many more nodes
+        values["points"] = checked(given).get(
+            "points", max(values.get("points", 0), (30, 225, 512, 1296)[len(problem.domain) - 1])
+        )
+        values["batch"] = checked(given).get(
+            "batch", min(values.get("batch", 192), max(4, 2048 // values["points"]))
+        )
+    elif (
+        not callable(sampling)
+        and time is not None
+        and not any(((time, 1.0),) in c.sites for c in problem._conditions)
+    ):
+        values.setdefault("march", 0.2)  # keeps a growing solution from settling on the trivial one
     return Settings(**values)
 
 

@@ -127,4 +127,4 @@ class Surrogate(torch.nn.Module):
         assert self.gicnet is not None
         unit = self.spread.clamp(min=1e-150)
         known = self.priors.standard(params)[:, self.unknown :]
-        return self.gicnet(x, anomaly / unit, known, noise / unit)
+        return self.gicnet(x, (anomaly / unit).clamp(-1e6, 1e6), known, noise / unit)

@@ -12,7 +12,7 @@ from ..inference import metrics
 from ..io.cases import read_data
 from . import options
 
-_REFINED = 200  # cases at most
+_REFINED = 100  # cases at most
 
 
 def _declare(command: ArgumentParser, required: bool) -> None:

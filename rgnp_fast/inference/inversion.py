@@ -111,11 +111,7 @@ def infer(
             )
             continue
         posterior = Posterior(surrogate, x[b], readings[b], params[b], noise, generator)
-        rows.append(
-            posterior.solve(
-                None if guess is None else (guess.mean[b].detach(), guess.stddev[b].detach())
-            )
-        )
+        rows.append(posterior.solve(None if guess is None else guess.mean[b].detach().nan_to_num()))
         for message in posterior.doubts:
             doubts[message].append(b)
     _report(doubts, batch)

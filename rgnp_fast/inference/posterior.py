@@ -175,13 +175,13 @@ class Posterior:
         marks = (torch.arange(count, device=weights.device) + self._random(False, 1)) / count
         return torch.searchsorted(weights.cumsum(0), marks).clamp(max=len(weights) - 1)
 
-    def _modes(self, guess: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
+    def _modes(self, guess: Tensor | None) -> tuple[Tensor, Tensor]:
         z = self.priors.from_uniform(self._random(False, 96, self.size))
-        self._weigh(0 * z[0] if guess is None else guess[0].clamp(-self.limit, self.limit))
+        self._weigh(0 * z[0] if guess is None else guess.clamp(-self.limit, self.limit))
         # The best few of the prior's draws, and as many others: a narrow mode has poor neighbours.
         starts = z[self._log_density(z).argsort(descending=True)[[0, 1, 2, 4, 8, 16, 32, 64]]]
         if guess is not None:
-            starts[3] = guess[0].clamp(-self.limit, self.limit)
+            starts[3] = guess.clamp(-self.limit, self.limit)
         z, value = self._climb(starts, 20)
         self._weigh(z[value.argmax()])
         return self._climb(z, 20)
@@ -217,7 +217,7 @@ class Posterior:
                 f"the refinement has fewer than {_POOR} effective samples, so its error bars are unreliable"
             )
 
-    def solve(self, guess: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def solve(self, guess: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The mean and deviation [Z] and samples [S, Z] in the user's units, and their worth."""
         count = min(1536, max(400, 120_000 // len(self.x)))
         with torch.no_grad():

@@ -3,8 +3,10 @@
 import importlib
 import math
 import os
+import pkgutil
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -18,10 +20,14 @@ from torch import Tensor
 native: Any = None
 failure: str | None = None
 shares_threads = False
+# Run from a clone, the sources there hide the installed copy, which holds the extension.
+_package = sys.modules["rgnp_fast"]
+_package.__path__ = pkgutil.extend_path(_package.__path__, "rgnp_fast")
 try:
     native = importlib.import_module("rgnp_fast._native")
 except ImportError as error:
     failure = f"the compiled extension did not load ({error}); reinstall rgnp-fast"
+    warnings.warn(f"{failure}. Until then it runs on plain torch, much more slowly", stacklevel=2)
 else:
     shares_threads = any(
         native.share_threads_with(str(library))

@@ -18,7 +18,20 @@ MAX_NESTING = 64
 MAX_DEGREE = 64
 MAX_OPERATIONS = 20_000  # in one expression, once definitions and derivatives are written out
 MAX_WORK = 300_000  # the same count, summed over every step of reading one problem
-FUNCTIONS = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "erf", "softplus"]
+FUNCTIONS = [
+    "sin",
+    "cos",
+    "tan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "exp",
+    "log",
+    "sqrt",
+    "abs",
+    "erf",
+    "softplus",
+]
 RESERVED = {*FUNCTIONS, "chebyshev", "pi"}
 
 _TOKEN = re.compile(

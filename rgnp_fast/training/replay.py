@@ -90,10 +90,13 @@ class Replay:
             outputs = self.function(key, *static)
         recording = static, recorder.calls, [t.detach() for t in outputs]
         self.generator.set_state(start)
-        agrees = recorder.replayable and all(
-            (a - b).abs().max() <= 1e-4 * b.abs().max()
-            for a, b in zip(self._play(recording, inputs), expected, strict=True)
-        )
+        try:
+            agrees = recorder.replayable and all(
+                (a - b).abs().max() <= 1e-4 * b.abs().max()
+                for a, b in zip(self._play(recording, inputs), expected, strict=True)
+            )
+        except (RuntimeError, TypeError):  # an operation whose `out=` form is stricter
+            agrees = False
         self.generator.set_state(start)
         return recording if agrees else None
 

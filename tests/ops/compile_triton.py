@@ -48,7 +48,7 @@ for dtype in (torch.float32, torch.float64):
             *[torch.ones(2)] * dims,
         )
         exercise(projection, projection_config.Config(kernel, eps), *tensors)
-    for rank in range(density.MAX_RANK + 1):
+    for rank in range(density.TRITON_RANK + 1):
         exercise(
             density,
             None,

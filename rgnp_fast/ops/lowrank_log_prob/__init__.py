@@ -9,6 +9,7 @@ from torch import Tensor
 from .._dispatch import Op, floating
 from . import reference
 
+TRITON_RANK = 64  # the largest that its kernels hold
 _CONFIG = SimpleNamespace(key="")
 op = Op("lowrank_log_prob", reference.apply, lambda key: _CONFIG)
 
@@ -29,6 +30,8 @@ def lowrank_log_prob(
         value=value, loc=loc, cov_factor=cov_factor, cov_diag=cov_diag
     )
     shape = value.shape
+    if backend is None and value.is_cuda and factor.shape[-1] > TRITON_RANK:
+        backend = "reference"
     if len(shape) == 2 and shape == loc.shape == diag.shape == factor.shape[:-1]:
         return op(_CONFIG, backend, value, loc, factor, diag)
     shapes = [shape, loc.shape, factor.shape[:-1], diag.shape]

@@ -10,11 +10,11 @@ from triton.language import constexpr, tensor
 
 from .._backends import BackendError
 from .._triton import launch, pieces
+from . import TRITON_RANK
 from .native import allocate
 from .reference import refuse_diagonal
 
 __all__ = ["allocate", "backward", "forward"]
-MAX_RANK = 64
 
 
 @triton.jit
@@ -127,8 +127,10 @@ def _backward(
 
 
 def _constants(rank: int) -> dict[str, int]:
-    if rank > MAX_RANK:
-        raise BackendError(f"lowrank_log_prob on 'triton' holds ranks up to {MAX_RANK}, not {rank}")
+    if rank > TRITON_RANK:
+        raise BackendError(
+            f"lowrank_log_prob on 'triton' holds ranks up to {TRITON_RANK}, not {rank}"
+        )
     size = next(size for size in (2, 8, 16, 64) if rank <= size)
     return {"R": size, "BLOCK": max(2, min(256, 4096 // size**2))}
 

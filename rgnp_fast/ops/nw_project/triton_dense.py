@@ -63,7 +63,11 @@ def unmasked(used: tensor, b: tensor, n: tensor, points: tensor) -> tuple[tensor
 
 @triton.jit
 def _rate(length: tensor, KERNEL: constexpr) -> tensor:
-    rate = 0.5 / (length * length) if KERNEL == 0 else tl.sqrt(tl.zeros_like(length) + (2 * KERNEL - 1)) / length
+    rate = (
+        0.5 / (length * length)
+        if KERNEL == 0
+        else tl.sqrt(tl.zeros_like(length) + (2 * KERNEL - 1)) / length
+    )
     return rate
 
 
