@@ -6,7 +6,8 @@ posterior so far, which is what follows a curved ridge. Everything is in standar
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,10 +19,24 @@ from ..physics.priors import NORMAL_SPAN
 from .belief import SAMPLES
 
 _PIECE = 1 << 16  # points that go through the emulator at once
+# By dimension: about how many independent values the rest of the emulator's error has, beyond its
+# smooth part. More readings than that do not average it away.
+_INDEPENDENT = (1000, 40, 12, 12)
 _ROUNDS = 6
 _FREEDOM = 8  # of the Student distributions
 _FROM_PRIOR = 0.05  # the share of draws that guard against a missed mode
 _POOR = 100  # fewer effective samples than this earn a warning
+
+
+def _smooth_basis(x: Tensor) -> Tensor:
+    """Cosines [N, K] over the unit box, weighted by a falling spectrum to a variance near 1."""
+    dims, side = x.shape[1], torch.arange(16, dtype=x.dtype, device=x.device)
+    waves = torch.cartesian_prod(*[side[: (16, 8, 5, 4)[dims - 1]]] * dims).view(-1, dims)
+    power = (1 + waves.square().sum(1) / 4) ** -(dims / 2 + 1.5)
+    power, kept = power.sort(descending=True, stable=True)
+    power, waves = power[:48], waves[kept[:48]]
+    basis = math.prod((math.pi * x[:, d, None] * waves[:, d]).cos() for d in range(dims))
+    return basis * (power / (power * 0.5 ** (waves > 0).sum(1)).sum()).sqrt()
 
 
 class Mixture(NamedTuple):
@@ -75,22 +90,39 @@ class Posterior:
         return torch.cat([self.priors.physical(z), self.known.expand(len(z), -1)], 1)
 
     def _weigh(self, z: Tensor) -> None:
-        """Sets each reading's weight, with the emulator's uncertainty at z."""
+        """Sets the readings' covariance: the noise, and the emulator's error at z.
+
+        That error is mostly smooth, so many readings do not average it away as they do noise. Its
+        smooth part is low-rank, and enters as |misfit|^2 - |misfit @ smooth|^2.
+        """
         params = self._params(z[None])
-        own = torch.cat(
-            [self.surrogate.field(x[None], params).stddev[0] for x in self.x.split(_PIECE)]
-        ).square()
+        pieces = [self.surrogate.field(x[None], params).stddev[0] for x in self.x.split(_PIECE)]
+        own = torch.cat(pieces).square()
         counts = self.seen.sum(0).clamp(min=1)
-        own = own + 0.1 * (own * self.seen).sum(0) / counts + (1e-5 * self.surrogate.spread) ** 2
-        # The emulator's error is smooth, so many readings do not average it away as they do noise.
-        own = own * (counts / (3 * self.surrogate.dims)).clamp(min=1)
-        self.weight = self.seen / (self.noise**2 + own + (1e-15 * self.y) ** 2 + 1e-300).sqrt()
-        self.lenient = ((self.noise**2 + own) / (self.noise**2 + 9 * own)).nan_to_num(1.0).flatten()
+        own = own + 0.1 * (own * self.seen).sum(0) / counts
+        own = own + (1e-5 * self.surrogate.spread) ** 2
+        share = (counts / _INDEPENDENT[self.surrogate.dims - 1]).clamp(min=0.03)
+        rough = self.noise**2 + share * own + (1e-15 * self.y) ** 2 + 1e-300
+        self.weight = self.seen / rough.sqrt()
+        self.lenient = rough / (rough + 9 * own)
+        factor = (own.sqrt() * self.weight).T[..., None] * _smooth_basis(self.x)
+        values, vectors = torch.linalg.eigh(factor.mT @ factor)
+        self.smooth = factor @ (vectors / (1 + values.clamp(min=0)[:, None]).sqrt())  # [F, N, K]
+
+    def _gram(self, misfits: Callable[[slice], Tensor], together: int) -> Tensor:
+        """Inner products [B, K, K] of misfits [B, K, rows, F], under the readings' covariance."""
+        gram: Any = 0
+        along: Any = 0
+        for rows in self._pieces(together):
+            r = misfits(rows)
+            gram = gram + r.flatten(2) @ r.flatten(2).mT
+            along = along + torch.einsum("bknf,fnm->bkfm", r, self.smooth[:, rows]).flatten(2)
+        return gram - along @ along.mT
 
     def _misfit(self, z: Tensor, rows: slice = slice(None)) -> Tensor:
         x = self.x[rows]
         mean = self.surrogate.mean(x.expand(len(z), -1, -1), self._params(z))
-        return ((mean - self.y[rows]) * self.weight[rows]).flatten(1).nan_to_num(1e100)
+        return ((mean - self.y[rows]) * self.weight[rows]).nan_to_num(1e100)
 
     def _pieces(self, together: int) -> list[slice]:
         size = max(1, _PIECE // together)
@@ -101,7 +133,7 @@ class Posterior:
         return torch.where(self.priors.bounded, -math.log(2), normal).sum(1)
 
     def _log_density(self, z: Tensor) -> Tensor:
-        square = sum(self._misfit(z, rows).square().sum(1) for rows in self._pieces(len(z)))
+        square = self._gram(lambda rows: self._misfit(z, rows)[:, None], len(z))[:, 0, 0]
         return self._log_prior(z) - square / 2
 
     def _local(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -109,11 +141,13 @@ class Posterior:
         # A step that float32 networks resolve, taken towards the inside of the prior.
         h = torch.where(z > 0, -2e-3, 2e-3).double()
         moved = torch.cat([z[:, None], z[:, None] + torch.diag_embed(h)], 1).flatten(0, 1)
-        gram = z.new_zeros(len(z), self.size + 1, self.size + 1)
-        for rows in self._pieces(len(moved)):
-            r = self._misfit(moved, rows).view(len(z), self.size + 1, -1)
-            r[:, 1:] = (r[:, 1:] - r[:, :1]) / h[..., None]
-            gram += r @ r.mT
+
+        def misfit_and_slopes(rows: slice) -> Tensor:
+            r = self._misfit(moved, rows).unflatten(0, (len(z), self.size + 1))
+            r[:, 1:] = (r[:, 1:] - r[:, :1]) / h[..., None, None]
+            return r
+
+        gram = self._gram(misfit_and_slopes, len(moved))
         pull = torch.where(self.priors.bounded, 0, NORMAL_SPAN**2 * z)
         return self._log_prior(z) - gram[:, 0, 0] / 2, -gram[:, 1:, 0] - pull, gram[:, 1:, 1:]
 

@@ -14,6 +14,11 @@ from .optimiser import WARM_UP
 _POOL_STEPS = 32  # between searches for large residuals
 
 
+def _towards_ends(u: Tensor, share: float) -> Tensor:
+    """Moves uniform numbers this share of the way to Chebyshev's density."""
+    return u.lerp((u * (math.pi / 2)).sin().square(), share)
+
+
 class Grids(NamedTuple):
     x: Tensor  # [B, N, D], in unit coordinates
     params: Tensor  # [B, P]
@@ -43,7 +48,7 @@ class Sampler:
         priors = self.surrogate.priors
         u = self.rand(batch, len(priors))
         if extremes:
-            u = torch.where(priors.bounded, u.lerp((u * (math.pi / 2)).sin().square(), extremes), u)
+            u = torch.where(priors.bounded, _towards_ends(u, extremes), u)
         return priors.physical(priors.from_uniform(u))
 
     def _fixed(self, batch: int, points: int) -> Tensor:
@@ -69,15 +74,15 @@ class Sampler:
             x = self._own(batch, points) if callable(kind) else self._fixed(batch, points)
         else:
             x = self.rand(batch, points, self.surrogate.dims)
-            if kind == "boundary":  # Chebyshev's density, which interpolation needs too
-                x = x.mul_(math.pi / 2).sin_().square_()
+            if kind == "boundary":
+                x = _towards_ends(x, 0.7)
         if self.horizon < 1:
             x[..., self.time] *= self.horizon
         return x
 
     def half_near_faces(self, points: int) -> Tensor:
         x = self.rand(1, points, self.surrogate.dims)
-        x[:, ::2] = (x[:, ::2] * (math.pi / 2)).sin().square()
+        x[:, ::2] = _towards_ends(x[:, ::2], 1.0)
         return x
 
     def fresh(self, batch: int, points: int) -> Grids:
