@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..ops.pointwise.graph import Expr, apply, partial, total
-from .calculus import along, coordinate, depends_on, field_terms
+from .calculus import along, coordinate, field_terms
 from .construction import Construction, Corner, Spread, corner_between
 from .region import Probe
 
@@ -36,32 +36,22 @@ def weak_corners(
 ) -> list[Corner]:
     values = {c.sites[0]: c for one in built for c in one.exact if c.kind == "face" and not c.order}
     terms, axes = field_terms(*equations), range(probe.region.dims)
-    # A flow that starts from rest has no pressure that could speed up the fluid along a wall.
-    initial = [c for c in values.values() if spread.orders[c.axis] < max(spread.orders)]
-    at_rest = bool(initial) and not depends_on("x", *(c.target for c in initial))
-    start = {c.sites[0] for c in initial} if at_rest else set()
-
-    def trial(k: int, pressures: bool) -> list[Expr]:
+    trials = []
+    for k in (1, 2):  # two unrelated choices of N
         n = 2 + apply("sin", k + total((k + 0.7 * a) * coordinate(a) for a in axes))
-        fields = [
-            one.b + (probe.size([one.b]) or 1) * one.d * n * (pressures or bool(one.vanishing))
-            for one in built
-        ]
-        return [along([fields[term.field]], *term.axes)[0] for term in terms]
-
-    trials = {free: [trial(k, free) for k in (1, 2)] for free in {True, not start}}
+        fields = [one.b + (probe.size([one.b]) or 1) * one.d * n for one in built]
+        trials.append([along([fields[term.field]], *term.axes)[0] for term in terms])
 
     def residuals(derivatives: list[Expr], site: object) -> np.ndarray:
         found = probe(derivatives, site)
         given = {term.symbol: value for term, value in zip(terms, found, strict=True)}
         return np.nan_to_num(probe(list(equations), site, given), posinf=0, neginf=0)
 
-    typical = np.abs(residuals(trials[True][0], None)).mean((1, 2))
+    typical = np.abs(residuals(trials[0], None)).mean((1, 2))
     corners = []
     for first, second in itertools.combinations(sorted(values), 2):
         if first[0][0] != second[0][0]:
-            pair = trials[not start & {first, second}]
-            one, other = (residuals(derivatives, first + second) for derivatives in pair)
+            one, other = (residuals(trial, first + second) for trial in trials)
             fixed = np.abs(one - other).max((1, 2)) <= 1e-9 * typical
             if (fixed & (np.abs(one).mean((1, 2)) > 1e-3 * typical)).any():
                 corners.append(corner_between(values[first], values[second], spread))
