@@ -21,7 +21,7 @@ from .region import Probe
 from .scales import find_level, find_scales, pilot_growth
 from .singularities import spread_of, weak_corners
 
-_CONSTRAINT_WEIGHT = 4.0  # an equation of lower order, such as continuity, damps its errors less
+_CONSTRAINT_WEIGHT = 2.5  # an equation of lower order, such as continuity, damps its errors less
 _SOFT_WEIGHT = 0.35  # much more makes training stiff, and much less lets the condition slip
 
 
@@ -99,13 +99,10 @@ def _taper(
     built: Sequence[Construction], corners: Sequence[Corner], weak: Sequence[Corner], order: int
 ) -> Expr:
     """Derivatives are unbounded at these corners, and would swamp every other point."""
-    powers = [(c, max(0, order - c.first.order - c.second.order)) for c in corners] + [
-        (c, 1) for c in weak
-    ]
-    contacts = [one.contact for one in built if one.contact.args]
-    return product((c.distance / (c.distance + 0.1)) ** power for c, power in powers) * product(
-        (contact / (contact + 0.05)) ** order for contact in contacts
-    )
+    tapers = [(c.distance, 0.1, max(0, order - c.first.order - c.second.order)) for c in corners]
+    tapers += [(c.distance, 0.3, 1) for c in weak]
+    tapers += [(one.contact, 0.05, order) for one in built if one.contact.args]
+    return product((gap / (gap + reach)) ** power for gap, reach, power in tapers)
 
 
 def _derive(problem: Problem, fourier: int) -> Ansatz:
