@@ -1,3 +1,5 @@
+import time
+
 import pytest
 import torch
 from plain_torch import gradient, mlp
@@ -20,7 +22,9 @@ def best_product_rate():
     if DEVICE == "cpu":
         packed, array = a.to_mkldnn(), a.numpy()
         products += [lambda: torch.nn.functional.linear(packed, packed), lambda: array @ array]
-    return max(2 * 1536**3 / seconds(product) / 1e9 for product in products for _ in range(5))
+    best = max(2 * 1536**3 / seconds(product) / 1e9 for product in products for _ in range(3))
+    time.sleep(0.3)  # NumPy's threads spin for a while, and would slow whatever is timed next
+    return best
 
 
 @pytest.mark.parametrize("growth", [1, 10])

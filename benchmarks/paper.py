@@ -107,7 +107,7 @@ def ours(
     result |= metrics.field_scores(model, cases)
     result["z_one_pass"] = metrics.parameter_scores(model, cases, count, False)
     result["z_refined"] = metrics.parameter_scores(
-        model, Cases(*(t[:200] for t in cases)), count, True
+        model, Cases(*(t[: 200 if name == "poisson" else 50] for t in cases)), count, True
     )
     if name in ("beltrami", "cavity3d"):
         field = model.predict(cases.x, cases.params)

@@ -28,6 +28,7 @@ IMPLEMENTS = {
 }
 # Below this many numbers a GPU op is bound by launches, and compiling a kernel does not pay.
 SMALL = 4096
+ON_CPU = "reference" if _extension.failure else "native"
 
 
 class BackendError(RuntimeError):
@@ -86,7 +87,7 @@ def choose(backend: str | None, op: str, device: str, size: int) -> str:
             raise BackendError(f"{op} cannot run on backend '{backend}': {reason}")
         return backend
     if device == "cpu":
-        return "reference" if _extension.failure else "native"
+        return ON_CPU
     candidates = ("native", "triton", "keops") if size >= SMALL else ("native",)
     return next((name for name in candidates if not obstacle(name, op, device)), "reference")
 

@@ -16,7 +16,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from ._backends import choose
+from ._backends import ON_CPU, choose
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -179,13 +179,14 @@ class Op:
         self.traced.register_autograd(differentiate, setup_context=remember)
 
     def __call__(self, config: Any, backend: str | None, *inputs: Tensor) -> Tensor:
-        first = inputs[0]
-        compiling = torch.compiler.is_compiling()
-        if backend is None and not compiling and transforming():
-            return self.reference(config, *inputs)
-        backend = choose(
-            backend, self.name, "cpu" if first.is_cpu else first.device.type, first.numel()
-        )
+        first, compiling = inputs[0], torch.compiler.is_compiling()
+        transformed = not compiling and transforming()
+        if backend is None and transformed:
+            backend = "reference"
+        elif backend is None and first.is_cpu:
+            backend = ON_CPU
+        else:
+            backend = choose(backend, self.name, first.device.type, first.numel())
         if backend == "reference":
             return self.reference(config, *inputs)
         if backend == "keops":
@@ -193,10 +194,10 @@ class Op:
         if compiling:
             return self.traced(list(inputs), config.key, backend)[0]
         call = (self, _module(self.name, backend), config)
-        if transforming():
+        if transformed:
             return _Transformable.apply(call, *inputs)
+        tracked = first.requires_grad or any(t.requires_grad for t in inputs)
         # Forward-mode tangents also go to autograd, which refuses them rather than dropping them.
-        dual = torch.autograd.forward_ad._current_level >= 0
-        if dual or (torch.is_grad_enabled() and any(t.requires_grad for t in inputs)):
+        if (tracked and torch.is_grad_enabled()) or torch.autograd.forward_ad._current_level >= 0:
             return _apply_bare(call, *inputs)
         return _run(call[1], config, inputs, False)[0]

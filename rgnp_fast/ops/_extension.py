@@ -58,6 +58,8 @@ def empty_like(tensor: Tensor) -> Tensor:
     """Contiguous, and from the workspace if it is large."""
     if type(tensor) is Tensor and tensor.nbytes >= _LARGE:
         return workspace(tensor, tensor.shape)
+    if tensor.is_contiguous():
+        return torch.empty_like(tensor)
     return torch.empty_like(tensor, memory_format=torch.contiguous_format)
 
 
