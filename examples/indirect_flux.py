@@ -50,7 +50,7 @@ steps, at, errors = (
     torch.linspace(0, 1, 101)[:, None],
     [],
 )
-for given in ({}, {"data": data, "noise": 0.05}):
+for given in ({}, {"data": data, "noise": 0.05, "residual_noise": "learn"}):
     model = fit(problem, steps=steps, width=32, batch=64, inverse_batch=8, **given)
     truth = true_temperature(at, 1.5, 6)
     errors.append(((model.predict(at, 1.5, 6).mean - truth).norm() / truth.norm()).item())

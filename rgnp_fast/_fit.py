@@ -151,6 +151,7 @@ def fit(
             trainer.seed(0)
             estimate_error(surrogate, trainer.sampler)
             record["finished"] = True
-            loop.warn_if_unconverged(trainer, record)
+            if ranks.rank == 0:
+                loop.warn_if_doubtful(trainer, record)
         save()
     return model

@@ -35,7 +35,7 @@ class Settings:
     rank: int = _setting(0, "low-rank columns of the emulator's covariance", 0, 64)
     covariance: str = _setting("diagonal", "the diagonal part of it", "diagonal", "white")
     residual_noise: float | str = _setting(
-        "learn", "deviation of the scaled residual", 1e-12, 1e6, "learn"
+        "auto", "deviation of the scaled residual", 1e-12, 1e6, "auto", "learn"
     )
     optimizer: str = _setting("soap", "the optimiser", "soap", "adam")
     learning_rate: float = _setting(1e-2, "the emulator's peak rate", 1e-12, 10.0)

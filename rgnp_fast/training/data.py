@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _inputs
-from .._errors import InputError, suggest
+from .._errors import InputError, suggest, warn
 from .._surrogate import Surrogate
 from ..nn.emulator import Noise
 from ..ops._jets import closure
@@ -134,6 +134,18 @@ class Likelihood:
         ):
             digest.update(part.cpu().nan_to_num().numpy().tobytes())
         self.fingerprint = digest.hexdigest()
+
+    @torch.no_grad()
+    def warn_if_unexplained(self, surrogate: Surrogate) -> None:
+        if self.observe is not None or self.jitters:
+            return
+        x, y = self.x[:256, :256], self.readings[:256, :256]
+        misfit = ((surrogate.mean(x, self.params[:256]) - y) / self.noise).square().nanmean().sqrt()
+        if misfit > 2:
+            warn(
+                f"the model misses the data by {misfit:.2g} times their noise. Check the noise, the "
+                'units and the parameters; if the equations lack something, use residual_noise="learn"'
+            )
 
     def log_likelihood(
         self, surrogate: Surrogate, generator: torch.Generator, ranks: Ranks

@@ -122,9 +122,12 @@ def run(
     return trainer.done == steps
 
 
-def warn_if_unconverged(trainer: Trainer, record: dict[str, Any]) -> None:
+def warn_if_doubtful(trainer: Trainer, record: dict[str, Any]) -> None:
     residual = record["history"][-1]["residual"]
-    if residual > _UNCONVERGED and trainer.data is None and trainer.ranks.rank == 0:
+    if trainer.data is not None:
+        trainer.data.warn_if_unexplained(trainer.surrogate)
+    corrected = trainer.data is not None and trainer.settings.residual_noise == "learn"
+    if residual > _UNCONVERGED and not corrected:
         warn(
             f"training has not converged: the scaled residual is {residual:.2g}, where a good fit "
             f"is below {_UNCONVERGED}. Do not rely on this model or its error bars; raise steps, or "

@@ -18,8 +18,9 @@ from .ranks import Ranks
 from .replay import Replay
 from .sampling import Sampler
 
-# Against data, the physics counts as a grid of this many points, whatever `points` is.
-_VIRTUAL_POINTS = 512
+# Against data, the physics counts as a grid of this many points, whatever `points` is. With
+# many, the noise of the data's mini-batches cannot swamp it. With few, the data can overrule it.
+_TRUSTED, _DOUBTED = 32768, 512
 
 
 def _gradient(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
@@ -46,7 +47,7 @@ class Trainer:
             None,
             self._residual,
             [],
-            residual_noise=s.residual_noise,
+            residual_noise="learn" if s.residual_noise == "auto" else s.residual_noise,
             coupled=s.coupled,
         )
         self.elbo._layout = surrogate.system.layout
@@ -140,7 +141,8 @@ class Trainer:
         total, statistics = bound.sum() / s.batch, [mean_square.sum() / s.batch]
         if self.data is not None:
             likelihood = self.data.log_likelihood(surrogate, self.generator, self.ranks)
-            total = total + likelihood * (1 if s.coupled else s.points / _VIRTUAL_POINTS)
+            virtual = _DOUBTED if s.residual_noise == "learn" else _TRUSTED
+            total = total + likelihood * (1 if s.coupled else s.points / virtual)
         if not s.coupled or surrogate.gicnet is None:
             return _gradient(-total, self.groups[0]) + statistics
         term, moved = self._coupled(u, x, params, valid)
