@@ -10,7 +10,7 @@ import time
 from typing import Any
 
 import torch
-from records import record
+from records import RUNS, record
 from torch import cos, cosh, exp, pi, sin, sinh, tanh
 
 from rgnp_fast import Model, Problem, fit
@@ -230,4 +230,5 @@ if __name__ == "__main__":
             progress=False,
             **({"steps": arguments.steps} if arguments.steps else {}),
         )
+        model.save(RUNS / ("heat" if name == "heat" else f"closed-{name}"), overwrite=True)
         record("closed_forms", name, start, steps=model.settings["steps"], **errors(model, exact))

@@ -1,9 +1,10 @@
 """Draws the gallery and the tutorial's pictures, training any model that is not in runs/ yet."""
 
-import shutil
 from pathlib import Path
 
+from rgnp_fast import load
 from rgnp_fast.cli import main
+from rgnp_fast.io import plots
 
 EXAMPLES = Path(__file__).parent
 RUNS, IMAGES = EXAMPLES.parent / "runs", EXAMPLES.parent / "docs" / "images"
@@ -43,4 +44,4 @@ rgnp(
     "--plot",
     IMAGES / "posterior.png",
 )
-shutil.copy(RUNS / "heat" / "training.png", IMAGES)
+plots.training(IMAGES / "training.png", load(RUNS / "heat").history)
