@@ -9,7 +9,7 @@ demo: .venv/base
 	$(BIN)/rgnp evaluate runs/demo
 
 test: lint
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: .venv/test
 	$(BIN)/ruff check .
