@@ -29,7 +29,7 @@ def read(tmp_path, text, encoding="utf-8", names=NAMES, **options):
         "# run 3\n#  x   t   u\n  .5  2.5D-1  -1.5d-3\n  1.  0  nan  # lost\n",
         "% Model: m.mph\n% Nodes: 2\n% X      T      u (m/s) @ Re=100\n0.5   0.25  -1.5E-3\n1  0  NaN\n",
         ",x,t,u,\n0,0.5,0.25,-0.0015,\n,x,t,u,\n1,1,0,NA,\n",
-        "x,t,u\nm,s,K\n0.5,0.25,-1.5e-3\n1,0,\n",
+        "x,t,u\n-,1/s,K\n0.5,0.25,-1.5e-3\n1,0,\n",
     ],
 )
 def test_ordinary_forms(tmp_path, text, encoding):
@@ -52,6 +52,7 @@ def test_ordinary_forms(tmp_path, text, encoding):
         ("1,2,3\n", "no line names the columns"),
         ("1,2,3\nx,t,u\n1,2,3\n", "line 1: a row of numbers"),
         ("x,t,u\n", "no rows"),
+        ("case,x\nA,1\nTotal,1\n", "line 3: .Total. marks a summary"),
     ],
 )
 def test_what_is_unreadable_says_where(tmp_path, text, message):

@@ -21,6 +21,7 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"\s*(?:#(?!N/A)|%|//)+")
 _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])")
 _AT = re.compile(r"\s*@\s*(\w+)=([-+.\w]+)")  # COMSOL: "u @ Re=100"
+_SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _HEAD_LINES = 500  # the header is looked for in this many
 
 
@@ -70,6 +71,10 @@ def _titles(line: str, separator: str) -> list[str]:
 def _is_data(line: str, separator: str) -> bool:
     cells = [cell for cell in _split(line, separator) if cell]
     return not _COMMENT.match(line) and 2 * sum(map(is_number, cells)) >= len(cells) > 0
+
+
+def _is_unit(cell: str) -> bool:
+    return not re.match(r"[-+−]?[.,]?[0-9](?!/)", cell)
 
 
 def _find_header(path: Path, lines: list[str], names: Sequence[str]) -> tuple[int, str]:
@@ -152,14 +157,14 @@ def _rows(
             raise InputError(
                 f"{path.name}, line {line_number}: {len(cells)} cells where {width} columns are named{cause}"
             )
-        if (
-            not rows
-            and line_number == header + 2
-            and not any(c.isdigit() for i in used for c in _UNIT.sub("", cells[i])[:2])
-            and not any(cells[i] and is_number(cells[i]) for i in used)
-        ):
-            warn(f"{path.name}, line {line_number} was taken as units; nothing is converted")
+        worded = [cells[i] for i in used if cells[i]]
+        if line_number == header + 2 and worded and all(map(_is_unit, worded)):
+            warn(f"{path.name}, line {line_number} has no numbers, and was taken as units")
             continue
+        if cells[0].lower().rstrip(":") in _SUMMARIES:
+            raise InputError(
+                f"{path.name}, line {line_number}: '{cells[0]}' marks a summary, not a point; remove that row"
+            )
         rows[line_number] = cells
     return rows
 
