@@ -229,13 +229,14 @@ def closed_forms() -> str:
     rows = [
         [
             f"`{n}`",
+            f"{r['steps']:,}",
             short(r["mnse"]),
             percent(r["within_2_sigma"]),
             f"{r['minutes']:.1f} on {r['threads']}",
         ]
         for n, r in recorded("closed_forms").items()
     ]
-    return table(["Problem", "MNSE (worst field)", "In 2σ, %", "Minutes on threads"], rows)
+    return table(["Problem", "Steps", "MNSE (worst field)", "In 2σ, %", "Minutes on threads"], rows)
 
 
 def gallery() -> str:

@@ -44,6 +44,8 @@ def test_heat_is_accurate_and_its_error_bars_follow_the_error(heat):
     error = field.mean - truth
     assert (error.square().sum(1) / (100 * truth.var(1))).mean() < 1e-5
     assert 0.9 < (error.abs() < 2 * field.stddev).double().mean() < 0.995
+    ratio = field.stddev.norm(dim=1) / error.norm(dim=1)  # case by case, not only on average
+    assert ratio.min() > 0.15 and ratio.max() < 15
 
 
 def test_units_and_origin_do_not_matter():

@@ -5,6 +5,8 @@ error is estimated for fresh cases from their residuals (see `defect.py`), and a
 where and for which parameters it is large.
 """
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -28,7 +30,8 @@ def _examples(surrogate: Surrogate, sampler: Sampler) -> tuple[Tensor, Tensor, T
     defect, points = Defect(surrogate, waves, sampler.generator), 6 * (waves + hidden)
     trained = 6 * s.steps * s.batch * s.points * len(surrogate.system.layout) * s.depth * s.width**2
     each = 6 * points * fields * (fields * (waves + hidden)) ** 2 + 6e8  # float64, and overheads
-    cases = int(min(600, max(min(16, 4 + s.steps // 100), _BUDGET * trained / each)))
+    least = min(48 if each < 3e9 else 18, 4 + s.steps // 25)
+    cases = int(min(600, max(least, _BUDGET * trained / each)))
     x, params, valid = sampler.uniform(cases, max(64, 16_000 // cases))
     errors = []
     for at, p in zip(x.split(1), params.split(1), strict=True):
@@ -53,24 +56,39 @@ def estimate_error(surrogate: Surrogate, sampler: Sampler) -> None:
     target = torch.where(target.isfinite(), target, torch.nan)
     level = _quantile(target, 0.7).nan_to_num()
     target = (target - level[:, None, None]).to(dtype)
-    features = system.inputs(x, params, VALUE, dtype)[0].nan_to_num()
 
-    # Quantile regression on two thirds of the cases gives the shape. The others then set the
-    # size, so that it holds for cases that were not fitted.
-    held = len(x) // 3
-    inputs, wanted = features[:, :, held:].flatten(2), target[:, held:].flatten(1)
+    # Quantile regression on two thirds of the cases gives the shape. The others choose when to
+    # stop, and set the size, so that it holds for cases that were not fitted.
+    held, wanted = len(x) // 3, target[:, len(x) // 3 :].flatten(1)
+    features = system.inputs(x[:held], params[:held], VALUE, dtype)[0].nan_to_num()
+    # Blurring the parameters keeps a few cases from being learned by heart, with wild values between.
+    priors, each = surrogate.priors, params[held:].repeat_interleave(x.shape[1], 0)
+    z = priors.standard(each) + 1.5 * len(x) ** (-1 / 3) * (2 * sampler.rand(*each.shape) - 1)
+    blurred = priors.physical(priors.reflected(z))
+    inputs = system.inputs(x[held:].flatten(0, 1)[:, None], blurred, VALUE, dtype)[0]
+    inputs = inputs.nan_to_num().flatten(2)
+
+    def left() -> Tensor:
+        return target[:, :held].flatten(1) - network.jet(features.flatten(2), VALUE)[0].detach()
+
+    def held_out_loss() -> float:
+        gap = left()
+        gap = gap - _quantile(gap, 0.9)[:, None]
+        return torch.maximum(0.9 * gap, -0.1 * gap).nanmean().item()
+
     layers = list(network.requires_grad_(True).parameters())
     with torch.no_grad():
         layers[-1].zero_()
+    best = held_out_loss(), copy.deepcopy(network.state_dict())
     optimiser, steps = Optimiser(layers, "adam"), min(400, surrogate.settings.steps)
     for step in range(1, steps + 1):
         picks = (sampler.rand(1024) * wanted.shape[1]).long()
         out = network.jet(inputs[..., picks], VALUE)[0]
         gap = wanted[:, picks] - out.detach()
         slope = torch.where(gap > 0, -0.9, 0.1).masked_fill(gap.isnan(), 0).to(dtype)
-        optimiser.step(
-            torch.autograd.grad(out, layers, slope / 1024), 1e-2 * schedule(step, steps), step
-        )
-    network.requires_grad_(False)
-    left = target[:, :held].flatten(1) - network.jet(features[:, :, :held].flatten(2), VALUE)[0]
-    surrogate.error_unit.copy_((level + _quantile(left, _COVERED).nan_to_num()).exp() / 2)
+        grads = torch.autograd.grad(out, layers, slope / 1024)
+        optimiser.step(grads, 1e-2 * schedule(step, steps), step)
+        if step % 10 == 0 and (loss := held_out_loss()) < best[0]:
+            best = loss, copy.deepcopy(network.state_dict())
+    network.requires_grad_(False).load_state_dict(best[1])
+    surrogate.error_unit.copy_((level + _quantile(left(), _COVERED).nan_to_num()).exp() / 2)

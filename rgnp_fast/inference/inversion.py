@@ -45,7 +45,7 @@ def _within_prior(guess: Gaussian, priors: Priors, empty: Tensor, seed: int) -> 
     """Samples of the single pass, reflected at the prior's bounds."""
     generator = torch.Generator(guess.mean.device).manual_seed(seed)
     z = guess.sample(SAMPLES, generator=generator).detach()
-    z = torch.where(priors.bounded, ((z - 1) % 4 - 2).abs() - 1, z)
+    z = priors.reflected(z)
     return torch.where(empty, priors.sample(SAMPLES, generator)[:, None], priors.physical(z))
 
 

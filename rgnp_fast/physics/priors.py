@@ -124,6 +124,10 @@ class Priors:
         values = torch.addcmul(self.centre, self.radius, standard)
         return values if self._plain else torch.where(self.logarithmic, values.exp(), values)
 
+    def reflected(self, standard: Tensor) -> Tensor:
+        """What has strayed past a bound, mirrored back inside."""
+        return torch.where(self.bounded, ((standard - 1) % 4 - 2).abs() - 1, standard)
+
     def from_uniform(self, u: Tensor) -> Tensor:
         """Standard coordinates at these quantiles."""
         if self._plain:

@@ -135,9 +135,7 @@ class Sampler:
         # Moved a little, or the network would fit the pool's few worst points and nothing else.
         x, z = x + 0.02 * (2 * self.rand(*x.shape) - 1), z + 0.15 * (2 * self.rand(*z.shape) - 1)
         grids.x[:half] = 1 - (1 - x.abs()).abs()
-        grids.params[:half] = priors.physical(
-            torch.where(priors.bounded, ((z - 1) % 4 - 2).abs() - 1, z)
-        )
+        grids.params[:half] = priors.physical(priors.reflected(z))
         if grids.valid is None:
             return grids
         return grids._replace(
