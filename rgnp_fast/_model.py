@@ -14,7 +14,7 @@ from . import _inputs, _memory
 from ._errors import InputError, warn
 from ._settings import Settings, checked, usable_device
 from ._surrogate import Surrogate
-from .inference import inversion
+from .inference import calibration, inversion
 from .inference.belief import Belief
 from .io import checkpoint
 from .io.cases import read_data
@@ -198,13 +198,13 @@ class Model:
             )
             # Where a condition fixes the value, there is no error to learn from.
             usable = ~error.isnan() & (sd > 1e-6 * sd.mean())
-            ratios = (error / sd)[usable].sort().values
+            ratios = (error / sd)[usable].cpu().numpy()
             if len(ratios) < 20:
                 warn(
                     f"{name} has only {len(ratios)} usable values, so its deviation is left as it was"
                 )
                 continue
-            factors[name] = max(float(ratios[int(0.96 * len(ratios))]) / 2, 1e-3)
+            factors[name] = calibration.factor(ratios, usable.nonzero()[:, 0].cpu().numpy())
             self._surrogate.calibration[f] *= factors[name]
         return factors
 

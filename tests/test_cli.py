@@ -11,6 +11,7 @@ import torch
 from matplotlib.image import imread
 from problems import TINY, heat_exact
 
+from rgnp_fast import load
 from rgnp_fast.cli import main
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -67,12 +68,14 @@ def test_tables_of_cases(rgnp):
     np.testing.assert_allclose([float(row["u"]) for row in rows], truth, atol=5e-3)
     found = json.loads(rgnp("infer heat cases.csv --noise 0.01 --json"))
     assert found["=c0.3"]["kappa"]["mean"] == pytest.approx(0.3, abs=0.003)
+    model = load("heat")
+    model._surrogate.calibration.fill_(0.01)
+    model.save("heat")
     before = json.loads(rgnp("evaluate heat --against cases.csv --json"))
     rgnp("calibrate heat --against cases.csv")
     after = json.loads(rgnp("evaluate heat --against cases.csv --json"))
-    assert before["fields"]["u"]["mnse"] < 1e-5 and after["within_2_sigma"] == pytest.approx(
-        0.96, abs=0.01
-    )
+    assert before["fields"]["u"]["mnse"] < 1e-5
+    assert before["within_2_sigma"] < 0.2 and 0.9 < after["within_2_sigma"] < 0.98
     assert "3 steps" in rgnp(
         f"train examples/heat.toml --out fitted --data cases.csv --noise 0.01 {SMALL}"
     )

@@ -56,7 +56,7 @@ RGNP_INLINE Vec<T> vsigmoid(Vec<T> x) {
 
 template <class T>
 RGNP_INLINE Vec<T> vsqrt(Vec<T> x) {
-  Vec<T> y;
+  Vec<T> y = {};
   for (int i = 0; i < kLanes<T>; ++i) {
     y[i] = sizeof(T) == 4 ? __builtin_sqrtf(x[i]) : T(__builtin_sqrt(x[i]));
   }
