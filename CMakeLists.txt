@@ -47,7 +47,8 @@ if("$ENV{RGNP_CUDA}" STREQUAL "1")
   target_sources(_native PRIVATE csrc/hard_boundary/cuda.cu)
   target_compile_definitions(_native PRIVATE RGNP_CUDA)
   # The static runtime looks for the driver on first use, so the module imports without one.
-  set_target_properties(_native PROPERTIES CUDA_RUNTIME_LIBRARY Static CUDA_STANDARD 17)
+  set_target_properties(_native PROPERTIES
+    CUDA_RUNTIME_LIBRARY Static CUDA_STANDARD 17 CUDA_ARCHITECTURES "${CMAKE_CUDA_ARCHITECTURES}")
 endif()
 
 install(TARGETS _native DESTINATION rgnp_fast)
