@@ -16,7 +16,7 @@ from rgnp_fast.ops import _backends, nw_project
 
 CHANNELS = 16
 POINTS = 2000  # in the scaling plot
-BUDGET = 3.0  # seconds: a contender that takes longer is not tried on a larger lattice
+BUDGET = 1.0  # seconds: a contender that takes longer is not tried on a larger lattice
 
 
 def measured(function):

@@ -61,7 +61,7 @@ def metropolis(
     y: np.ndarray,
     known: np.ndarray,
     pilot: np.ndarray,
-    steps: int = 2000,
+    steps: int = 1000,
 ) -> float:
     """Effective samples a second of a random walk on the classical solver, tuned by our posterior."""
     solver, rng = solver_for(model.problem), np.random.default_rng(0)
