@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ._errors import InputError, suggest, warn
+from .ops._dispatch import transforming
 from .physics.problem import Problem
 
 
@@ -239,7 +240,7 @@ def measured(problem: Problem, x: Tensor, values: Tensor, params: Tensor) -> Cas
     batch = batch_size(x=x, readings=values, parameters=params)
     x, values = x.to(values.device).expand(batch, -1, -1), values.expand(batch, -1, -1)
     used = ~values.isnan().all(-1)
-    if not torch._C._are_functorch_transforms_active():
+    if not transforming():
         if values.isinf().any():
             raise InputError("a reading is infinite; use NaN for what was not measured")
         check_points(problem, x[used])

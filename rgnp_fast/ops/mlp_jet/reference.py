@@ -1,4 +1,3 @@
-from collections.abc import Callable, Sequence
 from functools import cache
 
 import torch
@@ -47,22 +46,13 @@ def _affine(h: Tensor, layer: Tensor) -> Tensor:
     return torch.cat([z[:1] + layer[-1], z[1:]])
 
 
-def network(
-    config: Config,
-    x: Tensor,
-    layers: Sequence[Tensor],
-    activation: Callable[[Layout, Tensor], Tensor],
-) -> Tensor:
+def apply(config: Config, x: Tensor, *layers: Tensor) -> Tensor:
     h = x[None] if config.rows else x.mT
     with torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False):
         for layer in layers[:-1]:
-            h = activation(config.layout, _affine(h, layer))
+            h = swish(config.layout, _affine(h, layer))
         active = layers[-1].shape[1] - config.passive
         out = _affine(h, layers[-1][:, :active])
         if config.passive:
             out = torch.cat([out, _affine(h.detach(), layers[-1][:, active:])], -1)
     return out[0] if config.rows else out.mT
-
-
-def apply(config: Config, x: Tensor, *layers: Tensor) -> Tensor:
-    return network(config, x, layers, swish)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from .._dispatch import transforming
 from .config import Config, lattice_and_mask
 
 _PIECE = 1 << 24  # entries of the points x nodes x channels tensor that exist at once
@@ -42,7 +43,7 @@ def apply(config: Config, *inputs: Tensor) -> Tensor:
         return (weight * v[:, :, None]).sum(1)
 
     pieces = nodes_of(list(axes)).split(max(1, _PIECE // max(1, v.numel())))
-    if len(pieces) == 1 or torch._C._are_functorch_transforms_active():
+    if len(pieces) == 1 or transforming():
         return torch.cat([project(nodes, v, x, lengthscale) for nodes in pieces], 1)
     return torch.cat(
         [checkpoint(project, nodes, v, x, lengthscale, use_reentrant=False) for nodes in pieces], 1
