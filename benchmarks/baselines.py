@@ -5,10 +5,10 @@ of 50 (Poisson) or 25 (Burgers). The emulator and the inverse network train toge
 """
 
 import math
-import time
 
 import torch
 from plain_torch import PHYSICS, factorised_projection, mlp
+from records import clock
 from torch import Tensor, nn
 
 from rgnp_fast import Problem
@@ -95,8 +95,8 @@ class Baseline(nn.Module):
         return loss
 
     def fit(self, seconds: float, data: Cases | None = None) -> "Baseline":
-        optimiser, start = torch.optim.Adam(self.parameters()), time.perf_counter()
-        while (done := (time.perf_counter() - start) / seconds) < 1:
+        optimiser, start = torch.optim.Adam(self.parameters()), clock()
+        while (done := (clock() - start) / seconds) < 1:
             optimiser.param_groups[0]["lr"] = 3e-3 * min(1, (1 - done) / 0.7)
             optimiser.zero_grad()
             self.loss(data).backward(inputs=list(self.parameters()))

@@ -6,11 +6,10 @@ MNSE is measured on each field's variation about its mean, over 300 draws of 200
 """
 
 import argparse
-import time
 from typing import Any
 
 import torch
-from records import RUNS, record
+from records import RUNS, clock, record
 from torch import cos, cosh, exp, pi, sin, sinh, tanh
 
 from rgnp_fast import Model, Problem, fit
@@ -224,7 +223,7 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int)
     arguments = parser.parse_args()
     for name in arguments.names:
-        start, (keys, exact) = time.perf_counter(), CASES[name]
+        start, (keys, exact) = clock(), CASES[name]
         model = fit(
             Problem(**keys),
             progress=False,

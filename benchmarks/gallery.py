@@ -10,12 +10,11 @@ petibm/ghia_et_al_1982_lid_driven_cavity.dat (github.com/barbagroup/PetIBM).
 import argparse
 import os
 import sys
-import time
 import warnings
 from pathlib import Path
 
 import numpy as np
-from records import RUNS, record
+from records import RUNS, clock, record
 from scipy.io import loadmat
 
 from rgnp_fast import Model, fit
@@ -91,9 +90,9 @@ if __name__ == "__main__":
         sys.exit()
     settings = {key: float(value) if value[0].isdigit() else value for key, value in arguments.set}
     for name in arguments.names:
-        start = time.perf_counter()
+        start = clock()
         model = fit(
             EXAMPLES / f"{name}.toml", RUNS / name, overwrite=True, progress=False, **settings
         )
-        minutes = (time.perf_counter() - start) / 60
+        minutes = (clock() - start) / 60
         record("gallery", name, minutes=minutes, settings=settings, **CHECKS[name](model))

@@ -6,13 +6,12 @@ A baseline trains for as long as our diagonal row of its problem did, or for --m
 """
 
 import argparse
-import time
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from baselines import BASELINES
-from records import RUNS, record, recorded
+from records import RUNS, clock, record, recorded
 
 from rgnp_fast import Data, Problem, fit
 from rgnp_fast._inputs import Cases
@@ -98,12 +97,12 @@ def noisy(cases: Cases, readings: int, noise: float = 0.05) -> Cases:
 def ours(
     row: str, name: str, seed: int, data: Cases | None, cases: Cases, count: int, **settings: object
 ) -> dict:
-    start, unknown = time.perf_counter(), len(Problem.load(name).unknown)
+    start, unknown = clock(), len(Problem.load(name).unknown)
     given = () if data is None else (Data(*data[:2], *data.params.tensor_split([unknown], 1)), 0.05)
     model = fit(
         name, RUNS / f"{row}-{seed}", *given, overwrite=True, progress=False, seed=seed, **settings
     )
-    result = {"minutes": (time.perf_counter() - start) / 60, "steps": model.settings["steps"]}
+    result = {"minutes": (clock() - start) / 60, "steps": model.settings["steps"]}
     result |= metrics.field_scores(model, cases)
     result["z_one_pass"] = metrics.parameter_scores(model, cases, count, False)
     result["z_refined"] = metrics.parameter_scores(

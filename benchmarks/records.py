@@ -11,10 +11,15 @@ import torch
 RUNS = Path(os.environ.get("RGNP_RUNS", Path(__file__).parents[1] / "runs"))
 
 
+def clock() -> float:
+    """Seconds. A run on one thread counts processor time, so that it can share the machine."""
+    return time.process_time() if torch.get_num_threads() == 1 else time.perf_counter()
+
+
 def record(group: str, name: str, start: float | None = None, **figures: Any) -> None:
-    """`start` is a `time.perf_counter()` from which to count the minutes."""
+    """`start` is a `clock()` from which to count the minutes."""
     if start is not None:
-        figures["minutes"] = (time.perf_counter() - start) / 60
+        figures["minutes"] = (clock() - start) / 60
     figures.setdefault("threads", torch.get_num_threads())
     folder = RUNS / "results" / group
     folder.mkdir(parents=True, exist_ok=True)
