@@ -12,12 +12,15 @@ from .physics.priors import Priors
 from .physics.problem import Problem
 from .physics.system import System
 
+_MOST_WIDENING = 100  # the steepness has no bound at a singular corner
+
 
 class Surrogate(torch.nn.Module):
     """Everything that a model folder's weights hold."""
 
     spread: Tensor  # [F]: how far the unknown parameters typically move each field
     error_unit: Tensor  # [F]: of `error`; 0 until the error has been estimated
+    front: Tensor  # [F]: 1 / the steepness beyond which the error grows with it; 0 with no front
     calibration: Tensor  # [F]: multiplies the deviation
 
     def __init__(self, problem: Problem, ansatz: Ansatz, settings: Settings) -> None:
@@ -60,7 +63,7 @@ class Surrogate(torch.nn.Module):
                     _most_readings=s.points if s.coupled else s.most_readings,
                 )
         self.to(s.torch_dtype)
-        for name, value in (("spread", 0.0), ("error_unit", 0.0), ("calibration", 1.0)):
+        for name, value in {"spread": 0, "error_unit": 0, "front": 0, "calibration": 1}.items():
             self.register_buffer(name, torch.full((self.fields,), value, dtype=torch.float64))
         self.moved_to("cpu")
 
@@ -94,7 +97,12 @@ class Surrogate(torch.nn.Module):
         features = self.system.inputs(x, params, VALUE, self.emulator.level.dtype)[0]
         raw = self.error.jet(features.flatten(2), VALUE).view(self.fields, *x.shape[:2]).double()
         d = self.system.boundary(x, params, VALUE)[1][0].abs()
-        return (d * raw.clamp(-20, 20).exp()).permute(1, 2, 0) * self.error_unit
+        scale = (d * raw.clamp(-20, 20).exp()).permute(1, 2, 0) * self.error_unit
+        if self.front.any():
+            steepness = self.emulator._steepness(x, params).permute(1, 2, 0)
+            # Twice in proportion: at the foot, the estimate has already missed about half.
+            scale = scale * (2 * self.front * steepness - 1).clamp(1, _MOST_WIDENING)
+        return scale
 
     def field(self, x: Tensor, params: Tensor) -> Gaussian:
         """The emulator's correlations, with the deviation of its estimated error."""

@@ -86,3 +86,22 @@ def test_two_peaks_and_a_curved_ridge():
     assert 0.4 < (a > 0).double().mean() < 0.6 and a.abs().min() > 0.6
     assert (a**2 * b).std() == pytest.approx(0.02, rel=0.15)
     assert b.log().std() == pytest.approx(0.397, rel=0.1)  # the density of log b goes as b^(-1/2)
+
+
+@pytest.mark.filterwarnings("ignore:training")
+def test_error_bars_widen_inside_a_front_only(heat):
+    assert not heat._surrogate.front.any()
+    problem = Problem(
+        domain={"x": (-1, 1)},
+        fields=["u"],
+        unknown={"c": (-0.1, 0.1)},
+        equations="dx(u) = 50 / cosh(50*(x - c))^2",
+        conditions=["u(x=-1) = -1"],
+    )
+    model = fit(problem, steps=400, batch=32, points=64, inverse_every=100, progress=False)
+    x = torch.linspace(-0.99, 1, 400, dtype=torch.float64)[:, None]
+    widened = model.predict(x, [0.0]).stddev[0, :, 0]
+    model._surrogate.front.zero_()
+    ratio = widened / model.predict(x, [0.0]).stddev[0, :, 0]
+    assert ratio[x[:, 0].abs() < 0.01].min() > 3
+    assert (ratio[x[:, 0] > 0.2] == 1).all()

@@ -117,8 +117,8 @@ def test_a_new_process_elsewhere_gives_the_same(heat, heat_folder, tmp_path):
         ("*.json", lambda b: b[:99], "truncated"),
         (
             "*.json",
-            lambda b: b.replace(b'"format_version": 1', b'"format_version": 2'),
-            "version 2, newer",
+            lambda b: b.replace(b'"format_version": 2', b'"format_version": 3'),
+            "version 3, newer",
         ),
         ("*.json", lambda b: b.replace(b'"mul"', b'"eval"'), "damaged"),
     ],
@@ -153,9 +153,10 @@ def test_nothing_is_overwritten_unasked_or_by_half(heat, tmp_path, monkeypatch, 
 
 
 @pytest.mark.filterwarnings("ignore:training")
-def test_format_1_opens_whole(tmp_path):
-    folder = shutil.copytree(FIXTURES / "format-1", tmp_path / "model")
-    model, expected = load(folder), json.loads((FIXTURES / "format-1.json").read_text())
+@pytest.mark.parametrize("name", ["format-1", "format-2"])
+def test_every_format_opens_whole(tmp_path, name):
+    folder = shutil.copytree(FIXTURES / name, tmp_path / "model")
+    model, expected = load(folder), json.loads((FIXTURES / f"{name}.json").read_text())
     field = model.predict(expected["x"], expected["unknown"], expected["known"])
     belief = model.infer(
         expected["x"], expected["mean"], expected["known"], noise=0.01, refine=False

@@ -3,6 +3,9 @@
 The variance that the bound gives the emulator reflects the residual noise, not the error. So the
 error is estimated for fresh cases from their residuals (see `defect.py`), and a small network learns
 where and for which parameters it is large.
+
+Neither resolves a thin front. Shifting one costs almost no residual, and few points fall inside it.
+A misplaced front's error is proportional to its slope, so the error bars are extended that way.
 """
 
 import copy
@@ -19,6 +22,7 @@ from .defect import Defect
 _COVERED = 0.96  # of the estimated errors lie within two deviations
 _WAVES = (32, 200, 300, 300)  # by the number of coordinates
 _MOST_UNKNOWNS = 1400
+_FRONT = 4  # a field has one if its steepest points are this many times steeper than the covered ones
 _BUDGET = 0.06  # of training's arithmetic
 
 
@@ -46,8 +50,19 @@ def _quantile(values: Tensor, level: float) -> Tensor:
     return values.flatten(1).nanquantile(level, 1)
 
 
+def _front(surrogate: Surrogate, sampler: Sampler) -> Tensor:
+    """For each field with a front, 1 / the steepness at the front's foot."""
+    x, params, valid = sampler.uniform(32, 1024)
+    steepness = surrogate.emulator._steepness(x, params)
+    if valid is not None:
+        steepness = torch.where(valid, steepness, torch.nan)
+    foot, peak = steepness.nanquantile(x.new_tensor([_COVERED, 0.999]), 2)
+    sharpest = (peak / foot).nanquantile(0.9, 1)
+    return torch.where(sharpest > _FRONT, 1 / _quantile(steepness, _COVERED), 0)
+
+
 def estimate_error(surrogate: Surrogate, sampler: Sampler) -> None:
-    """Sets `surrogate.error` and `surrogate.error_unit`."""
+    """Sets the surrogate's `error`, `error_unit` and `front`."""
     system, network, dtype = surrogate.system, surrogate.error, surrogate.settings.torch_dtype
     x, params, error = _examples(surrogate, sampler)
     d = system.boundary(x, params, VALUE)[1][0].abs()
@@ -92,3 +107,4 @@ def estimate_error(surrogate: Surrogate, sampler: Sampler) -> None:
             best = loss, copy.deepcopy(network.state_dict())
     network.requires_grad_(False).load_state_dict(best[1])
     surrogate.error_unit.copy_((level + _quantile(left(), _COVERED).nan_to_num()).exp() / 2)
+    surrogate.front.copy_(_front(surrogate, sampler))

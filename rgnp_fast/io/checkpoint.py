@@ -17,7 +17,7 @@ from torch import Tensor
 from .._errors import InputError, warn
 from .atomic import PARTIAL, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD = "model.json"
 _OURS = re.compile(r"(weights|training)-[0-9a-f]{16}\.safetensors")
 Tensors = dict[str, Tensor]
@@ -38,7 +38,7 @@ def _record(folder: Path) -> dict[str, Any]:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"{path} is truncated or damaged") from None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{folder} has format version {version}, newer than the version {FORMAT_VERSION} that "
             "this rgnp-fast reads; upgrade rgnp-fast"
@@ -63,7 +63,10 @@ def read(folder: Path, training: bool = False) -> tuple[dict[str, Any], Tensors,
     """The record, the weights and, if asked for and there, what resuming needs."""
     record = _record(folder)
     state = _tensors(folder, record, "training") if training and record.get("training") else {}
-    return record, _tensors(folder, record, "weights"), state
+    weights = _tensors(folder, record, "weights")
+    if record["format_version"] == 1 and "spread" in weights:  # its error bars ignore fronts
+        weights["front"] = weights["spread"].new_zeros(weights["spread"].shape)
+    return record, weights, state
 
 
 def write(folder: Path, record: dict[str, Any], weights: Tensors, training: Tensors | None) -> None:

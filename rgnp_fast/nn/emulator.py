@@ -118,6 +118,14 @@ class Emulator(torch.nn.Module):
     def _mean_jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
         return self._draw(x, params, layout, self._raw(x, params, layout))[0]
 
+    def _steepness(self, x: Tensor, params: Tensor) -> Tensor:
+        """The length of the gradient of N's mean along x, [F, B, N]."""
+        layout = closure((axis,) for axis in range(x.shape[2]))
+        program = draws.draws(self._outputs, layout, (0,), x.dtype)
+        jet = pointwise.run(program, *self._raw(x, params, layout), backend=self.backend)
+        slopes = jet.view(len(layout), self.fields, *x.shape[:2])[1:]
+        return (slopes.nan_to_num(0, 0, 0).square().sum(0) + 1e-30).sqrt()
+
     def _gauge_shift(self, x: Tensor, params: Tensor) -> Tensor | None:
         """What to add to the fields [F, B, N] so that each gauge holds."""
         shifts = {
