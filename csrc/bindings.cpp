@@ -9,7 +9,8 @@
 
 namespace rgnp {
 namespace {
-using H = py::handle;
+using H = const Array&;
+using Arrays = std::vector<Array>;
 
 std::vector<std::pair<std::string, const Kernels*>> supported() {
   std::vector<std::pair<std::string, const Kernels*>> sets;
@@ -46,7 +47,7 @@ void run(void (*kernel)(const Arguments&, int), const Arguments& arguments, int 
 }
 
 template <class T>
-void nw_project(H x, H v, H lengthscale, py::list axes, H mask, int kernel, double eps, H out,
+void nw_project(H x, H v, H lengthscale, const Arrays& axes, H mask, int kernel, double eps, H out,
                 H scale, H shift, H grad, H grad_x, H grad_v, H grad_lengthscale, int threads) {
   Projection<T> p{extent(v, 0), extent(v, 1), extent(v, 2), Index(axes.size()), 1,
                   {},           kernel,       T(eps)};
@@ -71,7 +72,7 @@ void nw_project(H x, H v, H lengthscale, py::list axes, H mask, int kernel, doub
 }
 
 template <class T>
-bool lowrank_log_prob(H value, H loc, H factor, H diag, H saved, H out, H grad, py::list grads,
+bool lowrank_log_prob(H value, H loc, H factor, H diag, H saved, H out, H grad, const Arrays& grads,
                       int threads) {
   LowRank<T> p{extent(saved, 0), extent(factor, 1), extent(factor, 2)};
   auto rows = [&](H h) {
@@ -90,10 +91,10 @@ bool lowrank_log_prob(H value, H loc, H factor, H diag, H saved, H out, H grad, 
   p.grad = dense<T>(grad, {p.batch}, true);
   p.out = dense<T>(out, {p.batch}, p.grad);
   if (p.grad) {
-    p.grad_value = dense<T>(grads[0], {p.batch, p.n}, true);
-    p.grad_loc = dense<T>(grads[1], {p.batch, p.n}, true);
-    p.grad_factor = dense<T>(grads[2], {p.batch, p.n, p.rank}, true);
-    p.grad_diag = dense<T>(grads[3], {p.batch, p.n}, true);
+    p.grad_value = dense<T>(grads.at(0), {p.batch, p.n}, true);
+    p.grad_loc = dense<T>(grads.at(1), {p.batch, p.n}, true);
+    p.grad_factor = dense<T>(grads.at(2), {p.batch, p.n, p.rank}, true);
+    p.grad_diag = dense<T>(grads.at(3), {p.batch, p.n}, true);
   }
   const auto valid = std::make_unique<bool[]>(p.batch);
   p.valid = valid.get();
@@ -102,30 +103,29 @@ bool lowrank_log_prob(H value, H loc, H factor, H diag, H saved, H out, H grad, 
 }
 
 template <class T>
-void hard_boundary(H terms, H weights, H b, H d, H n, H out, H grad, H grad_b, H grad_d, H grad_n,
+void hard_boundary(H terms, H weights, H b, H d, H n, H out, H grad, H grad_d, H grad_n,
                    int threads) {
-  const Index streams = extent(b, 0), one = entries(b), all = entries(n);
+  const Index streams = extent(d, 0), one = d.size, all = n.size;
   require(streams > 0, "a jet has no streams");
   Boundary<T> p{one ? all / one : 0, streams, one / streams, extent(terms, 0)};
   const auto* table = dense<std::int32_t>(terms, {p.terms, 4});
   for (Index i = 0; i < 4 * p.terms; ++i) require(table[i] >= 0 && table[i] < streams, "bad term");
   p.term = reinterpret_cast<const ProductTerm*>(table);
   p.weight = dense<double>(weights, {p.terms});
-  p.b = flat<T>(b, one);
   p.d = flat<T>(d, one);
   p.n = flat<T>(n, p.draws * one);
   p.grad = flat<T>(grad, all, true);
+  p.b = flat<T>(b, one, p.grad);
   p.out = flat<T>(out, all, p.grad);
-  p.grad_b = flat<T>(grad_b, one, true);
   p.grad_d = flat<T>(grad_d, one, true);
   p.grad_n = flat<T>(grad_n, all, !p.grad);
   run(kernels<T>().hard_boundary, p, threads);
 }
 
 #ifdef RGNP_CUDA
-// Device memory has no NumPy view: ops/hard_boundary/native.py checks these tensors.
+// ops/hard_boundary/native.py checks these tensors.
 template <class T>
-void launch_hard_boundary(std::array<Index, 4> sizes, std::array<std::uintptr_t, 10> at,
+void launch_hard_boundary(std::array<Index, 4> sizes, std::array<std::uintptr_t, 9> at,
                           std::uintptr_t stream) {
   auto array = [&](int i) { return reinterpret_cast<T*>(at[i]); };
   const Boundary<T> p{sizes[0],
@@ -140,8 +140,7 @@ void launch_hard_boundary(std::array<Index, 4> sizes, std::array<std::uintptr_t,
                       array(5),
                       array(6),
                       array(7),
-                      array(8),
-                      array(9)};
+                      array(8)};
   if (const char* error = hard_boundary_cuda(p, reinterpret_cast<void*>(stream))) {
     throw std::runtime_error(std::string("hard_boundary: CUDA launch failed: ") + error);
   }
@@ -149,8 +148,8 @@ void launch_hard_boundary(std::array<Index, 4> sizes, std::array<std::uintptr_t,
 #endif
 
 template <class T>
-void mlp_jet(H x, py::list layers, H terms, H weights, Index passive, H saved, H out, H grad,
-             H grad_x, py::list grad_layers, int threads) {
+void mlp_jet(H x, const Arrays& layers, H terms, H weights, Index passive, H saved, H out, H grad,
+             H grad_x, const Arrays& grad_layers, int threads) {
   Mlp<T> m{extent(x, 0), extent(x, 2), Index(layers.size()), extent(terms, 0), {extent(x, 1)}};
   require(m.streams > 0 && m.layers > 0 && m.layers <= kMaxLayers,
           "bad number of streams or layers");
@@ -165,7 +164,7 @@ void mlp_jet(H x, py::list layers, H terms, H weights, Index passive, H saved, H
   for (Index l = 0; l < m.layers; ++l) {
     m.size[l + 1] = extent(layers[l], 1);
     m.layer[l] = dense<T>(layers[l], {m.size[l] + 1, m.size[l + 1]});
-    if (!grad.is_none()) m.grad_layer[l] = dense<T>(grad_layers[l], {m.size[l] + 1, m.size[l + 1]});
+    if (!grad.none) m.grad_layer[l] = dense<T>(grad_layers.at(l), {m.size[l] + 1, m.size[l + 1]});
     if (l) hidden += (m.size[l] + kSavedPadding - 1) / kSavedPadding * kSavedPadding;
   }
   require(passive >= 0 && passive <= m.size[m.layers], "bad count of passive outputs");
@@ -178,8 +177,8 @@ void mlp_jet(H x, py::list layers, H terms, H weights, Index passive, H saved, H
   run(kernels<T>().mlp_jet, m, threads);
 }
 
-void pointwise(H code, H constants, Index registers, py::list arrays, Index batch, Index points,
-               int threads) {
+void pointwise(H code, H constants, Index registers, const Arrays& arrays, Index batch,
+               Index points, int threads) {
   Program p{batch, points, extent(code, 0), registers};
   p.code = reinterpret_cast<const Instruction*>(dense<std::int32_t>(code, {p.length, 4}));
   const Index numbers = extent(constants, 0);
@@ -191,8 +190,8 @@ void pointwise(H code, H constants, Index registers, py::list arrays, Index batc
     auto erase = [&](auto a) {
       operands.push_back({{a.data, {a.stride[0], a.stride[1], a.stride[2]}}, sizeof(*a.data) == 8});
     };
-    holds<double>(h) ? erase(strided<double>(h, {rows.back(), batch, points}, false, true))
-                     : erase(strided<float>(h, {rows.back(), batch, points}, false, true));
+    h.holds<double>() ? erase(strided<double>(h, {rows.back(), batch, points}, false, true))
+                      : erase(strided<float>(h, {rows.back(), batch, points}, false, true));
   }
   auto below = [](Index i, Index size) { return i >= 0 && i < size; };
   for (const Instruction* i = p.code; i < p.code + p.length; ++i) {
@@ -209,13 +208,13 @@ void pointwise(H code, H constants, Index registers, py::list arrays, Index batc
 
 // Each state is (value, mean, square, gram 0, gram 1, basis 0, basis 1).
 template <class T>
-bool soap(py::list states, py::list grads, double rate, double beta1, double beta2,
-          double correction1, double correction2, double clip, int threads) {
+bool soap(const std::vector<std::array<Array, 7>>& states, const Arrays& grads, double rate,
+          double beta1, double beta2, double correction1, double correction2, double clip,
+          int threads) {
   std::vector<Parameter<T>> parameters;
-  for (H item : states) {
-    const auto s = item.cast<py::tuple>();
+  for (const auto& s : states) {
     Parameter<T> p{extent(s[0], 0), extent(s[0], 1)};
-    p.grad = dense<T>(grads[parameters.size()], {p.rows, p.columns});
+    p.grad = flat<T>(grads.at(parameters.size()), p.rows * p.columns);
     p.value = dense<T>(s[0], {p.rows, p.columns});
     p.mean = dense<T>(s[1], {p.rows, p.columns});
     p.square = dense<T>(s[2], {p.rows, p.columns});

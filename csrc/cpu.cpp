@@ -13,7 +13,8 @@ namespace rgnp {
 namespace {
 template <class T>
 void nw_project(const Projection<T>& p, int threads) {
-  if (p.kernel == 0 && !p.shift) return project_factorised(p, threads);
+  // One axis has nothing to factorise.
+  if (p.kernel == 0 && !p.shift && p.dims > 1) return project_factorised(p, threads);
   constexpr void (*dense[])(const Projection<T>&, int) = {project_dense<T, 0>, project_dense<T, 1>,
                                                           project_dense<T, 2>, project_dense<T, 3>};
   dense[p.kernel](p, threads);

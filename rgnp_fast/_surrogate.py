@@ -98,7 +98,7 @@ class Surrogate(torch.nn.Module):
         raw = self.error.jet(features.flatten(2), VALUE).view(self.fields, *x.shape[:2]).double()
         d = self.system.boundary(x, params, VALUE)[1][0].abs()
         scale = (d * raw.clamp(-20, 20).exp()).permute(1, 2, 0) * self.error_unit
-        if self.front.any():
+        if not self.front.is_cpu or self.front.any():  # asking would make a GPU wait
             steepness = self.emulator._steepness(x, params).permute(1, 2, 0)
             # Twice in proportion: at the foot, the estimate has already missed about half.
             scale = scale * (2 * self.front * steepness - 1).clamp(1, _MOST_WIDENING)

@@ -19,9 +19,9 @@ struct Boundary {
   std::int64_t draws, streams, size, terms;
   const ProductTerm* term;
   const double* weight;
-  const T *b, *d;                     // [streams, size]
-  const T *n, *grad;                  // [draws, streams, size]
-  T *out, *grad_b, *grad_d, *grad_n;  // grad_b and grad_d may be null
+  const T *b, *d;            // [streams, size]
+  const T *n, *grad;         // [draws, streams, size]
+  T *out, *grad_d, *grad_n;  // grad_d may be null
 };
 
 // The forward or backward pass for entries [begin, end) of every stream.
@@ -37,9 +37,6 @@ RGNP_SHARED void boundary_range(const Boundary<T>& p, std::int64_t begin, std::i
         continue;
       }
       for (I i = first; i < last; ++i) p.grad_n[draw + i] = 0;
-      if (p.grad_b) {
-        for (I i = first; i < last; ++i) p.grad_b[i] = p.grad[draw + i] + (k ? p.grad_b[i] : T(0));
-      }
       if (p.grad_d && k == 0) {
         for (I i = first; i < last; ++i) p.grad_d[i] = 0;
       }

@@ -31,9 +31,9 @@ struct Tiling {
 template <bool ToTile, class T, class U>
 void exchange(const Strided<U>& array, Index first, Index count, Index streams, Index features,
               T* tile, Index width) {
+  const Index across = array.stride[1], along = array.stride[2];
   auto move = [&](Index s, Index f, Index p) {
-    U& outer =
-        array.data[s * array.stride[0] + f * array.stride[1] + (first + p) * array.stride[2]];
+    U& outer = array.data[s * array.stride[0] + f * across + (first + p) * along];
     T& inner = tile[(p * streams + s) * width + f];
     if constexpr (ToTile) {
       inner = outer;
@@ -42,7 +42,7 @@ void exchange(const Strided<U>& array, Index first, Index count, Index streams, 
     }
   };
   for (Index s = 0; s < streams; ++s) {
-    if (array.stride[1] == 1) {
+    if (across == 1) {
       for (Index p = 0; p < count; ++p) {
         for (Index f = 0; f < features; ++f) move(s, f, p);
       }
@@ -71,10 +71,10 @@ void mlp_forward(const Mlp<T>& m, const Tiling<T>& t, Index begin, Index end) {
       T* z = hidden && m.saved ? m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l]
                                : scratch.get();
       gemm<T>(rows, width, m.size[l], h, t.width[l], 1, w, width, z, width);
-      for (Index r = 0; r < rows; r += m.streams) {
+      if (hidden) swish_jet<T, false>(m, count, width, bias, z, h);
+      for (Index r = 0; !hidden && r < rows; r += m.streams) {
         for (Index j = 0; j < width; j += kLanes<T>) add_to(z + r * width + j, load(bias + j));
       }
-      if (hidden) swish_jet<T, false>(m, count, width, z, h);
     }
     exchange<false>(m.out, first, count, m.streams, m.size[m.layers], scratch.get(),
                     t.width[m.layers]);
@@ -103,8 +103,8 @@ void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, Index begin, Index end, T
         gemm<T>(rows, in, active, g, out, 1, transposed + t.offset[l], in, gh, in);
       }
       if (l) {
-        const T* z = m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l - 1];
-        swish_jet<T, true>(m, count, in, z, h, gh, next);
+        T* z = m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l - 1];
+        swish_jet<T, true>(m, count, in, nullptr, z, h, gh, next);
       } else {
         exchange<true>(m.x, first, count, m.streams, m.size[0], h.get(), in);
         if (m.grad_x.data)

@@ -1,5 +1,6 @@
-// The RBF projection. The kernel is a product over axes, so a point needs one exponential per node
-// of each axis, and the rest is multiply-adds. A vector holds neighbouring channels.
+// The RBF projection, on two or more axes. The kernel is a product over axes, so a point needs one
+// exponential per node of each axis, and the rest is multiply-adds. A vector holds neighbouring
+// channels.
 //
 // The lattice is seen as rows (all axes but the last) by columns (the last axis).
 #pragma once
@@ -119,7 +120,6 @@ class Factorised {
       }
       const Index stride = start[p.dims], points = count;
       V* to = left + i * kPointBlock;
-      for (Index n = 0; !last && n < points; ++n) to[n] = splat<T>(1);
       for (Index d = 0; d < last; ++d) {
         const V* from = factor + node[i][d];
         for (Index n = 0; n < points; ++n) to[n] = d ? to[n] * from[n * stride] : from[n * stride];
@@ -192,13 +192,12 @@ class Factorised {
     for (Index next = p.points * part / parts; next < end;) {
       next = read_points(next, end);
       grad_right.clear();
-      if (last) grad_factor.clear();
+      grad_factor.clear();
       for (Index row = 0; row < rows; row += kRowBlock) {
         const Index height = least(kRowBlock, rows - row);
         const V* block = lattice + row * pair;
         read_rows(row, height);
         lane_gemm<V>(count, pair, height, left, 1, kPointBlock, block, 1, pair, grad_right, pair);
-        if (!last) continue;
         grad_left.clear();
         lane_gemm<V>(height, count, pair, block, pair, 1, right, pair, 1, grad_left, kPointBlock);
         for (Index i = 0; i < height; ++i) {

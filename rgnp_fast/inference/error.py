@@ -22,7 +22,9 @@ from .defect import Defect
 _COVERED = 0.96  # of the estimated errors lie within two deviations
 _WAVES = (32, 200, 300, 300)  # by the number of coordinates
 _MOST_UNKNOWNS = 1400
-_FRONT = 4  # a field has one if its steepest points are this many times steeper than the covered ones
+_FRONT = (
+    4  # a field has one if its steepest points are this many times steeper than the covered ones
+)
 _BUDGET = 0.06  # of training's arithmetic
 
 

@@ -64,14 +64,19 @@ def _run(kernel: Any, config: Any, inputs: Sequence[Tensor], keep: bool) -> list
     return results
 
 
-def _reference_gradients(ctx: Any, inputs: Sequence[Tensor], grad: Tensor) -> list[Tensor | None]:
+def reference_gradients(
+    reference: Callable[..., Tensor],
+    config: Any,
+    inputs: Sequence[Tensor],
+    grad: Tensor,
+    needs: Sequence[bool],
+) -> list[Tensor | None]:
     """The backward pass in torch operations, which can be differentiated or mapped again."""
-    wanted = [i for i, need in enumerate(ctx.needs_input_grad[1:]) if need]
-    op, _, config = ctx.call
+    wanted = [i for i, need in enumerate(needs) if need]
 
     def function(*varied: Tensor) -> Tensor:
         replaced = dict(zip(wanted, varied, strict=True))
-        return op.reference(config, *(replaced.get(i, t) for i, t in enumerate(inputs)))
+        return reference(config, *(replaced.get(i, t) for i, t in enumerate(inputs)))
 
     pulled = torch.func.vjp(function, *(inputs[i] for i in wanted))[1](grad)
     found = dict(zip(wanted, pulled, strict=True))
@@ -92,10 +97,10 @@ class _Bare(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         inputs, results = saved[: ctx.count], saved[ctx.count :]
+        (op, kernel, config), needs = ctx.call, ctx.needs_input_grad[1:]
         if torch.is_grad_enabled() or transforming():
-            return None, *_reference_gradients(ctx, inputs, grad)
-        _, kernel, config = ctx.call
-        return None, *kernel.backward(config, inputs, results, grad, ctx.needs_input_grad[1:])
+            return None, *reference_gradients(op.reference, config, inputs, grad, needs)
+        return None, *kernel.backward(config, inputs, results, grad, needs)
 
 
 # Past the wrapper for `torch.func`, which costs as much as a small kernel does.
@@ -114,7 +119,8 @@ class _Transformable(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *_reference_gradients(ctx, ctx.saved_tensors, grad)
+        (op, _, config), needs = ctx.call, ctx.needs_input_grad[1:]
+        return None, *reference_gradients(op.reference, config, ctx.saved_tensors, grad, needs)
 
     @staticmethod
     def vmap(info: Any, dims: tuple[Any, ...], call: Any, *inputs: Tensor) -> tuple[Tensor, int]:
@@ -155,7 +161,8 @@ class Op:
             backend: str,
         ) -> list[Tensor]:
             grads = _module(name, backend).backward(parse(key), inputs, results, grad, needs)
-            return [g.contiguous() for g, need in zip(grads, needs, strict=True) if need]
+            wanted = [g.contiguous() for g, need in zip(grads, needs, strict=True) if need]
+            return [g.clone() if g is grad else g for g in wanted]  # an op may not alias its input
 
         def remember(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
             ctx.needs, ctx.names = [t.requires_grad for t in inputs[0]], inputs[1:]

@@ -1,4 +1,4 @@
-"""The compiled extension, and the views through which it sees tensors."""
+"""The compiled extension: loading it, launching its kernels, and memory for them to write in."""
 
 import importlib
 import math
@@ -56,7 +56,7 @@ def recording(calls: list[Callable[[], Any]]) -> Iterator[None]:
 
 def empty_like(tensor: Tensor) -> Tensor:
     """Contiguous, and from the workspace if it is large."""
-    if type(tensor) is Tensor and tensor.nbytes >= _LARGE:
+    if type(tensor) is Tensor and tensor.nbytes >= LARGE:
         return workspace(tensor, tensor.shape)
     if tensor.is_contiguous():
         return torch.empty_like(tensor)
@@ -71,16 +71,18 @@ def launch(kernel: Callable[..., Any], *arguments: Any) -> Any:
     """Runs a CPU kernel on as many threads as torch uses."""
     threads = torch.get_num_threads()
     if _recording.calls is not None:
-        _recording.calls.append(partial(kernel, *arguments, threads))
+        # Aliases keep today's shapes and strides, and carry no autograd history.
+        aliases = torch.utils._pytree.tree_map_only(Tensor, Tensor.detach, arguments)
+        _recording.calls.append(partial(kernel, *aliases, threads))
     return kernel(*arguments, threads)
 
 
-def view(tensor: Tensor | None) -> np.ndarray | None:
-    """A contiguous view, or copy, for a kernel to read. Outputs must be contiguous already."""
-    return None if tensor is None else tensor.contiguous().numpy()
+def view(tensor: Tensor | None) -> Tensor | None:
+    """The tensor, or a contiguous copy, for a kernel to read. Outputs must be contiguous already."""
+    return None if tensor is None else tensor.contiguous()
 
 
-_LARGE = 1 << 22
+LARGE = 1 << 19
 _KEPT_BYTES = 1 << 28
 _pool: list[np.ndarray] = []
 _pool_lock = threading.Lock()
@@ -95,7 +97,7 @@ def workspace(like: Tensor, shape: Sequence[int]) -> Tensor:
     needed = math.prod(shape) * like.element_size()
     if (
         type(needed) is not int
-        or needed < _LARGE
+        or needed < LARGE
         or needed > _KEPT_BYTES
         or type(like) is not Tensor
         or not like.is_cpu

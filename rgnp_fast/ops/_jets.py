@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ._dispatch import R, eager
+from ._dispatch import R
 
 MAX_ORDER = 8
 Axes = tuple[int, ...]  # (0, 0, 1) is the third derivative: twice along axis 0, once along axis 1
@@ -91,16 +91,21 @@ class Layout:
 
 
 def remembered(build: Callable[[Any], R]) -> Callable[[Any], R]:
-    """Caches on the text of an argument that may hold lists and dicts."""
-    found: dict[str, R] = {}
+    """Caches on a sequence, or on its text if it holds lists or dicts."""
+    found: dict[object, R] = {}
 
     def lookup(derivatives: Any) -> R:
-        key = repr(list(derivatives))
-        if key not in found:
-            found[key] = build(derivatives)
-        return found[key]
+        given = tuple(derivatives)
+        key: object = given
+        try:
+            known = found.get(key)
+        except TypeError:
+            known = found.get(key := repr(key))
+        if known is None:
+            known = found[key] = build(given)
+        return known
 
-    return eager(lookup)
+    return lookup
 
 
 @cache

@@ -10,7 +10,7 @@ import torch
 from op_samples import AWKWARD, dense_log_prob
 
 from rgnp_fast import BackendError, ops
-from rgnp_fast.ops import _extension
+from rgnp_fast.ops import _extension, _jets
 
 DEVICE = {"triton": "cuda"} if torch.cuda.is_available() else {}
 backends = pytest.mark.parametrize("backend", ["reference", "native", "triton"])
@@ -116,6 +116,36 @@ def test_workspace_is_reused_only_when_free():
     assert second.data_ptr() != address
     del part
     assert _extension.workspace(like, shape).data_ptr() == address
+
+
+class OnlyNumPy:
+    """A tensor of a torch that has no DLPack interface that the extension knows."""
+
+    def __init__(self, tensor):
+        self.numpy = tensor.numpy
+
+
+def test_the_extension_checks_every_tensor():
+    def product(d):
+        out, table = torch.empty(1, 40), _jets.VALUE.product_table
+        given = torch.zeros(1, 40), d, torch.full((1, 40), 2.0)
+        _extension.native.f32.hard_boundary(*table, *given, out, None, None, None, 1)
+        return out
+
+    d = torch.randn(2, 40)[1:]
+    for form in (d, d.numpy(), OnlyNumPy(d), torch.nn.Parameter(d)):
+        assert torch.equal(product(form), 2 * d)
+    for bad, message in (
+        (d.double(), "dtype"),
+        (d.int(), "dtype"),
+        (torch.ones(1, 80)[:, ::2], "contiguous"),
+        (d[:, :39], "size"),
+        (d.to("meta"), "CPU|meta"),
+        (torch._neg_view(d), "negative bit"),
+        ([1.0], "expected a tensor"),
+    ):
+        with pytest.raises((ValueError, RuntimeError, BufferError), match=message):
+            product(bad)
 
 
 def test_mistakes_name_their_cause():

@@ -5,6 +5,7 @@ import torch
 from op_samples import SMALL
 
 from rgnp_fast.ops import _dispatch
+from rgnp_fast.ops.hard_boundary import direct
 
 each = pytest.mark.parametrize("sample", SMALL, ids=lambda s: f"{s.op}-{s.name}")
 
@@ -23,9 +24,21 @@ def test_first_and_second_derivatives_match_finite_differences(sample):
 
 
 @each
+def test_float32_second_derivatives_match_the_oracle(sample):
+    def curvature(function, inputs):
+        slopes = torch.autograd.grad(function(*inputs).square().sum(), inputs, create_graph=True)
+        return torch.autograd.grad(sum(s.sum() for s in slopes), inputs)
+
+    found = curvature(lambda *a: sample.call(*a, backend="native"), leaves(sample))
+    for a, b in zip(found, curvature(sample.oracle, leaves(sample, torch.float64)), strict=True):
+        assert (a - b).norm() <= 1e-3 * (1 + b.norm())
+
+
+@each
 def test_opcheck(sample, monkeypatch):
     calls, real = [], _dispatch.Op.__call__
     monkeypatch.setattr(_dispatch.Op, "__call__", lambda *a: calls.append(a) or real(*a))
+    monkeypatch.setattr(direct, "suits", lambda *_: False)
     sample.call(*leaves(sample), backend="native")
     ((op, config, _, *inputs),) = calls
     inputs = [t.detach().requires_grad_(t.requires_grad) for t in inputs]

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._dispatch import Op, floating
+from .._dispatch import Op, eager, floating
 from .._jets import Derivative, listed, parse, remembered
-from . import reference
+from . import direct, reference
 
 op = Op(
     "hard_boundary", reference.apply, parse
 )  # (B [S, ...], D [S, ...], N [S, ...] or [draws, S, ...])
 _layout = remembered(listed)
+_untraced_layout = eager(_layout)
 
 
 def hard_boundary(
@@ -33,7 +34,12 @@ def hard_boundary(
     Returns:
         u, stacked in the same way.
     """
-    layout = _layout(derivatives)
+    if torch.compiler.is_compiling():
+        layout = _untraced_layout(derivatives)
+    else:
+        layout = _layout(derivatives)
+        if backend in (None, "native") and direct.suits(layout, b, d, n):
+            return direct.apply(layout, b, d, n)
     b, d, n = floating(b=b, d=d, n=n)
     if not b.shape == d.shape == n.shape or n.shape[:1] != (len(layout.streams),):
         if any(t.ndim != n.ndim or t.shape[:1] != (len(layout),) for t in (b, d, n)):

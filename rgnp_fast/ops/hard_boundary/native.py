@@ -18,7 +18,7 @@ def _launch_cuda(layout: Layout, *given: Tensor | None) -> None:
     assert b is not None and n is not None
     single = len(layout), b.numel() // len(layout)
     several = len(n) if n.ndim > b.ndim else 1, *single
-    shapes = single, single, several, several, several, single, single, several
+    shapes = single, single, several, several, several, single, several
     # Viewing checks each size. The list keeps contiguous copies alive until the launch.
     tensors = [
         t if t is None else t.contiguous().view(s) for t, s in zip(given, shapes, strict=True)
@@ -35,11 +35,12 @@ def _launch_cuda(layout: Layout, *given: Tensor | None) -> None:
 
 
 def _launch(layout: Layout, inputs: Sequence[Tensor], *others: Tensor | None) -> None:
-    """`others` are the output, its gradient, and the gradients of B, D and N."""
-    if not inputs[0].is_cpu:
-        return _launch_cuda(layout, *inputs, *others)
-    arrays = [t if t is None else t.contiguous().numpy() for t in (*inputs, *others)]
-    launch(kernels(inputs[0]).hard_boundary, *layout.product_table, *arrays)
+    """`others` are the output, its gradient, and the gradients of D and N."""
+    b, d, n = inputs
+    if not b.is_cpu:
+        return _launch_cuda(layout, b, d, n, *others)
+    kernel, (terms, weights) = kernels(b).hard_boundary, layout.product_table
+    launch(kernel, terms, weights, b.contiguous(), d.contiguous(), n.contiguous(), *others)
 
 
 def allocate(layout: Layout, inputs: Sequence[Tensor], keep: bool) -> list[Tensor]:
@@ -47,7 +48,7 @@ def allocate(layout: Layout, inputs: Sequence[Tensor], keep: bool) -> list[Tenso
 
 
 def forward(layout: Layout, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
-    _launch(layout, inputs, results[0], None, None, None, None)
+    _launch(layout, inputs, results[0], None, None, None)
 
 
 def backward(
@@ -58,10 +59,7 @@ def backward(
     needs: Sequence[bool],
 ) -> list[Tensor | None]:
     b, d, n = inputs
-    grads = [
-        empty_like(b) if needs[0] else None,
-        empty_like(d) if needs[1] else None,
-        empty_like(n),
-    ]
-    _launch(layout, inputs, None, grad, *grads)
-    return grads
+    of_d, of_n = empty_like(d) if needs[1] else None, empty_like(n)
+    _launch(layout, inputs, None, grad.contiguous(), of_d, of_n)
+    of_b = None if not needs[0] else grad if n.ndim == b.ndim else grad.sum(0)
+    return [of_b, of_d, of_n]

@@ -1,6 +1,5 @@
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,10 +7,10 @@ from .._extension import empty_like, kernels, launch, view
 from .reference import refuse_diagonal
 
 
-def _cases(tensor: Tensor) -> np.ndarray | None:
+def _cases(tensor: Tensor) -> Tensor | None:
     """What is broadcast over the batch stays one copy."""
     if tensor.is_contiguous():
-        return tensor.numpy()
+        return tensor
     return view(tensor[:1] if tensor.stride(0) == 0 else tensor)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._dispatch import Op, floating
+from .._dispatch import Op, eager, floating
 from .._jets import Derivative, Layout, as_stream, closure, remembered
 from . import reference
 from .config import MAX_LAYERS, Config
@@ -25,6 +25,7 @@ def seed(x: Tensor, layout: Layout) -> Tensor:
     return torch.cat([x[None], constant.expand(-1, *x.shape)])
 
 
+@eager
 @remembered
 def _plan(derivatives: Sequence[Derivative]) -> tuple[Config, list[int]]:
     layout = closure(derivatives)

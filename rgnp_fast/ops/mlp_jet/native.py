@@ -1,6 +1,5 @@
 from collections.abc import Sequence
 
-import numpy as np
 from torch import Tensor
 
 from .._extension import empty_like, kernels, launch, native, view, workspace
@@ -15,10 +14,8 @@ def _launch(
     grad: Tensor | None = None,
     grads: Sequence[Tensor | None] = (None,),
 ) -> None:
-    def jet(tensor: Tensor | None) -> np.ndarray | None:
-        if tensor is None:
-            return None
-        return tensor.numpy().T[None] if config.rows else tensor.numpy()
+    def jet(tensor: Tensor | None) -> Tensor | None:
+        return tensor.T[None] if config.rows and tensor is not None else tensor
 
     launch(
         kernels(inputs[0]).mlp_jet,

@@ -52,8 +52,7 @@ def _compile(inputs: Sequence[Sequence[Expr]], outputs: Sequence[Sequence[Expr]]
 
 
 def _execute(code: Code, tensors: Sequence[Tensor], shape: Sequence[int]) -> None:
-    arrays = [tensor.numpy() for tensor in tensors]
-    launch(native.pointwise, *code, arrays, *shape)
+    launch(native.pointwise, *code, tensors, *shape)
 
 
 def allocate(program: Program, inputs: Sequence[Tensor], keep: bool) -> list[Tensor]:

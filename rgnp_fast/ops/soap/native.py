@@ -10,20 +10,17 @@ class Updater:
     """Holds views of the states, which must therefore only be changed in place."""
 
     def __init__(self, states: Sequence[State], betas: tuple[float, float], clip: float) -> None:
-        self.betas, self.clip, self.shapes = betas, clip, [s.value.shape for s in states]
+        self.betas, self.clip = betas, clip
         self.views = [
             tuple(map(view, (s.value, s.mean, s.square, *s.gram, *s.basis))) for s in states
         ]
 
     def __call__(self, grads: Sequence[Tensor], rate: float, step: int) -> Tensor | bool:
         beta1, beta2 = self.betas
-        arrays = [
-            g.contiguous().numpy().reshape(s) for g, s in zip(grads, self.shapes, strict=True)
-        ]
         return launch(
             kernels(grads[0]).soap,
             self.views,
-            arrays,
+            [g.contiguous() for g in grads],
             rate,
             beta1,
             beta2,
