@@ -30,7 +30,7 @@ def test_nw_project(benchmark, kernel, size, growth):
         torch.randn(batch, points, channels),
         torch.logspace(-3, 0, channels),
     ]
-    rivals = {}
+    leaves, rivals, aside = [leaf(t) for t in inputs], {}, {}
     if batch * points * channels * math.prod(shape) < (2e7 if growth else 1e8):
         rivals["dense"] = partial(dense_projection, axes=axes, kernel=kernel)
     if kernel == "rbf":
@@ -41,12 +41,13 @@ def test_nw_project(benchmark, kernel, size, growth):
             f"{name}, compiled": torch.compile(f, dynamic=False) for name, f in rivals.items()
         }
         if not _backends.obstacle("keops", "nw_project", DEVICE):
-            rivals["KeOps"] = partial(nw_project, axes=axes, kernel=kernel, backend="keops")
+            keops = partial(nw_project, axes=axes, kernel=kernel, backend="keops")
+            aside["KeOps"] = both_ways(keops, leaves)
     rivals[OURS] = partial(nw_project, axes=axes, kernel=kernel)
-    leaves = [leaf(t) for t in inputs]
     race(
         benchmark,
         f"nw_project {kernel}",
         size + growth,
         {k: both_ways(f, leaves) for k, f in rivals.items()},
+        aside=aside,
     )

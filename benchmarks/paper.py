@@ -2,7 +2,7 @@
 
     python benchmarks/paper.py [ROW ...] [--seeds 0 1 2]
 
-A baseline trains for as long as our diagonal row of its problem did, or for --minutes.
+A baseline trains for as long as our diagonal row with the same problem and data did, or for --minutes.
 """
 
 import argparse
@@ -135,7 +135,7 @@ def run(row: str, seed: int, minutes: float | None, steps: int | None) -> None:
         )
     else:
         torch.manual_seed(seed)
-        minutes = minutes or recorded("paper")[f"{name} 0"]["minutes"]
+        minutes = minutes or recorded("paper")[f"{row.removesuffix('-' + settings)} 0"]["minutes"]
         result = BASELINES[settings](name).fit(60 * minutes, data).scores(cases, count) | {
             "minutes": minutes
         }

@@ -70,11 +70,15 @@ def race(
     name: str,
     contenders: dict[str, Callable],
     agree: bool = True,
+    aside: dict[str, Callable] | None = None,
     **extra: Any,
 ) -> dict:
-    """Returns each contender's quartiles in milliseconds, and its peak memory."""
+    """Returns each contender's quartiles in milliseconds, and its peak memory.
+
+    Those `aside` are too slow to race, and are timed once.
+    """
     expected = contenders[OURS]()
-    for label, function in contenders.items():
+    for label, function in (contenders | (aside or {})).items():
         found = function()
         for a, b in zip(found, expected, strict=True) if agree else ():
             assert (a - b).norm() <= 2e-3 * b.norm(), f"{label} disagrees"  # float32 on both sides
@@ -92,6 +96,8 @@ def race(
         }
         for label, function in contenders.items()
     }
+    if aside:
+        extra["aside"] = {label: 1e3 * seconds(function) for label, function in aside.items()}
     benchmark.group = group
     benchmark.extra_info.update(results, device=DEVICE)
     benchmark.pedantic(seconds, (contenders[OURS],), rounds=3)

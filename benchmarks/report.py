@@ -32,7 +32,7 @@ def percent(share: float | None) -> str:
 
 
 def rival(contenders: dict) -> str | None:
-    others = [name for name in contenders if name not in (OURS, "KeOps")]
+    others = [name for name in contenders if name != OURS]
     return min(others, key=lambda name: contenders[name]["ms"][1], default=None)
 
 
@@ -42,7 +42,7 @@ def speed() -> str:
         contenders, steps = run["contenders"], run.get("steps", 1)
         low, ours, high = np.array(contenders[OURS]["ms"]) / steps
         row = [name, f"{ours:.3g} ({low:.3g}–{high:.3g})", f"{contenders[OURS]['mib']:.0f}"]
-        notes = [f"KeOps {contenders['KeOps']['ms'][1]:.3g} ms"] if "KeOps" in contenders else []
+        notes = [f"{label} {ms:,.0f} ms" for label, ms in run.get("aside", {}).items()]
         if "gflop" in run:
             notes.append(
                 f"{1e5 * run['gflop'] / ours / run['best_rate']:.0f}% of {run['best_rate']:.0f} GFLOP/s"
@@ -51,7 +51,7 @@ def speed() -> str:
             theirs = contenders[best]["ms"][1] / steps
             row += [
                 best,
-                f"{theirs:.3g}",
+                f"{theirs:.3g}" if theirs < 1000 else f"{theirs:,.0f}",
                 f"{contenders[best]['mib']:.0f}",
                 f"**{theirs / ours:.1f}×**",
             ]

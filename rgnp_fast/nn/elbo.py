@@ -10,7 +10,7 @@ from torch import Tensor
 from ..ops._dispatch import eager
 from ..ops._jets import Derivative, closure
 from .emulator import Emulator, Noise
-from .gaussian import Gaussian
+from .gaussian import LOG_ROOT_2PI, Gaussian
 from .jet import Jet
 
 _LARGEST_LEVEL = 1e-2  # larger draws bias a nonlinear residual while the mean is still far off
@@ -81,7 +81,7 @@ class ELBO(torch.nn.Module):
         if valid is not None:
             r = torch.where(valid[..., None], r, 0)
         count = r.shape[2] * r.shape[3]
-        constant = count * (self.noise.log() + math.log(2 * math.pi) / 2)
+        constant = count * (self.noise.log() + LOG_ROOT_2PI)
         fit = (r * r).sum((0, 2, 3)) * (-0.25 / self.noise**2) - constant
         mean = r.detach().sum(0)
         return fit, -emulator._log_q(raw, layout, noise), u, (mean * mean).sum((1, 2)) / (4 * count)

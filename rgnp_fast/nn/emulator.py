@@ -1,6 +1,5 @@
 """The forward network (the paper's alpha-net)."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from ..ops._dispatch import eager
 from ..ops._jets import VALUE, Derivative, Layout, closure
 from ..ops.hard_boundary import op as hard_boundary
 from . import draws
-from .gaussian import Gaussian
+from .gaussian import LOG_ROOT_2PI, Gaussian
 from .geometry import Boundary, Geometry, PlainGeometry
 from .jet import Jet
 from .mlp import MLP
@@ -107,7 +106,7 @@ class Emulator(torch.nn.Module):
         moments = self._moments(raw, layout)
         own = noise[0].permute(2, 0, 1)
         if not self.rank:
-            constant = own.shape[0] * own.shape[2] * math.log(2 * math.pi) / 2
+            constant = own.shape[0] * own.shape[2] * LOG_ROOT_2PI
             return -moments[1].log().sum((0, 2)) - (own.square().sum((0, 2)) / 2 + constant)
         sd = moments[1].transpose(0, 1).flatten(1)
         factor = moments[2:].permute(2, 1, 3, 0).flatten(1, 2)

@@ -1,5 +1,6 @@
 """The distribution that both networks return."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -7,6 +8,8 @@ from torch import Tensor
 
 from ..ops import lowrank_log_prob
 from ..ops._backends import preferring
+
+LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 def sample_shape(count: int | Sequence[int]) -> tuple[int, ...]:
@@ -61,7 +64,7 @@ class Gaussian:
             variance = torch.where(missing, 1, variance + noise**2)
             value, mean = value.masked_fill(missing, 0), mean.masked_fill(missing, 0)
             factor = factor.masked_fill(missing[..., None], 0)
-            unseen = 0.9189385332046727 * missing.flatten(1).sum(1).to(mean.dtype)
+            unseen = LOG_ROOT_2PI * missing.flatten(1).sum(1).to(mean.dtype)
         backend = preferring(self._backend, "lowrank_log_prob", mean)
         start = 1 - mean.ndim
         density = lowrank_log_prob(

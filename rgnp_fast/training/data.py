@@ -10,6 +10,7 @@ from .. import _inputs
 from .._errors import InputError, suggest, warn
 from .._surrogate import Surrogate
 from ..nn.emulator import Noise
+from ..nn.gaussian import LOG_ROOT_2PI
 from ..ops._jets import closure
 from .ranks import Ranks
 
@@ -197,9 +198,5 @@ class Likelihood:
         seen = seen[:, None] if seen.ndim == 1 else seen
         if seen.shape != y.shape:
             raise InputError(f"observe returned {list(seen.shape)} for readings of {list(y.shape)}")
-        terms = (
-            -0.5 * ((seen - y.nan_to_num()) / self.noise) ** 2
-            - self.noise.log()
-            - 0.9189385332046727
-        )
+        terms = -0.5 * ((seen - y.nan_to_num()) / self.noise) ** 2 - self.noise.log() - LOG_ROOT_2PI
         return (weight * torch.where(y.isnan(), 0, terms).sum(1)).sum()

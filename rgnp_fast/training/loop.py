@@ -56,7 +56,7 @@ def _diagnosis(trainer: Trainer) -> str:
     bad = bad if valid is None else bad & valid
     if bad.any():
         draw, equation, case, point = bad.nonzero()[0].tolist()
-        where = trainer.sampler.low + x[case, point] * (trainer.sampler.high - trainer.sampler.low)
+        where = trainer.sampler.low + x[case, point] * trainer.sampler.length
         values = torch.cat([where, params[case], u[draw, 0, :, case, point]]).tolist()
         names = [*problem.domain, *problem.unknown, *problem.known, *problem.fields]
         place = ", ".join(

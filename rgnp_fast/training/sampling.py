@@ -1,12 +1,14 @@
 """Draws each step's parameters and grids."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._errors import InputError
+from .._inputs import box
 from .._surrogate import Surrogate
 from ..physics.advice import time_axis
 from .optimiser import WARM_UP
@@ -35,8 +37,7 @@ class Sampler:
             )
         self.horizon = 1.0
         self.pool: dict[str, Tensor] = {}
-        box = torch.tensor(list(surrogate.problem.domain.values()), dtype=torch.float64)
-        self.low, self.high = box.to(surrogate.device).T
+        self.low, self.length = box(surrogate.problem, surrogate.device)
 
     def rand(self, *shape: int) -> Tensor:
         return torch.rand(
@@ -63,7 +64,7 @@ class Sampler:
             raise InputError(
                 f"sampling must return points {[batch, points, len(self.low)]}, not {list(x.shape)}"
             )
-        x = (x - self.low) / (self.high - self.low)
+        x = (x - self.low) / self.length
         if x.is_cpu and not ((x > -1e-6) & (x < 1 + 1e-6)).all():
             raise InputError("sampling returned a point outside the domain")
         return x
@@ -85,19 +86,17 @@ class Sampler:
         x[:, ::2] = _towards_ends(x[:, ::2], 1.0)
         return x
 
-    def fresh(self, batch: int, points: int) -> Grids:
-        params = self.parameters(batch, self.settings.extremes)
-        x, valid = self.surrogate.system.region.interior(
-            lambda: self._points(batch, points), params
-        )
+    def _grids(self, params: Tensor, draw: Callable[[], Tensor]) -> Grids:
+        x, valid = self.surrogate.system.region.interior(draw, params)
         return Grids(x, params, valid)
 
+    def fresh(self, batch: int, points: int) -> Grids:
+        params = self.parameters(batch, self.settings.extremes)
+        return self._grids(params, lambda: self._points(batch, points))
+
     def uniform(self, batch: int, points: int) -> Grids:
-        params, dims = self.parameters(batch), self.surrogate.dims
-        x, valid = self.surrogate.system.region.interior(
-            lambda: self.rand(batch, points, dims), params
-        )
-        return Grids(x, params, valid)
+        dims = self.surrogate.dims
+        return self._grids(self.parameters(batch), lambda: self.rand(batch, points, dims))
 
     @torch.no_grad()
     def _search(self) -> None:
