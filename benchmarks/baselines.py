@@ -6,6 +6,7 @@ of 50 (Poisson) or 25 (Burgers). The emulator and the inverse network train toge
 
 import math
 
+import numpy as np
 import torch
 from plain_torch import PHYSICS, factorised_projection, mlp
 from records import clock
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 
 from rgnp_fast import Problem
 from rgnp_fast._inputs import Cases
-from rgnp_fast.inference.metrics import score
+from rgnp_fast.inference.metrics import score, solver_for
 
 SETUP = {
     "poisson": (50, 30, 1000, 20),
@@ -104,18 +105,32 @@ class Baseline(nn.Module):
             optimiser.step()
         return self
 
+    def on_grid(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        """The reference solutions at the points that the inverse network was trained on."""
+        x, solver = torch.lerp(*self.box, (self.grid + 1) / 2), solver_for(Problem.load(self.name))
+        fields = [solver.solve(x.double().numpy(), p[:-1], p[-1:]) for p in params.numpy()]
+        return x.expand(len(params), -1, -1), torch.from_numpy(np.stack(fields)).float()
+
     @torch.no_grad()
     def scores(self, cases: Cases, readings: int) -> dict:
         x, truth, params = (t.float() for t in cases)
-        p = self.scaled(params, self.prior)
+        p, (low, high) = self.scaled(params, self.prior), self.prior[:, :-1]
+
+        def scored(mean: Tensor, sd: Tensor, truth: Tensor) -> dict:
+            return score(mean, sd, truth) | (
+                {} if self.probabilistic else {"within_2_sigma": math.nan}
+            )
+
+        def inverted(at: Tensor, values: Tensor) -> dict:
+            z, sd = self.invert(self.scaled(at, self.box), values, p[:, -1:])
+            return scored(torch.lerp(low, high, (z + 1) / 2), sd * (high - low) / 2, params[:, :-1])
+
         mean, upper = self.field(x, p)[0], self.field(x, p, 1.0)[0]
-        z, sd = self.invert(self.scaled(x[:, :readings], self.box), truth[:, :readings], p[:, -1:])
-        low, high = self.prior[:, :-1]
-        u = score(mean, (upper - mean).abs(), truth)
-        z = score(torch.lerp(low, high, (z + 1) / 2), sd * (high - low) / 2, params[:, :-1])
-        if not self.probabilistic:
-            u["within_2_sigma"] = z["within_2_sigma"] = math.nan
-        return {"fields": {"u": u}, "z_one_pass": z}
+        return {
+            "fields": {"u": scored(mean, (upper - mean).abs(), truth)},
+            "z_one_pass": inverted(*self.on_grid(cases.params)),
+            "z_scattered": inverted(x[:, :readings], truth[:, :readings]),
+        }
 
 
 class PDDLVM(Baseline):

@@ -155,6 +155,8 @@ def paper() -> str:
 
         fields = {f: [run["fields"][f] for run in runs] for f in runs[0]["fields"]}
         steps = f", {runs[0]['steps']:,} steps" if "steps" in runs[0] else ""
+        off_grid = [run["z_scattered"]["mnse"] for run in runs if "z_scattered" in run]
+        scattered = f"<br>scattered: {short(np.mean(off_grid))}" if off_grid else ""
         covered = (
             mean("within_2_sigma")
             if "within_2_sigma" in runs[0]
@@ -165,7 +167,7 @@ def paper() -> str:
                 f"`{name.split('-')[0]}`, {row.title}{steps}",
                 str(len(runs)),
                 "<br>".join(f"{f} " * (len(fields) > 1) + scored(s) for f, s in fields.items()),
-                scored([run["z_one_pass"] for run in runs]),
+                scored([run["z_one_pass"] for run in runs]) + scattered,
                 scored([run["z_refined"] for run in runs]) if "z_refined" in runs[0] else "–",
                 percent(covered),
                 percent(mean("z_one_pass", "within_2_sigma")),
