@@ -84,7 +84,7 @@ def race(
             assert (a - b).norm() <= 2e-3 * b.norm(), f"{label} disagrees"  # float32 on both sides
     once = {label: seconds(function) for label, function in contenders.items()}
     times: dict[str, list[float]] = {label: [] for label in contenders}
-    for _ in range(max(3, min(9, int(1.2 / max(once.values()))))):
+    for _ in range(max(3, min(21, int(2.5 / max(once.values()))))):
         for label, function in contenders.items():
             if once[label] < 0.1:
                 function()  # as in a training loop, the caches hold its own data

@@ -60,13 +60,13 @@ bool share_threads_with(const char* library) {
   return gomp_parallel != nullptr;
 }
 
-void run_tasks(int count, void (*task)(const void*, int), const void* context) {
+void run_tasks(int count, int threads, void (*task)(const void*, int), const void* context) {
   Job job{count, task, context};
-  if (count > 1 && gomp_parallel) {
-    gomp_parallel(work, &job, count, 0);
+  if (threads > 1 && gomp_parallel) {
+    gomp_parallel(work, &job, threads, 0);
   } else {
     std::vector<std::thread> helpers;
-    for (int i = 1; i < count; ++i) helpers.emplace_back(work, &job);
+    for (int i = 1; i < threads; ++i) helpers.emplace_back(work, &job);
     work(&job);
     for (auto& helper : helpers) helper.join();
   }

@@ -9,9 +9,9 @@ using Index = std::int64_t;
 // Finds the OpenMP runtime that `library` has loaded, so that kernels run on torch's own threads.
 bool share_threads_with(const char* library);
 
-// Runs task(context, 0 .. count - 1), one thread each, with denormals flushed to zero. Work is
-// split by task number and never by thread, so a result depends on `count` alone.
-void run_tasks(int count, void (*task)(const void*, int), const void* context);
+// Runs task(context, 0 .. count - 1) on `threads` threads, with denormals flushed to zero. Work
+// is split by task number and never by thread, so a result depends on `count` alone.
+void run_tasks(int count, int threads, void (*task)(const void*, int), const void* context);
 
 void* allocate(std::size_t bytes);
 void release(void* memory);

@@ -128,14 +128,21 @@ template <class T>
 void mlp_jet(const Mlp<T>& m, int threads) {
   const Tiling<T> t(m);
   const Index tiles = pieces(m.points, t.points), total = t.offset[m.layers];
-  const int tasks = worth(threads, tiles, m.points * m.streams * total / 16);
+  threads = worth(threads, tiles, m.points * m.streams * total / 16);
+  // Several tasks a thread, so that one on a slower core takes fewer. The sums' order stays fixed.
+  // Each task has its own copy of the weights and their gradient, so a large network gets just one.
+  const bool several = threads > 1 && total < (1 << 18);
+  const int tasks = threads * (several ? least(6, pieces(tiles, 12 * threads)) : 1);
   Buffer<T> partial(m.grad.data ? tasks * total : 0);
-  parallel(tasks, tiles, [&](int task, Index begin, Index end) {
-    begin *= t.points;
-    end = least(end * t.points, m.points);
-    if (!m.grad.data) return mlp_forward(m, t, begin, end);
-    mlp_backward(m, t, begin, end, partial + task * total);
-  });
+  parallel(
+      tasks, tiles,
+      [&](int task, Index begin, Index end) {
+        begin *= t.points;
+        end = least(end * t.points, m.points);
+        if (!m.grad.data) return mlp_forward(m, t, begin, end);
+        mlp_backward(m, t, begin, end, partial + task * total);
+      },
+      threads);
   if (!m.grad.data) return;
   for (int task = 1; task < tasks; ++task) {
     for (Index i = 0; i < total; i += kLanes<T>)

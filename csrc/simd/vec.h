@@ -83,13 +83,13 @@ inline int worth(int threads, Index items, Index work) {
   return work < 20000 ? 1 : most(1, least(threads, items));
 }
 
-// Calls body(task, begin, end) for `tasks` even shares of `items`.
+// Calls body(task, begin, end) for `tasks` even shares of `items`, by default on a thread each.
 template <class F>
-void parallel(int tasks, Index items, const F& body) {
+void parallel(int tasks, Index items, const F& body, int threads = 0) {
   auto share = [&](int task) { body(task, items * task / tasks, items * (task + 1) / tasks); };
   run_tasks(
-      tasks, [](const void* f, int task) { (*static_cast<const decltype(share)*>(f))(task); },
-      &share);
+      tasks, threads ? threads : tasks,
+      [](const void* f, int task) { (*static_cast<const decltype(share)*>(f))(task); }, &share);
 }
 
 // Calls f with `count`, from 1 to Most, as a compile-time constant.
