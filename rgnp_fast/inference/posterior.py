@@ -21,7 +21,7 @@ from .belief import SAMPLES
 _PIECE = 1 << 16  # points that go through the emulator at once
 # By dimension: about how many independent values the rest of the emulator's error has, beyond its
 # smooth part. More readings than that do not average it away.
-_INDEPENDENT = (1000, 40, 12, 12)
+_INDEPENDENT = (1000, 40, 24, 24)
 _ROUNDS = 6
 _FREEDOM = 8  # of the Student distributions
 _FROM_PRIOR = 0.05  # the share of draws that guard against a missed mode
@@ -99,7 +99,9 @@ class Posterior:
         pieces = [self.surrogate.field(x[None], params).stddev[0] for x in self.x.split(_PIECE)]
         own = torch.cat(pieces).square()
         counts = self.seen.sum(0).clamp(min=1)
-        own = own + 0.1 * (own * self.seen).sum(0) / counts
+        # The median: one reading beside a singular corner must not cast doubt on all the others.
+        usual = torch.where(self.seen, own, torch.nan).nanmedian(0).values.nan_to_num()
+        own = own + 0.3 * usual
         own = own + (1e-5 * self.surrogate.spread) ** 2
         share = (counts / _INDEPENDENT[self.surrogate.dims - 1]).clamp(min=0.03)
         rough = self.noise**2 + share * own + (1e-15 * self.y) ** 2 + 1e-300
