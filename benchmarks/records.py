@@ -2,6 +2,8 @@
 
 import json
 import os
+import platform
+import re
 import time
 from pathlib import Path
 from typing import Any
@@ -16,11 +18,18 @@ def clock() -> float:
     return time.process_time() if torch.get_num_threads() == 1 else time.perf_counter()
 
 
+def processor() -> str:
+    """The processor's family where Linux names it, and otherwise its architecture."""
+    info = Path("/proc/cpuinfo")
+    family = re.search(r"EPYC|Ryzen|Xeon|Core\b", info.read_text() if info.exists() else "")
+    return family[0] if family else platform.machine()
+
+
 def record(group: str, name: str, start: float | None = None, **figures: Any) -> None:
     """`start` is a `clock()` from which to count the minutes."""
     if start is not None:
         figures["minutes"] = (clock() - start) / 60
-    figures.setdefault("threads", torch.get_num_threads())
+    figures |= {"threads": torch.get_num_threads(), "processor": processor()}
     folder = RUNS / "results" / group
     folder.mkdir(parents=True, exist_ok=True)
     (folder / f"{name}.json").write_text(json.dumps(figures))

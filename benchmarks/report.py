@@ -1,6 +1,7 @@
 """Rewrites the tables and plots in docs/ from the figures that the benchmarks have recorded.
 
-A table stands between `<!-- name -->` and `<!-- end -->`. One with no records is left as it is.
+A table stands between `<!-- name -->` and `<!-- end -->`. A row with no record is left as it is, so
+one benchmark can be rerun without the rest. Delete the row of a benchmark that is removed.
 """
 
 import re
@@ -29,6 +30,11 @@ def short(value: float | Sequence[float] | None, digits: int = 1) -> str:
 
 def percent(share: float | None) -> str:
     return "–" if share is None or np.isnan(share) else f"{100 * share:.1f}"
+
+
+def took(runs: Sequence[dict]) -> str:
+    minutes = np.mean([run["minutes"] for run in runs])
+    return f"{minutes:.1f} on {runs[0]['threads']}, {runs[0]['processor']}"
 
 
 def rival(contenders: dict) -> str | None:
@@ -171,7 +177,7 @@ def paper() -> str:
                 scored([run["z_refined"] for run in runs]) if "z_refined" in runs[0] else "–",
                 percent(covered),
                 percent(mean("z_one_pass", "within_2_sigma")),
-                f"{mean('minutes'):.1f} on {runs[0]['threads']}",
+                took(runs),
             ]
         )
         if row.paper:
@@ -234,7 +240,7 @@ def closed_forms() -> str:
             f"{r['steps']:,}",
             short(r["mnse"]),
             percent(r["within_2_sigma"]),
-            f"{r['minutes']:.1f} on {r['threads']}",
+            took([r]),
         ]
         for n, r in recorded("closed_forms").items()
     ]
@@ -247,7 +253,7 @@ def gallery() -> str:
             f"`{n}`",
             short(r["error"]),
             percent(r.get("coverage")),
-            f"{r['minutes']:.1f} on {r['threads']}",
+            took([r]),
         ]
         for n, r in recorded("gallery").items()
     ]
@@ -300,11 +306,24 @@ def posterior_speed() -> str:
     )
 
 
+def merged(old: str, new: str) -> str:
+    """The new table, then the old one's rows that it lacks. A row in italics joins the one above."""
+
+    def rows(text: str) -> list[str]:
+        return re.findall(r"^\| .*\n(?:\| \*.*\n)*", text, flags=re.M)[2:]
+
+    def name(row: str) -> str:
+        return re.sub(r", [\d,]+ steps", "", row.split(" | ")[0])
+
+    fresh = set(map(name, rows(new)))
+    return new + "".join(row for row in rows(old) if name(row) not in fresh) if new else old
+
+
 if __name__ == "__main__":
     for page in DOCS.glob("*.md"):
 
         def rewritten(match: re.Match) -> str:
-            return f"<!-- {match[1]} -->\n{globals()[match[1]]() or match[2]}<!-- end -->"
+            return f"<!-- {match[1]} -->\n{merged(match[2], globals()[match[1]]())}<!-- end -->"
 
         page.write_text(
             re.sub(r"<!-- (\w+) -->\n(.*?)<!-- end -->", rewritten, page.read_text(), flags=re.S)
