@@ -147,10 +147,27 @@ void launch_hard_boundary(std::array<Index, 4> sizes, std::array<std::uintptr_t,
 }
 #endif
 
+// `arrays` holds each layer as [in + 1, out], bias last, or if `paired` as [out, in] and [out].
+template <class T>
+Layer<T> layer_of(const Arrays& arrays, bool paired, Index l, Index in, Index out) {
+  using Plain = std::remove_const_t<T>;
+  if (paired) {
+    return {dense<Plain>(arrays.at(2 * l), {out, in}), dense<Plain>(arrays.at(2 * l + 1), {out}),
+            true};
+  }
+  T* packed = dense<Plain>(arrays.at(l), {in + 1, out});
+  return {packed, packed + in * out, false};
+}
+
 template <class T>
 void mlp_jet(H x, const Arrays& layers, H terms, H weights, Index passive, H saved, H out, H grad,
              H grad_x, const Arrays& grad_layers, int threads) {
-  Mlp<T> m{extent(x, 0), extent(x, 2), Index(layers.size()), extent(terms, 0), {extent(x, 1)}};
+  const bool paired = layers.size() > 1 && layers[1].ndim == 1;
+  Mlp<T> m{extent(x, 0),
+           extent(x, 2),
+           Index(layers.size()) / (1 + paired),
+           extent(terms, 0),
+           {extent(x, 1)}};
   require(m.streams > 0 && m.layers > 0 && m.layers <= kMaxLayers,
           "bad number of streams or layers");
   m.term = reinterpret_cast<const ChainTerm*>(dense<std::int32_t>(terms, {m.terms, 2 + kMaxOrder}));
@@ -162,9 +179,9 @@ void mlp_jet(H x, const Arrays& layers, H terms, H weights, Index passive, H sav
   }
   Index hidden = 0;
   for (Index l = 0; l < m.layers; ++l) {
-    m.size[l + 1] = extent(layers[l], 1);
-    m.layer[l] = dense<T>(layers[l], {m.size[l] + 1, m.size[l + 1]});
-    if (!grad.none) m.grad_layer[l] = dense<T>(grad_layers.at(l), {m.size[l] + 1, m.size[l + 1]});
+    m.size[l + 1] = paired ? extent(layers[2 * l], 0) : extent(layers[l], 1);
+    m.layer[l] = layer_of<const T>(layers, paired, l, m.size[l], m.size[l + 1]);
+    if (!grad.none) m.grad_layer[l] = layer_of<T>(grad_layers, paired, l, m.size[l], m.size[l + 1]);
     if (l) hidden += (m.size[l] + kSavedPadding - 1) / kSavedPadding * kSavedPadding;
   }
   require(passive >= 0 && passive <= m.size[m.layers], "bad count of passive outputs");

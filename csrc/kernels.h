@@ -41,16 +41,22 @@ struct ChainTerm {
 };
 
 template <class T>
+struct Layer {
+  T *weight, *bias;
+  bool by_output;  // the weight is [out, in], and not [in, out]
+};
+
+template <class T>
 struct Mlp {
   Index streams, points, layers, terms, size[kMaxLayers + 1];
   const ChainTerm* term;
   const double* weight;
-  const T* layer[kMaxLayers];  // [in + 1, out], the bias last
-  Index passive;               // this many last outputs send no gradient into the hidden layers
-  Strided<const T> x, grad;    // [streams, features, points]
+  Layer<const T> layer[kMaxLayers];
+  Index passive;             // this many last outputs send no gradient into the hidden layers
+  Strided<const T> x, grad;  // [streams, features, points]
   Strided<T> out, grad_x;
   T* saved;  // the hidden layers' inputs to swish, or null
-  T* grad_layer[kMaxLayers];
+  Layer<T> grad_layer[kMaxLayers];
 };
 
 struct Operand {

@@ -12,6 +12,7 @@ struct Tiling {
   Index width[kMaxLayers + 1];   // padded to whole vectors
   Index offset[kMaxLayers + 1];  // of each layer, in the packed weights
   Index saved[kMaxLayers];       // of each hidden layer, per row of a tile
+  bool narrow;                   // with so few outputs, the last layer runs along its inputs
 
   explicit Tiling(const Mlp<T>& m) : points(6 * most(1, 16 / m.streams)), rows(points * m.streams) {
     offset[0] = 0;
@@ -24,8 +25,44 @@ struct Tiling {
         saved_per_row += width[l];
       }
     }
+    const Index outputs = m.size[m.layers];
+    narrow = outputs > 0 && 4 * outputs <= kLanes<T> && m.size[m.layers - 1] >= 2 * kLanes<T>;
   }
+
+  // Whether the forward pass and the gradient hold this layer as [out, in].
+  bool by_output(const Mlp<T>& m, Index l) const { return narrow && l + 1 == m.layers; }
+  Index bias(const Mlp<T>& m, Index l) const { return offset[l] + width[l] * width[l + 1]; }
 };
+
+// Copies layer l's weight to or from a padded matrix, which is [out, in] if `by_output`.
+template <bool ToPadded, class T, class U>
+void exchange_weight(const Mlp<T>& m, const Tiling<T>& t, Index l, const Layer<U>& layer, T* padded,
+                     bool by_output) {
+  const Index rows = m.size[l + layer.by_output], columns = m.size[l + !layer.by_output];
+  const Index ld = t.width[l + !by_output];
+  const bool same = by_output == layer.by_output;
+  if constexpr (ToPadded) {
+    (same ? copy_rows<T> : transpose<T>)(rows, columns, layer.weight, columns, padded, ld);
+  } else if (same) {
+    copy_rows<T>(rows, columns, padded, ld, layer.weight, columns);
+  } else {
+    transpose<T>(columns, rows, padded, ld, layer.weight, columns);
+  }
+}
+
+// z[r, o] is row r of h times row o of w. Both are `in` long, and padded with zeros.
+template <class T>
+void dot_rows(Index rows, Index outputs, Index in, const T* h, const T* w, T* z) {
+  with_constant<4>(outputs, [&](auto count) {
+    for (Index r = 0; r < rows; ++r) {
+      Vec<T> total[count] = {};
+      for (Index k = 0; k < in; k += kLanes<T>) {
+        for (int o = 0; o < count; ++o) total[o] += load(h + r * in + k) * load(w + o * in + k);
+      }
+      for (int o = 0; o < count; ++o) z[r * kLanes<T> + o] = sum<T>(total[o]);
+    }
+  });
+}
 
 // Copies between a tile and `count` points of an array [streams, features, points].
 template <bool ToTile, class T, class U>
@@ -55,22 +92,22 @@ void exchange(const Strided<U>& array, Index first, Index count, Index streams, 
 }
 
 template <class T>
-void mlp_forward(const Mlp<T>& m, const Tiling<T>& t, Index begin, Index end) {
-  Buffer<T> weights(t.offset[m.layers]), h(t.rows * t.widest), scratch(t.rows * t.widest);
-  for (Index l = 0; l < m.layers; ++l) {
-    copy_rows(m.size[l] + 1, m.size[l + 1], m.layer[l], m.size[l + 1], weights + t.offset[l],
-              t.width[l + 1]);
-  }
+void mlp_forward(const Mlp<T>& m, const Tiling<T>& t, const T* weights, Index begin, Index end) {
+  Buffer<T> h(t.rows * t.widest), scratch(t.rows * t.widest);
   for (Index first = begin; first < end; first += t.points) {
     const Index count = least(t.points, end - first), rows = count * m.streams;
     exchange<true>(m.x, first, count, m.streams, m.size[0], h.get(), t.width[0]);
     for (Index l = 0; l < m.layers; ++l) {
       const bool hidden = l + 1 < m.layers;
       const Index width = t.width[l + 1];
-      const T *w = weights + t.offset[l], *bias = w + m.size[l] * width;
+      const T *w = weights + t.offset[l], *bias = weights + t.bias(m, l);
       T* z = hidden && m.saved ? m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l]
                                : scratch.get();
-      gemm<T>(rows, width, m.size[l], h, t.width[l], 1, w, width, z, width);
+      if (t.by_output(m, l)) {
+        dot_rows<T>(rows, m.size[l + 1], t.width[l], h, w, z);
+      } else {
+        gemm<T>(rows, width, m.size[l], h, t.width[l], 1, w, width, z, width);
+      }
       if (hidden) swish_jet<T, false>(m, count, width, bias, z, h);
       for (Index r = 0; !hidden && r < rows; r += m.streams) {
         for (Index j = 0; j < width; j += kLanes<T>) add_to(z + r * width + j, load(bias + j));
@@ -82,13 +119,10 @@ void mlp_forward(const Mlp<T>& m, const Tiling<T>& t, Index begin, Index end) {
 }
 
 template <class T>
-void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, Index begin, Index end, T* grad_weights) {
+void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, const T* transposed, Index begin, Index end,
+                  T* grad_weights) {
   const Index tile = t.rows * t.widest;
-  Buffer<T> transposed(t.offset[m.layers]), h(tile), gh(tile), one(tile), other(tile);
-  for (Index l = m.grad_x.data ? 0 : 1; l < m.layers; ++l) {
-    transpose(m.size[l], m.size[l + 1], m.layer[l], m.size[l + 1], transposed + t.offset[l],
-              t.width[l]);
-  }
+  Buffer<T> h(tile), gh(tile), one(tile), other(tile);
   // Last tile first: it is the likeliest to be in cache still.
   for (Index index = pieces(end - begin, t.points) - 1; index >= 0; --index) {
     const Index first = begin + index * t.points;
@@ -110,8 +144,12 @@ void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, Index begin, Index end, T
         if (m.grad_x.data)
           exchange<false>(m.grad_x, first, count, m.streams, m.size[0], gh.get(), in);
       }
-      T *gw = grad_weights + t.offset[l], *bias = gw + m.size[l] * out;
-      gemm<T>(m.size[l], out, rows, h, 1, in, g, out, gw, out, true);
+      T *gw = grad_weights + t.offset[l], *bias = grad_weights + t.bias(m, l);
+      if (t.by_output(m, l)) {
+        gemm<T>(m.size[l + 1], in, rows, g, 1, out, h, in, gw, in, true);
+      } else {
+        gemm<T>(m.size[l], out, rows, h, 1, in, g, out, gw, out, true);
+      }
       for (Index j = 0; j < out; j += kLanes<T>) {
         Vec<T> total = {};
         for (Index r = 0; r < rows; r += m.streams) total += load(g + r * out + j);
@@ -129,28 +167,40 @@ void mlp_jet(const Mlp<T>& m, int threads) {
   const Tiling<T> t(m);
   const Index tiles = pieces(m.points, t.points), total = t.offset[m.layers];
   threads = worth(threads, tiles, m.points * m.streams * total / 16);
-  // Several tasks a thread, so that one on a slower core takes fewer. The sums' order stays fixed.
-  // Each task has its own copy of the weights and their gradient, so a large network gets just one.
-  const bool several = threads > 1 && total < (1 << 18);
-  const int tasks = threads * (several ? least(6, pieces(tiles, 12 * threads)) : 1);
-  Buffer<T> partial(m.grad.data ? tasks * total : 0);
+  const bool backward = m.grad.data;
+  Buffer<T> weights(total);
+  for (Index l = 0; l < m.layers; ++l) {
+    exchange_weight<true>(m, t, l, m.layer[l], weights + t.offset[l],
+                          backward || t.by_output(m, l));
+    std::memcpy(weights + t.bias(m, l), m.layer[l].bias, m.size[l + 1] * sizeof(T));
+  }
+  // Several tasks a thread, each shorter than the last, so that threads on unequal cores end
+  // together. The sums' order stays fixed. Each task has its own gradient, so a large network gets
+  // just one.
+  const bool several = threads > 1 && total < (1 << 18) && tiles >= 12 * threads;
+  const Index tasks = several ? 4 * threads : threads;
+  auto start = [&](Index task) {
+    const Index left = several ? tiles * (tasks - task) * (tasks - task + 1) / (tasks * (tasks + 1))
+                               : tiles * (tasks - task) / tasks;
+    return least((tiles - left) * t.points, m.points);
+  };
+  Buffer<T> partial(backward ? tasks * total : 0, false);
   parallel(
-      tasks, tiles,
-      [&](int task, Index begin, Index end) {
-        begin *= t.points;
-        end = least(end * t.points, m.points);
-        if (!m.grad.data) return mlp_forward(m, t, begin, end);
-        mlp_backward(m, t, begin, end, partial + task * total);
+      tasks, tasks,
+      [&](int task, Index, Index) {
+        if (!backward) return mlp_forward<T>(m, t, weights, start(task), start(task + 1));
+        std::memset(partial + task * total, 0, total * sizeof(T));
+        mlp_backward<T>(m, t, weights, start(task), start(task + 1), partial + task * total);
       },
       threads);
-  if (!m.grad.data) return;
-  for (int task = 1; task < tasks; ++task) {
+  if (!backward) return;
+  for (Index task = 1; task < tasks; ++task) {
     for (Index i = 0; i < total; i += kLanes<T>)
       add_to(partial + i, load(partial + task * total + i));
   }
   for (Index l = 0; l < m.layers; ++l) {
-    copy_rows<T>(m.size[l] + 1, m.size[l + 1], partial + t.offset[l], t.width[l + 1],
-                 m.grad_layer[l], m.size[l + 1]);
+    exchange_weight<false>(m, t, l, m.grad_layer[l], partial + t.offset[l], t.by_output(m, l));
+    std::memcpy(m.grad_layer[l].bias, partial + t.bias(m, l), m.size[l + 1] * sizeof(T));
   }
 }
 }  // namespace

@@ -1,5 +1,9 @@
 // Elementary functions on vectors, accurate to a few units in the last place. NaN stays NaN.
 #pragma once
+#if defined(__AVX512F__)
+#include <immintrin.h>
+#endif
+
 #include "vec.h"
 
 namespace rgnp {
@@ -48,10 +52,22 @@ __attribute__((noinline)) void vexp_in_place(Vec<T>* x, Index count) {
   _Pragma("GCC unroll 4") for (Index i = 0; i < count; ++i) x[i] = vexp(x[i]);
 }
 
+// For x from 1 to 8e37. AVX-512 divides slowly, so there it is an estimate and one Newton step.
+template <class T>
+RGNP_INLINE Vec<T> vreciprocal(Vec<T> x) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4) {
+    const Vec<T> estimate = _mm512_maskz_rcp14_ps(0xffff, x);
+    return estimate + estimate * (1 - x * estimate);
+  }
+#endif
+  return 1 / x;
+}
+
 template <class T>
 RGNP_INLINE Vec<T> vsigmoid(Vec<T> x) {
   const Vec<T> limit = splat<T>(sizeof(T) == 4 ? 87 : 708), y = -x;
-  return 1 / (1 + vexp(y > limit ? limit : y));
+  return vreciprocal<T>(1 + vexp(y > limit ? limit : y));
 }
 
 template <class T>

@@ -46,11 +46,17 @@ template <class T>
 RGNP_INLINE Vec<T> splat(T x) {
   return x - Vec<T>{};
 }
-template <class T>
-RGNP_INLINE T sum(Vec<T> v) {
-  T total = 0;
-  for (int i = 0; i < kLanes<T>; ++i) total += v[i];
-  return total;
+// Adds the halves of a vector until one number is left.
+template <class T, class V>
+RGNP_INLINE T sum(V v) {
+  if constexpr (sizeof(V) == 2 * sizeof(T)) {
+    return v[0] + v[1];
+  } else {
+    typedef T Half __attribute__((vector_size(sizeof(V) / 2)));
+    Half halves[2];
+    std::memcpy(halves, &v, sizeof(V));
+    return sum<T>(halves[0] + halves[1]);
+  }
 }
 
 constexpr Index least(Index a, Index b) { return a < b ? a : b; }
@@ -61,15 +67,16 @@ constexpr Index padded(Index n) {
   return pieces(n, kLanes<T>) * kLanes<T>;
 }
 
-// Scratch memory, aligned and zeroed.
+// Scratch memory, aligned, and zeroed unless asked otherwise.
 template <class T>
 class Buffer {
   T* data_;
   Index size_;
 
  public:
-  explicit Buffer(Index size) : data_(static_cast<T*>(allocate(size * sizeof(T)))), size_(size) {
-    clear();
+  explicit Buffer(Index size, bool zeroed = true)
+      : data_(static_cast<T*>(allocate(size * sizeof(T)))), size_(size) {
+    if (zeroed) clear();
   }
   Buffer(const Buffer&) = delete;
   ~Buffer() { release(data_); }

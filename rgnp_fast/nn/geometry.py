@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops._jets import Axes, Layout
-from ..ops.mlp_jet import seed
+from ..ops.mlp_jet.reference import seed
 
 Boundary = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 

@@ -7,7 +7,7 @@ import sys
 import mpmath
 import pytest
 import torch
-from op_samples import AWKWARD, dense_log_prob
+from op_samples import AWKWARD, dense_log_prob, network
 
 from rgnp_fast import BackendError, ops
 from rgnp_fast.ops import _extension, _jets
@@ -105,6 +105,24 @@ def test_any_thread_count_agrees_and_repeats(threads):
         torch.set_num_threads(before)
         torch.testing.assert_close(runs[0], runs[1])
         assert all(map(torch.equal, runs[1], runs[2]))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("points", [0, 1, 1201])
+@pytest.mark.parametrize("sizes", [[3, 40, 1], [40, 2], [2, 33, 35, 4]])
+def test_a_network_shares_any_count_of_points_among_threads(sizes, points, dtype):
+    sample, before = network(sizes, (points,), [(0,), (1,), (0, 0)]), torch.get_num_threads()
+
+    def run(backend, dtype):
+        inputs = [t.to(dtype, copy=True).requires_grad_() for t in sample.inputs]
+        out = sample.call(*inputs, backend=backend)
+        return [out, *torch.autograd.grad(out.square().sum(), inputs)]
+
+    torch.set_num_threads(3)
+    found = run("native", dtype)
+    torch.set_num_threads(before)
+    for a, b in zip(found, run("reference", torch.float64), strict=True):
+        assert a.shape == b.shape and (a - b).norm() <= 2e3 * torch.finfo(dtype).eps * b.norm()
 
 
 def test_workspace_is_reused_only_when_free():

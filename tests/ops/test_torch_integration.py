@@ -5,7 +5,8 @@ import torch
 from op_samples import SMALL
 
 from rgnp_fast.ops import _dispatch
-from rgnp_fast.ops.hard_boundary import direct
+from rgnp_fast.ops.hard_boundary import direct as direct_boundary
+from rgnp_fast.ops.mlp_jet import direct as direct_network
 
 each = pytest.mark.parametrize("sample", SMALL, ids=lambda s: f"{s.op}-{s.name}")
 
@@ -38,7 +39,8 @@ def test_float32_second_derivatives_match_the_oracle(sample):
 def test_opcheck(sample, monkeypatch):
     calls, real = [], _dispatch.Op.__call__
     monkeypatch.setattr(_dispatch.Op, "__call__", lambda *a: calls.append(a) or real(*a))
-    monkeypatch.setattr(direct, "suits", lambda *_: False)
+    for direct in (direct_boundary, direct_network):
+        monkeypatch.setattr(direct, "suits", lambda *_: False)
     sample.call(*leaves(sample), backend="native")
     ((op, config, _, *inputs),) = calls
     inputs = [t.detach().requires_grad_(t.requires_grad) for t in inputs]

@@ -6,23 +6,12 @@ import torch
 from torch import Tensor
 
 from .._dispatch import Op, eager, floating
-from .._jets import Derivative, Layout, as_stream, closure, remembered
-from . import reference
+from .._jets import Derivative, as_stream, closure, remembered
+from . import direct, reference
 from .config import MAX_LAYERS, Config
+from .reference import packed, seed
 
 op = Op("mlp_jet", reference.apply, Config.parse)
-
-
-def seed(x: Tensor, layout: Layout) -> Tensor:
-    """The jet of x [I, ...] along its own features: [S, I, ...]."""
-    constant = x.new_zeros(len(layout) - 1, len(x), *[1] * (x.ndim - 1))
-    for row, stream in enumerate(layout.streams[1:]):
-        for axes, weight in stream:
-            if not all(0 <= axis < len(x) for axis in axes):
-                raise ValueError(f"derivative {axes} names an axis outside 0 to {len(x) - 1}")
-            if len(axes) == 1:
-                constant[row, axes[0]] += weight
-    return torch.cat([x[None], constant.expand(-1, *x.shape)])
 
 
 @eager
@@ -53,14 +42,20 @@ def mlp_jet(
     """
     if not 1 <= len(weights) == len(biases) <= MAX_LAYERS:
         raise ValueError(f"expected 1 to {MAX_LAYERS} weights, and a bias for each")
-    layers, width = {}, x.shape[-1]
+    parameters, width = [], x.shape[-1]
     for i, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
         if bias.ndim != 1 or weight.shape != (bias.shape[0], width):
             raise ValueError(f"layer {i} gets {width} inputs, but is {weight.shape}, {bias.shape}")
-        layers[f"layer {i}"], width = torch.cat([weight.mT, bias[None]]), bias.shape[0]
-    x, *packed = floating(x=x, **layers)
+        parameters += weight, bias
+        width = bias.shape[0]
     config, picks = _plan(derivatives)
-    out = op(config, backend, seed(x.reshape(-1, x.shape[-1]).mT, config.layout), *packed)
+    rows = x if x.ndim == 2 else x.reshape(-1, x.shape[-1])
+    if backend in (None, "native") and direct.suits(rows, *parameters):
+        out = direct.apply(config, rows, *parameters)
+    else:
+        named = {f"layer {i}": layer for i, layer in enumerate(packed(parameters))}
+        rows, *layers = floating(x=rows, **named)
+        out = op(config, backend, seed(rows.mT, config.layout), *layers).mT.contiguous()
     if picks != list(range(len(out))):
         out = torch.stack([out[i] for i in picks])
-    return out.mT.contiguous().view(len(picks), *x.shape[:-1], width)
+    return out if x.ndim == 2 else out.view(len(picks), *x.shape[:-1], width)

@@ -31,15 +31,19 @@ def _launch(
     )
 
 
+def room_for(like: Tensor, rows: int, widths: Sequence[int]) -> Tensor:
+    """Where the forward pass saves hidden layers of these widths."""
+    padding = native.SAVED_PADDING
+    return workspace(like, (rows * sum((w + padding - 1) // padding * padding for w in widths),))
+
+
 def allocate(config: Config, inputs: Sequence[Tensor], keep: bool) -> list[Tensor]:
     x, outputs = inputs[0], inputs[-1].shape[1]
     streams, points = (1, x.shape[0]) if config.rows else (x.shape[0], x.shape[2])
     out = x.new_empty((points, outputs) if config.rows else (streams, outputs, points))
     if not keep:
         return [out]
-    padding = native.SAVED_PADDING
-    hidden = sum((layer.shape[1] + padding - 1) // padding * padding for layer in inputs[1:-1])
-    return [out, workspace(x, (streams * points * hidden,))]
+    return [out, room_for(x, streams * points, [layer.shape[1] for layer in inputs[1:-1]])]
 
 
 def forward(config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:

@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from functools import cache
 
 import torch
@@ -6,6 +7,24 @@ from torch import Tensor
 
 from .._jets import Layout
 from .config import Config
+
+
+def seed(x: Tensor, layout: Layout) -> Tensor:
+    """The jet of x [I, ...] along its own features: [S, I, ...]."""
+    constant = x.new_zeros(len(layout) - 1, len(x), *[1] * (x.ndim - 1))
+    for row, stream in enumerate(layout.streams[1:]):
+        for axes, weight in stream:
+            if not all(0 <= axis < len(x) for axis in axes):
+                raise ValueError(f"derivative {axes} names an axis outside 0 to {len(x) - 1}")
+            if len(axes) == 1:
+                constant[row, axes[0]] += weight
+    return torch.cat([x[None], constant.expand(-1, *x.shape)])
+
+
+def packed(parameters: Sequence[Tensor]) -> list[Tensor]:
+    """Layers as back ends take them, from each one's weight [out, in] and then its bias."""
+    pairs = zip(parameters[::2], parameters[1::2], strict=True)
+    return [torch.cat([weight.mT, bias[None]]) for weight, bias in pairs]
 
 
 @cache
