@@ -92,7 +92,6 @@ def race(
     results = {
         label: {
             "ms": np.quantile(times[label], [0.25, 0.5, 0.75]).tolist(),
-            "least_ms": min(times[label]),
             "mib": peak_mib(function),
         }
         for label, function in contenders.items()

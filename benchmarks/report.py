@@ -50,13 +50,9 @@ def speed() -> str:
         row = [name, f"{ours:.3g} ({low:.3g}–{high:.3g})", f"{contenders[OURS]['mib']:.0f}"]
         notes = [f"{label} {ms:,.0f} ms" for label, ms in run.get("aside", {}).items()]
         if "gflop" in run:
-            usual, most = (
-                1e5
-                * run["gflop"]
-                / run["best_rate"]
-                / np.array([ours, contenders[OURS]["least_ms"]])
+            notes.append(
+                f"{1e5 * run['gflop'] / ours / run['best_rate']:.0f}% of {run['best_rate']:.0f} GFLOP/s"
             )
-            notes.append(f"{usual:.0f}% of {run['best_rate']:.0f} GFLOP/s; {most:.0f}% at best")
         if best := rival(contenders):
             theirs = contenders[best]["ms"][1] / steps
             row += [
