@@ -97,7 +97,7 @@ def deepxde() -> str:
             short(r["mnse"]),
             f"{r['steps']:,}",
             f"{r['seconds']:.1f}",
-            f"**{r['their_seconds'] / r['seconds']:.0f}×**",
+            f"**{min(r['their_seconds'], 300) / r['seconds']:.0f}×**",
         ]
         for n, r in recorded("deepxde").items()
     ]

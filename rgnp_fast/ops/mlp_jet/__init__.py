@@ -42,7 +42,8 @@ def mlp_jet(
     """
     if not 1 <= len(weights) == len(biases) <= MAX_LAYERS:
         raise ValueError(f"expected 1 to {MAX_LAYERS} weights, and a bias for each")
-    parameters, width = [], x.shape[-1]
+    parameters: list[Tensor] = []
+    width = x.shape[-1]
     for i, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
         if bias.ndim != 1 or weight.shape != (bias.shape[0], width):
             raise ValueError(f"layer {i} gets {width} inputs, but is {weight.shape}, {bias.shape}")
