@@ -84,9 +84,8 @@ class Baseline(nn.Module):
                 + (z - p[:, :-1]).square().mean()
             )
         if data is not None:
-            at, y, params = (
-                t[torch.arange(self.batch) * 20 + int(torch.randint(20, ()))].float() for t in data
-            )
+            chosen = torch.randperm(len(data.x))[: self.batch]
+            at, y, params = (t[chosen].float() for t in data)
             misfit = (self.field(at, self.scaled(params, self.prior))[0] - y).square()
             loss = loss + (
                 misfit.sum() / (2 * 0.05**2) * len(data.x) / self.batch
