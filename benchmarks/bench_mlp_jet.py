@@ -16,13 +16,13 @@ SIZES = {
 
 
 def best_product_rate():
-    """GFLOP/s: the best run of torch's BLAS, NumPy's and oneDNN, on large square matrices."""
+    """GFLOP/s: the best of torch's BLAS, NumPy's and oneDNN, on large square matrices."""
     a = torch.randn(1536, 1536, device=DEVICE)
     products = [lambda: a @ a]
     if DEVICE == "cpu":
         packed, array = a.to_mkldnn(), a.numpy()
         products += [lambda: torch.nn.functional.linear(packed, packed), lambda: array @ array]
-    best = max(2 * 1536**3 / seconds(product) / 1e9 for product in products for _ in range(3))
+    best = max(2 * 1536**3 / seconds(product) / 1e9 for product in products for _ in range(2))
     time.sleep(0.3)  # NumPy's threads spin for a while, and would slow whatever is timed next
     return best
 
@@ -61,5 +61,5 @@ def test_mlp_jet(benchmark, size, growth):
         size + " x10 points" * (growth > 1),
         contenders,
         gflop=gflop,
-        best_rate=best_product_rate(),
+        product_rate=best_product_rate,
     )

@@ -71,11 +71,12 @@ def race(
     contenders: dict[str, Callable],
     agree: bool = True,
     aside: dict[str, Callable] | None = None,
+    product_rate: Callable[[], float] | None = None,
     **extra: Any,
 ) -> dict:
     """Returns each contender's quartiles in milliseconds, and its peak memory.
 
-    Those `aside` are too slow to race, and are timed once.
+    Those `aside` are too slow to race, and are timed once. `product_rate` is measured every round.
     """
     expected = contenders[OURS]()
     for label, function in (contenders | (aside or {})).items():
@@ -84,7 +85,10 @@ def race(
             assert (a - b).norm() <= 2e-3 * b.norm(), f"{label} disagrees"  # float32 on both sides
     once = {label: seconds(function) for label, function in contenders.items()}
     times: dict[str, list[float]] = {label: [] for label in contenders}
+    rates = []
     for _ in range(max(3, min(21, int(2.5 / max(once.values()))))):
+        if product_rate:
+            rates.append(product_rate())
         for label, function in contenders.items():
             if once[label] < 0.1:
                 function()  # as in a training loop, the caches hold its own data
@@ -96,6 +100,8 @@ def race(
         }
         for label, function in contenders.items()
     }
+    if rates:
+        extra |= {"rates": rates, "rounds_ms": times[OURS]}
     if aside:
         extra["aside"] = {label: 1e3 * seconds(function) for label, function in aside.items()}
     benchmark.group = group

@@ -42,6 +42,12 @@ def rival(contenders: dict) -> str | None:
     return min(others, key=lambda name: contenders[name]["ms"][1], default=None)
 
 
+def share_of_best_rate(run: dict) -> str:
+    ours, best = 1e3 * run["gflop"] / np.array(run["rounds_ms"]), np.array(run["rates"])
+    typical, fastest = np.median(ours / best), ours.max() / best.max()
+    return f"{typical:.0%} of {np.median(best):.0f} GFLOP/s; at best, {fastest:.0%} of {best.max():.0f}"
+
+
 def speed() -> str:
     rows, bars = [], {}
     for name, run in recorded("speed").items():
@@ -50,9 +56,7 @@ def speed() -> str:
         row = [name, f"{ours:.3g} ({low:.3g}–{high:.3g})", f"{contenders[OURS]['mib']:.0f}"]
         notes = [f"{label} {ms:,.0f} ms" for label, ms in run.get("aside", {}).items()]
         if "gflop" in run:
-            notes.append(
-                f"{1e5 * run['gflop'] / ours / run['best_rate']:.0f}% of {run['best_rate']:.0f} GFLOP/s"
-            )
+            notes.append(share_of_best_rate(run))
         if best := rival(contenders):
             theirs = contenders[best]["ms"][1] / steps
             row += [
