@@ -179,7 +179,7 @@ class Model:
         return _inputs.cases_of(self.problem, _inputs.as_data(data))
 
     def calibrate(self, data: Any) -> dict[str, float]:
-        """Rescales each field's deviation so that 2 of them cover 95% of these solved cases.
+        """Rescales each field's deviation so that 2 of them cover 96% of these solved cases.
 
         `data` is as for `fit`. Returns the factor applied to each field; `save` keeps them.
         """
