@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml CMakeLists.txt $(shell find csrc -type f)
 
-.PHONY: demo test lint install bench paper gallery sanitize
+.PHONY: demo test lint install regress bench paper gallery sanitize
 
 demo: .venv/base
 	$(BIN)/rgnp train poisson --out runs/demo --overwrite
@@ -18,6 +18,9 @@ lint: .venv/test
 	$(BIN)/clang-format --dry-run --Werror $(shell find csrc -type f)
 
 install: .venv/base
+
+regress: .venv/base
+	$(BIN)/python benchmarks/regress.py
 
 bench: .venv/bench
 	$(BIN)/pytest -q benchmarks

@@ -1,28 +1,38 @@
 """Problems with closed forms, trained with no settings given.
 
-    python benchmarks/closed_forms.py [NAME ...] [--steps N]
+    python benchmarks/closed_forms.py [NAME ...]
 
 MNSE is measured on each field's variation about its mean, over 300 draws of 200 points.
 """
 
 import argparse
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from records import RUNS, clock, record
-from torch import cos, cosh, exp, pi, sin, sinh, tanh
+from torch import Tensor, cos, cosh, exp, pi, sin, sinh, tanh
 
 from rgnp_fast import Model, Problem, fit
-from rgnp_fast.training.sampling import Sampler
 
 UNIT = (0, 1)
 
 
+class ClosedForm(NamedTuple):
+    keys: dict[str, Any]
+    exact: Callable[..., Any]  # of the coordinates, then the parameters; NaN inside a cut
+
+    def solution(self, x: Tensor, params: Tensor) -> Tensor:
+        """[B, N, F], from points [B, N, D] and parameters [B, P]."""
+        fields = self.exact(*x.unbind(-1), *params[:, None].unbind(-1))
+        return torch.stack(fields if isinstance(fields, tuple) else [fields], -1)
+
+
 def case(
     exact: Any, domain: dict, unknown: dict, equations: Any, *conditions: str, **more: Any
-) -> tuple:
+) -> ClosedForm:
     keys = {"domain": domain, "fields": ["u"], "unknown": unknown, "equations": equations}
-    return keys | {"conditions": conditions} | more, exact
+    return ClosedForm(keys | {"conditions": conditions} | more, exact)
 
 
 CASES = {
@@ -180,7 +190,9 @@ CASES = {
         known={"q": (5e4, 2e5)},
     ),
     "cylinder": case(
-        lambda x, y, U: U * x * (1 + 0.25 / (x**2 + y**2)),
+        lambda x, y, U: torch.where(
+            x**2 + y**2 < 0.25, torch.nan, U * x * (1 + 0.25 / (x**2 + y**2))
+        ),
         {"x": (-1, 1), "y": (-1, 1)},
         {"U": (1, 2)},
         "dx(dx(u)) + dy(dy(u)) = 0",
@@ -195,39 +207,72 @@ CASES = {
 }
 
 
-def sample(model: Model, exact: Any, cases: int, seed: int = 1) -> tuple[torch.Tensor, ...]:
-    """Points, unknown and known parameters, and the exact fields."""
-    unit, params, valid = Sampler(model._surrogate, torch.Generator().manual_seed(seed)).uniform(
-        cases, 200
-    )
-    if valid is not None:
-        unit = torch.where(valid[..., None], unit, 0)
-    x = model._low + model._length * unit
-    truth = exact(*x.unbind(-1), *params[:, None].unbind(-1))
-    truth = torch.stack(truth if isinstance(truth, tuple) else [truth], -1)
-    return x, *params.tensor_split([len(model.problem.unknown)], 1), truth
+def at_quantiles(priors: list[Any], quantiles: Tensor) -> Tensor:
+    """Parameters [B, P] at quantiles [B, P] of uniform or log-uniform priors."""
+    columns = [
+        p.a * (p.b / p.a) ** q if p.kind == "loguniform" else p.a + (p.b - p.a) * q
+        for p, q in zip(priors, quantiles.T, strict=True)
+    ]
+    return torch.stack(columns, 1)
 
 
-def errors(model: Model, exact: Any) -> dict[str, float]:
-    x, unknown, known, truth = sample(model, exact, 300)
-    field = model.predict(x, unknown, known)
+def draw(problem: Problem, form: ClosedForm, cases: int, points: int) -> tuple[Tensor, ...]:
+    """Points outside the cuts, parameters, and the exact fields there."""
+    like = {"generator": torch.Generator().manual_seed(1), "dtype": torch.float64}
+    priors = [*problem.unknown.values(), *problem.known.values()]
+    params = at_quantiles(priors, torch.rand(cases, len(priors), **like))
+    low, high = torch.tensor(list(problem.domain.values()), dtype=torch.float64).T
+    x = low + (high - low) * torch.rand(cases, 3 * points, len(low), **like)
+    in_cut = form.solution(x, params).isnan().any(-1)
+    x = x.take_along_dim(in_cut.int().argsort(dim=1, stable=True)[:, :points, None], 1)
+    return x, params, form.solution(x, params)
+
+
+def errors(model: Model, form: ClosedForm) -> dict[str, float]:
+    x, params, truth = draw(model.problem, form, 300, 200)
+    field = model.predict(x, *params.tensor_split([len(model.problem.unknown)], 1))
     error = field.mean - truth
     nse = error.square().sum(1) / (truth - truth.mean(1, keepdim=True)).square().sum(1)
     covered = (error.abs() <= 2 * field.stddev).double().mean()
     return {"mnse": nse.mean(0).max().item(), "within_2_sigma": covered.item()}
 
 
+def posterior_errors(model: Model, form: ClosedForm, cases: int = 8) -> dict[str, float]:
+    """How far `infer` is from Bayes' rule by quadrature, for 20 readings at a noise of 5% of each
+    field's variation: the worst case's mean, in exact deviations, and its deviation, as a share."""
+    unknown = list(model.problem.unknown.values())
+    side = 20_000 if len(unknown) == 1 else 500
+    line = (torch.arange(side, dtype=torch.float64) + 0.5) / side
+    grid = at_quantiles(
+        unknown, torch.cartesian_prod(*[line] * len(unknown)).view(-1, len(unknown))
+    )
+    generator, shifts, widths = torch.Generator().manual_seed(2), [], []
+    for x, params, truth in zip(*draw(model.problem, form, cases, 20), strict=True):
+        noise, known = 0.05 * truth.std(0), params[len(unknown) :]
+        readings = truth + noise * torch.randn(truth.shape, generator=generator)
+        fields = form.solution(x[None], torch.cat([grid, known.expand(len(grid), -1)], 1))
+        weights = (-((fields - readings) / noise).square().sum((1, 2)) / 2).softmax(0)
+        mean = weights @ grid
+        deviation = (weights @ (grid - mean).square()).sqrt()
+        belief = model.infer(x, readings, known, noise=noise)
+        shifts.append(((belief.mean[0] - mean).abs() / deviation).max().item())
+        widths.append((belief.stddev[0] / deviation - 1).abs().max().item())
+    return {"posterior_shift": max(shifts), "posterior_width": max(widths)}
+
+
+def measure(name: str, **settings: Any) -> dict[str, float]:
+    """Trains one problem, records its row of the docs, and returns its figures."""
+    start, form = clock(), CASES[name]
+    model = fit(Problem(**form.keys), progress=False, **settings)
+    minutes, figures = (clock() - start) / 60, errors(model, form)
+    if not settings:
+        model.save(RUNS / ("heat" if name == "heat" else f"closed-{name}"), overwrite=True)
+        record("closed_forms", name, minutes=minutes, **figures)
+    return figures | posterior_errors(model, form)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(CASES))
-    parser.add_argument("--steps", type=int)
-    arguments = parser.parse_args()
-    for name in arguments.names:
-        start, (keys, exact) = clock(), CASES[name]
-        model = fit(
-            Problem(**keys),
-            progress=False,
-            **({"steps": arguments.steps} if arguments.steps else {}),
-        )
-        model.save(RUNS / ("heat" if name == "heat" else f"closed-{name}"), overwrite=True)
-        record("closed_forms", name, start, steps=model.settings["steps"], **errors(model, exact))
+    for name in parser.parse_args().names:
+        measure(name)

@@ -80,6 +80,16 @@ def uniform_lid(model: Model) -> dict:
 
 CHECKS = {f.__name__: f for f in (shock, allen_cahn, steady_cavity, plate, uniform_lid)}
 
+
+def measure(name: str, **settings: object) -> dict:
+    """Trains one example, records its row of the docs, and returns its figures."""
+    start = clock()
+    model = fit(EXAMPLES / f"{name}.toml", RUNS / name, overwrite=True, progress=False, **settings)
+    minutes, figures = (clock() - start) / 60, CHECKS[name](model)
+    record("gallery", name, minutes=minutes, settings=settings, **figures)
+    return figures
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(CHECKS))
@@ -90,9 +100,4 @@ if __name__ == "__main__":
         sys.exit()
     settings = {key: float(value) if value[0].isdigit() else value for key, value in arguments.set}
     for name in arguments.names:
-        start = clock()
-        model = fit(
-            EXAMPLES / f"{name}.toml", RUNS / name, overwrite=True, progress=False, **settings
-        )
-        minutes = (clock() - start) / 60
-        record("gallery", name, minutes=minutes, settings=settings, **CHECKS[name](model))
+        measure(name, **settings)
