@@ -13,8 +13,9 @@ from records import clock
 from torch import Tensor, nn
 
 from rgnp_fast import Problem
-from rgnp_fast._inputs import Cases
-from rgnp_fast.inference.metrics import score, solver_for
+from rgnp_fast.evaluation.metrics import score, solver_for
+from rgnp_fast.observations.observation import Observation
+from rgnp_fast.problem.problem import pde_of
 
 SETUP = {
     "poisson": (50, 30, 1000, 20),
@@ -32,7 +33,7 @@ class Baseline(nn.Module):
         problem = Problem.load(name)
         self.name, self.dims, self.unknown = name, len(problem.domain), len(problem.unknown)
         self.box = torch.tensor(list(problem.domain.values())).T
-        self.prior = torch.tensor([(p.a, p.b) for p in problem._priors]).T
+        self.prior = torch.tensor([(p.a, p.b) for p in pde_of(problem).priors]).T
         self.batch, self.side, draws, self.lattice = SETUP[name]
         self.axis = torch.linspace(-1, 1, self.side + 2)[1:-1]
         self.grid = torch.cartesian_prod(*[self.axis] * self.dims).view(-1, self.dims)
@@ -69,7 +70,7 @@ class Baseline(nn.Module):
             x, torch.lerp(*self.prior, (p[:, None] + 1) / 2), out[..., :1] + sd * noise
         ), sd
 
-    def loss(self, data: Cases | None) -> Tensor:
+    def loss(self, data: Observation | None) -> Tensor:
         p = self.draws[torch.randint(len(self.draws), (self.batch,))]
         grid = self.grid.expand(self.batch, -1, -1)
         x = torch.lerp(*self.box, (grid + 1) / 2).requires_grad_()
@@ -85,7 +86,7 @@ class Baseline(nn.Module):
             )
         if data is not None:
             chosen = torch.randperm(len(data.x))[: self.batch]
-            at, y, params = (t[chosen].float() for t in data)
+            at, y, params = (t[chosen].float() for t in (data.x, data.values, data.params))
             misfit = (self.field(at, self.scaled(params, self.prior))[0] - y).square()
             loss = loss + (
                 misfit.sum() / (2 * 0.05**2) * len(data.x) / self.batch
@@ -94,7 +95,7 @@ class Baseline(nn.Module):
             )
         return loss
 
-    def fit(self, seconds: float, data: Cases | None = None) -> "Baseline":
+    def fit(self, seconds: float, data: Observation | None = None) -> "Baseline":
         optimiser, start = torch.optim.Adam(self.parameters()), clock()
         while (done := (clock() - start) / seconds) < 1:
             optimiser.param_groups[0]["lr"] = 3e-3 * min(1, (1 - done) / 0.7)
@@ -106,13 +107,13 @@ class Baseline(nn.Module):
 
     def on_grid(self, params: Tensor) -> tuple[Tensor, Tensor]:
         """The reference solutions at the points that the inverse network was trained on."""
-        x, solver = torch.lerp(*self.box, (self.grid + 1) / 2), solver_for(Problem.load(self.name))
+        x, solver = torch.lerp(*self.box, (self.grid + 1) / 2), solver_for(pde_of(self.name))
         fields = [solver.solve(x.double().numpy(), p[:-1], p[-1:]) for p in params.numpy()]
         return x.expand(len(params), -1, -1), torch.from_numpy(np.stack(fields)).float()
 
     @torch.no_grad()
-    def scores(self, cases: Cases, readings: int) -> dict:
-        x, truth, params = (t.float() for t in cases)
+    def scores(self, cases: Observation, readings: int) -> dict:
+        x, truth, params = (t.float() for t in (cases.x, cases.values, cases.params))
         p, (low, high) = self.scaled(params, self.prior), self.prior[:, :-1]
 
         def scored(mean: Tensor, sd: Tensor, truth: Tensor) -> dict:

@@ -6,7 +6,7 @@ import torch
 from plain_torch import dense_projection, factorised_projection
 from race import DEVICE, OURS, both_ways, leaf, race
 
-from rgnp_fast.ops import _backends, nw_project
+from rgnp_fast.ops import backends, nw_project
 
 SIZES = {
     "poisson": (50, 30, 20, (20,)),
@@ -40,7 +40,7 @@ def test_nw_project(benchmark, kernel, size, growth):
         rivals |= {
             f"{name}, compiled": torch.compile(f, dynamic=False) for name, f in rivals.items()
         }
-        if not _backends.obstacle("keops", "nw_project", DEVICE):
+        if not backends.obstacle("keops", "nw_project", DEVICE):
             keops = partial(nw_project, axes=axes, kernel=kernel, backend="keops")
             aside["KeOps"] = both_ways(keops, leaves)
     rivals[OURS] = partial(nw_project, axes=axes, kernel=kernel)

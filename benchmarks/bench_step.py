@@ -11,19 +11,20 @@ from race import DEVICE, OURS, race, seconds
 from records import record
 
 from rgnp_fast import Problem
-from rgnp_fast._settings import resolve
-from rgnp_fast._surrogate import Surrogate
-from rgnp_fast.physics.ansatz import derive
+from rgnp_fast.ansatz.derive import derive
+from rgnp_fast.problem.problem import pde_of
+from rgnp_fast.surrogate.settings import resolve
+from rgnp_fast.surrogate.surrogate import Surrogate
 from rgnp_fast.training import sensors
 from rgnp_fast.training.trainer import Trainer
 
 SIZES = {"poisson": (50, 30, 20, 20), "burgers": (25, 225, 20, 10), "cavity": (5, 512, 30, 10)}
-CYCLE = len(sensors._COUNTS)  # GICNet's count of readings repeats after this many steps
+CYCLE = len(sensors.COUNTS)  # GICNet's count of readings repeats after this many steps
 
 
 def trainer(name, growth=1, **more):
     batch, points, channels, lattice = SIZES[name]
-    problem = Problem.load(name)
+    problem = pde_of(name)
     sizes = {"batch": batch, "points": growth * points, "channels": channels, "lattice": lattice}
     settings = resolve(
         problem,
@@ -74,7 +75,7 @@ def test_profile(benchmark, optimizer):
                     call,
                     f"{part}: {name if name in ('mlp_jet', 'nw_project', 'pointwise') else 'other operations'}",
                 )
-    for optimiser in made.optimisers:
+    for optimiser in (made.optimiser, made.inverse_optimiser):
         optimiser.step = timed(optimiser.step, "optimiser")
     total = 1e3 * benchmark.pedantic(seconds, (made.step, steps), rounds=1)
     record(
@@ -88,13 +89,13 @@ def test_soap(benchmark):
     """Why SOAP is a kernel here, and not pytorch-optimizer's."""
     library = pytest.importorskip("pytorch_optimizer")
     made = trainer("burgers", optimizer="soap")
-    grads = made.gradients(1)[: len(made.groups[0])]
-    copies = [torch.nn.Parameter(p.detach().clone()) for p in made.groups[0]]
+    grads = made.gradients(1).emulator
+    copies = [torch.nn.Parameter(p.detach().clone()) for p in made.weights]
     for copy, grad in zip(copies, grads, strict=True):
         copy.grad = grad.clone()
     theirs = library.SOAP(copies, 1e-3, weight_decay=0, precondition_frequency=20)
     contenders = {
         "pytorch-optimizer": lambda: [theirs.step() for _ in range(50)],
-        OURS: lambda: [made.optimisers[0].step(grads, 1e-3, 100 + i) for i in range(50)],
+        OURS: lambda: [made.optimiser.step(grads, 1e-3, 100 + i) for i in range(50)],
     }
     race(benchmark, "SOAP update", "burgers", contenders, agree=False, steps=50)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from rgnp_fast.problems.solvers import burgers, poisson
+from rgnp_fast.evaluation.references import burgers, poisson
 
 
 def poisson_residual(grad: Any, p: torch.Tensor, u: torch.Tensor) -> torch.Tensor:

@@ -12,7 +12,7 @@ from race import DEVICE, OURS, both_ways, leaf, peak_mib, seconds
 from records import record
 
 from rgnp_fast import fit
-from rgnp_fast.ops import _backends, nw_project
+from rgnp_fast.ops import backends, nw_project
 
 CHANNELS = 16
 POINTS = 2000  # in the scaling plot
@@ -40,7 +40,7 @@ if __name__ == "__main__":
         "dense": partial(dense_projection, kernel="rbf"),
         "factorised": factorised_projection,
     }
-    if not _backends.obstacle("keops", "nw_project", DEVICE):
+    if not backends.obstacle("keops", "nw_project", DEVICE):
         contenders["KeOps"] = partial(nw_project, backend="keops")
     for name, function in contenders.items():
         projection(function, POINTS, 4)()

@@ -6,6 +6,7 @@ A baseline trains for as long as our diagonal row with the same problem and data
 """
 
 import argparse
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ from baselines import BASELINES
 from records import RUNS, clock, record, recorded
 
 from rgnp_fast import Data, Problem, fit
-from rgnp_fast._inputs import Cases
-from rgnp_fast.inference import metrics
+from rgnp_fast.evaluation import metrics
+from rgnp_fast.observations.observation import Observation
+from rgnp_fast.problem.problem import pde_of
 
 
 class Row(NamedTuple):
@@ -61,9 +63,6 @@ ROWS = {
     ),
     "burgers": Row("diagonal", {}, (1.63e-4, 9.05e-3, 99.9, 100, 73.6)),
     "burgers-lowrank": Row("ranks 2 and 0", {"rank": 2}, (9.51e-5, 8.04e-3, 99.9, 100, 73.5)),
-    "burgers-pddlvm": Row("PDDLVM", "pddlvm", (2.70e-1, 5.32e-2, 97.7, 63.0, 59.0)),
-    "burgers-ffnet": Row("Fourier features", "ffnet", (7.11e-1, 1.19e-1, None, None, 66.5)),
-    "burgers-deeponet": Row("DeepONet", "deeponet", (9.44e-1, 8.66e-2, None, None, 36.0)),
     "cavity": Row("diagonal", {}, ((2.37e-2, 3.59e-2), 6.12e-3, (38.3, 49.8), 66.5, 298)),
     "cavity-lowrank": Row(
         "ranks 2 and 0", {"rank": 2}, ((2.39e-2, 3.62e-2), 4.07e-3, (50.4, 58.0), 66.5, 306)
@@ -73,32 +72,41 @@ ROWS = {
 }
 
 
-def solved(name: str, seed: int = 2023, count: int | None = None) -> Cases:
+def solved(name: str, seed: int = 2023, count: int | None = None) -> Observation:
     """Reference solutions, kept between runs."""
-    problem = Problem.load(name)
+    problem = pde_of(name)
     solver = metrics.solver_for(problem)
-    path = RUNS / f"solved-{name}-{seed}-{count}.npz"
+    path = RUNS / f"references-{name}-{seed}-{count}.npz"
     if not path.exists():
-        cases = metrics.solved_cases(problem, solver, count or solver.CASES, seed)
+        cases = metrics.reference_cases(problem, solver, count or solver.CASES, seed)
         RUNS.mkdir(exist_ok=True)
-        np.savez(path, *(t.numpy() for t in cases))
-    return Cases(*map(torch.from_numpy, np.load(path).values()))
+        np.savez(path, *(t.numpy() for t in vars(cases).values()))
+    return Observation(*map(torch.from_numpy, np.load(path).values()))
 
 
-def noisy(cases: Cases, readings: int, noise: float = 0.05) -> Cases:
-    clean, generator = cases.readings[:, :readings], torch.Generator().manual_seed(3)
-    return Cases(
-        cases.x[:, :readings],
-        clean + noise * torch.randn(clean.shape, generator=generator),
-        cases.params,
+def noisy(cases: Observation, readings: int, noise: float = 0.05) -> Observation:
+    clean, generator = cases.values[:, :readings], torch.Generator().manual_seed(3)
+    return replace(
+        cases.select(points=slice(readings)),
+        values=clean + noise * torch.randn(clean.shape, generator=generator),
     )
 
 
 def ours(
-    row: str, name: str, seed: int, data: Cases | None, cases: Cases, count: int, **settings: object
+    row: str,
+    name: str,
+    seed: int,
+    data: Observation | None,
+    cases: Observation,
+    count: int,
+    **settings: object,
 ) -> dict:
     start, unknown = clock(), len(Problem.load(name).unknown)
-    given = () if data is None else (Data(*data[:2], *data.params.tensor_split([unknown], 1)), 0.05)
+    given = (
+        ()
+        if data is None
+        else (Data(data.x, data.values, *data.params.tensor_split([unknown], 1)), 0.05)
+    )
     model = fit(
         name, RUNS / f"{row}-{seed}", *given, overwrite=True, progress=False, seed=seed, **settings
     )
@@ -106,28 +114,28 @@ def ours(
     result |= metrics.field_scores(model, cases)
     result["z_one_pass"] = metrics.parameter_scores(model, cases, count, False)
     result["z_refined"] = metrics.parameter_scores(
-        model, Cases(*(t[: 200 if name == "poisson" else 50] for t in cases)), count, True
+        model, cases.select(slice(200 if name == "poisson" else 50)), count, True
     )
     if name in ("beltrami", "cavity3d"):
         field = model.predict(cases.x, cases.params)
         result["velocity"] = metrics.score(
-            field.mean[..., :3], field.stddev[..., :3], cases.readings[..., :3]
+            field.mean[..., :3], field.stddev[..., :3], cases.values[..., :3]
         )
     if name == "beltrami":
         sensors = noisy(cases, 200)
-        sensors.readings[..., 3] = torch.nan
-        belief = model.infer(*sensors[:2], noise=0.05)
+        sensors.values[..., 3] = torch.nan
+        belief = model.infer(sensors.x, sensors.values, noise=0.05)
         result["z_noisy"] = metrics.score(belief.mean, belief.stddev, cases.params)
     elif row == name != "cavity3d":
         few = solved(name, 7, 20)
-        model.calibrate(Data(*few[:2], *few.params.tensor_split([unknown], 1)))
+        model.calibrate(Data(few.x, few.values, *few.params.tensor_split([unknown], 1)))
         result["calibrated"] = metrics.field_scores(model, cases)["within_2_sigma"]
     return result
 
 
 def run(row: str, seed: int, minutes: float | None, steps: int | None) -> None:
     name, settings = row.split("-")[0], ROWS[row].settings
-    cases, count = solved(name), metrics.solver_for(Problem.load(name)).READINGS
+    cases, count = solved(name), metrics.solver_for(pde_of(name)).READINGS
     data = noisy(solved(name, 1), 60) if "-data" in row else None
     if isinstance(settings, dict):
         result = ours(

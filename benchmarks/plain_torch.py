@@ -98,9 +98,9 @@ class Step(nn.Module):
         self.physics, self.shape = PHYSICS[problem.name], (batch, points, len(problem.domain))
         dims, fields, self.unknown = len(problem.domain), len(problem.fields), len(problem.unknown)
         self.register_buffer("box", torch.tensor(list(problem.domain.values())).T)
-        self.register_buffer("prior", torch.tensor([(p.a, p.b) for p in problem._priors]).T)
+        self.register_buffer("prior", torch.tensor([(p.a, p.b) for p in problem._pde.priors]).T)
         self.register_buffer("axis", torch.linspace(0, 1, lattice))
-        self.emulator = mlp(dims + len(problem._priors), 64, 64, 64, 64, 2 * fields)
+        self.emulator = mlp(dims + len(problem._pde.priors), 64, 64, 64, 64, 2 * fields)
         self.lift = mlp(dims + fields, 32, channels)
         self.log_length = nn.Parameter(torch.linspace(math.log(1e-3), 0, channels))
         conv = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[dims - 1]

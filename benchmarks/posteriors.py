@@ -15,27 +15,30 @@ from paper import noisy, solved
 from records import RUNS, record
 
 from rgnp_fast import Model, load
-from rgnp_fast._inputs import Cases
-from rgnp_fast.inference.metrics import solver_for
+from rgnp_fast.evaluation.metrics import solver_for
+from rgnp_fast.observations.observation import Observation
+from rgnp_fast.problem.problem import pde_of
 
 NOISE = 0.05
 
 
-def brute_force(model: Model, cases: Cases, draws: int) -> torch.Tensor:
+def brute_force(model: Model, cases: Observation, draws: int) -> torch.Tensor:
     """Posterior means by importance sampling from the prior, through the emulator's mean."""
     surrogate, means = model._surrogate, []
     z = surrogate.unknown_priors.sample(draws, torch.Generator().manual_seed(0))
-    for x, y, params in zip(*cases, strict=True):
+    for x, y, params in zip(cases.x, cases.values, cases.params, strict=True):
         every = torch.cat([z, params[surrogate.unknown :].expand(draws, -1)], 1)
         misfit = [
-            (surrogate.mean(model._unit(x).expand(len(p), -1, -1), p) - y).square().sum((1, 2))
+            (surrogate.mean(surrogate.domain.to_unit(x).expand(len(p), -1, -1), p) - y)
+            .square()
+            .sum((1, 2))
             for p in every.split(500)
         ]
         means.append((-torch.cat(misfit) / (2 * NOISE**2)).softmax(0) @ z)
     return torch.stack(means)
 
 
-def accuracy(name: str, model: Model, cases: Cases) -> None:
+def accuracy(name: str, model: Model, cases: Observation) -> None:
     truth, known = cases.params.tensor_split([len(model.problem.unknown)], 1)
     prior_sd = model._surrogate.unknown_priors.moments()[1]
     bayes = (
@@ -46,7 +49,7 @@ def accuracy(name: str, model: Model, cases: Cases) -> None:
     )
     figures = {"bayes": bayes}
     for label, refine in (("one_pass", False), ("refined", True)):
-        belief = model.infer(cases.x, cases.readings, known, noise=NOISE, refine=refine)
+        belief = model.infer(cases.x, cases.values, known, noise=NOISE, refine=refine)
         error = belief.mean - truth
         figures[label] = {
             "ratio": (error / prior_sd).square().mean().item() / bayes,
@@ -64,7 +67,7 @@ def metropolis(
     steps: int = 1000,
 ) -> float:
     """Effective samples a second of a random walk on the classical solver, tuned by our posterior."""
-    solver, rng = solver_for(model.problem), np.random.default_rng(0)
+    solver, rng = solver_for(pde_of(model.problem)), np.random.default_rng(0)
     low, high = np.array([(p.a, p.b) for p in model.problem.unknown.values()]).T
     root = np.linalg.cholesky(np.cov(pilot.T)) * 2.38 / np.sqrt(len(low))
     z, value, chain, start = pilot[0], -np.inf, [], time.perf_counter()
@@ -80,10 +83,10 @@ def metropolis(
     )
 
 
-def speed(name: str, model: Model, cases: Cases) -> None:
+def speed(name: str, model: Model, cases: Observation) -> None:
     times: dict[bool, list[float]] = {False: [], True: []}
     worth = []
-    for x, y, params in zip(*(t[:20] for t in cases), strict=True):
+    for x, y, params in zip(cases.x[:20], cases.values[:20], cases.params[:20], strict=True):
         for refine in times:
             start = time.perf_counter()
             belief = model.infer(x, y, params[-1:], noise=NOISE, refine=refine)
@@ -111,5 +114,5 @@ if __name__ == "__main__":
                 measure(
                     name,
                     load(RUNS / f"{name}-0"),
-                    noisy(Cases(*(t[:200] for t in solved(name))), 60),
+                    noisy(solved(name).select(slice(200)), 60),
                 )

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from records import record
 
-from rgnp_fast.ops import _extension
+from rgnp_fast.ops import extension
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 OURS = "rgnp-fast"
@@ -55,7 +55,7 @@ def peak_mib(function: Callable) -> float:
     def status(key: str) -> float:
         return int(re.findall(rf"{key}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
-    _extension._pool.clear()
+    extension._pool.clear()
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")

@@ -241,14 +241,13 @@ def closed_forms() -> str:
     rows = [
         [
             f"`{n}`",
-            f"{r['steps']:,}",
             short(r["mnse"]),
             percent(r["within_2_sigma"]),
             took([r]),
         ]
         for n, r in recorded("closed_forms").items()
     ]
-    return table(["Problem", "Steps", "MNSE (worst field)", "In 2σ, %", "Minutes on threads"], rows)
+    return table(["Problem", "MNSE (worst field)", "In 2σ, %", "Minutes on threads"], rows)
 
 
 def gallery() -> str:

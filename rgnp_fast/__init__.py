@@ -1,13 +1,12 @@
 """Random Grid Neural Processes for parametric PDEs, on native kernels."""
 
 from . import nn, ops
-from ._errors import InputError, ProblemError, RgnpWarning, TrainingError
-from ._fit import fit
-from ._inputs import Data
-from ._model import Model, load
-from .inference.belief import Belief
-from .ops._backends import BackendError
-from .physics.problem import Problem
+from .api.fit import fit
+from .api.model import Model, load
+from .errors import BackendError, InputError, ProblemError, RgnpWarning, TrainingError
+from .inversion.belief import Belief
+from .observations.data import Data
+from .problem.problem import Problem
 
 __version__ = "0.1.0"
 __all__ = [

@@ -2,6 +2,13 @@
 
 import torch
 
+from rgnp_fast import Model, Problem
+from rgnp_fast.ansatz.derive import derive
+from rgnp_fast.problem.problem import pde_of
+from rgnp_fast.surrogate.settings import resolve
+from rgnp_fast.surrogate.surrogate import Surrogate
+from rgnp_fast.training.trainer import Trainer
+
 HEAT = {
     "domain": {"x": (0, 1), "t": (0, 1)},
     "fields": ["u"],
@@ -12,6 +19,15 @@ HEAT = {
 }
 TINY = {"width": 8, "depth": 2, "batch": 6, "points": 5, "inverse_batch": 4, "inverse_width": 8}
 TINY |= {"channels": 3, "lattice": 3, "readings": 6, "progress": False}
+SIZES = {key: value for key, value in TINY.items() if key != "progress"}
+MIXED = {  # a cut, a soft condition, a gauge, and fields on different networks
+    "domain": {"x": (0, 1), "y": (0, 1)},
+    "fields": ["u", "p"],
+    "unknown": {"k": "lognormal(0, 0.3)"},
+    "cut": {"hole": "(x - 0.5)^2 + (y - 0.5)^2 < 0.04"},
+    "equations": ["dx(dx(u)) + dy(dy(u)) = k", "dx(p) + dy(p) = u"],
+    "conditions": ["u(x=0) = 0", "dx(u)(x=1) = 1", "dn(u)(hole) = 0", "p(x=0, y=0) = 0"],
+}
 
 
 def heat_exact(x, kappa, amp):
@@ -20,3 +36,23 @@ def heat_exact(x, kappa, amp):
 
 def weights(model):
     return torch.cat([p.flatten() for p in model._surrogate.parameters()])
+
+
+def ansatz_of(**keys):
+    return derive(pde_of(Problem(**keys)))
+
+
+def untrained(keys, **settings):
+    pde = pde_of(Problem(**keys))
+    return Surrogate(pde, derive(pde), resolve(pde, settings))
+
+
+def trainer(keys, device="cpu", **settings):
+    return Trainer(untrained(keys, **SIZES | settings).moved_to(device))
+
+
+def random_model(**keys):
+    surrogate = untrained(keys, width=6, depth=2, dtype="float64")
+    for parameter in surrogate.requires_grad_(False).parameters():
+        parameter.normal_(0, 0.5)
+    return Model(surrogate)

@@ -9,5 +9,5 @@ libraries="$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("pl
 PYTHONPATH="$target:$libraries" ASAN_OPTIONS=detect_leaks=0 \
   LD_PRELOAD="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)" \
   .venv/bin/python -S -P -m pytest -q tests/ops/test_sweep.py tests/ops/test_edges.py \
-  tests/ops/test_pointwise.py tests/test_training.py::test_optimiser_kernel_matches_its_reference \
+  tests/ops/test_pointwise.py tests/nn/test_optimiser.py \
   -k "not triton and not keops and not import_is_light"

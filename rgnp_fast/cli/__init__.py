@@ -7,8 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from .. import __version__
-from .._errors import InputError, RgnpWarning, TrainingError
-from ..ops._backends import BackendError
+from ..errors import BackendError, InputError, RgnpWarning, TrainingError
 from . import assess, infer, inspect, predict, train
 
 

@@ -4,12 +4,13 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
-from .._inputs import Cases, Data
-from .._model import Model, load
-from .._progress import progress_bar
-from ..inference import metrics
-from ..io.cases import read_data
+from ..api.model import Model, load, solved_cases, surrogate_of
+from ..errors import InputError
+from ..evaluation import metrics
+from ..observations.data import Data
+from ..observations.files import read_data
+from ..problem.problem import pde_of
+from ..progress import progress_bar
 from . import options
 
 _REFINED = 100  # cases at most
@@ -38,7 +39,9 @@ def declare_evaluate(command: ArgumentParser) -> None:
 
 def _table(arguments: Namespace, model: Model) -> Data:
     fixed = options.fixed(arguments, model.problem)
-    return read_data(arguments.against, model.problem, fixed, **options.table_options(arguments))
+    return read_data(
+        arguments.against, pde_of(model.problem), fixed, **options.table_options(arguments)
+    )
 
 
 def _against_solver(arguments: Namespace, model: Model, solver: Any) -> dict[str, Any]:
@@ -46,14 +49,14 @@ def _against_solver(arguments: Namespace, model: Model, solver: Any) -> dict[str
     if not 0 < count <= 100_000:
         raise InputError(f"--cases must be from 1 to 100,000, not {count}")
     with progress_bar("solving", count) as bar:
-        cases = metrics.solved_cases(
-            model.problem, solver, count, arguments.seed, lambda done: bar(done, "")
+        cases = metrics.reference_cases(
+            pde_of(model.problem), solver, count, arguments.seed, lambda done: bar(done, "")
         )
     report = {"cases": count, **metrics.field_scores(model, cases), "readings": solver.READINGS}
-    if model._surrogate.gicnet is not None:
+    if surrogate_of(model).gicnet is not None:
         report["z_one_pass"] = metrics.parameter_scores(model, cases, solver.READINGS, False)
     report["z_refined"] = metrics.parameter_scores(
-        model, Cases(*(t[:_REFINED] for t in cases)), solver.READINGS, True
+        model, cases.select(slice(_REFINED)), solver.READINGS, True
     )
     return report | {"paper": solver.PAPER, "note": solver.NOTE}
 
@@ -100,11 +103,11 @@ def evaluate(arguments: Namespace) -> None:
     """Measure a model's errors against a solver or a table, and its residual."""
     model, report = load(arguments.model), {}
     if arguments.against is not None:
-        cases = model._cases(_table(arguments, model))
+        cases = solved_cases(model, _table(arguments, model))
         report = {"cases": len(cases.x), **metrics.field_scores(model, cases)}
     elif arguments.set or arguments.columns or arguments.decimal:
         raise InputError("--set, --columns and --decimal describe the table given with --against")
-    elif solver := metrics.solver_for(model.problem):
+    elif solver := metrics.solver_for(pde_of(model.problem)):
         report = _against_solver(arguments, model, solver)
     report["residuals"] = metrics.residuals(model, arguments.seed)
     (options.print_json if arguments.json else _print)(report)
@@ -114,9 +117,9 @@ def calibrate(arguments: Namespace) -> None:
     """Fit a model's error bars to a few solved cases, and store the result."""
     model = load(arguments.model)
     data = _table(arguments, model)
-    before = metrics.field_scores(model, model._cases(data))["fields"]
+    before = metrics.field_scores(model, solved_cases(model, data))["fields"]
     factors = model.calibrate(data)
-    after = metrics.field_scores(model, model._cases(data))["fields"]
+    after = metrics.field_scores(model, solved_cases(model, data))["fields"]
     model.save(arguments.model)
     rows = [
         [

@@ -9,12 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import warn
-from .._model import Model, load
-from .._progress import progress_bar
-from ..inference.belief import Belief
-from ..io.cases import Case, read_cases
+from ..api.model import Model, load
+from ..errors import warn
+from ..inversion.belief import Belief
 from ..io.export import Result
+from ..observations.files import Case, read_cases
+from ..problem.problem import pde_of
+from ..progress import progress_bar
 from . import options
 
 
@@ -83,7 +84,11 @@ def run(arguments: Namespace) -> None:
     model = load(arguments.model)
     problem, fixed = model.problem, options.fixed(arguments, model.problem, unknown=False)
     cases = read_cases(
-        arguments.readings, problem, list(problem.known), fixed, **options.table_options(arguments)
+        arguments.readings,
+        pde_of(problem),
+        list(problem.known),
+        fixed,
+        **options.table_options(arguments),
     )
     measured = ~np.isnan(np.concatenate([case.readings for case in cases])).all(0)
     noise, results = options.noise(arguments.noise, problem, list(measured)), {}

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError, suggest
-from ..physics.priors import constant
-from ..physics.problem import Problem
+from ..errors import InputError, suggest
+from ..problem.priors import constant
+from ..problem.problem import Problem
 
 PICTURES = (".png", ".pdf", ".svg")
 

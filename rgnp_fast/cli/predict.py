@@ -4,12 +4,12 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from .._errors import InputError
-from .._model import load
-from .._results import at_cases, on_grid, slices
+from ..api.model import load
+from ..api.results import at_cases, on_grid, slices
+from ..errors import InputError
 from ..io import export
-from ..io.cases import read_cases
-from ..physics.advice import time_axis
+from ..observations.files import read_cases
+from ..problem.problem import pde_of
 from . import options
 
 
@@ -36,7 +36,7 @@ def run(arguments: Namespace) -> None:
     options.check_output(out, (".csv", ".npz", ".vtu", ".pvd", *options.PICTURES), arguments.at)
     model = load(arguments.model)
     problem, fixed = model.problem, options.fixed(arguments, model.problem)
-    names, time = [*problem.unknown, *problem.known], time_axis(problem)
+    names, time = [*problem.unknown, *problem.known], pde_of(problem).time
     free = [axis for axis, name in enumerate(problem.domain) if name not in fixed]
     if grid is not None and grid < 2:
         raise InputError(f"--grid must be at least 2, not {grid}")
@@ -48,7 +48,8 @@ def run(arguments: Namespace) -> None:
             return on_grid(model, grid, fixed, size)
         table = options.table_options(arguments)
         return at_cases(
-            model, read_cases(arguments.at, problem, names, fixed, with_readings=False, **table)
+            model,
+            read_cases(arguments.at, pde_of(problem), names, fixed, with_readings=False, **table),
         )
 
     if suffix in options.PICTURES:

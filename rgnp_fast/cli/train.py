@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
-from .._fit import fit
-from .._settings import FIELDS
-from ..io.cases import read_data
-from ..physics.problem import BUILT_IN, Problem
+from ..api.fit import fit
+from ..errors import InputError
+from ..observations.files import read_data
+from ..problem.problem import BUILT_IN, Problem, pde_of
+from ..surrogate.settings import FIELDS
 from . import options
 
 
@@ -54,7 +54,7 @@ def run(arguments: Namespace) -> None:
     if arguments.data is not None:
         data = read_data(
             arguments.data,
-            problem,
+            pde_of(problem),
             options.fixed(arguments, problem),
             **options.table_options(arguments),
         )

@@ -1,1 +1,1 @@
-"""Checkpoints, tables, VTK and plots."""
+"""Model folders, exports and plots."""

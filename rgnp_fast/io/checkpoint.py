@@ -9,18 +9,24 @@ import json
 import re
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors.torch
 from torch import Tensor
 
-from .._errors import InputError, warn
+from ..errors import InputError, warn
 from .atomic import PARTIAL, replacing
 
 FORMAT_VERSION = 2
 RECORD = "model.json"
 _OURS = re.compile(r"(weights|training)-[0-9a-f]{16}\.safetensors")
 Tensors = dict[str, Tensor]
+
+
+class Contents(NamedTuple):
+    description: dict[str, Any]  # from model.json
+    weights: Tensors
+    training: Tensors  # what resuming needs; empty unless it was asked for and is there
 
 
 def _name(kind: str, contents: bytes) -> str:
@@ -59,14 +65,13 @@ def _tensors(folder: Path, record: dict[str, Any], kind: str) -> Tensors:
     return safetensors.torch.load(contents)
 
 
-def read(folder: Path, training: bool = False) -> tuple[dict[str, Any], Tensors, Tensors]:
-    """The record, the weights and, if asked for and there, what resuming needs."""
+def read(folder: Path, training: bool = False) -> Contents:
     record = _record(folder)
     state = _tensors(folder, record, "training") if training and record.get("training") else {}
     weights = _tensors(folder, record, "weights")
     if record["format_version"] == 1 and "spread" in weights:  # its error bars ignore fronts
         weights["front"] = weights["spread"].new_zeros(weights["spread"].shape)
-    return record, weights, state
+    return Contents(record, weights, state)
 
 
 def write(folder: Path, record: dict[str, Any], weights: Tensors, training: Tensors | None) -> None:
@@ -109,9 +114,7 @@ def refuse_other(folder: Path, run: str | None, remedy: str) -> None:
         raise InputError(f"{folder} already holds a model; choose another folder, or {remedy}")
 
 
-def prepare(
-    folder: Path, resume: bool, overwrite: bool
-) -> tuple[dict[str, Any], Tensors, Tensors] | None:
+def prepare(folder: Path, resume: bool, overwrite: bool) -> Contents | None:
     """Finds out before training whether the folder can be used. Returns what to resume from."""
     if not resume and not overwrite:
         refuse_other(folder, None, "ask to resume or to overwrite (--resume, --overwrite)")

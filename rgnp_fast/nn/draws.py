@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import torch
 
-from ..ops._jets import Layout
 from ..ops.pointwise import Program
-from ..ops.pointwise.graph import Expr, apply, partial, product, symbol, total
+from ..symbolic.calculus import partial
+from ..symbolic.graph import Expr, apply, product, symbol, total
+from ..symbolic.jets import Layout
 
 
 def _bounded(x: Expr, limit: float) -> Expr:

@@ -2,18 +2,25 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from ..ops._dispatch import eager
-from ..ops._jets import Derivative, closure
-from .emulator import Emulator, Noise
-from .gaussian import LOG_ROOT_2PI, Gaussian
+from ..ops.dispatch import eager
+from ..symbolic.jets import Derivative, closure
+from .emulator import Emulator
+from .gaussian import LOG_ROOT_2PI
 from .jet import Jet
+from .passes import Noise, Pass, draw_noise
 
 _LARGEST_LEVEL = 1e-2  # larger draws bias a nonlinear residual while the mean is still far off
+_MEMORY = 0.95  # of a learned residual noise, per step
+_LEAST_NOISE = 1e-9
+
+
+class Density(Protocol):
+    def log_prob(self, value: Tensor) -> Tensor: ...
 
 
 class Terms(NamedTuple):
@@ -38,6 +45,10 @@ class ELBO(torch.nn.Module):
             a running maximum-likelihood estimate from the residual of the mean.
         coupled: True gives the bound's full gradient, as in the paper. With False, the emulator's
             hidden layers serve its mean alone, which makes that more accurate.
+
+    Attributes:
+        noise: the residual's standard deviation.
+        mean_square: the mean's squared residual in the last call.
     """
 
     noise: Tensor
@@ -45,7 +56,7 @@ class ELBO(torch.nn.Module):
     def __init__(
         self,
         emulator: Emulator,
-        inverse: Callable[[Tensor, Tensor, Tensor], Gaussian] | None,
+        inverse: Callable[[Tensor, Tensor, Tensor], Density] | None,
         residual: Callable[[Jet, Tensor, Tensor], Tensor],
         derivatives: Sequence[Derivative],
         *,
@@ -62,38 +73,39 @@ class ELBO(torch.nn.Module):
         self.register_buffer(
             "noise", torch.full((), start, dtype=torch.float64, device=emulator.level.device)
         )
-        self._set_level()
+        self.mean_square = self.noise**2
+        self.set_noise(self.noise)
 
-    def _set_level(self) -> None:
+    def set_noise(self, noise: Tensor) -> None:
+        """The size of the emulator's draws follows it."""
+        self.noise.copy_(noise)
         self.emulator.level.copy_(self.noise.clamp(max=_LARGEST_LEVEL))
 
-    def _physics(
-        self, x: Tensor, params: Tensor, noise: Noise, valid: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Jet, Tensor]:
-        """The residual and entropy terms, the draws, and the mean's squared residual [B]."""
-        emulator, layout = self.emulator, self._layout
-        raw = emulator._raw(x, params, layout, passive=not self.coupled)
-        u = Jet(emulator._draw(x, params, layout, raw, noise, (1, -1)), layout)
-        r = self.residual(u, x, params)
-        if r.shape[:3] != (2, *x.shape[:2]) or r.ndim > 4:
-            raise ValueError(f"the residual must be [2, B, N, equations], not {list(r.shape)}")
-        r = r if r.ndim == 4 else r[..., None]
-        if valid is not None:
-            r = torch.where(valid[..., None], r, 0)
+    def _fit(self, residual: Tensor, inside: Tensor | None) -> Tensor:
+        """log N(0; residual, noise^2) for each case, averaged over the two draws."""
+        r = residual if residual.ndim == 4 else residual[..., None]
         count = r.shape[2] * r.shape[3]
+        counted: Tensor | int = r.shape[1] * count
+        if inside is not None:
+            r, counted = (
+                torch.where(inside[..., None], r, 0),
+                inside.sum().clamp(min=1) * r.shape[3],
+            )
+        # The two draws' departures cancel, which leaves the residual of the mean.
+        self.mean_square = r.detach().sum(0).square().sum() / (4 * counted)
         constant = count * (self.noise.log() + LOG_ROOT_2PI)
-        fit = (r * r).sum((0, 2, 3)) * (-0.25 / self.noise**2) - constant
-        mean = r.detach().sum(0)
-        return fit, -emulator._log_q(raw, layout, noise), u, (mean * mean).sum((1, 2)) / (4 * count)
+        return (r * r).sum((0, 2, 3)) * (-0.25 / self.noise**2) - constant
 
     @torch.no_grad()
-    def _observe(self, mean_square: Tensor) -> None:
-        """Moves a learned noise. Counting the draws' own residual would stall it, since their size
-        follows the noise."""
+    def update_noise(self, mean_square: Tensor) -> None:
+        """Moves a learned noise towards the mean's residual. In training mode, each call does this.
+
+        Counting the draws' own residual would stall the noise, since their size follows it.
+        """
         if self.learns:
-            moved = (0.95 * self.noise**2 + 0.05 * mean_square).sqrt().clamp(min=1e-9)
-            self.noise.copy_(torch.where(moved < math.inf, moved, self.noise))
-            self._set_level()
+            moved = (_MEMORY * self.noise**2 + (1 - _MEMORY) * mean_square).sqrt()
+            moved = moved.clamp(min=_LEAST_NOISE)
+            self.set_noise(torch.where(moved < math.inf, moved, self.noise))
 
     @eager
     def terms(
@@ -103,17 +115,32 @@ class ELBO(torch.nn.Module):
         known: Tensor | None = None,
         *,
         generator: torch.Generator | None = None,
+        inside: Tensor | None = None,
+        draw: Noise | None = None,
     ) -> Terms:
-        """For a grid x [B, N, D] and parameters [B, Z] and [B, W] per case."""
+        """For a grid x [B, N, D] and parameters [B, Z] and [B, W] per case.
+
+        Args:
+            inside: [B, N], False for a point whose residual does not count.
+            draw: standard normal numbers, [B, N, F] and [B, rank], in place of `generator`'s.
+        """
         known = unknown[:, :0] if known is None else known
         params = torch.cat([unknown, known], 1)
-        fit, entropy, u, mean_square = self._physics(x, params, self.emulator._noise(x, generator))
+        draw = draw_noise(self.emulator, x, generator) if draw is None else Noise(*draw)
+        networks = Pass(self.emulator, x, params, self._layout, mean_only=not self.coupled)
+        u = Jet(networks.draws(draw, (1, -1)), self._layout)
+        residual = self.residual(u, x, params)
+        if residual.shape[:3] != (2, *x.shape[:2]) or residual.ndim > 4:
+            raise ValueError(
+                f"the residual must be [2, B, N, equations], not {list(residual.shape)}"
+            )
+        fit, entropy = self._fit(residual, inside), -networks.log_density(draw)
         inverse = torch.zeros_like(fit)
         if self.inverse is not None:
             drawn = u.value[0] if self.coupled else u.value[0].detach()
             inverse = self.inverse(x, drawn, known).log_prob(unknown)
         if self.training:
-            self._observe(mean_square.mean())
+            self.update_noise(self.mean_square)
         return Terms(fit, inverse, entropy)
 
     def forward(
@@ -123,7 +150,9 @@ class ELBO(torch.nn.Module):
         known: Tensor | None = None,
         *,
         generator: torch.Generator | None = None,
+        inside: Tensor | None = None,
+        draw: Noise | None = None,
     ) -> Tensor:
-        """The bound, averaged over the cases. Maximise it."""
-        fit, inverse, entropy = self.terms(x, unknown, known, generator=generator)
-        return (fit + inverse + entropy).mean()
+        """The bound, averaged over the cases. Maximise it. The arguments are those of `terms`."""
+        terms = self.terms(x, unknown, known, generator=generator, inside=inside, draw=draw)
+        return (terms.residual + terms.inverse + terms.entropy).mean()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops import lowrank_log_prob
-from ..ops._backends import preferring
+from ..ops.backends import preferring
 
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
@@ -20,7 +20,7 @@ class Gaussian:
     """A batch of Gaussians with covariance diag(independent^2) + V V^T over all axes but the first.
 
     Attributes:
-        mean, stddev: [B, ...]
+        mean, stddev, independent: [B, ...]
         factor: V, [B, ..., rank]
     """
 
@@ -28,7 +28,7 @@ class Gaussian:
         self, mean: Tensor, independent: Tensor, factor: Tensor, backend: str | None = None
     ) -> None:
         self.mean, self.factor = mean, factor
-        self._independent, self._backend = independent, backend
+        self.independent, self._backend = independent, backend
 
     def __repr__(self) -> str:
         return f"Gaussian(shape={list(self.mean.shape)}, rank={self.factor.shape[-1]})"
@@ -36,9 +36,9 @@ class Gaussian:
     @property
     def stddev(self) -> Tensor:
         if not self.factor.shape[-1]:
-            return self._independent
+            return self.independent
         # The norm, unlike a square root, has a finite gradient where a condition makes it 0.
-        return torch.cat([self._independent[..., None], self.factor], -1).norm(dim=-1)
+        return torch.cat([self.independent[..., None], self.factor], -1).norm(dim=-1)
 
     def sample(
         self, count: int | Sequence[int] = (), *, generator: torch.Generator | None = None
@@ -52,11 +52,11 @@ class Gaussian:
             )
 
         latent = normal(len(mean), *[1] * (mean.ndim - 1), self.factor.shape[-1])
-        return mean + self._independent * normal(*mean.shape) + (self.factor * latent).sum(-1)
+        return mean + self.independent * normal(*mean.shape) + (self.factor * latent).sum(-1)
 
     def log_prob(self, value: Tensor, noise: Tensor | float | None = None) -> Tensor:
         """[B]. With the deviation of an independent `noise`, NaN entries of `value` are left out."""
-        mean, variance, factor = self.mean, self._independent.square(), self.factor
+        mean, variance, factor = self.mean, self.independent.square(), self.factor
         unseen: Tensor | float = 0.0
         if noise is not None:
             missing = value.isnan()

@@ -6,10 +6,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..ops._jets import Axes, Layout
 from ..ops.mlp_jet.reference import seed
+from ..symbolic.jets import Axes, Layout
 
-Boundary = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+BoundaryFunction = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Geometry(Protocol):
@@ -30,12 +30,11 @@ class Geometry(Protocol):
 class PlainGeometry:
     """The network reads x and the parameters as they are; B and D come from a torch function."""
 
-    def __init__(self, dims: int, parameters: int, fields: int, function: Boundary | None) -> None:
-        self.sizes, self.members, self.function = (
-            [dims + parameters],
-            [list(range(fields))],
-            function,
-        )
+    def __init__(
+        self, dims: int, parameters: int, fields: int, function: BoundaryFunction | None
+    ) -> None:
+        self.sizes, self.members = [dims + parameters], [list(range(fields))]
+        self.function = function
 
     def inputs(self, x: Tensor, params: Tensor, layout: Layout, dtype: torch.dtype) -> list[Tensor]:
         joined = torch.cat([x, params[:, None].expand(-1, x.shape[1], -1)], -1)

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..ops import pointwise
-from ..ops._backends import preferring
-from ..ops._dispatch import eager
+from ..ops.backends import preferring
+from ..ops.dispatch import eager
 from ..ops.nw_project import op as nw_project
 from ..ops.nw_project.config import KERNELS, Config
-from ..ops.pointwise.graph import apply, symbol
+from ..symbolic.graph import apply, symbol
 from . import heads
 from .gaussian import Gaussian
 from .mlp import MLP
@@ -39,9 +39,8 @@ def _encoders(
             apply("log", usable + 1) / 2 - 1.5,
         ]
         value = u[f] / apply("sqrt", 1 + sd * sd)
-        local.append(
-            value / apply("sqrt", apply("sqrt", 1 + value * value / 4))
-        )  # tames rare cases
+        # A large value grows only as its square root, so that a rare case cannot swamp a batch.
+        local.append(value / apply("sqrt", apply("sqrt", 1 + value * value / 4)))
     local += (seen if fields > 1 else []) + [2 * c - 1 for c in x] + told
     return [
         pointwise.Program([u, seen, x, noise, count, w], local, dtype),

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
-from ..ops._jets import Axes, Layout, as_stream
+from ..symbolic.jets import Axes, Layout, as_stream
 
 
 class Jet:
@@ -24,3 +24,8 @@ class Jet:
         if stream not in self._layout.streams:
             raise ValueError(f"the derivative {wanted} was not computed; add it to `derivatives`")
         return self._data.select(-4, self._layout.streams.index(stream)).movedim(-3, -1)
+
+
+def stacked(jet: Jet) -> Tensor:
+    """Every stream at once, as the kernels hold them: [..., S, F, B, N]."""
+    return jet._data

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..ops._backends import preferring
-from ..ops._jets import VALUE, Layout
+from ..ops.backends import preferring
 from ..ops.mlp_jet import op
 from ..ops.mlp_jet.config import Config
+from ..symbolic.jets import VALUE, Layout
 
 _ROWS = Config(VALUE, rows=True)
 

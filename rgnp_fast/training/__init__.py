@@ -1,1 +1,1 @@
-"""The loop, its optimisers, its points and its data."""
+"""The objective, the step that ascends it, and the loop around the step."""

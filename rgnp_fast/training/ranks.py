@@ -4,11 +4,13 @@ the result does not depend on how many there are."""
 import atexit
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+Rows = TypeVar("Rows")
 
 
 class Ranks:
@@ -26,11 +28,13 @@ class Ranks:
         if dist.is_initialized():
             self.rank, self.size = dist.get_rank(), dist.get_world_size()
 
-    def share(self, tensors: Sequence[Any]) -> list[Any]:
-        """This rank's rows of each tensor."""
-        if self.size == 1:
-            return list(tensors)
-        return [None if t is None else t.tensor_split(self.size)[self.rank] for t in tensors]
+    def share(self, rows: Rows) -> Rows:
+        """This rank's rows of a tensor, or of each tensor in a named tuple."""
+        if self.size == 1 or rows is None:
+            return rows
+        if isinstance(rows, Tensor):
+            return cast(Rows, rows.tensor_split(self.size)[self.rank])
+        return type(rows)(*map(self.share, cast(Sequence[Any], rows)))
 
     def add_up(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Sums over the ranks, in one message."""
@@ -41,7 +45,7 @@ class Ranks:
         pieces = flat.split([t.numel() for t in tensors])
         return [piece.view(t.shape).to(t.dtype) for piece, t in zip(pieces, tensors, strict=True)]
 
-    def from_first(self, value: Any) -> Any:
+    def from_first(self, value: Rows) -> Rows:
         """Rank 0's value, so that only it needs the model folder."""
         box = [value]
         if self.size > 1:

@@ -4,17 +4,20 @@ Once the kernels are quick, Python, autograd, views and allocation are half of a
 makes only the calls that compute something.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ..ops import _extension
+from ..ops import extension
 
 _ALLOCATES = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
+_AGREEMENT = 1e-4  # between a recording and the function, relative to each result's largest entry
+Result = TypeVar("Result")
 _ZEROS = {"zeros", "zeros_like", "new_zeros"}
 
 
@@ -61,7 +64,7 @@ class _Recorder(TorchDispatchMode):
             self.replayable = False
         elif out.numel() and torch.Tag.inplace_view not in op.tags:
             # Aliases keep today's shapes and strides, and carry no autograd history.
-            args, kwargs = torch.utils._pytree.tree_map_only(Tensor, Tensor.detach, (args, kwargs))
+            args, kwargs = tree_map_only(Tensor, Tensor.detach, (args, kwargs))
             mutates = op._schema.is_mutable
             self.calls.append(
                 partial(op._op, *args, **kwargs)
@@ -71,47 +74,63 @@ class _Recorder(TorchDispatchMode):
         return out
 
 
-class Replay:
-    """Stands in for `function(key, *inputs) -> tensors`, with one recording per key.
+class _Recording(NamedTuple):
+    inputs: list[Tensor]
+    calls: list[Callable[[], Any]]
+    result: Any
+
+    def play(self, inputs: list[Tensor]) -> Any:
+        with torch.no_grad():
+            for target, source in zip(self.inputs, inputs, strict=True):
+                target.copy_(source)
+            for call in self.calls:
+                call()
+        return self.result
+
+
+def _tensors(nested: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(nested) if isinstance(leaf, Tensor)]
+
+
+class Replay(Generic[Result]):
+    """Stands in for a function of one argument: a named tuple of tensors, or a hashable value, for
+    each of which a recording is made. The result may hold tensors in tuples and lists.
 
     The function must change nothing but the generator, and read only tensors that are updated in
     place. Results are overwritten by the next call. A recording is used only after it has matched
     the function on other random numbers than it was made with.
     """
 
-    def __init__(self, function: Callable[..., list[Tensor]], generator: torch.Generator) -> None:
+    def __init__(self, function: Callable[[Any], Result], generator: torch.Generator) -> None:
         self.function, self.generator = function, generator
-        self.recordings: dict[Hashable, Any] = {}
+        self.recordings: dict[Hashable, _Recording | None] = {}
 
-    def _record(self, key: Hashable, inputs: Sequence[Tensor]) -> Any:
-        start, static = self.generator.get_state(), [t.flip(0) for t in inputs]
-        expected = self.function(key, *inputs)
-        with _Recorder() as recorder, _extension.recording(recorder.calls):
-            outputs = self.function(key, *static)
-        recording = static, recorder.calls, [t.detach() for t in outputs]
+    def _record(self, argument: Any) -> _Recording | None:
+        start = self.generator.get_state()
+        other = tree_map_only(Tensor, lambda t: t.flip(0), argument)
+        expected = self.function(argument)
+        with _Recorder() as recorder, extension.recording(recorder.calls):
+            result = self.function(other)
+        result = tree_map_only(Tensor, Tensor.detach, result)
+        recording = _Recording(_tensors(other), recorder.calls, result)
         self.generator.set_state(start)
         try:
             agrees = recorder.replayable and all(
-                (a - b).abs().max() <= 1e-4 * b.abs().max()
-                for a, b in zip(self._play(recording, inputs), expected, strict=True)
+                (a - b).abs().max() <= _AGREEMENT * b.abs().max()
+                for a, b in zip(
+                    _tensors(recording.play(_tensors(argument))), _tensors(expected), strict=True
+                )
             )
         except (RuntimeError, TypeError):  # an operation whose `out=` form is stricter
             agrees = False
         self.generator.set_state(start)
         return recording if agrees else None
 
-    @staticmethod
-    def _play(recording: Any, inputs: Sequence[Tensor]) -> list[Tensor]:
-        static, calls, outputs = recording
-        with torch.no_grad():
-            for target, source in zip(static, inputs, strict=True):
-                target.copy_(source)
-            for call in calls:
-                call()
-        return outputs
-
-    def __call__(self, key: Hashable, *inputs: Tensor) -> list[Tensor]:
+    def __call__(self, argument: Any) -> Result:
+        has_tensors = isinstance(argument, tuple)
+        key = None if has_tensors else argument
         if key not in self.recordings:
-            self.recordings[key] = self._record(key, inputs)
-        recording = self.recordings[key]
-        return self._play(recording, inputs) if recording else self.function(key, *inputs)
+            self.recordings[key] = self._record(argument)
+        if (recording := self.recordings[key]) is None:
+            return self.function(argument)
+        return recording.play([t for t in argument if t is not None] if has_tensors else [])

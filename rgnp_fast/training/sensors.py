@@ -6,11 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .sampling import Sampler
+from ..surrogate.sampling import Sampler
 
-_COUNTS = 1, 0.7, 1.5, 1 / 3, 1, 0.7, 3, 1 / 3, 1, 0.7, 1.5
-_CLEAN = 0.4  # the share of cases with no noise
-_NOISE = 0.005, 20.0  # the range of the others, relative to how far the parameters move a field
+# Successive updates read these multiples of the typical count. A count sets shapes, so there are few.
+COUNTS = 1, 0.7, 1.5, 1 / 3, 1, 0.7, 3, 1 / 3, 1, 0.7, 1.5
+_NOISE = 0.005, 20.0  # its range, relative to how far the unknown parameters move a field
+# Shares of the cases:
+_CLEAN = 0.4  # with no noise
+_ONE_NOISE = 0.3  # whose fields have one noise in the user's units, whatever their sizes
+_THINNED = 0.2  # that keep only some readings, down to about one
+_PARTLY_MEASURED = 0.4  # that lack some fields altogether
+_UNMEASURED = 0.35  # the share of the fields that those lack
 
 
 class Sensors(NamedTuple):
@@ -20,34 +26,30 @@ class Sensors(NamedTuple):
     errors: Tensor  # [B, N, F], standard normal; NaN where there is no reading
 
 
-def count_at(step: int, typical: int) -> int:
-    """From a third of the typical count to three times it. It sets shapes, so there are few."""
-    return max(1, round(typical * _COUNTS[step % len(_COUNTS)]))
+def count_at(update: int, typical: int) -> int:
+    return max(1, round(typical * COUNTS[update % len(COUNTS)]))
 
 
 def draw(sampler: Sampler, count: int) -> Sensors:
-    settings, fields = sampler.settings, sampler.surrogate.fields
-    batch = settings.inverse_batch
-    x, params, valid = sampler.uniform(batch, count)
-    clean, level, thin, share, partial, *rest = sampler.rand(5 + 2 * fields, batch, 1)
-    noise = (level * math.log(_NOISE[1] / _NOISE[0]) + math.log(_NOISE[0])).exp() * (clean > _CLEAN)
-    # A fifth of the cases keep only some readings, down to about one.
-    kept = torch.where(thin < 0.2, x.shape[1] ** -share, 1)
+    surrogate = sampler.surrogate
+    batch, fields = surrogate.settings.inverse_batch, surrogate.fields
+    x, params, inside = sampler.uniform(batch, count)
+    # Uniform numbers [B, 1], each of which decides one thing about a case.
+    kind, level, thinning, depth, partly, *by_field = sampler.rand(5 + 2 * fields, batch, 1)
+    noise = (level * math.log(_NOISE[1] / _NOISE[0]) + math.log(_NOISE[0])).exp() * (kind > _CLEAN)
+    kept = torch.where(thinning < _THINNED, x.shape[1] ** -depth, 1)  # the share of the readings
     if fields > 1:
-        own, luck = torch.cat(rest[:fields], 1), torch.cat(rest[fields:], 1)
-        # Sensors often share one noise in the user's units, whatever the fields' sizes.
-        spread = sampler.surrogate.spread.clamp(min=1e-150)
+        own_level, chance = torch.cat(by_field[:fields], 1), torch.cat(by_field[fields:], 1)
+        spread = surrogate.spread.clamp(min=1e-150)
         alike = (spread.min() / spread).clamp(min=1e-3)
-        noise = noise * torch.where(clean > 0.7, alike, (3 * own - 1.5).exp())
-        measured = (partial > 0.4) | (luck > 0.35) | (luck == luck.amax(1, keepdim=True))
-        kept = kept * measured
-    shape = *x.shape[:2], fields
-    errors = torch.randn(shape, generator=sampler.generator, dtype=torch.float32, device=x.device)
-    # Readings are lost by whole points, or in half of the cases field by field.
-    luck = sampler.rand(*shape)
-    missing = (
-        torch.where(thin[..., None] < 0.1, luck, luck[..., :1]) if fields > 1 else luck
-    ) >= kept[:, None]
-    if valid is not None:
-        missing = missing | ~valid[..., None]
+        noise = noise * torch.where(kind > 1 - _ONE_NOISE, alike, (3 * own_level - 1.5).exp())
+        always = chance == chance.amax(1, keepdim=True)  # one field at least
+        kept = kept * ((partly > _PARTLY_MEASURED) | (chance > _UNMEASURED) | always)
+    errors = sampler.randn(*x.shape[:2], fields, dtype=torch.float32)
+    chance = sampler.rand(*errors.shape)
+    if fields > 1:  # half of the thinned cases lose whole points, and half single readings
+        chance = torch.where(thinning[..., None] < _THINNED / 2, chance, chance[..., :1])
+    missing = chance >= kept[:, None]
+    if inside is not None:
+        missing = missing | ~inside[..., None]
     return Sensors(x, params, noise, errors.masked_fill_(missing, math.nan))

@@ -1,36 +1,69 @@
 """One training step, and the state that resuming needs."""
 
-import hashlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
 
-from .._errors import InputError
-from .._surrogate import Surrogate
-from ..nn import ELBO, Jet
-from ..ops import _extension
-from ..ops._jets import VALUE
+from ..errors import InputError
+from ..nn.optimiser import Optimiser, schedule
+from ..ops import extension
+from ..surrogate.sampling import Grids, Sampler
+from ..surrogate.surrogate import Surrogate
+from ..symbolic.jets import VALUE
 from . import sensors
-from .optimiser import Optimiser, schedule
+from .grids import TrainingGrids
+from .likelihood import Likelihood
+from .objective import Objective, Recovery
 from .ranks import Ranks
 from .replay import Replay
-from .sampling import Sampler
 
-# Against data, the physics counts as a grid of this many points, whatever `points` is. With
-# many, the noise of the data's mini-batches cannot swamp it. With few, the data can overrule it.
-_TRUSTED, _DOUBTED = 32768, 512
+_EMULATOR_REFRESH, _GICNET_REFRESH = 20, 50  # updates between SOAP's new eigenvectors
+_FIRST_SPREAD = 0.1  # of D: a guess at how far the unknown parameters move a field
+_SPREAD_MEMORY = 0.97  # of that estimate, per update of GICNet
+_GPU_VOTE_STEPS = 50  # reading the ranks' votes to stop makes a GPU wait
+
+
+class InverseGradients(NamedTuple):
+    weights: list[Tensor]
+    recovery: Recovery
+
+
+class Gradients(NamedTuple):
+    """This rank's part of the gradient of minus the objective, and of its statistics."""
+
+    emulator: list[Tensor]
+    mean_square: Tensor
+    inverse: InverseGradients | None  # None on a step that leaves GICNet alone
+
+
+class Outcome(NamedTuple):
+    finite: Tensor | bool  # on a GPU, a tensor that is best read seldom
+    stop: bool  # some rank has asked to
+
+
+class Totals(NamedTuple):
+    """Sums over the steps since the history's last entry."""
+
+    mean_square: Tensor
+    log_prob: Tensor
+    inverse_updates: Tensor
 
 
 def _gradient(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
     return list(torch.autograd.grad(loss, parameters, materialize_grads=True))
 
 
-class Trainer:
-    """Every step seeds its own draws, so a resumed run repeats an uninterrupted one exactly."""
+def _trained(network: torch.nn.Module | None) -> list[Tensor]:
+    return [] if network is None else [p for p in network.parameters() if p.requires_grad]
 
-    def __init__(self, surrogate: Surrogate, data: Any = None, ranks: Ranks | None = None) -> None:
+
+class Trainer:
+    def __init__(
+        self, surrogate: Surrogate, data: Likelihood | None = None, ranks: Ranks | None = None
+    ) -> None:
         self.surrogate, self.data, self.ranks = surrogate, data, ranks or Ranks()
         s = self.settings = surrogate.settings
         for name in ("batch", "inverse_batch"):
@@ -38,180 +71,119 @@ class Trainer:
                 raise InputError(
                     f"{name} is {getattr(s, name)}, too few to share among {self.ranks.size} ranks"
                 )
-        self.generator = torch.Generator(
-            "cpu" if surrogate.device.type == "meta" else surrogate.device
+        self.sampler = Sampler(surrogate)
+        self.grids = TrainingGrids(self.sampler)
+        self.objective = Objective(self.sampler, data, self.ranks)
+        self.weights, self.inverse_weights = (
+            _trained(surrogate.emulator),
+            _trained(surrogate.gicnet),
         )
-        self.sampler = Sampler(surrogate, self.generator)
-        self.elbo = ELBO(
-            surrogate.emulator,
-            None,
-            self._residual,
-            [],
-            residual_noise="learn" if s.residual_noise == "auto" else s.residual_noise,
-            coupled=s.coupled,
-        )
-        self.elbo._layout = surrogate.system.layout
-        networks = [surrogate.emulator] + [surrogate.gicnet] * (surrogate.gicnet is not None)
-        self.groups = [
-            [p for p in network.parameters() if p.requires_grad] for network in networks if network
-        ]
-        self.optimisers = [
-            Optimiser(g, s.optimizer, every, s.backend)
-            for g, every in zip(self.groups, (20, 50), strict=False)
-        ]
-        self.every = 1 if s.coupled else s.inverse_every
-        self.physics: Callable[..., list[Tensor]] = self._physics
-        self.inverse: Callable[..., list[Tensor]] = self._inverse
-        # A user's own code may do anything, so it is never replayed.
-        if (
-            surrogate.device.type == "cpu"
-            and s.backend in (None, "native")
-            and not _extension.failure
-        ):
-            own_head = not isinstance(s.head, str)
-            if not (own_head and s.coupled) and (data is None or data.observe is None):
-                self.physics = Replay(self._physics, self.generator)
-            if not own_head:
-                self.inverse = Replay(self._inverse, self.generator)
+        self.optimiser = Optimiser(self.weights, s.optimizer, _EMULATOR_REFRESH, s.backend)
+        self.inverse_optimiser = None
+        if self.inverse_weights:
+            self.inverse_optimiser = Optimiser(
+                self.inverse_weights, s.optimizer, _GICNET_REFRESH, s.backend
+            )
+        self.inverse_every = 1 if s.coupled else s.inverse_every
+        self.physics: Callable[[Grids], Gradients] = self._physics
+        self.inverse: Callable[[int], InverseGradients] = self._inverse
+        self._replay_where_safe()
         self.done = 0
-        self.latest = torch.zeros(
-            3, dtype=torch.float64, device=surrogate.device
-        )  # sums for the history
+        self.totals = Totals(*torch.zeros(3, dtype=torch.float64, device=surrogate.device))
 
-    def _residual(self, u: Jet, x: Tensor, params: Tensor) -> Tensor:
-        return self.surrogate.system.residual(u._data, x, params).permute(0, 2, 3, 1)
+    def _replay_where_safe(self) -> None:
+        """A user's own code may do anything, so it is never replayed."""
+        s, generator = self.settings, self.sampler.generator
+        if self.surrogate.device.type != "cpu" or extension.failure:
+            return
+        if s.backend not in (None, "native"):
+            return
+        own_head = not isinstance(s.head, str)
+        if not (own_head and s.coupled) and (self.data is None or self.data.observe is None):
+            self.physics = Replay(self._physics, generator)
+        if not own_head:
+            self.inverse = Replay(self._inverse, generator)
 
-    def seed(self, step: int) -> None:
-        digest = hashlib.blake2b(f"{self.settings.seed} {step}".encode(), digest_size=7).digest()
-        self.generator.manual_seed(int.from_bytes(digest))
+    def _physics(self, grids: Grids) -> Gradients:
+        bound, count = self.objective.bound(grids), len(self.weights)
+        if bound.recovery is None:
+            return Gradients(_gradient(-bound.value, self.weights), bound.mean_square, None)
+        both = _gradient(-bound.value, self.weights + self.inverse_weights)
+        inverse = InverseGradients(both[count:], bound.recovery)
+        return Gradients(both[:count], bound.mean_square, inverse)
 
-    def _moved(self, anomaly: Tensor, valid: Tensor | None = None) -> Tensor:
-        """The mean square of each field's anomaly, in units of `spread`, summed over cases."""
-        square = anomaly.detach().square()
-        square = square if valid is None else torch.where(valid, square, 0)
-        return square.sum((0, 1)) / (self.surrogate.spread**2 * anomaly.shape[1])
+    def _inverse(self, readings: int) -> InverseGradients:
+        log_prob, moved = self.objective.recovery(readings)
+        weights = _gradient(-log_prob, self.inverse_weights)
+        return InverseGradients(weights, Recovery(log_prob.detach(), moved))
 
-    def _inverse_term(self, x: Tensor, anomaly: Tensor, params: Tensor, noise: Tensor) -> Tensor:
-        surrogate = self.surrogate
-        belief = surrogate.read(x, anomaly, params, noise)
-        truth = surrogate.priors.standard(params)[:, : surrogate.unknown]
-        return belief.log_prob(truth.to(belief.mean.dtype)).sum()
-
-    def _inverse(self, count: int) -> list[Tensor]:
-        """GICNet's gradient on imagined sensors, then log p(z | readings) and the anomalies' size."""
-        surrogate, batch = self.surrogate, self.settings.inverse_batch
-        x, params, noise, errors = self.ranks.share(sensors.draw(self.sampler, count))
-        with torch.no_grad():
-            anomaly = surrogate.mean(x, params) - surrogate.typical(x, params)
-        moved = self._moved(anomaly, errors == errors if surrogate.system.region.has_cuts else None)
-        noise = noise * surrogate.spread
-        term = (
-            self._inverse_term(x, torch.addcmul(anomaly, noise[:, None], errors), params, noise)
-            / batch
-        )
-        return [*_gradient(-term, self.groups[1]), term.detach(), moved / batch]
-
-    def _coupled(self, u: Jet, x: Tensor, params: Tensor, valid: Tensor | None) -> list[Tensor]:
-        """The same two statistics when GICNet reads the emulator's own draw, as in the paper."""
-        surrogate = self.surrogate
-        shift = surrogate.emulator._gauge_shift(x, params)
-        drawn = u.value[0] if shift is None else u.value[0] + shift.permute(1, 2, 0)
-        anomaly = drawn - surrogate.typical(x, params).detach()
-        seen = None if valid is None else valid[..., None]
-        readings = anomaly if seen is None else torch.where(seen, anomaly, torch.nan)
-        term = self._inverse_term(x, readings, params, torch.zeros_like(surrogate.spread))
-        return [term / self.settings.batch, self._moved(anomaly, seen) / self.settings.batch]
-
-    def _physics(
-        self, key: None, x: Tensor, params: Tensor, valid: Tensor | None = None
-    ) -> list[Tensor]:
-        """The emulator's gradient, then the mean's squared residual."""
+    def gradients(self, step: int) -> Gradients:
         surrogate, s = self.surrogate, self.settings
-        x, params, valid, *noise = self.ranks.share(
-            [x, params, valid, *surrogate.emulator._noise(x, self.generator)]
-        )
-        fit, entropy, u, mean_square = self.elbo._physics(x, params, (noise[0], noise[1]), valid)
-        bound = fit + entropy
-        if surrogate.system.soft:
-            count = max(1, s.points // 4) if surrogate.dims > 1 else 1
-            (at,) = self.ranks.share([self.sampler.rand(s.batch, count, surrogate.dims)])
-            square = surrogate.edge_residual(at, params).square().mean(2).sum(0)
-            bound = bound - square * (x.shape[1] / 2 / self.elbo.noise**2)
-            mean_square = mean_square + square.detach() / surrogate.fields
-        total, statistics = bound.sum() / s.batch, [mean_square.sum() / s.batch]
-        if self.data is not None:
-            likelihood = self.data.log_likelihood(surrogate, self.generator, self.ranks)
-            virtual = _DOUBTED if s.residual_noise == "learn" else _TRUSTED
-            total = total + likelihood * (1 if s.coupled else s.points / virtual)
-        if not s.coupled or surrogate.gicnet is None:
-            return _gradient(-total, self.groups[0]) + statistics
-        term, moved = self._coupled(u, x, params, valid)
-        return (
-            _gradient(-total - term, self.groups[0] + self.groups[1])
-            + statistics
-            + [term.detach(), moved]
-        )
-
-    def gradients(self, step: int) -> list[Tensor]:
-        """This rank's part of minus the bound's gradient, then of the statistics."""
-        surrogate, s = self.surrogate, self.settings
-        self.seed(step)
-        x, params, valid = self.sampler.physics(step)
-        if step == 1:  # a first guess, which the anomalies then move
-            d = surrogate.system.boundary(x, params, VALUE)[1][0]
-            surrogate.spread.copy_(0.1 * d.square().mean((1, 2)).sqrt())
-        found = self.physics(None, x, params, *([] if valid is None else [valid]))
-        if s.coupled or surrogate.gicnet is None or (step - 1) % self.every:
+        self.sampler.start(step)
+        grids = self.grids.at(step)
+        if step == 1:
+            d = surrogate.system.boundary(grids.x, grids.params, VALUE)[1][0]
+            surrogate.spread.copy_(_FIRST_SPREAD * d.square().mean((1, 2)).sqrt())
+        found = self.physics(grids)
+        if s.coupled or not self.inverse_weights or (step - 1) % self.inverse_every:
             return found
-        *grads, term, moved = self.inverse(sensors.count_at(step // self.every, s.readings))
-        return [*found[:-1], *grads, found[-1], term, moved]
+        readings = sensors.count_at(step // self.inverse_every, s.readings)
+        return found._replace(inverse=self.inverse(readings))
 
-    def step(self, stop: bool = False) -> tuple[Tensor | bool, bool]:
-        """Returns whether the step was finite, and whether any rank has asked to stop."""
-        step, surrogate = self.done + 1, self.surrogate
+    def add_up(self, own: Gradients, stop: bool = False) -> tuple[Gradients, Tensor]:
+        """The sum over the ranks, and how many of them ask to stop."""
+        parts = [leaf for leaf in tree_leaves(own) if leaf is not None]
+        *sums, votes = self.ranks.add_up([*parts, parts[0].new_full((), float(stop))])
+        return tree_map_only(Tensor, lambda _: sums.pop(0), own), votes
+
+    def _update_inverse(self, found: InverseGradients, step: int, rate: float) -> Tensor | bool:
+        assert self.inverse_optimiser is not None
+        update = 1 + (step - 1) // self.inverse_every
+        finite = self.inverse_optimiser.step(found.weights, rate, update)
+        moved = found.recovery.moved.nan_to_num(1.0).clamp(1e-4, 1e4)
+        growth = (_SPREAD_MEMORY + (1 - _SPREAD_MEMORY) * moved).sqrt()
+        self.surrogate.spread.mul_(growth).clamp_(min=1e-100)
+        self.totals.log_prob.add_(found.recovery.log_prob)
+        self.totals.inverse_updates.add_(1)
+        return finite
+
+    def step(self, stop: bool = False) -> Outcome:
+        step, s = self.done + 1, self.settings
         found = self.gradients(step)
         if self.ranks.size > 1:
-            *found, votes = self.ranks.add_up([*found, found[0].new_full((), float(stop))])
-            stop = (votes.is_cpu or step % 50 == 0) and bool(votes)
-        s, share = self.settings, schedule(step, self.settings.steps)
-        count = len(self.groups[0])
-        finite = self.optimisers[0].step(found[:count], share * s.learning_rate, step)
+            found, votes = self.add_up(found, stop)
+            stop = (votes.is_cpu or step % _GPU_VOTE_STEPS == 0) and bool(votes)
+        share = schedule(step, s.steps)
+        finite = self.optimiser.step(found.emulator, share * s.learning_rate, step)
         if finite is False:
-            return finite, stop
-        if len(found) > count + 1:
-            *grads, mean_square, term, moved = found[count:]
-            finite = finite & self.optimisers[1].step(
-                grads, share * s.inverse_rate, 1 + (step - 1) // self.every
-            )
-            factor = (0.97 + 0.03 * moved.nan_to_num(1.0).clamp(1e-4, 1e4)).sqrt()
-            surrogate.spread.mul_(factor).clamp_(min=1e-100)
-            self.latest[1:].add_(torch.stack([term, torch.ones_like(term)]))
-        else:
-            mean_square = found[count]
-        self.elbo._observe(mean_square)
-        self.latest[0].add_(mean_square)
+            return Outcome(finite, stop)
+        if found.inverse is not None:
+            finite = finite & self._update_inverse(found.inverse, step, share * s.inverse_rate)
+        self.objective.elbo.update_noise(found.mean_square)
+        self.totals.mean_square.add_(found.mean_square)
         self.done = step
-        return finite, stop
+        return Outcome(finite, stop)
 
     def _optimiser_state(self) -> dict[str, Tensor]:
         return {
-            f"optimiser{i}.{k}": t
-            for i, o in enumerate(self.optimisers)
-            for k, t in o.tensors().items()
+            f"optimiser{i}.{name}": tensor
+            for i, optimiser in enumerate([self.optimiser, self.inverse_optimiser])
+            if optimiser is not None
+            for name, tensor in optimiser.tensors().items()
         }
 
     def tensors(self) -> dict[str, Tensor]:
-        pool = {f"pool.{name}": tensor for name, tensor in self.sampler.pool.items()}
-        return {**self._optimiser_state(), **pool, "noise": self.elbo.noise}
+        pool = {f"pool.{name}": tensor for name, tensor in self.grids.pool.items()}
+        return {**self._optimiser_state(), **pool, "noise": self.objective.elbo.noise}
 
     def restore(self, tensors: dict[str, Tensor], done: int) -> None:
         for name, live in self._optimiser_state().items():
             live.copy_(tensors[name])
-        device = self.surrogate.device
-        self.sampler.pool = {
-            k[5:]: v.to(device) for k, v in tensors.items() if k.startswith("pool.")
+        self.grids.pool = {
+            name.removeprefix("pool."): tensor.to(self.surrogate.device)
+            for name, tensor in tensors.items()
+            if name.startswith("pool.")
         }
-        if self.elbo.learns:
-            self.elbo.noise.copy_(tensors["noise"])
-            self.elbo._set_level()
+        if self.objective.elbo.learns:
+            self.objective.elbo.set_noise(tensors["noise"])
         self.done = done

@@ -9,12 +9,12 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from rgnp_fast.ops._jets import closure
 from rgnp_fast.ops.lowrank_log_prob import triton as density
 from rgnp_fast.ops.mlp_jet import config as network_config
 from rgnp_fast.ops.mlp_jet import triton as network
 from rgnp_fast.ops.nw_project import config as projection_config
 from rgnp_fast.ops.nw_project import triton as projection
+from rgnp_fast.symbolic.jets import closure
 
 SHARED_BYTES = {80: 163 * 1024, 90: 227 * 1024}
 TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.int8: "*i8"}

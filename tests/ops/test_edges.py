@@ -10,7 +10,8 @@ import torch
 from op_samples import AWKWARD, dense_log_prob, network
 
 from rgnp_fast import BackendError, ops
-from rgnp_fast.ops import _extension, _jets
+from rgnp_fast.ops import extension
+from rgnp_fast.symbolic.jets import VALUE
 
 DEVICE = {"triton": "cuda"} if torch.cuda.is_available() else {}
 backends = pytest.mark.parametrize("backend", ["reference", "native", "triton"])
@@ -127,13 +128,13 @@ def test_a_network_shares_any_count_of_points_among_threads(sizes, points, dtype
 
 def test_workspace_is_reused_only_when_free():
     like, shape = torch.empty(0), (1 << 21,)
-    first = _extension.workspace(like, shape)
+    first = extension.workspace(like, shape)
     address, part = first.data_ptr(), first[5:]
     del first
-    second = _extension.workspace(like, shape)
+    second = extension.workspace(like, shape)
     assert second.data_ptr() != address
     del part
-    assert _extension.workspace(like, shape).data_ptr() == address
+    assert extension.workspace(like, shape).data_ptr() == address
 
 
 class OnlyNumPy:
@@ -145,9 +146,9 @@ class OnlyNumPy:
 
 def test_the_extension_checks_every_tensor():
     def product(d):
-        out, table = torch.empty(1, 40), _jets.VALUE.product_table
+        out, table = torch.empty(1, 40), VALUE.product_table
         given = torch.zeros(1, 40), d, torch.full((1, 40), 2.0)
-        _extension.native.f32.hard_boundary(*table, *given, out, None, None, None, 1)
+        extension.native.f32.hard_boundary(*table, *given, out, None, None, None, 1)
         return out
 
     d = torch.randn(2, 40)[1:]

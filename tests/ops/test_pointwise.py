@@ -8,10 +8,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rgnp_fast.ops import _extension, pointwise
-from rgnp_fast.ops.pointwise import graph, reference
-from rgnp_fast.physics.calculus import coordinate
-from rgnp_fast.physics.parser import Parser, Scope
+from rgnp_fast.ops import extension, pointwise
+from rgnp_fast.ops.pointwise import reference
+from rgnp_fast.problem.parser import Parser, Scope
+from rgnp_fast.symbolic import graph
+from rgnp_fast.symbolic.variables import coordinate
 
 X, Y = sympy.symbols("x y", real=True)
 UNARY = {
@@ -77,7 +78,7 @@ def test_values_and_gradients(first, second):
         )
 
 
-@pytest.mark.parametrize("isa", _extension.native.instruction_sets())
+@pytest.mark.parametrize("isa", extension.native.instruction_sets())
 @pytest.mark.parametrize("name", graph.FUNCTIONS)
 def test_functions_over_their_whole_range(name, isa):
     sizes = torch.cat(
@@ -89,10 +90,10 @@ def test_functions_over_their_whole_range(name, isa):
     x = torch.cat([sizes, -sizes]).view(1, 1, -1)
     program, before = (
         pointwise.Program([[coordinate(0)]], [graph.apply(name, coordinate(0))]),
-        _extension.native.instruction_set(),
+        extension.native.instruction_set(),
     )
-    _extension.native.use_instruction_set(isa)
+    extension.native.use_instruction_set(isa)
     found = pointwise.run(program, x, backend="native")
-    _extension.native.use_instruction_set(before)
+    extension.native.use_instruction_set(before)
     expected = torch.where(x.isnan(), x, reference.apply(program, x))
     torch.testing.assert_close(found, expected, rtol=1e-13, atol=1e-15, equal_nan=True)

@@ -6,7 +6,7 @@ import pytest
 import torch
 from op_samples import AWKWARD, SMALL
 
-from rgnp_fast.ops import _backends, _extension
+from rgnp_fast.ops import backends, extension
 
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
 # In float32, sums of a few hundred terms lose about three of seven digits.
@@ -14,10 +14,10 @@ TOLERANCE = {torch.float32: 2e-4, torch.float64: 1e-10}
 
 
 def engines(sample):
-    for backend, implemented in _backends.IMPLEMENTS.items():
+    for backend, implemented in backends.IMPLEMENTS.items():
         for device in DEVICES if sample.op in implemented else ():
             sets = (
-                _extension.native.instruction_sets()
+                extension.native.instruction_sets()
                 if (backend, device) == ("native", "cpu")
                 else [None]
             )
@@ -42,20 +42,20 @@ def poisoned(monkeypatch):
 
     monkeypatch.setattr(torch.Tensor, "new_empty", filling(torch.Tensor.new_empty))
     monkeypatch.setattr(torch, "empty_like", filling(torch.empty_like))
-    before = _extension.native.instruction_set()
+    before = extension.native.instruction_set()
     yield
-    _extension.native.use_instruction_set(before)
+    extension.native.use_instruction_set(before)
 
 
 @pytest.mark.parametrize(
     "sample, backend, device, isa, dtype", [e for s in SMALL + AWKWARD for e in engines(s)]
 )
 def test_value_and_gradients(sample, backend, device, isa, dtype):
-    if reason := _backends.obstacle(backend, sample.op, device):
+    if reason := backends.obstacle(backend, sample.op, device):
         assert not os.environ.get("CI") or len(DEVICES) > 1, reason
         pytest.skip(reason)
     if isa:
-        _extension.native.use_instruction_set(isa)
+        extension.native.use_instruction_set(isa)
     exact = [t.double().requires_grad_() for t in sample.inputs]
     given = [t.to(device, dtype, copy=True).requires_grad_() for t in sample.inputs]
     expected, found = sample.oracle(*exact), sample.call(*given, backend=backend)

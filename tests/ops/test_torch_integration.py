@@ -4,7 +4,7 @@ import pytest
 import torch
 from op_samples import SMALL
 
-from rgnp_fast.ops import _dispatch
+from rgnp_fast.ops import dispatch
 from rgnp_fast.ops.hard_boundary import direct as direct_boundary
 from rgnp_fast.ops.mlp_jet import direct as direct_network
 
@@ -37,8 +37,8 @@ def test_float32_second_derivatives_match_the_oracle(sample):
 
 @each
 def test_opcheck(sample, monkeypatch):
-    calls, real = [], _dispatch.Op.__call__
-    monkeypatch.setattr(_dispatch.Op, "__call__", lambda *a: calls.append(a) or real(*a))
+    calls, real = [], dispatch.Op.__call__
+    monkeypatch.setattr(dispatch.Op, "__call__", lambda *a: calls.append(a) or real(*a))
     for direct in (direct_boundary, direct_network):
         monkeypatch.setattr(direct, "suits", lambda *_: False)
     sample.call(*leaves(sample), backend="native")

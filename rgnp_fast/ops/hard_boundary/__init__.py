@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._dispatch import Op, eager, floating
-from .._jets import Derivative, listed, parse, remembered
+from ...symbolic.jets import Derivative, listed, parse, remembered
+from ..dispatch import Op, eager, floating
 from . import direct, reference
 
 op = Op(

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, empty_like, float32, get_num_threads
 
-from .._dispatch import reference_gradients, transforming
-from .._extension import LARGE, native
-from .._jets import Layout
+from ...symbolic.jets import Layout
+from ..dispatch import reference_gradients, transforming
+from ..extension import LARGE, native
 from . import reference
 
 _kernel = native and native.f32.hard_boundary

@@ -4,8 +4,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from .._extension import empty_like, kernels, launch
-from .._jets import Layout
+from ...symbolic.jets import Layout
+from ..extension import empty_like, kernels, launch
 
 
 @cache

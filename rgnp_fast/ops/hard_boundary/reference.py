@@ -1,7 +1,7 @@
 import torch
 from torch import Tensor
 
-from .._jets import Layout
+from ...symbolic.jets import Layout
 
 
 def apply(layout: Layout, b: Tensor, d: Tensor, n: Tensor) -> Tensor:

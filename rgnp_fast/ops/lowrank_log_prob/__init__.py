@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import torch
 from torch import Tensor
 
-from .._dispatch import Op, floating
+from ..dispatch import Op, floating
 from . import reference
 
 TRITON_RANK = 64  # the largest that its kernels hold

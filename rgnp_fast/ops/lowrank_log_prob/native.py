@@ -3,7 +3,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._extension import empty_like, kernels, launch, view
+from ..extension import empty_like, kernels, launch, view
 from .reference import refuse_diagonal
 
 

@@ -3,7 +3,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._dispatch import transforming
+from ..dispatch import transforming
 
 
 def refuse_diagonal(diag: Tensor) -> None:

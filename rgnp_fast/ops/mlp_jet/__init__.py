@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._dispatch import Op, eager, floating
-from .._jets import Derivative, as_stream, closure, remembered
+from ...symbolic.jets import Derivative, as_stream, closure, remembered
+from ..dispatch import Op, eager, floating
 from . import direct, reference
 from .config import MAX_LAYERS, Config
 from .reference import packed, seed

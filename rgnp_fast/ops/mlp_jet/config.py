@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._jets import Layout, parse
+from ...symbolic.jets import Layout, parse
 
 MAX_LAYERS = 33
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._dispatch import reference_gradients, transforming
-from .._extension import launch, native
-from .._jets import Layout
+from ...symbolic.jets import Layout
+from ..dispatch import reference_gradients, transforming
+from ..extension import launch, native
 from . import reference
 from .config import Config
 from .native import room_for

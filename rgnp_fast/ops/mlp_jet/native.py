@@ -2,7 +2,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .._extension import empty_like, kernels, launch, native, view, workspace
+from ..extension import empty_like, kernels, launch, native, view, workspace
 from .config import Config
 
 

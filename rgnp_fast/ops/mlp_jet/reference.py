@@ -5,7 +5,7 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
-from .._jets import Layout
+from ...symbolic.jets import Layout
 from .config import Config
 
 

@@ -13,7 +13,7 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr, tensor
 
-from .._jets import MAX_ORDER, Layout
+from ...symbolic.jets import MAX_ORDER, Layout
 from .._triton import launch, pieces
 from .config import Config
 from .reference import sigmoid_polynomial

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._dispatch import Op, floating, transforming
+from ..dispatch import Op, floating, transforming
 from . import reference
 from .config import KERNELS, Config
 

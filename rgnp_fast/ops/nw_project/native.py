@@ -2,7 +2,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .._extension import kernels, launch, view
+from ..extension import kernels, launch, view
 from .config import KERNELS, Config, allocate, lattice_and_mask
 
 __all__ = ["allocate", "backward", "forward"]

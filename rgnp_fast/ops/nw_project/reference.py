@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._dispatch import transforming
+from ..dispatch import transforming
 from .config import Config, lattice_and_mask
 
 _PIECE = 1 << 24  # entries of the points x nodes x channels tensor that exist at once

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from .._backends import preferring
-from .._dispatch import Op
+from ..backends import preferring
+from ..dispatch import Op
 from . import reference
 from .program import Program, programs
 

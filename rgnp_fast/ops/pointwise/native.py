@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from .._extension import launch, native
-from .graph import Expr, adjoint, ordered, symbol
+from ...symbolic.calculus import adjoint
+from ...symbolic.graph import Expr, ordered, symbol
+from ..extension import launch, native
 from .program import Program, extent
 
 Code = tuple[np.ndarray, np.ndarray, int]

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from .graph import Expr, ordered
+from ...symbolic.graph import Expr, ordered
 
 programs: "weakref.WeakValueDictionary[str, Program]" = weakref.WeakValueDictionary()
 

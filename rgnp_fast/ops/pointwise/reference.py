@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .graph import FUNCTIONS, Expr
+from ...symbolic.graph import FUNCTIONS, Expr
 from .program import Program, extent
 
 _TORCH: dict[str, Callable[..., Tensor]] = {

@@ -1,0 +1,1 @@
+"""What users call. It checks their arguments, and wires the parts together."""

@@ -1,0 +1,58 @@
+"""`fit`: from a problem to a trained model."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..errors import InputError
+from ..fitting.run import Run
+from ..fitting.start import Destination, start
+from ..observations.files import data_from
+from ..problem.problem import Problem, pde_of
+from ..surrogate.settings import checked
+from .model import Model, PathLike
+from .modes import entry_point
+
+
+@entry_point
+def fit(
+    problem: Problem | PathLike,
+    out: PathLike | None = None,
+    data: Any = None,
+    noise: Any = None,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+    callback: Callable[[int, Model], bool | None] | None = None,
+    **settings: Any,
+) -> Model:
+    """Trains the emulator and GICNet for a problem, a problem file or a built-in's name.
+
+    Args:
+        out: a folder for the model. It is written every 20 seconds, on Ctrl-C, and at the end.
+        data: cases to train on beside the physics: a table's path, a `Data`, or a dict like one.
+        noise: the data's standard deviation: one number, or one per field.
+        resume: go on from the model in `out`. `steps` may be raised.
+        overwrite: replace a model that is already in `out`.
+        callback: called as `callback(step, model)` after each step. Returning True stops the run.
+        **settings: see docs/settings.md. They override the problem's `[train]` table.
+    """
+    pde, given = pde_of(problem), checked(settings)
+    if (data is None) != (noise is None):
+        raise InputError("data and noise (its standard deviation) must be given together")
+    if resume and (out is None or overwrite):
+        raise InputError(
+            "resume needs out, the folder to resume from, and cannot go with overwrite"
+        )
+    folder, cases = (
+        None if out is None else Path(out),
+        None if data is None else data_from(data, pde),
+    )
+    with torch.inference_mode(False), torch.enable_grad():
+        run = Run(start(pde, given, Destination(folder, resume, overwrite)), folder, cases, noise)
+        model = Model(*run.trained)
+        run.complete(progress, callback and (lambda step: callback(step, model)))
+    return model

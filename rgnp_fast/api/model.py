@@ -1,0 +1,148 @@
+"""A trained model: prediction, inversion, calibration, saving and loading."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..errors import InputError, warn
+from ..inversion.belief import Belief
+from ..inversion.infer import infer
+from ..io import checkpoint
+from ..io.stored import Trained, restore, store
+from ..limits import require_memory
+from ..nn import Gaussian
+from ..observations import arrays
+from ..observations.files import data_from
+from ..observations.observation import Observation, observe, observe_data
+from ..ops.dispatch import transforming
+from ..problem.problem import problem_of
+from ..surrogate.prediction import predict, warn_of_cuts
+from ..surrogate.record import Record
+from ..surrogate.surrogate import Surrogate
+from ..uncertainty.calibration import calibrate
+from .modes import entry_point
+
+PathLike = str | os.PathLike[str]
+
+
+class Model:
+    """What `fit` and `load` return. Results are float64, since a field's offset can dwarf its
+    variation.
+
+    Attributes:
+        problem: the `Problem` that it solves.
+        settings: a dict of the settings that it was trained with.
+        history: dicts of `step`, `seconds`, the scaled `residual` and GICNet's `log_prob`.
+    """
+
+    def __init__(self, surrogate: Surrogate, record: Record | None = None) -> None:
+        self._surrogate, self._record = surrogate, record or Record()
+        self.problem = problem_of(surrogate.pde)
+
+    def __repr__(self) -> str:
+        return f"Model({self.problem.name}, trained for {self._record.step} steps)"
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self._surrogate.settings.stored()
+
+    @property
+    def history(self) -> list[dict[str, float]]:
+        return self._record.history
+
+    @entry_point
+    def predict(self, x: Any, unknown: Any = None, known: Any = None) -> Gaussian:
+        """The fields at x [N, D] or [B, N, D], for parameters [B, Z] and [B, W] or dicts by name.
+
+        Returns a Gaussian whose `mean` and `stddev` are [B, N, F]. It is differentiable in any
+        input that requires a gradient.
+        """
+        surrogate, pde = self._surrogate, self._surrogate.pde
+        x, params = arrays.points(pde, x), arrays.joined(pde, unknown, known)
+        shape = [arrays.batch_size(x=x, parameters=params), x.shape[1], surrogate.fields]
+        require_memory(
+            8 * math.prod(shape) * (2 + surrogate.emulator.rank),
+            f"a result of shape {shape}",
+            "ask for fewer points or cases at a time",
+        )
+        if not transforming() and not x.is_meta:
+            arrays.check_points(pde, x)
+            arrays.check_parameters(pde, params)
+        params = params.to(surrogate.device).expand(shape[0], -1)
+        return predict(surrogate, x.expand(shape[0], -1, -1), params)
+
+    @entry_point
+    def infer(
+        self,
+        x: Any,
+        readings: Any,
+        known: Any = None,
+        *,
+        noise: Any = 0.0,
+        refine: bool = True,
+        seed: int = 0,
+    ) -> Belief:
+        """The unknown parameters behind readings [B, N, F] at x, with NaN where not measured.
+
+        Args:
+            noise: the sensors' standard deviation: one number, or one per field.
+            refine: False gives GICNet's single pass. True gives the posterior under the emulator,
+                and warns when there is a reason to doubt it.
+            seed: of the refinement. A case's result does not depend on the others in its batch.
+        """
+        surrogate, pde = self._surrogate, self._surrogate.pde
+        if not pde.unknown:
+            raise InputError(f"{pde.name} has no unknown parameters to infer")
+        known = arrays.parameters(list(pde.known), known, "known").to(surrogate.device)
+        centre = surrogate.unknown_priors.physical(known.new_zeros(len(known), surrogate.unknown))
+        seen = observe(pde, x, readings, torch.cat([centre, known], 1), noise).to(surrogate.device)
+        warn_of_cuts(pde.domain, pde.domain.to_unit(seen.x), seen.params, seen.measured)
+        return infer(surrogate, seen, refine, seed)
+
+    @entry_point
+    def calibrate(self, data: Any) -> dict[str, float]:
+        """Rescales each field's deviation so that 2 of them cover 96% of these solved cases.
+
+        `data` is as for `fit`. Returns the factor applied to each field; `save` keeps them.
+        """
+        return calibrate(self._surrogate, solved_cases(self, data))
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
+        """Writes the model folder, atomically. Another model's is replaced only with `overwrite`."""
+        if not overwrite:
+            checkpoint.refuse_other(Path(folder), self._record.run, "pass overwrite=True")
+        store(Path(folder), Trained(self._surrogate, self._record))
+
+
+def surrogate_of(model: Model) -> Surrogate:
+    return model._surrogate
+
+
+def solved_cases(model: Model, data: Any) -> Observation:
+    """From `data` in any form that `fit` takes, to compare the model's fields with."""
+    pde = model._surrogate.pde
+    data = data_from(data, pde)
+    if data.observe is not None:
+        raise InputError("this needs values of the fields themselves, so Data cannot have observe")
+    return observe_data(pde, data)
+
+
+@entry_point
+def load(folder: PathLike, *, device: str = "cpu", head: torch.nn.Module | None = None) -> Model:
+    """Opens a model folder. Nothing in it is unpickled or run.
+
+    A model trained with your own GICNet `head` needs a module of the same kind for its single pass.
+    """
+    own = {} if head is None else {"head": head}
+    surrogate, record = restore(
+        checkpoint.read(Path(folder)), device=str(device), backend=None, **own
+    )
+    if not record.finished:
+        warn(
+            f"training in {folder} stopped at step {record.step} of {surrogate.settings.steps}, so "
+            "its error bars are not estimated yet; resume it"
+        )
+    return Model(surrogate.requires_grad_(False).eval(), record)

@@ -1,0 +1,1 @@
+"""Measures of accuracy, and the built-in problems' own reference solvers."""

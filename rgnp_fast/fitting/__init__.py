@@ -1,0 +1,1 @@
+"""A whole run: train, fit the error bars, save."""

@@ -1,0 +1,46 @@
+"""Decides whether a stored run can go on, and with which settings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import InputError
+from ..io.checkpoint import Contents
+from ..io.stored import Trained, restore
+from ..problem.pde import PDE
+from ..surrogate.settings import resolve
+
+_MAY_CHANGE = ("steps", "device", "backend")
+
+
+def _table_edits(pde: PDE, stored_table: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that `[train]` gives differently than when the run was stored."""
+    table, now = pde.keys["train"], vars(resolve(pde, {}))
+    return {key: now[key] for key in now if table.get(key) != stored_table.get(key)}
+
+
+def resumed(contents: Contents, pde: PDE, given: Mapping[str, Any]) -> Trained:
+    """`given` are the settings that were passed now, which override the problem's table."""
+    stored = contents.description
+    if not contents.training:
+        raise InputError("this model was saved without its optimiser, so it cannot be resumed")
+    keys, edits = stored["problem"]["keys"], {}
+    # A built-in's file belongs to the release, and may have changed with it.
+    if not (pde.built_in and stored["problem"]["name"] == pde.name):
+        for key, value in pde.keys.items():
+            if key != "train" and str(value) != str(keys.get(key, type(value)())):
+                raise InputError(f"cannot resume: the saved model's problem has other '{key}'")
+        edits, keys["train"] = _table_edits(pde, keys["train"]), pde.keys["train"]
+    changes = edits | dict(given)
+
+    for key, before in stored["settings"].items():
+        if before == "custom" and not callable(changes.get(key)):
+            raise InputError(f"cannot resume without your own {key}: pass it again")
+        asked = "custom" if callable(changes.get(key)) else changes.get(key, before)
+        if asked != before and key not in _MAY_CHANGE:
+            source = "" if key in given else f", as [train] in {pde.name} now has it"
+            raise InputError(f"cannot resume with {key} = {asked}{source}: the run has {before}")
+    if changes.get("steps", stored["step"]) < stored["step"]:
+        raise InputError(
+            f"cannot resume with steps = {changes['steps']}: {stored['step']} are done"
+        )
+    return restore(contents, **changes)

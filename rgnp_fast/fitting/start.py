@@ -1,0 +1,74 @@
+"""Everything before the first step: checks that a run can work, and makes or restores its model."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from ..ansatz.derive import derive
+from ..errors import InputError, warn
+from ..io import checkpoint
+from ..io.checkpoint import Contents, Tensors
+from ..io.stored import Trained
+from ..limits import require_memory
+from ..ops.backends import IMPLEMENTS, choose
+from ..problem.pde import PDE
+from ..surrogate.record import Record
+from ..surrogate.settings import Settings, resolve, usable_device
+from ..surrogate.surrogate import Surrogate
+from ..training.ranks import Ranks
+from .resume import resumed
+
+
+class Destination(NamedTuple):
+    folder: Path | None
+    resume: bool = False
+    overwrite: bool = False
+
+
+class Start(NamedTuple):
+    trained: Trained
+    ranks: Ranks
+    optimiser: Tensors | None  # its state, if the run is resumed
+
+
+def _check_feasible(dims: int, s: Settings, device: torch.device) -> None:
+    if s.backend is not None and not (s.backend == "native" and device.type == "cuda"):
+        choose(s.backend, min(IMPLEMENTS[s.backend]), device.type, 0)
+    if device.type == "cpu":
+        size = s.torch_dtype.itemsize
+        activations = s.batch * s.points * (dims + 2) * s.width * s.depth
+        require_memory(size * activations, "a step", "lower batch, points, width or depth")
+        # About a dozen copies of each case's lattice, and a dense head's weights and moments.
+        copies = 12 * s.inverse_batch + 4 * s.inverse_width * (s.head == "dense")
+        nodes = s.lattice**dims * s.channels * copies
+        require_memory(size * nodes, "GICNet", "lower lattice, channels or inverse_batch")
+
+
+def _open(destination: Destination, ranks: Ranks) -> Contents | None:
+    """Only rank 0 looks at the folder. Every rank gets what it found, or its error."""
+    found: Contents | InputError | None = None
+    if destination.folder is not None and ranks.rank == 0:
+        try:
+            found = checkpoint.prepare(
+                destination.folder, destination.resume, destination.overwrite
+            )
+        except InputError as error:
+            found = error
+    if isinstance(found := ranks.from_first(found), InputError):
+        raise found
+    return found
+
+
+def start(pde: PDE, given: Mapping[str, Any], destination: Destination) -> Start:
+    settings = resolve(pde, given)
+    ranks = Ranks(usable_device(settings.device))
+    _check_feasible(pde.domain.dims, settings, ranks.device)
+    if contents := _open(destination, ranks):
+        return Start(resumed(contents, pde, given), ranks, contents.training)
+    ansatz = derive(pde, settings.fourier)
+    for message in ansatz.warnings if ranks.rank == 0 else ():
+        warn(f"{pde.name}: {message}")
+    surrogate = Surrogate(pde, ansatz, settings).moved_to(ranks.device)
+    return Start(Trained(surrogate, Record()), ranks, None)

@@ -1,0 +1,1 @@
+"""The domain, its boundaries, and points in and on them."""

@@ -1,1 +1,0 @@
-"""Posteriors, error estimates and metrics."""

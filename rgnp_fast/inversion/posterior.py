@@ -1,0 +1,56 @@
+"""One case's posterior density: the prior times the likelihood, in standard coordinates."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..problem.priors import NORMAL_SPAN, Priors
+from .likelihood import Likelihood, Local
+
+_NORMAL_LIMIT = 4.0  # in standard units, so ten deviations
+
+
+class Posterior:
+    """`modes.py` searches it, `sampler.py` draws from it, and `diagnostics.py` judges the result."""
+
+    def __init__(self, priors: Priors, likelihood: Likelihood, generator: torch.Generator) -> None:
+        self.priors, self.likelihood, self.generator = priors, likelihood, generator
+        self.size = len(priors)
+        self.high = torch.where(priors.bounded, 1.0, _NORMAL_LIMIT).double()
+        self.low = -self.high
+        # One over the prior's variance.
+        self.prior_precision = torch.where(priors.bounded, 3.0, NORMAL_SPAN**2).double()
+
+    def rand(self, *shape: int) -> Tensor:
+        like = self.high
+        return torch.rand(shape, generator=self.generator, dtype=like.dtype, device=like.device)
+
+    def randn(self, *shape: int) -> Tensor:
+        like = self.high
+        return torch.randn(shape, generator=self.generator, dtype=like.dtype, device=like.device)
+
+    def from_prior(self, count: int) -> Tensor:
+        return self.priors.from_uniform(self.rand(count, self.size))
+
+    def clamp(self, z: Tensor) -> Tensor:
+        return z.clamp(self.low, self.high)
+
+    def contains(self, z: Tensor) -> Tensor:
+        return ((z >= self.low) & (z <= self.high)).all(1)
+
+    def pinned(self, z: Tensor, gradient: Tensor) -> Tensor:
+        """Which unknowns are on a bound, with the density still rising beyond it."""
+        return ((z >= self.high) & (gradient > 0)) | ((z <= self.low) & (gradient < 0))
+
+    def log_prior(self, z: Tensor) -> Tensor:
+        normal = math.log(NORMAL_SPAN / math.sqrt(2 * math.pi)) - (NORMAL_SPAN * z) ** 2 / 2
+        return torch.where(self.priors.bounded, -math.log(2), normal).sum(1)
+
+    def log_density(self, z: Tensor) -> Tensor:
+        return self.log_prior(z) + self.likelihood.log_density(z)
+
+    def local(self, z: Tensor) -> Local:
+        value, gradient, information = self.likelihood.local(z)
+        pull = torch.where(self.priors.bounded, 0, NORMAL_SPAN**2 * z)
+        return Local(self.log_prior(z) + value, gradient - pull, information)

@@ -1,0 +1,123 @@
+"""Weighted draws from a posterior, by adaptive importance sampling.
+
+Draws come from a mixture of Student distributions shaped by the local curvature: first at the
+modes, and then at points drawn from the posterior so far, which is what follows a curved ridge.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .modes import Modes
+from .posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Sampling:
+    rounds: int = 6  # at most; it stops once the draws are worth half a round
+    fewest_draws: int = 400  # in a round
+    most_draws: int = 1536
+    evaluations: int = 120_000  # draws times points in a round, between those limits
+    tries_per_draw: int = 8  # since some fall outside the prior
+    components: int = 32  # of each later mixture
+    freedom: int = 8  # of the Student distributions
+    from_prior: float = 0.05  # the share of draws that guard against a missed mode
+
+
+SAMPLING = Sampling()
+
+
+class Mixture(NamedTuple):
+    centres: Tensor  # [K, Z]
+    roots: Tensor  # [K, Z, Z]: Cholesky factors of the precisions
+    shares: Tensor  # [K]
+
+    def log_density(self, z: Tensor) -> Tensor:
+        d, nu = z.shape[1], SAMPLING.freedom
+        square = ((z - self.centres[:, None]) @ self.roots).square().sum(-1)
+        constant = math.lgamma((nu + d) / 2) - math.lgamma(nu / 2) - d / 2 * math.log(nu * math.pi)
+        weights = self.shares.log() + self.roots.diagonal(0, 1, 2).log().sum(1) + constant
+        return (weights[:, None] - (nu + d) / 2 * (square / nu).log1p()).logsumexp(0)
+
+
+class Round(NamedTuple):
+    mixture: Mixture
+    z: Tensor  # the draws that fell inside the prior
+    tries: int  # how many it took to get them
+
+
+class Draws(NamedTuple):
+    z: Tensor  # [S, Z]
+    log_weights: Tensor  # [S], up to a constant
+    best: Tensor  # [Z]: the densest point seen
+
+    @property
+    def weights(self) -> Tensor:
+        return self.log_weights.softmax(0)
+
+    @property
+    def effective(self) -> Tensor:
+        """How many independent draws they are worth."""
+        return 1 / self.weights.detach().square().sum()
+
+
+def _shaped(posterior: Posterior, z: Tensor, are_modes: bool) -> Mixture:
+    value, gradient, information = posterior.local(z)
+    # Against a bound, the density falls off as fast as its slope says.
+    diagonal = posterior.prior_precision + posterior.pinned(z, gradient) * gradient**2 / 2
+    diagonal = diagonal + 1e-12 * information.diagonal(0, 1, 2)
+    roots = torch.linalg.cholesky_ex(information + torch.diag_embed(diagonal)).L
+    shares = torch.ones_like(value)
+    if are_modes:
+        # By the square root of each mode's mass, split among the starts that found it.
+        twins = (((z - z[:, None]) @ roots).square().sum(-1) < 1).sum(1)
+        shares = ((value - roots.diagonal(0, 1, 2).log().sum(1)) / 2).softmax(0) / twins + 1e-12
+    return Mixture(z, roots, shares / shares.sum())
+
+
+def _draw(posterior: Posterior, mixture: Mixture, count: int) -> Round:
+    tries, size = SAMPLING.tries_per_draw * count, posterior.size
+    source, pick = posterior.rand(2, tries)
+    k = torch.searchsorted(mixture.shares.cumsum(0), pick).clamp(max=len(mixture.shares) - 1)
+    normal = posterior.randn(tries, size + SAMPLING.freedom)
+    student = normal[:, :size] * normal[:, size:].square().mean(1, keepdim=True).rsqrt()
+    z = torch.empty_like(student)
+    for i, (centre, root) in enumerate(zip(mixture.centres, mixture.roots.inverse(), strict=True)):
+        z[k == i] = centre + student[k == i] @ root
+    z = torch.where(source[:, None] < SAMPLING.from_prior, posterior.from_prior(tries), z)
+    inside = posterior.contains(z).nonzero()[:count, 0]
+    return Round(mixture, z[inside], int(inside[-1]) + 1 if len(inside) == count else tries)
+
+
+def _log_proposal(posterior: Posterior, rounds: list[Round], z: Tensor) -> Tensor:
+    """As if every draw came from the blend of all the rounds so far."""
+    share = SAMPLING.from_prior
+    parts = [r.mixture.log_density(z) + math.log(r.tries * (1 - share)) for r in rounds]
+    parts.append(posterior.log_prior(z) + math.log(sum(r.tries for r in rounds) * share))
+    return torch.stack(parts).logsumexp(0)
+
+
+def resample(posterior: Posterior, weights: Tensor, count: int) -> Tensor:
+    """Indices, by systematic resampling."""
+    marks = (torch.arange(count, device=weights.device) + posterior.rand(1)) / count
+    return torch.searchsorted(weights.cumsum(0), marks).clamp(max=len(weights) - 1)
+
+
+def sample(posterior: Posterior, modes: Modes, points: int) -> Draws:
+    """`points` is how many the likelihood reads, which is what a draw costs."""
+    count = min(SAMPLING.most_draws, max(SAMPLING.fewest_draws, SAMPLING.evaluations // points))
+    mixture, rounds = _shaped(posterior, modes.z, are_modes=True), []
+    z, value = modes.z[:0], modes.heights[:0]
+    while True:
+        rounds.append(_draw(posterior, mixture, count))
+        z = torch.cat([z, rounds[-1].z])
+        value = torch.cat([value, posterior.log_density(rounds[-1].z)])
+        best = torch.cat([modes.z, z])[torch.cat([modes.heights, value]).argmax()]
+        draws = Draws(z, value - _log_proposal(posterior, rounds, z), best)
+        if draws.effective > count / 2 or len(rounds) == SAMPLING.rounds:
+            return draws
+        centres = z[resample(posterior, draws.weights, SAMPLING.components)]
+        mixture = _shaped(posterior, centres, are_modes=False)

@@ -1,0 +1,55 @@
+"""What a model folder holds, as a surrogate and its record."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..ansatz.ansatz import Ansatz
+from ..errors import InputError
+from ..problem.reading import read_pde
+from ..surrogate.record import Record
+from ..surrogate.settings import Settings, checked, usable_device
+from ..surrogate.surrogate import Surrogate
+from . import checkpoint
+from .checkpoint import Contents, Tensors
+
+# What a damaged record can raise while it is being interpreted.
+_DAMAGE = (LookupError, TypeError, ValueError, RuntimeError, AttributeError, StopIteration)
+
+
+class Trained(NamedTuple):
+    surrogate: Surrogate
+    record: Record
+
+
+def store(folder: Path, trained: Trained, training: Tensors | None = None) -> None:
+    """`training` is the optimiser's state. Without it, a folder keeps one that still applies."""
+    surrogate, record = trained
+    description = dataclasses.asdict(record) | {
+        "problem": {"name": surrogate.pde.name, "keys": surrogate.pde.keys},
+        "settings": surrogate.settings.stored(),
+        "ansatz": surrogate.ansatz.dump(),
+    }
+    checkpoint.write(folder, description, surrogate.state_dict(), training)
+
+
+def _settings(stored: dict[str, Any]) -> Settings:
+    own = {key: value for key, value in stored.items() if value == "custom"}
+    return Settings(**checked({k: v for k, v in stored.items() if k not in own}), **own)
+
+
+def restore(contents: Contents, **changes: Any) -> Trained:
+    """With these changes to the settings."""
+    stored, weights = contents.description, contents.weights
+    try:
+        settings = dataclasses.replace(_settings(stored["settings"]), **changes)
+        pde = read_pde(stored["problem"]["keys"], stored["problem"]["name"])
+        surrogate = Surrogate(pde, Ansatz.restore(stored["ansatz"]), settings)
+        if surrogate.gicnet is None:
+            weights = {name: w for name, w in weights.items() if not name.startswith("gicnet.")}
+        surrogate.load_state_dict(weights)
+        progress = (stored[key] for key in ("run", "step", "finished", "history"))
+        record = Record(*progress, stored.get("data"))  # type: ignore[call-arg]
+    except _DAMAGE as error:
+        raise InputError(f"the model's {checkpoint.RECORD} is damaged: {error!r:.300}") from None
+    return Trained(surrogate.moved_to(usable_device(settings.device)), record)

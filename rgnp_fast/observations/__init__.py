@@ -1,0 +1,1 @@
+"""What was read, where, and with what noise."""

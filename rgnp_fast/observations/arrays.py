@@ -1,0 +1,200 @@
+"""Turns what users pass into tensors of known shape, or says what is wrong with it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError, suggest, warn
+from ..problem.pde import PDE
+
+_NORMAL_REACH = 1.8  # in standard units, so 4.5 deviations: beyond it a value gets a warning
+
+
+def tensor(value: Any, name: str) -> Tensor:
+    """Shares memory where it can. Anything that is not float32 becomes float64."""
+    try:
+        if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+            value = torch.stack(list(value))
+        if not isinstance(value, Tensor):
+            array = (
+                np.ma.filled(value.astype(float), np.nan)
+                if np.ma.isMaskedArray(value)
+                else np.asarray(value)
+            )
+            if array.dtype.kind not in "fiuO" or value is None:
+                raise TypeError
+            array = array.astype(
+                np.float32 if array.dtype == np.float32 else np.float64, copy=False
+            )
+            shareable = array.flags.writeable and min(array.strides, default=0) >= 0
+            value = torch.from_numpy(array if shareable else array.copy())
+        if value.is_complex():
+            raise TypeError
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(
+            f"{name} must be a rectangular array of real numbers, not {value!r:.60}"
+        ) from None
+    return value if value.dtype == torch.float32 else value.double()
+
+
+def _by_name(
+    given: Mapping[str, Any], names: Sequence[str], what: str, fill: float | None = None
+) -> Tensor:
+    for key in given:
+        if key not in names:
+            raise InputError(f"{what} has no '{key}'.{suggest(key, names)}")
+    missing = [name for name in names if name not in given]
+    if missing and (fill is None or not given):
+        raise InputError(f"{what} needs a value for {', '.join(missing)}")
+    columns = [tensor(given.get(name, fill), name).double() for name in names]
+    device = next((c.device for c in columns if not c.is_cpu), columns[0].device)
+    try:
+        return torch.stack(torch.broadcast_tensors(*(c.to(device) for c in columns)), -1)
+    except RuntimeError:
+        shapes = ", ".join(f"{n} {list(c.shape)}" for n, c in zip(names, columns, strict=True))
+        raise InputError(f"the shapes in {what} do not agree: {shapes}") from None
+
+
+def _padded(value: Any, name: str) -> Any:
+    """Cases of different lengths as one array, with NaN after the shorter ones."""
+    if not isinstance(value, list | tuple) or not all(
+        hasattr(v, "shape") and len(v.shape) for v in value
+    ):
+        return value
+    if len({len(v) for v in value}) < 2:
+        return value
+    try:
+        out = torch.nn.utils.rnn.pad_sequence(
+            [tensor(v, name).double() for v in value], True, torch.nan
+        )
+    except RuntimeError:
+        raise InputError(f"the cases in {name} differ in more than their lengths") from None
+    return out if out.ndim > 2 else out[..., None]
+
+
+def points(pde: PDE, x: Any) -> Tensor:
+    """[B or 1, N, D]"""
+    names = pde.domain.names
+    x = _by_name(x, names, "x") if isinstance(x, Mapping) else tensor(_padded(x, "x"), "x")
+    shape = list(x.shape)
+    if x.ndim < 2 and (len(names) == 1 or x.numel() in (0, len(names))):
+        x = x.reshape(x.numel() // len(names), len(names))
+    if x.ndim not in (2, 3) or x.shape[-1] != len(names):
+        d = len(names)
+        raise InputError(
+            f"x must be [N, {d}] or [B, N, {d}], with columns {', '.join(names)}; not {shape}"
+        )
+    return x if x.ndim == 3 else x[None]
+
+
+def parameters(names: Sequence[str], value: Any, what: str) -> Tensor:
+    """[B or 1, len(names)]"""
+    if value is None and names:
+        raise InputError(f"{what} needs a value for {', '.join(names)}")
+    if value is None or (not names and isinstance(value, Mapping) and not value):
+        return torch.zeros(1, 0, dtype=torch.float64)
+    if isinstance(value, Mapping):
+        out = _by_name(value, names, what)
+        out = out[:, 0] if out.ndim == 3 and out.shape[1] == 1 else out
+    else:
+        out = tensor(value, what).double()
+    shape = list(out.shape)
+    if out.ndim < 2:
+        out = out.reshape(-1, 1) if len(names) == 1 else out.reshape(1, out.numel())
+    if out.ndim != 2 or out.shape[1] != len(names):
+        raise InputError(
+            f"{what} must be [B, {len(names)}], with columns ({', '.join(names)}); not {shape}"
+        )
+    return out
+
+
+def readings(pde: PDE, value: Any, count: int) -> Tensor:
+    """[B or 1, N, F]"""
+    fields = len(pde.fields)
+    if isinstance(value, Mapping):
+        out = _by_name(value, pde.fields, "readings", torch.nan)
+    else:
+        out = tensor(_padded(value, "readings"), "readings").double()
+    shape = list(out.shape)
+    if fields == 1 and (out.ndim < 2 or (out.ndim == 2 and (out.shape[1] != 1 or count == 1))):
+        out = torch.atleast_1d(out)[..., None]
+    if out.ndim not in (2, 3) or out.shape[-1] != fields:
+        raise InputError(
+            f"readings must be [N, {fields}] or [B, N, {fields}], with columns "
+            f"{', '.join(pde.fields)} and NaN where not measured; not {shape}"
+        )
+    if out.shape[-2] != count:
+        raise InputError(
+            f"there are {count} points but {out.shape[-2]} readings (of shape {shape})"
+        )
+    return out if out.ndim == 3 else out[None]
+
+
+def deviations(value: Any, names: Sequence[str], what: str) -> Tensor:
+    """One standard deviation for each name."""
+    out = (
+        _by_name(value, names, what) if isinstance(value, Mapping) else tensor(value, what).double()
+    )
+    if out.ndim > 1 or out.numel() not in (1, len(names)):
+        raise InputError(f"{what} must be one number, or one for each of {', '.join(names)}")
+    if not (out.isfinite() & (out >= 0)).all():
+        raise InputError(f"{what} is a standard deviation: it must be finite and not negative")
+    return out.expand(len(names))
+
+
+def batch_size(**tensors: Tensor) -> int:
+    sizes = {len(t) for t in tensors.values()} - {1}
+    if len(sizes) > 1:
+        counts = ", ".join(f"{name} {len(t)}" for name, t in tensors.items() if t.shape[-1])
+        raise InputError(f"the numbers of cases differ: {counts}")
+    return sizes.pop() if sizes else 1
+
+
+def joined(pde: PDE, unknown: Any, known: Any) -> Tensor:
+    """All parameters, [B or 1, P]. One dict may name both kinds."""
+    if isinstance(unknown, Mapping) and known is None:
+        known = {k: v for k, v in unknown.items() if k in pde.known}
+        unknown = {k: v for k, v in unknown.items() if k not in pde.known}
+    z, w = (
+        parameters(list(pde.unknown), unknown, "unknown"),
+        parameters(list(pde.known), known, "known"),
+    )
+    batch = batch_size(unknown=z, known=w)
+    return torch.cat([z.expand(batch, -1), w.to(z.device).expand(batch, -1)], 1)
+
+
+def check_parameters(pde: PDE, params: Tensor) -> None:
+    for (name, prior), column in zip(pde.parameters.items(), params.detach().T, strict=True):
+        for value in map(float, column.aminmax() if len(column) else ()):
+            if not np.isfinite(value) or (prior.logarithmic and value <= 0):
+                raise InputError(f"{name} = {value:g} is not possible under its prior, {prior}")
+            centre, radius = prior.centre_and_radius
+            gap = abs((np.log(value) if prior.logarithmic else value) - centre)
+            if gap > radius * (1 + 1e-5 if prior.bounded else _NORMAL_REACH) + 1e-7 * abs(centre):
+                warn(
+                    f"{name} = {value:g} is outside its prior, {prior}; the model was not trained there"
+                )
+                break
+
+
+def check_points(pde: PDE, x: Tensor) -> None:
+    for (name, (low, high)), column in zip(
+        pde.domain.bounds.items(), x.detach().unbind(-1), strict=True
+    ):
+        rounding = torch.finfo(x.dtype).eps * max(abs(low), abs(high))
+        if rounding > 1e-3 * (high - low):
+            warn(
+                f"float32 is too coarse for {name}, which runs from {low!r} to {high!r}; pass float64"
+            )
+        slack = 1e-6 * (high - low) + rounding
+        for value in (float(column.amin()), float(column.amax())) if column.numel() else ():
+            if not np.isfinite(value):
+                raise InputError(f"the coordinate {name} holds {value}")
+            if not low - slack <= value <= high + slack:
+                warn(
+                    f"{name} = {value:g} is outside the domain, [{low:g}, {high:g}]; the model was not trained there"
+                )
+                break

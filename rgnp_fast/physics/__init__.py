@@ -1,1 +1,0 @@
-"""Problem text -> expressions -> conditions, scales, residuals and points. No networks."""

@@ -1,0 +1,1 @@
+"""A problem's text as equations, conditions and priors."""

@@ -1,0 +1,69 @@
+"""Warnings about a problem that can be trained, but is probably not what was meant."""
+
+from ..geometry.boundary import Edge, Face
+from ..symbolic.graph import symbols
+from ..symbolic.variables import parameter
+from .conditions import Condition, Kind
+from .pde import PDE
+from .terms import field_terms
+
+
+def _fields_in(condition: Condition) -> set[int]:
+    return {term.field for term in field_terms(condition.residual)}
+
+
+def _too_few_along(pde: PDE, axis: int) -> list[str]:
+    """A field of order n along an axis needs n conditions on that axis's faces."""
+    terms, (name, (low, _)) = field_terms(*pde.equations), list(pde.domain.bounds.items())[axis]
+    exempt = {
+        f
+        for c in pde.conditions
+        if c.kind == Kind.GAUGE or (isinstance(c.place, Edge) and axis != pde.time)
+        for f in _fields_in(c)
+    }
+    orders = {
+        f: max(term.axes.count(axis) for term in terms if term.field == f)
+        for f in range(len(pde.fields))
+        if f not in exempt
+    }
+    here = [c for c in pde.conditions if c.place in (Face(axis, 0), Face(axis, 1))]
+    given = sum(max(orders.get(c.field, 1), 1) if c.kind == Kind.PERIODIC else 1 for c in here)
+    if given >= sum(orders.values()):
+        return []
+    messages = []
+    for f, order in orders.items():
+        own = [c for c in here if f in _fields_in(c)]
+        # In a system, a first-order field such as a pressure can be fixed by the others.
+        if len(pde.fields) > 1 and order == 1 and axis != pde.time and pde.domain.dims > 1:
+            continue
+        if len(own) < order and not any(c.kind == Kind.PERIODIC for c in own):
+            field, kind = pde.fields[f], "an initial" if axis == pde.time else "a boundary"
+            example = f", such as {field}({name}={low:g}) = ..." if not own else ""
+            messages.append(
+                f"{field} is of order {order} in {name}, but has {len(own)} condition(s) along "
+                f"it. Without {kind} condition{example} the solution may not be unique"
+            )
+    return messages
+
+
+def _floating_fields(pde: PDE) -> list[str]:
+    conditions = [c.residual for c in pde.conditions if c.kind != Kind.PERIODIC]
+    anchored = {term.field for term in field_terms(*pde.equations, *conditions) if not term.axes}
+    return [
+        f"{name} appears only differentiated, so it is fixed only up to a "
+        "constant. Give it a value somewhere: on a face, or at a point as a gauge"
+        for f, name in enumerate(pde.fields)
+        if f not in anchored
+    ]
+
+
+def _unused_parameters(pde: PDE) -> list[str]:
+    roots = [*pde.equations, *(c.residual for c in pde.conditions), *pde.domain.cuts.values()]
+    used = set(symbols(roots))
+    unused = [name for i, name in enumerate(pde.parameters) if parameter(i) not in used]
+    return [f"the parameter {name} is never used" for name in unused]
+
+
+def advice(pde: PDE) -> list[str]:
+    missing = [text for axis in range(pde.domain.dims) for text in _too_few_along(pde, axis)]
+    return missing + _floating_fields(pde) + _unused_parameters(pde)

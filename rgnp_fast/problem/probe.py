@@ -1,0 +1,69 @@
+"""Fixed random cases and points, on which a problem's expressions are examined."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from ..errors import ProblemError
+from ..geometry.boundary import Boundary
+from ..geometry.domain import Points
+from ..symbolic.graph import Expr, evaluate
+from ..symbolic.variables import COORDINATE, PARAMETER
+from .pde import PDE
+from .priors import Priors
+
+_LEAST_LEFT = 0.05  # the share of the points that must get out of the cuts
+
+
+class Probe:
+    def __init__(self, pde: PDE, points: int = 128) -> None:
+        generator = torch.Generator().manual_seed(0)
+        self.domain, self.priors = pde.domain, Priors(pde.priors)
+        cases = 32 + 4 * len(self.priors)
+        self.params = self.priors.sample(cases, generator)
+
+        def draw() -> torch.Tensor:
+            x = torch.rand(1, points, self.domain.dims, generator=generator, dtype=torch.float64)
+            return x.expand(cases, -1, -1)
+
+        interior = self.domain.sample(draw, self.params)
+        if interior.inside.float().mean() < _LEAST_LEFT:
+            raise ProblemError(
+                f"{pde.name}: the cuts leave next to nothing of the domain. A cut's inequality "
+                "describes the part to remove"
+            )
+        self.x = interior.x
+        self._points: dict[Boundary | None, Points] = {None: interior}
+
+    def points(self, place: Boundary | None = None) -> Points:
+        if place is not None and place not in self._points:
+            self._points[place] = place.project(self.domain, self.x, self.params)
+        return self._points[place]
+
+    def __call__(
+        self,
+        roots: Sequence[Expr],
+        place: Boundary | None = None,
+        fields: Mapping[Expr, ArrayLike] | None = None,
+    ) -> np.ndarray:
+        """Values [len(roots), cases, points] at a place; NaN where a point is not in the domain.
+
+        `fields` gives a value to every symbol that is not a coordinate or a parameter.
+        """
+        x, inside = (tensor.numpy() for tensor in self.points(place))
+        params = self.params.numpy()
+
+        def value(symbol: Expr) -> ArrayLike:
+            kind, index = symbol.value[:2]
+            if kind == COORDINATE:
+                return x[..., index]
+            return params[:, index, None] if kind == PARAMETER else (fields or {})[symbol]
+
+        return np.stack([np.where(inside, v, np.nan) for v in evaluate(roots, value)])
+
+    def size(self, roots: Sequence[Expr], place: Boundary | None = None) -> float:
+        """The largest finite magnitude."""
+        values = np.abs(self(roots, place))
+        return float(values[np.isfinite(values)].max(initial=0))

@@ -1,1 +1,0 @@
-"""Built-in problem files, and the classical solvers that only evaluation imports."""

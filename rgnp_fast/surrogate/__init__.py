@@ -1,0 +1,1 @@
+"""The networks, the ansatz and the scales together, with the settings that shape them."""

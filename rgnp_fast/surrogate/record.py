@@ -1,0 +1,14 @@
+"""How far a surrogate's training has come."""
+
+import uuid
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Record:
+    run: str = field(default_factory=lambda: uuid.uuid4().hex)  # tells one model from another
+    step: int = 0
+    finished: bool = False  # the last step is done, and the error bars are fitted
+    # Each entry has `step`, `seconds`, the scaled `residual` and GICNet's `log_prob`.
+    history: list[dict[str, float]] = field(default_factory=list)
+    data: str | None = None  # a digest of the user's training data

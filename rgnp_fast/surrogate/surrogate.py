@@ -1,0 +1,140 @@
+"""A problem's networks, wired to its physics. Points here are unit coordinates, in float64."""
+
+import torch
+from torch import Tensor
+
+from ..ansatz.ansatz import Ansatz
+from ..ansatz.system import System
+from ..geometry.domain import Points
+from ..nn import Emulator, Gaussian, GICNet
+from ..nn.mlp import MLP
+from ..nn.passes import Pass, mean_values, steepness
+from ..problem.pde import PDE
+from ..problem.priors import Priors
+from ..symbolic.jets import VALUE, Layout
+from .settings import Settings
+
+_MOST_WIDENING = 100  # the steepness has no bound at a singular corner
+
+
+class Surrogate(torch.nn.Module):
+    """Everything that a model folder's weights hold."""
+
+    spread: Tensor  # [F]: how far the unknown parameters typically move each field
+    error_unit: Tensor  # [F]: of `error`; 0 until the error has been estimated
+    front: Tensor  # [F]: 1 / the steepness beyond which the error grows with it; 0 with no front
+    calibration: Tensor  # [F]: multiplies the deviation
+
+    def __init__(self, pde: PDE, ansatz: Ansatz, settings: Settings) -> None:
+        super().__init__()
+        self.pde, self.domain, self.ansatz, self.settings = pde, pde.domain, ansatz, settings
+        self.dims, self.fields, self.unknown = pde.domain.dims, len(pde.fields), len(pde.unknown)
+        self.system, s = System(pde, ansatz, settings.backend), settings
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(s.seed)
+            self.emulator = Emulator(
+                self.dims,
+                len(pde.priors),
+                self.fields,
+                width=s.width,
+                depth=s.depth,
+                rank=s.rank,
+                covariance=s.covariance,
+                backend=s.backend,
+                _geometry=self.system,
+            )
+            self.error = MLP([self.system.sizes[0], 32, 32, self.fields], s.backend, last_gain=0)
+            self.gicnet = None
+            if self.unknown and s.head != "custom":
+                self.gicnet = GICNet(
+                    self.dims,
+                    self.fields,
+                    self.unknown,
+                    len(pde.known),
+                    channels=s.channels,
+                    lattice=s.lattice,
+                    width=s.inverse_width,
+                    rank=s.inverse_rank,
+                    head=s.head,
+                    kernel=s.kernel,
+                    backend=s.backend,
+                    _most_readings=s.points if s.coupled else s.most_readings,
+                )
+        self.to(s.torch_dtype)
+        for name, value in {"spread": 0, "error_unit": 0, "front": 0, "calibration": 1}.items():
+            self.register_buffer(name, torch.full((self.fields,), value, dtype=torch.float64))
+        self.moved_to("cpu")
+
+    @property
+    def device(self) -> torch.device:
+        return self.spread.device
+
+    def moved_to(self, device: torch.device | str) -> "Surrogate":
+        self.priors = Priors(self.pde.priors, device)
+        self.unknown_priors = Priors(list(self.pde.unknown.values()), device)
+        return self.to(device)
+
+    def mean(self, x: Tensor, params: Tensor) -> Tensor:
+        """[B, N, F]"""
+        return mean_values(self.emulator, x, params)
+
+    def mean_jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
+        """[S, F, B, N], with no gauge applied."""
+        return Pass(self.emulator, x, params, layout).mean()
+
+    def residual(self, x: Tensor, params: Tensor) -> Tensor:
+        """The mean's scaled residuals, [E, B, N]."""
+        u = self.mean_jet(x, params, self.system.layout)
+        return self.system.residual(u[None], x, params)[0]
+
+    def edge_residual(self, edges: Points, params: Tensor) -> Tensor:
+        """Those of the soft conditions at `system.edge_points`, [B, conditions, N]. They are 0
+        where a point does not count."""
+        u = self.mean_jet(edges.x, params, self.system.edge_layout)
+        residual = self.system.edge_residual(u, edges.x, params)
+        return torch.where(edges.inside, residual.transpose(0, 1), 0)
+
+    def error_scale(self, x: Tensor, params: Tensor) -> Tensor:
+        """The expected size of the mean's error, [B, N, F]: zero where a value is given."""
+        features = self.system.inputs(x, params, VALUE, self.emulator.level.dtype)[0]
+        raw = self.error.jet(features.flatten(2), VALUE).view(self.fields, *x.shape[:2]).double()
+        d = self.system.boundary(x, params, VALUE)[1][0].abs()
+        scale = (d * raw.clamp(-20, 20).exp()).permute(1, 2, 0) * self.error_unit
+        if not self.front.is_cpu or self.front.any():  # asking would make a GPU wait
+            slope = steepness(self.emulator, x, params).permute(1, 2, 0)
+            # At a front's foot the estimate is already about half the error, hence the 2.
+            scale = scale * (2 * self.front * slope - 1).clamp(1, _MOST_WIDENING)
+        return scale
+
+    def field(self, x: Tensor, params: Tensor) -> Gaussian:
+        """The emulator's correlations, with the deviation of its estimated error."""
+        trained = self.emulator(x, params)
+        own = trained.stddev
+        wanted = (
+            torch.where(self.error_unit > 0, self.error_scale(x, params), own) * self.calibration
+        )
+        ratio = wanted / own.clamp(min=1e-300)
+        if not self.emulator.rank:
+            return Gaussian(trained.mean, wanted, trained.factor, self.settings.backend)
+        return Gaussian(
+            trained.mean,
+            trained.independent * ratio,
+            trained.factor * ratio[..., None],
+            self.settings.backend,
+        )
+
+    def typical(self, x: Tensor, params: Tensor) -> Tensor:
+        """The fields with the unknown parameters at their priors' centres."""
+        centre = self.unknown_priors.physical(params.new_zeros(len(params), self.unknown))
+        return self.mean(x, torch.cat([centre, params[:, self.unknown :]], 1))
+
+    def read(self, x: Tensor, anomaly: Tensor, params: Tensor, noise: Tensor) -> Gaussian:
+        """GICNet's belief in standard coordinates, from readings minus `typical`.
+
+        Only the known columns of `params` are used. Taking off the typical field leaves the part
+        that the unknown parameters move, however small it is beside the field itself.
+        """
+        assert self.gicnet is not None
+        unit = self.spread.clamp(min=1e-150)
+        known = self.priors.standard(params)[:, self.unknown :]
+        return self.gicnet(x, (anomaly / unit).clamp(-1e6, 1e6), known, noise / unit)

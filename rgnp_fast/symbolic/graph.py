@@ -1,0 +1,204 @@
+"""Expressions as a graph in which equal subexpressions are one node.
+
+Sharing is what keeps derivatives of nested definitions small, and nothing here recurses, so the
+cost of every operation is linear in the number of nodes.
+"""
+
+import weakref
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+MAX_NODES = 200_000
+
+_IN_NUMPY = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign")
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in _IN_NUMPY},
+    "erf": special.erf,
+    "softplus": lambda x: np.logaddexp(0, x),
+    "sigmoid": special.expit,
+}
+_NUMERIC: dict[str, Any] = {**FUNCTIONS, "add": np.add, "sub": np.subtract, "mul": np.multiply}
+_NUMERIC |= {"div": np.divide, "pow": np.power}
+
+
+class TooLarge(ValueError):
+    pass
+
+
+class Expr:
+    """A number, a symbol or an operation. Build them with the functions below and with operators."""
+
+    __slots__ = ("__weakref__", "args", "op", "value")
+    __array_ufunc__ = None  # so that NumPy scalars defer to the operators here
+    op: str
+    args: tuple["Expr", ...]
+    value: Any  # a number's value, or a symbol's key
+
+    def __add__(self, other: "Expr | float") -> "Expr":
+        return apply("add", self, other)
+
+    def __sub__(self, other: "Expr | float") -> "Expr":
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> "Expr":
+        return apply("sub", other, self)
+
+    def __mul__(self, other: "Expr | float") -> "Expr":
+        return apply("mul", self, other)
+
+    def __truediv__(self, other: "Expr | float") -> "Expr":
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> "Expr":
+        return apply("div", other, self)
+
+    def __pow__(self, other: "Expr | float") -> "Expr":
+        return apply("pow", self, other)
+
+    def __neg__(self) -> "Expr":
+        return apply("mul", -1.0, self)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (dump([self]),)
+
+
+_nodes: "weakref.WeakValueDictionary[Any, Expr]" = weakref.WeakValueDictionary()
+
+
+def _node(op: str, args: tuple[Expr, ...], value: Any = None) -> Expr:
+    key = (op, value, *map(id, args))
+    node = _nodes.get(key)
+    if node is None:
+        node = _nodes[key] = Expr()
+        node.op, node.args, node.value = op, args, value
+    return node
+
+
+def number(value: "Expr | float") -> Expr:
+    return value if isinstance(value, Expr) else _node("number", (), float(value) + 0.0)
+
+
+def symbol(*key: Any) -> Expr:
+    return _node("symbol", (), key)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def _power(base: Expr, exponent: int) -> Expr:
+    if exponent < 2:
+        return 1 / _power(base, -exponent) if exponent < 0 else base if exponent else ONE
+    half = _power(base, exponent // 2)
+    return half * half * (base if exponent % 2 else 1)
+
+
+def apply(op: str, *operands: "Expr | float") -> Expr:
+    """An operation, with constants folded. A constant factor or term always comes first."""
+    args = tuple(map(number, operands))
+    if all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(_NUMERIC[op](*(arg.value for arg in args)))
+    if len(args) == 1:
+        return _node(op, args)
+    a, b = args
+    if b.op == "number":
+        if op == "pow":
+            if b.value.is_integer() and abs(b.value) <= 64:
+                return _power(a, int(b.value))
+            return apply("sqrt", a) if b.value == 0.5 else _node(op, args)
+        if op == "sub":
+            op, b = "add", -b
+        if op == "div":
+            op, b = "mul", 1 / b
+        a, b = b, a
+    if a is ZERO and op != "pow":
+        return b if op == "add" else -b if op == "sub" else ZERO
+    if op == "mul" and a.op == "number":
+        if b.op == "mul" and b.args[0].op == "number":
+            return a * b.args[0] * b.args[1]
+        if a is ONE:
+            return b
+    return ZERO if op == "sub" and a is b else _node(op, (a, b))
+
+
+def total(terms: Iterable["Expr | float"]) -> Expr:
+    return sum(terms, ZERO)  # type: ignore[return-value]
+
+
+def product(factors: Iterable["Expr | float"]) -> Expr:
+    result = ONE
+    for factor in factors:
+        result = result * factor
+    return result
+
+
+def ordered(roots: Iterable[Expr]) -> list[Expr]:
+    """Every node under the roots, each after its operands."""
+    done: dict[Expr, None] = {}
+    stack = list(roots)[::-1]
+    while stack:
+        waiting = [arg for arg in stack[-1].args if arg not in done]
+        if waiting:
+            stack += reversed(waiting)
+        else:
+            done[stack.pop()] = None
+    if len(done) > MAX_NODES:
+        raise TooLarge(f"it grows past the limit of {MAX_NODES:,} operations")
+    return list(done)
+
+
+def symbols(roots: Iterable[Expr]) -> list[Expr]:
+    return [node for node in ordered(roots) if node.op == "symbol"]
+
+
+def substitute(roots: Sequence[Expr], values: Mapping[Expr, "Expr | float"]) -> list[Expr]:
+    new = {old: number(value) for old, value in values.items()}
+    for node in ordered(roots):
+        if node not in new:
+            args = tuple(new[arg] for arg in node.args)
+            new[node] = node if args == node.args else apply(node.op, *args)
+    return [new[root] for root in roots]
+
+
+def evaluate(roots: Sequence[Expr], of_symbol: Callable[[Expr], Any]) -> list[np.ndarray]:
+    """Values in NumPy, for analysis before training. Training runs a `Program` instead."""
+    values: dict[Expr, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in ordered(roots):
+            if node.args:
+                values[node] = _NUMERIC[node.op](*(values[arg] for arg in node.args))
+            else:
+                values[node] = node.value if node.op == "number" else of_symbol(node)
+    return [np.asarray(values[root], float) for root in roots]
+
+
+def dump(roots: Sequence[Expr]) -> dict[str, list[Any]]:
+    """A form for JSON: each node names its operands by position."""
+    position = {node: i for i, node in enumerate(ordered(roots))}
+    nodes = [[n.op, *([position[a] for a in n.args] if n.args else [n.value])] for n in position]
+    return {"nodes": nodes, "roots": [position[root] for root in roots]}
+
+
+def restore(stored: Mapping[str, Any]) -> list[Expr]:
+    def frozen(value: Any) -> Any:
+        return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
+
+    nodes: list[Expr] = []
+    for op, *rest in stored["nodes"]:
+        if op in ("number", "symbol"):
+            nodes.append(number(rest[0]) if op == "number" else symbol(*frozen(rest[0])))
+        elif op in _NUMERIC and len(rest) == (1 if op in FUNCTIONS else 2):
+            nodes.append(apply(op, *(nodes[i] for i in rest)))
+        else:
+            raise ValueError(f"unknown operation {op!r}")
+    return [nodes[i] for i in stored["roots"]]
+
+
+def _restore(stored: Mapping[str, Any]) -> Expr:
+    return restore(stored)[0]

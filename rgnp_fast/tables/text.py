@@ -1,0 +1,76 @@
+"""Reads a text file as people really save it."""
+
+import codecs
+import itertools
+from pathlib import Path
+
+from ..errors import InputError
+
+_SAMPLE_LINES, _SAMPLE_BYTES = 2000, 1 << 16  # from which a code page is guessed
+_TELLING_ACCENTS = 32
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _decodes(raw: bytes, encoding: str) -> bool:
+    try:
+        raw.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _encoding(raw: bytes, names: str) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:4096]
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if _decodes(raw, "utf-8"):
+        return "utf-8"
+    # Only the lines with accents tell one code page from another, however late they come.
+    accented = (line for line in raw.splitlines() if not line.isascii())
+    sample = b"\n".join(itertools.islice(accented, _SAMPLE_LINES))[:_SAMPLE_BYTES]
+    # A legacy code page is not marked. Prefer one in which the names we look for appear.
+    special = [name for name in names.split() if not name.isascii()]
+    for page in ("cp1252", "cp1253", "cp1251", "mac_roman", "cp932", "gb18030"):
+        if any(name in sample.decode(page, "ignore") for name in special):
+            return page
+    import charset_normalizer
+
+    # A few accents among digits are too little to guess from, and Western Europe's page is the
+    # commonest. The columns' names, which are all that the guess could change, were tried above.
+    if sum(byte > 127 for byte in sample) < _TELLING_ACCENTS and _decodes(raw, "cp1252"):
+        return "cp1252"
+    guess = charset_normalizer.from_bytes(sample, cp_exclusion=["utf_16_le", "utf_16_be"])
+    found = [page for match in guess for page in match.could_be_from_charset]
+    found = [page for page in found if _decodes(raw, page)]
+    return "cp1252" if "cp1252" in found or not found else found[0]
+
+
+def read_text(path: Path, limit: int, names: str = "") -> str:
+    """The text, with no byte-order mark and with plain newlines. `names` may be expected in it."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(limit + 1) if path.stat().st_size <= limit else None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if raw is None or len(raw) > limit:
+        raise InputError(f"{path} is larger than the limit of {limit >> 20} MiB")
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive, not text; export it as CSV")
+    encoding = _encoding(raw, names)
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path} is not readable as {encoding} at byte {error.start}; save it as UTF-8"
+        ) from None
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,142 @@
+"""What training ascends: `nn.ELBO`, with the soft conditions, the data and GICNet as terms."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..nn import ELBO, Jet
+from ..nn.jet import stacked
+from ..nn.passes import draw_noise, gauged
+from ..surrogate.sampling import Grids, Sampler
+from ..surrogate.surrogate import Surrogate
+from . import sensors
+from .likelihood import Likelihood
+from .ranks import Ranks
+
+# Against data, the physics counts as a grid of this many points, whatever `points` is. With
+# many, the noise of the data's mini-batches cannot swamp it. With few, the data can overrule it.
+_TRUSTED, _DOUBTED = 32768, 512
+_POINTS_PER_EDGE_POINT = 4
+
+
+class Recovery(NamedTuple):
+    """GICNet's term. Like every result here, it is this rank's part of a mean over the batch."""
+
+    log_prob: Tensor  # of the true unknown parameters
+    moved: Tensor  # [F]: the mean square of each field's anomaly, in units of `spread`
+
+
+class Bound(NamedTuple):
+    value: Tensor
+    mean_square: Tensor  # the mean's squared residual, over the domain
+    recovery: Recovery | None  # if `coupled`; `value` then includes its `log_prob`
+
+
+def _log_prob(s: Surrogate, x: Tensor, anomaly: Tensor, params: Tensor, noise: Tensor) -> Tensor:
+    belief = s.read(x, anomaly, params, noise)
+    return belief.log_prob(s.priors.standard(params)[:, : s.unknown].to(belief.mean.dtype))
+
+
+def _moved(s: Surrogate, anomaly: Tensor, counts: Tensor | None) -> Tensor:
+    square = anomaly.detach().square()
+    square = square if counts is None else torch.where(counts, square, 0)
+    return square.sum((0, 1)) / (s.spread**2 * anomaly.shape[1])
+
+
+class _CoupledReader:
+    """GICNet as the ELBO's `inverse` for one step: it reads the emulator's draw, as in the paper."""
+
+    def __init__(self, surrogate: Surrogate, grids: Grids) -> None:
+        self.surrogate, self.grids = surrogate, grids
+
+    def __call__(self, x: Tensor, drawn: Tensor, known: Tensor) -> "_CoupledReader":
+        self.drawn = drawn
+        return self
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        surrogate, (x, params, inside) = self.surrogate, self.grids
+        fields = gauged(surrogate.emulator, self.drawn.permute(2, 0, 1), x, params)
+        anomaly = fields.permute(1, 2, 0) - surrogate.typical(x, params).detach()
+        counts = None if inside is None else inside[..., None]
+        readings = anomaly if counts is None else torch.where(counts, anomaly, torch.nan)
+        log_prob = _log_prob(surrogate, x, readings, params, torch.zeros_like(surrogate.spread))
+        batch = surrogate.settings.batch
+        moved = _moved(surrogate, anomaly, counts)
+        self.recovery = Recovery(log_prob.detach().sum() / batch, moved / batch)
+        return log_prob
+
+
+class Objective:
+    """Its methods change nothing but the generator's state, so a step can be replayed."""
+
+    def __init__(self, sampler: Sampler, data: Likelihood | None, ranks: Ranks) -> None:
+        self.sampler, self.surrogate, self.data, self.ranks = (
+            sampler,
+            sampler.surrogate,
+            data,
+            ranks,
+        )
+        s = self.settings = self.surrogate.settings
+        self.coupled = s.coupled and self.surrogate.gicnet is not None
+        self.elbo = ELBO(
+            self.surrogate.emulator,
+            None,
+            self._residual,
+            self.surrogate.system.derivatives,
+            residual_noise="learn" if s.residual_noise == "auto" else s.residual_noise,
+            coupled=s.coupled,
+        )
+        self.elbo.training = False  # the trainer moves the noise, once all ranks have reported
+
+    def _residual(self, u: Jet, x: Tensor, params: Tensor) -> Tensor:
+        return self.surrogate.system.residual(stacked(u), x, params).permute(0, 2, 3, 1)
+
+    def _soft_conditions(self, params: Tensor) -> Tensor:
+        """The sum of their mean squared residuals."""
+        surrogate, s, dims = self.surrogate, self.settings, self.surrogate.dims
+        count = max(1, s.points // _POINTS_PER_EDGE_POINT) if dims > 1 else 1
+        edges = surrogate.system.edge_points(self.sampler.rand(s.batch, count, dims), params)
+        counted = edges.inside.sum((0, 2)).clamp(min=1)
+        residual = surrogate.edge_residual(self.ranks.share(edges), self.ranks.share(params))
+        return (residual.square().sum((0, 2)) / counted).sum()
+
+    def bound(self, grids: Grids) -> Bound:
+        surrogate, s = self.surrogate, self.settings
+        draw = self.ranks.share(draw_noise(surrogate.emulator, grids.x, self.sampler.generator))
+        own = self.ranks.share(grids)
+        reader = self.elbo.inverse = _CoupledReader(surrogate, own) if self.coupled else None
+        unknown, known = own.params.tensor_split([surrogate.unknown], 1)
+        value = self.elbo(own.x, unknown, known, inside=own.inside, draw=draw)
+        mean_square = self.elbo.mean_square
+        if self.ranks.size > 1:
+            share = len(own.x) / s.batch
+            value = value * share
+            mean_square = mean_square * (
+                share
+                if own.inside is None or grids.inside is None
+                else own.inside.sum().double() / grids.inside.sum().clamp(min=1)
+            )
+        if surrogate.system.soft:
+            # Each counts as much as an equation does over the whole grid.
+            square = self._soft_conditions(grids.params)
+            value = value - square * (grids.x.shape[1] / 2 / self.elbo.noise**2)
+            mean_square = mean_square + square.detach() / surrogate.fields
+        if self.data is not None:
+            grid = _DOUBTED if s.residual_noise == "learn" else _TRUSTED
+            weight = 1 if s.coupled else s.points / grid
+            value = value + weight * self.data.log_likelihood(self.sampler, self.ranks)
+        return Bound(value, mean_square, reader.recovery if reader else None)
+
+    def recovery(self, count: int) -> Recovery:
+        """On imagined sensors, with `count` readings of the emulator's mean."""
+        surrogate, batch = self.surrogate, self.settings.inverse_batch
+        x, params, noise, errors = self.ranks.share(sensors.draw(self.sampler, count))
+        with torch.no_grad():
+            anomaly = surrogate.mean(x, params) - surrogate.typical(x, params)
+        moved = _moved(surrogate, anomaly, errors == errors if surrogate.domain.cuts else None)
+        noise = noise * surrogate.spread
+        readings = torch.addcmul(anomaly, noise[:, None], errors)
+        return Recovery(
+            _log_prob(surrogate, x, readings, params, noise).sum() / batch, moved / batch
+        )

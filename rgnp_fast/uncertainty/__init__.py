@@ -1,0 +1,1 @@
+"""The error bars of a trained surrogate."""

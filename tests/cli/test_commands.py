@@ -1,0 +1,139 @@
+import csv
+import json
+import shutil
+from pathlib import Path
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+import pytest
+import torch
+from matplotlib.image import imread
+from problems import TINY, heat_exact
+
+from rgnp_fast import load
+from rgnp_fast.cli import main
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+SMALL = (
+    " ".join(
+        f"--{key.replace('_', '-')} {value}" for key, value in TINY.items() if key != "progress"
+    )
+    + " --steps 3"
+)
+SET = "--set kappa=0.2 --set amp=1"
+
+
+@pytest.fixture
+def rgnp(capsys, heat_folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(heat_folder, "heat")
+    shutil.copytree(EXAMPLES, "examples")
+
+    def run(line, status=0):
+        found, printed = main(line.split()), capsys.readouterr()
+        assert found == status, printed.err
+        return printed.err if status else printed.out
+
+    return run
+
+
+def solved(path, kappas):
+    x = torch.rand(50, 2).double()
+    rows = [[f"=c{k}", *p.tolist(), heat_exact(p, k, 1).item(), k, 1] for k in kappas for p in x]
+    with open(path, "w", newline="") as file:
+        csv.writer(file).writerows([["case", "x", "t", "u", "kappa", "amp"], *rows])
+    return np.array([row[3] for row in rows])
+
+
+def test_predict_writes_one_field_in_every_format(rgnp):
+    for suffix in ("csv", "npz", "vtu", "png"):
+        assert rgnp(f"predict heat {SET} --grid 9 --out u.{suffix}") == ""
+    table, arrays, mesh = (
+        np.loadtxt("u.csv", delimiter=",", skiprows=1),
+        np.load("u.npz"),
+        meshio.read("u.vtu"),
+    )
+    exact = heat_exact(torch.from_numpy(table[:, :2]), 0.2, 1)[:, 0]
+    for found in (table[:, 2], arrays["u"], mesh.point_data["u"]):
+        np.testing.assert_allclose(found, exact, atol=5e-3)
+    assert mesh.cells_dict["quad"].shape == (64, 4) and imread("u.png").std() > 0.1
+
+
+def test_tables_of_cases(rgnp):
+    truth = solved("cases.csv", [0.1, 0.2, 0.3, 0.4, 0.45])
+    rgnp("predict heat --at cases.csv --out u.csv")
+    rows = list(csv.DictReader(Path("u.csv").read_text().splitlines()))
+    assert rows[0]["case"] == "'=c0.1"
+    np.testing.assert_allclose([float(row["u"]) for row in rows], truth, atol=5e-3)
+    found = json.loads(rgnp("infer heat cases.csv --noise 0.01 --json"))
+    assert found["=c0.3"]["kappa"]["mean"] == pytest.approx(0.3, abs=0.003)
+    model = load("heat")
+    model._surrogate.calibration.fill_(0.01)
+    model.save("heat")
+    before = json.loads(rgnp("evaluate heat --against cases.csv --json"))
+    rgnp("calibrate heat --against cases.csv")
+    after = json.loads(rgnp("evaluate heat --against cases.csv --json"))
+    assert before["fields"]["u"]["mnse"] < 1e-5
+    assert before["within_2_sigma"] < 0.2 and 0.9 < after["within_2_sigma"] < 0.98
+    assert "3 steps" in rgnp(
+        f"train examples/heat.toml --out fitted --data cases.csv --noise 0.01 {SMALL}"
+    )
+
+
+def test_the_tutorial(rgnp):
+    command = "infer heat examples/heat_readings.csv --noise 0.02 --set amp=1.5"
+    kappa = json.loads(rgnp(f"{command} --json --plot posterior.png"))["kappa"]
+    assert kappa["low"] < 0.21 < kappa["high"] and imread("posterior.png").std() > 0.05
+    assert "95% interval" in rgnp(command) and "dt(u) = kappa" in rgnp("evaluate heat")
+    assert "exact (value)" in rgnp("check examples/heat.toml")
+
+
+def test_built_in_is_evaluated_beside_the_paper(rgnp):
+    rgnp(f"train poisson --out p {SMALL} --residual-noise 0.01 --rank 1")
+    assert "9.21e-05" in rgnp("evaluate p --cases 2")
+    assert "5 steps" in rgnp("train poisson --out p --resume --steps 5")
+
+
+def test_time_series_and_holes(rgnp):
+    rgnp(f"train beltrami --out b {SMALL}")
+    rgnp("predict b --set nu=0.5 --grid 3 --out flow.vtu")
+    rgnp("predict b --set nu=0.5 --grid 5 --out flow.png")
+    frames = ElementTree.parse("flow.pvd").findall(".//DataSet")
+    mesh = meshio.read(frames[1].get("file"))
+    corners = mesh.points[mesh.cells_dict["hexahedron"]]
+    assert [f.get("timestep") for f in frames] == ["0.0", "0.5", "1.0"]
+    np.testing.assert_allclose(np.linalg.det(corners[:, [1, 3, 4]] - corners[:, :1]), np.ones(8))
+    rgnp(f"train examples/plate.toml --out plate {SMALL}")
+    rgnp("predict plate --set rim=1 --grid 21 --out plate.vtu")
+    points = meshio.read("plate.vtu").points[:, :2]
+    assert 350 < len(points) < 441 and np.linalg.norm(np.abs(points) - 0.3, axis=1).min() > 0.0999
+
+
+@pytest.mark.parametrize(
+    "line, message",
+    [
+        ("train poison --out m", "Did you mean 'poisson'"),
+        ("train poisson --out heat", "already holds a model"),
+        ("train poisson --out m --steps many", "steps must be"),
+        ("predict heat --set kappa=0.2 --grid 5 --out u.csv", "--set amp=VALUE"),
+        (f"predict heat {SET} --grid 1000000 --out u.csv", "GiB"),
+        (f"predict heat {SET} --grid 5 --out u.xls", "must end in"),
+        (
+            f"predict heat {SET} --at examples/heat_readings.csv --out examples/heat_readings.csv",
+            "also the input",
+        ),
+        ("infer heat examples/heat_readings.csv --noise 0.02", "no column 'amp'"),
+        ("infer heat absent.csv --noise 0.02", "cannot read"),
+        ("evaluate absent", "holds no model"),
+    ],
+)
+def test_mistakes_get_a_short_message(rgnp, line, message):
+    assert message in rgnp(line, 1)
+
+
+def test_a_failed_formula_in_any_column_loses_that_reading_alone(rgnp):
+    rows = Path("examples/heat_readings.csv").read_text()
+    Path("spoilt.csv").write_text(rows + "#DIV/0!,0.4,0.4\n0.4,#REF!,0.4\n0.4,0.4,#VALUE!\n")
+    command = "infer heat {} --noise 0.02 --set amp=1.5"
+    assert rgnp(command.format("spoilt.csv")) == rgnp(command.format("examples/heat_readings.csv"))
