@@ -215,9 +215,13 @@ void pointwise(H code, H constants, Index registers, const Arrays& arrays, Index
     const bool operands_exist =
         i->op <= op_store
             ? below(i->a, rows.size()) && below(i->b, rows[i->a])
-            : below(i->a, registers) && below(i->b, i->op <= op_mulc ? numbers : registers);
+            : below(i->a, registers) && below(i->b, i->op <= op_lookup ? numbers : registers);
     require(below(i->op, kOperations) && below(i->target, registers) && operands_exist,
             "bad instruction");
+    if (i->op == op_lookup) {  // the count of knots, the knots, and four numbers for each piece
+      const double knots = p.constant[i->b];
+      require(knots >= 1 && 5 * knots + 5 <= double(numbers - i->b), "bad table");
+    }
   }
   p.operand = operands.data();
   run(active.second->pointwise, p, threads);

@@ -112,9 +112,11 @@ constexpr Index kSavedPadding = 16;
 // Operations of the pointwise machine. Python reads their numbers from this list.
 // clang-format off
 #define RGNP_OPERATIONS(X)                                                            \
-  X(load) X(store) X(number) X(addc) X(mulc) X(add) X(sub) X(mul) X(div) X(pow)       \
+  X(load) X(store) X(number) X(addc) X(mulc) X(lookup)                                \
+  X(add) X(sub) X(mul) X(div) X(pow)                                                  \
   X(sin) X(cos) X(tan) X(sinh) X(cosh) X(tanh) X(exp) X(log) X(sqrt) X(abs) X(sign)   \
-  X(erf) X(softplus) X(sigmoid)
+  X(erf) X(softplus) X(sigmoid) X(erfc) X(asin) X(acos) X(atan) X(atan2) X(step)      \
+  X(gate) X(min) X(max)
 // clang-format on
 #define RGNP_ENUMERATE(name) op_##name,
 enum Operation { RGNP_OPERATIONS(RGNP_ENUMERATE) kOperations };

@@ -31,6 +31,24 @@ void transfer(const Program& p, const Strided<void>& array, Index row, Index fir
   for (Index i = count; Read && i < padded<double>(count); ++i) block[i] = block[0];
 }
 
+// A piecewise cubic. `table` holds the count of knots, the knots, and then for each piece (one more
+// than the knots) its coefficients about its left knot, lowest first.
+inline double look_up(const double* table, double x) {
+  const Index count = Index(table[0]);
+  const double* knots = table + 1;
+  Index piece = 0;
+  for (Index left = count; left > 0;) {
+    const Index half = left / 2;
+    const bool beyond = knots[piece + half] <= x;
+    piece = beyond ? piece + half + 1 : piece;
+    left = beyond ? left - half - 1 : half;
+  }
+  const double* c = knots + count + 4 * piece;
+  if (piece == 0 || piece == count) return x == x ? c[0] : x;  // flat, even at infinity
+  const double s = x - knots[piece - 1];
+  return c[0] + s * (c[1] + s * (c[2] + s * c[3]));
+}
+
 inline void run_block(const Program& p, Index first, Index count, double* registers) {
   const Index span = padded<double>(count);
   for (const Instruction* code = p.code; code < p.code + p.length; ++code) {
@@ -43,7 +61,7 @@ inline void run_block(const Program& p, Index first, Index count, double* regist
       continue;
     }
     const double* a = registers + code->a * kProgramBlock;
-    const bool immediate = code->op <= op_mulc;
+    const bool immediate = code->op <= op_lookup;
     const double* b = immediate ? a : registers + code->b * kProgramBlock;
     const double c = immediate ? p.constant[code->b] : 0;
     auto vector = [&](auto f) __attribute__((always_inline)) {
@@ -85,6 +103,16 @@ inline void run_block(const Program& p, Index first, Index count, double* regist
       case op_cosh: SCALAR(cosh); break;
       case op_tanh: SCALAR(tanh); break;
       case op_erf: SCALAR(erf); break;
+      case op_erfc: SCALAR(erfc); break;
+      case op_asin: SCALAR(asin); break;
+      case op_acos: SCALAR(acos); break;
+      case op_atan: SCALAR(atan); break;
+      case op_step: VECTOR(x > 0 ? splat(1.0) : x <= 0 ? Doubles{} : x); break;
+      case op_gate: VECTOR(x > 0 ? y : x <= 0 ? Doubles{} : x); break;
+      case op_min: VECTOR(x < y ? x : x >= y ? y : x + y); break;
+      case op_max: VECTOR(x > y ? x : x <= y ? y : x + y); break;
+      case op_atan2: for (Index i = 0; i < span; ++i) out[i] = __builtin_atan2(a[i], b[i]); break;
+      case op_lookup: for (Index i = 0; i < span; ++i) out[i] = look_up(p.constant + code->b, a[i]); break;
       case op_pow: for (Index i = 0; i < span; ++i) out[i] = __builtin_pow(a[i], b[i]); break;
       case op_softplus:
         vector([](Doubles x, Doubles) {

@@ -7,6 +7,8 @@ from typing import Any
 from ..symbolic import graph
 from ..symbolic.graph import Expr
 
+_SINCE_FORMAT_3 = ("placement", "stretched", "unstretched", "singular")
+
 
 @dataclass
 class Ansatz:
@@ -18,19 +20,32 @@ class Ansatz:
     members: list[list[int]]  # the fields of each network
     weights: list[Expr]  # what multiplies each equation's residual, then each soft condition's
     soft: list[int]  # the conditions that are residuals
+    # From a uniform point and further uniform numbers, a point where the residual matters.
+    placement: list[Expr] = field(default_factory=list)
+    stretched: list[Expr] = field(default_factory=list)  # the stretched coordinates, if any are
+    unstretched: list[Expr] = field(default_factory=list)  # the way back from them
+    singular: list[Expr] = field(default_factory=list)  # the distance from each singular point
+    # These are not stored:
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # what was found and chosen, for `rgnp check`
+    is_rough: bool = False  # it has interfaces, singular points or layers, which need more steps
 
     def dump(self) -> dict[str, Any]:
         lists = [self.b, self.d, self.weights, *self.features]
+        named = {name: getattr(self, name) for name in _SINCE_FORMAT_3}
         return {
             "graph": graph.dump([e for expressions in lists for e in expressions]),
             "counts": [len(expressions) for expressions in lists],
             "members": self.members,
             "soft": self.soft,
+            **{name: graph.dump(roots) for name, roots in named.items() if roots},
         }
 
     @classmethod
     def restore(cls, stored: Mapping[str, Any]) -> "Ansatz":
         flat = iter(graph.restore(stored["graph"]))
         b, d, weights, *inputs = ([next(flat) for _ in range(n)] for n in stored["counts"])
-        return cls(b, d, inputs, stored["members"], weights, stored["soft"])
+        named: dict[str, Any] = {
+            n: graph.restore(stored[n]) for n in _SINCE_FORMAT_3 if n in stored
+        }
+        return cls(b, d, inputs, stored["members"], weights, stored["soft"], **named)

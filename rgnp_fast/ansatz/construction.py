@@ -6,9 +6,10 @@ is met by making N flat on the face, and giving D the logarithmic slope that the
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from ..symbolic.calculus import along
 from ..symbolic.graph import ONE, ZERO, Expr, apply, product, substitute, total
 from ..symbolic.variables import coordinate
 from .corners import TINY, Corner, Spread, corner_between
+from .frame import Frame
+from .singular import Lift
 
 _ROUNDING = 1e-14  # of a field's size
 _ROUNDED_CONSTANT = 1e-5  # 3.14159 for pi makes two conditions disagree by this, which is no corner
@@ -37,6 +40,16 @@ class Construction:
     vanishing: dict[Face, int] = field(default_factory=dict)
     corners: list[Corner] = field(default_factory=list)
     contact: Expr = ONE  # vanishes where a cut meets another edge with a value
+
+
+class Setting(NamedTuple):
+    """What every field's construction shares."""
+
+    probe: Probe
+    frame: Frame
+    spread: Spread
+    time: int | None
+    gaps: Mapping[Boundary, Expr]  # from each cut's edge or part of a boundary that has a value
 
 
 def left_side(c: Condition, u: Expr) -> Expr:
@@ -72,9 +85,9 @@ def _select(conditions: Sequence[Condition], probe: Probe) -> Construction:
     return out
 
 
-def _cardinal(conditions: Sequence[Condition], probe: Probe) -> list[Expr]:
+def _cardinal(conditions: Sequence[Condition], probe: Probe, frame: Frame) -> list[Expr]:
     """For each condition on one axis, the polynomial that gives 1 in it and 0 in the others."""
-    s, count = coordinate(conditions[0].axis), len(conditions)
+    s, count = frame.coordinate(conditions[0].axis), len(conditions)
     powers: list[Expr] = []
     columns: list[list[Expr]] = []
     for degree in range(2 * max(c.order for c in conditions) + 2):
@@ -121,8 +134,26 @@ def _periodic_basis(c: Condition) -> list[tuple[Condition, Expr]]:
     return [(c, s - 0.5), (slope, s * (s - 1) / 2)]
 
 
-def _box_values(out: Construction, probe: Probe, spread: Spread, time: int | None) -> None:
+def repeating(expression: Expr, axes: Iterable[int]) -> Expr:
+    """Less the polynomials that keep it, or its slope, from being periodic along these axes."""
+    for axis in axes:
+        faces: list[Boundary] = [Face(axis, 0), Face(axis, 1)]
+        pair = Condition("", "", ZERO, faces, Kind.PERIODIC, coefficients=[ONE])
+        expression -= total(shape * left_side(c, expression) for c, shape in _periodic_basis(pair))
+    return expression
+
+
+def _box_values(out: Construction, setting: Setting, lifts: Sequence[Lift]) -> None:
+    probe, frame, spread, time, _ = setting
     on_faces = [c for c in out.exact if c.kind == Kind.FACE]
+    singular = [repeating(lift.expression, out.periodic) for lift in lifts]
+
+    def target_of(c: Condition) -> Expr:
+        """What the lifts leave of it."""
+        return c.target - total(
+            repeating(lift.traces[c], out.periodic) if c in lift.traces else left_side(c, part)
+            for lift, part in zip(lifts, singular, strict=True)
+        )
 
     def reach(c: Condition) -> int:
         return 1 + max((o.order for o in on_faces if o.places == c.places), default=0)
@@ -136,13 +167,13 @@ def _box_values(out: Construction, probe: Probe, spread: Spread, time: int | Non
     axes = {c.axis for c in on_faces}
     for axis in sorted(axes, key=lambda a: (not any(f.axis == a for f in out.flat), a == time, a)):
         conditions = [c for c in on_faces if c.axis == axis]
-        basis = list(zip(conditions, _cardinal(conditions, probe), strict=True))
+        basis = list(zip(conditions, _cardinal(conditions, probe, frame), strict=True))
         corrections = []
         for c, polynomial in basis:
             present = left_side(c, out.b)
-            defect = c.target - present
+            defect = target_of(c) - present
             # Beside the whole of B so far: on this face, sin(pi) may be all there is of it.
-            rounding = _ROUNDING * probe.size([c.target, present, out.b])
+            rounding = _ROUNDING * probe.size([c.target, present, out.b, *singular])
             if probe.size([defect]) <= rounding:
                 continue
             tolerance = _ROUNDED_CONSTANT * probe.size([defect]) + 10 * rounding
@@ -157,18 +188,21 @@ def _box_values(out: Construction, probe: Probe, spread: Spread, time: int | Non
             corrections.append(polynomial * defect)
         out.b = out.b + total(corrections)
         earlier += basis
+    out.b = out.b + total(singular)
 
 
-def _box_factor(out: Construction) -> None:
+def _box_factor(out: Construction, frame: Frame) -> None:
     for face, count in out.vanishing.items():
         opposite = out.vanishing.get(face.opposite, 0)
-        d = face.distance
+        d = frame.distance(face)
         out.d = out.d * ((2 if opposite else 1) * d) ** count
         if face in out.flat:
             c = next(
                 c for c in out.exact if c.kind == Kind.FACE and c.face == face and c.order > count
             )
-            slope = (1 if face.side else -1) * c.coefficients[count] / (count + 1) + opposite
+            slope = (1 if face.side else -1) * c.coefficients[count] / (
+                (count + 1) * frame.slope_at(face)
+            ) + opposite
             # Positive, flat on the opposite face, with that logarithmic slope on this one.
             size, w = apply("abs", slope), d - d * d / 2
             out.d = out.d * (1 + (size + slope) / 2 * w) / (1 + (size - slope) / 2 * w)
@@ -190,7 +224,9 @@ def _blend_cuts(out: Construction, probe: Probe, gaps: Mapping[Boundary, Expr]) 
         out.contact = whole / probe.size([whole])
 
 
-def _holds(c: Condition, out: Construction, trial: Expr, probe: Probe) -> bool:
+def holds(c: Condition, out: Construction, features: Sequence[Expr], probe: Probe) -> bool:
+    """On a trial function of the features."""
+    trial = 2 + apply("sin", total(math.cos(i) * f for i, f in enumerate(features)))
     if c.kind == Kind.GAUGE:
         return True
     for u, target in ((out.b, c.target), (out.d * trial, ZERO)):
@@ -208,21 +244,20 @@ def _holds(c: Condition, out: Construction, trial: Expr, probe: Probe) -> bool:
 
 def construct(
     conditions: Sequence[Condition],
-    probe: Probe,
-    spread: Spread,
-    time: int | None,
-    gaps: Mapping[Boundary, Expr],
+    setting: Setting,
+    lifts: Sequence[Lift],
     features: Callable[[Construction], list[Expr]],
 ) -> Construction:
     """Meets as many of one field's conditions as it can, and checks each on a trial function."""
-    candidates = list(conditions)
+    probe = setting.probe
+    candidates = [c for c in conditions if c.kind != Kind.CUT or c.place in setting.gaps]
     while True:
         out = _select(candidates, probe)
-        _box_values(out, probe, spread, time)
-        _box_factor(out)
-        _blend_cuts(out, probe, gaps)
-        trial = 2 + apply("sin", total(math.cos(i) * f for i, f in enumerate(features(out))))
-        failed = [c for c in out.exact if not _holds(c, out, trial, probe)]
+        _box_values(out, setting, lifts)
+        _box_factor(out, setting.frame)
+        _blend_cuts(out, probe, setting.gaps)
+        inputs = features(out)
+        failed = [c for c in out.exact if not holds(c, out, inputs, probe)]
         if not failed:
             return out
         candidates.remove(max(failed, key=lambda c: (c.kind == Kind.PERIODIC, c.order)))

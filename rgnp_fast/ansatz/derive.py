@@ -1,187 +1,261 @@
 """From a problem to its ansatz: B and D, then the scales, then the networks' features."""
 
-import functools
 import itertools
-from collections.abc import Mapping, Sequence
-
-import numpy as np
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 from ..errors import ProblemError
-from ..geometry.boundary import Boundary, Edge
 from ..problem.advice import advice
 from ..problem.conditions import Condition, Kind
-from ..problem.parser import point_at
 from ..problem.pde import PDE
 from ..problem.probe import Probe
-from ..problem.terms import field_terms
+from ..problem.terms import field_terms, integral_terms, placed
 from ..symbolic import graph
-from ..symbolic.calculus import gradient
-from ..symbolic.graph import Expr, apply, product, total
-from . import features
+from ..symbolic.graph import Expr, apply, product, substitute, total
+from ..symbolic.variables import coordinate
+from . import features, placement
 from .ansatz import Ansatz
-from .construction import Construction, construct
-from .corners import Corner, Spread, spread_of, weak_corners
+from .construction import Construction, construct, holds
+from .corners import Corner, weak_corners
 from .scales import Residual, find_level, find_scales, pilot_growth
+from .singular import CORE, REACH, taper
+from .stretching import operator_size
+from .survey import Survey, survey
 
 _CONSTRAINT_WEIGHT = 2.5  # an equation of lower order, such as continuity, damps its errors less
 _SOFT_WEIGHT = 0.35  # much more makes training stiff, and much less lets the condition slip
-# Distances in unit coordinates:
-_CUT_REACH = 0.25  # over which D rises from a cut's edge
-_CORNER_REACH = 0.1  # over which the residual is tapered where conditions disagree
-_WEAK_CORNER_REACH = 0.3  # the same where they disagree only with the equations
-_CONTACT_REACH = 0.05  # the same where a cut touches a face
-_CORNER_CORE = 0.02  # within which D is no longer steepened
-
-
-def _gaps(pde: PDE, probe: Probe) -> dict[Boundary, Expr]:
-    """For each cut, a distance from its edge that levels off at 1."""
-    gaps: dict[Boundary, Expr] = {}
-    for name, level in pde.domain.cuts.items():
-        edge = Edge(name, level)
-        if not probe.points(edge).inside.any():
-            text = pde.keys["cut"][name]
-            raise point_at(f"{pde.name}, cut {name}", text, "its edge never enters the domain")
-        slope = apply("sqrt", total(s * s for s in gradient(level, pde.domain.dims)))
-        reach = _CUT_REACH * float(np.nanmedian(probe([slope], edge)))
-        gaps[edge] = level / apply("sqrt", level * level + reach**2)
-    return gaps
-
-
-def _check_targets(pde: PDE, probe: Probe) -> None:
-    for c in pde.conditions:
-        inside = probe.points(c.place).inside.numpy()
-        if c.kind != Kind.GENERAL and not np.isfinite(probe([c.target], c.place)[0][inside]).all():
-            raise point_at(c.where, c.text, "this is not finite everywhere on its boundary")
-
-
-def _corner_warning(pde: PDE, corner: Corner) -> str:
-    pair, axes = (corner.first, corner.second), list(pde.domain.bounds.items())
-    place = ", ".join(f"{axes[c.axis][0]}={axes[c.axis][1][c.face.side]:g}" for c in pair)
-    return (
-        f"'{pair[0].text}' and '{pair[1].text}' disagree{' in slope' * bool(pair[0].order)} at the "
-        f"corner ({place}). Both hold away from it; the solution is less accurate close to it"
-    )
-
-
-def _weak(
-    pde: PDE, built: Sequence[Construction], strong: Sequence[Corner], spread: Spread
-) -> list[Corner]:
-    probe = Probe(pde, 128 if pde.domain.cuts else 8)
-    exact = [c for one in built for c in one.exact]
-    b, d = [one.b for one in built], [one.d for one in built]
-    found = weak_corners(pde.equations, exact, b, d, probe, spread)
-    return [corner for corner in found if all(corner.faces != c.faces for c in strong)]
-
-
-def _steepen(built: Sequence[Construction], corners: Sequence[Corner]) -> None:
-    """At a singular corner between two values, the field parts from B faster than D does."""
-    for one, corner in itertools.product(built, corners):
-        if not one.flat and all(one.vanishing.get(c.face) for c in (corner.first, corner.second)):
-            one.d = one.d / (corner.distance + _CORNER_CORE)
-
-
-def _taper(
-    built: Sequence[Construction], corners: Sequence[Corner], weak: Sequence[Corner], order: int
-) -> Expr:
-    """Derivatives are unbounded at these corners, and would swamp every other point."""
-    tapers = [
-        (c.distance, _CORNER_REACH, max(0, order - c.first.order - c.second.order)) for c in corners
-    ]
-    tapers += [(c.distance, _WEAK_CORNER_REACH, 1) for c in weak]
-    tapers += [(one.contact, _CONTACT_REACH, order) for one in built if one.contact.args]
-    return product((gap / (gap + reach)) ** power for gap, reach, power in tapers)
+# Distances in unit coordinates, over which the residual is tapered:
+_WEAK_CORNER_REACH = 0.3  # where conditions disagree only with the equations
+_CONTACT_REACH = 0.05  # where a cut touches a face
 
 
 def _fixes_a_value(c: Condition) -> bool:
     return c.kind != Kind.PERIODIC and c.coefficients[0] is not graph.ZERO
 
 
-def _scale(
-    pde: PDE, probe: Probe, built: Sequence[Construction], soft: Sequence[Condition], taper: Expr
-) -> list[Expr]:
-    """Scales each field's D in place, and returns the weight of each equation and soft condition."""
-    edges = [Residual(c.residual, c.place) for c in soft]
-    for f, one in enumerate(built):
-        if edges and not any(map(_fixes_a_value, one.exact)):
-            one.b = one.b + find_level(f, edges, [other.b for other in built], probe)
-    b, d = [one.b for one in built], [one.d for one in built]
-    tapered = [Residual(taper * equation) for equation in pde.equations]
-    sizes, divisors = find_scales(tapered + edges, b, d, probe, pde.priors)
-    d = [size * factor for size, factor in zip(sizes, d, strict=True)]
-
-    orders = [max(len(term.axes) for term in field_terms(e)) for e in pde.equations]
-    factors = [taper * (_CONSTRAINT_WEIGHT if 0 < order < max(orders) else 1) for order in orders]
-    factors += [graph.number(_SOFT_WEIGHT)] * len(soft)
-    weights = [factor / divisor for factor, divisor in zip(factors, divisors, strict=True)]
-
-    # Balancing terms is known to mislead in these cases.
-    if pde.domain.dims == 1 or soft or max(orders) > 2 or any(one.flat for one in built):
-        residuals = [*map(Residual, pde.equations), *edges]
-        scaled = [Residual(w * r, place) for w, (r, place) in zip(weights, residuals, strict=True)]
-        inputs = [features.of_coordinates(one, pde.domain.dims) for one in built]
-        growth = pilot_growth(scaled, b, d, inputs, probe, pde.priors)
-        d = [size * factor for size, factor in zip(growth, d, strict=True)]
-    for one, factor in zip(built, d, strict=True):
-        one.d = factor
-    return weights
+def _pointwise(residual: Expr, lengths: Sequence[float]) -> Expr:
+    """With each integral as its integrand times the box's measure. That is enough to scale it by."""
+    values: dict[Expr, Expr | float] = {}
+    for term in integral_terms(residual):
+        integral, inner = term.integral, _pointwise(term.integral.integrand, lengths)
+        sides = [lengths[axis] for axis in integral.axes]
+        measure = math.prod(sides) / (max(sides) if integral.edge else 1)
+        values[term.symbol] = measure * (placed(inner, term.place) if term.place else inner)
+    return substitute([residual], values)[0]
 
 
-def _networks(
-    pde: PDE,
-    probe: Probe,
-    built: Sequence[Construction],
-    corners: Sequence[Corner],
-    gaps: Mapping[Boundary, Expr],
-    fourier: int,
-) -> dict[tuple[Expr, ...], list[int]]:
-    """Each network's features, and the fields that share them."""
-    lifts = features.of_lifts([one.b for one in built], probe)
-    networks: dict[tuple[Expr, ...], list[int]] = {}
-    for f, one in enumerate(built):
-        inputs = features.of_coordinates(one, pde.domain.dims, fourier)
-        inputs += features.of_corners(one, corners) + features.of_parameters(pde.priors)
-        if not one.flat and not one.periodic:
-            inputs += [2 * gap - 1 for gap in gaps.values()] + lifts
-        elif not one.flat and len(built) == 1 and not gaps:
-            inputs += lifts
-        networks.setdefault(tuple(inputs), []).append(f)
-    return networks
-
-
-def _derive(pde: PDE, fourier: int) -> Ansatz:
-    probe = Probe(pde)
-    gaps, spread = _gaps(pde, probe), spread_of(pde.equations, probe)
-    _check_targets(pde, probe)
-    spatial = functools.partial(features.of_coordinates, dims=pde.domain.dims, fourier=fourier)
-    built = [
-        construct(
-            [c for c in pde.conditions if c.field == f], probe, spread, pde.time, gaps, spatial
+class _Derivation:
+    def __init__(self, pde: PDE, fourier: int) -> None:
+        self.pde, self.fourier = pde, fourier
+        self.survey: Survey = survey(pde)
+        self.frame, self.singularities = self.survey.setting.frame, self.survey.singularities
+        self.placement = placement.placement(
+            self.frame, [s.focus for s in self.singularities if s.focus]
         )
-        for f in range(len(pde.fields))
-    ]
-    disagreeing = [c for one in built for c in one.corners if c.is_in_domain(probe)]
-    corners = list({c.angle: c for c in disagreeing}.values())
-    weak = _weak(pde, built, corners, spread)
-    _steepen(built, corners + weak)
+        self.probe = self.survey.setting.probe
+        if self.placement:  # scales are to hold where training looks
+            place = placement.Placement(pde.domain, self.placement)
+            self.probe = Probe(pde.name, pde.domain, pde.priors, 256, place)
+        self.built = [self._construct(f) for f in range(len(pde.fields))]
+        self.disagreeing = [
+            c for one in self.built for c in one.corners if c.is_in_domain(self.probe)
+        ]
+        self.corners = list({c.angle: c for c in self.disagreeing}.values())
+        self.weak = self._weak_corners()
+        exact = {o for one in self.built for c in one.exact for o in self.survey.candidates[c]}
+        self.soft = {i: c for i, c in enumerate(pde.conditions) if c not in exact}
 
-    exact = {c for one in built for c in one.exact}
-    soft = {i: c for i, c in enumerate(pde.conditions) if c not in exact}
-    taper = _taper(built, corners, weak, max(spread.orders))
-    weights = _scale(pde, probe, built, list(soft.values()), taper)
-    networks = _networks(pde, probe, built, corners + weak, gaps, fourier)
-    return Ansatz(
-        [one.b for one in built],
-        [one.d for one in built],
-        [list(inputs) for inputs in networks],
-        list(networks.values()),
-        weights,
-        list(soft),
-        advice(pde) + list(dict.fromkeys(_corner_warning(pde, c) for c in disagreeing)),
-    )
+    def _kinks(self, field: int, built: Construction) -> list[Expr]:
+        probe = self.survey.setting.probe
+        return [
+            f for i in self.pde.interfaces for f in features.of_interface(field, i, built, probe)
+        ]
+
+    def _spatial(self, field: int, built: Construction) -> list[Expr]:
+        """The features whose shape decides which conditions can be exact."""
+        probe = self.survey.setting.probe
+        return [
+            *features.of_coordinates(built, self.frame, self.fourier),
+            *self._kinks(field, built),
+            *features.of_singularities(field, self.singularities, built, probe),
+        ]
+
+    def _construct(self, field: int) -> Construction:
+        conditions = [c for c in self.survey.candidates if c.field == field]
+        lifts, inputs = self.survey.lifts[field], partial(self._spatial, field)
+        return construct(conditions, self.survey.setting, lifts, inputs)
+
+    def _weak_corners(self) -> list[Corner]:
+        pde, built = self.pde, self.built
+        probe = pde.probe(128 if pde.domain.cuts else 8)
+        exact = [c for one in built for c in one.exact]
+        b, d = [one.b for one in built], [one.d for one in built]
+        found = weak_corners(pde.equations, exact, b, d, probe, self.survey.setting.spread)
+        taken = [c.faces for c in self.corners] + [
+            {a.face, b.face} for a, b in self.survey.switched
+        ]
+        return [corner for corner in found if corner.faces not in taken]
+
+    def _steepen(self) -> None:
+        """At a singular point on faces with values, the field parts from B faster than D does."""
+        for one, corner in itertools.product(self.built, self.corners + self.weak):
+            if not one.flat and all(
+                one.vanishing.get(c.face) for c in (corner.first, corner.second)
+            ):
+                one.d = one.d / (corner.distance + CORE)
+        probe = self.survey.setting.probe
+        for f, one in enumerate(self.built):
+            steep = [s for s in self.singularities if s.steepens and f in (s.fields or ())]
+            logs = [
+                features.conforming([-apply("log", s.distance + CORE)], s.distance, one, probe)[0]
+                for s in steep
+            ]
+            if logs:
+                trial = replace(one, d=one.d * total(apply("exp", log) for log in logs))
+                if all(holds(c, trial, self._spatial(f, one), probe) for c in one.exact):
+                    one.d = trial.d
+
+    def _taper(self) -> Expr:
+        order = max(self.survey.setting.spread.orders)
+        strong = (max(0, order - c.first.order - c.second.order) for c in self.corners)
+        return product(
+            [
+                *(
+                    taper(c.distance, power, REACH)
+                    for c, power in zip(self.corners, strong, strict=True)
+                ),
+                *(taper(c.distance, 1, _WEAK_CORNER_REACH) for c in self.weak),
+                *(
+                    taper(one.contact, order, _CONTACT_REACH)
+                    for one in self.built
+                    if one.contact.args
+                ),
+                *(s.taper for s in self.singularities),
+            ]
+        )
+
+    def _trial(self, field: int) -> Expr:
+        """A typical N: positive, with a slope along every axis, and with every kink that it may have."""
+        dims, frame = self.frame.dims, self.frame
+        wave = (
+            1 + total(apply("cos", 2.5 * frame.coordinate(a) + 0.3 + a) for a in range(dims)) / dims
+        )
+        kinks = self._kinks(field, self.built[field])
+        return wave + 0.3 * total(kinks) / max(1, len(kinks)) ** 0.5
+
+    def _local_weights(self) -> list[Expr]:
+        """For each equation, what evens out its residual over the domain."""
+        shared, weights = self._taper(), []
+        for equation in self.pde.equations:
+            own = [local for local in self.survey.equations if local.equation is equation]
+            weights.append(shared / operator_size(own[0], self.frame) if own else shared)
+        return weights
+
+    def _scale(self) -> list[Expr]:
+        """Scales each field's D in place, and returns the weight of each equation and soft condition."""
+        pde, probe, built = self.pde, self.probe, self.built
+        # On a boundary, a singular field's slope is unbounded too, but less so.
+        softened = product(apply("sqrt", s.taper) for s in self.singularities)
+        edges = [
+            Residual(_pointwise(c.residual, pde.domain.lengths), c.place)
+            for c in self.soft.values()
+        ]
+        for f, one in enumerate(built):
+            if edges and not any(map(_fixes_a_value, one.exact)):
+                one.b = one.b + find_level(f, edges, [other.b for other in built], probe)
+        b, residuals = [one.b for one in built], [*map(Residual, pde.equations), *edges]
+        local = self._local_weights()
+        local += [graph.ONE if c.kind == Kind.INTEGRAL else softened for c in self.soft.values()]
+        evened = [Residual(w * r, place) for w, (r, place) in zip(local, residuals, strict=True)]
+        trials = [one.d * self._trial(f) for f, one in enumerate(built)]
+        sizes, divisors = find_scales(evened, b, trials, probe)
+        d = [size * one.d for size, one in zip(sizes, built, strict=True)]
+
+        orders = [max(len(term.axes) for term in field_terms(e)) for e in pde.equations]
+        factors = [_CONSTRAINT_WEIGHT if 0 < order < max(orders) else 1 for order in orders]
+        factors += [_SOFT_WEIGHT] * len(edges)
+        weights = [w * f / divisor for w, f, divisor in zip(local, factors, divisors, strict=True)]
+
+        # Balancing terms is known to mislead in these cases.
+        if pde.domain.dims == 1 or edges or max(orders) > 2 or any(one.flat for one in built):
+            scaled = [
+                Residual(w * r, place) for w, (r, place) in zip(weights, residuals, strict=True)
+            ]
+            inputs = [
+                features.of_coordinates(one, self.frame) + self._kinks(f, one)
+                for f, one in enumerate(built)
+            ]
+            growth = pilot_growth(scaled, b, d, inputs, probe)
+            d = [size * factor for size, factor in zip(growth, d, strict=True)]
+        for one, factor in zip(built, d, strict=True):
+            one.d = factor
+        return weights
+
+    def _networks(self) -> dict[tuple[Expr, ...], list[int]]:
+        """Each network's features, and the fields that share them."""
+        pde, probe, cuts = self.pde, self.probe, self.survey.cut_distances
+        # With an unbounded B as a feature, the network could change a point source's strength.
+        bounded = not any(lift.is_unbounded for lifts in self.survey.lifts for lift in lifts)
+        lifts = features.of_lifts([one.b for one in self.built], probe) if bounded else []
+        gaps = list(dict.fromkeys([*cuts, *self.survey.setting.gaps.values()]))
+        networks: dict[tuple[Expr, ...], list[int]] = {}
+        for f, one in enumerate(self.built):
+            inputs = self._spatial(f, one) + features.of_corners(one, self.corners + self.weak)
+            inputs += features.of_parameters(pde.priors) + features.of_tables(pde, probe)
+            if not one.flat and not one.periodic:
+                inputs += [2 * gap - 1 for gap in gaps] + lifts
+            elif not one.flat and len(self.built) == 1 and not gaps:
+                inputs += lifts
+            networks.setdefault(tuple(inputs), []).append(f)
+        return networks
+
+    def _warnings(self) -> list[str]:
+        axes = list(self.pde.domain.bounds.items())
+        messages = []
+        for pair in [(c.first, c.second) for c in self.disagreeing] + self.survey.switched:
+            place = ", ".join(f"{axes[c.axis][0]}={axes[c.axis][1][c.face.side]:g}" for c in pair)
+            messages.append(
+                f"'{pair[0].text}' and '{pair[1].text}' disagree{' in slope' * bool(pair[0].order)} at "
+                f"the corner ({place}). Both hold away from it; the solution is less accurate close to it"
+            )
+        return advice(self.pde) + list(dict.fromkeys(messages))
+
+    def _notes(self) -> list[str]:
+        domain, notes = self.pde.domain, []
+        for face, layer in self.frame.layers.items():
+            name = domain.names[face.axis]
+            notes.append(
+                f"{name} is stretched: logarithmic from {name} = {domain.bounds[name][face.side]:g}, down "
+                f"to a distance of {layer.thickness * domain.lengths[face.axis]:.2g} ({layer.reason})"
+            )
+        return notes + [f"singular: {s.title}" for s in self.singularities]
+
+    def ansatz(self) -> Ansatz:
+        self._steepen()
+        weights, networks = self._scale(), self._networks()
+        stretched = range(self.frame.dims if self.frame.stretched else 0)
+        return Ansatz(
+            [one.b for one in self.built],
+            [one.d for one in self.built],
+            [list(inputs) for inputs in networks],
+            list(networks.values()),
+            weights,
+            list(self.soft),
+            self.placement,
+            [self.frame.coordinate(axis) for axis in stretched],
+            [self.frame.inverse(axis, coordinate(axis)) for axis in stretched],
+            [c.distance for c in self.corners + self.weak]
+            + [s.distance for s in self.singularities],
+            self._warnings(),
+            self._notes(),
+            bool(self.placement or self.singularities or self.pde.interfaces or self.pde.tables),
+        )
 
 
 def derive(pde: PDE, fourier: int = 0) -> Ansatz:
     try:
-        return _derive(pde, fourier)
+        return _Derivation(pde, fourier).ansatz()
     except graph.TooLarge as error:
         raise ProblemError(f"{pde.name}: with its conditions built in, {error}") from None

@@ -1,8 +1,12 @@
 """What `rgnp check` prints: the problem as it was understood."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
+from ..geometry.boundary import Part
 from ..problem.conditions import Kind
+from ..problem.interfaces import Interface
 from ..problem.pde import PDE
 from ..problem.probe import Probe
 from ..problem.terms import FieldTerm, field_terms
@@ -37,6 +41,11 @@ def formula(root: Expr, pde: PDE) -> str:
                 + "".join(axes[a] for a in term.axes),
                 4,
             )
+        elif node.op == "lookup":
+            table = next(
+                n for n, c in pde.tables.items() if c.y.tobytes() == node.value.y.tobytes()
+            )
+            text, binds = table + "'" * node.value.order + f"({shown[node.args[0]][0]})", 4
         elif node.op == "symbol":
             text, binds = (axes if node.value[0] == "x" else params)[node.value[1]], 4
         elif node.op in _INFIX:
@@ -49,7 +58,7 @@ def formula(root: Expr, pde: PDE) -> str:
             if node.op == "mul" and a is b:
                 text, binds = operand(a, 4) + "^2", 3
         else:
-            text, binds = f"{node.op}({shown[node.args[0]][0]})", 4
+            text, binds = f"{node.op}({', '.join(shown[arg][0] for arg in node.args)})", 4
         if len(text) > _LONGEST:
             used = ", ".join(formula(s, pde) for s in symbols([root]))
             return f"({len(ordered([root]))} operations on {used}; too long to print)"
@@ -62,43 +71,73 @@ def _span(sizes: np.ndarray) -> str:
     return f"{high:.3g}" if high < 1.1 * low else f"{low:.3g} to {high:.3g}"
 
 
-def describe(pde: PDE, ansatz: Ansatz) -> str:
-    probe = Probe(pde)
-    lines = [pde.name, "", "Domain"]
+def _domain(pde: PDE) -> Iterator[str]:
     for (name, (low, high)), unit in zip(pde.domain.bounds.items(), _unit_names(pde), strict=True):
-        lines.append(
-            f"  {name} from {low:.12g} to {high:.12g}"
-            + f"; below, {unit} runs from 0 to 1 across it" * (unit != name)
-        )
-    lines += [f"  without {name}: {text}" for name, text in pde.keys["cut"].items()]
-    for title, priors in (("Unknown", pde.unknown), ("Known", pde.known)):
-        lines += [title] * bool(priors) + [f"  {name} ~ {prior}" for name, prior in priors.items()]
-    lines.append("Equations")
+        scaled = f"; below, {unit} runs from 0 to 1 across it" * (unit != name)
+        yield f"{name} from {low:.12g} to {high:.12g}{scaled}"
+    yield from (f"without {name}: {text}" for name, text in pde.keys["cut"].items())
+
+
+def _equations(pde: PDE, ansatz: Ansatz, probe: Probe) -> Iterator[str]:
     for text, equation, weight in zip(
         pde.keys["equations"], pde.equations, ansatz.weights, strict=False
     ):
         order = max(len(term.axes) for term in field_terms(equation))
-        scale = _span(1 / np.nanmax(probe([weight])[0], -1))
-        lines += [
-            f"  {text}",
-            f"    0 = {formula(equation, pde)}",
-            f"    order {order}, scale {scale}",
-        ]
-    lines.append("Conditions")
+        yield text
+        yield f"  0 = {formula(equation, pde)}"
+        yield f"  order {order}, scale {_span(1 / np.nanmax(probe([weight])[0], -1))}"
+
+
+def _conditions(pde: PDE, ansatz: Ansatz) -> Iterator[str]:
     for i, c in enumerate(pde.conditions):
-        kind = (
-            c.kind
-            if c.kind != Kind.FACE
-            else ("value", "slope", "higher derivative")[min(c.order, 2)]
-        )
+        kind: str = c.kind
+        if isinstance(c.place, Part):
+            kind = "part"
+        elif c.kind == Kind.FACE:
+            kind = ("value", "slope", "higher derivative")[min(c.order, 2)]
         status = "not exact: an extra residual" if i in ansatz.soft else f"exact ({kind})"
-        lines.append(f"  {c.text:<44}  {status}")
-    lines.append("Fields, each B + D * network")
+        yield f"{c.text:<44}  {status}"
+
+
+def _interface(interface: Interface, pde: PDE) -> str:
+    words = ("may jump", "may have a kink", "may jump in its curvature")
+    parts = [
+        f"{name} {words[order] if order < len(words) else f'may jump in derivative {order}'}"
+        for name, order in zip(pde.fields, interface.jumps_at, strict=True)
+    ]
+    return f"where {formula(interface.level, pde)} = 0: {', '.join(parts)}"
+
+
+def _tables(pde: PDE) -> Iterator[str]:
+    for name, curve in pde.tables.items():
+        kind = "smooth" if curve.smooth else "linear"
+        yield f"{name}: {len(curve.x):,} rows from {curve.x[0]:g} to {curve.x[-1]:g}, {kind}"
+
+
+def _fields(pde: PDE, ansatz: Ansatz, probe: Probe) -> Iterator[str]:
     for name, b, d in zip(pde.fields, ansatz.b, ansatz.d, strict=True):
-        lines += [
-            f"  {name}: B = {formula(b, pde)}",
-            f"    D = {formula(d, pde)}",
-            f"    scale {_span(rms(probe([d])[0]))}",
-        ]
-    lines += ["Warnings"] * bool(ansatz.warnings) + [f"  {message}" for message in ansatz.warnings]
+        yield f"{name}: B = {formula(b, pde)}"
+        yield f"  D = {formula(d, pde)}"
+        yield f"  scale {_span(rms(probe([d])[0]))}"
+
+
+def describe(pde: PDE, ansatz: Ansatz) -> str:
+    probe = pde.probe()
+    sections: dict[str, Iterable[str]] = {
+        "Domain": _domain(pde),
+        "Unknown": (f"{name} ~ {prior}" for name, prior in pde.unknown.items()),
+        "Known": (f"{name} ~ {prior}" for name, prior in pde.known.items()),
+        "Tables": _tables(pde),
+        "Equations": _equations(pde, ansatz, probe),
+        "Interfaces": (_interface(interface, pde) for interface in pde.interfaces),
+        "Conditions": _conditions(pde, ansatz),
+        "Outputs": (f"{name} = {text}" for name, text in pde.keys["outputs"].items()),
+        "Layers and singular points": ansatz.notes,
+        "Fields, each B + D * network": _fields(pde, ansatz, probe),
+        "Warnings": ansatz.warnings,
+    }
+    lines = [pde.name, ""]
+    for title, section in sections.items():
+        if body := [f"  {line}" for line in section]:
+            lines += [title, *body]
     return "\n".join(lines)

@@ -5,37 +5,107 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..geometry.boundary import Face
+from ..geometry.boundary import BESIDE, Face, Side
+from ..problem.interfaces import Interface
+from ..problem.pde import PDE
 from ..problem.priors import Prior
 from ..problem.probe import Probe
-from ..symbolic.graph import Expr, apply
-from ..symbolic.variables import coordinate, parameter
-from .construction import Construction
+from ..symbolic.calculus import along, gradient, length
+from ..symbolic.graph import Expr, apply, substitute
+from ..symbolic.switches import visible
+from ..symbolic.variables import FIELD, axes_of, coordinate, depends_on, parameter
+from .construction import Construction, repeating
 from .corners import Corner
+from .frame import Frame
+from .singular import Singularity, log_distance
+
+_CLEAR = 0.03  # a face that stays this far from a singularity or an interface is clear of it
+_KINK_REACH = 0.5  # over which the distance from an interface levels off, unless it is enclosed
 
 
-def of_coordinates(built: Construction, dims: int, fourier: int = 0) -> list[Expr]:
+def _of_axis(s: Expr, flat: Sequence[int], fourier: int) -> list[Expr]:
+    """For a coordinate s from 0 to 1, with no slope at the ends in `flat`."""
+    if len(flat) == 2:
+        bump = 16 * (s * (1 - s)) ** 2
+        features = [s * s * (6 - 4 * s) - 1, 2 * bump - 1, 3 * bump * (2 * s - 1)]
+    elif flat:
+        d = 1 - s if flat[0] else s
+        features = [2 * d * d - 1, 13 * d * d * (1 - d) - 1]
+    else:
+        features = [2 * s - 1]
+    waves = ["cos"] if flat else ["cos", "sin"]
+    return features + [
+        apply(f, math.pi * k * s) / k**0.5 for k in range(1, 1 + fourier) for f in waves
+    ]
+
+
+def of_coordinates(built: Construction, frame: Frame, fourier: int = 0) -> list[Expr]:
     """Features that repeat along a periodic axis, and have no slope on a flat face."""
     features = []
-    for axis in range(dims):
-        s = coordinate(axis)
-        flat = [side for side in (0, 1) if Face(axis, side) in built.flat]
+    for axis in range(frame.dims):
+        x, flat = coordinate(axis), [side for side in (0, 1) if Face(axis, side) in built.flat]
         if axis in built.periodic:
             for k in range(1, 2 + fourier):
-                features += [apply(f, 2 * math.pi * k * s) / k**0.5 for f in ("cos", "sin")]
+                features += [apply(f, 2 * math.pi * k * x) / k**0.5 for f in ("cos", "sin")]
             continue
-        if len(flat) == 2:
-            bump = 16 * (s * (1 - s)) ** 2
-            features += [s * s * (6 - 4 * s) - 1, 2 * bump - 1, 3 * bump * (2 * s - 1)]
-        elif flat:
-            d = Face(axis, flat[0]).distance
-            features += [2 * d * d - 1, 13 * d * d * (1 - d) - 1]
-        else:
-            features.append(2 * s - 1)
-        for k in range(1, 1 + fourier):
-            waves = ["cos"] if flat else ["cos", "sin"]
-            features += [apply(f, math.pi * k * s) / k**0.5 for f in waves]
+        features += _of_axis(frame.coordinate(axis), flat, fourier)
+        if axis in frame.stretched:  # far from a layer, the solution varies on the box's own scale
+            features += _of_axis(x, flat, 0)[:1]
     return features
+
+
+def conforming(
+    features: Sequence[Expr], distance: Expr, built: Construction, probe: Probe
+) -> list[Expr]:
+    """Made flat and periodic as the field needs, on the faces where `distance` stays above zero.
+
+    On any other face that would spread the singularity along a whole line, so it is not done.
+    """
+
+    def is_clear(face: Face) -> bool:
+        values = probe([distance], face)[0]
+        low, high = np.where(np.isnan(values), np.inf, values), np.nan_to_num(values, nan=-np.inf)
+        return bool(((low.min(1) > _CLEAR) | (high.max(1) < -_CLEAR)).all())
+
+    for face in sorted(filter(is_clear, built.flat), key=lambda face: face.pins):
+        x, d = coordinate(face.axis), face.distance
+        slopes = substitute(along(features, face.axis), {x: face.side})
+        ramp = (1 - 2 * face.side) * d * (1 - d) ** 2
+        features = [f - slope * ramp for f, slope in zip(features, slopes, strict=True)]
+    axes = [a for a in sorted(built.periodic) if is_clear(Face(a, 0)) and is_clear(Face(a, 1))]
+    return [repeating(feature, axes) for feature in features]
+
+
+def of_singularities(
+    field: int, singularities: Sequence[Singularity], built: Construction, probe: Probe
+) -> list[Expr]:
+    own = [s for s in singularities if s.features and (s.fields is None or field in s.fields)]
+    return [f for s in own for f in conforming(s.features, s.distance, built, probe)]
+
+
+def of_interface(field: int, interface: Interface, built: Construction, probe: Probe) -> list[Expr]:
+    """The distance from it, with just as much of a kink as the field may have."""
+    level, order = interface.level, interface.jumps_at[field]
+    slope = probe([length(gradient(level, probe.domain.dims))], Side(level, BESIDE))
+    distance = level / float(np.nanmedian(slope))
+    values = probe([distance])
+    depth = min(np.nanmax(values), -np.nanmin(values))  # of the smaller side
+    reach = (
+        _KINK_REACH if len(axes_of(level)) == 1 else float(np.clip(2 * depth, 0.02, _KINK_REACH))
+    )
+    signed = distance / apply("sqrt", distance * distance + reach**2)
+    kink = apply("abs", signed) * signed ** max(order - 1, 0)
+    features = [2.5 * kink - order % 2] + [apply("sign", distance)] * (order == 0)
+    return conforming(features + [1.5 * signed] * (len(axes_of(level)) > 1), distance, built, probe)
+
+
+def of_tables(pde: PDE, probe: Probe) -> list[Expr]:
+    """What a table of time drives the problem with. The fields follow its kinks and turns."""
+    nodes = visible([*pde.equations, *(c.residual for c in pde.conditions)])
+    driving = [
+        n for n in nodes if n.op == "lookup" and not n.value.order and not depends_on(FIELD, n)
+    ]
+    return of_lifts([node for node in driving if axes_of(node) == [pde.time]], probe)
 
 
 def of_corners(built: Construction, corners: Sequence[Corner]) -> list[Expr]:
@@ -43,7 +113,7 @@ def of_corners(built: Construction, corners: Sequence[Corner]) -> list[Expr]:
     features = []
     for corner in corners:
         faces = [c.face for c in (corner.first, corner.second)]
-        radial = [1 + apply("log", corner.distance + 0.02) / 2]
+        radial = [log_distance(corner.distance)]
         if not any(face in built.flat or face.axis in built.periodic for face in faces):
             features += [2 * corner.angle - 1, *radial]
         elif (

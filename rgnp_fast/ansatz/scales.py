@@ -14,12 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.boundary import Boundary
-from ..problem.priors import Prior
 from ..problem.probe import Probe
 from ..problem.terms import field_terms
 from ..symbolic.calculus import along, partial
 from ..symbolic.graph import ONE, Expr, apply, product, total
-from ..symbolic.variables import coordinate, parameter
+from ..symbolic.variables import parameter
 
 _AMPLITUDES = 10.0 ** np.arange(-40, 40.1, 1.0)  # tried for each field's correction
 _LEAST_SLOPE = 0.25  # a scale whose logarithm varies less over a prior is taken as constant
@@ -77,7 +76,8 @@ def _balance(
     return size
 
 
-def _fit(sizes: np.ndarray, probe: Probe, priors: Sequence[Prior]) -> Expr:
+def fit_over_prior(sizes: np.ndarray, probe: Probe) -> Expr:
+    """A log-linear fit to a positive number for each of the probe's cases."""
     standard = probe.priors.standard(probe.params).numpy()
     good = np.isfinite(sizes) & (sizes > 1e-200)
     if good.sum() < len(sizes) / 2:
@@ -86,7 +86,7 @@ def _fit(sizes: np.ndarray, probe: Probe, priors: Sequence[Prior]) -> Expr:
     weights = np.linalg.lstsq(design, np.log(sizes[good]))[0]
     slopes = [
         w * p.standard(parameter(i))
-        for i, (w, p) in enumerate(zip(weights[1:], priors, strict=True))
+        for i, (w, p) in enumerate(zip(weights[1:], probe.priors.each, strict=True))
         if abs(w) > _LEAST_SLOPE
     ]
     return math.exp(weights[0]) * apply("exp", total(slopes))
@@ -112,18 +112,14 @@ def find_level(field: int, edges: Sequence[Residual], b: Sequence[Expr], probe: 
 def find_scales(
     residuals: Sequence[Residual],
     b: Sequence[Expr],
-    d: Sequence[Expr],
+    trials: Sequence[Expr],
     probe: Probe,
-    priors: Sequence[Prior],
 ) -> tuple[list[Expr], list[Expr]]:
-    """A factor for each field's D, and a divisor for each residual."""
-    dims = probe.domain.dims
-    # Smooth, positive, and with a slope along every axis.
-    wave = 1 + total(apply("cos", 2.5 * coordinate(a) + 0.3 + a) for a in range(dims)) / dims
-    norms = [np.maximum(rms(probe([factor * wave])[0]), 1e-300)[:, None] for factor in d]
+    """A factor for each field's D, and a divisor for each residual. `trials` are D times a typical N."""
+    norms = [np.maximum(rms(probe([trial])[0]), 1e-300)[:, None] for trial in trials]
     base, change, owner = {}, {}, {}
     for term in field_terms(*(residual for residual, _ in residuals)):
-        pair = probe(along([b[term.field], d[term.field] * wave], *term.axes), term.place)
+        pair = probe(along([b[term.field], trials[term.field]], *term.axes), term.place)
         base[term.symbol], change[term.symbol] = pair[0], pair[1] / norms[term.field]
         owner[term.symbol] = term.field
 
@@ -160,8 +156,11 @@ def find_scales(
         ]
     )
     return (
-        [_fit(size / norm[:, 0], probe, priors) for size, norm in zip(sizes.T, norms, strict=True)],
-        [_fit(size, probe, priors) for size in np.linalg.norm(responses, axis=1).T],
+        [
+            fit_over_prior(size / norm[:, 0], probe)
+            for size, norm in zip(sizes.T, norms, strict=True)
+        ],
+        [fit_over_prior(size, probe) for size in np.linalg.norm(responses, axis=1).T],
     )
 
 
@@ -171,7 +170,6 @@ def pilot_growth(
     d: Sequence[Expr],
     features: Sequence[Sequence[Expr]],
     probe: Probe,
-    priors: Sequence[Prior],
 ) -> list[Expr]:
     """How much larger each field must be than its D, by one Newton step in a polynomial basis.
 
@@ -201,7 +199,7 @@ def pilot_growth(
             rms(probe([factor])[0]), 1e-300
         )
         growth.append(
-            _fit(ratio.clip(1, _MOST_GROWTH), probe, priors)
+            fit_over_prior(ratio.clip(1, _MOST_GROWTH), probe)
             if np.median(ratio) > _LEAST_GROWTH
             else ONE
         )

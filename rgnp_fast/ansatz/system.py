@@ -11,12 +11,13 @@ from ..geometry.domain import Points
 from ..ops import pointwise
 from ..problem.conditions import Kind
 from ..problem.pde import PDE
-from ..problem.probe import Probe
-from ..problem.terms import FieldTerm, field_terms
+from ..problem.quantities import Source
+from ..problem.terms import FieldTerm, coordinate_at, field_terms
 from ..symbolic.calculus import jets, partial
 from ..symbolic.graph import Expr, substitute, symbol
 from ..symbolic.jets import Axes, Derivative, Layout, as_stream, closure
 from .ansatz import Ansatz
+from .placement import Placement
 
 
 def _shared_sum(pde: PDE) -> dict[Axes, float] | None:
@@ -25,7 +26,7 @@ def _shared_sum(pde: PDE) -> dict[Axes, float] | None:
     second = sorted({term.axes for term in terms if len(term.axes) == 2})
     if len(second) < 2 or any(len(term.axes) > 2 for term in terms):
         return None
-    probe, rng = Probe(pde), np.random.default_rng(0)
+    probe, rng = pde.probe(), np.random.default_rng(0)
     given = {term.symbol: rng.uniform(0.5, 1.5, probe.x.shape[:2]) for term in terms}
     rows = []
     for f in range(len(pde.fields)):
@@ -61,7 +62,15 @@ class System:
             self.derivatives = [axes for axes in self.derivatives if len(axes) < 2] + [self._sum]
         self.layout = closure(self.derivatives)
 
-        self.soft = [pde.conditions[i] for i in ansatz.soft]
+        self.place = Placement(pde.domain, ansatz.placement)
+        residuals = [pde.conditions[i] for i in ansatz.soft]
+        self._weights = dict(zip(residuals, ansatz.weights[self.fields :], strict=True))
+        self.soft = [c for c in residuals if c.kind != Kind.INTEGRAL]
+        self.integral = {
+            c: pde.quantity(weight * c.residual)
+            for c, weight in self._weights.items()
+            if c.kind == Kind.INTEGRAL
+        }
         self.places = list(dict.fromkeys(place for c in self.soft for place in c.places))
         self.edge_layout = closure(t.axes for t in field_terms(*(c.residual for c in self.soft)))
         self._gauges = [c for c in pde.conditions if c.kind == Kind.GAUGE]
@@ -104,6 +113,24 @@ class System:
             value = self.domain.evaluate([c.target], moved, params, backend=self.backend)[0]
             found.append((c.field, moved, value))
         return found
+
+    def gauged(self, source: Source) -> Source:
+        """The same fields, shifted so that each gauge holds."""
+
+        def shifted(x: Tensor, params: Tensor, layout: Layout) -> Tensor:
+            u = source(x, params, layout)
+            for c in self._gauges:
+                assert isinstance(c.place, Plane)
+                moved, pinned = c.place.move(x), set(dict(c.place.pins))
+                given = self._run(c, [c.target], layout, torch.float64, moved, params)[:, 0]
+                # The shift is constant along the gauge's own axes.
+                counts = torch.zeros_like(u[:, :, :1, :1])
+                for axes, stream in layout.plain.items():
+                    counts[stream, c.field] = not pinned & set(axes)
+                u = u + counts * (given - source(moved, params, layout)[:, c.field])[:, None]
+            return u
+
+        return shifted
 
     def _residual_program(self, draws: int) -> pointwise.Program:
         if draws not in self._programs:
@@ -157,14 +184,14 @@ class System:
                 for f in range(self.fields)
             ]
             at_places = {
-                place: [symbol("at", place, axis) for axis in range(dims)] for place in self.places
+                place: [coordinate_at(place, axis) for axis in range(dims)] for place in self.places
             }
             outputs = [
                 substitute(
-                    [weight * c.residual],
+                    [self._weights[c] * c.residual],
                     dict(zip(self.domain.coordinates, at_places[c.place], strict=True)),
                 )[0]
-                for weight, c in zip(self.ansatz.weights[self.fields :], self.soft, strict=True)
+                for c in self.soft
             ]
             flat = [s for at in at_places.values() for s in at]
             self._programs["edge"] = pointwise.Program(

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from ..observations.files import data_from
 from ..observations.observation import Observation, observe, observe_data
 from ..ops.dispatch import transforming
 from ..problem.problem import problem_of
-from ..surrogate.prediction import predict, warn_of_cuts
+from ..surrogate.prediction import predict, predict_named, warn_of_cuts
 from ..surrogate.record import Record
 from ..surrogate.surrogate import Surrogate
 from ..uncertainty.calibration import calibrate
@@ -54,15 +55,23 @@ class Model:
         return self._record.history
 
     @entry_point
-    def predict(self, x: Any, unknown: Any = None, known: Any = None) -> Gaussian:
+    def predict(
+        self, x: Any, unknown: Any = None, known: Any = None, outputs: Sequence[str] | None = None
+    ) -> Gaussian:
         """The fields at x [N, D] or [B, N, D], for parameters [B, Z] and [B, W] or dicts by name.
 
         Returns a Gaussian whose `mean` and `stddev` are [B, N, F]. It is differentiable in any
         input that requires a gradient.
+
+        Args:
+            outputs: the names of outputs or fields, which are then the result's columns. If none of
+                them varies over the domain, x may be None.
         """
         surrogate, pde = self._surrogate, self._surrogate.pde
-        x, params = arrays.points(pde, x), arrays.joined(pde, unknown, known)
-        shape = [arrays.batch_size(x=x, parameters=params), x.shape[1], surrogate.fields]
+        names = arrays.columns(pde, outputs)
+        x = arrays.points(pde, arrays.any_point(pde, names) if x is None else x)
+        params = arrays.joined(pde, unknown, known)
+        shape = [arrays.batch_size(x=x, parameters=params), x.shape[1], len(names)]
         require_memory(
             8 * math.prod(shape) * (2 + surrogate.emulator.rank),
             f"a result of shape {shape}",
@@ -72,7 +81,10 @@ class Model:
             arrays.check_points(pde, x)
             arrays.check_parameters(pde, params)
         params = params.to(surrogate.device).expand(shape[0], -1)
-        return predict(surrogate, x.expand(shape[0], -1, -1), params)
+        x = x.expand(shape[0], -1, -1)
+        if outputs is None:
+            return predict(surrogate, x, params)
+        return predict_named(surrogate, x, params, names)
 
     @entry_point
     def infer(

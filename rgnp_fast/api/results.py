@@ -10,87 +10,126 @@ import torch
 from ..errors import RgnpWarning
 from ..io.export import Result
 from ..limits import require_memory
+from ..observations import arrays
 from ..observations.files import Case
+from ..problem.terms import varying_axes
 from ..progress import progress_bar
 from .model import Model, surrogate_of
 
 _PIECE = 1 << 18
+_PLOT_OVERHEAD = 8  # memory that drawing needs, beside the data
 
 
-def _evaluate(
-    model: Model, x: np.ndarray, values: Mapping[str, float], quiet_cuts: bool
-) -> list[np.ndarray]:
-    """The mean, the deviation, and which points are outside the cuts."""
-    problem, domain = model.problem, surrogate_of(model).domain
-    params = {name: values[name] for name in [*problem.unknown, *problem.known]}
-    mean, stddev = np.empty((2, len(x), len(problem.fields)))
-    inside = np.ones(len(x), bool)
-    with progress_bar("predicting", len(x), len(x) > _PIECE) as bar, warnings.catch_warnings():
-        if quiet_cuts:
-            warnings.filterwarnings("ignore", "a point is inside the cut", RgnpWarning)
-        for start in range(0, len(x), _PIECE):
-            rows = slice(start, start + _PIECE)
-            field = model.predict(x[rows], params)
-            mean[rows], stddev[rows] = field.mean[0], field.stddev[0]
-            if domain.cuts:
-                unit = domain.to_unit(torch.from_numpy(x[rows]))[None]
-                inside[rows] = ~domain.in_cuts(unit, unit.new_tensor([[*params.values()]])).any(0)[
-                    0
-                ]
-            bar(min(start + _PIECE, len(x)), "")
-    return [mean, stddev, inside]
+class Columns:
+    """Some of a model's fields and outputs; by default, its fields."""
 
+    def __init__(self, model: Model, outputs: Sequence[str] | None = None) -> None:
+        self.model, self.pde, self.outputs = model, surrogate_of(model).pde, outputs
+        self.domain, self.names = self.pde.domain, arrays.columns(self.pde, outputs)
+        every = list(range(self.domain.dims))
+        self.varies = [
+            every if name in self.pde.fields else varying_axes(self.pde.outputs[name], len(every))
+            for name in self.names
+        ]
+        self.axes = sorted(set().union(*self.varies))
+        # The coordinates that matter to none of them, each at some value.
+        bounds = enumerate(self.domain.bounds.items())
+        self.idle = {name: low for axis, (name, (low, _)) in bounds if axis not in self.axes}
 
-def on_grid(model: Model, size: int, fixed: Mapping[str, float], overhead: float = 1.0) -> Result:
-    """`size` points along each coordinate that is not fixed. Writing needs `overhead` times the data."""
-    problem = model.problem
-    shape = tuple(1 if name in fixed else size for name in problem.domain)
-    row = 8 * (len(shape) + 2 * len(problem.fields))
-    require_memory(
-        int(math.prod(shape) * row * overhead),
-        f"a grid of {' x '.join(map(str, shape))} points",
-        "lower --grid, or fix a coordinate with --set",
-    )
-    x = np.empty((*shape, len(shape)))
-    for axis, (name, (low, high)) in enumerate(problem.domain.items()):
-        line = np.array([fixed[name]]) if name in fixed else np.linspace(low, high, size)
-        x[..., axis] = line.reshape(-1, *[1] * (len(shape) - 1 - axis))
-    x = x.reshape(-1, len(shape))
-    mean, stddev, inside = _evaluate(model, x, fixed, True)
-    return Result(list(problem.domain), problem.fields, x, mean, stddev, inside, shape)
-
-
-def at_cases(model: Model, cases: Sequence[Case]) -> Result:
-    """In the order of the table's rows."""
-    order = np.concatenate([case.rows for case in cases]).argsort()
-    parts = [[case.x, *_evaluate(model, case.x, case.params, False)] for case in cases]
-    x, mean, stddev, inside = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
-    result = Result(list(model.problem.domain), model.problem.fields, x, mean, stddev, inside)
-    counts = [len(case.x) for case in cases]
-    if len(cases) > 1:
-        result.params = {
-            n: np.repeat([c.params[n] for c in cases], counts)[order] for n in cases[0].params
-        }
-    if cases[0].label is not None:
-        result.cases = np.repeat([str(case.label) for case in cases], counts)[order]
-    return result
-
-
-def slices(model: Model, size: int, fixed: Mapping[str, float]) -> list[tuple[str, Result]]:
-    """Planes to plot: at the last time, and through the middle of a third space coordinate."""
-    domain, time = model.problem.domain, surrogate_of(model).pde.time
-    free, held = [name for name in domain if name not in fixed], {}
-    if len(free) > 2 and time is not None and (name := list(domain)[time]) in free:
-        held[name] = domain[name][1]
-        free.remove(name)
-    held |= {name: sum(domain[name]) / 2 for name in free[3:]}
-    planes = (
-        [held | {name: sum(domain[name]) / 2} for name in free[2:0:-1]] if len(free) > 2 else [held]
-    )
-    return [
-        (
-            " at " * bool(plane) + ", ".join(f"{n} = {v:g}" for n, v in plane.items()),
-            on_grid(model, size, {**fixed, **plane}, 8),
+    def _evaluate(self, x: np.ndarray, values: Mapping[str, float], on_grid: bool) -> Result:
+        domain, params = self.domain, {name: values[name] for name in self.pde.parameters}
+        mean, stddev = np.empty((2, len(x), len(self.names)))
+        inside = np.ones(len(x), bool)
+        with progress_bar("predicting", len(x), len(x) > _PIECE) as bar, warnings.catch_warnings():
+            if on_grid:
+                warnings.filterwarnings("ignore", "a point is inside the cut", RgnpWarning)
+            for start in range(0, len(x), _PIECE):
+                rows = slice(start, start + _PIECE)
+                field = self.model.predict(x[rows], params, outputs=self.outputs)
+                mean[rows], stddev[rows] = field.mean[0], field.stddev[0]
+                if domain.cuts and not self.idle:
+                    unit = domain.to_unit(torch.from_numpy(x[rows]))[None]
+                    hits = domain.in_cuts(unit, unit.new_tensor([[*params.values()]]))
+                    inside[rows] = ~hits.any(0)[0]
+                bar(min(start + _PIECE, len(x)), "")
+        names = [domain.names[axis] for axis in self.axes]
+        varies = [[self.axes.index(axis) for axis in own] for own in self.varies]
+        return Result(
+            names,
+            self.names,
+            x[:, self.axes] if self.idle else x,
+            mean,
+            stddev,
+            inside,
+            varies=varies,
         )
-        for plane in planes
-    ]
+
+    def _line(self, axis: int, size: int, stretched: bool) -> np.ndarray:
+        low, high = list(self.domain.bounds.values())[axis]
+        unit, back = (
+            torch.linspace(0, 1, size, dtype=torch.float64),
+            surrogate_of(self.model).ansatz.unstretched,
+        )
+        if stretched and back:
+            x = unit[None, :, None].expand(-1, -1, self.domain.dims)
+            unit = self.domain.evaluate([back[axis]], x, x.new_zeros(1, len(self.pde.priors)))[0, 0]
+        return (
+            np.interp(unit.numpy(), [0, 1], [low, high])
+            if stretched
+            else np.linspace(low, high, size)
+        )
+
+    def on_grid(
+        self, size: int, fixed: Mapping[str, float], overhead: float = 1.0, stretched: bool = False
+    ) -> Result:
+        """`size` points along each coordinate that is not fixed, spaced evenly or as it is stretched.
+
+        Writing needs `overhead` times the memory of the data.
+        """
+        fixed = self.idle | dict(fixed)
+        shape = tuple(1 if name in fixed else size for name in self.domain.names)
+        row = 8 * (len(shape) + 2 * len(self.names))
+        require_memory(
+            int(math.prod(shape) * row * overhead),
+            f"a grid of {' x '.join(map(str, shape))} points",
+            "lower --grid, or fix a coordinate with --set",
+        )
+        x = np.empty((*shape, len(shape)))
+        for axis, name in enumerate(self.domain.names):
+            line = np.array([fixed[name]]) if name in fixed else self._line(axis, size, stretched)
+            x[..., axis] = line.reshape(-1, *[1] * (len(shape) - 1 - axis))
+        result = self._evaluate(x.reshape(-1, len(shape)), fixed, True)
+        result.shape = tuple(shape[axis] for axis in self.axes)
+        return result
+
+    def at_cases(self, cases: Sequence[Case]) -> Result:
+        """In the order of the table's rows."""
+        order = np.concatenate([case.rows for case in cases]).argsort()
+        result, *_ = parts = [self._evaluate(case.x, case.params, False) for case in cases]
+        for name in ("x", "mean", "stddev", "inside"):
+            setattr(result, name, np.concatenate([getattr(part, name) for part in parts])[order])
+        counts = [len(case.x) for case in cases]
+        if len(cases) > 1:
+            result.params = {
+                n: np.repeat([c.params[n] for c in cases], counts)[order] for n in cases[0].params
+            }
+        if cases[0].label is not None:
+            result.cases = np.repeat([str(case.label) for case in cases], counts)[order]
+        return result
+
+    def slices(self, size: int, fixed: Mapping[str, float]) -> list[tuple[str, Result]]:
+        """Planes to plot: at the last time, and through the middle of a third space coordinate."""
+        bounds, time = self.domain.bounds, self.pde.time
+        free, held = [name for name in bounds if name not in self.idle | dict(fixed)], {}
+        if len(free) > 2 and time is not None and (name := self.domain.names[time]) in free:
+            held[name] = bounds[name][1]
+            free.remove(name)
+        held |= {name: sum(bounds[name]) / 2 for name in free[3:]}
+        planes = [held | {name: sum(bounds[name]) / 2} for name in free[2:0:-1] if len(free) > 2]
+        return [
+            (
+                " at " * bool(plane) + ", ".join(f"{n} = {v:g}" for n, v in plane.items()),
+                self.on_grid(size, {**fixed, **plane}, _PLOT_OVERHEAD, stretched=True),
+            )
+            for plane in planes or [held]
+        ]

@@ -1,7 +1,9 @@
 """`rgnp check` and `rgnp doctor`"""
 
 import platform
+import sys
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 
 import torch
 
@@ -12,16 +14,27 @@ from ..ops import __all__ as OPS
 from ..ops import backends, extension
 from ..problem.problem import load_pde
 from ..surrogate.settings import resolve
+from . import options
 
 
 def declare_check(command: ArgumentParser) -> None:
     command.add_argument("problem", help="a problem file, or a built-in's name")
+    command.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the domain, labelled with its conditions"
+    )
 
 
 def check(arguments: Namespace) -> None:
     """Show how a problem was understood: equations, B and D, scales and warnings."""
+    if arguments.plot:
+        options.check_output(arguments.plot, options.PICTURES)
     pde = load_pde(arguments.problem)
     print(describe(pde, derive(pde, resolve(pde, {}).fourier)))
+    if arguments.plot:
+        from ..io import diagram
+
+        diagram.draw(arguments.plot, pde)
+        print(f"wrote {arguments.plot}", file=sys.stderr)
 
 
 def doctor(arguments: Namespace) -> None:

@@ -5,17 +5,20 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ..api.model import load
-from ..api.results import at_cases, on_grid, slices
+from ..api.results import Columns
 from ..errors import InputError
 from ..io import export
 from ..observations.files import read_cases
-from ..problem.problem import pde_of
 from . import options
+
+_TIMES = 101  # for outputs that vary only in time, when no points are given
+# The memory that writing needs, beside the data's own.
+_VTK_OVERHEAD, _TABLE_OVERHEAD = 6, 1.3
 
 
 def declare(command: ArgumentParser) -> None:
     options.declare_model(command)
-    where = command.add_mutually_exclusive_group(required=True)
+    where = command.add_mutually_exclusive_group()
     where.add_argument(
         "--grid", type=int, metavar="N", help="N points along each coordinate that is not set"
     )
@@ -23,52 +26,89 @@ def declare(command: ArgumentParser) -> None:
     command.add_argument(
         "--out",
         type=Path,
-        required=True,
         metavar="FILE",
-        help=".csv, .npz, .vtu, .pvd, .png, .pdf or .svg",
+        help=".csv, .npz, .vtu, .pvd, .png, .pdf or .svg; without it, CSV is printed",
+    )
+    command.add_argument(
+        "--outputs", metavar="A,B,...", help="these outputs or fields, in place of the fields"
     )
     options.declare_table(command)
 
 
-def run(arguments: Namespace) -> None:
-    """Write the fields and their deviations for given parameters."""
-    out, suffix, grid = arguments.out, arguments.out.suffix.lower(), arguments.grid
-    options.check_output(out, (".csv", ".npz", ".vtu", ".pvd", *options.PICTURES), arguments.at)
-    model = load(arguments.model)
-    problem, fixed = model.problem, options.fixed(arguments, model.problem)
-    names, time = [*problem.unknown, *problem.known], pde_of(problem).time
-    free = [axis for axis, name in enumerate(problem.domain) if name not in fixed]
-    if grid is not None and grid < 2:
-        raise InputError(f"--grid must be at least 2, not {grid}")
-    if grid and (missing := [name for name in names if name not in fixed]):
-        raise InputError("give " + " ".join(f"--set {name}=VALUE" for name in missing))
+class _Request:
+    def __init__(self, arguments: Namespace) -> None:
+        model, names = load(arguments.model), arguments.outputs
+        self.arguments, self.grid = arguments, arguments.grid
+        self.columns = Columns(model, None if names is None else names.replace(",", " ").split())
+        self.pde, self.fixed = self.columns.pde, options.fixed(arguments, model.problem)
+        self.free = [a for a in self.columns.axes if self.pde.domain.names[a] not in self.fixed]
+        if self.grid is None and arguments.at is None:
+            if self.free and (self.free != [self.pde.time] or names is None):
+                varying = ", ".join(self.pde.domain.names[axis] for axis in self.free)
+                raise InputError(f"the result varies with {varying}: give --grid N or --at FILE")
+            self.grid = _TIMES
+        if self.grid is not None and self.grid < 2:
+            raise InputError(f"--grid must be at least 2, not {self.grid}")
+        if self.grid and (missing := [n for n in self.pde.parameters if n not in self.fixed]):
+            raise InputError("give " + " ".join(f"--set {name}=VALUE" for name in missing))
 
-    def result(size: float) -> export.Result:
-        if grid:
-            return on_grid(model, grid, fixed, size)
-        table = options.table_options(arguments)
-        return at_cases(
-            model,
-            read_cases(arguments.at, pde_of(problem), names, fixed, with_readings=False, **table),
+    def result(self, overhead: float) -> export.Result:
+        if self.grid:
+            return self.columns.on_grid(self.grid, self.fixed, overhead)
+        cases = read_cases(
+            self.arguments.at,
+            self.pde,
+            list(self.pde.parameters),
+            self.fixed,
+            with_readings=False,
+            defaults=self.columns.idle,
+            **options.table_options(self.arguments),
         )
+        return self.columns.at_cases(cases)
 
-    if suffix in options.PICTURES:
+    def draw(self, out: Path) -> None:
         from ..io import plots
 
-        title = ", ".join(f"{name} = {value:g}" for name, value in fixed.items())
-        plots.fields(out, slices(model, grid, fixed) if grid else [("", result(1))], title)
-    elif suffix == ".pvd" or (suffix == ".vtu" and grid and len(free) == 4):
+        title = ", ".join(f"{name} = {value:g}" for name, value in self.fixed.items())
+        slices = self.columns.slices(self.grid, self.fixed) if self.grid else [("", self.result(1))]
+        plots.fields(out, slices, title)
+
+    def write_vtk(self, out: Path) -> Path:
+        grid, free, time = self.grid, self.free, self.pde.time
+        if out.suffix.lower() == ".vtu" and not (grid and len(free) == 4):
+            shown = [self.columns.axes.index(a) for a in free if len(free) < 4 or a != time]
+            export.write_vtu(out, self.result(_VTK_OVERHEAD), shown[:3])
+            return out
         if not grid or len(free) < 2:
             raise InputError(
                 "a .pvd series needs --grid, and two or more coordinates that are not set"
             )
-        axis = time if time in free else free[-1]
-        name, (low, high) = list(problem.domain.items())[axis]
+        axis = time if time is not None and time in free else free[-1]
+        name, (low, high) = list(self.pde.domain.bounds.items())[axis]
         times = [low + (high - low) * i / (grid - 1) for i in range(grid)]
-        frames = ((t, on_grid(model, grid, fixed | {name: t}, 6)) for t in times)
-        out = export.write_series(out, frames, [a for a in free if a != axis])
-    elif suffix == ".vtu":
-        export.write_vtu(out, result(6), [a for a in free if len(free) < 4 or a != time][:3])
+        frames = (
+            (t, self.columns.on_grid(grid, self.fixed | {name: t}, _VTK_OVERHEAD)) for t in times
+        )
+        return export.write_series(
+            out, frames, [self.columns.axes.index(a) for a in free if a != axis]
+        )
+
+
+def run(arguments: Namespace) -> None:
+    """Write the fields or outputs, and their deviations, for given parameters."""
+    out = arguments.out
+    if out is not None:
+        options.check_output(out, (".csv", ".npz", ".vtu", ".pvd", *options.PICTURES), arguments.at)
+    request = _Request(arguments)
+    if out is None:
+        export.print_csv(request.result(_TABLE_OVERHEAD), sys.stdout)
+        return
+    suffix = out.suffix.lower()
+    if suffix in options.PICTURES:
+        request.draw(out)
+    elif suffix in (".vtu", ".pvd"):
+        out = request.write_vtk(out)
     else:
-        (export.write_csv if suffix == ".csv" else export.write_npz)(out, result(1.3))
+        write = export.write_csv if suffix == ".csv" else export.write_npz
+        write(out, request.result(_TABLE_OVERHEAD))
     print(f"wrote {out}", file=sys.stderr)

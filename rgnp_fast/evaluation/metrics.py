@@ -19,13 +19,16 @@ from ..surrogate.sampling import Sampler
 
 _MOST_POINTS, _TOTAL_POINTS = 2000, 200_000  # at which one reference is solved, and all of them
 _RESIDUAL_CASES, _RESIDUAL_POINTS = 256, 64
+_INTEGRALS = 32  # cases on which an integral condition is checked
 
 
 def solver_for(pde: PDE) -> Any:
     """The solver of the built-in problem that this one equals, whatever its name and settings."""
     for name in BUILT_IN:
         keys = built_in(name).keys
-        if all(str(pde.keys[key]) == str(keys[key]) for key in keys if key != "train"):
+        if all(
+            str(pde.keys[key]) == str(keys[key]) for key in keys if key not in ("train", "outputs")
+        ):
             return importlib.import_module(f"{__package__}.references.{name}")
     return None
 
@@ -66,7 +69,8 @@ def score(mean: Tensor, stddev: Tensor, truth: Tensor) -> dict[str, float]:
 
 @torch.no_grad()
 def field_scores(model: Model, cases: Observation) -> dict[str, Any]:
-    field = model.predict(cases.x, *cases.params.tensor_split([len(model.problem.unknown)], 1))
+    unknown, known = cases.params.tensor_split([len(model.problem.unknown)], 1)
+    field = model.predict(cases.x, unknown, known)
     mean, sd, truth = field.mean.cpu(), field.stddev.cpu(), cases.values.cpu()
     names: Sequence[str] = model.problem.fields
     return {
@@ -105,7 +109,14 @@ def residuals(model: Model, seed: int) -> list[dict[str, Any]]:
         rows += [
             r[counts] for r, counts in zip(found.unbind(1), edges.inside.unbind(1), strict=True)
         ]
-    texts = [*surrogate.pde.keys["equations"], *(c.text for c in surrogate.system.soft)]
+    source, integral = surrogate.system.gauged(surrogate.mean_jet), surrogate.system.integral
+    rows += [
+        quantity(source, x[:_INTEGRALS, :1], params[:_INTEGRALS]) for quantity in integral.values()
+    ]
+    texts = [
+        *surrogate.pde.keys["equations"],
+        *(c.text for c in [*surrogate.system.soft, *integral]),
+    ]
     return [
         {"text": text, "rms": r.square().mean().sqrt().item(), "largest": r.abs().max().item()}
         for text, r in zip(texts, rows, strict=True)

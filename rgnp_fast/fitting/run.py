@@ -63,6 +63,7 @@ class Run:
             record.finished = False
             surrogate.error_unit.zero_()
             surrogate.calibration.fill_(1)
+            surrogate.output_unit.fill_(1)
         completed = loop.train(self.trainer, record, self.save, progress and self.leads, hook)
         surrogate.requires_grad_(False).eval()
         if completed and not record.finished:

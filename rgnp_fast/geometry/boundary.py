@@ -3,16 +3,47 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
+import torch
 from torch import Tensor
 
-from ..symbolic.calculus import gradient
-from ..symbolic.graph import Expr, apply, number, total
-from ..symbolic.variables import coordinate
+from ..symbolic.calculus import gradient, length
+from ..symbolic.graph import Expr, number
+from ..symbolic.variables import axes_of, coordinate
 from .domain import Domain, Points
+from .regions import Region, is_linear
 
-_NEWTON_STEPS = 14  # to move a point onto a curved edge
-_ON_EDGE = 1e-10  # it has arrived when it is this close, in unit coordinates
+_NEWTON_STEPS = 14  # to move a point onto a curved level set
+# Distances in unit coordinates. A point is put just beside a level set, never on it, so that every
+# expression that jumps there takes the same side.
+BESIDE = 1e-8
+_IN_BOX = 1e-12
+_TRIES = 6  # to find a point on a part of a boundary
+_SHIFT = 0.618034, 0.754878, 0.569840, 0.819173  # between them, by irrational steps
+
+
+@lru_cache(256)
+def _newton_steps(level: Expr) -> int:
+    return 1 if is_linear(level) and len(axes_of(level)) == 1 else _NEWTON_STEPS
+
+
+def onto_level(
+    domain: Domain, level: Expr, x: Tensor, params: Tensor, offset: float = BESIDE
+) -> Points:
+    """Moves points to a small signed distance from where a level function is zero."""
+    for _ in range(_newton_steps(level)):
+        jet = domain.with_gradient(level, x, params)
+        slope = jet[1:].square().sum(0).sqrt().clamp(min=1e-150)
+        step = (jet[0] / slope - offset) * jet[1:] / slope
+        x = (x - step.permute(1, 2, 0)).nan_to_num(0.5).clamp(_IN_BOX, 1 - _IN_BOX)
+    return Points(x, (domain.distance(level, x, params) - offset).abs() < abs(offset) / 2)
+
+
+def _unit_normal(level: Expr, lengths: Sequence[float]) -> list[Expr]:
+    """Towards where the level function is negative."""
+    slopes = [s / n for s, n in zip(gradient(level, len(lengths)), lengths, strict=True)]
+    return [-slope / length(slopes) for slope in slopes]
 
 
 class Boundary(ABC):
@@ -22,6 +53,11 @@ class Boundary(ABC):
     def pins(self) -> tuple[tuple[int, float], ...]:
         """The axes that are fixed on it, each with its unit position."""
         return ()
+
+    @property
+    def whole(self) -> "Boundary":
+        """What it is a part of, or itself."""
+        return self
 
     @abstractmethod
     def project(self, domain: Domain, x: Tensor, params: Tensor) -> Points:
@@ -50,7 +86,7 @@ class Plane(Boundary):
 
     def project(self, domain: Domain, x: Tensor, params: Tensor) -> Points:
         x = self.move(x)
-        return Points(x, domain.contains(x, params))
+        return Points(x, domain.borders(x, params))
 
     def normal(self, lengths: Sequence[float]) -> list[Expr]:
         raise ValueError("only a face of the box has an outward normal")
@@ -99,13 +135,54 @@ class Edge(Boundary):
     level: Expr
 
     def project(self, domain: Domain, x: Tensor, params: Tensor) -> Points:
-        for _ in range(_NEWTON_STEPS):
-            jet = domain.with_gradient(self.level, x, params)
-            step = jet[0] * jet[1:] / jet[1:].square().sum(0).clamp(min=1e-300)
-            x = (x - step.permute(1, 2, 0)).clamp(0, 1)
-        arrived = domain.distance(self.level, x, params).abs() < _ON_EDGE
-        return Points(x, arrived & ~domain.in_cuts(x, params, _ON_EDGE).any(0))
+        x, arrived = onto_level(domain, self.level, x, params)
+        return Points(x, arrived & domain.contains(x, params))
 
     def normal(self, lengths: Sequence[float]) -> list[Expr]:
-        slopes = [s / n for s, n in zip(gradient(self.level, len(lengths)), lengths, strict=True)]
-        return [-slope / apply("sqrt", total(s * s for s in slopes)) for slope in slopes]
+        return _unit_normal(self.level, lengths)
+
+
+@dataclass(frozen=True)
+class Part(Boundary):
+    """The part of a face or an edge that lies in a region."""
+
+    of: Boundary
+    region: Region
+
+    @property
+    def whole(self) -> Boundary:
+        return self.of
+
+    @property
+    def pins(self) -> tuple[tuple[int, float], ...]:
+        return self.of.pins
+
+    def project(self, domain: Domain, x: Tensor, params: Tensor) -> Points:
+        # All tries are moved at once, as further points.
+        shifts = torch.tensor(_SHIFT[: domain.dims], dtype=x.dtype, device=x.device)
+        tries = torch.cat([(x + k * shifts) % 1 for k in range(_TRIES)], 1)
+        tries, inside = self.of.project(domain, tries, params)
+        inside = inside & (domain.evaluate([self.region.indicator], tries, params)[0] > 0)
+        x, *others = tries.chunk(_TRIES, 1)
+        found, *also = inside.chunk(_TRIES, 1)
+        for other, counts in zip(others, also, strict=True):
+            x, found = torch.where(found[..., None], x, other), found | counts
+        return Points(x, found)
+
+    def normal(self, lengths: Sequence[float]) -> list[Expr]:
+        return self.of.normal(lengths)
+
+
+@dataclass(frozen=True)
+class Side(Boundary):
+    """One side of an interface inside the domain: just beside where `level` is zero."""
+
+    level: Expr
+    offset: float  # its sign is that of the level function on this side
+
+    def project(self, domain: Domain, x: Tensor, params: Tensor) -> Points:
+        x, arrived = onto_level(domain, self.level, x, params, self.offset)
+        return Points(x, arrived & domain.contains(x, params))
+
+    def normal(self, lengths: Sequence[float]) -> list[Expr]:
+        return _unit_normal(self.level if self.offset > 0 else -self.level, lengths)

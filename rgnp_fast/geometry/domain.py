@@ -10,9 +10,11 @@ from ..ops import pointwise
 from ..symbolic.calculus import gradient
 from ..symbolic.graph import Expr
 from ..symbolic.variables import coordinate, parameter
+from .regions import Region
 
 _REDRAWS = 3  # of a point that falls in a cut; after that it is masked instead
 _SLACK = 1e-4  # a user's point may be this far inside a cut, in unit coordinates
+_INWARDS = 1e-9
 
 
 class Points(NamedTuple):
@@ -30,14 +32,18 @@ class Domain:
     value, so that a training step can be recorded and replayed.
 
     Args:
-        cuts: for each name, a level function that is negative inside that cut.
         parameters: how many there are. A cut may move with them.
+
+    Attributes:
+        cuts: for each name, a level function that is negative inside that cut.
     """
 
     def __init__(
-        self, bounds: Mapping[str, tuple[float, float]], cuts: Mapping[str, Expr], parameters: int
+        self, bounds: Mapping[str, tuple[float, float]], cuts: Mapping[str, Region], parameters: int
     ) -> None:
-        self.bounds, self.cuts = dict(bounds), dict(cuts)
+        self.bounds, self.regions = dict(bounds), dict(cuts)
+        self.cuts = {name: region.level for name, region in cuts.items()}
+        self.vertices = [vertex for region in cuts.values() for vertex in region.vertices]
         self.names, self.dims = list(bounds), len(bounds)
         self.lengths = [high - low for low, high in bounds.values()]
         self.coordinates = [coordinate(axis) for axis in range(self.dims)]
@@ -82,13 +88,17 @@ class Domain:
     def distance(self, level: Expr, x: Tensor, params: Tensor) -> Tensor:
         """The signed distance [B, N] from where a level function is zero, to first order."""
         jet = self.with_gradient(level, x, params)
-        return jet[0] / jet[1:].norm(dim=0).clamp(min=1e-300)
+        return jet[0] / jet[1:].norm(dim=0).clamp(min=1e-40)
 
     def contains(self, x: Tensor, params: Tensor) -> Tensor:
         """Which points of the box, [B, N], are outside every cut."""
         if not self.cuts:
             return torch.ones_like(x[..., 0], dtype=torch.bool)
         return (self.evaluate(list(self.cuts.values()), x, params) >= 0).all(0)
+
+    def borders(self, x: Tensor, params: Tensor) -> Tensor:
+        """As `contains`, for points that may be on a face, along which an outline may run too."""
+        return self.contains(x.clamp(_INWARDS, 1 - _INWARDS) if self.cuts else x, params)
 
     def in_cuts(self, x: Tensor, params: Tensor, slack: float = _SLACK) -> Tensor:
         """Which points are deeper than `slack` in each cut: [cuts, B, N]."""

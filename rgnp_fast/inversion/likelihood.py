@@ -92,7 +92,9 @@ class Likelihood:
         rough = self.noise**2 + share * error + (1e-15 * self.y) ** 2 + 1e-300
         self.weight = self.seen / rough.sqrt()
         self._forgiving = rough / (rough + ERROR.forgiven * error)
-        factor = (error.sqrt() * self.weight).T[..., None] * _smooth_basis(self.x)
+        factor = (error.sqrt() * self.weight).T[..., None] * _smooth_basis(
+            surrogate.stretched(self.x[None], params)[0]
+        )
         values, vectors = torch.linalg.eigh(factor.mT @ factor)
         self.smooth = factor @ (vectors / (1 + values.clamp(min=0)[:, None]).sqrt())  # [F, N, K]
 

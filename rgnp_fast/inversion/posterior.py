@@ -1,7 +1,5 @@
 """One case's posterior density: the prior times the likelihood, in standard coordinates."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -17,10 +15,11 @@ class Posterior:
     def __init__(self, priors: Priors, likelihood: Likelihood, generator: torch.Generator) -> None:
         self.priors, self.likelihood, self.generator = priors, likelihood, generator
         self.size = len(priors)
-        self.high = torch.where(priors.bounded, 1.0, _NORMAL_LIMIT).double()
-        self.low = -self.high
-        # One over the prior's variance.
-        self.prior_precision = torch.where(priors.bounded, 3.0, NORMAL_SPAN**2).double()
+        self.low, self.high = (
+            priors.low.clamp(min=-_NORMAL_LIMIT),
+            priors.high.clamp(max=_NORMAL_LIMIT),
+        )
+        self.prior_precision = priors.precision()
 
     def rand(self, *shape: int) -> Tensor:
         like = self.high
@@ -44,8 +43,7 @@ class Posterior:
         return ((z >= self.high) & (gradient > 0)) | ((z <= self.low) & (gradient < 0))
 
     def log_prior(self, z: Tensor) -> Tensor:
-        normal = math.log(NORMAL_SPAN / math.sqrt(2 * math.pi)) - (NORMAL_SPAN * z) ** 2 / 2
-        return torch.where(self.priors.bounded, -math.log(2), normal).sum(1)
+        return self.priors.log_density(z)
 
     def log_density(self, z: Tensor) -> Tensor:
         return self.log_prior(z) + self.likelihood.log_density(z)

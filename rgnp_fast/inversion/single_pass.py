@@ -34,8 +34,8 @@ def single_pass(surrogate: Surrogate, observation: Observation, x: Tensor) -> Ga
         belief = surrogate.read(at, anomaly, params, observation.noise)
         parts.append((belief.mean, belief.independent, belief.factor))
     mean, independent, factor = (torch.cat(part).double() for part in zip(*parts, strict=True))
-    bounded = surrogate.unknown_priors.bounded
-    return Gaussian(torch.where(bounded, mean.clamp(-1, 1), mean), independent, factor)
+    priors = surrogate.unknown_priors
+    return Gaussian(mean.clamp(priors.low, priors.high), independent, factor)
 
 
 def _samples(guess: Gaussian, priors: Priors, empty: Tensor, seed: int) -> Tensor:

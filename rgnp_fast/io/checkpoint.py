@@ -17,7 +17,7 @@ from torch import Tensor
 from ..errors import InputError, warn
 from .atomic import PARTIAL, replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD = "model.json"
 _OURS = re.compile(r"(weights|training)-[0-9a-f]{16}\.safetensors")
 Tensors = dict[str, Tensor]
@@ -71,6 +71,8 @@ def read(folder: Path, training: bool = False) -> Contents:
     weights = _tensors(folder, record, "weights")
     if record["format_version"] == 1 and "spread" in weights:  # its error bars ignore fronts
         weights["front"] = weights["spread"].new_zeros(weights["spread"].shape)
+    if record["format_version"] < 3 and "spread" in weights:  # it has no outputs
+        weights["output_unit"] = weights["spread"].new_zeros(0)
     return Contents(record, weights, state)
 
 

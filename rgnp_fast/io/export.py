@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TextIO
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -33,6 +34,7 @@ class Result:
     shape: tuple[int, ...] | None = None
     params: dict[str, np.ndarray] = field(default_factory=dict)
     cases: np.ndarray | None = None
+    varies: Sequence[Sequence[int]] | None = None  # for each field, along which coordinates
 
     def values(self) -> dict[str, np.ndarray]:
         names = [n + suffix for n in self.fields for suffix in ("", "_stddev")]
@@ -54,17 +56,20 @@ def _as_text(label: str) -> str:
     return f"'{label}" if label.lstrip()[:1] in ("=", "+", "-", "@") else label
 
 
+def print_csv(result: Result, file: TextIO) -> None:
+    columns, writer = result.columns(), csv.writer(file, lineterminator="\n")
+    writer.writerow(columns)
+    for start in range(0, len(result.x), _ROWS):
+        rows = slice(start, start + _ROWS)
+        lists = [column[rows][result.inside[rows]].tolist() for column in columns.values()]
+        if result.cases is not None:
+            lists[0] = list(map(_as_text, lists[0]))
+        writer.writerows(zip(*lists, strict=True))
+
+
 def write_csv(path: Path, result: Result) -> None:
-    columns = result.columns()
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        for start in range(0, len(result.x), _ROWS):
-            rows = slice(start, start + _ROWS)
-            lists = [column[rows][result.inside[rows]].tolist() for column in columns.values()]
-            if result.cases is not None:
-                lists[0] = list(map(_as_text, lists[0]))
-            writer.writerows(zip(*lists, strict=True))
+        print_csv(result, file)
 
 
 def write_npz(path: Path, result: Result) -> None:

@@ -1,6 +1,7 @@
 """Pictures of fields, posteriors and training. They need no screen."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,15 @@ from .atomic import replacing
 from .export import Result
 
 _BLUE = "#1f5fa8"
+_CROWDED = 0.05  # an axis with half its points in this share of it is drawn logarithmically
 
 
-def _save(figure: Figure, path: Path) -> None:
+def literal(text: str) -> str:
+    """A user's text, which matplotlib would otherwise read as mathematics between dollar signs."""
+    return text.replace("$", r"\$")
+
+
+def save(figure: Figure, path: Path) -> None:
     with replacing(path) as partial:
         figure.savefig(partial, dpi=100)
 
@@ -48,42 +55,66 @@ def _map(ax: Any, result: Result, axes: Sequence[int], values: np.ndarray, **sty
     ax.figure.colorbar(image, ax=ax)
 
 
+def _logarithmic_where_crowded(ax: Any, result: Result, axes: Sequence[int]) -> None:
+    """A grid that follows a stretched coordinate crowds towards its start."""
+    for axis, scale in zip(
+        axes if result.shape else (), (ax.set_xscale, ax.set_yscale), strict=False
+    ):
+        line = np.unique(result.x[:, axis])
+        if line[0] >= 0 and np.median(line) < _CROWDED * line[-1]:
+            scale("log")
+            ax.set(**{"xy"[axes.index(axis)] + "lim": (line[line > 0][0], line[-1])})
+
+
+def _along(result: Result, f: int) -> tuple[Result, list[int]]:
+    """One column, with the axes along which it changes, and no repeats along any other."""
+    own = range(result.x.shape[1]) if result.varies is None else result.varies[f]
+    axes = [axis for axis in own if np.ptp(result.x[:, axis]) > 0]
+    rows: Any = slice(None)
+    if len(own) < result.x.shape[1]:
+        rows = np.unique(np.c_[result.x[:, axes], 0 * result.inside], axis=0, return_index=True)[1]
+        result = replace(result, inside=np.ones_like(result.inside))
+    shape = result.shape and tuple(n if a in axes else 1 for a, n in enumerate(result.shape))
+    columns = result.x[rows], result.mean[rows, f], result.stddev[rows, f], result.inside[rows]
+    return Result(result.coordinates, [result.fields[f]], *columns, shape), axes
+
+
+def _panels(left: Any, right: Any, result: Result, axes: Sequence[int]) -> None:
+    mean, stddev = (np.where(result.inside, v, np.nan) for v in (result.mean, result.stddev))
+    if not axes:
+        for ax, text in ((left, f"{mean[0]:.6g}"), (right, f"{stddev[0]:.2g}")):
+            ax.text(0.5, 0.6, text, ha="center", size=22, color=_BLUE)
+            ax.axis("off")
+    elif len(axes) == 1:
+        x = result.x[:, axes[0]]
+        _band(left, x, mean, stddev)
+        left.legend(frameon=False)
+        right.plot(np.sort(x), stddev[x.argsort()], color=_BLUE)
+        for ax in (left, right):
+            ax.set_xlabel(result.coordinates[axes[0]])
+    else:
+        reach, signed = np.nanmax(np.abs(mean)), np.nanmin(mean) < -0.05 * np.nanmax(mean) < 0
+        style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {}
+        _map(left, result, axes, mean, **style)
+        _map(right, result, axes, stddev, cmap="magma", vmin=0)
+    for ax in (left, right):
+        _logarithmic_where_crowded(ax, result, axes)
+
+
 def fields(path: Path, slices: Sequence[tuple[str, Result]], title: str) -> None:
-    """A row per field; for each slice, its mean and its deviation."""
+    """A row per field or output; for each slice, its mean and its deviation."""
     names = slices[0][1].fields
-    figure = Figure((8.6 * len(slices), 0.4 + 3.1 * len(names)), layout="constrained")
+    heights = [3.1 if _along(slices[0][1], f)[1] else 0.9 for f in range(len(names))]
+    figure = Figure((8.6 * len(slices), 0.4 + sum(heights)), layout="constrained")
     figure.suptitle(title)
-    grid = figure.subplots(len(names), 2 * len(slices), squeeze=False)
+    grid = figure.subplots(len(names), 2 * len(slices), squeeze=False, height_ratios=heights)
     for s, (label, result) in enumerate(slices):
-        axes = [a for a in range(result.x.shape[1]) if np.ptp(result.x[:, a]) > 0] or [0]
         for f, name in enumerate(names):
             left, right = grid[f, 2 * s : 2 * s + 2]
-            mean, stddev = (
-                np.where(result.inside, v[:, f], np.nan) for v in (result.mean, result.stddev)
-            )
-            if len(axes) == 1:
-                x = result.x[:, axes[0]]
-                _band(left, x, mean, stddev)
-                left.legend(frameon=False)
-                right.plot(np.sort(x), stddev[x.argsort()], color=_BLUE)
-                for ax in (left, right):
-                    ax.set_xlabel(result.coordinates[axes[0]])
-            else:
-                reach, signed = (
-                    np.nanmax(np.abs(mean)),
-                    np.nanmin(mean) < -0.05 * np.nanmax(mean) < 0,
-                )
-                _map(
-                    left,
-                    result,
-                    axes,
-                    mean,
-                    **({"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {}),
-                )
-                _map(right, result, axes, stddev, cmap="magma", vmin=0)
+            _panels(left, right, *_along(result, f))
             left.set_title(f"{name}{label}")
             right.set_title(f"deviation of {name}")
-    _save(figure, path)
+    save(figure, path)
 
 
 def _corner(figure: Any, names: Sequence[str], samples: np.ndarray) -> None:
@@ -144,7 +175,7 @@ def posterior(
         spread = np.hypot(noise[f], fit.stddev[:, f]) + 1e-300
         misfits.plot(along, (readings[:, f] - fit.mean[:, f]) / spread, "o", ms=3, color="black")
         misfits.set(xlabel=values.get_xlabel(), ylabel="misfit, in deviations")
-    _save(figure, path)
+    save(figure, path)
 
 
 def training(path: Path, history: Sequence[Mapping[str, float]]) -> None:
@@ -155,4 +186,4 @@ def training(path: Path, history: Sequence[Mapping[str, float]]) -> None:
     left.set(xlabel="step", title="Scaled residual (root mean square)")
     right.plot(steps, [entry["log_prob"] for entry in history], color=_BLUE)
     right.set(xlabel="step", title="GICNet's log-density of the true parameters")
-    _save(figure, path)
+    save(figure, path)

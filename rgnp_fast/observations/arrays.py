@@ -1,6 +1,6 @@
 """Turns what users pass into tensors of known shape, or says what is wrong with it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..errors import InputError, suggest, warn
 from ..problem.pde import PDE
+from ..problem.terms import varying_axes
 
 _NORMAL_REACH = 1.8  # in standard units, so 4.5 deviations: beyond it a value gets a warning
 
@@ -88,6 +89,30 @@ def points(pde: PDE, x: Any) -> Tensor:
             f"x must be [N, {d}] or [B, N, {d}], with columns {', '.join(names)}; not {shape}"
         )
     return x if x.ndim == 3 else x[None]
+
+
+def columns(pde: PDE, outputs: Any) -> list[str]:
+    """The names of fields or outputs; by default, the fields."""
+    if outputs is None:
+        return list(pde.fields)
+    choices = [*pde.fields, *pde.outputs]
+    names = (
+        list(outputs)
+        if isinstance(outputs, Iterable) and not isinstance(outputs, str)
+        else [outputs]
+    )
+    for name in names or [""]:
+        if name not in choices:
+            raise InputError(f"there is no output or field {name!r:.60}.{suggest(name, choices)}")
+    return names
+
+
+def any_point(pde: PDE, names: Sequence[str]) -> list[list[float]]:
+    """For outputs that are the same everywhere."""
+    for name in names:
+        if name in pde.fields or varying_axes(pde.outputs[name], pde.domain.dims):
+            raise InputError(f"{name} varies over the domain, so it needs points")
+    return [[low for low, _ in pde.domain.bounds.values()]]
 
 
 def parameters(names: Sequence[str], value: Any, what: str) -> Tensor:
@@ -173,7 +198,8 @@ def check_parameters(pde: PDE, params: Tensor) -> None:
                 raise InputError(f"{name} = {value:g} is not possible under its prior, {prior}")
             centre, radius = prior.centre_and_radius
             gap = abs((np.log(value) if prior.logarithmic else value) - centre)
-            if gap > radius * (1 + 1e-5 if prior.bounded else _NORMAL_REACH) + 1e-7 * abs(centre):
+            reach = radius * (1 + 1e-5 if prior.bounded else _NORMAL_REACH) + 1e-7 * abs(centre)
+            if gap > reach or not prior.low <= value <= prior.high:
                 warn(
                     f"{name} = {value:g} is outside its prior, {prior}; the model was not trained there"
                 )

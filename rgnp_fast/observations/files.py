@@ -60,10 +60,11 @@ def read_cases(
     fixed: Mapping[str, float] | None = None,
     *,
     with_readings: bool = True,
+    defaults: Mapping[str, float] | None = None,
     columns: Sequence[str] | None = None,
     decimal: str | None = None,
 ) -> list[Case]:
-    """Every coordinate and each `needed` parameter must be a column, or be in `fixed`."""
+    """Every coordinate and each `needed` parameter must be a column, or be in `fixed` or `defaults`."""
     names = [*pde.domain.names, *pde.fields, *pde.parameters]
     table = read_table(path, names, columns, decimal)
     # A reading cannot be used without its place, its parameters and its case.
@@ -77,6 +78,8 @@ def read_cases(
         if not np.allclose(column[~np.isnan(column)], value, rtol=1e-9, atol=0):
             raise InputError(f"{name} is set to {value:g}, but {path.name} gives it another value")
         table.columns[name] = np.full(len(table.lines), value)
+    for name, value in (defaults or {}).items():
+        table.columns.setdefault(name, np.full(len(table.lines), value))
     for name in [*pde.domain.names, *needed]:
         if name not in table.columns:
             raise InputError(

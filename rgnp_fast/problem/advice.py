@@ -1,15 +1,16 @@
 """Warnings about a problem that can be trained, but is probably not what was meant."""
 
-from ..geometry.boundary import Edge, Face
+from ..geometry.boundary import Edge, Face, Part
 from ..symbolic.graph import symbols
 from ..symbolic.variables import parameter
 from .conditions import Condition, Kind
+from .parts import gaps_between_parts
 from .pde import PDE
-from .terms import field_terms
+from .terms import field_terms, with_integrands
 
 
 def _fields_in(condition: Condition) -> set[int]:
-    return {term.field for term in field_terms(condition.residual)}
+    return {term.field for term in field_terms(*with_integrands(condition.residual))}
 
 
 def _too_few_along(pde: PDE, axis: int) -> list[str]:
@@ -18,7 +19,8 @@ def _too_few_along(pde: PDE, axis: int) -> list[str]:
     exempt = {
         f
         for c in pde.conditions
-        if c.kind == Kind.GAUGE or (isinstance(c.place, Edge) and axis != pde.time)
+        if c.kind in (Kind.GAUGE, Kind.INTEGRAL)
+        or (isinstance(c.place.whole, Edge) and axis != pde.time)
         for f in _fields_in(c)
     }
     orders = {
@@ -26,7 +28,7 @@ def _too_few_along(pde: PDE, axis: int) -> list[str]:
         for f in range(len(pde.fields))
         if f not in exempt
     }
-    here = [c for c in pde.conditions if c.place in (Face(axis, 0), Face(axis, 1))]
+    here = list(dict.fromkeys(pde.conditions_on(Face(axis, 0)) + pde.conditions_on(Face(axis, 1))))
     given = sum(max(orders.get(c.field, 1), 1) if c.kind == Kind.PERIODIC else 1 for c in here)
     if given >= sum(orders.values()):
         return []
@@ -47,7 +49,9 @@ def _too_few_along(pde: PDE, axis: int) -> list[str]:
 
 
 def _floating_fields(pde: PDE) -> list[str]:
-    conditions = [c.residual for c in pde.conditions if c.kind != Kind.PERIODIC]
+    conditions = with_integrands(
+        *(c.residual for c in pde.conditions if c.kind not in (Kind.PERIODIC, Kind.INTERFACE))
+    )
     anchored = {term.field for term in field_terms(*pde.equations, *conditions) if not term.axes}
     return [
         f"{name} appears only differentiated, so it is fixed only up to a "
@@ -58,12 +62,15 @@ def _floating_fields(pde: PDE) -> list[str]:
 
 
 def _unused_parameters(pde: PDE) -> list[str]:
-    roots = [*pde.equations, *(c.residual for c in pde.conditions), *pde.domain.cuts.values()]
-    used = set(symbols(roots))
+    roots = [*pde.written, *(c.residual for c in pde.conditions), *pde.domain.cuts.values()]
+    roots += [c.place.region.level for c in pde.conditions if isinstance(c.place, Part)]
+    used = set(symbols(with_integrands(*roots, *pde.outputs.values())))
     unused = [name for i, name in enumerate(pde.parameters) if parameter(i) not in used]
     return [f"the parameter {name} is never used" for name in unused]
 
 
 def advice(pde: PDE) -> list[str]:
     missing = [text for axis in range(pde.domain.dims) for text in _too_few_along(pde, axis)]
-    return missing + _floating_fields(pde) + _unused_parameters(pde)
+    missing += gaps_between_parts(pde.conditions, pde.probe)
+    jumps = dict.fromkeys(text for interface in pde.interfaces for text in interface.warnings)
+    return [*missing, *_floating_fields(pde), *_unused_parameters(pde), *jumps]

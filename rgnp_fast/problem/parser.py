@@ -1,107 +1,141 @@
-"""The expression language. Text is tokenised against an allow-list, and never executed."""
+"""The expression language. Text is matched against an allow-list, and never executed.
+
+Derivatives are kept as they were written, dx(k * dx(T)), since that form says what is conserved
+across a jump. `Scope.expanded` carries them out.
+"""
 
 import math
-import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, NoReturn
 
-from ..errors import ProblemError, suggest
-from ..geometry.boundary import Boundary, Edge, Face, plane
+from ..errors import suggest
+from ..geometry.boundary import Boundary, Edge, Face, Plane, plane
+from ..geometry.regions import MOST_VERTICES, Region, below_zero, polygon
 from ..symbolic import graph
-from ..symbolic.calculus import along
+from ..symbolic.calculus import expand
+from ..symbolic.curve import Curve
 from ..symbolic.graph import ONE, Expr, apply, number
 from ..symbolic.jets import MAX_ORDER
-from .terms import field_terms, placed
+from ..symbolic.switches import switches
+from ..symbolic.variables import FIELD, axes_of, depends_on
+from .terms import (
+    INTEGRAL,
+    NORMAL,
+    Integral,
+    IntegralTerm,
+    field_terms,
+    integral_terms,
+    normal,
+    placed,
+    with_normal,
+)
+from .tokens import Token, Tokens
 
-MAX_LENGTH = 10_000
-MAX_NESTING = 64
 MAX_DEGREE = 64
 MAX_OPERATIONS = 20_000  # in one expression, once definitions and derivatives are written out
 MAX_WORK = 300_000  # the same count, summed over every step of reading one problem
-FUNCTIONS = "sin cos tan sinh cosh tanh exp log sqrt abs erf softplus".split()  # noqa: SIM905
-RESERVED = {*FUNCTIONS, "chebyshev", "pi"}
+TIME_NAMES = ("t", "time")
+# A user cannot declare these names. Any other built-in gives way to a user's own.
+RESERVED = {"sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "erf"}
+RESERVED |= {"softplus", "chebyshev", "pi"}
+_OF_ONE = RESERVED - {"chebyshev", "pi"} | {"step", "sign", "atan", "asin", "acos", "erfc", "delta"}
+_OF_MANY = ("min", "max")
+_ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
+_COMPARISONS = ("<", "<=", ">", ">=")
+_ON_FACE = 1e-6  # a place this close to a face, in unit coordinates, is on it
 
-_TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*)|(?P<mark>\*\*|<=|>=|==|[-+*/^(),=<>])|(?P<other>\S))"
-)
-_TYPOGRAPHY = str.maketrans("−–×·⋅", "--***")
-_BINARY = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
-
-
-class Token(NamedTuple):
-    kind: str
-    text: str
-    start: int
-    end: int
+Value = Expr | Region  # a test counts as 1 or 0 where a number is needed
 
 
-def point_at(where: str, text: str, message: str, start: int = 0, end: int = 0) -> ProblemError:
-    first = max(0, start - 60)
-    shown = re.sub(r"\s", " ", text[first : first + 120])
-    carets = "^" * max(1, min(end or len(text), first + 120) - start)
-    return ProblemError(f"{where}: {message}\n    {shown}\n    {' ' * (start - first)}{carets}")
+@dataclass
+class Outline:
+    """A polygon as it was written, to be checked once the priors are known."""
+
+    where: str
+    corners: list[tuple[Expr, Expr]]
 
 
 @dataclass
 class Scope:
-    """The names that an expression may use."""
+    """The names that an expression may use, and what reading a problem has found so far."""
 
     domain: Mapping[str, tuple[float, float]]
-    names: dict[str, Expr] = field(default_factory=dict)
-    cuts: dict[str, Expr] = field(default_factory=dict)
-    later: set[str] = field(default_factory=set)
+    names: dict[str, Value] = field(default_factory=dict)
+    tables: dict[str, Curve] = field(default_factory=dict)
+    cuts: dict[str, Region] = field(default_factory=dict)
+    later: set[str] = field(default_factory=set)  # definitions that have not been read yet
+    outlines: list[Outline] = field(default_factory=list)
     work: int = 0
-
-
-class Parser:
-    def __init__(self, text: object, where: str, scope: Scope, sites: bool = False) -> None:
-        if not isinstance(text, str):
-            raise ProblemError(f"{where}: expected text in quotes, not {text!r:.60}")
-        if len(text) > MAX_LENGTH:
-            raise ProblemError(f"{where}: longer than the limit of {MAX_LENGTH:,} characters")
-        self.text, self.where, self.scope, self.sites = text, where, scope, sites
-        self.tokens = [
-            Token(str(m.lastgroup), m[0].lstrip(), m.start(str(m.lastgroup)), m.end())
-            for m in _TOKEN.finditer(text.translate(_TYPOGRAPHY).rstrip())
-        ] + [Token("end", "", len(text), len(text) + 1)]
-        self.index = self.depth = 0
+    _expanded: dict[Expr, Expr] = field(default_factory=dict)
 
     @property
-    def next(self) -> Token:
-        return self.tokens[self.index]
+    def lengths(self) -> list[float]:
+        return [high - low for low, high in self.domain.values()]
 
-    def fail(self, message: str, first: Token | None = None, through: bool = False) -> NoReturn:
-        first = first or self.next
-        end = self.tokens[self.index - 1].end if through else first.end
-        raise point_at(self.where, self.text, message, first.start, end)
+    def expanded(self, expression: Expr) -> Expr:
+        return expand(expression, self._expanded)
 
-    def accept(self, *texts: str) -> Token | None:
-        token = self.next
-        self.index += token.text in texts
-        return token if token.text in texts else None
 
-    def expect(self, *texts: str) -> Token:
-        found = self.accept(*texts)
-        if found is None:
-            wanted = f"'{texts[0]}'" if texts[0] else "the end"
-            hint = " (write * to multiply)" if self.next.kind in ("name", "number") else ""
-            self.fail(f"expected {wanted}{hint}")
-        return found
+class Parser(Tokens):
+    """`places` says whether the text may use them, as a condition or an output may."""
 
-    @contextmanager
-    def nested(self) -> Iterator[None]:
-        self.depth += 1
-        if self.depth > MAX_NESTING:
-            self.fail(f"nested deeper than the limit of {MAX_NESTING}")
-        yield
-        self.depth -= 1
+    def __init__(self, text: object, where: str, scope: Scope, places: bool = False) -> None:
+        super().__init__(text, where)
+        self.scope, self.places = scope, places
+        self.special: dict[str, Callable[[Token], Value]] = {
+            "chebyshev": self.chebyshev,
+            "where": self.choice,
+            "polygon": self.polygon,
+            "integral": self.integral,
+            "normal": self.normal,
+            "dn": self.normal_derivative,
+            "atan2": lambda name: self.operate(name, "atan2", *self.arguments(name, 2)),
+            "log10": lambda name: (
+                self.operate(name, "log", *self.arguments(name, 1)) / math.log(10)
+            ),
+        }
+
+    # Whole lines
+
+    def definition(self) -> Value:
+        result = self.disjunction()
+        self.expect("")
+        return result if isinstance(result, Region) else self.bounded(result, self.tokens[0])
+
+    def expression(self) -> Expr:
+        """With its derivatives carried out."""
+        return self.expanded(self.number(self.definition()), self.tokens[0])
+
+    def region(self) -> Region:
+        result = self.test(self.disjunction)
+        self.expect("")
+        self.bounded(result.level, self.tokens[0])
+        return result
+
+    def sides(self) -> Expr:
+        """Left side minus right side, as written."""
+        left = self.number(self.sum())
+        self.expect("=", "==")
+        return self.bounded(left - self.number(self.sum()), self.tokens[0])
+
+    def equation(self) -> Expr:
+        result = self.sides()
+        self.expect("")
+        return result
+
+    def condition(self) -> tuple[Expr, Region | None]:
+        """Its residual, and the test after `if`."""
+        residual = self.expanded(self.sides(), self.tokens[0])
+        if self.accept("if"):
+            return residual, self.region()
+        self.expect("")
+        return residual, None
+
+    # Limits
 
     def bounded(self, result: Expr, first: Token) -> Expr:
         try:
-            size = len(graph.ordered([result]))
+            size = len(graph.ordered([self.scope.expanded(result)]))
         except graph.TooLarge:
             size = graph.MAX_NODES
         self.scope.work += size
@@ -110,79 +144,92 @@ class Parser:
             self.fail(f"this grows past the limit of {limits}", first, True)
         return result
 
+    def expanded(self, written: Expr, first: Token) -> Expr:
+        derivatives = [n for n in graph.ordered([self.bounded(written, first)]) if n.op == "along"]
+        if any(node.op == "delta" for node in graph.ordered(derivatives)):
+            self.fail("only an equation may differentiate a delta", first, True)
+        return self.scope.expanded(written)
+
     def operate(self, first: Token, op: str, *args: Expr) -> Expr:
         if op == "div" and args[1] is graph.ZERO:
             self.fail("division by zero", first, True)
+        if op == "sqrt" or (op == "pow" and args[1] is number(0.5)):
+            square = args[0]
+            if square.op == "mul" and square.args[0] is square.args[1]:
+                return apply("abs", square.args[0])  # so that its kink is seen
         result = apply(op, *args)
         if any(n.op == "number" and not math.isfinite(n.value) for n in (result, *result.args)):
             self.fail("this is not a finite real number", first, True)
         return result
 
-    def whole(self, rule: Callable[[], Expr]) -> Expr:
-        result = rule()
-        self.expect("")
-        return self.bounded(result, self.tokens[0])
+    # Tests
 
-    def expression(self) -> Expr:
-        return self.whole(self.sum)
+    @staticmethod
+    def number(value: Value) -> Expr:
+        return value.indicator if isinstance(value, Region) else value
 
-    def equation(self) -> Expr:
-        """Left side minus right side."""
+    def test(self, rule: Callable[[], Value]) -> Region:
+        return self.as_test(self.next, rule())
 
-        def sides() -> Expr:
-            left = self.sum()
-            self.expect("=", "==")
-            return left - self.sum()
+    def as_test(self, first: Token, value: Value) -> Region:
+        if not isinstance(value, Region):
+            self.fail("expected a test, such as x < 1", first, True)
+        return value
 
-        return self.whole(sides)
-
-    def region(self) -> Expr:
-        """A function that is negative inside the region, and zero on its edge."""
-        return self.whole(self.union)
-
-    def union(self) -> Expr:
-        result = self.intersection()
-        while self.accept("or"):
-            result = -_both(-result, -self.intersection())
+    def disjunction(self) -> Value:
+        first, result = self.next, self.conjunction()
+        while self.next.text == "or":
+            left, _ = self.as_test(first, result), self.accept("or")
+            result = left | self.test(self.conjunction)
         return result
 
-    def intersection(self) -> Expr:
+    def conjunction(self) -> Value:
+        first, result = self.next, self.comparison()
+        while self.next.text == "and":
+            left, _ = self.as_test(first, result), self.accept("and")
+            result = left & self.test(self.comparison)
+        return result
+
+    def comparison(self) -> Value:
+        if "not" not in self.scope.names and self.accept("not"):
+            with self.nested():
+                return ~self.test(self.comparison)
+        first, left = self.next, self.sum()
         result = None
-        while result is None or self.accept("and"):
-            left, sign = self.sum(), self.expect("<", "<=", ">", ">=")
-            for _ in range(2):  # a chain such as 0 < x < 1 is two inequalities
-                right = self.sum()
-                level = left - right if "<" in sign.text else right - left
-                result = level if result is None else _both(result, level)
-                if self.next.text not in ("<", "<=", ">", ">="):
-                    break
-                left, sign = right, self.expect(self.next.text)
-        return result
+        while sign := self.accept(*_COMPARISONS):  # a chain such as 0 < x < 1 is two inequalities
+            a, b = self.number(left), self.number(left := self.sum())
+            level = self.expanded(a - b if "<" in sign.text else b - a, first)
+            region = below_zero(level, "=" not in sign.text)
+            result = region if result is None else result & region
+        return left if result is None else result
 
-    def chain(self, operand: Callable[[], Expr], *marks: str) -> Expr:
+    # Arithmetic
+
+    def chain(self, operand: Callable[[], Value], *marks: str) -> Value:
         first, result = self.next, operand()
         while mark := self.accept(*marks):
-            result = self.operate(first, _BINARY[mark.text], result, operand())
+            pair = self.number(result), self.number(operand())
+            result = self.operate(first, _ARITHMETIC[mark.text], *pair)
         return result
 
-    def sum(self) -> Expr:
+    def sum(self) -> Value:
         return self.chain(lambda: self.chain(self.signed, "*", "/"), "+", "-")
 
-    def signed(self) -> Expr:
+    def signed(self) -> Value:
         with self.nested():
             if sign := self.accept("+", "-"):
-                return self.signed() * (-1 if sign.text == "-" else 1)
+                return self.number(self.signed()) * (-1 if sign.text == "-" else 1)
             first, base = self.next, self.atom()
             if self.next.text == "(":
-                base = self.place(base, first)
-            return (
-                self.operate(first, "pow", base, self.signed()) if self.accept("^", "**") else base
-            )
+                base = self.at_place(self.number(base), first)
+            if self.accept("^", "**"):
+                return self.operate(first, "pow", self.number(base), self.number(self.signed()))
+            return base
 
-    def atom(self) -> Expr:
-        token, scope = self.next, self.scope
+    def atom(self) -> Value:
+        token = self.next
         if self.accept("("):
-            result = self.sum()
+            result = self.disjunction()
             self.expect(")")
             return result
         if token.kind not in ("name", "number"):
@@ -192,73 +239,174 @@ class Parser:
         self.index += 1
         if token.kind == "number":
             return self.operate(token, "mul", ONE, number(float(token.text)))
-        name = token.text
-        if name in scope.names:
-            return scope.names[name]
-        if name == "pi":
-            return number(math.pi)
+        if token.text in self.scope.names:
+            return self.scope.names[token.text]
+        if token.text in self.scope.cuts and self.next.text != "(":
+            return self.scope.cuts[token.text]
+        return number(math.pi) if token.text == "pi" else self.call(token)
+
+    # Calls
+
+    def arguments(self, name: Token, count: int | None) -> list[Expr]:
+        """Up to the closing bracket. With no count, there are two or more."""
+        found = [self.number(self.disjunction())]
+        while self.accept(","):
+            found.append(self.number(self.disjunction()))
+        self.expect(")")
+        if len(found) != (count or max(2, len(found))):
+            self.fail(f"{name.text} takes {count or '2 or more'} argument(s)", name, True)
+        return found
+
+    def call(self, token: Token) -> Value:
+        name, scope = token.text, self.scope
         derivatives = [f"d{c}" for c in scope.domain]
+        callable_names = [*scope.tables, *derivatives, *self.special, *sorted(_OF_ONE), *_OF_MANY]
         if name in scope.later:
             self.fail(f"'{name}' is used before it is defined", token)
-        if name not in RESERVED and name not in derivatives and not (name == "dn" and self.sites):
-            hint = suggest(name, [*scope.names, *derivatives, *sorted(RESERVED)])
+        if name not in callable_names:
+            hint = suggest(name, [*scope.names, *callable_names, "pi"])
             self.fail(f"unknown name '{name[:60]}'.{hint if 'mean' in hint else ''}", token)
         self.expect("(")
-        first, argument = self.next, self.sum()
-        if name == "chebyshev":
-            if argument.op != "number" or argument.value not in range(MAX_DEGREE + 1):
-                self.fail(f"the degree must be a whole number up to {MAX_DEGREE}", first, True)
-            self.expect(",")
-            x = self.sum()
-            low, high = ONE, x
-            for _ in range(int(argument.value)):
-                low, high = high, 2 * x * high - low
-            self.expect(")")
-            return self.bounded(low, token)
-        self.expect(")")
-        if name in FUNCTIONS:
-            return self.operate(token, name, argument)
-        if any(term.place for term in field_terms(argument)):
-            self.fail(f"differentiate first and place after, as in {name}(u)(x=0)", token, True)
+        if name in scope.tables:
+            return graph.lookup(scope.tables[name], *self.arguments(token, 1))
         if name in derivatives:
-            return self.differentiate(argument, derivatives.index(name), token)
-        if self.next.text != "(":
-            self.fail("a normal derivative needs its edge, as in dn(u)(hole)", token, True)
-        site = self.site()
-        normal = enumerate(self.normal(site, token))
-        return placed(
-            graph.total(n * self.differentiate(argument, a, token) for a, n in normal), site
+            return self.differentiate(self.arguments(token, 1)[0], derivatives.index(name), token)
+        if name in self.special:
+            return self.special[name](token)
+        result, *others = self.arguments(token, None if name in _OF_MANY else 1)
+        for other in others:
+            result = self.operate(token, name, result, other)
+        if name == "delta" and (depends_on(FIELD, result) or not axes_of(result)):
+            self.fail("a delta is of coordinates and parameters, and never of a field", token, True)
+        return result if others else self.operate(token, name, result)
+
+    def chebyshev(self, name: Token) -> Expr:
+        degree, x = self.arguments(name, 2)
+        if degree.op != "number" or degree.value not in range(MAX_DEGREE + 1):
+            self.fail(f"the degree must be a whole number up to {MAX_DEGREE}", name, True)
+        low, high = ONE, x
+        for _ in range(int(degree.value)):
+            low, high = high, 2 * x * high - low
+        return self.bounded(low, name)
+
+    def choice(self, name: Token) -> Expr:
+        test = self.test(self.disjunction)
+        self.expect(",")
+        branches = (
+            self.number(self.disjunction()),
+            self.expect(","),
+            self.number(self.disjunction()),
         )
+        self.expect(")")
+        return graph.where(test.indicator, branches[0], branches[2])
+
+    def polygon(self, name: Token) -> Region:
+        x, _, y = self.number(self.sum()), self.expect(","), self.number(self.sum())
+        corners: list[tuple[Expr, Expr]] = []
+        while self.accept(","):
+            first = self.expect("(")
+            a, b = self.arguments(first._replace(text="a vertex"), 2)
+            if axes_of(a, b) or depends_on(FIELD, a, b):
+                self.fail("a vertex is made of numbers and parameters", first, True)
+            if len(corners) > MOST_VERTICES:
+                break
+            if corners[-1:] != [(a, b)]:
+                corners.append((a, b))
+        if len(corners) > 1 and corners[0] == corners[-1]:
+            corners.pop()  # it was closed by hand
+        if not 3 <= len(corners) <= MOST_VERTICES:
+            self.fail(f"a polygon has from 3 vertices to the limit of {MOST_VERTICES}", name)
+        self.expect(")")
+        self.scope.outlines.append(Outline(self.where, corners))
+        region = polygon(self.expanded(x, name), self.expanded(y, name), corners)
+        self.bounded(region.level, name)
+        return region
 
     def differentiate(self, argument: Expr, axis: int, token: Token) -> Expr:
-        low, high = list(self.scope.domain.values())[axis]
-        result = self.bounded(along([self.bounded(argument, token)], axis)[0] / (high - low), token)
+        if any(term.place for term in field_terms(argument)):
+            message = f"differentiate first and place after, as in {token.text}(u)(x=0)"
+            self.fail(message, token, True)
+        if depends_on(INTEGRAL, argument) or depends_on(NORMAL, argument):
+            self.fail("an integral or a normal cannot be differentiated", token, True)
+        if any(n.op in ("step", "sign") and depends_on(FIELD, n) for n in switches(argument)):
+            self.fail(
+                "a test on a field cannot stand under a derivative, since its jump would move with "
+                "the solution. For where(T > c, a, b), write the smooth form "
+                "b + (a - b) * (1 + tanh((T - c) / width)) / 2",
+                token,
+                True,
+            )
+        written = graph.unexpanded(self.bounded(argument, token), axis) / self.scope.lengths[axis]
+        result = self.scope.expanded(self.bounded(written, token))
         if any(len(term.axes) > MAX_ORDER for term in field_terms(result)):
             self.fail(f"a field's derivatives are limited to order {MAX_ORDER}", token, True)
-        return result
+        return written
 
-    def normal(self, site: Boundary, token: Token) -> list[Expr]:
-        """The unit normal that points out of the domain."""
-        if not isinstance(site, Face | Edge):
-            self.fail("a normal derivative belongs on a face or a cut", token, True)
-        return site.normal([high - low for low, high in self.scope.domain.values()])
+    def axis(self) -> int:
+        names = list(self.scope.domain)
+        token = self.accept(*names)
+        if token is None:
+            self.fail(f"expected a coordinate.{suggest(self.next.text, names)}")
+        return names.index(token.text)
 
-    def place(self, base: Expr, first: Token) -> Expr:
-        terms = field_terms(self.bounded(base, first))
-        if not terms or (self.tokens[self.index + 1].kind != "name" and not self.sites):
+    def normal(self, name: Token) -> Expr:
+        axis, _ = self.axis(), self.expect(")")
+        return normal(axis)
+
+    def normal_derivative(self, name: Token) -> Expr:
+        (argument,) = self.arguments(name, 1)
+        axes = range(len(self.scope.domain))
+        return graph.total(normal(a) * self.differentiate(argument, a, name) for a in axes)
+
+    def integral(self, name: Token) -> Expr:
+        first, integrand = self.next, self.number(self.disjunction())
+        integrand, edge = self.expanded(integrand, first), None
+        self.expect(",")
+        if cut := self.accept(*self.scope.cuts):
+            edge = Edge(cut.text, self.scope.cuts[cut.text].level)
+            axes = [a for a, c in enumerate(self.scope.domain) if c not in TIME_NAMES]
+            on_edge = [term for term in field_terms(integrand) if term.place == edge]
+            bare = {term.symbol: term._replace(place=None).symbol for term in on_edge}
+            integrand = with_normal(
+                graph.substitute([integrand], bare)[0], edge, self.scope.lengths
+            )
+        else:
+            axes = [self.axis()]
+            while self.accept(","):
+                axes.append(self.axis())
+            faces = {term.place for term in field_terms(integrand)}
+            if len(faces) == 1 and isinstance(face := faces.pop(), Face):
+                integrand = with_normal(integrand, face, self.scope.lengths)
+        self.expect(")")
+        if len(set(axes)) < len(axes):
+            self.fail("a coordinate is given twice", name, True)
+        if any(node.op == "delta" for node in graph.ordered([integrand])):
+            self.fail("for the value at a point, write a place, as u(x=0), not a delta", name, True)
+        return IntegralTerm(Integral(integrand, tuple(sorted(axes)), edge)).symbol
+
+    # Places
+
+    def at_place(self, base: Expr, first: Token) -> Expr:
+        is_place = self.ahead(2).text == "=" or self.ahead(1).text in self.scope.cuts
+        has_field = field_terms(base) or integral_terms(base)
+        if not is_place and not (has_field and self.ahead(1).kind == "name"):
             self.fail("unexpected '(' (write * to multiply)")
-        if not self.sites:
-            self.fail("write a field alone, as u; only a condition gives it a place, as u(x=0)")
-        if any(term.place for term in terms):
-            self.fail("this already has a place")
-        return placed(base, self.site())
+        if not self.places:
+            self.fail(
+                "write a field alone, as u; only a condition or an output gives it a place, as u(x=0)"
+            )
+        base, place = self.expanded(base, first), self.place()
+        placed_already = [term.place for term in field_terms(base) if term.place]
+        if not all(isinstance(p, Plane) and isinstance(place, Plane) for p in placed_already):
+            self.fail("this already has a place", first, True)
+        return placed(with_normal(base, place, self.scope.lengths), place)
 
-    def site(self) -> Boundary:
+    def place(self) -> Boundary:
         self.expect("(")
         cuts, names = list(self.scope.cuts), list(self.scope.domain)
         if cut := self.accept(*cuts):
             self.expect(")")
-            return Edge(cut.text, self.scope.cuts[cut.text])
+            return Edge(cut.text, self.scope.cuts[cut.text].level)
         pins: dict[int, float] = {}
         while not pins or self.accept(","):
             token = self.accept(*names)
@@ -268,22 +416,17 @@ class Parser:
             if names.index(token.text) in pins:
                 self.fail(f"{token.text} is given twice", token)
             self.expect("=")
-            first, value = self.next, self.sum()
-            if value.op != "number":
-                self.fail("a place must be a fixed number", first, True)
-            low, high = self.scope.domain[token.text]
-            unit = (value.value - low) / (high - low)
-            if not -1e-6 < unit < 1 + 1e-6:
-                self.fail(
-                    f"outside the domain, where {token.text} is {low:g} to {high:g}", token, True
-                )
-            pins[names.index(token.text)] = float(
-                round(unit) if abs(unit - round(unit)) < 1e-6 else unit
-            )
+            pins[names.index(token.text)] = self.position(token)
         self.expect(")")
         return plane(pins)
 
-
-def _both(a: Expr, b: Expr) -> Expr:
-    """Negative just where both are, and smooth away from the corners (Rvachev's conjunction)."""
-    return a + b + apply("sqrt", a * a + b * b + 1e-60)
+    def position(self, name: Token) -> float:
+        """Along the coordinate of this name, from 0 to 1."""
+        first, value = self.next, self.number(self.sum())
+        if value.op != "number":
+            self.fail("a place must be a fixed number", first, True)
+        low, high = self.scope.domain[name.text]
+        unit = (value.value - low) / (high - low)
+        if not -_ON_FACE < unit < 1 + _ON_FACE:
+            self.fail(f"outside the domain, where {name.text} is {low:g} to {high:g}", name, True)
+        return float(round(unit) if abs(unit - round(unit)) < _ON_FACE else unit)

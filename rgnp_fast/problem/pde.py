@@ -4,11 +4,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ..geometry.boundary import Face
+from ..geometry.boundary import Edge, Face
 from ..geometry.domain import Domain
+from ..symbolic.curve import Curve
 from ..symbolic.graph import Expr
+from ..symbolic.variables import axes_of
 from .conditions import Condition, Kind
+from .interfaces import Interface
+from .parser import TIME_NAMES
 from .priors import Prior
+from .probe import Probe
+from .quantities import Quantity
+from .spikes import Spike
+from .terms import field_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +27,14 @@ class PDE:
     fields: tuple[str, ...]
     unknown: dict[str, Prior]
     known: dict[str, Prior]
-    equations: list[Expr]  # each is zero at a solution
+    equations: list[Expr]  # each is zero at a solution, away from the interfaces
+    written: list[Expr]  # the same, with their deltas, and their derivatives not carried out
+    # The user's, then those that the equations imply. A model folder refers to them by position.
     conditions: list[Condition]
+    interfaces: list[Interface]
+    point_sources: list[list[Spike]]  # each is a product of deltas
+    outputs: dict[str, Expr]
+    tables: dict[str, Curve]
     built_in: bool = False
 
     @property
@@ -32,16 +46,36 @@ class PDE:
     def priors(self) -> list[Prior]:
         return list(self.parameters.values())
 
+    def probe(self, points: int = 128) -> Probe:
+        return Probe(self.name, self.domain, self.priors, points)
+
+    def quantity(self, expression: Expr) -> Quantity:
+        return Quantity(expression, self.domain, [interface.level for interface in self.interfaces])
+
+    def conditions_on(self, face: Face) -> list[Condition]:
+        """On the whole of it, or on a part."""
+        return [c for c in self.conditions if any(place.whole == face for place in c.places)]
+
+    def order(self, field: int, axis: int) -> int:
+        """Of a field's highest derivative along an axis, in the equations."""
+        return max(t.axes.count(axis) for t in field_terms(*self.equations) if t.field == field)
+
+    @cached_property
+    def one_way_axes(self) -> list[int]:
+        """The axis named t or time, or else those whose conditions are all at the low end."""
+        axes = range(self.domain.dims)
+        named = [axis for axis in axes if self.domain.names[axis] in TIME_NAMES]
+        starts = [axis for axis in axes if self.conditions_on(Face(axis, 0))]
+        return named[:1] or [axis for axis in starts if not self.conditions_on(Face(axis, 1))]
+
     @cached_property
     def time(self) -> int | None:
-        """The axis named t or time, or else the last whose conditions are all at its low end."""
-        for axis, name in enumerate(self.domain.names):
-            if name in ("t", "time"):
-                return axis
-        for axis in reversed(range(self.domain.dims)):
-            if self.has_condition_on(Face(axis, 0)) and not self.has_condition_on(Face(axis, 1)):
+        """The axis named t or time, or else the last along which this is an initial-value problem."""
+        edges = [c.place.whole for c in self.conditions if c.kind != Kind.INTERFACE]
+        bounded = axes_of(*(edge.level for edge in edges if isinstance(edge, Edge)))
+        for axis in reversed(self.one_way_axes):
+            needed = sum(self.order(f, axis) for f in range(len(self.fields)))
+            starts = len(self.conditions_on(Face(axis, 0))) >= needed and axis not in bounded
+            if starts or self.domain.names[axis] in TIME_NAMES:
                 return axis
         return None
-
-    def has_condition_on(self, face: Face) -> bool:
-        return any(face in c.places for c in self.conditions if c.kind != Kind.GAUGE)

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 import torch
+from scipy.special import ndtr
 from torch import Tensor
 
 from ..errors import ProblemError, suggest
@@ -16,6 +17,8 @@ from .parser import Parser, Scope
 
 KINDS = ("uniform", "loguniform", "normal", "lognormal")
 NORMAL_SPAN = 2.5  # deviations of a normal prior per standard unit
+_LEAST_MASS = 1e-4  # of a normal prior, that its bounds must keep
+_QUANTILES = 20_000  # over which a truncated prior's moments are taken
 
 
 def constant(value: Any, where: str) -> float:
@@ -50,12 +53,14 @@ class Prior:
     kind: str
     a: float
     b: float
+    low: float = -math.inf  # where a normal or log-normal prior is cut off
+    high: float = math.inf
 
     @classmethod
     def parse(cls, value: Any, where: str) -> "Prior":
         if not isinstance(value, str):
             return cls("uniform", *interval(value, where))
-        match = re.fullmatch(r"(\w+) *\(([^,]*),([^,]*)\)", value.strip()[:1000])
+        match = re.fullmatch(r"(\w+) *\(([^,]*),([^,]*)((?:,[^,]*){0,2})\)", value.strip()[:1000])
         if match is None:
             raise ProblemError(
                 f'{where}: expected [low, high] or, say, "normal(0, 1)", not {value!r:.60}'
@@ -71,10 +76,46 @@ class Prior:
             raise ProblemError(f"{where}: a loguniform range must be positive, not from {a:g}")
         if kind == "lognormal" and abs(a) + 8 * b > 600:
             raise ProblemError(f"{where}: lognormal takes the mean and deviation of the logarithm")
-        return cls(kind, a, b)
+        return cls(kind, a, b)._truncated(match[4].split(",")[1:], where)
+
+    def _truncated(self, options: list[str], where: str) -> "Prior":
+        ends: dict[str, float] = {}
+        for option in options:
+            key, _, text = (part.strip() for part in option.partition("="))
+            if key not in ("low", "high") or key in ends or not text or self.bounded:
+                raise ProblemError(
+                    f"{where}: only a normal or log-normal prior takes more than two numbers, as in "
+                    '"normal(1, 0.5, low=0, high=3)"'
+                )
+            ends[key] = constant(text, where)
+        prior = Prior(
+            self.kind, self.a, self.b, ends.get("low", -math.inf), ends.get("high", math.inf)
+        )
+        low, high = (ndtr(NORMAL_SPAN * end) for end in prior.standard_ends)
+        if not high - low > _LEAST_MASS:
+            raise ProblemError(f"{where}: the bounds of {prior} leave next to nothing of it")
+        return prior
 
     def __str__(self) -> str:
-        return f"{self.kind}({self.a:g}, {self.b:g})"
+        ends = (
+            f", {k}={v:g}" for k, v in (("low", self.low), ("high", self.high)) if math.isfinite(v)
+        )
+        return f"{self.kind}({self.a:g}, {self.b:g}{''.join(ends)})"
+
+    @property
+    def truncated(self) -> bool:
+        return math.isfinite(self.low) or math.isfinite(self.high)
+
+    @property
+    def standard_ends(self) -> tuple[float, float]:
+        if self.bounded:
+            return -1.0, 1.0
+        centre, radius = self.centre_and_radius
+        ends = self.low, self.high
+        low, high = (
+            (math.log(e) if e > 0 else -math.inf for e in ends) if self.logarithmic else ends
+        )
+        return (low - centre) / radius, (high - centre) / radius
 
     @property
     def logarithmic(self) -> bool:
@@ -103,11 +144,19 @@ class Priors:
         def column(values: list[Any], dtype: torch.dtype = torch.float64) -> Tensor:
             return torch.tensor(values, dtype=dtype, device=device)
 
+        self.each = list(priors)
         self.centre, self.radius = (
             column([p.centre_and_radius[i] for p in priors]) for i in (0, 1)
         )
         self.logarithmic = column([p.logarithmic for p in priors], torch.bool)
         self.bounded = column([p.bounded for p in priors], torch.bool)
+        self.low, self.high = (column([p.standard_ends[i] for p in priors]) for i in (0, 1))
+        self._truncated = column([p.truncated for p in priors], torch.bool)
+        self._any_truncated = any(p.truncated for p in priors)
+        # The quantiles at which a normal prior is cut off.
+        self._first, self._last = (
+            torch.special.ndtr(NORMAL_SPAN * e) for e in (self.low, self.high)
+        )
         self._plain = all(p.kind == "uniform" for p in priors)
 
     def __len__(self) -> int:
@@ -130,13 +179,36 @@ class Priors:
 
     def reflected(self, standard: Tensor) -> Tensor:
         """What has strayed past a bound, mirrored back inside."""
-        return torch.where(self.bounded, ((standard - 1) % 4 - 2).abs() - 1, standard)
+        standard = torch.where(self.bounded, ((standard - 1) % 4 - 2).abs() - 1, standard)
+        if not self._any_truncated:
+            return standard
+        beyond = standard - standard.clamp(self.low, self.high)
+        return (standard - 2 * beyond).clamp(self.low, self.high)
+
+    def log_density(self, standard: Tensor) -> Tensor:
+        """Of standard coordinates within the bounds, summed over the last axis."""
+        normal = math.log(NORMAL_SPAN / math.sqrt(2 * math.pi)) - (NORMAL_SPAN * standard) ** 2 / 2
+        normal = normal - (self._last - self._first).log()
+        return torch.where(self.bounded, -math.log(2), normal).sum(-1)
+
+    def _quantiles(self) -> Tensor:
+        like = self.centre
+        u = (torch.arange(_QUANTILES, dtype=like.dtype, device=like.device) + 0.5) / _QUANTILES
+        return self.from_uniform(u[:, None])
+
+    def precision(self) -> Tensor:
+        """One over the variance, in standard coordinates."""
+        whole = torch.where(self.bounded, 3.0, NORMAL_SPAN**2).double()
+        if not self._any_truncated:
+            return whole
+        return torch.where(self._truncated, 1 / self._quantiles().var(0), whole)
 
     def from_uniform(self, u: Tensor) -> Tensor:
         """Standard coordinates at these quantiles."""
         if self._plain:
             return 2 * u - 1
-        normal = torch.special.ndtri(u.clamp(1e-12, 1 - 1e-12)) / NORMAL_SPAN
+        kept = torch.addcmul(self._first, self._last - self._first, u) if self._any_truncated else u
+        normal = torch.special.ndtri(kept.clamp(1e-12, 1 - 1e-12)) / NORMAL_SPAN
         return torch.where(self.bounded, 2 * u - 1, normal)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
@@ -151,7 +223,14 @@ class Priors:
         mean = c.exp() * torch.where(self.bounded, r.sinh() / r, (sd**2 / 2).exp())
         relative = torch.where(self.bounded, r / r.tanh() - 1, (sd**2).expm1()).sqrt()
         linear = torch.where(self.bounded, r / math.sqrt(3), sd)
-        return (
+        mean, sd = (
             torch.where(self.logarithmic, mean, c),
             torch.where(self.logarithmic, mean * relative, linear),
+        )
+        if not self._any_truncated:
+            return mean, sd
+        values = self.physical(self._quantiles())
+        return (
+            torch.where(self._truncated, values.mean(0), mean),
+            torch.where(self._truncated, values.std(0), sd),
         )

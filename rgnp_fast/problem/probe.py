@@ -1,6 +1,6 @@
 """Fixed random cases and points, on which a problem's expressions are examined."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -8,30 +8,41 @@ from numpy.typing import ArrayLike
 
 from ..errors import ProblemError
 from ..geometry.boundary import Boundary
-from ..geometry.domain import Points
+from ..geometry.domain import Domain, Points
 from ..symbolic.graph import Expr, evaluate
 from ..symbolic.variables import COORDINATE, PARAMETER
-from .pde import PDE
-from .priors import Priors
+from .priors import Prior, Priors
+from .terms import AT
 
 _LEAST_LEFT = 0.05  # the share of the points that must get out of the cuts
 
 
 class Probe:
-    def __init__(self, pde: PDE, points: int = 128) -> None:
+    """`placement` moves uniform points [B, N, D], given the parameters, to where they matter."""
+
+    def __init__(
+        self,
+        name: str,
+        domain: Domain,
+        priors: Sequence[Prior],
+        points: int = 128,
+        placement: Callable[[torch.Tensor, torch.Tensor, torch.Generator], torch.Tensor]
+        | None = None,
+    ) -> None:
         generator = torch.Generator().manual_seed(0)
-        self.domain, self.priors = pde.domain, Priors(pde.priors)
+        self.domain, self.priors = domain, Priors(priors)
         cases = 32 + 4 * len(self.priors)
         self.params = self.priors.sample(cases, generator)
 
         def draw() -> torch.Tensor:
             x = torch.rand(1, points, self.domain.dims, generator=generator, dtype=torch.float64)
-            return x.expand(cases, -1, -1)
+            x = x.expand(cases, -1, -1)
+            return placement(x, self.params, generator) if placement else x
 
         interior = self.domain.sample(draw, self.params)
         if interior.inside.float().mean() < _LEAST_LEFT:
             raise ProblemError(
-                f"{pde.name}: the cuts leave next to nothing of the domain. A cut's inequality "
+                f"{name}: the cuts leave next to nothing of the domain. A cut's inequality "
                 "describes the part to remove"
             )
         self.x = interior.x
@@ -59,6 +70,8 @@ class Probe:
             kind, index = symbol.value[:2]
             if kind == COORDINATE:
                 return x[..., index]
+            if kind == AT:
+                return self.points(symbol.value[2]).x.numpy()[..., index]
             return params[:, index, None] if kind == PARAMETER else (fields or {})[symbol]
 
         return np.stack([np.where(inside, v, np.nan) for v in evaluate(roots, value)])

@@ -42,7 +42,7 @@ def load_pde(path_or_name: str | os.PathLike[str]) -> PDE:
             f"'{path_or_name}' is neither a file nor a built-in problem."
             + suggest(path_or_name, BUILT_IN)
         )
-    return read_pde(_read_toml(path), path.name)
+    return read_pde(_read_toml(path), path.name, path.parent)
 
 
 class Problem:
@@ -52,14 +52,16 @@ class Problem:
         domain: each coordinate's (low, high).
         fields: the names of the fields.
         unknown, known: each parameter's prior.
+        outputs: the names of the outputs.
     """
 
     def __init__(self, **keys: Any) -> None:
-        self._hold(read_pde(keys, "problem"))
+        self._hold(read_pde(keys, "problem", Path()))
 
     def _hold(self, pde: PDE) -> None:
         self._pde, self.name, self.domain = pde, pde.name, pde.domain.bounds
         self.fields, self.unknown, self.known = pde.fields, pde.unknown, pde.known
+        self.outputs = tuple(pde.outputs)
 
     @classmethod
     def load(cls, path_or_name: str | os.PathLike[str]) -> "Problem":
@@ -67,7 +69,8 @@ class Problem:
         return problem_of(load_pde(path_or_name), cls)
 
     def __repr__(self) -> str:
-        return f"Problem({', '.join(f'{k}={v!r}' for k, v in self._pde.keys.items() if v)})"
+        keys = self._pde.keys | {"tables": dict.fromkeys(self._pde.tables, ...)}
+        return f"Problem({', '.join(f'{k}={v!r}' for k, v in keys.items() if v)})"
 
 
 def problem_of(pde: PDE, kind: type[Problem] = Problem) -> Problem:

@@ -1,17 +1,32 @@
 """From a problem's keys to a `PDE`."""
 
 from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
 from typing import Any
+
+import numpy as np
+import torch
 
 from ..errors import ProblemError, suggest
 from ..geometry.domain import Domain
+from ..geometry.regions import crossing_sides
+from ..symbolic import graph
 from ..symbolic.graph import Expr, number
+from ..symbolic.switches import switches
 from ..symbolic.variables import COORDINATE, FIELD, coordinate, depends_on, parameter
-from .conditions import read_conditions
-from .parser import RESERVED, Parser, Scope, point_at
+from .conditions import check_planes_only, check_resolved, read_conditions
+from .curves import as_entry, read_curve
+from .interfaces import Equation, find_interfaces, pointwise
+from .parser import RESERVED, Parser, Scope
+from .parts import check_parts
 from .pde import PDE
-from .priors import Prior, constant, interval
-from .terms import FieldTerm, field_terms
+from .priors import Prior, Priors, constant, interval
+from .probe import Probe
+from .regularity import conditions_on_axes
+from .spikes import deltas, products_of_deltas, spike_of, widened
+from .terms import INTEGRAL, NORMAL, FieldTerm, field_terms
+from .tokens import point_at
 
 MOST_ENTRIES = {  # every key of a problem, with its limit
     "domain": 4,
@@ -23,10 +38,13 @@ MOST_ENTRIES = {  # every key of a problem, with its limit
     "equations": 16,
     "conditions": 200,
     "train": 100,
+    "tables": 32,
+    "outputs": 64,
 }
 _LISTS = ("fields", "equations", "conditions")  # the other keys hold tables
-_DECLARING = ("domain", "fields", "unknown", "known", "define", "cut")
+_DECLARING = ("domain", "fields", "unknown", "known", "define", "cut", "tables")
 _REQUIRED = ("domain", "fields", "equations")
+_CASES = 64  # from the prior, for which a polygon that moves is checked
 Keys = dict[str, Any]
 
 
@@ -83,9 +101,15 @@ def _check_names(keys: Keys, name: str) -> None:
             if word in taken:
                 raise ProblemError(f"{name}, {key}: '{word}' is already {taken[word]}")
             taken[word] = f"declared in '{key}'"
+    # An output may share a definition's name, to show it. It is a column, beside its deviation.
+    columns = {*keys["domain"], *keys["fields"], *keys["unknown"], *keys["known"], "case"}
+    columns |= {f"{word}_stddev" for word in [*keys["fields"], *keys["outputs"]]}
+    for word in keys["outputs"]:
+        if not isinstance(word, str) or not word.isidentifier() or word in columns:
+            raise ProblemError(f"{name}, outputs: {word!r:.60} is not a name, or is taken already")
 
 
-def _scope(keys: Keys, name: str) -> Scope:
+def _scope(keys: Keys, name: str, folder: Path | None) -> Scope:
     """Every name that the equations and conditions may use."""
     bounds = {c: interval(ends, f"{name}, domain {c}") for c, ends in keys["domain"].items()}
     scope = Scope(bounds, later=set(keys["define"]))
@@ -93,54 +117,139 @@ def _scope(keys: Keys, name: str) -> Scope:
         scope.names[c] = low + (high - low) * coordinate(axis)
     scope.names |= {p: parameter(i) for i, p in enumerate([*keys["unknown"], *keys["known"]])}
     scope.names |= {f: FieldTerm(i).symbol for i, f in enumerate(keys["fields"])}
+    for key, entry in keys["tables"].items():
+        scope.tables[key] = read_curve(entry, f"{name}, table {key}", folder)
+        keys["tables"][key] = as_entry(scope.tables[key])
     for key, value in keys["define"].items():
         where = f"{name}, define {key}"
         if isinstance(value, str):
-            scope.names[key] = Parser(value, where, scope).expression()
+            scope.names[key] = Parser(value, where, scope).definition()
         else:
             scope.names[key] = number(constant(value, where))
     for key, text in keys["cut"].items():
-        level = scope.cuts[key] = Parser(text, f"{name}, cut {key}", scope).region()
-        if depends_on(FIELD, level) or not depends_on(COORDINATE, level):
+        scope.cuts[key] = Parser(text, f"{name}, cut {key}", scope).region()
+        level = scope.cuts[key].level
+        if (
+            depends_on(FIELD, level)
+            or depends_on(INTEGRAL, level)
+            or not depends_on(COORDINATE, level)
+        ):
             raise point_at(f"{name}, cut {key}", text, "a cut uses coordinates, and no fields")
     return scope
 
 
-def _equations(keys: Keys, name: str, scope: Scope) -> list[Expr]:
+def _equations(keys: Keys, name: str, scope: Scope) -> list[Equation]:
     equations, fields = [], keys["fields"]
     for i, text in enumerate(keys["equations"], 1):
-        equations.append(Parser(text, f"{name}, equation {i}", scope).equation())
-        if not field_terms(equations[-1]):
-            raise point_at(f"{name}, equation {i}", text, "no field appears in this equation")
+        where = f"{name}, equation {i}"
+        written = Parser(text, where, scope).equation()
+        if depends_on(INTEGRAL, written) or depends_on(NORMAL, written):
+            raise point_at(
+                where, text, "an integral or a normal belongs in a condition or an output"
+            )
+        if not field_terms(pointwise(written)):
+            raise point_at(where, text, "no field appears in this equation")
+        equations.append(Equation(text, where, written))
     if len(equations) != len(fields):
         raise ProblemError(
             f"{name}, equations: there are {len(equations)} for {len(fields)} "
             f"field(s) ({', '.join(fields)}); give one equation per field"
         )
-    used = {term.field for term in field_terms(*equations)}
+    used = {term.field for term in field_terms(*(pointwise(e.written) for e in equations))}
     for i, field in enumerate(fields):
         if i not in used:
             raise ProblemError(f"{name}, equations: the field '{field}' appears in none")
     return equations
 
 
-def read_pde(given: Mapping[str, Any], name: str, built_in: bool = False) -> PDE:
-    keys = _checked_keys(given, name)
-    _check_names(keys, name)
+def _outputs(keys: Keys, name: str, scope: Scope) -> dict[str, Expr]:
+    outputs = {}
+    for key, text in keys["outputs"].items():
+        where = f"{name}, output {key}"
+        outputs[key] = Parser(text, where, scope, places=True).expression()
+        check_resolved(outputs[key], where, text)
+        check_planes_only(outputs[key], where, text)
+        if deltas(outputs[key]):
+            raise point_at(where, text, "an output cannot hold a delta")
+        scope.names.setdefault(key, outputs[key])  # later outputs may use it
+    return outputs
+
+
+def _check_outlines(scope: Scope, params: np.ndarray) -> None:
+    for outline in scope.outlines:
+        flat = [value for corner in outline.corners for value in corner]
+        values = graph.evaluate(flat, lambda symbol: params[:, symbol.value[1]])
+        cases = np.stack(np.broadcast_arrays(*values), -1).reshape(-1, len(outline.corners), 2)
+        for points in cases:
+            if sides := crossing_sides(points):
+                a, b = (f"vertex {i + 1} ({points[i, 0]:g}, {points[i, 1]:g})" for i in sides)
+                raise ProblemError(
+                    f"{outline.where}: the polygon crosses itself: its side from {a} meets its side "
+                    f"from {b}. List the vertices in order around it"
+                )
+            edges = points - points[0]
+            area = (edges[:-1, 0] * edges[1:, 1] - edges[:-1, 1] * edges[1:, 0]).sum()
+            if not abs(area) > 1e-12 * np.ptp(points, axis=0).prod():
+                raise ProblemError(f"{outline.where}: the polygon has no area")
+
+
+def _read(keys: Keys, name: str, folder: Path | None, built_in: bool) -> PDE:
     unknown, known = (
         {p: Prior.parse(value, f"{name}, {key} {p}") for p, value in keys[key].items()}
         for key in ("unknown", "known")
     )
-    scope = _scope(keys, name)
-    equations = _equations(keys, name, scope)
+    scope, fields = _scope(keys, name, folder), tuple(keys["fields"])
+    domain = Domain(scope.domain, scope.cuts, len(unknown) + len(known))
+    probe = cache(lambda: Probe(name, domain, [*unknown.values(), *known.values()]))
+
+    equations, sources = _equations(keys, name, scope), []
+    for i, equation in enumerate(equations):
+        groups = products_of_deltas(equation.written)
+        sources += [[spike_of(delta, domain.dims) for delta in group] for group in groups]
+        points = [delta for group in groups for delta in group]
+        equations[i] = equation._replace(written=widened(equation.written, points, domain.dims))
+    written = [equation.written for equation in equations]
+    residuals = [pointwise(equation) for equation in written]
+    conditions = read_conditions(keys["conditions"], name, scope, residuals)
+    outputs = _outputs(keys, name, scope)
+    if scope.outlines:
+        _check_outlines(
+            scope,
+            Priors([*unknown.values(), *known.values()])
+            .sample(_CASES, torch.Generator().manual_seed(0))
+            .numpy(),
+        )
+    check_parts(conditions, probe)
+
+    needs_search = scope.tables or switches(*written)
+    interfaces = find_interfaces(equations, fields, probe(), name) if needs_search else []
+    conditions += [c for interface in interfaces for c in interface.conditions]
+    conditions += conditions_on_axes(residuals, conditions, fields, domain, name)
     return PDE(
         name,
         keys,
-        Domain(scope.domain, scope.cuts, len(unknown) + len(known)),
-        tuple(keys["fields"]),
+        domain,
+        fields,
         unknown,
         known,
-        equations,
-        read_conditions(keys["conditions"], name, scope, equations),
+        residuals,
+        written,
+        conditions,
+        interfaces,
+        sources,
+        outputs,
+        scope.tables,
         built_in,
     )
+
+
+def read_pde(
+    given: Mapping[str, Any], name: str, folder: Path | None = None, built_in: bool = False
+) -> PDE:
+    """Tables are looked for in `folder`. With none, no file is read."""
+    keys = _checked_keys(given, name)
+    _check_names(keys, name)
+    try:
+        return _read(keys, name, folder, built_in)
+    except graph.TooLarge as error:
+        raise ProblemError(f"{name}: with its interfaces worked out, {error}") from None

@@ -1,11 +1,15 @@
-"""How a field appears in an expression: which derivative of it, and at which place."""
+"""The symbols that stand for a field's derivative at a place, an integral, or a normal."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..geometry.boundary import Boundary
+from ..geometry.boundary import Boundary, Edge, Plane, plane
 from ..symbolic.graph import Expr, substitute, symbol, symbols
 from ..symbolic.jets import Axes
-from ..symbolic.variables import FIELD, coordinate
+from ..symbolic.variables import FIELD, axes_of, coordinate
+
+INTEGRAL, NORMAL, AT = "integral", "normal", "at"  # further kinds of symbol
 
 
 class FieldTerm(NamedTuple):
@@ -22,12 +26,78 @@ def field_terms(*roots: Expr) -> list[FieldTerm]:
     return [FieldTerm(*s.value[1:]) for s in symbols(roots) if s.value[0] == FIELD]
 
 
+@dataclass(frozen=True)
+class Integral:
+    """Over `axes` within the domain, or along an edge within those axes."""
+
+    integrand: Expr
+    axes: Axes
+    edge: Edge | None = None
+
+
+class IntegralTerm(NamedTuple):
+    integral: Integral
+    place: Plane | None = None  # fixes some of the axes that are not integrated
+
+    @property
+    def symbol(self) -> Expr:
+        return symbol(INTEGRAL, *self)
+
+
+def integral_terms(*roots: Expr) -> list[IntegralTerm]:
+    return [IntegralTerm(*s.value[1:]) for s in symbols(roots) if s.value[0] == INTEGRAL]
+
+
+def with_integrands(*roots: Expr) -> list[Expr]:
+    """The roots, and every integrand in them."""
+    inner = [term.integral.integrand for term in integral_terms(*roots)]
+    return [*roots, *(with_integrands(*inner) if inner else ())]
+
+
+def normal(axis: int) -> Expr:
+    """A component of the outward unit normal, until a place says of what."""
+    return symbol(NORMAL, axis)
+
+
+def coordinate_at(place: Boundary, axis: int) -> Expr:
+    """For an expression that is evaluated at several places at once."""
+    return symbol(AT, axis, place)
+
+
+def with_normal(expression: Expr, place: Boundary, lengths: Sequence[float]) -> Expr:
+    used = [s for s in symbols([expression]) if s.value[0] == NORMAL]
+    if not used or type(place) is Plane:
+        return expression
+    components = place.normal(lengths)
+    return substitute([expression], {s: components[s.value[1]] for s in used})[0]
+
+
 def placed(expression: Expr, place: Boundary) -> Expr:
-    """Evaluates at `place` whatever has no place yet."""
-    values: dict[Expr, Expr | float] = {
-        term.symbol: term._replace(place=place).symbol
-        for term in field_terms(expression)
-        if term.place is None
-    }
-    values |= {coordinate(axis): position for axis, position in place.pins}
+    """Evaluates an expression at a place. What has a place already keeps the axes that it fixes."""
+
+    def narrowed(own: Boundary | None) -> Boundary:
+        if isinstance(own, Plane) and isinstance(place, Plane):
+            return plane(dict(place.pins + own.pins))
+        return own or place
+
+    values: dict[Expr, Expr | float] = {coordinate(a): position for a, position in place.pins}
+    for term in field_terms(expression):
+        values[term.symbol] = term._replace(place=narrowed(term.place)).symbol
+    for integral, own in integral_terms(expression):
+        pins = {a: at for a, at in narrowed(own).pins if a not in integral.axes}
+        values[IntegralTerm(integral, own).symbol] = IntegralTerm(
+            integral, plane(pins) if pins else None
+        ).symbol
     return substitute([expression], values)[0]
+
+
+def varying_axes(expression: Expr, dims: int) -> list[int]:
+    """The axes along which its value can change."""
+
+    def free(place: Boundary | None) -> set[int]:
+        return set(range(dims)) - set(dict(place.pins if place else ()))
+
+    axes = set(axes_of(expression)).union(*(free(term.place) for term in field_terms(expression)))
+    for integral, place in integral_terms(expression):
+        axes |= set(varying_axes(integral.integrand, dims)) & free(place) - set(integral.axes)
+    return sorted(axes)

@@ -24,9 +24,12 @@ class Prediction(Gaussian):
     `log_prob` still takes the part `independent` as uncorrelated from point to point.
     """
 
-    def __init__(self, field: Gaussian, x: Tensor, domain: Domain) -> None:
+    def __init__(
+        self, field: Gaussian, x: Tensor, domain: Domain, varies: Tensor | float = 1.0
+    ) -> None:
+        """`varies` [F, D] is 0 where a column is constant along an axis, and otherwise 1."""
         super().__init__(field.mean, field.independent, field.factor)
-        self._x, self._domain = x, domain
+        self._x, self._domain, self._varies = x, domain, varies
 
     def sample(
         self, count: int | Sequence[int] = (), *, generator: torch.Generator | None = None
@@ -41,7 +44,7 @@ class Prediction(Gaussian):
         # a cos + b sin is standard normal at every point, whatever the wave.
         smooth: Tensor | float = 0.0
         for _ in range(_WAVES):
-            phase = x @ (_WAVENUMBER * normal(x.shape[2], 1))
+            phase = x @ (_WAVENUMBER * normal(fields, x.shape[2]) * self._varies).mT
             smooth = smooth + phase.cos() * normal(1, fields) + phase.sin() * normal(1, fields)
         shared = (self.factor * normal(1, 1, self.factor.shape[-1])).sum(-1)
         return self.mean + self.independent * smooth / math.sqrt(_WAVES) + shared
@@ -53,6 +56,59 @@ def warn_of_cuts(domain: Domain, unit: Tensor, params: Tensor, used: Tensor | No
         for name, hit in zip(domain.cuts, hits if used is None else hits & used, strict=True):
             if hit.any():
                 warn(f"a point is inside the cut '{name}', and so outside the domain")
+
+
+def _output(surrogate: Surrogate, name: str, x: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:
+    """Its mean and deviation, [B, N]."""
+    outputs, domain = surrogate.outputs, surrogate.domain
+    varying, back = outputs.quantities[name].varies_along, None
+    shape, unit = x.shape[:2], domain.to_unit(x[:1] if x.stride(0) == 0 else x).to(params.device)
+    if not varying:
+        unit, back = unit[:, :1], torch.zeros_like(unit[0, :, 0], dtype=torch.long)
+    elif len(varying) < domain.dims and len(unit) == 1 and not unit.requires_grad:
+        # On a grid, many points share the few coordinates that matter.
+        distinct, back = unit[0][:, varying].unique(dim=0, return_inverse=True)
+        unit = unit[:, : len(distinct)].clone()
+        unit[0][:, varying] = distinct
+    unit, together = unit.expand(shape[0], -1, -1), max(1, _PIECE // unit.shape[1])
+    rows = [
+        torch.cat(
+            [
+                torch.stack([outputs.mean(name, at, some), outputs.stddev(name, at, some)])
+                for at in points.split(_PIECE, 1)
+            ],
+            2,
+        )
+        for points, some in zip(unit.split(together), params.split(together), strict=True)
+    ]
+    mean, stddev = torch.cat(rows, 1) if back is None else torch.cat(rows, 1)[..., back]
+    return mean, stddev.detach()
+
+
+def predict_named(
+    surrogate: Surrogate, x: Tensor, params: Tensor, names: Sequence[str]
+) -> Prediction:
+    """As `predict`, with a column for each of these fields and outputs."""
+    fields, columns = surrogate.pde.fields, []
+    field = predict(surrogate, x, params) if set(names) & set(fields) else None
+    rank = 0 if field is None else field.factor.shape[-1]
+    quantities = surrogate.outputs.quantities
+    if field is None and any(len(quantities[n].varies_along) == surrogate.dims for n in names):
+        warn_of_cuts(surrogate.domain, surrogate.domain.to_unit(x.to(params.device)), params)
+    for name in names:
+        if field is not None and name in fields:
+            f = fields.index(name)
+            columns.append((field.mean[..., f], field.independent[..., f], field.factor[..., f, :]))
+            continue
+        nothing = params.new_zeros(x.shape[:2])
+        mean, stddev = _output(surrogate, name, x, params) if x.numel() else (nothing, nothing)
+        columns.append((mean, stddev, params.new_zeros(*x.shape[:2], rank)))
+    mean, stddev, factor = (torch.stack(column, 2) for column in zip(*columns, strict=True))
+    varies = params.new_ones(len(names), surrogate.dims)
+    for row, name in zip(varies, names, strict=True):
+        if name in quantities:
+            row[[a for a in range(surrogate.dims) if a not in quantities[name].varies_along]] = 0
+    return Prediction(Gaussian(mean, stddev, factor), x, surrogate.domain, varies)
 
 
 def predict(surrogate: Surrogate, x: Tensor, params: Tensor) -> Prediction:

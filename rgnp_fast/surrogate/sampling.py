@@ -59,3 +59,11 @@ class Sampler:
     def uniform(self, batch: int, points: int) -> Grids:
         dims = self.surrogate.dims
         return self.grids(self.parameters(batch), lambda: self.rand(batch, points, dims))
+
+    def placed(self, x: Tensor, params: Tensor) -> Tensor:
+        """Uniform points, with some moved into layers and towards singular points."""
+        return self.surrogate.system.place(x, params, self.generator)
+
+    def focused(self, batch: int, points: int) -> Grids:
+        params, dims = self.parameters(batch), self.surrogate.dims
+        return self.grids(params, lambda: self.placed(self.rand(batch, points, dims), params))

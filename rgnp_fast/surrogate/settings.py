@@ -23,6 +23,8 @@ _DEFAULTS_BY_DIMS: dict[int, dict[str, Any]] = {
     3: {"points": 6, "readings": 100, "lattice": 4, "inverse_batch": 24},
     4: {"points": 6, "readings": 100, "lattice": 4, "inverse_batch": 24},
 }
+# For a problem with interfaces, singular points, layers or tables.
+_ROUGH: dict[str, Any] = {"steps": 12000, "inverse_every": 4}
 # A grid that never moves needs many more nodes. These are the paper's.
 _FIXED_NODES = {1: 30, 2: 225, 3: 512, 4: 1296}
 _FIXED_POINTS_PER_STEP = 2048
@@ -122,12 +124,12 @@ def train_table(pde: PDE) -> dict[str, Any]:
     return checked(pde.keys["train"], f"{pde.name}, train: ")
 
 
-def resolve(pde: PDE, given: Mapping[str, Any]) -> Settings:
+def resolve(pde: PDE, given: Mapping[str, Any], is_rough: bool = False) -> Settings:
     """Defaults for this problem, then its `[train]` table, then `given`."""
     dims, given = pde.domain.dims, checked(given)
-    values = _DEFAULTS_BY_DIMS[dims] | train_table(pde) | given
+    values = _DEFAULTS_BY_DIMS[dims] | (_ROUGH if is_rough else {}) | train_table(pde) | given
     sampling = values.get("sampling")
-    is_initial_value = pde.time is not None and not pde.has_condition_on(Face(pde.time, 1))
+    is_initial_value = pde.time is not None and not pde.conditions_on(Face(pde.time, 1))
     if sampling == "fixed":
         points = given.get("points", max(values.get("points", 0), _FIXED_NODES[dims]))
         batch = min(values.get("batch", Settings.batch), max(4, _FIXED_POINTS_PER_STEP // points))

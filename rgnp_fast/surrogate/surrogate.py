@@ -12,6 +12,7 @@ from ..nn.passes import Pass, mean_values, steepness
 from ..problem.pde import PDE
 from ..problem.priors import Priors
 from ..symbolic.jets import VALUE, Layout
+from .outputs import Outputs
 from .settings import Settings
 
 _MOST_WIDENING = 100  # the steepness has no bound at a singular corner
@@ -24,6 +25,7 @@ class Surrogate(torch.nn.Module):
     error_unit: Tensor  # [F]: of `error`; 0 until the error has been estimated
     front: Tensor  # [F]: 1 / the steepness beyond which the error grows with it; 0 with no front
     calibration: Tensor  # [F]: multiplies the deviation
+    output_unit: Tensor  # [outputs]: each one's deviation over its sensitivity
 
     def __init__(self, pde: PDE, ansatz: Ansatz, settings: Settings) -> None:
         super().__init__()
@@ -63,6 +65,8 @@ class Surrogate(torch.nn.Module):
         self.to(s.torch_dtype)
         for name, value in {"spread": 0, "error_unit": 0, "front": 0, "calibration": 1}.items():
             self.register_buffer(name, torch.full((self.fields,), value, dtype=torch.float64))
+        self.register_buffer("output_unit", torch.ones(len(pde.outputs), dtype=torch.float64))
+        self.outputs = Outputs(self)
         self.moved_to("cpu")
 
     @property
@@ -94,12 +98,20 @@ class Surrogate(torch.nn.Module):
         residual = self.system.edge_residual(u, edges.x, params)
         return torch.where(edges.inside, residual.transpose(0, 1), 0)
 
-    def error_scale(self, x: Tensor, params: Tensor) -> Tensor:
-        """The expected size of the mean's error, [B, N, F]: zero where a value is given."""
+    def _error_shape(self, x: Tensor, params: Tensor) -> Tensor:
         features = self.system.inputs(x, params, VALUE, self.emulator.level.dtype)[0]
         raw = self.error.jet(features.flatten(2), VALUE).view(self.fields, *x.shape[:2]).double()
+        return raw.clamp(-20, 20).exp()
+
+    def error_level(self, x: Tensor, params: Tensor) -> Tensor:
+        """The expected size of N's error, [F, B, N]."""
+        unit = torch.where(self.error_unit > 0, self.error_unit, self.emulator.level.flatten())
+        return self._error_shape(x, params) * (unit * self.calibration)[:, None, None]
+
+    def error_scale(self, x: Tensor, params: Tensor) -> Tensor:
+        """The expected size of the mean's error, [B, N, F]: zero where a value is given."""
         d = self.system.boundary(x, params, VALUE)[1][0].abs()
-        scale = (d * raw.clamp(-20, 20).exp()).permute(1, 2, 0) * self.error_unit
+        scale = (d * self._error_shape(x, params)).permute(1, 2, 0) * self.error_unit
         if not self.front.is_cpu or self.front.any():  # asking would make a GPU wait
             slope = steepness(self.emulator, x, params).permute(1, 2, 0)
             # At a front's foot the estimate is already about half the error, hence the 2.
@@ -123,6 +135,11 @@ class Surrogate(torch.nn.Module):
             self.settings.backend,
         )
 
+    def stretched(self, x: Tensor, params: Tensor) -> Tensor:
+        """The points in the coordinates in which the fields vary evenly."""
+        roots = self.ansatz.stretched
+        return self.domain.evaluate(roots, x.clamp(0, 1), params).permute(1, 2, 0) if roots else x
+
     def typical(self, x: Tensor, params: Tensor) -> Tensor:
         """The fields with the unknown parameters at their priors' centres."""
         centre = self.unknown_priors.physical(params.new_zeros(len(params), self.unknown))
@@ -137,4 +154,5 @@ class Surrogate(torch.nn.Module):
         assert self.gicnet is not None
         unit = self.spread.clamp(min=1e-150)
         known = self.priors.standard(params)[:, self.unknown :]
+        x = self.stretched(x, params)
         return self.gicnet(x, (anomaly / unit).clamp(-1e6, 1e6), known, noise / unit)

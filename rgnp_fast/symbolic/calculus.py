@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from .graph import ONE, ZERO, Expr, apply, ordered, symbol, total
+from .graph import ONE, ZERO, Expr, apply, lookup, ordered, rebuilt, symbol, total
 from .jets import Axes, Layout
 from .variables import FIELD, coordinate
 
@@ -18,7 +18,16 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {  # of y = f(x)
     "log": lambda x, y: 1 / x,
     "sqrt": lambda x, y: 0.5 / y,
     "abs": lambda x, y: apply("sign", x),
+    # These three are zero at almost every point. `problem/interfaces.py` accounts for the rest.
     "sign": lambda x, y: ZERO,
+    "step": lambda x, y: ZERO,
+    "delta": lambda x, y: ZERO,
+    "outline": lambda x, y: ONE,
+    "asin": lambda x, y: 1 / apply("sqrt", 1 - x * x),
+    "acos": lambda x, y: -1 / apply("sqrt", 1 - x * x),
+    "atan": lambda x, y: 1 / (1 + x * x),
+    "erfc": lambda x, y: -2 / math.sqrt(math.pi) * apply("exp", -(x * x)),
+    "lookup": lambda x, y: lookup(y.value.slope, x) if y.value.slope else ZERO,
     "erf": lambda x, y: 2 / math.sqrt(math.pi) * apply("exp", -(x * x)),
     "softplus": lambda x, y: apply("sigmoid", x),
     "sigmoid": lambda x, y: y * (1 - y),
@@ -30,8 +39,16 @@ def _chain(node: Expr, index: int, change: Expr) -> Expr:
     if change is ZERO or node.op == "add":
         return change
     if node.op in _SLOPES:
-        return change * _SLOPES[node.op](node.args[0], node)
+        slope = _SLOPES[node.op](node.args[0], node)
+        return ZERO if slope is ZERO else change * slope
     a, b = node.args
+    if node.op == "gate":
+        return apply("gate", a, change) if index else ZERO
+    if node.op in ("min", "max"):
+        second_wins = apply("step", a - b if node.op == "min" else b - a)
+        return apply("gate", second_wins if index else 1 - second_wins, change)
+    if node.op == "atan2":
+        return change * (-a if index else b) / (a * a + b * b)
     if node.op == "sub":
         return -change if index else change
     if node.op == "mul":
@@ -64,13 +81,18 @@ def adjoint(roots: Sequence[Expr], seeds: Sequence[Expr], variables: Sequence[Ex
     for node in nodes:
         if any(arg in live for arg in node.args):
             live.add(node)
+    # A branch that was not taken may hold NaN, which its gradient of 0 must not pick up.
+    branches = set(ordered(node.args[1] for node in nodes if node.op == "gate"))
     bar: dict[Expr, Expr] = {}
     for root, seed in zip(roots, seeds, strict=True):
         bar[root] = bar.get(root, ZERO) + seed
     for node in reversed(nodes):
         for i, arg in enumerate(node.args):
             if arg in live:
-                bar[arg] = bar.get(arg, ZERO) + _chain(node, i, bar.get(node, ZERO))
+                change = _chain(node, i, bar.get(node, ZERO))
+                if node in branches and node.op not in ("add", "sub"):
+                    change = apply("gate", apply("abs", bar.get(node, ZERO)), change)
+                bar[arg] = bar.get(arg, ZERO) + change
     return [bar.get(variable, ZERO) for variable in variables]
 
 
@@ -86,6 +108,20 @@ def along(roots: Sequence[Expr], *axes: int) -> list[Expr]:
 
         roots = derivative(roots, rule)
     return list(roots)
+
+
+def expand(root: Expr, done: dict[Expr, Expr] | None = None) -> Expr:
+    """Carries out the derivatives that were left as written. `done` remembers earlier results."""
+    done = {} if done is None else done
+    for node in ordered([root]):
+        if node not in done:
+            args = tuple(done[arg] for arg in node.args)
+            done[node] = along(args, node.value)[0] if node.op == "along" else rebuilt(node, args)
+    return done[root]
+
+
+def length(vector: Sequence[Expr]) -> Expr:
+    return apply("sqrt", total(component * component for component in vector))
 
 
 def gradient(root: Expr, dims: int) -> list[Expr]:

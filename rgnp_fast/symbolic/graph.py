@@ -11,17 +11,36 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .curve import Curve
+
 MAX_NODES = 200_000
 
 _IN_NUMPY = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign")
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _IN_NUMPY},
+    **{name: getattr(np, f"arc{name[1:]}") for name in ("asin", "acos", "atan")},
     "erf": special.erf,
+    "erfc": special.erfc,
+    "step": lambda x: np.heaviside(x, 0),
     "softplus": lambda x: np.logaddexp(0, x),
     "sigmoid": special.expit,
 }
-_NUMERIC: dict[str, Any] = {**FUNCTIONS, "add": np.add, "sub": np.subtract, "mul": np.multiply}
-_NUMERIC |= {"div": np.divide, "pow": np.power}
+_BINARY: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "pow": np.power,
+    "atan2": np.arctan2,
+    "min": np.minimum,
+    "max": np.maximum,
+    # The second operand where the first is positive, and otherwise 0, even if it is not finite.
+    "gate": lambda test, value: np.where(test > 0, value, np.minimum(test, 0) * 0),
+}
+# "outline" marks a polygon's level function, and changes nothing.
+_NUMERIC: dict[str, Callable[..., Any]] = {**FUNCTIONS, **_BINARY, "outline": np.positive}
+# Two more operations have no value at a point. They stand only in equations as they were written:
+# "delta" is Dirac's, and "along" is a derivative that has not been carried out yet.
 
 
 class TooLarge(ValueError):
@@ -35,7 +54,7 @@ class Expr:
     __array_ufunc__ = None  # so that NumPy scalars defer to the operators here
     op: str
     args: tuple["Expr", ...]
-    value: Any  # a number's value, or a symbol's key
+    value: Any  # a number's value, a symbol's key, the curve of a lookup, or the axis of `along`
 
     def __add__(self, other: "Expr | float") -> "Expr":
         return apply("add", self, other)
@@ -101,12 +120,16 @@ def _power(base: Expr, exponent: int) -> Expr:
 def apply(op: str, *operands: "Expr | float") -> Expr:
     """An operation, with constants folded. A constant factor or term always comes first."""
     args = tuple(map(number, operands))
-    if all(arg.op == "number" for arg in args):
+    if op != "delta" and all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(_NUMERIC[op](*(arg.value for arg in args)))
     if len(args) == 1:
         return _node(op, args)
     a, b = args
+    if op == "gate" and (a.op == "number" or b is ZERO):
+        return b if b is ZERO or a.value > 0 else ZERO
+    if op in ("gate", "min", "max", "atan2"):
+        return _node(op, args)
     if b.op == "number":
         if op == "pow":
             if b.value.is_integer() and abs(b.value) <= 64:
@@ -125,6 +148,28 @@ def apply(op: str, *operands: "Expr | float") -> Expr:
         if a is ONE:
             return b
     return ZERO if op == "sub" and a is b else _node(op, (a, b))
+
+
+def lookup(curve: Curve, x: Expr) -> Expr:
+    return number(float(curve(x.value))) if x.op == "number" else _node("lookup", (x,), curve)
+
+
+def unexpanded(x: Expr, axis: int) -> Expr:
+    """The derivative along an axis, left for `calculus.expand` to carry out."""
+    return ZERO if x.op == "number" else _node("along", (x,), axis)
+
+
+def where(indicator: Expr, inside: "Expr | float", outside: "Expr | float") -> Expr:
+    return apply("gate", indicator, inside) + apply("gate", 1 - indicator, outside)
+
+
+def rebuilt(node: Expr, args: tuple[Expr, ...]) -> Expr:
+    """The same operation on other operands."""
+    if args == node.args:
+        return node
+    if node.op == "lookup":
+        return lookup(node.value, args[0])
+    return unexpanded(args[0], node.value) if node.op == "along" else apply(node.op, *args)
 
 
 def total(terms: Iterable["Expr | float"]) -> Expr:
@@ -161,8 +206,7 @@ def substitute(roots: Sequence[Expr], values: Mapping[Expr, "Expr | float"]) -> 
     new = {old: number(value) for old, value in values.items()}
     for node in ordered(roots):
         if node not in new:
-            args = tuple(new[arg] for arg in node.args)
-            new[node] = node if args == node.args else apply(node.op, *args)
+            new[node] = rebuilt(node, tuple(new[arg] for arg in node.args))
     return [new[root] for root in roots]
 
 
@@ -172,7 +216,8 @@ def evaluate(roots: Sequence[Expr], of_symbol: Callable[[Expr], Any]) -> list[np
     with np.errstate(all="ignore"):
         for node in ordered(roots):
             if node.args:
-                values[node] = _NUMERIC[node.op](*(values[arg] for arg in node.args))
+                function = node.value if node.op == "lookup" else _NUMERIC[node.op]
+                values[node] = function(*(values[arg] for arg in node.args))
             else:
                 values[node] = node.value if node.op == "number" else of_symbol(node)
     return [np.asarray(values[root], float) for root in roots]
@@ -181,19 +226,28 @@ def evaluate(roots: Sequence[Expr], of_symbol: Callable[[Expr], Any]) -> list[np
 def dump(roots: Sequence[Expr]) -> dict[str, list[Any]]:
     """A form for JSON: each node names its operands by position."""
     position = {node: i for i, node in enumerate(ordered(roots))}
-    nodes = [[n.op, *([position[a] for a in n.args] if n.args else [n.value])] for n in position]
+    nodes = []
+    for node in position:
+        value = node.value.dump() if node.op == "lookup" else node.value
+        nodes.append(
+            [node.op, *(position[arg] for arg in node.args), *[value] * (value is not None)]
+        )
     return {"nodes": nodes, "roots": [position[root] for root in roots]}
 
 
 def restore(stored: Mapping[str, Any]) -> list[Expr]:
     def frozen(value: Any) -> Any:
-        return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
+        return tuple(map(frozen, value)) if isinstance(value, list) else value
 
     nodes: list[Expr] = []
     for op, *rest in stored["nodes"]:
         if op in ("number", "symbol"):
             nodes.append(number(rest[0]) if op == "number" else symbol(*frozen(rest[0])))
-        elif op in _NUMERIC and len(rest) == (1 if op in FUNCTIONS else 2):
+        elif op == "lookup":
+            nodes.append(lookup(Curve(**rest[1]), nodes[rest[0]]))
+        elif op == "along":
+            nodes.append(unexpanded(nodes[rest[0]], rest[1]))
+        elif op in (*_NUMERIC, "delta") and len(rest) == (2 if op in _BINARY else 1):
             nodes.append(apply(op, *(nodes[i] for i in rest)))
         else:
             raise ValueError(f"unknown operation {op!r}")

@@ -20,3 +20,8 @@ def parameter(index: int) -> Expr:
 
 def depends_on(kind: str, *roots: Expr) -> bool:
     return any(s.value[0] == kind for s in symbols(roots))
+
+
+def axes_of(*roots: Expr) -> list[int]:
+    """The axes whose coordinates appear."""
+    return sorted(s.value[1] for s in symbols(roots) if s.value[0] == COORDINATE)

@@ -75,6 +75,10 @@ def _match(title: str, names: Sequence[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
+def without_unit(title: str) -> str:
+    return _UNIT.sub("", title).strip()
+
+
 def _titles(line: str, separator: str) -> list[str]:
     comment = _COMMENT.match(line)
     return _split(_UNIT.sub("", _AT.sub("", line[comment.end() if comment else 0 :])), separator)
@@ -121,7 +125,9 @@ def _find_data(path: Path, lines: list[str], count: int) -> tuple[int, str]:
     raise InputError(f"{path.name}: no row of numbers has the {count} columns that were named")
 
 
-def _assign(path: Path, titles: Sequence[str], names: Sequence[str]) -> dict[str, int]:
+def _assign(
+    path: Path, titles: Sequence[str], names: Sequence[str], quiet: bool = False
+) -> dict[str, int]:
     positions: dict[str, int] = {}
     for i, title in enumerate(titles):
         name = _match(title, names)
@@ -132,7 +138,7 @@ def _assign(path: Path, titles: Sequence[str], names: Sequence[str]) -> dict[str
             )
         if name is not None:
             positions[name] = i
-        elif title not in ("", "_", "-"):
+        elif not quiet and title not in ("", "_", "-"):
             hint = suggest(title, names)
             warn(
                 f"{path.name}: the column '{title:.40}' is not used.{hint if 'mean' in hint else ''}"
@@ -181,7 +187,7 @@ def _rows(
     return rows
 
 
-class _Header(NamedTuple):
+class Header(NamedTuple):
     line: int  # its index; with the columns named by the user, that of the line before the data
     separator: str
     titles: list[str]
@@ -189,17 +195,28 @@ class _Header(NamedTuple):
 
 def _header(
     path: Path, lines: list[str], names: Sequence[str], columns: Sequence[str] | None
-) -> _Header:
+) -> Header:
     if columns:
-        return _Header(*_find_data(path, lines, len(columns)), list(columns))
+        return Header(*_find_data(path, lines, len(columns)), list(columns))
     line, separator = _find_header(path, lines, names)
     titles = _titles(lines[line], separator)
     if _COMMENT.match(lines[line]):  # a commented header may be spaced differently from the rows
         separator = _find_data(path, lines[line:], len(titles))[1]
-    return _Header(line, separator, titles)
+    return Header(line, separator, titles)
 
 
-def _refuse_rows_above(path: Path, lines: list[str], header: _Header) -> None:
+def first_numbers(path: Path, lines: list[str]) -> Header:
+    """From the first row with two numbers or more. Its columns are called 1, 2, ..."""
+    for i, line in enumerate(lines[:_HEAD_LINES]):
+        for separator in () if _COMMENT.match(line) else ("\t", ";", " ", ",", "|"):
+            cells = _split(line.strip().removesuffix(separator), separator)
+            numbers = [bool(re.search(r"\d", cell)) and is_number(cell) for cell in cells]
+            if sum(numbers) > 1 and not (separator == " " and cells[0].endswith(",")):
+                return Header(i - 1, separator, [str(n + 1) for n in range(len(cells))])
+    raise InputError(f"{path.name} has no row of two or more numbers")
+
+
+def _refuse_rows_above(path: Path, lines: list[str], header: Header) -> None:
     for i, line in enumerate(lines[: max(header.line, 0)], 1):
         cells = _split(line, header.separator)
         if 1 < len(cells) == len(header.titles) and all(c and is_number(c) for c in cells):
@@ -253,28 +270,46 @@ def _add_header_constants(table: Table, header: str, names: Sequence[str]) -> No
             table.columns[name] = np.full(len(table.lines), value)
 
 
+def _parse(
+    path: Path,
+    lines: list[str],
+    header: Header,
+    positions: dict[str, int],
+    labels: str | None,
+    decimal: str | None,
+) -> Table:
+    """Every column in `positions` holds numbers, but for the one called `labels`."""
+    _refuse_rows_above(path, lines, header)
+    numeric = [i for name, i in positions.items() if name != labels]
+    rows = _rows(path, lines, *header, numeric)
+    table = Table(path, lines=list(rows))
+    mark = decimal or decimal_mark(cells[i] for cells in rows.values() for i in numeric)
+    for name, i in positions.items():
+        cells = [row[i] for row in rows.values()]
+        _note_failed_formulas(table, name, cells)
+        if name == labels:
+            table.cases = cells
+        else:
+            table.columns[name] = _column(table, name, cells, mark, decimal is not None)
+    return table
+
+
+def columns_of(path: Path, lines: list[str], names: Sequence[str], header: Header | None) -> Table:
+    """Just these columns of numbers, with no word about the others."""
+    header = header or _header(path, lines, names, None)
+    return _parse(path, lines, header, _assign(path, header.titles, names, True), None, None)
+
+
 def _read_text(
     path: Path, names: Sequence[str], columns: Sequence[str] | None, decimal: str | None
 ) -> Table:
     lines = read_text(path, MAX_BYTES, " ".join(names)).split("\n")
     header = _header(path, lines, names, columns)
-    positions = _assign(path, header.titles, names)
-    _refuse_rows_above(path, lines, header)
+    # `read_table` puts CASE last when it holds labels, and elsewhere when a problem uses that name.
+    labels = CASE if names[-1] == CASE else None
+    table = _parse(path, lines, header, _assign(path, header.titles, names), labels, decimal)
     if not columns:
         _warn_of_units(path, lines[header.line])
-    # `read_table` puts CASE last when it holds labels, and elsewhere when a problem uses that name.
-    numeric = {name: i for name, i in positions.items() if not name == CASE == names[-1]}
-    rows = _rows(path, lines, *header, list(numeric.values()))
-    table = Table(path, lines=list(rows))
-    mark = decimal or decimal_mark(cells[i] for cells in rows.values() for i in numeric.values())
-    for name, i in positions.items():
-        cells = [row[i] for row in rows.values()]
-        _note_failed_formulas(table, name, cells)
-        if name in numeric:
-            table.columns[name] = _column(table, name, cells, mark, decimal is not None)
-        else:
-            table.cases = cells
-    if not columns:
         _add_header_constants(table, lines[header.line], names)
     return table
 

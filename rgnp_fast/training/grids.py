@@ -20,7 +20,8 @@ _POINT_JITTER, _PARAMETER_JITTER = 0.02, 0.15
 class TrainingGrids:
     def __init__(self, sampler: Sampler) -> None:
         self.sampler, self.surrogate = sampler, sampler.surrogate
-        self.settings, self.time = self.surrogate.settings, self.surrogate.pde.time
+        self.settings, pde = self.surrogate.settings, self.surrogate.pde
+        self.time = max(pde.one_way_axes, default=None) if pde.time is None else pde.time
         if self.settings.march and self.time is None:
             raise InputError(
                 "march needs a time: a coordinate named t, or one with initial conditions"
@@ -43,8 +44,8 @@ class TrainingGrids:
             raise InputError("sampling returned a point outside the domain")
         return x
 
-    def _points(self, batch: int, points: int) -> Tensor:
-        kind = self.settings.sampling
+    def _points(self, params: Tensor, points: int) -> Tensor:
+        batch, kind = len(params), self.settings.sampling
         if kind == "fixed" or callable(kind):
             x = self._own(batch, points) if callable(kind) else self._fixed(batch, points)
         else:
@@ -53,11 +54,11 @@ class TrainingGrids:
                 x = towards_ends(x, _BOUNDARY_PULL)
         if self.horizon < 1:
             x[..., self.time] *= self.horizon
-        return x
+        return x if kind == "fixed" or callable(kind) else self.sampler.placed(x, params)
 
     def fresh(self, batch: int, points: int) -> Grids:
         params = self.sampler.parameters(batch, self.settings.extremes)
-        return self.sampler.grids(params, lambda: self._points(batch, points))
+        return self.sampler.grids(params, lambda: self._points(params, points))
 
     @torch.no_grad()
     def _fill_pool(self) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..geometry.quadrature import COARSE
 from ..nn import ELBO, Jet
 from ..nn.jet import stacked
 from ..nn.passes import draw_noise, gauged
@@ -18,6 +19,7 @@ from .ranks import Ranks
 # many, the noise of the data's mini-batches cannot swamp it. With few, the data can overrule it.
 _TRUSTED, _DOUBTED = 32768, 512
 _POINTS_PER_EDGE_POINT = 4
+_INTEGRAL_CASES = 32, 8  # in one coordinate, and in more
 
 
 class Recovery(NamedTuple):
@@ -96,10 +98,23 @@ class Objective:
         """The sum of their mean squared residuals."""
         surrogate, s, dims = self.surrogate, self.settings, self.surrogate.dims
         count = max(1, s.points // _POINTS_PER_EDGE_POINT) if dims > 1 else 1
-        edges = surrogate.system.edge_points(self.sampler.rand(s.batch, count, dims), params)
+        x = self.sampler.placed(self.sampler.rand(s.batch, count, dims), params)
+        edges = surrogate.system.edge_points(x, params)
         counted = edges.inside.sum((0, 2)).clamp(min=1)
         residual = surrogate.edge_residual(self.ranks.share(edges), self.ranks.share(params))
         return (residual.square().sum((0, 2)) / counted).sum()
+
+    def _integral_conditions(self, grids: Grids) -> Tensor:
+        """The same sum for these. An integral takes many points, so only a few cases are used."""
+        surrogate, system = self.surrogate, self.surrogate.system
+        cases = max(_INTEGRAL_CASES[surrogate.dims > 1], self.ranks.size)
+        x, params = grids.x[:cases, :1], grids.params[:cases]
+        source, own = (
+            system.gauged(surrogate.mean_jet),
+            (self.ranks.share(x), self.ranks.share(params)),
+        )
+        rows = [quantity(source, *own, COARSE) for quantity in system.integral.values()]
+        return torch.stack(rows).square().sum() / len(x)
 
     def bound(self, grids: Grids) -> Bound:
         surrogate, s = self.surrogate, self.settings
@@ -117,9 +132,9 @@ class Objective:
                 if own.inside is None or grids.inside is None
                 else own.inside.sum().double() / grids.inside.sum().clamp(min=1)
             )
-        if surrogate.system.soft:
-            # Each counts as much as an equation does over the whole grid.
-            square = self._soft_conditions(grids.params)
+        squares = [self._soft_conditions(grids.params)] if surrogate.system.soft else []
+        squares += [self._integral_conditions(grids)] if surrogate.system.integral else []
+        for square in squares:  # each counts as much as an equation does over the whole grid
             value = value - square * (grids.x.shape[1] / 2 / self.elbo.noise**2)
             mean_square = mean_square + square.detach() / surrogate.fields
         if self.data is not None:

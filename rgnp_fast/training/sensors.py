@@ -33,7 +33,7 @@ def count_at(update: int, typical: int) -> int:
 def draw(sampler: Sampler, count: int) -> Sensors:
     surrogate = sampler.surrogate
     batch, fields = surrogate.settings.inverse_batch, surrogate.fields
-    x, params, inside = sampler.uniform(batch, count)
+    x, params, inside = sampler.focused(batch, count)
     # Uniform numbers [B, 1], each of which decides one thing about a case.
     kind, level, thinning, depth, partly, *by_field = sampler.rand(5 + 2 * fields, batch, 1)
     noise = (level * math.log(_NOISE[1] / _NOISE[0]) + math.log(_NOISE[0])).exp() * (kind > _CLEAN)

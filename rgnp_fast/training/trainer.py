@@ -99,7 +99,9 @@ class Trainer:
         if s.backend not in (None, "native"):
             return
         own_head = not isinstance(s.head, str)
-        if not (own_head and s.coupled) and (self.data is None or self.data.observe is None):
+        own_code = (own_head and s.coupled) or (self.data is not None and self.data.observe)
+        # A quadrature's shapes can change from step to step.
+        if not own_code and not self.surrogate.system.integral:
             self.physics = Replay(self._physics, generator)
         if not own_head:
             self.inverse = Replay(self._inverse, generator)

@@ -12,15 +12,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..geometry.quadrature import COARSE
 from ..ops.hard_boundary import op as hard_boundary
 from ..ops.mlp_jet import op as mlp_jet
 from ..ops.mlp_jet.config import Config
+from ..problem.quantities import Source
 from ..surrogate.surrogate import Surrogate
-from ..symbolic.jets import VALUE, Layout
+from ..symbolic.jets import Layout
 
 MOST_HIDDEN = 96  # units of the last hidden layer that join the basis
 _EDGE_STRIDE = 9  # one point in this many is also moved onto the soft conditions,
 _EDGE_WEIGHT = math.sqrt(_EDGE_STRIDE)  # where it stands for as many
+_INTEGRAL_POINTS = 8
 _RIDGE = 1e-11  # keeps what the equations cannot see, such as a gauge's constant, from blowing up
 
 
@@ -31,7 +34,7 @@ class Basis(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    error: Tensor  # [F, M]
+    error: Source  # for the case that it was fitted to
     unexplained: Tensor  # the share of the residual that the basis cannot follow
 
 
@@ -95,13 +98,31 @@ class Defect:
         matrix = matrix.flatten(0, 1).flatten(1).nan_to_num_(0, 0, 0)
         return r.detach().flatten().nan_to_num(0, 0, 0), matrix
 
-    def _expand(self, x: Tensor, params: Tensor, coefficients: Tensor) -> Tensor:
-        d, basis = self.system.boundary(x, params, VALUE)[1][0, :, 0], self._basis(x, params, VALUE)
-        return d * torch.stack([c @ b[0] for c, b in zip(coefficients, basis, strict=True)])
+    def _source(self, coefficients: Tensor) -> Source:
+        def error(x: Tensor, params: Tensor, layout: Layout) -> Tensor:
+            d, basis = self.system.boundary(x, params, layout)[1], self._basis(x, params, layout)
+            n = torch.stack([c @ b for c, b in zip(coefficients, basis, strict=True)], 1)[
+                :, :, None
+            ]
+            return hard_boundary(layout, None, torch.zeros_like(d), d, n)
+
+        return error
+
+    def _integral_rows(self, x: Tensor, params: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        """As `_linearised`, for the integral conditions at a few of the points."""
+        with torch.enable_grad():
+            change = x.new_zeros(self.system.fields, size // self.system.fields).requires_grad_()
+            error = self._source(change)
+            source = self.system.gauged(lambda *at: self.surrogate.mean_jet(*at) + error(*at))
+            at = x[:, :_INTEGRAL_POINTS]
+            r = torch.cat([q(source, at, params, COARSE)[0] for q in self.system.integral.values()])
+            slopes = [torch.autograd.grad(row, change, retain_graph=True)[0].flatten() for row in r]
+        weight = math.sqrt(x.shape[1] / _INTEGRAL_POINTS)
+        return weight * r.detach(), weight * torch.stack(slopes, 1)
 
     @torch.no_grad()
-    def __call__(self, x: Tensor, params: Tensor, at: Tensor) -> Estimate:
-        """Fits at x [1, N, D], and gives the error at `at` [1, M, D]."""
+    def __call__(self, x: Tensor, params: Tensor) -> Estimate:
+        """Fits at x [1, N, D]."""
         system = self.system
         r, matrix = self._linearised(
             x, params, system.layout, lambda u: system.residual(u[None], x, params)[0]
@@ -117,6 +138,9 @@ class Defect:
                 ),
             )
             r, matrix = torch.cat([r, more]), torch.cat([matrix, rows], 1)
+        if system.integral:
+            more, rows = self._integral_rows(x, params, len(matrix))
+            r, matrix = torch.cat([r, more]), torch.cat([matrix, rows], 1)
         gram = matrix @ matrix.T
         diagonal = gram.diagonal()
         per_field = diagonal.view(system.fields, -1)
@@ -127,8 +151,4 @@ class Defect:
             (matrix @ r)[:, None], torch.linalg.cholesky_ex(gram).L
         )[:, 0]
         left = (r - coefficients @ matrix).norm() / r.norm().clamp(min=1e-300)
-        coefficients = coefficients.view(system.fields, -1)
-        error = self._expand(at, params, coefficients)
-        for field, moved, _ in system.anchors(at, params):
-            error[field] -= self._expand(moved, params, coefficients)[field]
-        return Estimate(error, left)
+        return Estimate(self._source(coefficients.view(system.fields, -1)), left)

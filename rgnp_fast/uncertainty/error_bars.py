@@ -10,18 +10,20 @@ A misplaced front's error is proportional to its slope, so the error bars are ex
 
 import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..geometry.quadrature import COARSE
 from ..nn.mlp import MLP
 from ..nn.optimiser import Optimiser, schedule
 from ..nn.passes import steepness
 from ..surrogate.sampling import Sampler, towards_ends
 from ..surrogate.surrogate import Surrogate
 from ..symbolic.jets import VALUE
-from .defect import MOST_HIDDEN, Defect
+from .defect import MOST_HIDDEN, Defect, Estimate
 
 COVERED = 0.96  # the share of the errors that two deviations are to cover
 
@@ -43,6 +45,7 @@ class ErrorBudget:
     points_per_coefficient: int = 6
     examples: int = 16_000  # points at which the error is kept, over all cases
     fewest_examples_per_case: int = 64
+    output_examples_per_case: int = 16
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,7 @@ class Errors(NamedTuple):
     x: Tensor  # [B, N, D]
     params: Tensor  # [B, P]
     error: Tensor  # [F, B, N]; NaN in a cut
+    of_outputs: Tensor  # [outputs, B, M], at the first M of the points
 
 
 def _case_count(surrogate: Surrogate, coefficients: int, points: int) -> int:
@@ -91,6 +95,22 @@ def _case_count(surrogate: Surrogate, coefficients: int, points: int) -> int:
     return int(min(BUDGET.most_cases, max(fewest, BUDGET.share_of_training * training / each)))
 
 
+@torch.no_grad()
+def _errors_of(
+    surrogate: Surrogate, estimate: Estimate, x: Tensor, case: Tensor
+) -> tuple[Tensor, Tensor]:
+    """One case's errors in the fields and in the outputs."""
+    system, few = surrogate.system, x[:, : BUDGET.output_examples_per_case]
+    mean = system.gauged(surrogate.mean_jet)
+    mended = system.gauged(lambda *at: surrogate.mean_jet(*at) - estimate.error(*at))
+    error = (mean(x, case, VALUE) - mended(x, case, VALUE))[0]
+    of_outputs = x.new_zeros(len(surrogate.outputs.names), *few.shape[:2])
+    for row, quantity in zip(of_outputs, surrogate.outputs.quantities.values(), strict=True):
+        row += quantity(mean, few, case, COARSE) - quantity(mended, few, case, COARSE)
+    # What the basis cannot follow is error too.
+    return error * (1 + estimate.unexplained), of_outputs * (1 + estimate.unexplained)
+
+
 def estimated_errors(sampler: Sampler) -> Errors:
     """For fresh cases, from their residuals."""
     surrogate, s = sampler.surrogate, sampler.surrogate.settings
@@ -101,21 +121,22 @@ def estimated_errors(sampler: Sampler) -> Errors:
     points = BUDGET.points_per_coefficient * (waves + hidden)
     cases = _case_count(surrogate, waves + hidden, points)
     kept = max(BUDGET.fewest_examples_per_case, BUDGET.examples // cases)
-    x, params, inside = sampler.uniform(cases, kept)
+    x, params, inside = sampler.focused(cases, kept)
 
-    def half_near_faces() -> Tensor:
+    def half_near_faces(case: Tensor) -> Tensor:
         x = sampler.rand(1, points, surrogate.dims)
         x[:, ::2] = towards_ends(x[:, ::2], 1.0)
-        return x
+        return sampler.placed(x, case)
 
-    errors = []
+    rows = []
     for at, case in zip(x.split(1), params.split(1), strict=True):
-        fitted = surrogate.domain.sample(half_near_faces, case)
-        estimate = defect(fitted.x[fitted.inside][None], case, at)
-        # What the basis cannot follow is error too.
-        errors.append(estimate.error * (1 + estimate.unexplained))
-    error = torch.stack(errors, 1)
-    return Errors(x, params, error if inside is None else torch.where(inside, error, torch.nan))
+        fitted = surrogate.domain.sample(partial(half_near_faces, case), case)
+        rows.append(_errors_of(surrogate, defect(fitted.x[fitted.inside][None], case), at, case))
+    error, of_outputs = (torch.cat(column, 1) for column in zip(*rows, strict=True))
+    if inside is not None:
+        error = torch.where(inside, error, torch.nan)
+        of_outputs = torch.where(inside[:, : of_outputs.shape[2]], of_outputs, torch.nan)
+    return Errors(x, params, error, of_outputs)
 
 
 def _quantile(values: Tensor, level: float) -> Tensor:
@@ -170,8 +191,8 @@ def _regress(network: MLP, fitted: _Examples, held: _Examples, sampler: Sampler)
 
 
 def fit_error_bars(sampler: Sampler, errors: Errors) -> None:
-    """Sets the surrogate's `error`, `error_unit` and `front`."""
-    surrogate, (x, params, error) = sampler.surrogate, errors
+    """Sets the surrogate's `error`, `error_unit`, `front` and `output_unit`."""
+    surrogate, (x, params, error, of_outputs) = sampler.surrogate, errors
     system, priors, dtype = surrogate.system, surrogate.priors, surrogate.settings.torch_dtype
     d = system.boundary(x, params, VALUE)[1][0].abs()
     # The network's own rounding is a floor under every error.
@@ -195,3 +216,7 @@ def fit_error_bars(sampler: Sampler, errors: Errors) -> None:
     reach = _quantile(held.left_by(surrogate.error), COVERED).nan_to_num()
     surrogate.error_unit.copy_((level + reach).exp() / 2)
     surrogate.front.copy_(_front(sampler))
+    for i, name in enumerate(surrogate.outputs.names):
+        moved = surrogate.outputs.sensitivity(name, x[:, : of_outputs.shape[2]], params)
+        ratios = torch.where(moved > 0, of_outputs[i].abs() / moved, torch.nan)
+        surrogate.output_unit[i] = ratios.nanquantile(COVERED).nan_to_num(2.0) / 2

@@ -55,6 +55,6 @@ def test_an_edit_of_the_train_table_applies_or_is_named(tmp_path):
 def test_a_built_in_resumes_with_its_stored_settings(tmp_path, monkeypatch):
     fit("poisson", tmp_path, steps=6, callback=lambda step, _: step == 3, **TINY)
     retuned = problem_files.built_in("poisson").keys | {"train": {"steps": 9, "extremes": 0.1}}
-    monkeypatch.setattr(problem_files, "built_in", lambda name: read_pde(retuned, name, True))
+    monkeypatch.setattr(problem_files, "built_in", lambda name: read_pde(retuned, name, None, True))
     model = fit("poisson", tmp_path, resume=True)
     assert model.history[-1]["step"] == 6 and model.settings["extremes"] == 0.7

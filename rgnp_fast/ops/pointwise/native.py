@@ -27,7 +27,8 @@ def _compile(inputs: Sequence[Sequence[Expr]], outputs: Sequence[Sequence[Expr]]
     nodes = ordered(stores)
     reads = {node: node.args[1:] if immediate(node) else node.args for node in nodes}
     remaining = Counter(arg for node in nodes for arg in reads[node])
-    code, constants, size = [], [], 0
+    code, size = [], 0
+    constants: list[float] = []
     free: list[int] = []
     register: dict[Expr, int] = {}
     for node in nodes:
@@ -36,6 +37,16 @@ def _compile(inputs: Sequence[Sequence[Expr]], outputs: Sequence[Sequence[Expr]]
         name, operands = node.op, [register[arg] for arg in reads[node]] or [0]
         if name == "symbol":
             name, operands = "load", list(source[node])
+        elif name == "lookup":
+            operands.append(len(constants))
+            constants += [
+                len(node.value.x),
+                *node.value.x.tolist(),
+                *node.value.pieces.ravel().tolist(),
+            ]
+        elif name == "outline":
+            name, operands = "mulc", [operands[0], len(constants)]
+            constants.append(1.0)
         elif name == "number" or immediate(node):
             constants.append(node.args[0].value if node.args else node.value)
             name, operands = name + "c" * bool(node.args), [operands[0], len(constants) - 1]

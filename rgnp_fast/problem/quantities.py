@@ -1,0 +1,104 @@
+"""Evaluates outputs and integral conditions, for fields from any source."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..geometry.boundary import BESIDE, Boundary, Plane
+from ..geometry.domain import Domain
+from ..geometry.quadrature import FINE, Nodes, Quadrature, Resolution
+from ..ops import pointwise
+from ..symbolic.graph import Expr
+from ..symbolic.jets import Layout, closure
+from ..symbolic.switches import level_of, smooth_branches, switches
+from ..symbolic.variables import FIELD, axes_of, depends_on
+from .terms import FieldTerm, IntegralTerm, field_terms, integral_terms, varying_axes
+
+# From points [B, N, D] in unit coordinates and parameters [B, P], the fields' jet [S, F, B, N].
+Source = Callable[[Tensor, Tensor, Layout], Tensor]
+
+_LINES_AT_ONCE = {1: 512, 2: 8, 3: 4, 4: 2}  # integrals, by their number of axes
+
+
+def _beside(x: Tensor) -> Tensor:
+    """A hair away, so that a point on an interface or an outline takes one side of it throughout."""
+    steps = BESIDE * torch.arange(2, 2 + x.shape[2], dtype=x.dtype, device=x.device).sqrt()
+    return x + torch.where(x > 1 - 4 * BESIDE, -steps, steps)
+
+
+class Quantity:
+    """An expression in the fields, their derivatives at any places, and integrals of those.
+
+    Args:
+        interfaces: level functions at which the fields are not smooth.
+    """
+
+    def __init__(self, expression: Expr, domain: Domain, interfaces: list[Expr]) -> None:
+        self.expression, self.domain, self.interfaces = expression, domain, interfaces
+        self.varies_along = varying_axes(expression, domain.dims)
+        self.terms: dict[Boundary | None, list[FieldTerm]] = defaultdict(list)
+        for term in field_terms(expression):
+            self.terms[term.place].append(term)
+        self.integrals = {
+            term: Quantity(term.integral.integrand, domain, interfaces)
+            for term in integral_terms(expression)
+        }
+        rows = [term.symbol for terms in self.terms.values() for term in terms]
+        rows += [term.symbol for term in self.integrals]
+        inputs = [domain.coordinates, domain.parameters, *([row] for row in rows)]
+        self._program = pointwise.Program(inputs, [expression])
+
+    @cached_property
+    def _jumps(self) -> list[Expr]:
+        own = (b for node in switches(self.expression) for b in smooth_branches(level_of(node)))
+        levels = [level for level in own if axes_of(level) and not depends_on(FIELD, level)]
+        return list(dict.fromkeys([*self.interfaces, *levels]))
+
+    def _nodes(self, term: IntegralTerm, x: Tensor, params: Tensor, fine: Resolution) -> Nodes:
+        """Those of this quantity as the integrand."""
+        # The domain's extent is that at the place of the integrand's fields, if they share one.
+        shared = set.intersection(*[set(p.pins if p else ()) for p in self.terms] or [set()])
+        pins = dict(term.place.pins if term.place else ())
+        unused = set(range(self.domain.dims)) - set(self.varies_along) - set(term.integral.axes)
+        pins |= {axis: at for axis, at in shared if axis in unused}
+        x = Plane(tuple(pins.items())).move(x)
+        rule, integral = Quadrature(self.domain, params, self._jumps, fine), term.integral
+        if integral.edge is None:
+            return rule.over(integral.axes, x)
+        return rule.along_edge(integral.edge.level, integral.axes, x)
+
+    def _integrate(
+        self, term: IntegralTerm, source: Source, x: Tensor, params: Tensor, fine: Resolution
+    ) -> Tensor:
+        if not varying_axes(term.symbol, self.domain.dims):
+            x = x[:, :1]
+        most = _LINES_AT_ONCE[len(term.integral.axes)] * (1 if fine is FINE else 32)
+        cases, rows = max(1, most // x.shape[1]), []
+        for some_x, some_params in zip(x.split(cases), params.split(cases), strict=True):
+            sums = []
+            for at in some_x.split(most, 1):
+                nodes, weights = self._nodes(term, at, some_params, fine)
+                values = self(source, nodes.flatten(1, 2), some_params, fine).view_as(weights)
+                sums.append((torch.where(weights != 0, values, 0) * weights).sum(2))
+            rows.append(torch.cat(sums, 1))
+        return torch.cat(rows)
+
+    def __call__(
+        self, source: Source, x: Tensor, params: Tensor, fine: Resolution = FINE
+    ) -> Tensor:
+        """[B, N]"""
+        shape, rows = x.shape[:2], []
+        x = x if self.varies_along else x[:, :1]
+        for place, terms in self.terms.items():
+            at = place.move(x) if isinstance(place, Plane) else x
+            at = at[:, :1] if place and len(place.pins) == self.domain.dims else at
+            layout = closure(term.axes for term in terms)
+            jet = source(_beside(at), params, layout)
+            rows += [jet[layout.plain[term.axes], term.field][None] for term in terms]
+        for term, integrand in self.integrals.items():
+            rows.append(integrand._integrate(term, source, x, params, fine)[None])
+        inputs = _beside(x).permute(2, 0, 1), params.T[..., None], *rows
+        return pointwise.run(self._program, *inputs)[0].expand(shape)
