@@ -228,8 +228,8 @@ def draw(problem: Problem, form: ClosedForm, cases: int, points: int) -> tuple[T
     return x, params, form.solution(x, params)
 
 
-def errors(model: Model, form: ClosedForm) -> dict[str, float]:
-    x, params, truth = draw(model.problem, form, 300, 200)
+def errors(model: Model, form: ClosedForm, cases: int = 300, points: int = 200) -> dict[str, float]:
+    x, params, truth = draw(model.problem, form, cases, points)
     field = model.predict(x, *params.tensor_split([len(model.problem.unknown)], 1))
     error = field.mean - truth
     nse = error.square().sum(1) / (truth - truth.mean(1, keepdim=True)).square().sum(1)

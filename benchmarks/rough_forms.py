@@ -300,7 +300,7 @@ CASES = {
 def measure(name: str, **settings: object) -> dict[str, float]:
     start, form = clock(), CASES[name]
     model = fit(Problem(**form.keys), progress=False, **settings)
-    minutes, figures = (clock() - start) / 60, errors(model, form)
+    minutes, figures = (clock() - start) / 60, errors(model, form, 40, 2000)
     figures = {"error": figures["mnse"] ** 0.5, "within_2_sigma": figures["within_2_sigma"]}
     record("rough_forms", name, minutes=minutes, residual=model.history[-1]["residual"], **figures)
     return figures

@@ -109,7 +109,9 @@ class _Derivation:
         for f, one in enumerate(self.built):
             steep = [s for s in self.singularities if s.steepens and f in (s.fields or ())]
             logs = [
-                features.conforming([-apply("log", s.distance + CORE)], s.distance, one, probe)[0]
+                features.conforming(
+                    [-s.steepens * apply("log", s.distance + CORE)], s.distance, one, probe
+                )[0]
                 for s in steep
             ]
             if logs:

@@ -18,7 +18,7 @@ from ..symbolic.calculus import gradient, length
 from ..symbolic.graph import Expr, apply, product, substitute, total, where
 from ..symbolic.variables import axes_of, coordinate
 from .corners import Spread
-from .singular import CORE, Singularity, mild_taper, nearest_on, towards
+from .singular import CORE, Singularity, mild_taper, nearest_on, taper, towards
 
 # Distances in unit coordinates:
 _CUT_REACH = 0.25  # over which D rises from a cut's edge
@@ -78,18 +78,20 @@ def turns(pde: PDE, probe: Probe) -> dict[str, list[Turn]]:
 
 def vertices(found: dict[str, list[Turn]], dims: int) -> Iterator[Singularity]:
     """The inner corners. At an outer one only the curvature is unbounded, and a taper is enough."""
-    for name, turn in ((name, turn) for name in found for turn in found[name]):
+    every = [(turn, cut) for cut in found for turn in found[cut]]
+    for turn, name in every:
         if turn.angle < math.pi:
             yield Singularity(
                 f"an outer corner of '{name}'", turn.distance, taper(turn.distance, 1, CORE)
             )
-    inner = [(turn, name) for name in found for turn in found[name] if turn.angle > math.pi]
+    inner = [(turn, name) for turn, name in every if turn.angle > math.pi]
     for turn, name in sorted(inner, key=lambda pair: -pair[0].angle)[:_MOST_VERTICES]:
         r, centre = turn.distance, [coordinate(axis) for axis in range(dims)]
         for axis, at in zip(turn.vertex.axes, turn.vertex.position, strict=True):
             centre[axis] = at
         rise = (r / (r + _VERTEX_REACH)) ** turn.power
-        features = [*(offset / r for offset in turn.offsets), 2.5 * rise - 1]
+        features = [offset / r * size for offset in turn.offsets for size in (1, 1.5 * rise)]
+        features.append(2.5 * rise - 1)
         title = f"an inner corner of '{name}', of {math.degrees(turn.angle):.0f} degrees"
         yield Singularity(title, r, mild_taper(r), features, towards(centre))
 

@@ -17,18 +17,19 @@ from ..problem.probe import Probe
 from ..problem.spikes import WIDTH
 from ..symbolic.calculus import gradient, length
 from ..symbolic.curve import Curve
-from ..symbolic.graph import ZERO, Expr, apply, ordered, rebuilt, substitute, total
+from ..symbolic.graph import ONE, ZERO, Expr, apply, ordered, rebuilt, substitute, total
 from ..symbolic.switches import JUMPS, KINKS, level_of, smooth_branches, switches, visible
 from ..symbolic.variables import FIELD, axes_of, coordinate, depends_on
 from .construction import left_side
 from .frame import Frame
 from .local import LocalEquation, frozen
-from .singular import RANDOM, Lift, Singularity, log_distance, mild_taper, nearest_on, taper
+from .singular import CORE, RANDOM, Lift, Singularity, log_distance, mild_taper, nearest_on, taper
 from .stretching import switch_on
 
 _SHARPEST = 1e-10  # the width of a front at its start, in unit coordinates
 _SAMPLED_WIDTHS = 2.5  # to each side of a front
 _STRETCHED_REACH = 0.3  # of the taper, in stretched coordinates
+_SLOPE_REACH = 0.3  # over which the features of a jump in a slope rise from zero
 _LEAST_SPREAD = 0.01  # of a jump that is only carried along, per unit of time
 MOST_TABLE_KINKS = 30  # that are smoothed one by one
 _ROOT_PI = math.sqrt(math.pi)
@@ -122,7 +123,7 @@ def switched_on(local: LocalEquation, c: Condition, first: Condition, frame: Fra
                 mild_taper(distance) * taper(distance, 1 - c.order),
                 features,
                 focus,
-                True,
+                2 - c.order,
                 own,
             )
         ],
@@ -255,6 +256,8 @@ class _Smoothing:
         distance = apply("sqrt", level * level + width * width) / slope
         eta = self.carried(level) / width
         features = [apply("erf", eta / 2), 2 * _bell(eta) - 1, log_distance(distance)]
+        # Where a slope jumps, the field itself is continuous, and no D vanishes to keep it so.
+        features = [feature * taper(distance, self.c.order, _SLOPE_REACH) for feature in features]
         slopes = gradient(level, self.dims)
         offset = (
             _SAMPLED_WIDTHS * (2 * RANDOM - 1) * width / (total(s * s for s in slopes) + 1e-200)
@@ -263,12 +266,11 @@ class _Smoothing:
             at + by + offset * s
             for at, by, s in zip(nearest_on(level, self.dims), self.drift, slopes, strict=True)
         ]
-        closer = 1 - d * d if self.face.side else d * d
-        focus = substitute(focus, {coordinate(self.face.axis): closer})
+        if self.face.axis == self.local.time:  # evenly in the width, which goes as its square root
+            focus = substitute(focus, {d: d * d})
         title, own = f"where '{self.c.text}' is not smooth", frozenset([self.c.field])
-        return Singularity(
-            title, distance, taper(distance, max(strength, 0)), features, focus, True, own
-        )
+        weight = taper(distance, strength) * taper(distance, 1, CORE) if strength > 0 else ONE
+        return Singularity(title, distance, weight, features, focus, int(not self.c.order), own)
 
 
 def _jumps(target: Expr, level: Expr, probe: Probe) -> bool:

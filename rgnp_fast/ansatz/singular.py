@@ -24,7 +24,7 @@ class Singularity:
     )
     features: list[Expr] = field(default_factory=list)
     focus: list[Expr] | None = None  # moves a point at random to near it
-    steepens: bool = False  # the field parts from B faster there than D does
+    steepens: int = 0  # the field parts from B faster there than D does, by this power
     fields: frozenset[int] | None = None  # that get the features; None is all
 
 
