@@ -152,7 +152,7 @@ CASES = {
         "dx(u)(x=3) = 0",
         known={"q": (1e3, 5e3)},
     ),
-    "cantilever": case(
+    "loaded_beam": case(
         lambda x, E, q: q * x**2 * (54 - 12 * x + x**2) / (24 * E * 8e-6),
         {"x": (0, 3)},
         {"E": (7e10, 2.1e11)},

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 import skfem
 from scipy import integrate, interpolate, sparse, special
+from skfem.models.elasticity import linear_elasticity
 from skfem.models.poisson import laplace, mass, unit_load
 
 
@@ -30,6 +31,23 @@ def tent(x, t, kappa):
 def slug(x, t, v, D):
     a, b = (x - v * t) / (2 * np.sqrt(D * t)), (x + v * t) / (2 * np.sqrt(D * t))
     return {"c": (special.erfc(a) + np.exp(-(a**2)) * special.erfcx(b)) / 2}
+
+
+def column(x, t, v, D, length=40):
+    """Van Genuchten and Alves (1982), A4: the half-line, and the first image in the outlet."""
+    root, far = 2 * np.sqrt(D * t), 2 * length - x + v * t
+    a, b, rise = (x - v * t) / root, (x + v * t) / root, v * np.sqrt(t / (np.pi * D))
+    inlet = rise - (1 + v * (x + v * t) / D) * special.erfcx(b) / 2
+    bend = v * far / (4 * D)
+    outlet = 2 * rise * (1 + bend) - v / D * (far + v * t / 2 + bend * far) * special.erfcx(
+        far / root
+    )
+    images = np.exp(-(a**2)) * inlet + np.exp(v * length / D - (far / root) ** 2) * outlet
+    return {"c": special.erfc(a) / 2 + images}
+
+
+def helmholtz(x, k):
+    return {"p": np.cos(k * x), "q": np.sin(k * x)}
 
 
 def korendijk(r, t, k, Ss, well=0.2, far=5000, nodes=24):
@@ -110,6 +128,40 @@ def _bar():
 def ell(x, y, twist):
     basis, phi, torque = _bar()
     return {"phi": twist * (basis.probes(np.array([x, y])) @ phi), "torque": twist * torque}
+
+
+@cache
+def _strip(nu=0.3, weight=77000):
+    """At E = 1, on a mesh that is finer towards the corners of the clamp."""
+    lines = 2 * np.linspace(0, 1, 161) ** 2, np.unique(_graded(-0.05, 0.05, count=16))
+    basis = skfem.Basis(
+        skfem.MeshQuad.init_tensor(*lines), skfem.ElementVector(skfem.ElementQuad2())
+    )
+    stiffness = linear_elasticity(nu / (1 - nu**2), 1 / (2 * (1 + nu))).assemble(basis)
+    load = skfem.LinearForm(lambda v, _: -weight * v[1]).assemble(basis)
+    return basis.split(
+        skfem.solve(*skfem.condense(stiffness, load, D=basis.get_dofs(lambda p: p[0] == 0)))
+    )
+
+
+def cantilever(x, y, E):
+    (u, basis), (v, _) = _strip()
+    at, tip = basis.probes(np.array([x, y])), basis.probes(np.array([[2 - 1e-12], [0.0]]))
+    return {"u": at @ u / E, "v": at @ v / E, "tip": (tip @ v)[0] / E}
+
+
+def cooled_plate(x, y, h, k=52, width=0.6, height=1, terms=400):
+    """A series in cos(m x), where m tan(m width) = h / k."""
+    n, ratio = np.arange(terms)[:, None], h / k
+    m = (n + 0.25) * np.pi / width
+    for _ in range(200):
+        m = (n * np.pi + np.arctan(ratio / m)) / width
+    weight = 400 * np.sin(m * width) / (2 * m * width + np.sin(2 * m * width))
+    echo = (m - ratio) / (m + ratio)
+    fall = (np.exp(-m * y) + echo * np.exp(-m * (2 * height - y))) / (
+        1 + echo * np.exp(-2 * m * height)
+    )
+    return {"T": (weight * np.cos(m * x) * fall).sum(0)}
 
 
 def inclusion(x, y, r, g):

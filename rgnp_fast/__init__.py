@@ -3,7 +3,8 @@
 from . import nn, ops
 from .api.fit import fit
 from .api.model import Model, load
-from .errors import BackendError, InputError, ProblemError, RgnpWarning, TrainingError
+from .api.solve import solve
+from .errors import BackendError, InputError, ProblemError, RgnpWarning, SolverError, TrainingError
 from .inversion.belief import Belief
 from .observations.data import Data
 from .problem.problem import Problem
@@ -18,9 +19,11 @@ __all__ = [
     "Problem",
     "ProblemError",
     "RgnpWarning",
+    "SolverError",
     "TrainingError",
     "fit",
     "load",
     "nn",
     "ops",
+    "solve",
 ]

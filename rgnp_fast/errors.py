@@ -15,6 +15,14 @@ class ProblemError(InputError):
     """A mistake in a problem's text."""
 
 
+class SolverError(InputError):
+    """The classical solver cannot solve a problem, or not to the tolerance that was asked for."""
+
+
+class IllPosedError(SolverError):
+    """The problem has no solution, or more than one."""
+
+
 class TrainingError(RuntimeError):
     """Training could not go on. The last good weights are in `out`, if that was given."""
 

@@ -9,6 +9,7 @@ import torch
 from ..errors import InputError
 from ..fitting.run import Run
 from ..fitting.start import Destination, start
+from ..io.stored import Trained
 from ..observations.files import data_from
 from ..problem.problem import Problem, pde_of
 from ..surrogate.settings import checked
@@ -31,6 +32,8 @@ def fit(
 ) -> Model:
     """Trains the emulator and GICNet for a problem, a problem file or a built-in's name.
 
+    The model is then judged against a classical solver: see `Model.audit`.
+
     Args:
         out: a folder for the model. It is written every 20 seconds, on Ctrl-C, and at the end.
         data: cases to train on beside the physics: a table's path, a `Data`, or a dict like one.
@@ -52,7 +55,12 @@ def fit(
         None if data is None else data_from(data, pde),
     )
     with torch.inference_mode(False), torch.enable_grad():
-        run = Run(start(pde, given, Destination(folder, resume, overwrite)), folder, cases, noise)
-        model = Model(*run.trained)
-        run.complete(progress, callback and (lambda step: callback(step, model)))
-    return model
+        begun = start(pde, given, Destination(folder, resume, overwrite))
+        run, model = Run(begun, folder, cases, noise, progress), Model(*begun.trained)
+
+        def current(trained: Trained) -> Model:
+            model._surrogate = trained.surrogate  # teaching may have replaced it
+            return model
+
+        run.complete(callback and (lambda step, trained: callback(step, current(trained))))
+    return current(run.trained)

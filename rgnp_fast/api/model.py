@@ -23,6 +23,7 @@ from ..problem.problem import problem_of
 from ..surrogate.prediction import predict, predict_named, warn_of_cuts
 from ..surrogate.record import Record
 from ..surrogate.surrogate import Surrogate
+from ..surrogate.verdict import FAILED, Audit
 from ..uncertainty.calibration import calibrate
 from .modes import entry_point
 
@@ -35,6 +36,7 @@ class Model:
 
     Attributes:
         problem: the `Problem` that it solves.
+        audit: the verdict on it, from a classical solver.
         settings: a dict of the settings that it was trained with.
         history: dicts of `step`, `seconds`, the scaled `residual` and GICNet's `log_prob`.
     """
@@ -44,7 +46,15 @@ class Model:
         self.problem = problem_of(surrogate.pde)
 
     def __repr__(self) -> str:
-        return f"Model({self.problem.name}, trained for {self._record.step} steps)"
+        return f"Model({self.problem.name}, trained for {self._record.step} steps, {self.audit.status})"
+
+    @property
+    def audit(self) -> Audit:
+        return self._record.audit
+
+    def _warn_if_failed(self) -> None:
+        if self.audit.status == FAILED and not transforming():
+            warn(f"the model of {self.problem.name} failed its audit: {self.audit.reason}")
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -80,6 +90,7 @@ class Model:
         if not transforming() and not x.is_meta:
             arrays.check_points(pde, x)
             arrays.check_parameters(pde, params)
+        self._warn_if_failed()
         params = params.to(surrogate.device).expand(shape[0], -1)
         x = x.expand(shape[0], -1, -1)
         if outputs is None:
@@ -112,6 +123,7 @@ class Model:
         centre = surrogate.unknown_priors.physical(known.new_zeros(len(known), surrogate.unknown))
         seen = observe(pde, x, readings, torch.cat([centre, known], 1), noise).to(surrogate.device)
         warn_of_cuts(pde.domain, pde.domain.to_unit(seen.x), seen.params, seen.measured)
+        self._warn_if_failed()
         return infer(surrogate, seen, refine, seed)
 
     @entry_point
@@ -131,6 +143,10 @@ class Model:
 
 def surrogate_of(model: Model) -> Surrogate:
     return model._surrogate
+
+
+def trained_of(model: Model) -> Trained:
+    return Trained(model._surrogate, model._record)
 
 
 def solved_cases(model: Model, data: Any) -> Observation:

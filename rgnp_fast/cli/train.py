@@ -80,3 +80,4 @@ def run(arguments: Namespace) -> None:
             f"{arguments.out}: {last['step']:,} steps in {last['seconds']:.0f} s, "
             f"scaled residual {last['residual']:.1e}"
         )
+        print(f"audit {model.audit}")

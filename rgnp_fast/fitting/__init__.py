@@ -1,1 +1,1 @@
-"""A whole run: train, fit the error bars, save."""
+"""A whole run: train, audit, teach, fit the error bars, save."""

@@ -9,7 +9,12 @@ from ..io.stored import Trained, restore
 from ..problem.pde import PDE
 from ..surrogate.settings import resolve
 
-_MAY_CHANGE = ("steps", "device", "backend")
+_MAY_CHANGE = ("steps", "device", "backend", "audit", "tolerance", "teach")
+
+
+def chosen_by_user(pde: PDE, given: Mapping[str, Any]) -> list[str]:
+    """The settings that a run may not change. A built-in's table is not the user's choice."""
+    return sorted({*given, *(() if pde.built_in else pde.keys["train"])})
 
 
 def _table_edits(pde: PDE, stored_table: Mapping[str, Any]) -> dict[str, Any]:
@@ -43,4 +48,11 @@ def resumed(contents: Contents, pde: PDE, given: Mapping[str, Any]) -> Trained:
         raise InputError(
             f"cannot resume with steps = {changes['steps']}: {stored['step']} are done"
         )
-    return restore(contents, **changes)
+    if changes.get("teach") == "never" and stored.get("stages"):
+        raise InputError('cannot resume with teach = "never": the run has been taught already')
+    trained = restore(contents, **changes)
+    record, before = trained.record, stored["settings"].get("tolerance")
+    record.given = sorted({*record.given, *changes})
+    if record.finished and before and changes.get("tolerance", before) != before:
+        record.finished = False  # it is judged again
+    return trained

@@ -1,71 +1,219 @@
-"""A whole run: train, fit the error bars, and save."""
+"""A whole run: train, audit, teach if need be, fit the error bars, and save."""
 
+import dataclasses
+import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, warn
-from ..io.stored import store
+from ..errors import InputError, SolverError, warn
+from ..io.stored import Trained, store
 from ..observations.data import Data
+from ..surrogate.surrogate import Surrogate
+from ..surrogate.verdict import FAILED, PASSED, Audit, percent
 from ..training import loop
+from ..training.lessons import Lessons
 from ..training.likelihood import Likelihood
-from ..training.trainer import Trainer
-from ..uncertainty.error_bars import estimated_errors, fit_error_bars
+from ..training.trainer import Trainer, stored_lessons
+from .audit import Auditor, reason_to_skip, training_work
+from .error_bars import fit_to_best_errors
 from .start import Start
+from .teaching import lessons_of, remedied, solved_for_teaching
 
 _UNCONVERGED = 0.03  # an untrained network's scaled residual is about 1
 
+Hook = Callable[[int, Trained], bool | None]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """When physics alone is checked, and how long teaching lasts."""
+
+    # A share of the steps, and the multiple of the tolerance beyond which the rest cannot help. The
+    # second check is made only if `steps` is given, since otherwise the run can be made longer.
+    checks: tuple[tuple[float, float], ...] = (0.3, 25.0), (0.7, 4.0)
+    shortest: int = 1000  # steps of a run that is checked on the way
+    cases: int = 3  # in such a check
+    stage_steps: tuple[int, int] = 4000, 16000  # at least and at most,
+    stage_work: float = 150.0  # and between those, as many as cost this
+    most_stages: int = 3
+    most_work: float = 480.0  # of training, beyond which no further stage starts
+    worth_going_on: float = 10.0  # times the tolerance, after a stage
+
+
+PLAN = Plan()
+
 
 class Run:
-    def __init__(self, start: Start, folder: Path | None, data: Data | None, noise: Any) -> None:
-        self.trained, self.folder, self.leads = start.trained, folder, start.ranks.rank == 0
-        self.surrogate, self.record = start.trained
-        self.surrogate.requires_grad_(True).train()
-        self.data = None if data is None else Likelihood(self.surrogate, data, noise)
+    def __init__(
+        self, start: Start, folder: Path | None, data: Data | None, noise: Any, progress: bool
+    ) -> None:
+        self.folder, self.ranks, self.leads = folder, start.ranks, start.ranks.rank == 0
+        self.record, self.show, self._data = (
+            start.trained.record,
+            progress and self.leads,
+            (data, noise),
+        )
+        self.lessons: Lessons | None = stored_lessons(start.optimiser or {})
+        self._take(start.trained.surrogate)
         digest = None if self.data is None else self.data.digest()
         if start.optimiser is not None and digest != self.record.data:
             raise InputError(
                 "cannot resume: the data or their noise are not those of the saved run"
             )
         self.record.data = digest
-        self.trainer = Trainer(self.surrogate, self.data, start.ranks)
         if start.optimiser is not None:
             self.trainer.restore(start.optimiser, self.record.step)
+        self.auditor = Auditor(self.surrogate, self.ranks, self.show)
+
+    def _take(self, surrogate: Surrogate) -> None:
+        """With a new trainer, whose schedule starts where the last stage did."""
+        data, noise = self._data
+        self.surrogate, self.trained = (
+            surrogate.requires_grad_(True).train(),
+            Trained(surrogate, self.record),
+        )
+        self.data = None if data is None else Likelihood(surrogate, data, noise)
+        origin = max(self.record.stages, default=0)
+        self.trainer = Trainer(surrogate, self.data, self.ranks, self.lessons, origin)
 
     def save(self) -> None:
         if self.folder is not None and self.leads:
             store(self.folder, self.trained, self.trainer.tensors())
 
+    def _say(self, message: str) -> None:
+        if self.show:
+            print(message, file=sys.stderr, flush=True)
+
+    @property
+    def _is_corrected(self) -> bool:
+        return self.data is not None and self.surrogate.settings.residual_noise == "learn"
+
+    @property
+    def _may_teach(self) -> bool:
+        return self.surrogate.settings.teach != "never" and not self._is_corrected
+
+    @property
+    def _steps_are_given(self) -> bool:
+        return "steps" in self.record.given
+
+    def _teach(self, error: float, why: str) -> bool:
+        """Starts a stage in which solved cases join the training. False if there are none."""
+        surrogate, record = self.surrogate, self.record
+        steps = surrogate.settings.steps - record.step
+        if not self._steps_are_given:
+            affordable = int(PLAN.stage_work / training_work(surrogate, 100)) * 100
+            steps = max(
+                min(max(PLAN.stage_steps[0], affordable), PLAN.stage_steps[1]),
+                steps * (not record.step),
+            )
+        self._say(f"{why}; solved cases join the training for {steps:,} steps")
+        points = self.lessons and self.lessons.x.shape[1]
+        try:
+            cases = solved_for_teaching(
+                surrogate, steps, len(record.stages) + 1, points, self.ranks, self.show
+            )
+        except SolverError as failure:
+            if self.leads:
+                warn(f"{surrogate.pde.name} cannot be taught: {failure}")
+            return False
+        lessons = lessons_of(surrogate, cases)
+        if not record.stages:
+            surrogate = remedied(surrogate, cases, lessons, error, record.given)
+        surrogate.settings = dataclasses.replace(surrogate.settings, steps=record.step + steps)
+        self.lessons = self.lessons.joined(lessons) if self.lessons else lessons
+        record.stages.append(record.step)
+        record.audit = Audit(taught=True)
+        self._take(surrogate)
+        self.auditor.surrogate = surrogate
+        self.save()
+        return True
+
+    def _train(self, until: int, hook: Hook | None) -> bool:
+        each = None if hook is None else lambda step: hook(step, self.trained)
+        return loop.train(self.trainer, self.record, until, self.save, self.show, each)
+
+    def _train_with_checks(self, hook: Hook | None) -> bool:
+        """False if `hook` stopped it."""
+        s, record = self.surrogate.settings, self.record
+        if s.teach == "always" and self._may_teach and not record.stages and record.step < s.steps:
+            self._teach(0.0 if record.step else 1.0, 'teach = "always"')
+        watch = Auditor(self.surrogate, self.ranks, self.show, "check")
+        is_watched = self._may_teach and s.audit != 0 and s.steps >= PLAN.shortest
+        for share, multiple in PLAN.checks[: 1 + self._steps_are_given] if is_watched else ():
+            if record.stages or record.step > (step := int(share * s.steps)):
+                continue
+            if not self._train(step, hook):
+                return False
+            found = watch.measure(PLAN.cases, loosely=multiple)
+            if found is None or found.is_trivial:
+                continue
+            if (error := found.errors.max().item()) > multiple * s.tolerance:
+                self._teach(error, f"physics alone is still {percent(error)} off at step {step:,}")
+        return self._train(self.surrogate.settings.steps, hook)
+
+    def _judge(self) -> Audit:
+        taught = bool(self.record.stages)
+        if reason := reason_to_skip(self.surrogate, self.data is not None):
+            return Audit(reason=reason, taught=taught)
+        return self.auditor.verdict(taught)
+
+    def _goes_on_after(self, audit: Audit) -> bool:
+        """Starts another stage, if one may help and is allowed."""
+        stages, s = len(self.record.stages), self.surrogate.settings
+        if (
+            audit.status != FAILED
+            or audit.error is None
+            or not self._may_teach
+            or self._steps_are_given
+        ):
+            return False
+        is_spent = (
+            stages >= PLAN.most_stages
+            or training_work(self.surrogate) + PLAN.stage_work > PLAN.most_work
+        )
+        if stages and (is_spent or audit.error > PLAN.worth_going_on * s.tolerance):
+            return False
+        who = "the taught model" if stages else "physics alone"
+        return self._teach(audit.error, f"{who} is {percent(audit.error)} off")
+
     def _warn_if_doubtful(self) -> None:
+        audit, name = self.record.audit, self.surrogate.pde.name
         residual = self.record.history[-1]["residual"]
         if self.data is not None:
             self.data.warn_if_unexplained()
-        corrected = self.data is not None and self.surrogate.settings.residual_noise == "learn"
-        if residual > _UNCONVERGED and not corrected:
+        if residual > _UNCONVERGED and not (
+            self._is_corrected or audit.status == PASSED or audit.taught
+        ):
             warn(
                 f"training has not converged: the scaled residual is {residual:.2g}, where a good "
                 f"fit is below {_UNCONVERGED}. Do not rely on this model or its error bars; raise "
                 "steps, or see docs/convergence.md"
             )
+        if audit.status == FAILED:
+            warn(f"the model of {name} failed its audit: {audit.reason}. See docs/convergence.md")
+        elif audit.status != PASSED and not reason_to_skip(self.surrogate, self.data is not None):
+            warn(f"the model of {name} is unchecked: {audit.reason}")
 
-    def _finish(self) -> None:
-        sampler = self.trainer.sampler
-        sampler.start(0)
-        fit_error_bars(sampler, estimated_errors(sampler))
-        self.record.finished = True
+    def _finish(self, audit: Audit) -> None:
+        self.surrogate.requires_grad_(False).eval()
+        found = self.auditor.comparison if audit.error is not None else None
+        fit_to_best_errors(self.trainer.sampler, found, audit.taught)
+        self.record.audit, self.record.finished = audit, True
         if self.leads:
             self._warn_if_doubtful()
 
-    def complete(self, progress: bool, hook: Callable[[int], bool | None] | None) -> None:
-        """Goes to the last step, unless `hook(step)` returns True first."""
+    def complete(self, hook: Hook | None) -> None:
+        """Goes to the last step, unless `hook` returns True first."""
         surrogate, record = self.surrogate, self.record
-        if record.step < surrogate.settings.steps:  # more training outdates the error bars
-            record.finished = False
+        if record.step < surrogate.settings.steps:  # more training outdates these
+            record.finished, record.audit = False, Audit(taught=bool(record.stages))
             surrogate.error_unit.zero_()
             surrogate.calibration.fill_(1)
             surrogate.output_unit.fill_(1)
-        completed = loop.train(self.trainer, record, self.save, progress and self.leads, hook)
-        surrogate.requires_grad_(False).eval()
-        if completed and not record.finished:
-            self._finish()
+        while not record.finished and self._train_with_checks(hook):
+            if not self._goes_on_after(audit := self._judge()):
+                self._finish(audit)
+        self.surrogate.requires_grad_(False).eval()
         self.save()

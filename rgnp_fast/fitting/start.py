@@ -18,7 +18,7 @@ from ..surrogate.record import Record
 from ..surrogate.settings import Settings, resolve, usable_device
 from ..surrogate.surrogate import Surrogate
 from ..training.ranks import Ranks
-from .resume import resumed
+from .resume import chosen_by_user, resumed
 
 
 class Destination(NamedTuple):
@@ -72,4 +72,4 @@ def start(pde: PDE, given: Mapping[str, Any], destination: Destination) -> Start
         warn(f"{pde.name}: {message}")
     settings = resolve(pde, given, ansatz.is_rough)
     surrogate = Surrogate(pde, ansatz, settings).moved_to(ranks.device)
-    return Start(Trained(surrogate, Record()), ranks, None)
+    return Start(Trained(surrogate, Record(given=chosen_by_user(pde, given))), ranks, None)

@@ -10,6 +10,7 @@ from ..problem.reading import read_pde
 from ..surrogate.record import Record
 from ..surrogate.settings import Settings, checked, usable_device
 from ..surrogate.surrogate import Surrogate
+from ..surrogate.verdict import Audit
 from . import checkpoint
 from .checkpoint import Contents, Tensors
 
@@ -26,6 +27,7 @@ def store(folder: Path, trained: Trained, training: Tensors | None = None) -> No
     """`training` is the optimiser's state. Without it, a folder keeps one that still applies."""
     surrogate, record = trained
     description = dataclasses.asdict(record) | {
+        "audit": record.audit.stored(),
         "problem": {"name": surrogate.pde.name, "keys": surrogate.pde.keys},
         "settings": surrogate.settings.stored(),
         "ansatz": surrogate.ansatz.dump(),
@@ -50,6 +52,9 @@ def restore(contents: Contents, **changes: Any) -> Trained:
         surrogate.load_state_dict(weights)
         progress = (stored[key] for key in ("run", "step", "finished", "history"))
         record = Record(*progress, stored.get("data"))  # type: ignore[call-arg]
+        record.audit = Audit.restore(stored.get("audit"))
+        record.stages = [int(step) for step in stored.get("stages", [])]
+        record.given = list(stored.get("given", record.given))
     except _DAMAGE as error:
         raise InputError(f"the model's {checkpoint.RECORD} is damaged: {error!r:.300}") from None
     return Trained(surrogate.moved_to(usable_device(settings.device)), record)

@@ -3,6 +3,8 @@
 import uuid
 from dataclasses import dataclass, field
 
+from .verdict import Audit
+
 
 @dataclass
 class Record:
@@ -12,3 +14,8 @@ class Record:
     # Each entry has `step`, `seconds`, the scaled `residual` and GICNet's `log_prob`.
     history: list[dict[str, float]] = field(default_factory=list)
     data: str | None = None  # a digest of the user's training data
+    audit: Audit = field(default_factory=Audit)
+    stages: list[int] = field(
+        default_factory=list
+    )  # the step at which each stage of teaching began
+    given: list[str] = field(default_factory=lambda: ["steps"])  # settings that the user chose

@@ -67,6 +67,11 @@ class Settings:
     kernel: str = _setting("rbf", "its projection's kernel", *KERNELS)
     coupled: bool = _setting(False, "the paper's gradient: GICNet reads the emulator's own draw")
     data_batch: int = _setting(32, "cases of the data per step", 1, 10**6)
+    audit: int | str = _setting(
+        "auto", "cases to solve for the verdict; 0 is none", 0, 10**5, "auto"
+    )
+    tolerance: float = _setting(0.01, "the relative error within which a model passes", 1e-6, 1.0)
+    teach: str = _setting("auto", "when solved cases join the training", "auto", "never", "always")
     backend: str | None = _setting(None, "back end, for the ops that it implements", *BACKENDS)
     device: str = _setting("cpu", "cpu, cuda or cuda:N")
     dtype: str = _setting("float32", "the networks' precision", "float32", "float64")
@@ -102,7 +107,7 @@ def _checked(name: str, value: Any, where: str) -> Any:
         return value
     if not allowed and type(value) is type(default):
         return value
-    whole = isinstance(default, int)
+    whole = bool(limits) and isinstance(limits[0], int)
     if limits and isinstance(value, Real) and not isinstance(value, bool):
         integral = isinstance(value, Integral) or (
             math.isfinite(value) and float(value).is_integer()

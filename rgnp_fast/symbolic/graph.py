@@ -210,14 +210,18 @@ def substitute(roots: Sequence[Expr], values: Mapping[Expr, "Expr | float"]) -> 
     return [new[root] for root in roots]
 
 
+def function_of(node: Expr) -> Callable[..., Any]:
+    """An operation in NumPy."""
+    return node.value if node.op == "lookup" else _NUMERIC[node.op]
+
+
 def evaluate(roots: Sequence[Expr], of_symbol: Callable[[Expr], Any]) -> list[np.ndarray]:
     """Values in NumPy, for analysis before training. Training runs a `Program` instead."""
     values: dict[Expr, Any] = {}
     with np.errstate(all="ignore"):
         for node in ordered(roots):
             if node.args:
-                function = node.value if node.op == "lookup" else _NUMERIC[node.op]
-                values[node] = function(*(values[arg] for arg in node.args))
+                values[node] = function_of(node)(*(values[arg] for arg in node.args))
             else:
                 values[node] = node.value if node.op == "number" else of_symbol(node)
     return [np.asarray(values[root], float) for root in roots]

@@ -18,7 +18,8 @@ _POINT_JITTER, _PARAMETER_JITTER = 0.02, 0.15
 
 
 class TrainingGrids:
-    def __init__(self, sampler: Sampler) -> None:
+    def __init__(self, sampler: Sampler, marches: bool = True) -> None:
+        self.marches = marches
         self.sampler, self.surrogate = sampler, sampler.surrogate
         self.settings, pde = self.surrogate.settings, self.surrogate.pde
         self.time = max(pde.one_way_axes, default=None) if pde.time is None else pde.time
@@ -90,7 +91,7 @@ class TrainingGrids:
 
     def at(self, step: int) -> Grids:
         s = self.settings
-        if s.march:
+        if s.march and self.marches:
             marched = step / max(s.march * s.steps, WARM_UP)
             self.horizon = min(1.0, _FIRST_HORIZON + (1 - _FIRST_HORIZON) * marched)
         grids = self.fresh(s.batch, s.points)

@@ -57,25 +57,28 @@ def _log(trainer: Trainer, record: Record, steps: int, seconds: float) -> None:
 def train(
     trainer: Trainer,
     record: Record,
+    until: int,
     save: Callable[[], None],
     show: bool,
     hook: Callable[[int], bool | None] | None,
 ) -> bool:
-    """Trains to the last step, keeping `record` current. Returns False if `hook` stopped it."""
+    """Trains to step `until`, keeping `record` current. Returns False if `hook` stopped it."""
     steps, logged = trainer.settings.steps, trainer.done
     every = max(1, min(_LOG_STEPS, steps // _FEWEST_ENTRIES), steps // _MOST_ENTRIES)
     saved_at = time.perf_counter()
     start = saved_at - (record.history[-1]["seconds"] if record.history else 0)
     healthy: Any = True
-    stop = False
-    with _deferred_signals() as caught, progress_bar("training", steps, show, trainer.done) as bar:
-        while trainer.done < steps and not stop:
+    stop, title = False, "training" if trainer.objective.teacher is None else "teaching"
+    if trainer.done >= until:
+        return True
+    with _deferred_signals() as caught, progress_bar(title, steps, show, trainer.done) as bar:
+        while trainer.done < until and not stop:
             finite, stop = trainer.step(bool(caught))
             record.step = step = trainer.done
             healthy = healthy & finite  # on a GPU this is a tensor, read only when logging
             if hook is not None and finite is not False and hook(step):
                 stop = True
-            if healthy is not False and not stop and step % every and step < steps:
+            if healthy is not False and not stop and step % every and step < until:
                 continue
             if not healthy:
                 save()
@@ -91,4 +94,4 @@ def train(
         if caught or (stop and hook is None):
             save()
             raise KeyboardInterrupt
-    return trainer.done == steps
+    return trainer.done == until and (until == steps or not stop)

@@ -1,4 +1,4 @@
-"""What training ascends: `nn.ELBO`, with the soft conditions, the data and GICNet as terms."""
+"""What training ascends: `nn.ELBO`, with the soft conditions, data, lessons and GICNet as terms."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from ..nn.passes import draw_noise, gauged
 from ..surrogate.sampling import Grids, Sampler
 from ..surrogate.surrogate import Surrogate
 from . import sensors
+from .lessons import Teacher
 from .likelihood import Likelihood
 from .ranks import Ranks
 
@@ -33,6 +34,7 @@ class Bound(NamedTuple):
     value: Tensor
     mean_square: Tensor  # the mean's squared residual, over the domain
     recovery: Recovery | None  # if `coupled`; `value` then includes its `log_prob`
+    misfit: Tensor | None  # [F]: the mean squared relative error on any lessons
 
 
 def _log_prob(s: Surrogate, x: Tensor, anomaly: Tensor, params: Tensor, noise: Tensor) -> Tensor:
@@ -72,7 +74,14 @@ class _CoupledReader:
 class Objective:
     """Its methods change nothing but the generator's state, so a step can be replayed."""
 
-    def __init__(self, sampler: Sampler, data: Likelihood | None, ranks: Ranks) -> None:
+    def __init__(
+        self,
+        sampler: Sampler,
+        data: Likelihood | None,
+        ranks: Ranks,
+        teacher: Teacher | None = None,
+    ) -> None:
+        self.teacher = teacher
         self.sampler, self.surrogate, self.data, self.ranks = (
             sampler,
             sampler.surrogate,
@@ -141,7 +150,11 @@ class Objective:
             grid = _DOUBTED if s.residual_noise == "learn" else _TRUSTED
             weight = 1 if s.coupled else s.points / grid
             value = value + weight * self.data.log_likelihood(self.sampler, self.ranks)
-        return Bound(value, mean_square, reader.recovery if reader else None)
+        misfit = None
+        if self.teacher is not None:
+            log_likelihood, misfit = self.teacher.term(self.ranks)
+            value = value + log_likelihood
+        return Bound(value, mean_square, reader.recovery if reader else None, misfit)
 
     def recovery(self, count: int) -> Recovery:
         """On imagined sensors, with `count` readings of the emulator's mean."""

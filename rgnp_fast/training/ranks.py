@@ -45,6 +45,13 @@ class Ranks:
         pieces = flat.split([t.numel() for t in tensors])
         return [piece.view(t.shape).to(t.dtype) for piece, t in zip(pieces, tensors, strict=True)]
 
+    def gathered(self, value: Rows) -> list[Rows]:
+        """Every rank's value."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
+
     def from_first(self, value: Rows) -> Rows:
         """Rank 0's value, so that only it needs the model folder."""
         box = [value]

@@ -1,6 +1,6 @@
 """One training step, and the state that resuming needs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,6 +15,7 @@ from ..surrogate.surrogate import Surrogate
 from ..symbolic.jets import VALUE
 from . import sensors
 from .grids import TrainingGrids
+from .lessons import Lessons, Teacher
 from .likelihood import Likelihood
 from .objective import Objective, Recovery
 from .ranks import Ranks
@@ -37,6 +38,7 @@ class Gradients(NamedTuple):
     emulator: list[Tensor]
     mean_square: Tensor
     inverse: InverseGradients | None  # None on a step that leaves GICNet alone
+    misfit: Tensor | None = None  # on any lessons
 
 
 class Outcome(NamedTuple):
@@ -60,9 +62,25 @@ def _trained(network: torch.nn.Module | None) -> list[Tensor]:
     return [] if network is None else [p for p in network.parameters() if p.requires_grad]
 
 
+def stored_lessons(tensors: Mapping[str, Tensor]) -> Lessons | None:
+    """From what `Trainer.tensors` gave."""
+    return (
+        Lessons(*(tensors[f"lessons.{n}"] for n in Lessons._fields))
+        if "misfit" in tensors
+        else None
+    )
+
+
 class Trainer:
+    """`origin` is the step after which its optimisers and their schedule start."""
+
     def __init__(
-        self, surrogate: Surrogate, data: Likelihood | None = None, ranks: Ranks | None = None
+        self,
+        surrogate: Surrogate,
+        data: Likelihood | None = None,
+        ranks: Ranks | None = None,
+        lessons: Lessons | None = None,
+        origin: int = 0,
     ) -> None:
         self.surrogate, self.data, self.ranks = surrogate, data, ranks or Ranks()
         s = self.settings = surrogate.settings
@@ -72,8 +90,9 @@ class Trainer:
                     f"{name} is {getattr(s, name)}, too few to share among {self.ranks.size} ranks"
                 )
         self.sampler = Sampler(surrogate)
-        self.grids = TrainingGrids(self.sampler)
-        self.objective = Objective(self.sampler, data, self.ranks)
+        self.grids = TrainingGrids(self.sampler, marches=lessons is None)
+        self.teacher = None if lessons is None else Teacher(self.sampler, lessons)
+        self.objective = Objective(self.sampler, data, self.ranks, self.teacher)
         self.weights, self.inverse_weights = (
             _trained(surrogate.emulator),
             _trained(surrogate.gicnet),
@@ -88,7 +107,7 @@ class Trainer:
         self.physics: Callable[[Grids], Gradients] = self._physics
         self.inverse: Callable[[int], InverseGradients] = self._inverse
         self._replay_where_safe()
-        self.done = 0
+        self.done = self.origin = origin
         self.totals = Totals(*torch.zeros(3, dtype=torch.float64, device=surrogate.device))
 
     def _replay_where_safe(self) -> None:
@@ -109,10 +128,12 @@ class Trainer:
     def _physics(self, grids: Grids) -> Gradients:
         bound, count = self.objective.bound(grids), len(self.weights)
         if bound.recovery is None:
-            return Gradients(_gradient(-bound.value, self.weights), bound.mean_square, None)
+            return Gradients(
+                _gradient(-bound.value, self.weights), bound.mean_square, None, bound.misfit
+            )
         both = _gradient(-bound.value, self.weights + self.inverse_weights)
         inverse = InverseGradients(both[count:], bound.recovery)
-        return Gradients(both[:count], bound.mean_square, inverse)
+        return Gradients(both[:count], bound.mean_square, inverse, bound.misfit)
 
     def _inverse(self, readings: int) -> InverseGradients:
         log_prob, moved = self.objective.recovery(readings)
@@ -123,11 +144,11 @@ class Trainer:
         surrogate, s = self.surrogate, self.settings
         self.sampler.start(step)
         grids = self.grids.at(step)
-        if step == 1:
+        if step == 1 or (step == self.origin + 1 and not surrogate.spread.any()):
             d = surrogate.system.boundary(grids.x, grids.params, VALUE)[1][0]
             surrogate.spread.copy_(_FIRST_SPREAD * d.square().mean((1, 2)).sqrt())
         found = self.physics(grids)
-        if s.coupled or not self.inverse_weights or (step - 1) % self.inverse_every:
+        if s.coupled or not self.inverse_weights or (step - self.origin - 1) % self.inverse_every:
             return found
         readings = sensors.count_at(step // self.inverse_every, s.readings)
         return found._replace(inverse=self.inverse(readings))
@@ -155,13 +176,16 @@ class Trainer:
         if self.ranks.size > 1:
             found, votes = self.add_up(found, stop)
             stop = (votes.is_cpu or step % _GPU_VOTE_STEPS == 0) and bool(votes)
-        share = schedule(step, s.steps)
-        finite = self.optimiser.step(found.emulator, share * s.learning_rate, step)
+        own_step = step - self.origin
+        share = schedule(own_step, s.steps - self.origin)
+        finite = self.optimiser.step(found.emulator, share * s.learning_rate, own_step)
         if finite is False:
             return Outcome(finite, stop)
         if found.inverse is not None:
-            finite = finite & self._update_inverse(found.inverse, step, share * s.inverse_rate)
+            finite = finite & self._update_inverse(found.inverse, own_step, share * s.inverse_rate)
         self.objective.elbo.update_noise(found.mean_square)
+        if self.teacher is not None and found.misfit is not None:
+            self.teacher.update(found.misfit)
         self.totals.mean_square.add_(found.mean_square)
         self.done = step
         return Outcome(finite, stop)
@@ -176,6 +200,11 @@ class Trainer:
 
     def tensors(self) -> dict[str, Tensor]:
         pool = {f"pool.{name}": tensor for name, tensor in self.grids.pool.items()}
+        if self.teacher is not None:
+            pool |= {
+                f"lessons.{name}": part for name, part in self.teacher.lessons._asdict().items()
+            }
+            pool["misfit"] = self.teacher.misfit
         return {**self._optimiser_state(), **pool, "noise": self.objective.elbo.noise}
 
     def restore(self, tensors: dict[str, Tensor], done: int) -> None:
@@ -188,4 +217,6 @@ class Trainer:
         }
         if self.objective.elbo.learns:
             self.objective.elbo.set_noise(tensors["noise"])
+        if self.teacher is not None:
+            self.teacher.misfit.copy_(tensors["misfit"])
         self.done = done

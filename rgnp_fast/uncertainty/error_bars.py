@@ -1,8 +1,8 @@
-"""Fits the model's error bars after training, with no reference solution.
+"""Fits the model's error bars after training.
 
-The variance that the bound gives the emulator reflects the residual noise, not the error. So the
-error is estimated for fresh cases from their residuals (see `defect.py`), and a small network learns
-where and for which parameters it is large.
+The variance that the bound gives the emulator reflects the residual noise, not the error. So a
+small network learns where and for which parameters the error is large, from solved cases. Without
+those, the error is estimated for fresh cases from their residuals (see `defect.py`).
 
 Neither resolves a thin front. Shifting one costs almost no residual, and few points fall inside it.
 A misplaced front's error is proportional to its slope, so the error bars are extended that way.
@@ -205,6 +205,12 @@ def fit_error_bars(sampler: Sampler, errors: Errors) -> None:
         features = system.inputs(x, params, VALUE, dtype)[0].nan_to_num()
         return _Examples(features.flatten(2), target.flatten(1))
 
+    if len(x) < REGRESSION.held_out:  # points are held out, in place of cases
+        x, params = torch.cat(x.chunk(4, 1)), params.repeat(4, 1)
+        target, of_outputs = (
+            torch.cat(target.chunk(4, 2), 1),
+            torch.cat([of_outputs, *[torch.nan * of_outputs] * 3], 1),
+        )
     split = len(x) // REGRESSION.held_out
     held = examples(x[:split], params[:split], target[:, :split])
     # Blurring the parameters keeps a few cases from being learned by heart, with wild values between.

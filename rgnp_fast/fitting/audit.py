@@ -1,0 +1,226 @@
+"""Judges a model against cases that the classical solver solves afresh."""
+
+from dataclasses import dataclass
+
+import torch
+
+from ..errors import IllPosedError, SolverError
+from ..solver.batch import Batch
+from ..surrogate.settings import Settings
+from ..surrogate.surrogate import Surrogate
+from ..surrogate.verdict import FAILED, PASSED, UNCHECKED, Audit, Worst, percent
+from ..training.ranks import Ranks
+from .cases import Cases, Draws
+from .comparison import Comparison
+
+_POINTS = 512, 2048, 2048, 2048  # of a case, by the number of coordinates
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What an audit spends. Work is as `solver.budget` counts it."""
+
+    share_of_training: float = 0.08
+    least_work: float = 1.0
+    work_when_in_doubt: float = 4.0  # times as much
+    overhead_per_case: float = 0.015
+    fewest_cases: int = 6
+    fewest_when_plain: int = 3  # if the model is `plainly` times the tolerance off
+    plainly: float = 10.0
+    most_cases: int = 512
+    cases_worth_accuracy: int = 24  # accuracy beyond the verdict's needs leaves room for this many
+    corners: int = 4
+    work_per_case: tuple[float, float] = 10.0, 120.0  # at most; between these, that of the training
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Of the solver. Its estimate is that of the coarser of two solutions, and it gives the finer."""
+
+    first: float = 0.05
+    of_error: float = 0.25  # the model's; this is aimed for
+    of_tolerance: float = 0.3  # this will do
+    tightest: float = 1e-6
+    decisive: float = 0.6  # of the tolerance for a pass, and of the error for a failure
+    passes: int = 4
+
+
+EFFORT, ACCURACY = Effort(), Accuracy()
+
+
+def training_work(surrogate: Surrogate, steps: int | None = None) -> float:
+    """In rough seconds of one core."""
+    s: Settings = surrogate.settings
+    streams = len(surrogate.system.layout) * len(surrogate.system.members)
+    return (steps or s.steps) * (2e-3 + 1e-10 * streams * s.depth * s.width**2 * s.batch * s.points)
+
+
+def reason_to_skip(surrogate: Surrogate, has_data: bool) -> str | None:
+    if has_data and surrogate.settings.residual_noise == "learn":
+        return 'data have corrected its equations (residual_noise="learn"), so their solution is no test'
+    return "the audit was turned off (audit = 0)" if surrogate.settings.audit == 0 else None
+
+
+class Auditor:
+    """Keeps its solved cases, so that a model can be judged again. They are never trained on.
+
+    Attributes:
+        comparison: the last one, over the cases from the prior.
+    """
+
+    def __init__(
+        self, surrogate: Surrogate, ranks: Ranks, show: bool, purpose: str = "audit"
+    ) -> None:
+        pde = surrogate.pde
+        self.surrogate, self.ranks, self.show, self.purpose = surrogate, ranks, show, purpose
+        self.names, self.tolerance = [*pde.fields, *pde.outputs], surrogate.settings.tolerance
+        self.comparison: Comparison | None = None
+        self.obstacle: SolverError | None = None  # what keeps the solver from this problem
+        self._solved: tuple[Draws, Batch, Cases] | None = None
+        self._corners: Cases | None = None
+
+    @property
+    def _work(self) -> float:
+        return max(EFFORT.least_work, EFFORT.share_of_training * training_work(self.surrogate))
+
+    def _more(self, draws: Draws, batch: Batch, params: torch.Tensor) -> Cases:
+        return draws.solve(batch, params, draws.points(params, _POINTS[self.surrogate.dims - 1]))
+
+    def _compare(self, cases: Cases) -> Comparison:
+        self.comparison = Comparison(self.surrogate, cases)
+        self.comparison.relative = self.ranks.from_first(self.comparison.relative)
+        return self.comparison
+
+    def _begin(self) -> tuple[Draws, Batch, Cases]:
+        draws, (low, high) = (
+            Draws(self.surrogate, self.purpose, self.ranks, self.show),
+            EFFORT.work_per_case,
+        )
+        most_work = min(max(low, training_work(self.surrogate)), high)
+        batch = draws.batch(self.names, ACCURACY.first, most_work=most_work, enough=1.0)
+        return draws, batch, self._more(draws, batch, draws.parameters(1))
+
+    def _accurate(self, draws: Draws, batch: Batch, cases: Cases, loosely: float) -> Cases:
+        """Solves the same cases again, until the solver's error is well below the model's."""
+        for _ in range(ACCURACY.passes):
+            found, request = self._compare(cases), batch.request
+            error = found.errors.max().item()
+            enough = max(
+                ACCURACY.of_tolerance * self.tolerance * loosely, ACCURACY.of_error * error
+            )
+            wanted = ACCURACY.of_error * found.errors[: self.surrogate.fields].min().item()
+            wanted = min(max(wanted, ACCURACY.tightest), enough) if loosely == 1 else enough
+            fair_work = self._work / EFFORT.cases_worth_accuracy
+            reached = found.solver_errors.max().item()
+            is_affordable = len(cases) <= EFFORT.fewest_cases and cases.work.mean() < fair_work / 2
+            must = reached > 1.5 * enough and request.enough > enough
+            if not must and not (is_affordable and reached > 2 * wanted < request.tolerance):
+                batch.request = request._replace(
+                    tolerance=min(request.tolerance, max(wanted, reached)),
+                    enough=min(request.enough, enough),
+                    fair_work=fair_work,
+                )
+                break
+            batch.ask(request._replace(tolerance=wanted, enough=enough, fair_work=fair_work))
+            cases, self._corners = draws.solve(batch, cases.params, cases.x), None
+        return cases
+
+    def _wanted(self, cases: Cases, each: float, asked: int | None) -> int:
+        """How many cases there should be, by what is known so far."""
+        if not len(self.surrogate.pde.priors):
+            return 1
+        if asked:
+            return asked
+        low, high = self._compare(cases).bounds()
+        is_plain = low > EFFORT.plainly * self.tolerance
+        count = int(self._work / each) // (4 if is_plain else 1)
+        count = max(count, EFFORT.fewest_when_plain if is_plain else EFFORT.fewest_cases)
+        if len(cases) >= count and low < self.tolerance < high:
+            count = min(2 * len(cases), int(EFFORT.work_when_in_doubt * count))
+        return min(count, EFFORT.most_cases)
+
+    def measure(self, asked: int | None = None, loosely: float = 1.0) -> Comparison | None:
+        """On `asked` cases, or as many as are affordable. None if the solver cannot help.
+
+        Errors below `loosely` times the tolerance are of no interest, unless that is 1."""
+        try:
+            if self.obstacle is None:
+                draws, batch, cases = self._solved or self._begin()
+                cases = self._accurate(draws, batch, cases, loosely)
+                while not draws.failures:
+                    each = cases.work[len(cases) > 1 :].mean().item() + EFFORT.overhead_per_case
+                    if (count := self._wanted(cases, each, asked)) <= len(cases):
+                        break
+                    # A few first, to see what they cost and how accurate they must be.
+                    count = min(count, EFFORT.fewest_cases) if len(cases) < 3 else count
+                    cases += self._more(draws, batch, draws.parameters(count - len(cases)))
+                    cases = self._accurate(draws, batch, cases, loosely)
+                self._solved = draws, batch, cases
+                return self._compare(cases)
+        except SolverError as error:
+            self.obstacle, self.comparison = error, None
+        return None
+
+    def _at_corners(self, found: Comparison) -> list[Comparison]:
+        assert self._solved is not None
+        draws, batch, cases = self._solved
+        if self._corners is None and len(draws.priors):
+            is_dear = len(cases) <= EFFORT.fewest_cases
+            failures = list(draws.failures)
+            try:
+                self._corners = self._more(
+                    draws, batch, draws.corners(2 if is_dear else EFFORT.corners)
+                )
+            except SolverError:
+                return []
+            finally:  # the verdict is over the prior, in which a corner has no weight
+                draws.failures = failures
+        return [Comparison(self.surrogate, found.cases + self._corners)] if self._corners else []
+
+    def _worst(self, found: Comparison) -> Worst:
+        every = (self._at_corners(found) or [found])[0]
+        error, case = every.relative.amax((0, 2)).max(0)
+        values = every.cases.params[case].tolist()
+        return Worst(error.item(), dict(zip(self.surrogate.pde.parameters, values, strict=True)))
+
+    def _doubt(self, found: Comparison) -> str | None:
+        """Why this comparison can give no verdict."""
+        assert self._solved is not None
+        errors, own, failures = found.errors, found.solver_errors, self._solved[0].failures
+        if found.is_trivial:
+            return (
+                "the solution is zero everywhere, since no source or condition drives it. For a mode "
+                "or an eigenvalue, fix its size with a condition"
+            )
+        if ill_posed := [failure for failure in failures if isinstance(failure, IllPosedError)]:
+            return str(ill_posed[0])
+        if ((errors > self.tolerance) & (own < ACCURACY.decisive * errors)).any():
+            return None
+        if failures:
+            return f"some cases could not be solved: {failures[0]}"
+        if (errors > self.tolerance).any() or (own > ACCURACY.decisive * self.tolerance).any():
+            return (
+                f"within its budget the solver's own error in {self.names[own.argmax()]} is still "
+                f"{percent(own.max().item())}, too large to judge by"
+            )
+        return None
+
+    def verdict(self, taught: bool) -> Audit:
+        asked = self.surrogate.settings.audit
+        found = self.measure(asked if isinstance(asked, int) else None)
+        if found is None or self._doubt(found):
+            return Audit(
+                UNCHECKED, found and self._doubt(found) or str(self.obstacle), taught=taught
+            )
+        errors = dict(zip(self.names, found.errors.tolist(), strict=True))
+        name, count = max(errors, key=errors.__getitem__), len(found.cases)
+        passed, worst = errors[name] <= self.tolerance, self._worst(found)
+        reason = (
+            f"{name} is {percent(errors[name])} off over {count} solved case{'s' * (count > 1)}, "
+            f"{'within' if passed else 'beyond'} the tolerance of {percent(self.tolerance)}"
+        )
+        if count > 1:
+            reason += f"; the worst case is {percent(worst.error)} off"
+        return Audit(
+            PASSED if passed else FAILED, reason, errors[name], errors, worst, count, taught
+        )

@@ -1,0 +1,90 @@
+"""A model beside solved cases: its errors, as a verdict and its error bars need them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..solver.estimate import MOST_INTEGRALS
+from ..surrogate.surrogate import Surrogate
+from ..symbolic.jets import VALUE
+from .cases import EVEN, KINDS, STRETCHED, Cases, is_regular
+
+_PIECE = 1 << 15  # points that go through the network at once
+
+
+def rms(values: Tensor, dim: int) -> Tensor:
+    return values.square().nanmean(dim).sqrt()
+
+
+def of_kinds(values: Tensor, kinds: tuple[int, ...]) -> Tensor:
+    """From [B, N, ...], the points of these kinds."""
+    return values.unflatten(1, (-1, KINDS))[:, :, list(kinds)].flatten(1, 2)
+
+
+@torch.no_grad()
+def _predicted(surrogate: Surrogate, cases: Cases) -> Tensor:
+    """[B, N, columns]. An output with an integral is found at the first points only."""
+    found, together = torch.full_like(cases.values, torch.nan), max(1, _PIECE // cases.x.shape[1])
+    outputs = list(surrogate.outputs.quantities.items())[: found.shape[2] - surrogate.fields]
+    for rows, x, params in zip(
+        *(t.split(together) for t in (found, cases.x, cases.params)), strict=True
+    ):
+        x, params = x.to(surrogate.device), params.to(surrogate.device)
+        rows[..., : surrogate.fields] = surrogate.mean(x, params)
+        for column, (name, quantity) in enumerate(outputs, surrogate.fields):
+            some = slice(MOST_INTEGRALS if quantity.integrals else None)
+            rows[:, some, column] = surrogate.outputs.mean(name, x[:, some], params)
+    return found
+
+
+def units_of(surrogate: Surrogate, cases: Cases, values: Tensor) -> Tensor:
+    """[B, columns]: what an error is divided by, given the cases' values at some of their points."""
+    variation = rms(values - values.nanmean(1, keepdim=True), 1)
+    typical = rms(rms(values, 1), 0)
+    if (is_zero := cases.is_zero.all(0)).any():  # the size that the problem's terms give it
+        x, params = (t[:8].to(surrogate.device) for t in (cases.x, cases.params))
+        scale = rms(surrogate.system.boundary(x, params, VALUE)[1][0].flatten(1), 1).cpu()
+        scale = torch.cat([scale, scale.new_full((len(typical) - len(scale),), math.inf)])
+        typical = torch.where(is_zero, scale, typical)
+    return torch.where(cases.is_flat | cases.is_zero, typical, variation)
+
+
+class Comparison:
+    """
+    Attributes:
+        gaps: [B, N, columns], the model less the solver.
+        is_trivial: the solution is zero in every case.
+        relative: [measures, B, columns], each case's error: evenly over the domain, and then in any
+            stretched coordinates.
+    """
+
+    def __init__(self, surrogate: Surrogate, cases: Cases) -> None:
+        self.cases, gaps = cases, _predicted(surrogate, cases).nan_to_num(1e100) - cases.values
+        regular = is_regular(surrogate, cases.x, cases.params)[..., None] | cases.is_flat[:, None]
+        values, counted = (torch.where(regular, t, torch.nan) for t in (cases.values, gaps))
+        self.gaps, self.is_trivial = gaps, bool(cases.is_zero[:, : surrogate.fields].all())
+        self.relative = torch.stack(
+            [
+                rms(of_kinds(counted, kinds), 1)
+                / units_of(surrogate, cases, of_kinds(values, kinds))
+                for kinds in (EVEN, STRETCHED)[: 1 + bool(surrogate.ansatz.stretched)]
+            ]
+        ).nan_to_num(0.0, 1e100)
+
+    @property
+    def errors(self) -> Tensor:
+        """[columns], over the cases."""
+        return rms(self.relative, 1).amax(0)
+
+    @property
+    def solver_errors(self) -> Tensor:
+        return rms(self.cases.errors, 0)
+
+    def bounds(self) -> tuple[float, float]:
+        """Between which the largest error over the whole prior lies. Errors are heavy-tailed, so
+        the sample's own spread is widened."""
+        squares, count = self.relative.square(), len(self.cases)
+        mean, doubt = squares.mean(1), 2 * squares.std(1, correction=0) / math.sqrt(count)
+        low, high = (mean - doubt).clamp(min=0).sqrt().max(), (mean + doubt).sqrt().max()
+        return low.item() / (1 + 1 / count), high.item() * (1 + 2 / math.sqrt(count))

@@ -1,0 +1,131 @@
+"""What is done for a model that physics alone is failing: solved cases, and remedies read from them."""
+
+import dataclasses
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ..ansatz.derive import derive
+from ..surrogate.surrogate import Surrogate
+from ..symbolic.jets import VALUE
+from ..training.lessons import Lessons
+from ..training.ranks import Ranks
+from .audit import training_work
+from .cases import EVEN, Cases, Draws, is_regular
+from .comparison import of_kinds, rms, units_of
+
+
+@dataclass(frozen=True)
+class Syllabus:
+    """Work is as `solver.budget` counts it."""
+
+    share_of_training: float = 1.0
+    work_per_case: tuple[float, float] = 10.0, 120.0  # at most; between these, that of the training
+    overhead_per_case: float = 0.02
+    fewest_cases: int = 8
+    cases_by_parameters: tuple[int, ...] = 1, 64, 256, 512, 1024, 2048  # at most
+    values: int = 400_000  # points over all cases
+    points: tuple[int, int] = 256, 16_384  # of one case, at least and at most
+    accuracy: float = 0.15  # of the tolerance, that is asked of the solver
+    enough: float = 0.5  # of the tolerance, once a case has had its share of the work
+    extremes: float = 0.7
+
+
+@dataclass(frozen=True)
+class Signs:
+    """When a remedy is called for."""
+
+    misjudged_scale: float = 8.0  # the field parts from B by this many times D, or one over it
+    half_waves: float = 5.0
+    most_fourier: int = 48
+    hopeless: float = 0.3  # an error at which the weights so far are worth nothing
+    wider: int = 96
+
+
+SYLLABUS, SIGNS = Syllabus(), Signs()
+
+
+def solved_for_teaching(
+    surrogate: Surrogate, steps: int, stage: int, points: int | None, ranks: Ranks, show: bool
+) -> Cases:
+    """As many as a stage of this many steps can afford. Later stages keep the first's `points`."""
+    draws, s = (
+        Draws(surrogate, "lessons" + f" of stage {stage}" * (stage > 1), ranks, show),
+        SYLLABUS,
+    )
+    work, tolerance = (
+        s.share_of_training * training_work(surrogate, steps),
+        surrogate.settings.tolerance,
+    )
+    most = s.cases_by_parameters[min(len(draws.priors), len(s.cases_by_parameters) - 1)]
+    batch = draws.batch(
+        surrogate.pde.fields,
+        s.accuracy * tolerance,
+        most_work=min(max(s.work_per_case[0], work), s.work_per_case[1]),
+        enough=s.enough * tolerance,
+        fair_work=work / most,
+    )
+    first = draws.parameters(min(2, most), s.extremes)
+    cases = draws.solve(batch, first, draws.points(first, points or s.points[1]))
+    count = min(most, max(s.fewest_cases, int(work / (cases.work[-1] + s.overhead_per_case))))
+    points = points or 2 ** int(math.log2(min(max(s.values / count, s.points[0]), s.points[1])))
+    cases = dataclasses.replace(cases, x=cases.x[:, :points], values=cases.values[:, :points])
+    if count > len(first):
+        params = draws.parameters(count - len(first), s.extremes)
+        cases += draws.solve(batch, params, draws.points(params, points))
+    return cases
+
+
+def lessons_of(surrogate: Surrogate, cases: Cases) -> Lessons:
+    """The solver is not to be trusted at a singular point, and no model is judged there."""
+    usable = cases.values.isfinite().all(2) & is_regular(surrogate, cases.x, cases.params)
+    units = units_of(
+        surrogate, cases, of_kinds(torch.where(usable[..., None], cases.values, torch.nan), EVEN)
+    )
+    slots = torch.arange(usable.shape[1]) % usable.sum(1, keepdim=True).clamp(min=1)
+    order = (~usable).int().argsort(dim=1, stable=True).gather(1, slots)[..., None]
+    x, values = cases.x.take_along_dim(order, 1), cases.values.take_along_dim(order, 1)
+    return Lessons(*(part[usable.any(1)] for part in (x, cases.params, values, units)))
+
+
+def _misjudged_scales(surrogate: Surrogate, lessons: Lessons) -> list[float]:
+    """For each field, what its D should be multiplied by."""
+    x, params, values = (part[:64].to(surrogate.device) for part in lessons[:3])
+    b, d = (jet[0] for jet in surrogate.system.boundary(x, params, VALUE))
+    ratios = (rms(values.permute(2, 0, 1) - b, 2) / rms(d, 2)).nanmedian(1).values.tolist()
+    limit = SIGNS.misjudged_scale
+    return [
+        r if math.isfinite(r) and r > 1e-6 and not 1 / limit**2 < r < limit else 1.0 for r in ratios
+    ]
+
+
+def remedied(
+    surrogate: Surrogate, cases: Cases, lessons: Lessons, error: float, given: Collection[str]
+) -> Surrogate:
+    """A new surrogate, if the solved cases show that this one is of the wrong kind; otherwise the
+    same. Settings that the user has `given` stay."""
+    before, changes = surrogate.settings, dict[str, Any]()
+    half_waves = cases.half_waves.quantile(0.9, 0).max().item()
+    if half_waves > max(SIGNS.half_waves, 2 * before.fourier) and error > 10 * before.tolerance:
+        changes["fourier"] = min(math.ceil(1.2 * half_waves), SIGNS.most_fourier)
+    factors = _misjudged_scales(surrogate, lessons)
+    changes = {name: value for name, value in changes.items() if name not in given}
+    if (
+        not changes
+        and error < SIGNS.hopeless
+        and (error < 10 * before.tolerance or set(factors) == {1})
+    ):
+        return surrogate
+    if (
+        before.width < SIGNS.wider
+        and "width" not in given
+        and surrogate.dims + len(surrogate.priors) > 3
+    ):
+        changes["width"] = SIGNS.wider
+    settings = dataclasses.replace(before, **changes)
+    ansatz = derive(surrogate.pde, settings.fourier) if "fourier" in changes else surrogate.ansatz
+    ansatz = dataclasses.replace(ansatz, d=[f * d for f, d in zip(factors, ansatz.d, strict=True)])
+    return Surrogate(surrogate.pde, ansatz, settings).moved_to(surrogate.device)

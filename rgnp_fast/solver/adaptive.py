@@ -1,0 +1,217 @@
+"""Solves one case at two degrees, and refines until they agree."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import IllPosedError, SolverError
+from ..geometry.boundary import Part
+from ..problem.pde import PDE
+from ..problem.quantities import Quantity
+from ..symbolic.variables import axes_of
+from .budget import MOST_SECONDS, MOST_UNKNOWNS, Budget, NoConvergence, OverBudget
+from .case import Case
+from .discrete import Discrete
+from .estimate import Comparison, read
+from .mesh import Mesh
+from .meshing import Geometry, first_mesh, resolving_data
+from .newton import Newton
+from .radau import History, Radau
+from .solution import Solution
+from .unknowns import Unknowns
+from .weak_form import WeakForm
+
+_DEGREES = 1, 4, 3, 2  # of the coarser solution, by the number of coordinates of space
+_MOST_ROUNDS = 30
+_RETRIES = 2  # on finer meshes, when the equations have no solution on a coarse one
+_STEP_SHARE = 0.5  # of the tolerance, for the coarser solution's time steps
+_FINER_STEPS = 4  # the finer solution's are this many times as accurate
+_TIGHTEST, _LOOSEST = 1e-11, 0.02
+_UNBALANCED = 1e-7  # of its equation's terms: a gauge's multiplier that is not just rounding
+
+
+class Request(NamedTuple):
+    columns: Sequence[int | Quantity]  # the numbers of fields, or outputs
+    tolerance: float
+    most_work: float = MOST_SECONDS
+    is_strict: bool = True  # False gives the best that the budget allows, and not an error
+    enough: float = 0.0  # an error that will do, if going on would take more than
+    fair_work: float = MOST_SECONDS
+
+
+class Resolution(NamedTuple):
+    mesh: Mesh
+    step_tolerance: float
+
+
+class Solved(NamedTuple):
+    values: np.ndarray  # [N, columns]; NaN in a cut
+    errors: np.ndarray  # [columns]
+    is_flat: np.ndarray  # [columns]: it is a number, or hardly varies
+    is_zero: np.ndarray  # [columns]
+    half_waves: np.ndarray  # [D]: how often the fields swing along each axis
+    work: float  # see `Budget`
+    unknowns: int
+
+
+class Solver:
+    """For one problem."""
+
+    def __init__(self, pde: PDE) -> None:
+        self.pde, self.form, self.geometry = pde, WeakForm(pde), Geometry(pde)
+        parts = [c.place.region.indicator for c in pde.conditions if isinstance(c.place, Part)]
+        self.conditions_change = self.form.time in axes_of(*parts)
+
+    def columns(self, names: Sequence[str]) -> list[int | Quantity]:
+        pde = self.pde
+        return [
+            pde.fields.index(n) if n in pde.fields else pde.quantity(pde.outputs[n]) for n in names
+        ]
+
+    def steady(
+        self,
+        case: Case,
+        mesh: Mesh,
+        degree: int,
+        accuracy: float,
+        budget: Budget,
+        guess: Solution | None,
+    ) -> tuple[Solution, np.ndarray]:
+        """Also each gauge's multiplier, as a share of its equation's terms."""
+        system = Discrete(self.form, case, mesh, degree)
+        newton, unknowns = Newton(system, accuracy, budget), system.unknowns
+        is_needed = guess is not None and not system.assembly.is_linear
+        u = newton.solve(guess.on(unknowns) if guess and is_needed else None)
+        sources = u[len(u) - len(system.gauges) :].copy()
+        if system.gauges:
+            terms = abs(system.assembly.jacobians(system.assembly.at_rest(u)).by_value) @ np.abs(u)
+            sizes = [terms[unknowns.of_field(f)].sum() for f in system.gauges.values()]
+            sources[np.abs(sources) < _UNBALANCED * np.array(sizes)] = 0
+        return Solution(
+            unknowns, History(np.zeros(1), u[None, None]), newton.scales.floors
+        ), sources
+
+    def evolving(
+        self,
+        case: Case,
+        at: Resolution,
+        degree: int,
+        times: Sequence[np.ndarray],
+        budget: Budget,
+        spreads: np.ndarray | None,
+        pace: float = 1.0,
+    ) -> Solution:
+        system_at = cache(lambda t: Discrete(self.form, case, at.mesh, degree, t))
+        radau = Radau(
+            lambda t: system_at(t if self.conditions_change else 0.5),
+            at.step_tolerance,
+            budget,
+            spreads,
+            pace,
+        )
+        history = radau.run(*times)
+        return Solution(radau.system.unknowns, history, radau.scales.floors)
+
+    def _both(
+        self,
+        case: Case,
+        at: Resolution,
+        times: Sequence[np.ndarray],
+        budget: Budget,
+        last: Comparison | None,
+    ) -> tuple[Solution, Solution]:
+        dims = len(case.space)
+        degree = _DEGREES[dims] + (dims == 1 and max(self.form.orders) > 2)
+        if (size := Unknowns(self.form, at.mesh, degree + 1).size) > MOST_UNKNOWNS[dims]:
+            raise OverBudget(f"its budget of {MOST_UNKNOWNS[dims]:,} unknowns")
+        budget.spend(2e-5 * dims**2 * size)
+        if case.time is not None:
+            spreads = None if last is None else last.spreads
+            coarse = self.evolving(case, at, degree, times, budget, spreads)
+            finer = at._replace(step_tolerance=at.step_tolerance / _FINER_STEPS)
+            return coarse, self.evolving(
+                case, finer, degree + 1, times, budget, spreads, _FINER_STEPS**-0.25
+            )
+        accuracy = max(1e-4 * at.step_tolerance, _TIGHTEST)
+        coarse, before = self.steady(
+            case, at.mesh, degree, accuracy, budget, last.fine if last else None
+        )
+        fine, after = self.steady(case, at.mesh, degree + 1, accuracy, budget, coarse)
+        if (np.abs(after - before) < 0.01 * np.abs(after)).any():
+            raise IllPosedError(
+                "the solution does not exist: its sources and fluxes do not balance"
+            )
+        return coarse, fine
+
+    def _refined(
+        self, at: Resolution, found: Comparison, before: float, tolerance: float
+    ) -> Resolution:
+        error = found.errors.max()
+        if not found.case.space:
+            return at._replace(
+                step_tolerance=at.step_tolerance * max(0.3 * tolerance / error, 0.01)
+            )
+        # If a finer mesh did not help, the time steps are to blame.
+        step_tolerance = at.step_tolerance / (4 if error > before / 1.5 else 1)
+        return Resolution(
+            at.mesh.refined(found.need(tolerance), error / tolerance),
+            max(step_tolerance, 1e-3 * tolerance),
+        )
+
+    @np.errstate(all="ignore")
+    def solve(
+        self, params: np.ndarray, x: np.ndarray, request: Request, start: Resolution | None = None
+    ) -> tuple[Solved, Resolution]:
+        """At points [N, D] in unit coordinates. `start` is from a case with the same geometry."""
+        case, budget, tolerance = (
+            Case(self.pde, params),
+            Budget(request.most_work),
+            request.tolerance,
+        )
+        if start is None:
+            mesh = first_mesh(self.geometry, case, tolerance, max(self.form.orders) <= 2)
+            start = Resolution(mesh, _STEP_SHARE * min(tolerance, _LOOSEST))
+        if not len(start.mesh):
+            raise SolverError("the cuts leave nothing of the domain")
+        mesh, *times = resolving_data(start.mesh, self.geometry, case)
+        at, retries, limit = start._replace(mesh=mesh), _RETRIES, f"{_MOST_ROUNDS} refinements"
+        found: Comparison | None = None
+        error, settled = np.inf, at
+        for _ in range(_MOST_ROUNDS):
+            try:
+                pair = self._both(case, at, times, budget, found)
+            except OverBudget as over:
+                limit = str(over)
+                break
+            except NoConvergence:
+                if not retries or not case.space:
+                    raise
+                at, retries = at._replace(mesh=at.mesh.halved()), retries - 1
+                continue
+            found, before, settled = Comparison(*pair, case, request.columns, x), error, at
+            budget.spend(found.work)
+            if (error := found.errors.max()) <= tolerance or at.step_tolerance < _TIGHTEST:
+                break
+            if error <= request.enough and budget.work > request.fair_work / 2:
+                break
+            at = self._refined(at, found, before, tolerance)
+        if found is None or not error <= (tolerance if request.is_strict else 1):
+            reached = "" if found is None else f"; it reached {error:.1e}"
+            raise SolverError(
+                f"the solver did not meet a tolerance of {tolerance:g} within {limit}{reached}"
+            )
+        values = np.zeros((0, len(request.columns)))
+        if len(x):
+            values = read(found.fine.jet, request.columns, x, case, every=request.is_strict)
+        size = found.fine.unknowns.size
+        return Solved(
+            values,
+            found.errors,
+            found.is_flat,
+            found.is_zero,
+            found.half_waves(),
+            budget.work,
+            size,
+        ), settled

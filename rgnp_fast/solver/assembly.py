@@ -1,0 +1,196 @@
+"""The residual of the discrete equations, and its Jacobians, summed over blocks of points."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..problem.terms import INTEGRAL
+from ..symbolic.calculus import partial
+from ..symbolic.graph import ZERO, Expr, substitute, symbols
+from ..symbolic.variables import FIELD, coordinate
+from .case import Case
+from .formula import Formula
+from .weak_form import IMPULSE
+
+MULTIPLIER = "multiplier"  # a kind of symbol
+_UNKNOWN = FIELD, INTEGRAL, MULTIPLIER
+
+
+class Input(NamedTuple):
+    """How a symbol's values at a block's points follow from the unknowns."""
+
+    dofs: np.ndarray  # [C, n]
+    values: np.ndarray  # [C or 1, Q or 1, n]
+    of_rate: bool = False  # it takes their derivative in time
+
+
+class Term(NamedTuple):
+    """An expression, tested and summed into some rows."""
+
+    expression: Expr
+    rows: np.ndarray  # [C, m]
+    tests: np.ndarray  # [C or 1, Q or 1, m]
+
+
+class State(NamedTuple):
+    """At K times at once."""
+
+    u: np.ndarray  # [unknowns, K]
+    rate: np.ndarray  # [unknowns, K]
+    t: np.ndarray  # [K]
+    impulse: float = 0.0
+
+
+class Jacobians(NamedTuple):
+    by_value: Any  # sparse matrices
+    by_rate: Any
+
+
+@lru_cache(4096)
+def slopes_of(expression: Expr) -> dict[Expr, Expr]:
+    """In each unknown symbol."""
+    unknown = [s for s in symbols([expression]) if s.value[0] in _UNKNOWN]
+    return {s: slope for s in unknown if (slope := partial([expression], s)[0]) is not ZERO}
+
+
+@lru_cache(4096)
+def _constant_part(expression: Expr, time: int | None) -> Expr | None:
+    """What is left with every unknown at zero, if their factors never change."""
+    used = symbols(slopes_of(expression).values())
+    changing = IMPULSE, None if time is None else coordinate(time)
+    if any(s.value[0] in _UNKNOWN or s in changing for s in used):
+        return None
+    (left,) = substitute([expression], dict.fromkeys(slopes_of(expression), ZERO))
+    return None if any(s.value[0] in _UNKNOWN for s in symbols([left])) else left
+
+
+@dataclass
+class Block:
+    """Q points in each of C cells."""
+
+    x: np.ndarray  # [C, Q, dims]
+    weights: np.ndarray  # [C, Q]
+    inputs: Mapping[Expr, Input]
+    terms: Sequence[Term]
+    fixed: Mapping[Expr, np.ndarray] = field(default_factory=dict)  # other symbols, each [C, Q]
+
+
+class _Evaluator:
+    """Some terms of a block."""
+
+    def __init__(self, case: Case, block: Block, terms: Sequence[Term]) -> None:
+        self.block, self.terms, self.weights = block, terms, block.weights[..., None]
+        self.time = None if case.time is None else coordinate(case.time)
+
+        def fixed(symbol: Expr) -> Any:
+            if symbol in block.fixed:
+                return block.fixed[symbol][..., None]
+            return case.value_of(symbol, block.x[:, :, None])
+
+        roots = [term.expression for term in terms]
+        self.inputs = [(s, block.inputs[s]) for s in symbols(roots) if s in block.inputs]
+        self.pairs = [(term, s) for term in terms for s in slopes_of(term.expression)]
+        self.values = Formula(roots, fixed)
+        self.slopes = Formula([slopes_of(term.expression)[s] for term, s in self.pairs], fixed)
+
+    def _changing(self, state: State) -> dict[Any, Any]:
+        found = {
+            symbol: values @ (state.rate if of_rate else state.u)[dofs]
+            for symbol, (dofs, values, of_rate) in self.inputs
+        }
+        return found | {self.time: state.t, IMPULSE: state.impulse}
+
+    def residuals(self, state: State) -> list[np.ndarray]:
+        """[C * m, K] for each term."""
+        weights, count = self.weights * np.ones(len(state.t)), len(state.t)
+        return [
+            (term.tests.swapaxes(1, 2) @ (value * weights)).reshape(-1, count)
+            for term, value in zip(self.terms, self.values(self._changing(state)), strict=True)
+        ]
+
+    def entries(self, state: State) -> list[tuple[bool, np.ndarray, np.ndarray, np.ndarray]]:
+        """Of the Jacobians, cell by cell: whether by the rate, rows, columns and values."""
+        sums: dict[Any, Any] = defaultdict(float)
+        places = {}
+        for (term, symbol), slope in zip(
+            self.pairs, self.slopes(self._changing(state)), strict=True
+        ):
+            dofs, values, of_rate = self.block.inputs[symbol]
+            key = of_rate, id(term.rows), id(dofs)
+            sums[key] += term.tests.swapaxes(1, 2) @ (values * (slope * self.weights))
+            places[key] = np.broadcast_arrays(term.rows[:, :, None], dofs[:, None])
+        return [(key[0], *(a.ravel() for a in (*places[key], sums[key]))) for key in sums]  # type: ignore[misc]
+
+
+def _jacobians(parts: Sequence[_Evaluator], state: State, combine: Any) -> Jacobians:
+    entries, shape = [e for part in parts for e in part.entries(state)], combine.shape[::-1]
+
+    def matrix(of_rate: bool) -> Any:
+        if not (chosen := [e[1:] for e in entries if e[0] == of_rate]):
+            return sparse.csr_array((shape[1], shape[1]))
+        rows, columns, values = map(np.concatenate, zip(*chosen, strict=True))
+        return combine @ sparse.csr_array((values, (rows, columns)), shape)
+
+    return Jacobians(matrix(False), matrix(True))
+
+
+class Assembly:
+    """F(t, u, du/dt). Terms that are linear with fixed factors are assembled once.
+
+    Args:
+        combine: a sparse matrix from the terms' rows to the equations.
+    """
+
+    def __init__(self, case: Case, blocks: Sequence[Block], combine: Any) -> None:
+        self.combine, self.size = combine, combine.shape[0]
+        linear, self._nonlinear, loads = (list[_Evaluator]() for _ in range(3))
+        for block in blocks:
+            left = [(term, _constant_part(term.expression, case.time)) for term in block.terms]
+            groups = (
+                [term for term, rest in left if rest is not None],
+                [term for term, rest in left if rest is None],
+                [term._replace(expression=rest) for term, rest in left if rest not in (None, ZERO)],
+            )
+            for parts, terms in zip((linear, self._nonlinear, loads), groups, strict=True):
+                parts += [_Evaluator(case, block, terms)] if terms else []
+        self.is_linear = not self._nonlinear
+        rest = self.at_rest(np.zeros(self.size))
+        self._linear = _jacobians(linear, rest, combine)
+        steady = [part for part in loads if all(r in part.values.known for r in part.values.roots)]
+        self._load = self._sum(steady, self._scatter(steady), rest)
+        self._changing = [part for part in loads if part not in steady] + self._nonlinear
+        self._gather = self._scatter(self._changing)
+        self.points = sum(part.weights.size * len(part.terms) for part in self._changing)
+
+    @staticmethod
+    def at_rest(u: np.ndarray, t: float = 0.0) -> State:
+        return State(u[:, None], np.zeros((len(u), 1)), np.array([t]))
+
+    def _scatter(self, parts: Sequence[_Evaluator]) -> Any:
+        rows = np.concatenate([[], *(t.rows.ravel() for p in parts for t in p.terms)]).astype(int)
+        entries = np.ones(len(rows)), (rows, np.arange(len(rows)))
+        return self.combine @ sparse.csr_array(entries, (self.combine.shape[1], len(rows)))
+
+    @staticmethod
+    def _sum(parts: Sequence[_Evaluator], scatter: Any, state: State) -> Any:
+        pieces = [piece for part in parts for piece in part.residuals(state)]
+        return scatter @ np.concatenate(pieces) if pieces else 0.0
+
+    def residual(self, state: State) -> np.ndarray:
+        """[unknowns, K]"""
+        total = self._linear.by_value @ state.u + self._load
+        if self._linear.by_rate.nnz:
+            total += self._linear.by_rate @ state.rate
+        return total + self._sum(self._changing, self._gather, state)
+
+    def jacobians(self, state: State) -> Jacobians:
+        """At one time."""
+        if self.is_linear:
+            return self._linear
+        own = _jacobians(self._nonlinear, state, self.combine)
+        return Jacobians(*(a + b for a, b in zip(own, self._linear, strict=True)))

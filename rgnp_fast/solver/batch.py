@@ -1,0 +1,90 @@
+"""Solves many cases, on all cores. Those with the same geometry start from one refined mesh."""
+
+import multiprocessing
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from ..errors import SolverError
+from .adaptive import Request, Resolution, Solved, Solver
+from .case import Case
+
+Outcome = Solved | SolverError
+_WORTH_FORKING = 0.2  # of work, in all
+_inherited: Callable[[int], Outcome]  # in a forked worker: solves the case with this number
+
+
+def _start_worker(job: Callable[[int], Outcome]) -> None:
+    global _inherited
+    _inherited = job
+    torch.set_num_threads(1)
+
+
+def _run_inherited(index: int) -> Outcome:
+    return _inherited(index)
+
+
+def _in_parallel(job: Callable[[int], Outcome], indices: Sequence[int]) -> Iterator[Outcome]:
+    """Workers are forked, so a user's script needs no guard. That is safe on Linux alone."""
+    workers = min(torch.get_num_threads(), len(indices))
+    if workers < 2 or sys.platform != "linux" or multiprocessing.current_process().daemon:
+        yield from map(job, indices)
+        return
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _start_worker, (job,))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # of forking with idle threads
+            outcomes = pool.map(_run_inherited, indices)
+        yield from outcomes
+    except BrokenProcessPool:
+        raise SolverError("a worker of the solver was killed, perhaps for lack of memory") from None
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Batch:
+    """The first case that is solved is the pilot, whose mesh the later ones start from."""
+
+    def __init__(self, solver: Solver, request: Request) -> None:
+        self.solver, self.request = solver, request
+        self._pilot: tuple[np.ndarray, Resolution, float] | None = None
+        self.needs_pilot = True
+
+    def ask(self, request: Request) -> None:
+        """For more accuracy. The next case refines the pilot's mesh, and takes its place."""
+        if self._pilot is not None:
+            shape, (mesh, steps), work = self._pilot
+            self._pilot = shape, Resolution(mesh, min(steps, request.tolerance / 2)), work
+        self.request, self.needs_pilot = request, True
+
+    def _solve(self, params: np.ndarray, x: np.ndarray) -> Outcome:
+        shape = params[self.solver.geometry.parameters]
+        start = self._pilot[1] if self._pilot and (self._pilot[0] == shape).all() else None
+        try:
+            with torch.no_grad():
+                solved, resolution = self.solver.solve(params, x, self.request, start)
+        except SolverError as error:
+            values = Case(self.solver.pde, params).describe()
+            return type(error)(f"{error} (for {values})" if values else str(error))
+        if self.needs_pilot:
+            self._pilot, self.needs_pilot = (shape, resolution, solved.work), False
+        return solved
+
+    def outcomes(self, params: np.ndarray, x: np.ndarray) -> Iterator[Outcome]:
+        """For params [B, P] at points [B, N, D] in unit coordinates, in order."""
+        with threadpool_limits(1, "blas"):
+            done = 0
+            while self.needs_pilot and done < len(params):
+                yield self._solve(params[done], x[done])
+                done += 1
+            rest = range(done, len(params))
+            is_long = self._pilot and len(rest) * (self._pilot[2] + 0.02) > _WORTH_FORKING
+            yield from (_in_parallel if is_long else map)(
+                lambda i: self._solve(params[i], x[i]), rest
+            )

@@ -1,0 +1,105 @@
+"""A mesh of boxes between lines along each axis. It serves when every cut and jump follows an axis."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .elements import Shape
+from .mesh import Mesh, Sites, number_rows, worst
+
+_DOMINANT = 0.2  # an interval with this share of the whole error is cut in four, not two
+_SHORTEST = 1e-9
+_ORDER, _MOST_PIECES = 3.5, 6  # of convergence that a line counts on, and of one interval
+
+
+def subdivided(line: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+    """With each interval cut into as many equal pieces."""
+    pieces = np.where(np.diff(line) < 4 * _SHORTEST, 1, pieces).astype(int)
+    return np.interp(np.arange(pieces.sum() + 1), np.r_[0, pieces.cumsum()], line)
+
+
+def _pieces_to_meet(shares: np.ndarray, excess: float) -> np.ndarray:
+    """Of each interval, so that all carry the same error and the total is half the tolerance."""
+    weights = shares ** (1 / (2 * _ORDER + 1))
+    scale = (4 * excess**2 * weights.sum()) ** (1 / (2 * _ORDER))
+    return np.clip(np.ceil(scale * weights - 0.2), 1, _MOST_PIECES)
+
+
+def interval_of(line: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return np.clip(np.searchsorted(line, x, "right") - 1, 0, len(line) - 2)
+
+
+def resolved(line: np.ndarray, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Bisected until the interval around each x is no longer than its size."""
+    while True:
+        at = interval_of(line, x)
+        coarse = np.diff(line)[at] > np.maximum(sizes, 8 * _SHORTEST)
+        if not coarse.any():
+            return line
+        x, sizes = x[coarse], sizes[coarse]
+        line = subdivided(line, 1 + np.isin(np.arange(len(line) - 1), at[coarse]))
+
+
+class Boxes(Mesh):
+    """`contains` says which points [N, dims] are in the domain."""
+
+    def __init__(
+        self, lines: Sequence[np.ndarray], contains: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        self.lines, self.contains, dims = lines, contains, len(lines)
+        self.shape, counts = Shape(dims, False), [len(line) - 1 for line in lines]
+        index = np.indices(counts).reshape(dims, int(np.prod(counts))).T
+        corners = index[:, None] + self.shape.indices(1)
+        geometry = np.empty(corners.shape)
+        for axis, line in enumerate(lines):
+            geometry[..., axis] = line[corners[..., axis]]
+        kept = contains(geometry.mean(1))
+        self.index, self.geometry = index[kept], geometry[kept]
+        self._number = np.where(kept, kept.cumsum() - 1, -1).reshape(counts)
+        self._numberings: dict[int, np.ndarray] = {}
+        self.cells = self.numbering(1)
+
+    def numbering(self, degree: int) -> np.ndarray:
+        if degree not in self._numberings:
+            nodes = degree * self.index[:, None] + self.shape.indices(degree)
+            rows = nodes.reshape(nodes.shape[0] * nodes.shape[1], self.shape.dims)
+            self._numberings[degree] = number_rows(rows).reshape(nodes.shape[:2])
+        return self._numberings[degree]
+
+    def _cells_at(self, x: np.ndarray) -> np.ndarray:
+        at = tuple(interval_of(line, column) for line, column in zip(self.lines, x.T, strict=True))
+        return np.array(np.broadcast_to(self._number[at], len(x)))
+
+    def locate(self, x: np.ndarray) -> Sites:
+        cells = self._cells_at(x)
+        for corner in 2 * self.shape.vertices - 1:  # a point on a cut's edge belongs to a neighbour
+            if (lost := cells < 0).any():
+                cells[lost] = self._cells_at(x[lost] + 1e-4 * corner)
+        reference = (x - self.geometry[cells, 0]) / self.sides[cells]
+        return Sites(self, cells, np.where(cells[:, None] < 0, np.nan, reference)[:, None])
+
+    def refined(self, need: np.ndarray, excess: float) -> "Boxes":
+        sums = [
+            np.bincount(self.index[:, a], need[:, a], len(line) - 1)
+            for a, line in enumerate(self.lines)
+        ]
+        every = np.concatenate(sums)
+        pieces = 1 + worst(every) + 2 * (every > _DOMINANT * every.sum())
+        if self.shape.dims == 1:  # cells are cheap there, and rounds are not
+            pieces = np.maximum(pieces, _pieces_to_meet(every / every.sum(), excess))
+        each = np.split(pieces, np.cumsum([len(s) for s in sums])[:-1])
+        return Boxes(
+            [subdivided(*pair) for pair in zip(self.lines, each, strict=True)], self.contains
+        )
+
+    def halved(self) -> "Boxes":
+        return Boxes([subdivided(line, np.array(2)) for line in self.lines], self.contains)
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self.index
+
+    def resolving(self, x: np.ndarray, sizes: np.ndarray) -> "Boxes":
+        lines = [resolved(line, x[:, a], sizes[:, a]) for a, line in enumerate(self.lines)]
+        is_same = all(len(a) == len(b) for a, b in zip(lines, self.lines, strict=True))
+        return self if is_same else Boxes(lines, self.contains)

@@ -1,0 +1,39 @@
+"""What one case may cost."""
+
+import time
+from dataclasses import dataclass, field
+
+from ..errors import SolverError
+
+MOST_SECONDS = 300.0
+MOST_UNKNOWNS = 10_000, 200_000, 400_000, 60_000  # by the number of coordinates of space
+MOST_STORED = 2e8  # numbers in a history of time steps
+
+
+class OverBudget(SolverError):
+    """Its message names the budget."""
+
+
+class NoConvergence(SolverError):
+    """The discrete equations could not be solved. On a finer mesh they may be."""
+
+
+@dataclass
+class Budget:
+    """`work` is in rough seconds of one core, counted from the sizes of what was done. Unlike the
+    clock, it is the same in every run, so decisions that rest on it can be repeated."""
+
+    most_work: float = MOST_SECONDS
+    work: float = 0.0
+    _start: float = field(default_factory=time.monotonic)
+
+    def spend(self, work: float) -> None:
+        self.work += work
+        if self.work > self.most_work or time.monotonic() - self._start > 2 * MOST_SECONDS:
+            raise OverBudget(f"its budget of about {self.most_work:.0f} s for a case")
+
+    def factored(self, size: int, entries: int, is_complex: bool) -> None:
+        self.spend(6e-4 + (1 + is_complex) * entries * (4e-8 + 7e-11 * entries / size))
+
+    def evaluated(self, size: int, points: int) -> None:
+        self.spend(1e-4 + 3e-7 * size + 4e-8 * points)

@@ -1,0 +1,59 @@
+"""One set of parameters, and the split of a problem's axes into space and time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import SolverError
+from ..problem.pde import PDE
+from ..problem.terms import integral_terms
+from ..symbolic.graph import Expr
+from ..symbolic.variables import COORDINATE, PARAMETER
+from .formula import Formula
+
+
+def axes_of_problem(pde: PDE) -> tuple[list[int], int | None]:
+    """The axes of space, and that of time. With a condition after its start, time is solved like space."""
+    time = pde.time
+    for c in pde.conditions:
+        spans_time = any(time in term.integral.axes for term in integral_terms(c.residual))
+        if spans_time or any(dict(place.pins).get(time, 0) for place in c.places):  # type: ignore[arg-type]
+            time = None
+    space = [axis for axis in range(pde.domain.dims) if axis != time]
+    if len(space) > 3:
+        raise SolverError("the solver covers at most three coordinates beside time")
+    return space, time
+
+
+class Case:
+    """Points of space are unit coordinates [..., len(space)]."""
+
+    def __init__(self, pde: PDE, params: np.ndarray) -> None:
+        self.pde, self.params = pde, params
+        self.space, self.time = axes_of_problem(pde)
+        self.lengths = np.array([pde.domain.lengths[axis] for axis in self.space])
+
+    def value_of(self, symbol: Expr, x: np.ndarray, t: Any = None) -> Any:
+        """Of a coordinate or a parameter; None for any other symbol."""
+        kind, index = symbol.value[:2]
+        if kind == PARAMETER:
+            return self.params[index]
+        if kind == COORDINATE:
+            return t if index == self.time else x[..., self.space.index(index)]
+        return None
+
+    def evaluate(self, roots: Sequence[Expr], x: np.ndarray, t: Any = 0.5) -> np.ndarray:
+        """[len(roots), ...]"""
+        values = Formula(roots, lambda symbol: self.value_of(symbol, x, t))({})
+        shape = np.broadcast_shapes(x.shape[:-1], np.shape(t))
+        return np.array([np.broadcast_to(value, shape) for value in values], float).reshape(
+            len(roots), *shape
+        )
+
+    def contains(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray((self.evaluate(list(self.pde.domain.cuts.values()), x) >= 0).all(0))
+
+    def describe(self) -> str:
+        pairs = zip(self.pde.parameters, self.params, strict=True)
+        return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)

@@ -1,0 +1,195 @@
+"""One case on one mesh at one degree, as a system of equations."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import SolverError
+from ..geometry.boundary import Boundary, Face, Part, Plane
+from ..problem.conditions import Condition, Kind
+from ..problem.terms import FieldTerm, IntegralTerm, field_terms, integral_terms, with_integrands
+from ..symbolic.calculus import along, expand, length
+from ..symbolic.graph import ONE, ZERO, Expr, substitute, symbol
+from .assembly import MULTIPLIER, Assembly, Block, slopes_of
+from .case import Case
+from .closure import Closure, close, unplaced
+from .constraints import Constraints, with_normals
+from .counting import Count
+from .mesh import Mesh, Sites
+from .patches import Patch, Patches
+from .unknowns import Unknowns, summed
+from .weak_form import WeakForm
+
+
+class Discrete:
+    """With the conditions that hold at time t.
+
+    Attributes:
+        gauges: for each gauge or integral condition, the field to whose balance its multiplier is
+            added as an even source. A solution exists only if that comes out as zero.
+    """
+
+    def __init__(self, form: WeakForm, case: Case, mesh: Mesh, degree: int, t: float = 0.0) -> None:
+        self.form, self.case, self.mesh, self.t = form, case, mesh, t
+        self.unknowns, self._boundary = Unknowns(form, mesh, degree), Patches(mesh, case)
+        self._interior = mesh.interior(self.unknowns.order)
+        stated = [c for c in case.pde.conditions if c.kind != Kind.INTERFACE]
+        self._starts = [c for c in stated if self._is_initial(c)]
+        whole = [c for c in stated if c.kind == Kind.INTEGRAL or type(c.place) is Plane]
+        local = [c for c in stated if c not in self._starts and c not in whole]
+        patches = self._boundary.sorted(local, t)
+        closures = [close(form, patch.whole, patch.conditions) for patch in patches]
+        count = Count(form, case, mesh, t, list(zip(patches, closures, strict=True)))
+        at_ends = count.conditions_by_rows(whole)
+        self.gauges = {c: self._gauged_field(c) for c in whole if c not in (at_ends or ())}
+        self._integrals = integral_terms(*with_integrands(*(c.residual for c in whole)))
+        for number in [term.symbol for term in self._integrals] + self._multipliers:
+            self.unknowns.add_number(number)
+        self._constraints = Constraints(self.unknowns, case, t)
+        blocks = [*self._balances(), *map(self._integral, self._integrals), *self._gauge_rows()]
+        if at_ends is None:
+            blocks += self._weak_boundary(patches, closures)
+        else:
+            self._replace_end_rows(at_ends, count.end_rows())
+        combine = self._constraints.combination()
+        self.assembly = Assembly(case, blocks + self._constraints.blocks, combine)
+        self.held = self._constraints.owned
+
+    def _is_initial(self, c: Condition) -> bool:
+        if self.case.time not in dict(c.place.pins):
+            return False
+        if c.kind == Kind.INTEGRAL or c.place.whole != Face(self.case.time or 0, 0):
+            self.form.refuse(f"the condition '{c.text}', which holds at one time only")
+        return True
+
+    @property
+    def _multipliers(self) -> list[Expr]:
+        return [symbol(MULTIPLIER, i) for i in range(len(self.gauges))]
+
+    def _gauged_field(self, c: Condition) -> int:
+        fields = [term.field for term in field_terms(*with_integrands(c.residual))]
+        return next((f for f in fields if f in self.form.multipliers), fields[0])
+
+    def _balances(self) -> list[Block]:
+        unknowns, expressions = self.unknowns, {}
+        for f, balance in enumerate(self.form.balances):
+            expressions[FieldTerm(f)] = balance.rest
+            expressions |= {FieldTerm(f, (axis,)): -flux for axis, flux in balance.flux.items()}
+        terms = unknowns.tested(self._interior, expressions)
+        for multiplier, f in zip(self._multipliers, self.gauges.values(), strict=True):
+            terms += unknowns.tested(self._interior, {FieldTerm(f): multiplier})
+        blocks = [unknowns.block(self._interior, terms)]
+        for f, balance in enumerate(self.form.balances):
+            for argument, weight in balance.sheets:
+                level = expand(argument)
+                side = self.case.evaluate([level], self._interior.x.mean(1))[0] > 0
+                if len((facets := self.mesh.between(side)).cells):
+                    sites = self.mesh.on(facets, unknowns.order)
+                    load = weight / length([along([level], axis)[0] for axis in self.case.space])
+                    blocks.append(
+                        unknowns.block(sites, unknowns.tested(sites, {FieldTerm(f): load}))
+                    )
+        return blocks
+
+    def _integral(self, term: IntegralTerm) -> Block:
+        """Its row says that its unknown is the integral."""
+        integral, domain, space = term.integral, self.case.pde.domain, self.case.space
+        places = {t.place or term.place for t in field_terms(integral.integrand)} or {term.place}
+        place: Boundary | None = integral.edge or next(iter(places))
+        covered = {*integral.axes, *dict(place.pins if place else ())}
+        if len(places) > 1 or covered != set(space) or (place and place not in self._boundary.on):
+            self.form.refuse(
+                "a condition with an integral over less than the domain, a face or an edge"
+            )
+        lengths = np.array([domain.lengths[axis] if axis in integral.axes else 1 for axis in space])
+        if place is None:
+            sites = self.mesh.interior(self.unknowns.order)
+        else:
+            facets = self._boundary.facets.select(self._boundary.on[place])
+            sites = self.mesh.on(facets, self.unknowns.order)
+            sites.weights = sites.weights * np.linalg.norm(sites.normal / lengths, axis=-1)
+        sites.weights = sites.weights * lengths.prod()
+        gap = unplaced(integral.integrand) - term.symbol / sites.weights.sum()
+        return self.unknowns.block(sites, [summed(gap, sites, self.unknowns.numbers[term.symbol])])
+
+    def _at_points(self, c: Condition) -> tuple[Expr, Sites, dict[object, Sites]]:
+        """For a condition that is one equation: its residual, and the site of each of its places."""
+        found: dict[object, Sites] = {}
+        for term in field_terms(c.residual):
+            pins = dict(term.place.pins if term.place else ())
+            if set(pins) != set(self.case.space):
+                self.form.refuse(f"the condition '{c.text}', which holds along a line or a plane")
+            site = found[term.place] = self.mesh.locate(
+                np.array([[pins[a] for a in self.case.space]])
+            )
+            if np.isnan(site.reference).any():
+                raise SolverError(f"the condition '{c.text}' is at a point outside the domain")
+        anywhere = Sites(self.mesh, np.zeros(1, int), self.mesh.shape.vertices.mean(0)[None, None])
+        residual = self.form.with_rates(self.form.eliminated(c.residual))
+        return residual, next(iter(found.values()), anywhere), found
+
+    def _gauge_rows(self) -> list[Block]:
+        blocks = []
+        for c, multiplier in zip(self.gauges, self._multipliers, strict=True):
+            residual, sites, elsewhere = self._at_points(c)
+            row = summed(residual, sites, self.unknowns.numbers[multiplier])
+            blocks.append(self.unknowns.block(sites, [row], elsewhere))
+        return blocks
+
+    def _weak_boundary(self, patches: Sequence[Patch], closures: Sequence[Closure]) -> list[Block]:
+        unknowns, constraints, blocks = self.unknowns, self._constraints, []
+        pairs = list(zip(patches, closures, strict=True))
+        constraints.hold_values([(p.facets, *value) for p, c in pairs for value in c.values])
+        for (whole, facets, _), closure in pairs:
+            for residual in closure.mixed:
+                constraints.hold_mixed(facets, residual)
+            for field, residual in closure.paired:
+                if isinstance(whole, Face) and not whole.side:
+                    constraints.hold_pair(facets, whole, field, residual)
+            if fluxes := {FieldTerm(f): q for f, q in closure.fluxes.items() if q is not ZERO}:
+                sites = self.mesh.on(facets, unknowns.order)
+                block = unknowns.block(sites, unknowns.tested(sites, fluxes))
+                blocks.append(with_normals(block, sites, self.case))
+        return blocks
+
+    def _replace_end_rows(
+        self, conditions: Sequence[Condition], ends: list[tuple[int, int]]
+    ) -> None:
+        """On a line, any conditions can stand in for the rows of the end nodes (the tau method)."""
+        for c, (field, side) in zip(conditions, ends, strict=True):
+            residual, sites, elsewhere = self._at_points(c)
+            row = self.unknowns.starts[field + side] - side
+            self._constraints.take(residual, sites, np.array([row]), elsewhere)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The share of the domain that each unknown of a field stands for."""
+        found, cells = np.zeros(self.unknowns.size), self._interior.weights.sum(1)
+        for f in range(len(self.form.balances)):
+            dofs = self.unknowns.dofs(f, self._interior)
+            np.add.at(found, dofs, cells[:, None] / (dofs.shape[1] * cells.sum()))
+        return found
+
+    def projection(self) -> Assembly:
+        """Its solution is the closest state to the initial conditions."""
+        form, given = self.form, dict[int, Expr]()
+        for c in self._starts:
+            residual = form.with_rates(unplaced(c.residual))
+            terms = field_terms(residual)
+            if any(term.axes for term in terms):
+                form.refuse(f"the initial condition '{c.text}', which has a derivative in it")
+            field = next((term.field for term in terms if term.field not in given), terms[0].field)
+            slope = slopes_of(residual)[FieldTerm(field).symbol]
+            share = c.place.region.indicator if isinstance(c.place, Part) else ONE
+            (slope,) = substitute([slope], dict.fromkeys(slopes_of(residual), ONE))
+            given[field] = given.get(field, ZERO) + share * residual / slope
+        for f in form.evolving:
+            if f not in given:
+                raise SolverError(f"{form.name_of(f)} has no initial condition")
+        rows = {FieldTerm(f): given.get(f, FieldTerm(f).symbol) for f in range(len(form.balances))}
+        terms_ = self.unknowns.tested(self._interior, rows)
+        terms_ += [summed(s, self._interior, row) for s, row in self.unknowns.numbers.items()]
+        block = self.unknowns.block(self._interior, terms_)
+        return Assembly(self.case, [block], sparse.eye_array(self.unknowns.size, format="csr"))

@@ -1,0 +1,105 @@
+"""Lagrange elements of any degree on a reference cube or simplex, in up to three dimensions.
+
+scikit-fem's own stop at degree four and give no second derivatives, which fourth-order equations
+and outputs such as a bending moment need. The quadrature rules are scikit-fem's.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.special import perm
+from skfem.quadrature import get_quadrature
+from skfem.refdom import RefTet, RefTri
+
+from ..symbolic.jets import Axes
+
+_MOST_ORDER = {2: 19, 3: 8}  # of scikit-fem's rules on a simplex
+
+
+def _lattice(count: int, dims: int) -> np.ndarray:
+    return np.array(list(itertools.product(range(count), repeat=dims)), int).reshape(
+        count**dims, dims
+    )
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The unit cube or the unit simplex. With no dimensions it is a point."""
+
+    dims: int
+    is_simplex: bool
+
+    def indices(self, degree: int) -> np.ndarray:
+        """[nodes, dims]: each node's steps along each axis, which are also each monomial's powers."""
+        every = _lattice(degree + 1, self.dims)
+        return every[every.sum(1) <= degree] if self.is_simplex else every
+
+    @cache  # noqa: B019  (there are only six shapes)
+    def nodes(self, degree: int) -> np.ndarray:
+        if self.is_simplex:
+            return self.indices(degree) / degree
+        return (1 - np.cos(np.pi * self.indices(degree) / degree)) / 2
+
+    @cached_property
+    def vertices(self) -> np.ndarray:
+        return self.indices(1).astype(float)
+
+    @cache  # noqa: B019
+    def quadrature(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points [Q, dims] and weights [Q], exact for polynomials of this degree."""
+        if self.is_simplex and self.dims > 1:
+            rule = get_quadrature(
+                (RefTri, RefTet)[self.dims - 2], min(order, _MOST_ORDER[self.dims])
+            )
+            return rule[0].T, rule[1]
+        x, w = np.polynomial.legendre.leggauss(order // 2 + 1)
+        picks = _lattice(len(x), self.dims)
+        return (x[picks] + 1) / 2, (w[picks] / 2).prod(1)
+
+    @cached_property
+    def facets(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each facet's vertices [F, V], and its outward normal [F, dims] times its measure over that
+        of a reference facet."""
+        axes = np.eye(self.dims)
+        if self.is_simplex:
+            normals, heights = np.r_[-axes, [np.ones(self.dims)]], [0] * self.dims + [1]
+        else:
+            normals, heights = np.r_[-axes, axes], [0] * self.dims + [1] * self.dims
+        on = np.isclose(normals @ self.vertices.T, np.array(heights)[:, None])
+        return np.array([np.flatnonzero(row) for row in on], int), normals
+
+    def on_facets(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """Quadrature points [F, Q, dims] on each facet, and their weights [Q]."""
+        facet = Shape(self.dims - 1, self.is_simplex)
+        points, weights = facet.quadrature(order)
+        return facet.values(1, points) @ self.vertices[self.facets[0]], weights
+
+    @cache  # noqa: B019
+    def facet_nodes(self, degree: int) -> np.ndarray:
+        """[F, nodes on a facet]"""
+        corners, normals = self.facets
+        heights = (self.vertices[corners[:, 0]] * normals).sum(1)
+        on = np.isclose(normals @ self.nodes(degree).T, heights[:, None])
+        return np.array([np.flatnonzero(row) for row in on], int)
+
+    def _monomials(self, degree: int, points: np.ndarray, axes: Axes) -> np.ndarray:
+        out, powers = np.ones((*points.shape[:-1], 1)), np.arange(degree + 1)
+        for axis, column in enumerate(self.indices(degree).T):
+            k = axes.count(axis)
+            table = (2 * points[..., axis, None] - 1) ** np.maximum(powers - k, 0)
+            out = out * (table * perm(powers, k) * 2**k)[..., column]
+        return out
+
+    @cache  # noqa: B019
+    def _coefficients(self, degree: int) -> np.ndarray:
+        return np.linalg.inv(self._monomials(degree, self.nodes(degree), ()))
+
+    def values(self, degree: int, points: np.ndarray, axes: Axes = ()) -> np.ndarray:
+        """Each basis function's derivative along `axes` at points [..., dims]: [..., nodes]."""
+        return self._monomials(degree, points, axes) @ self._coefficients(degree)
+
+    def outside(self, points: np.ndarray) -> np.ndarray:
+        """How far points [..., dims] are outside a simplex; negative inside."""
+        return np.maximum(-points.min(-1), points.sum(-1) - 1)

@@ -1,0 +1,211 @@
+"""Compares a case's solutions at two resolutions: how large the error is, and where it arises."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..norms import rms, spread
+from ..problem.conditions import Kind
+from ..problem.quantities import Quantity, Source
+from ..symbolic.jets import VALUE, Layout
+from .case import Case
+from .meshing import scattered
+from .solution import Solution
+
+_SAMPLES = 2048, 4096, 4096, 4096  # over the domain, by its number of coordinates
+MOST_INTEGRALS = 64  # points at which an output with an integral is compared
+_MOST_ASKED = 4096  # of the points that were asked for, at which the error is checked too
+_SINGULAR = 0.01  # the share of those that may sit on a singular point, and is left out
+_ROUNDING = 1e-8  # no estimate is below this, since both solutions share some rounding
+_TIMES = 24  # at which the cells are compared
+_NEARLY_FLAT = 0.05  # of its size
+_FAINT = 1e-4  # of how far the fields could move it: an output smaller than this counts as zero
+
+
+def read(
+    source: Source, columns: Sequence[int | Quantity], x: np.ndarray, case: Case, every: bool = True
+) -> np.ndarray:
+    """[N, columns] at points [N, D]. A column is a field's number, or an output.
+
+    Without `every`, an output with an integral is NaN beyond the first points.
+    """
+    at, params = torch.from_numpy(x)[None], torch.from_numpy(case.params)[None]
+    fields = source(at, params, VALUE)[0, :, 0] if any(isinstance(c, int) for c in columns) else at
+    found = np.full((len(x), len(columns)), np.nan)
+    for i, column in enumerate(columns):
+        if isinstance(column, int):
+            found[:, i] = fields[column].numpy()
+        else:
+            some = slice(None if every or not column.integrals else MOST_INTEGRALS)
+            found[some, i] = column(source, at[:, some], params)[0].numpy()
+    return found
+
+
+class Comparison:
+    """
+    Attributes:
+        errors: the relative difference in each column, over the domain or at the asked points,
+            whichever is larger.
+        spreads: of every field.
+    """
+
+    def __init__(
+        self,
+        coarse: Solution,
+        fine: Solution,
+        case: Case,
+        columns: Sequence[int | Quantity],
+        asked: np.ndarray,
+    ) -> None:
+        self.coarse, self.fine, self.case, self.mesh = coarse, fine, case, fine.unknowns.mesh
+        mesh_dims = self.mesh.shape.dims * (4 if self.mesh.shape.is_simplex else 1)
+        self._read: dict[tuple[bytes, str], tuple[Tensor, Tensor, np.ndarray]] = {}
+        even = scattered(case.pde.domain.dims, _SAMPLES[case.pde.domain.dims - 1])
+        self.even = even[case.contains(even[:, case.space])]
+        asked = asked[:: 1 + len(asked) // _MOST_ASKED]
+        self.asked = asked[case.contains(asked[:, case.space].clip(1e-9, 1 - 1e-9))]
+        both = np.array(
+            [read(self._source(i, []), range(fine.fields), self.even, case) for i in (0, 1)]
+        )
+        rough, values = both[:, np.isfinite(both).all((0, 2))]
+        self.spreads = np.maximum(spread(values), fine.floors)
+        self._of_fields, misfit = rms(values - rough) / self.spreads, self.mesh.misfit()
+        # Errors, each with the cells' shares of it.
+        self._blamed = [(misfit.sum(), misfit / (misfit.sum() + 1e-300))]
+        errors, self.is_flat, self.is_zero = map(
+            np.array, zip(*map(self._measure, columns), strict=True)
+        )
+        self.work = sum(1e-3 + 1e-6 * mesh_dims * len(cells) for *_, cells in self._read.values())
+        self.errors = np.maximum(errors, max(fine.history.error, misfit.sum(), _ROUNDING))
+
+    def _source(self, which: int, seen: list[tuple[Tensor, Tensor, np.ndarray]]) -> Source:
+        """The coarse or the fine solution. Both, and the points' cells, are noted in `seen`."""
+
+        def source(x: Tensor, params: Tensor, layout: Layout) -> Tensor:
+            if (key := (x.numpy().tobytes(), layout.key)) not in self._read:
+                sites, t = self.fine.locate(x[0].numpy())
+                coarse, fine = (
+                    torch.from_numpy(np.array([s.at_sites(sites, t, a) for a in layout.plain]))[
+                        :, :, None
+                    ]
+                    for s in (self.coarse, self.fine)
+                )
+                self._read[key] = coarse, fine, sites.cells
+            seen.append(self._read[key])
+            return self._read[key][which]  # type: ignore[return-value]
+
+        return source
+
+    def _reach(self, output: Quantity, x: np.ndarray, values: np.ndarray) -> float:
+        """How far a change of the fields by their own spread moves an output."""
+
+        def moved(at: Tensor, params: Tensor, layout: Layout) -> Tensor:
+            wave = (1 + at @ torch.arange(3.0, 3 + at.shape[2], dtype=at.dtype)).sin()
+            change = torch.from_numpy(self.spreads)[:, None, None] * wave
+            return self._source(1, [])(at, params, layout) + change
+
+        return float(np.sqrt(np.nanmean((read(moved, [output], x, self.case)[:, 0] - values) ** 2)))
+
+    def _blame(
+        self, error: float, seen: list[tuple[Tensor, Tensor, np.ndarray]], trimmed: bool
+    ) -> None:
+        shares = np.zeros(len(self.mesh))
+        for coarse, fine, cells in seen:
+            gaps = np.nan_to_num((fine - coarse)[-1, :, 0].numpy() / self.spreads[:, None]) ** 2
+            gaps = gaps.sum(0)
+            if trimmed and len(gaps) > 1 / _SINGULAR:
+                gaps = np.minimum(gaps, np.quantile(gaps, 1 - _SINGULAR))
+            shares += np.bincount(np.maximum(cells, 0), gaps, len(shares))
+        self._blamed.append((error, shares / (shares.sum() + 1e-300)))
+
+    def _unit(
+        self, column: int | Quantity, x: np.ndarray, fine: np.ndarray, gap: float
+    ) -> tuple[float, bool, bool]:
+        """What its error is divided by, whether it is flat, and whether it is zero."""
+        values = fine[np.isfinite(fine)]
+        size, unit = float(rms(values)), float(spread(values))
+        if isinstance(column, int):
+            floor = self.fine.floors[column]
+        else:
+            floor = max(_FAINT * self._reach(column, x, fine), 1e-150)
+            # A flux that is the same everywhere varies by the solver's own error.
+            unit = size if unit < min(3 * gap, _NEARLY_FLAT * size) else unit
+        return max(unit, floor), unit == size, size < floor
+
+    def half_waves(self) -> np.ndarray:
+        """Along each axis. For a sine, the mean slope is 2 sqrt(2) deviations for each half-wave."""
+        sites, t = self.fine.locate(self.even[:512])
+        slopes = np.array([self.fine.at_sites(sites, t, (a,)) for a in range(self.even.shape[1])])
+        return np.nan_to_num(np.nanmean(np.abs(slopes), 2) / self.spreads / 8**0.5).max(1)
+
+    def _measure(self, column: int | Quantity) -> tuple[float, bool, bool]:
+        """Its error, whether it is flat, and whether it is zero."""
+        is_output, errors = isinstance(column, Quantity), list[float]()
+        unit, is_flat, is_zero = 1.0, False, False
+        most = MOST_INTEGRALS if isinstance(column, Quantity) and column.integrals else None
+        for x in (self.even[:most], self.asked[:: 1 + len(self.asked) // (most or _MOST_ASKED)]):
+            if not len(x):
+                continue
+            seen: list[tuple[Tensor, Tensor, np.ndarray]] = []
+            coarse, fine = (
+                read(self._source(i, seen), [column], x, self.case)[:, 0] for i in (0, 1)
+            )
+            if not (usable := np.isfinite(fine - coarse)).any():
+                continue
+            gaps = np.sort(np.abs(fine - coarse)[usable])
+            if not errors:
+                unit, is_flat, is_zero = self._unit(column, x, fine, float(rms(gaps)))
+            else:
+                gaps = gaps[: len(gaps) - int(_SINGULAR * len(gaps))]
+            errors.append(float(rms(gaps)) / unit)
+            self._blame(errors[-1], seen, trimmed=is_output or len(errors) > 1)
+        return max(errors, default=np.inf), is_flat, is_zero
+
+    def _in_cells(self, f: int, states: list[np.ndarray]) -> np.ndarray:
+        """Each cell's share of a field's error, [C]."""
+        mesh, form = self.mesh, self.fine.form
+        sites = mesh.interior(2 * self.fine.unknowns.degree)
+        coarse, fine = (
+            s.unknowns.basis(f, sites) @ u[s.unknowns.dofs(f, sites)]
+            for s, u in zip((self.coarse, self.fine), states, strict=True)
+        )
+        gap, weights = (fine - coarse) / self.spreads[f], sites.weights[..., None]
+        gauges = [c for c in form.pde.conditions if c.kind == Kind.GAUGE and c.field == f]
+        shift = (gap * weights).sum((0, 1)) / weights.sum() * bool(gauges)
+        squares = (np.square(gap - shift) * weights).sum(1).mean(1)
+        # In two or more dimensions an error at a singular point spreads, so small cells count
+        # more. A pressure may be unbounded there, and they count less.
+        power = 0 if mesh.shape.dims < 2 else 1 if f in form.multipliers else -1
+        shares = squares * mesh.sides.max(1) ** power
+        shares /= shares.sum() + 1e-300
+        for c in gauges:  # an error at its point shifts the whole field
+            point = np.array([[dict(c.place.pins)[axis] for axis in form.space]])
+            shifted = np.mean(shift**2) * weights.sum()
+            shares[mesh.locate(point).cells] += shifted / (shifted + squares.sum() + 1e-300)
+        return shares
+
+    def _along_axes(self, states: np.ndarray) -> np.ndarray:
+        """[C, dims]: how a cell's error is shared, by the fields' highest term along each axis."""
+        mesh, unknowns = self.mesh, self.fine.unknowns
+        sites, bends = mesh.interior(4), np.full((len(mesh), mesh.shape.dims), 1e-300)
+        for f, unit in enumerate(self.spreads if not mesh.shape.is_simplex else ()):
+            degree, nodal = unknowns.degrees[f], states[unknowns.dofs(f, sites)] / unit
+            for axis in range(mesh.shape.dims):
+                highest = mesh.shape.values(degree, sites.reference, (axis,) * degree) @ nodal
+                bends[:, axis] += np.square(highest / 4**degree / math.factorial(degree)).mean(
+                    (1, 2)
+                )
+        return bends / bends.sum(1, keepdims=True)
+
+    def need(self, tolerance: float) -> np.ndarray:
+        """Each cell's share of the error along each axis, [C, dims]."""
+        times = [0.0] if self.case.time is None else ((np.arange(_TIMES) + 0.5) / _TIMES) ** 1.5
+        states = [np.array([s.state_at(t) for t in times]).T for s in (self.coarse, self.fine)]
+        total = sum(e**2 * self._in_cells(f, states) for f, e in enumerate(self._of_fields))
+        total = total / (np.sum(total) + 1e-300)
+        if failing := [shares for error, shares in self._blamed if error > tolerance]:
+            total = total + np.mean(failing, 0)
+        return (total + 1e-300)[:, None] * self._along_axes(states[1])

@@ -1,0 +1,201 @@
+"""What every mesh offers: points in its cells and on its facets, and the basis functions there."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..symbolic.jets import Axes
+from .elements import Shape
+
+
+class Facets(NamedTuple):
+    cells: np.ndarray  # [F]: a cell that each belongs to
+    local: np.ndarray  # [F]: which of that cell's facets it is
+
+    def select(self, which: np.ndarray) -> "Facets":
+        return Facets(self.cells[which], self.local[which])
+
+
+class Sites:
+    """Points `reference` [C or 1, Q, dims] in each of some cells [C]."""
+
+    def __init__(self, mesh: "Mesh", cells: np.ndarray, reference: np.ndarray) -> None:
+        self.mesh, self.cells, self.reference = mesh, cells, reference
+        self.weights = np.ones(
+            (len(cells), reference.shape[1])
+        )  # of a quadrature, in unit coordinates
+        self.normal: np.ndarray | None = None  # [C, Q, dims], on facets
+        self._values: dict[tuple[int, Axes], np.ndarray] = {}
+
+    def _map(self, axes: Axes) -> np.ndarray:
+        """A derivative of the map from the reference cell, [C, Q, dims]."""
+        mesh = self.mesh
+        return (
+            mesh.shape.values(mesh.geometry_degree, self.reference, axes)
+            @ mesh.geometry[self.cells]
+        )
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        return self._map(())
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        """[C, Q, of x, by the reference coordinate]"""
+        dims = self.mesh.shape.dims
+        if not self.mesh.shape.is_simplex:
+            return (self.mesh.sides[self.cells][:, :, None] * np.eye(dims))[:, None]
+        return np.stack([self._map((axis,)) for axis in range(dims)], -1)
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.jacobian)
+
+    def _on_simplex(self, degree: int, axes: Axes) -> np.ndarray:
+        shape, dims = self.mesh.shape, range(self.mesh.shape.dims)
+        if len(axes) == 1:
+            return sum(  # type: ignore[return-value]
+                self.inverse[..., i, axes[0], None] * shape.values(degree, self.reference, (i,))
+                for i in dims
+            )
+        if len(axes) > 2:
+            raise ValueError("third derivatives need a mesh of boxes")
+        total = np.zeros(())
+        for i in dims:
+            for j in dims:
+                bend = self._map((i, j))
+                own = shape.values(degree, self.reference, (i, j))
+                own = own - sum(bend[..., k, None] * self.values(degree, (k,)) for k in dims)
+                total = (
+                    total
+                    + (self.inverse[..., i, axes[0]] * self.inverse[..., j, axes[1]])[..., None]
+                    * own
+                )
+        return total
+
+    def values(self, degree: int, axes: Axes = ()) -> np.ndarray:
+        """The basis functions' derivatives along the mesh's axes: [C or 1, Q, nodes]."""
+        if (degree, axes) not in self._values:
+            if axes and self.mesh.shape.is_simplex:
+                found = self._on_simplex(degree, axes)
+            else:
+                found = self.mesh.shape.values(degree, self.reference, axes)
+                for axis in axes:
+                    found = found / self.mesh.sides[self.cells, axis, None, None]
+            self._values[degree, axes] = found
+        return self._values[degree, axes]
+
+
+def number_rows(keys: np.ndarray) -> np.ndarray:
+    """For integer rows [N, K], a number that equal rows share, counting from 0."""
+    if not keys.shape[1]:
+        return np.zeros(len(keys), int)
+    order = np.lexsort(keys.T[::-1])
+    numbers = np.empty(len(keys), int)
+    numbers[order] = np.r_[0, (np.diff(keys[order], axis=0) != 0).any(1).cumsum()]
+    return numbers
+
+
+def facet_numbers(shape: Shape, cells: np.ndarray) -> np.ndarray:
+    """[C, facets of a cell]"""
+    corners = np.sort(cells[:, shape.facets[0]], 2)
+    return number_rows(corners.reshape(-1, corners.shape[2])).reshape(corners.shape[:2])
+
+
+class Mesh(ABC):
+    """In unit coordinates, over the axes of space."""
+
+    shape: Shape
+    cells: np.ndarray  # [C, vertices of a cell]
+    geometry: np.ndarray  # [C, nodes, dims]: where each cell's nodes of `geometry_degree` are
+    geometry_degree: int = 1
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @cached_property
+    def sides(self) -> np.ndarray:
+        """Each cell's extent along each axis, [C, dims]."""
+        return np.ptp(self.geometry, axis=1)
+
+    @abstractmethod
+    def numbering(self, degree: int) -> np.ndarray:
+        """[C, nodes]: the number of each node, which neighbouring cells share."""
+
+    @abstractmethod
+    def locate(self, x: np.ndarray) -> Sites:
+        """One site for each point of x [N, dims]."""
+
+    @abstractmethod
+    def refined(self, need: np.ndarray, excess: float) -> "Mesh":
+        """Finer where `need` [C, dims], each cell's share of the squared error along each axis, is
+        large. The error is `excess` times what it should be."""
+
+    def misfit(self) -> np.ndarray:
+        """[C]: the share of the domain that lies between each cell's facets and the true edges."""
+        return np.zeros(len(self))
+
+    @abstractmethod
+    def resolving(self, x: np.ndarray, sizes: np.ndarray) -> "Mesh":
+        """With cells no longer than `sizes` [N, dims] at the points x [N, dims]."""
+
+    @abstractmethod
+    def halved(self) -> "Mesh":
+        """Finer everywhere."""
+
+    @property
+    def positions(self) -> np.ndarray:
+        """[C, dims]: numbers that put the cells in order along each axis."""
+        return self.geometry.mean(1)
+
+    def between(self, side: np.ndarray) -> Facets:
+        """The facets that part the cells on one side [C] from the others."""
+        numbers = facet_numbers(self.shape, self.cells)
+        parts = np.bincount(numbers[side].ravel(), minlength=numbers.max() + 1) == 1
+        parts &= np.bincount(numbers.ravel()) == 2
+        return Facets(*np.nonzero(parts[numbers] & side[:, None]))
+
+    def interior(self, order: int) -> Sites:
+        points, weights = self.shape.quadrature(order)
+        sites = Sites(self, np.arange(len(self)), points[None])
+        sites.weights = weights * np.abs(np.linalg.det(sites.jacobian))
+        return sites
+
+    @cached_property
+    def facets(self) -> tuple[Facets, Facets]:
+        """Those on the boundary, and those between two cells."""
+        if not self.shape.dims:
+            return (none := Facets(np.zeros(0, int), np.zeros(0, int))), none
+        numbers = facet_numbers(self.shape, self.cells)
+        _, first, counts = np.unique(numbers, return_index=True, return_counts=True)
+        every = Facets(*np.divmod(first, numbers.shape[1]))
+        return every.select(counts == 1), every.select(counts > 1)
+
+    def _with_normals(
+        self, facets: Facets, points: np.ndarray, weights: np.ndarray | float
+    ) -> Sites:
+        sites = Sites(self, facets.cells, points[facets.local])
+        normal = (self.shape.facets[1][facets.local, None, None] @ sites.inverse)[..., 0, :]
+        normal = np.broadcast_to(normal, sites.reference.shape)
+        stretch = np.linalg.norm(normal, axis=-1)
+        sites.normal = normal / stretch[..., None]
+        sites.weights = weights * stretch * np.abs(np.linalg.det(sites.jacobian))
+        return sites
+
+    def on(self, facets: Facets, order: int) -> Sites:
+        """A quadrature over some facets."""
+        return self._with_normals(facets, *self.shape.on_facets(order))
+
+    def nodes_on(self, facets: Facets, degree: int) -> tuple[Sites, np.ndarray]:
+        """The nodes on some facets, and their numbers [F, nodes on a facet]."""
+        local = self.shape.facet_nodes(degree)
+        numbers = self.numbering(degree)[facets.cells[:, None], local[facets.local]]
+        return self._with_normals(facets, self.shape.nodes(degree)[local], 1.0), numbers
+
+
+def worst(need: np.ndarray, share: float = 0.7) -> np.ndarray:
+    """Marks the fewest entries that hold this share of the total (Dörfler's rule), and their equals."""
+    ranked = np.sort(need, axis=None)[::-1]
+    return need >= 0.99 * ranked[np.searchsorted(ranked.cumsum(), share * ranked.sum())]

@@ -1,0 +1,208 @@
+"""The first mesh of a case, and the times at which a step must end."""
+
+from functools import cache
+
+import numpy as np
+from scipy.stats import qmc
+
+from ..errors import SolverError
+from ..geometry.boundary import Part
+from ..geometry.regions import is_linear
+from ..problem.conditions import Kind
+from ..problem.pde import PDE
+from ..problem.terms import field_terms, with_integrands
+from ..symbolic.calculus import along, expand, partial
+from ..symbolic.graph import Expr, substitute, symbols
+from ..symbolic.switches import level_of, smooth_branches, switches, visible
+from ..symbolic.variables import FIELD, PARAMETER, axes_of, depends_on
+from . import simplices
+from .boxes import Boxes, resolved, subdivided
+from .case import Case, axes_of_problem
+from .fitting import Level
+from .mesh import Mesh
+
+_CELLS = {1: 12, 2: 5, 3: 3}  # along a side of a square box, at first
+_SIMPLEX_CELLS = {2: 8, 3: 4}
+_MOST_ASPECT = 16
+_GRADED = 0.25 ** np.arange(
+    3, 8
+)  # in one dimension, distances of further nodes from each sharp place
+_TURN = {2: 0.35, 3: 0.7}  # of a curved edge within one cell, at a tolerance of 1e-3
+_SCAN = 4097  # points along an axis between which a level function's zeros are looked for
+_MOST_KNOTS = 200  # of a table, at each of which a cell or a step ends
+# Narrow features in the data are looked for at this many points, by the number of coordinates. A cell
+# is then at most _RESOLVED times as long as the distance in which the data could rise by their range.
+_SCOUTS = {1: 1 << 13, 2: 1 << 17, 3: 1 << 18, 4: 1 << 18}
+_RESOLVED, _FINEST = 3.0, 1 / 1000
+
+
+@cache
+def scattered(dims: int, count: int) -> np.ndarray:
+    """Evenly spread points in the unit box."""
+    return qmc.Sobol(dims, seed=1).random(count)
+
+
+class Geometry:
+    """What the meshes of one problem must follow."""
+
+    def __init__(self, pde: PDE) -> None:
+        self.pde, (self.space, self.time) = pde, axes_of_problem(pde)
+        if self.time in axes_of(*pde.domain.cuts.values()):
+            raise SolverError("the solver cannot follow a cut that moves in time")
+        stated = [c for c in pde.conditions if c.kind != Kind.INTERFACE]
+        roots = [*pde.written, *with_integrands(*(c.residual for c in stated))]
+        roots += [c.place.region.indicator for c in stated if isinstance(c.place, Part)]
+        roots += [region.indicator for region in pde.domain.regions.values()]
+        for c in stated:
+            tests = switches(c.place.region.indicator) if isinstance(c.place, Part) else []
+            if any(self.time in (axes := axes_of(test)) and len(axes) > 1 for test in tests):
+                raise SolverError(f"the solver cannot follow '{c.text}', whose part moves in time")
+        found = [b for node in switches(*roots) for b in smooth_branches(expand(level_of(node)))]
+        for table in (n for n in visible(roots) if n.op == "lookup" and not n.value.smooth):
+            if is_linear(table.args[0]) and len(table.value.x) <= _MOST_KNOTS:
+                found += [table.args[0] - knot for knot in table.value.x]
+        found = [
+            level
+            for level in dict.fromkeys(found)
+            if axes_of(level) and not depends_on(FIELD, level)
+        ]
+        self.in_space = [level for level in found if self.time not in axes_of(level)]
+        self.in_time = [level for level in found if axes_of(level) == [self.time]]
+        self.parameters = sorted(
+            s.value[1] for s in symbols(self.in_space) if s.value[0] == PARAMETER
+        )
+        self.data = self._data(pde.equations)
+        self.boundary_data = self._data([c.residual for c in stated if c.kind != Kind.INTEGRAL])
+
+    def _data(self, residuals: list[Expr]) -> list[list[Expr]]:
+        """Each source and coefficient that varies, with its slope along every axis."""
+        found = []
+        for residual in residuals:
+            terms = [term.symbol for term in field_terms(residual)]
+            parts = [residual, *(partial([residual], term)[0] for term in terms)]
+            found += substitute(parts, dict.fromkeys(terms, 0.0))
+        dims = range(self.pde.domain.dims)
+        return [[d, *(along([d], a)[0] for a in dims)] for d in dict.fromkeys(found) if axes_of(d)]
+
+
+def _zeros(case: Case, level: Expr) -> np.ndarray:
+    """Of a function of one coordinate."""
+
+    def positive(s: np.ndarray) -> np.ndarray:
+        return case.evaluate([level], np.repeat(s[:, None], len(case.space), 1), s)[0] > 0
+
+    if is_linear(level):
+        ends = np.array([0.0, 1.0])
+        low, high = case.evaluate([level], np.repeat(ends[:, None], len(case.space), 1), ends)[0]
+        return np.array([low / (low - high)] if low * high < 0 else [])
+    scan = np.linspace(0, 1, _SCAN)
+    signs = positive(scan)
+    changes = np.flatnonzero(signs[1:] != signs[:-1])
+    roots = scan[changes]
+    for k in range(1, 42):
+        step = 0.5**k / (_SCAN - 1)
+        roots = roots + step * (positive(roots + step) == signs[changes])
+    return roots
+
+
+def _merged(*positions: np.ndarray) -> np.ndarray:
+    """In order from 0 to 1, without near repeats."""
+    inner = np.sort(np.concatenate([np.zeros(0), *positions]))
+    inner = inner[(inner > 1e-9) & (inner < 1 - 1e-9)]
+    return np.r_[0, inner[np.diff(inner, prepend=0) > 1e-9], 1]
+
+
+def _lines(case: Case, levels: list[Expr]) -> list[np.ndarray] | None:
+    """For each axis, where the level sets cross it; None unless they all follow the axes."""
+    found: list[list[np.ndarray]] = [[] for _ in case.space]
+    for expression in levels:
+        if len(axes := axes_of(expression)) == 1:
+            found[case.space.index(axes[0])].append(_zeros(case, expression))
+            continue
+        level = Level(expression, case)
+        x = level.project(scattered(len(case.space), 2048), steps=14)
+        on = np.abs(level.distance_and_normal(x)[0]) < 1e-9
+        normal = np.abs(level.distance_and_normal(x[on] + 1e-9)[1])
+        is_straight = normal.max(1) > 1 - 1e-9
+        if not level.is_polygon or is_straight.sum() < 0.97 * on.sum():
+            if on.any():
+                return None
+            continue
+        for axis, positions in enumerate(found):
+            positions.append(x[on][is_straight & (normal.argmax(1) == axis), axis])
+    return [_merged(*positions) for positions in found]
+
+
+def _counts(case: Case, square: int) -> np.ndarray:
+    """Cells along each axis, so that they are about as long as wide."""
+    aspect = np.minimum(case.lengths / case.lengths.min(), _MOST_ASPECT)
+    return np.maximum(2, np.ceil(square * aspect / aspect.prod() ** (1 / len(aspect)))).astype(int)
+
+
+def _corners(case: Case) -> np.ndarray:
+    rows = []
+    for vertex in case.pde.domain.vertices:
+        if vertex.of_polygon:
+            row = np.full(len(case.space), np.nan)
+            row[[case.space.index(a) for a in vertex.axes]] = case.evaluate(
+                vertex.position, row[None]
+            )[:, 0]
+            rows.append(row)
+    every = np.array(rows).reshape(-1, len(case.space))
+    return every[~((every < 0) | (every > 1)).any(1)]
+
+
+def first_mesh(geometry: Geometry, case: Case, tolerance: float, graded: bool) -> Mesh:
+    """`graded` adds small cells at the ends and the jumps of a line, where layers form."""
+    dims = len(case.space)
+    if not dims:
+        return Boxes([], case.contains)
+    lines = _lines(case, geometry.in_space)
+    if lines is None:
+        levels = [Level(expression, case) for expression in geometry.in_space]
+        turn = _TURN[dims] * min(1.0, tolerance / 1e-3) ** 0.25
+        plain = simplices.background(case, _counts(case, _SIMPLEX_CELLS[dims]).tolist())
+        plain = simplices.following_curves(plain, case, levels, turn)
+        return simplices.Simplices(plain, case, levels, _corners(case))
+    fixed, counts = lines, _counts(case, _CELLS[dims])
+    lines = [
+        subdivided(line, np.ceil(np.diff(line) * n - 1e-6).clip(1))
+        for line, n in zip(fixed, counts, strict=True)
+    ]
+    if dims == 1 and graded:
+        sharp = fixed[0] if len(fixed[0]) <= 6 else fixed[0][[0, -1]]
+        lines = [_merged(lines[0], (sharp[:, None] + np.r_[_GRADED, -_GRADED]).ravel())]
+    return Boxes(lines, case.contains)
+
+
+def _wanted_sizes(geometry: Geometry, case: Case) -> tuple[np.ndarray, np.ndarray]:
+    """Points [N, D] at which the data vary quickly, and how long a cell may be there, [N, D]."""
+    dims = case.pde.domain.dims
+    points, sizes = [np.zeros((0, dims))], [np.zeros((0, dims))]
+    for roots in geometry.data + geometry.boundary_data:
+        every = scattered(dims, _SCOUTS[dims])[: _SCOUTS[len(axes_of(roots[0]))]]
+        x, t = every[:, case.space], 0.5 if case.time is None else every[:, case.time]
+        value, *slopes = np.nan_to_num(case.evaluate(roots, x, t), posinf=0, neginf=0)
+        inside = case.contains(x)
+        reach = _RESOLVED * np.ptp(value[inside]) if inside.any() else 0
+        with np.errstate(all="ignore"):
+            size = np.nan_to_num(reach / np.abs(np.stack(slopes, 1)), nan=1).clip(_FINEST, 1)
+        sharp = np.flatnonzero(inside & (size.min(1) < 0.5))
+        sharp = sharp[np.argsort(size[sharp].min(1))]
+        sharp = np.r_[sharp[:2000], sharp[2000 :: 1 + len(sharp) // 4000]]
+        points.append(every[sharp])
+        sizes.append(size[sharp])
+    return np.concatenate(points), np.concatenate(sizes)
+
+
+def resolving_data(
+    mesh: Mesh, geometry: Geometry, case: Case
+) -> tuple[Mesh, np.ndarray, np.ndarray]:
+    """A mesh that misses no narrow source; the times at which the data jump; and all those at which a
+    step must end, so that none passes over a brief pulse."""
+    points, sizes = _wanted_sizes(geometry, case)
+    jumps = _merged(*(_zeros(case, level) for level in geometry.in_time))
+    stops = (
+        jumps if case.time is None else resolved(jumps, points[:, case.time], sizes[:, case.time])
+    )
+    return mesh.resolving(points[:, case.space], sizes[:, case.space]), jumps, stops

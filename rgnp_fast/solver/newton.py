@@ -1,0 +1,169 @@
+"""Newton's method for the steady equations, with damping and continuation."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import IllPosedError, SolverError
+from .assembly import Assembly
+from .budget import Budget, NoConvergence
+from .discrete import Discrete
+from .linear import Factors, dissection
+
+_MOST_ITERATIONS, _LEAST_DAMPING = 40, 1e-10
+_QUICK = 0.1  # while corrections shrink by this factor, the Jacobian is kept
+_ROUNDING = 1e-6  # corrections this small may stop shrinking
+_LEAST_ADVANCE, _MOST_STAGES = 1e-4, 60  # of a continuation
+_BALANCED = 1e-4  # sources that cancel to this share are taken to cancel
+_NEGLIGIBLE = 1e-7  # of the size at which a field would matter to its own equation
+
+
+class Scales:
+    """Measures changes of the unknowns against each field's size."""
+
+    def __init__(self, system: Discrete) -> None:
+        self.system, self.starts = system, system.unknowns.starts
+        self.volumes = system.volumes[: self.starts[-1]]
+        self.floors = np.full(len(self.starts) - 1, 1e-150)
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(self.volumes * values[: len(self.volumes)], self.starts[:-1])
+
+    def sizes(self, u: np.ndarray) -> np.ndarray:
+        """Each field's root mean square."""
+        return np.sqrt(self.means(u * u))
+
+    def set_floors(self, jacobian: Any, u: np.ndarray) -> None:
+        """Below these, a field is only the rounding of the others."""
+        magnitudes, unknowns = abs(jacobian), self.system.unknowns
+        terms = magnitudes @ np.abs(u)
+        for f in range(len(self.floors) if len(self.floors) > 1 else 0):
+            own = np.zeros(len(u))
+            own[unknowns.of_field(f)] = 1
+            weights = magnitudes @ own
+            rows = weights > 0
+            rows &= ~self.system.held & ((own > 0) | (f in unknowns.form.multipliers))
+            if rows.any():
+                matters = terms[rows].sum() / weights[rows].sum()
+                self.floors[f] = max(self.floors[f], _NEGLIGIBLE * matters)
+
+
+@dataclass
+class Equations:
+    residual: Callable[[np.ndarray], np.ndarray]
+    jacobian: Callable[[np.ndarray], Any]
+
+
+class Newton:
+    def __init__(self, system: Discrete, accuracy: float, budget: Budget) -> None:
+        self.system, self.accuracy, self.budget = system, accuracy, budget
+        self.scales, self.order = Scales(system), dissection(system.unknowns)
+        self.factors: Factors | None = None  # the last ones
+
+    def steady(self, assembly: Assembly) -> Equations:
+        return Equations(
+            lambda u: assembly.residual(assembly.at_rest(u))[:, 0],
+            lambda u: assembly.jacobians(assembly.at_rest(u)).by_value,
+        )
+
+    def _damped(
+        self, equations: Equations, u: np.ndarray, step: np.ndarray, unit: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float] | None:
+        """The next iterate, its own correction with the same factors, and the damping used. It must
+        pass Deuflhard's natural test: that correction is the smaller."""
+        assert self.factors is not None
+        length, damping = np.linalg.norm(self.scales.sizes(step) / unit), 1.0
+        while damping > _LEAST_DAMPING:
+            trial = u + damping * step
+            following = -self.factors.solve(equations.residual(trial))
+            self.budget.evaluated(len(u), self.system.assembly.points)
+            left = np.linalg.norm(self.scales.sizes(following) / unit)
+            if left <= (1 - damping / 4) * length or length < _ROUNDING:
+                return trial, following, damping
+            damping /= 2 if left < 100 * length else 10
+        return None
+
+    def iterate(
+        self, equations: Equations, u: np.ndarray, base: Any = 0.0, most: int = _MOST_ITERATIONS
+    ) -> np.ndarray | None:
+        """None if it fails. The fields are `base + u`."""
+        step, scales = None, self.scales
+        for _ in range(most):
+            if step is None:
+                jacobian, residual = equations.jacobian(u), equations.residual(u)
+                if not (np.isfinite(jacobian.data).all() and np.isfinite(residual).all()):
+                    return None
+                self.factors = Factors(jacobian, self.order, self.budget)
+                step = -self.factors.solve(residual)
+                scales.set_floors(jacobian, base + u + step * self.system.assembly.is_linear)
+            unit = np.maximum(scales.sizes(base + u), scales.sizes(base + u + step)) + scales.floors
+            if (found := self._damped(equations, u, step, unit)) is None:
+                return None
+            (u, following, damping), length = found, np.max(scales.sizes(step) / unit)
+            left = np.max(scales.sizes(following) / unit)
+            if damping == 1 and (left < self.accuracy or length / 2 < left < _ROUNDING):
+                return u + following
+            step = following if damping == 1 and left < _QUICK * length else None
+        return None
+
+    def _continued(self, equations: Equations, u: np.ndarray) -> np.ndarray | None:
+        """What the first guess leaves over is taken away by degrees."""
+        left_over, done, advance = equations.residual(u), 0.0, 0.25
+        for _ in range(_MOST_STAGES):
+            rest = max(0.0, 1 - done - advance) * left_over
+            stage = Equations(lambda v, rest=rest: equations.residual(v) - rest, equations.jacobian)  # type: ignore[misc]
+            if (found := self.iterate(stage, u, most=12)) is not None:
+                u, done, advance = found, done + advance, 1.5 * advance
+            elif (advance := advance / 4) < _LEAST_ADVANCE:
+                break
+            if done >= 1:
+                return u
+        return None
+
+    def _guesses(self, equations: Equations) -> Iterator[np.ndarray]:
+        """Uniform fields: near their values on the boundary, and then of several sizes."""
+        unknowns, held = self.system.unknowns, self.system.held
+        zero = np.zeros(unknowns.size)
+        given, guess = np.nan_to_num(-equations.residual(zero)), zero.copy()
+        for f in range(len(unknowns.form.pde.fields)):
+            values = given[unknowns.of_field(f)][held[unknowns.of_field(f)]]
+            if len(values) and values.min() * values.max() > 0:
+                guess[unknowns.of_field(f)] = values.mean()
+        yield guess
+        ripple = 1 + 0.01 * np.cos(np.arange(unknowns.size))  # a flux may vanish with the slope
+        yield from (guess + size * shape for size in (1, 100) for shape in (1 + zero, ripple))
+
+    def _check_unique(self, load: np.ndarray) -> None:
+        if self.factors is None or not self.factors.is_singular():
+            return
+        if self.factors.imbalance(load) > _BALANCED:
+            raise IllPosedError(
+                "the solution does not exist: nothing fixes its level, and its sources do not balance"
+            )
+        raise IllPosedError(
+            "the solution is not unique: something can be added to it and it still meets every "
+            "condition. Give a value somewhere, or an integral"
+        )
+
+    def solve(self, guess: np.ndarray | None) -> np.ndarray:
+        assembly = self.system.assembly
+        equations, zero = self.steady(assembly), np.zeros(assembly.size)
+        if assembly.is_linear:
+            found = self.iterate(equations, zero, most=6)
+            self._check_unique(equations.residual(zero))
+            if found is None:
+                raise SolverError("the equations are not finite, or rounding swamps them")
+            return found
+        found = None if guess is None else self.iterate(equations, guess, most=15)
+        for method in (self.iterate, self._continued):
+            for start in self._guesses(equations) if found is None else ():
+                if (found := method(equations, start)) is not None:
+                    break
+        if found is None:
+            raise NoConvergence(
+                "Newton's method found no solution, even by continuation; none may exist"
+            )
+        self._check_unique(zero)
+        return found

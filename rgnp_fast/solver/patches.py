@@ -1,0 +1,70 @@
+"""Sorts the facets of a mesh's boundary by the conditions that hold on them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.boundary import Boundary, Edge, Face, Part
+from ..problem.conditions import Condition
+from .case import Case
+from .fitting import Level
+from .mesh import Facets, Mesh, number_rows
+
+_ON = 1e-8  # a facet this close to a face or an outline is on it
+
+
+class Patch(NamedTuple):
+    whole: Boundary  # the face or the edge that it is a part of
+    facets: Facets
+    conditions: tuple[Condition, ...]
+
+
+def name_of(whole: Boundary, case: Case) -> str:
+    if isinstance(whole, Edge):
+        return f"the edge of '{whole.name}'"
+    assert isinstance(whole, Face)
+    name, ends = list(case.pde.domain.bounds.items())[whole.axis]
+    return f"the face {name}={ends[whole.side]:g}"
+
+
+class Patches:
+    def __init__(self, mesh: Mesh, case: Case) -> None:
+        self.case, self.facets = case, mesh.facets[0]
+        self.on: dict[Boundary, np.ndarray] = {}  # which facets each face and edge has
+        if not case.space:
+            return
+        sites = mesh.on(self.facets, 2)
+        assert sites.normal is not None
+        self.centres = sites.x.mean(1)
+        for i, axis in enumerate(case.space):
+            for side in (0, 1):
+                self.on[Face(axis, side)] = np.abs(sites.x[..., i] - side).max(1) < _ON / 100
+        on_box = np.any(list(self.on.values()), 0)
+        edges = [Edge(name, level) for name, level in case.pde.domain.cuts.items()]
+        beside = sites.x - _ON / 10 * sites.normal
+        gaps = [np.abs(Level(e.level, case).distance_and_normal(beside)[0]).max(1) for e in edges]
+        for edge, gap in zip(edges, gaps, strict=True):
+            self.on[edge] = np.where(on_box, gap < _ON, gap == np.nanmin(gaps, 0))
+
+    def _holds(self, condition: Condition, t: float) -> np.ndarray:
+        found = np.any([self.on[place.whole] for place in condition.places], 0)
+        if isinstance(part := condition.place, Part):
+            return found & (self.case.evaluate([part.region.indicator], self.centres, t)[0] > 0)
+        return found
+
+    def sorted(self, conditions: list[Condition], t: float) -> list[Patch]:
+        """Where an outline runs along a face that has conditions of its own, those hold."""
+        if not self.on:
+            return []
+        count, wholes = len(self.centres), list(self.on)
+        holds = np.array([self._holds(c, t) for c in conditions], bool).reshape(-1, count)
+        of_face = np.array([isinstance(c.place.whole, Face) for c in conditions], bool)
+        holds[~of_face] &= ~holds[of_face].any(0)
+        whole = np.argmax(list(self.on.values()), 0)
+        groups, found = number_rows(np.c_[whole, holds.T]), []
+        for first in np.unique(groups, return_index=True)[1]:
+            own = tuple(c for c, row in zip(conditions, holds, strict=True) if row[first])
+            found.append(
+                Patch(wholes[whole[first]], self.facets.select(groups == groups[first]), own)
+            )
+        return found

@@ -1,0 +1,242 @@
+"""Time steps by Radau IIA collocation of order five, for F(t, u, du/dt) = 0.
+
+scipy's Radau takes no mass matrix, and here that is singular wherever a value is given or a field has
+no derivative in time. A step's error is taken from the equations' defect between its stages, which
+also bounds the error of the cubic that interpolates them.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import SolverError
+from ..norms import HARDLY_VARIES
+from .assembly import State
+from .budget import MOST_STORED, Budget, NoConvergence, OverBudget
+from .discrete import Discrete
+from .linear import DenseFactors, Factors, is_small
+from .newton import Equations, Newton
+
+NODES = np.array([0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
+_TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
+
+
+def cubic(s: np.ndarray, order: int = 0) -> np.ndarray:
+    """Weights [N, 4] of the values at `NODES`, for a derivative at shares s [N] of a step."""
+    return np.polynomial.polynomial.polyval(
+        s, np.polynomial.polynomial.polyder(_TO_POWERS, order)
+    ).T
+
+
+_RATES = cubic(NODES[1:], 1)[:, 1:]  # from the stages' increments to their rates
+_ROOTS, _VECTORS = np.linalg.eig(_RATES)
+_REAL, _COMPLEX = np.abs(_ROOTS.imag).argmin(), _ROOTS.imag.argmax()
+_TO_MODES = np.linalg.inv(_VECTORS)
+_PROBE = np.array([0.42])  # the share of a step at which its defect is about largest
+_AT_PROBE = cubic(_PROBE)[:, 1:].T, cubic(_PROBE, 1)[:, 1:].T
+
+# Times, as shares of the whole span:
+_INSTANT = 1e-10  # of the implicit Euler steps that make a state consistent
+_FIRST_STEP, _LONGEST, _SHORTEST = 1 / 64, 1 / 4, 1e-13
+_EARLY = 0.01  # sooner than this after a jump, a layer is too brief to count in full
+_MOST_GROWTH, _WORTH_GROWING = 8.0, 1.5
+_MOST_ITERATIONS = 8
+_NEWTON_SHARE = 0.02  # of a step's tolerance
+
+
+class History(NamedTuple):
+    times: np.ndarray  # [steps + 1]
+    states: np.ndarray  # [steps, 4, unknowns], at the `NODES` of each step
+    error: float = 0.0  # relative, as the steps themselves estimate it
+
+
+class Radau:
+    """
+    Args:
+        system_at: the equations, with the conditions that hold at a time.
+        spreads: what each field's error is measured against, if an earlier solve has shown that.
+        pace: scales the first and the longest step, so that two solves never take the same ones.
+    """
+
+    def __init__(
+        self,
+        system_at: Callable[[float], Discrete],
+        tolerance: float,
+        budget: Budget,
+        spreads: np.ndarray | None = None,
+        pace: float = 1.0,
+    ) -> None:
+        self.pace, self.square_error = pace, 0.0  # the mean over time, of the steps' own estimates
+        self.system_at, self.tolerance, self.budget = system_at, tolerance, budget
+        self.system = system_at(_INSTANT)
+        self.newton = Newton(self.system, 1e-3 * tolerance, budget)
+        self.scales, form = self.newton.scales, self.system.form
+        self.is_ode, own = not form.space, range(len(form.pde.fields))
+        self.watched = [f for f in own if f not in form.multipliers]
+        self.spreads, self.extremes = np.zeros(len(form.balances)), np.zeros((2, 0))
+        self.spreads[: len(own)] = 0 if spreads is None else spreads
+        self.times, self.states = [0.0], list[np.ndarray]()
+        self._matrices: Any = None
+        self._factors: tuple[float, Any, Any] | None = None
+
+    def _settled(self, u: np.ndarray, t: float) -> np.ndarray:
+        """After any impulse at t, and meeting the conditions and the algebraic equations."""
+        assembly = self.system.assembly
+        for impulse in (1 / _INSTANT, 0.0):
+
+            def state(z: np.ndarray, u: np.ndarray = u, impulse: float = impulse) -> State:
+                at = np.array([t + _INSTANT])
+                return State((u + z)[:, None], z[:, None] / _INSTANT, at, impulse)
+
+            def jacobian(z: np.ndarray) -> Any:
+                by_value, by_rate = assembly.jacobians(state(z))
+                return by_value + by_rate / _INSTANT
+
+            equations = Equations(lambda z: assembly.residual(state(z))[:, 0], jacobian)
+            floors = self.scales.floors.copy()
+            change = self.newton.iterate(equations, np.zeros_like(u), u)
+            self.scales.floors = floors
+            if change is None:
+                raise SolverError(f"no state meets the equations and conditions at {self._when(t)}")
+            u = u + change
+        return u
+
+    def _when(self, t: float) -> str:
+        name, (low, high) = list(self.system.case.pde.domain.bounds.items())[
+            self.system.case.time or 0
+        ]
+        return f"{name} = {low + t * (high - low):.4g}"
+
+    def _factor(self, h: float, state: State) -> tuple[float, Any, Any]:
+        small = is_small(len(state.u))
+        if self._matrices is None:
+            found = self.system.assembly.jacobians(state)
+            self.budget.evaluated(len(state.u), 8 * self.system.assembly.points)
+            self._matrices, self._factors = [m.toarray() if small else m for m in found], None
+        if self._factors is None or abs(h / self._factors[0] - 1) > 1e-6:
+            by_value, by_rate = self._matrices
+            real, pair = (
+                by_value + by_rate * (r / h) for r in (_ROOTS[_REAL].real, _ROOTS[_COMPLEX])
+            )
+            if small:
+                self._factors = h, DenseFactors(real), DenseFactors(pair)
+            else:
+                self.scales.set_floors(real, state.u[:, 0])
+                order = self.newton.order
+                self._factors = (
+                    h,
+                    Factors(real, order, self.budget),
+                    Factors(pair, order, self.budget),
+                )
+        return self._factors
+
+    def _units(self, u: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """For each field: its variation so far, in space and in time."""
+        scales, means = self.scales, self.scales.means(end)
+        sizes = np.maximum(scales.sizes(u), scales.sizes(end))
+        within = np.sqrt(np.maximum(scales.means(end * end) - means**2, 0))
+        moved = np.abs(means - self.extremes).max(0) / 3
+        units = np.maximum.reduce(
+            [self.spreads, within, moved, HARDLY_VARIES * sizes, scales.floors]
+        )
+        # A population that falls to almost nothing may grow again, with its relative error.
+        return np.minimum(units, sizes + 1e-12 * units) if self.is_ode else units
+
+    def _error(self, change: np.ndarray, units: np.ndarray) -> float:
+        return float((self.scales.sizes(change) / units)[self.watched].max()) / self.tolerance
+
+    def _stages(
+        self, u: np.ndarray, t: float, h: float, z: np.ndarray, slack: float
+    ) -> tuple[np.ndarray, np.ndarray, int] | None:
+        """The increments [unknowns, 3] from a guess, the fields' units, and the iterations taken."""
+        assembly, times = self.system.assembly, t + h * NODES[1:] * (1 - 1e-9)
+        middle = State((u + z[:, 1])[:, None], z @ _RATES[1:2].T / h, times[1:2])
+        if not np.isfinite(middle.u).all():
+            return None
+        _, real, pair = self._factor(h, middle)
+        before = np.inf
+        for iteration in range(1, _MOST_ITERATIONS + 1):
+            residual = assembly.residual(State(u[:, None] + z, z @ _RATES.T / h, times))
+            self.budget.evaluated(3 * len(u), 3 * assembly.points)
+            first = real.solve(residual @ _TO_MODES[_REAL].real)[:, None] * _VECTORS[:, _REAL].real
+            second = pair.solve(residual @ _TO_MODES[_COMPLEX])[:, None] * _VECTORS[:, _COMPLEX]
+            change = first + 2 * second.real
+            z = z - change
+            units = slack * self._units(u, u + z[:, 2])
+            size = self._error(np.abs(change).max(1), units)
+            if not size < before:
+                return None
+            ratio = size / before if iteration > 1 else 0.5
+            if assembly.is_linear or size * ratio / (1 - ratio) < _NEWTON_SHARE:
+                return z, units, iteration
+            before = size
+        return None
+
+    def _defect(self, u: np.ndarray, z: np.ndarray, t: float, h: float) -> np.ndarray:
+        assert self._factors is not None
+        state = State(u[:, None] + z @ _AT_PROBE[0], z @ _AT_PROBE[1] / h, t + h * _PROBE)
+        return self._factors[1].solve(self.system.assembly.residual(state)[:, 0])
+
+    def _accept(self, u: np.ndarray, z: np.ndarray, end: float, units: np.ndarray) -> np.ndarray:
+        self.times.append(end)
+        self.states.append(np.vstack([u, u + z.T]))
+        if 4 * len(u) * len(self.states) > MOST_STORED:
+            raise OverBudget(f"its budget of {8 * MOST_STORED / 2**30:.1f} GiB for time steps")
+        u, (low, high) = self.states[-1][-1], self.extremes
+        means = self.scales.means(u)
+        self.extremes = np.array([np.minimum(low, means), np.maximum(high, means)])
+        self.spreads = np.maximum(self.spreads, 0.3 * units)
+        return u
+
+    def _across(self, u: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        """From one jump of the data to the next."""
+        t, h, fresh = stops[0], self.pace * _FIRST_STEP, True
+        last: tuple[np.ndarray, float] | None = None
+        for stop in stops[1:]:
+            while t < stop:
+                step = (stop - t) / np.ceil((stop - t) / h - 1e-6)
+                guess = np.zeros((len(u), 3))
+                if last is not None and step < 2.5 * last[1]:
+                    guess = (
+                        last[0] @ cubic(1 + NODES[1:] * step / last[1])[:, 1:].T - last[0][:, 2:]
+                    )
+                slack = 1.0 if self.is_ode else max(1.0, _EARLY / (t + step - stops[0])) ** 0.5
+                found = self._stages(u, t, step, guess, slack)
+                if found is None:
+                    h, last, self._matrices, fresh = step / (3 if fresh else 1), None, None, True
+                    if h < _SHORTEST:
+                        raise NoConvergence(
+                            f"the solution blows up, or stops being finite, at {self._when(t)}"
+                        )
+                    continue
+                z, units, iterations = found
+                error = np.nan_to_num(self._error(self._defect(u, z, t, step), units), nan=1e4)
+                growth = min(_MOST_GROWTH, 0.85 * (error + 1e-10) ** -0.25)
+                is_first = t == stops[0]
+                if error > 1 and step > (10 * _INSTANT if is_first else _SHORTEST):
+                    h = step * (min(growth, 0.25) if is_first else max(growth, 0.1))
+                    continue
+                if step <= _SHORTEST < stop - t:
+                    raise NoConvergence(f"the solution blows up at {self._when(t)}")
+                self.square_error += step * (min(error, 1) * self.tolerance) ** 2
+                t = stop if stop - t < 1.001 * step else t + step
+                u, last, fresh = self._accept(u, z, t, units / slack), (z, step), False
+                if growth > _WORTH_GROWING or growth < 0.9 or is_small(len(u)):
+                    h = min(max(step * growth, h * (growth > 1)), self.pace * _LONGEST)
+                if iterations > 3:
+                    self._matrices, fresh = None, True
+        return u
+
+    def run(self, jumps: np.ndarray, stops: np.ndarray) -> History:
+        """`stops` are the times at which a step must end, and include the `jumps` of the data."""
+        projection = self.newton.steady(self.system.projection())
+        u = self.newton.iterate(projection, np.zeros(self.system.unknowns.size))
+        if u is None:
+            raise SolverError("the initial conditions are not finite")
+        self.extremes = np.array([self.scales.means(u)] * 2)
+        for start, end in zip(jumps, jumps[1:], strict=False):
+            if (system := self.system_at(start + _INSTANT)) is not self.system:
+                self.system, self._matrices = system, None
+            u = self._across(self._settled(u, start), stops[(stops >= start) & (stops <= end)])
+        return History(np.array(self.times), np.array(self.states), self.square_error**0.5)

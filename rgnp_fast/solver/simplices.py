@@ -1,0 +1,211 @@
+"""A mesh of curved triangles or tetrahedra that follows any cuts and interfaces.
+
+scikit-fem refines a plain background mesh of the box, and that is fitted to the geometry anew each time.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import skfem
+from scipy.spatial import KDTree
+
+from .case import Case
+from .elements import Shape
+from .fitting import Fitted, Level
+from .mesh import Mesh, Sites, facet_numbers, number_rows, worst
+
+_FAR_OUTSIDE = 0.2  # of the nearest cell, in its own coordinates; such a point has no value
+_DOMINANT = 0.03  # a cell with this share of the whole error is refined twice
+_MOST_LEVELS = 12  # of refinement before anything is solved
+_FLATTEST = 0.3  # the least volume that curving may leave of any part of a cell
+
+
+def background(case: Case, counts: Sequence[int]) -> Any:
+    """In the user's proportions, so that cells stay well shaped."""
+    lines = [np.linspace(0, side, n + 1) for side, n in zip(_sides(case), counts, strict=True)]
+    return (skfem.MeshTri if len(lines) == 2 else skfem.MeshTet).init_tensor(*lines)
+
+
+def _sides(case: Case) -> np.ndarray:
+    """Coordinates of very different lengths are likely of different kinds, and have no proportions."""
+    return np.maximum(case.lengths / case.lengths.max(), 1 / 16)
+
+
+def following_curves(plain: Any, case: Case, levels: Sequence[Level], turn: float) -> Any:
+    """Refined until no level set turns by more than this angle within a cell."""
+    for _ in range(_MOST_LEVELS):
+        corners, coarse = (plain.p.T / _sides(case))[plain.t.T], np.zeros(plain.t.shape[1], bool)
+        size = np.linalg.norm(corners - corners.mean(1, keepdims=True), axis=2).max(1)
+        for level in levels:
+            nearest = level.project(corners.mean(1), steps=8)
+            near = np.linalg.norm(nearest - corners.mean(1), axis=1) < 1.5 * size
+            near &= np.abs(level.distance_and_normal(nearest)[0]) < 1e-3 * size
+            normals = level.distance_and_normal(level.project(corners[near]))[1] / _sides(case)
+            normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-300)
+            bent = (normals @ normals.swapaxes(1, 2)).min((1, 2)) < np.cos(turn)
+            # A polygon turns at its vertices however small the cells are.
+            coarse[near] |= bent & (size[near] > (0.02 if level.is_polygon else 0))
+        if not coarse.any():
+            break
+        plain = plain.refined(np.flatnonzero(coarse))
+    return plain
+
+
+class Simplices(Mesh):
+    geometry_degree = 2
+
+    def __init__(
+        self, plain: Any, case: Case, levels: Sequence[Level], corners: np.ndarray
+    ) -> None:
+        self.plain, self.case, self.levels, self.corners = plain, case, levels, corners
+        self.shape = Shape(len(case.space), True)
+        fitted = Fitted(plain.p.T / _sides(case), plain.t.T, levels, corners)
+        self.cells, self._numberings = fitted.cells, dict[int, np.ndarray]()
+        within = self._within(fitted)
+        kept = case.contains(within)
+        self.geometry = self._curved(fitted, within, kept)
+        self.cells, self.geometry, self.parents = (
+            self.cells[kept],
+            self.geometry[kept],
+            fitted.parents[kept],
+        )
+        self.vertices, self._numberings = fitted.points[self.cells], {}
+
+    @property
+    def _centre(self) -> np.ndarray:
+        return self.shape.vertices.mean(0)[None, None]
+
+    def _within(self, fitted: Fitted) -> np.ndarray:
+        """A point in each cell that stays in it when it is curved: near the vertices that stay."""
+        weights = np.where(fitted.on[:, 2 * self.shape.dims :].any(1), 1.0, 8.0)[self.cells, None]
+        return (weights * fitted.points[self.cells]).sum(1) / weights.sum(1)
+
+    def misfit(self) -> np.ndarray:
+        centres, found = (
+            Sites(self, np.arange(len(self)), self._centre).x[:, 0],
+            np.zeros(len(self)),
+        )
+        for facets in [
+            self.facets[0],
+            *(self.between(level(centres) > 0) for level in self.levels),
+        ]:
+            if len(facets.cells):
+                sites = self.on(facets, 6)
+                gaps = [np.abs(level.distance_and_normal(sites.x)[0]) for level in self.levels]
+                gap = np.nanmin([*gaps, np.minimum(sites.x, 1 - sites.x).min(2)], 0)
+                np.add.at(found, facets.cells, (gap * sites.weights).sum(1))
+        return found / self.interior(2).weights.sum()
+
+    def _curved(self, fitted: Fitted, within: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """The nodes of degree two, with those on an edge or an interface moved onto it."""
+        shape, nodes = self.shape, self.numbering(2)
+        straight = np.empty((nodes.max() + 1, shape.dims))
+        straight[nodes] = shape.values(1, shape.nodes(2)) @ fitted.points[self.cells]
+        x, facets = straight.copy(), facet_numbers(shape, self.cells)
+        for number, level in enumerate(self.levels):
+            side = level(within) > 0
+            between = np.bincount(facets.ravel(), np.repeat(side, facets.shape[1])) == 1
+            between &= np.bincount(facets.ravel()) == 2
+            on = fitted.on[self.cells[:, shape.facets[0]], 2 * shape.dims + number].all(2)
+            cells, local = np.nonzero(between[facets] & on)
+            moving = np.unique(nodes[cells[:, None], shape.facet_nodes(2)[local]])
+            moving = moving[np.abs(level.distance_and_normal(x[moving])[0]) > 1e-9]
+            x[moving] = level.project(x[moving], (x[moving] < 1e-9) | (x[moving] > 1 - 1e-9))
+
+        def volumes(points: np.ndarray) -> np.ndarray:
+            self.geometry = points[nodes]
+            return np.linalg.det(Sites(self, np.arange(len(self)), shape.nodes(2)[None]).jacobian)
+
+        flat = volumes(straight)
+        while (
+            bad := kept
+            & ~(volumes(x) / flat > _FLATTEST).all(1)
+            & (x != straight)[nodes].any((1, 2))
+        ).any():
+            x[nodes[bad]] = straight[nodes[bad]]
+        return x[nodes]
+
+    def numbering(self, degree: int) -> np.ndarray:
+        if degree not in self._numberings:
+            # A node is named by the vertices that it lies between, and their weights.
+            weights = np.rint(degree * self.shape.values(1, self.shape.nodes(degree))).astype(int)
+            keys = np.sort((self.cells[:, None] * (degree + 1) + weights) * (weights > 0), 2)
+            self._numberings[degree] = number_rows(keys.reshape(-1, keys.shape[2])).reshape(
+                keys.shape[:2]
+            )
+        return self._numberings[degree]
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.vertices.mean(1) * _sides(self.case))
+
+    def _in_cells(self, x: np.ndarray, cells: np.ndarray, steps: int) -> np.ndarray:
+        """The reference coordinates of x [N, dims] in cells [N], by Newton's method."""
+        reference = np.repeat(self._centre, len(x), 0)
+        for _ in range(steps):
+            sites = Sites(self, cells, reference)
+            step = (sites.inverse @ (x[:, None] - sites.x)[..., None])[..., 0]
+            reference = np.clip(reference + step, -1, 2)
+        return reference[:, 0]
+
+    @cached_property
+    def _affine(self) -> np.ndarray:
+        """[C, dims + 1, dims]: from (x, 1) to the reference coordinates of the straight cell."""
+        lifted = np.concatenate([self.vertices, np.ones((*self.cells.shape, 1))], 2)
+        return np.linalg.solve(lifted, np.broadcast_to(self.shape.vertices, self.vertices.shape))
+
+    def locate(self, x: np.ndarray) -> Sites:
+        cells, reference = np.zeros(len(x), int), np.zeros_like(x)
+        outside, left = np.full(len(x), np.inf), np.arange(len(x))
+        for count in (8, 48, 300):
+            near = self._tree.query(x[left] * _sides(self.case), min(count, len(self)))[1]
+            near = near.reshape(len(left), -1)
+            straight = np.einsum(
+                "nd,nkde->nke", np.c_[x[left], np.ones(len(left))], self._affine[near]
+            )
+            ranked = np.take_along_axis(near, self.shape.outside(straight).argsort(1), 1)
+            for choice in ranked.T[:2]:  # beside a curved facet, the second best may be the one
+                waiting = outside[left] > 1e-9
+                rows, found = left[waiting], self._in_cells(x[left[waiting]], choice[waiting], 4)
+                better = self.shape.outside(found) < outside[rows]
+                rows = rows[better]
+                cells[rows], reference[rows] = choice[waiting][better], found[better]
+                outside[rows] = self.shape.outside(found[better])
+            left = left[outside[left] > 1e-2]
+            if not len(left := left[self.case.contains(x[left])]):
+                break
+        reference[outside > _FAR_OUTSIDE] = np.nan
+        return Sites(self, cells, reference[:, None])
+
+    def _with(self, plain: Any) -> "Simplices":
+        return (
+            self if plain is self.plain else Simplices(plain, self.case, self.levels, self.corners)
+        )
+
+    def refined(self, need: np.ndarray, excess: float) -> "Simplices":
+        share = need.sum(1) / need.sum()
+        plain = self.plain.refined(np.unique(self.parents[worst(share)]))
+        dominant = share > _DOMINANT
+        sizes = self.sides[dominant] / 4
+        return self._with(
+            self._resolved(plain, self.vertices[dominant].mean(1), sizes.max(1, keepdims=True), 2)
+        )
+
+    def _resolved(self, plain: Any, x: np.ndarray, sizes: np.ndarray, levels: int) -> Any:
+        sides = _sides(self.case)
+        for _ in range(levels if len(x) else 0):
+            corners = (plain.p.T / sides)[plain.t.T]
+            at = KDTree(corners.mean(1) * sides).query(x * sides, 3)[1]
+            coarse = (np.ptp(corners, axis=1)[at] > sizes[:, None]).any(2)
+            if not coarse.any():
+                break
+            plain = plain.refined(np.unique(at[coarse]))
+        return plain
+
+    def halved(self) -> "Simplices":
+        return self._with(self.plain.refined())
+
+    def resolving(self, x: np.ndarray, sizes: np.ndarray) -> "Simplices":
+        return self._with(self._resolved(self.plain, x, sizes, _MOST_LEVELS))

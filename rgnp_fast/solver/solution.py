@@ -1,0 +1,85 @@
+"""A discrete solution, to be read at any point."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import SolverError
+from ..symbolic.jets import Axes, Layout
+from .mesh import Sites
+from .radau import History, cubic
+from .unknowns import Unknowns
+
+_PIECE = 1 << 14  # points that are read at once
+
+
+class Solution:
+    """A steady one has a history of one state.
+
+    Attributes:
+        floors: for each field, the size below which it is only rounding.
+    """
+
+    def __init__(self, unknowns: Unknowns, history: History, floors: np.ndarray) -> None:
+        self.unknowns, self.history, self.form = unknowns, history, unknowns.form
+        self.fields = len(self.form.pde.fields)
+        self.floors = floors[: self.fields]
+
+    def _in_time(self, t: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """The step that holds each time, and the weights of its states."""
+        times = self.history.times
+        if self.form.time is None:
+            return np.zeros(len(t), int), np.ones((len(t), 1))
+        step = np.clip(np.searchsorted(times, t, "right") - 1, 0, len(times) - 2)
+        length = np.diff(times)[step]
+        return step, cubic((t - times[step]) / length, order) / length[:, None] ** order
+
+    def state_at(self, t: float) -> np.ndarray:
+        step, weights = self._in_time(np.array([t]), 0)
+        return weights[0] @ self.history.states[step[0]]
+
+    def at_sites(self, sites: Sites, t: np.ndarray, axes: Axes = ()) -> np.ndarray:
+        """A derivative of each field, [F, N], at one point in each of N cells."""
+        if (
+            len([a for a in axes if a != self.form.time]) > 2
+            and self.unknowns.mesh.shape.is_simplex
+        ):
+            raise SolverError(
+                "the solver cannot give third derivatives beside a curved or slanted edge"
+            )
+        step, weights = self._in_time(t, axes.count(self.form.time))  # type: ignore[arg-type]
+        stages, found = np.arange(weights.shape[1])[:, None], []
+        for f in range(self.fields):
+            nodal = self.history.states[
+                step[:, None, None], stages, self.unknowns.dofs(f, sites)[:, None]
+            ]
+            basis = self.unknowns.basis(f, sites, axes).swapaxes(1, 2)
+            found.append(((nodal @ basis)[..., 0] * weights).sum(1))
+        return np.array(found)
+
+    def locate(self, x: np.ndarray) -> tuple[Sites, np.ndarray]:
+        """For points [N, D] of the problem: their sites, and their times."""
+        return self.unknowns.mesh.locate(x[:, self.form.space]), x[:, self.form.time or 0]
+
+    def jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
+        """As a `Source` for one case: [S, F, 1, N]. It is NaN inside a cut."""
+        pieces = []
+        for piece in x[0].split(_PIECE):
+            sites, t = self.locate(piece.numpy())
+            pieces.append([self.at_sites(sites, t, axes) for axes in layout.plain])
+        return torch.from_numpy(np.concatenate(pieces, 2))[:, :, None]
+
+    def on(self, finer: Unknowns) -> np.ndarray:
+        """A steady solution at the nodes of another mesh or degree, as a first guess."""
+        u, mesh, state = np.zeros(finer.size), finer.mesh, self.history.states[0, 0]
+        for f, degree in enumerate(finer.degrees):
+            nodes = Sites(mesh, np.arange(len(mesh)), mesh.shape.nodes(degree)[None])
+            if mesh is not self.unknowns.mesh:
+                first = np.unique(mesh.numbering(degree), return_index=True)[1]
+                sites = self.unknowns.mesh.locate(nodes.x.reshape(-1, mesh.shape.dims)[first])
+                values = self.unknowns.basis(f, sites) @ state[self.unknowns.dofs(f, sites), None]
+                u[finer.of_field(f)] = np.nan_to_num(values[:, 0, 0])
+            else:
+                values = self.unknowns.basis(f, nodes) @ state[self.unknowns.dofs(f, nodes), None]
+                u[finer.dofs(f, nodes)] = values[..., 0]
+        return u

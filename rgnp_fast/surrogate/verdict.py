@@ -1,0 +1,59 @@
+"""The verdict on a model: how it compares with the classical solver."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+PASSED, FAILED, UNCHECKED = "passed", "failed", "unchecked"
+
+
+class Worst(NamedTuple):
+    error: float
+    parameters: dict[str, float]
+
+
+def percent(share: float) -> str:
+    return (
+        f"{100 * share:.2g}%"
+        if 1e-6 <= share < 0.995
+        else f"{share:.0%}"
+        if share > 0.5
+        else "<0.0001%"
+    )
+
+
+@dataclass(frozen=True)
+class Audit:
+    """
+    Attributes:
+        status: "passed", "failed" or "unchecked".
+        reason: why, in words.
+        error: the largest of `errors`; None if unchecked.
+        errors: the relative error of each field and output, over cases drawn from the prior.
+        worst: the worst single case, the prior's extremes included.
+        cases: how many were drawn from the prior and solved.
+        taught: whether solved cases joined the training.
+    """
+
+    status: str = UNCHECKED
+    reason: str = "its training has not finished"
+    error: float | None = None
+    errors: dict[str, float] = field(default_factory=dict)
+    worst: Worst | None = None
+    cases: int = 0
+    taught: bool = False
+
+    def __str__(self) -> str:
+        how = "taught by solved cases" if self.taught else "not taught"
+        return f"{self.status}: {self.reason} ({how})"
+
+    def stored(self) -> dict[str, Any]:
+        return asdict(self) | {"worst": self.worst and self.worst._asdict()}
+
+    @classmethod
+    def restore(cls, stored: Mapping[str, Any] | None) -> "Audit":
+        if stored is None:
+            return cls(reason="it was stored before models were audited; run `rgnp audit` on it")
+        if stored["status"] not in (PASSED, FAILED, UNCHECKED):
+            raise ValueError(f"unknown verdict {stored['status']!r}")
+        return cls(**{**stored, "worst": stored["worst"] and Worst(**stored["worst"])})

@@ -1,0 +1,60 @@
+"""Solved cases as a term of the bound: the paper's ELBO with data, at a noise that follows the fit."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..nn.passes import Pass
+from ..surrogate.sampling import Sampler
+from .ranks import Ranks
+
+_ROWS, _POINTS = 256, 4  # in a step: cases, and points of each
+_WEIGHT = 16.0  # of a solved value, beside one residual. The solver is the more reliable teacher.
+_FIRST_MISFIT, _MEMORY = 0.3, 0.95
+_LEAST_MISFIT = 0.05  # of the tolerance; the solved values are no better than about this
+
+
+class Lessons(NamedTuple):
+    """Points that are in a cut are left out, by repeating others."""
+
+    x: Tensor  # [B, N, D], in unit coordinates
+    params: Tensor  # [B, P]
+    values: Tensor  # [B, N, F]
+    units: Tensor  # [B, F]: what each field's error is measured against
+
+    def joined(self, more: "Lessons") -> "Lessons":
+        return Lessons(*(torch.cat([a.cpu(), b.cpu()]) for a, b in zip(self, more, strict=True)))
+
+
+class Teacher:
+    """
+    Attributes:
+        misfit: [F], the running relative error on the lessons, which serves as their noise.
+    """
+
+    def __init__(self, sampler: Sampler, lessons: Lessons) -> None:
+        self.sampler, self.surrogate = sampler, sampler.surrogate
+        self.lessons = Lessons(*(part.to(sampler.device) for part in lessons))
+        self.misfit = torch.full_like(self.lessons.units[0], _FIRST_MISFIT)
+
+    def _mini_batch(self) -> Lessons:
+        (x, params, values, units), rand = self.lessons, self.sampler.rand
+        cases = (rand(_ROWS) * len(x)).long()
+        at = cases[:, None], (rand(_ROWS, _POINTS) * x.shape[1]).long()
+        return Lessons(
+            x[at], params.index_select(0, cases), values[at], units.index_select(0, cases)
+        )
+
+    def term(self, ranks: Ranks) -> tuple[Tensor, Tensor]:
+        """This rank's part of the weighted log-likelihood, and of the mean squared misfit [F]."""
+        s = self.surrogate.settings
+        x, params, values, units = ranks.share(self._mini_batch())
+        field = Pass(self.surrogate.emulator, x, params, mean_only=not s.coupled).gaussian()
+        log_prob = field.log_prob(values, (units * self.misfit)[:, None]).sum()
+        square = ((field.mean.detach() - values) / units[:, None]).square().sum((0, 1))
+        return log_prob * (_WEIGHT * s.points / (_ROWS * _POINTS)), square / (_ROWS * _POINTS)
+
+    def update(self, mean_square: Tensor) -> None:
+        moved = (_MEMORY * self.misfit**2 + (1 - _MEMORY) * mean_square).sqrt()
+        self.misfit.copy_(moved.clamp(min=_LEAST_MISFIT * self.surrogate.settings.tolerance))

@@ -1,0 +1,39 @@
+"""Sets the overall size of the error bars from real errors."""
+
+import torch
+from torch import Tensor
+
+from ..surrogate.surrogate import Surrogate
+from .error_bars import COVERED, Errors
+
+_SMALL_SAMPLE = 1.5  # over the number of cases: new cases hold larger errors than a few have shown
+
+
+def _factors(errors: Tensor, deviations: Tensor) -> Tensor:
+    """For each row of [rows, B, N]: what makes two deviations cover their share."""
+    ratios = torch.where(deviations > 0, errors.abs() / deviations, torch.nan).flatten(1)
+    widening = 1 + _SMALL_SAMPLE / errors.shape[1] * (errors.shape[1] > 1)
+    return (widening * ratios.nanquantile(COVERED, 1) / 2).nan_to_num(1.0).clamp(min=1e-9)
+
+
+@torch.no_grad()
+def scale_error_bars(surrogate: Surrogate, errors: Errors, is_resolved: Tensor) -> None:
+    """`is_resolved` is False for a field or an output whose errors may be mostly the solver's.
+    Those are an upper bound, so they may narrow its error bars, but not widen them."""
+    x, params, of_fields, of_outputs = errors
+    limits = torch.where(is_resolved, torch.inf, 1.0).tensor_split([surrogate.fields])
+    # The widening at fronts is kept for a field only if it makes the error bars narrower on the whole.
+    fronts, trials = torch.stack([surrogate.front, 0 * surrogate.front]), []
+    for front in fronts:
+        surrogate.front.copy_(front)
+        scale = surrogate.error_scale(x, params).permute(2, 0, 1)
+        factors = _factors(of_fields, scale).minimum(limits[0])
+        square = torch.where(of_fields.isnan(), torch.nan, scale).square().nanmean((1, 2))
+        trials.append(torch.stack([factors * square.sqrt(), factors, front]))
+    _, factors, front = torch.where(trials[0][0] <= 1.2 * trials[1][0], *trials)
+    surrogate.front.copy_(front)
+    surrogate.error_unit.mul_(factors)
+    if names := surrogate.outputs.names:
+        some = x[:, : of_outputs.shape[2]]
+        deviations = torch.stack([surrogate.outputs.stddev(name, some, params) for name in names])
+        surrogate.output_unit.mul_(_factors(of_outputs, deviations).minimum(limits[1]))
