@@ -1,30 +1,43 @@
-"""Predictions laid out for writing and plotting."""
+"""Predictions and solutions, laid out for writing and plotting."""
 
 import math
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..errors import RgnpWarning
 from ..io.export import Result
 from ..limits import require_memory
 from ..observations import arrays
 from ..observations.files import Case
+from ..problem.pde import PDE
 from ..problem.terms import varying_axes
 from ..progress import progress_bar
+from ..symbolic.graph import Expr
 from .model import Model, surrogate_of
+from .solve import Solving
 
 _PIECE = 1 << 18
 _PLOT_OVERHEAD = 8  # memory that drawing needs, beside the data
 
 
-class Columns:
-    """Some of a model's fields and outputs; by default, its fields."""
+class Columns(ABC):
+    """Some of a problem's fields and outputs; by default, its fields.
 
-    def __init__(self, model: Model, outputs: Sequence[str] | None = None) -> None:
-        self.model, self.pde, self.outputs = model, surrogate_of(model).pde, outputs
+    Args:
+        unstretched: from the stretched coordinates, in which plots are evenly spaced, if any are.
+    """
+
+    doubt = "stddev"  # what stands beside each value
+
+    def __init__(
+        self, pde: PDE, outputs: Sequence[str] | None, unstretched: Sequence[Expr] = ()
+    ) -> None:
+        self.pde, self.outputs, self.unstretched = pde, outputs, unstretched
         self.domain, self.names = self.pde.domain, arrays.columns(self.pde, outputs)
         every = list(range(self.domain.dims))
         self.varies = [
@@ -36,6 +49,10 @@ class Columns:
         bounds = enumerate(self.domain.bounds.items())
         self.idle = {name: low for axis, (name, (low, _)) in bounds if axis not in self.axes}
 
+    @abstractmethod
+    def values(self, x: np.ndarray, params: Mapping[str, float]) -> tuple[Tensor, Tensor]:
+        """Each value and its doubt, [N, columns]."""
+
     def _evaluate(self, x: np.ndarray, values: Mapping[str, float], on_grid: bool) -> Result:
         domain, params = self.domain, {name: values[name] for name in self.pde.parameters}
         mean, stddev = np.empty((2, len(x), len(self.names)))
@@ -45,8 +62,7 @@ class Columns:
                 warnings.filterwarnings("ignore", "a point is inside the cut", RgnpWarning)
             for start in range(0, len(x), _PIECE):
                 rows = slice(start, start + _PIECE)
-                field = self.model.predict(x[rows], params, outputs=self.outputs)
-                mean[rows], stddev[rows] = field.mean[0], field.stddev[0]
+                mean[rows], stddev[rows] = self.values(x[rows], params)
                 if domain.cuts and not self.idle:
                     unit = domain.to_unit(torch.from_numpy(x[rows]))[None]
                     hits = domain.in_cuts(unit, unit.new_tensor([[*params.values()]]))
@@ -62,14 +78,12 @@ class Columns:
             stddev,
             inside,
             varies=varies,
+            doubt=self.doubt,
         )
 
     def _line(self, axis: int, size: int, stretched: bool) -> np.ndarray:
         low, high = list(self.domain.bounds.values())[axis]
-        unit, back = (
-            torch.linspace(0, 1, size, dtype=torch.float64),
-            surrogate_of(self.model).ansatz.unstretched,
-        )
+        unit, back = torch.linspace(0, 1, size, dtype=torch.float64), self.unstretched
         if stretched and back:
             x = unit[None, :, None].expand(-1, -1, self.domain.dims)
             unit = self.domain.evaluate([back[axis]], x, x.new_zeros(1, len(self.pde.priors)))[0, 0]
@@ -133,3 +147,34 @@ class Columns:
             )
             for plane in planes or [held]
         ]
+
+
+class Predicted(Columns):
+    def __init__(self, model: Model, outputs: Sequence[str] | None = None) -> None:
+        self.model, surrogate = model, surrogate_of(model)
+        super().__init__(surrogate.pde, outputs, surrogate.ansatz.unstretched)
+
+    def values(self, x: np.ndarray, params: Mapping[str, float]) -> tuple[Tensor, Tensor]:
+        field = self.model.predict(x, params, outputs=self.outputs)
+        return field.mean[0], field.stddev[0]
+
+
+class Solved(Columns):
+    """By the classical solver. Beside each value stands the estimated root mean square error."""
+
+    doubt = "error"
+
+    def __init__(
+        self,
+        pde: PDE,
+        outputs: Sequence[str] | None,
+        tolerance: float,
+        unstretched: Sequence[Expr] = (),
+    ) -> None:
+        super().__init__(pde, outputs, unstretched)
+        self.solving = Solving(pde, outputs, tolerance)
+
+    def values(self, x: np.ndarray, params: Mapping[str, float]) -> tuple[Tensor, Tensor]:
+        (solved,) = self.solving.cases(*self.solving.arguments(x, params, None))
+        error = torch.from_numpy(solved.errors * solved.units)
+        return torch.from_numpy(solved.values), error.expand(len(x), -1)

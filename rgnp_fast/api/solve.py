@@ -3,30 +3,75 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError, SolverError, warn
 from ..limits import require_memory
 from ..observations import arrays
+from ..problem.pde import PDE
 from ..problem.problem import Problem, pde_of
 from ..progress import progress_bar
-from ..solver.adaptive import Request, Solver
+from ..solver.adaptive import Request, Solved, Solver
 from ..solver.batch import Batch
 from ..surrogate.prediction import warn_of_cuts
 from .model import PathLike
 from .modes import entry_point
 
 _TOLERANCES = 1e-7, 0.5
+_ROUNDING = 1e-6  # of a point, in unit coordinates
 
 
 @dataclass(frozen=True)
 class Solution:
     value: Tensor  # [B, N, F]; NaN inside a cut
     error: Tensor  # [B, F]: the relative error, estimated from two resolutions
+
+
+class Solving:
+    """Checks a user's arguments, and solves. Later calls start from the mesh that the first found."""
+
+    def __init__(self, pde: PDE, outputs: Sequence[str] | None, tolerance: Any) -> None:
+        low, high = _TOLERANCES
+        if not isinstance(tolerance, int | float | np.floating) or not low <= tolerance <= high:
+            raise InputError(
+                f"tolerance must be a number from {low:g} to {high:g}, not {tolerance!r}"
+            )
+        self.pde, self.names, solver = pde, arrays.columns(pde, outputs), Solver(pde)
+        self.batch = Batch(solver, Request(solver.columns(self.names), float(tolerance)))
+
+    def arguments(self, x: Any, unknown: Any, known: Any) -> tuple[Tensor, Tensor]:
+        """Points [B, N, D] in unit coordinates, and parameters [B, P]."""
+        pde = self.pde
+        x = arrays.points(pde, arrays.any_point(pde, self.names) if x is None else x).detach().cpu()
+        params = arrays.joined(pde, unknown, known).detach().cpu()
+        shape = [arrays.batch_size(x=x, parameters=params), x.shape[1], len(self.names)]
+        require_memory(
+            16 * math.prod(shape), f"a result of shape {shape}", "ask for fewer points or cases"
+        )
+        if not params.isfinite().all():
+            raise InputError("a parameter is not finite")
+        unit = pde.domain.to_unit(x)
+        if not ((unit - 0.5).abs() <= 0.5 + _ROUNDING).all():
+            raise InputError("the solver has values only inside the domain, and a point is not")
+        unit, params = unit.clamp(0, 1).expand(shape[0], -1, -1), params.expand(shape[0], -1)
+        warn_of_cuts(pde.domain, unit, params)
+        return unit, params.contiguous()
+
+    def cases(self, unit: Tensor, params: Tensor, progress: bool = False) -> list[Solved]:
+        found, name = list[Solved](), self.pde.name
+        with progress_bar("solving", len(params), progress and len(params) > 1) as bar:
+            for outcome in self.batch.outcomes(params.numpy(), unit.numpy()):
+                if isinstance(outcome, SolverError):
+                    raise SolverError(f"{name}: {outcome}")
+                if set(self.pde.fields) <= set(self.names) and outcome.is_zero.all():
+                    warn(f"{name}: the solution is zero everywhere, since nothing drives it")
+                found.append(outcome)
+                bar(len(found), "")
+        return found
 
 
 @entry_point
@@ -47,34 +92,9 @@ def solve(
     Args:
         tolerance: the relative error to reach, over the domain and at x.
     """
-    pde, (low, high) = pde_of(problem), _TOLERANCES
-    if not isinstance(tolerance, Real) or not low <= tolerance <= high:
-        raise InputError(f"tolerance must be a number from {low:g} to {high:g}, not {tolerance!r}")
-    names = arrays.columns(pde, outputs)
-    x = arrays.points(pde, arrays.any_point(pde, names) if x is None else x).detach().cpu()
-    params = arrays.joined(pde, unknown, known).detach().cpu()
-    shape = [arrays.batch_size(x=x, parameters=params), x.shape[1], len(names)]
-    require_memory(
-        8 * math.prod(shape), f"a result of shape {shape}", "ask for fewer points or cases"
-    )
-    arrays.check_points(pde, x)
-    if not params.isfinite().all():
-        raise InputError("a parameter is not finite")
-    unit, params = pde.domain.to_unit(x).expand(shape[0], -1, -1), params.expand(shape[0], -1)
-    if (((unit - 0.5).abs() > 0.5 + 1e-6) | unit.isnan()).any():
-        raise InputError("the solver has values only inside the domain, and a point is outside it")
-    warn_of_cuts(pde.domain, unit, params)
-    solver = Solver(pde)
-    outcomes = Batch(solver, Request(solver.columns(names), float(tolerance))).outcomes(
-        params.contiguous().numpy(), unit.clamp(0, 1).numpy()
-    )
-    value, error = params.new_empty(shape), params.new_empty(shape[0], len(names))
-    with progress_bar("solving", shape[0], progress and shape[0] > 1) as bar:
-        for i, outcome in enumerate(outcomes):
-            if isinstance(outcome, SolverError):
-                raise SolverError(f"{pde.name}: {outcome}")
-            if outputs is None and outcome.is_zero.all():
-                warn(f"{pde.name}: the solution is zero everywhere, since nothing drives it")
-            value[i], error[i] = torch.from_numpy(outcome.values), torch.from_numpy(outcome.errors)
-            bar(i + 1, "")
-    return Solution(value, error)
+    solving = Solving(pde_of(problem), outputs, tolerance)
+    unit, params = solving.arguments(x, unknown, known)
+    cases, shape = solving.cases(unit, params, progress), (*unit.shape[:2], len(solving.names))
+    value = np.array([case.values for case in cases]).reshape(shape)
+    error = np.array([case.errors for case in cases]).reshape(shape[::2])
+    return Solution(torch.from_numpy(value), torch.from_numpy(error))

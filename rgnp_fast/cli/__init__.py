@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import BackendError, InputError, RgnpWarning, TrainingError
-from . import assess, infer, inspect, predict, train
+from . import assess, audit, infer, inspect, predict, train
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -21,6 +21,8 @@ def _parser() -> argparse.ArgumentParser:
         ("train", train.run, train.declare),
         ("predict", predict.run, predict.declare),
         ("infer", infer.run, infer.declare),
+        ("solve", predict.solve, predict.declare_solve),
+        ("audit", audit.run, audit.declare),
         ("evaluate", assess.evaluate, assess.declare_evaluate),
         ("calibrate", assess.calibrate, assess.declare_calibrate),
         ("check", inspect.check, inspect.declare_check),

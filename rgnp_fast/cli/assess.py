@@ -91,9 +91,7 @@ def _print(report: dict[str, Any]) -> None:
         options.print_table([row if paper else row[:-1] for row in rows])
         print(report.get("note", ""))
     else:
-        print(
-            "There is no reference solver for this problem; --against FILE compares with solved cases."
-        )
+        print("--against FILE compares with your own solved cases.")
     print("Scaled residuals on fresh points (about 1 before training)")
     rows = [[r["text"][:70], f"{r['rms']:.1e}", f"{r['largest']:.1e}"] for r in report["residuals"]]
     options.print_table([["", "rms", "largest"], *rows])
@@ -110,7 +108,11 @@ def evaluate(arguments: Namespace) -> None:
     elif solver := metrics.solver_for(pde_of(model.problem)):
         report = _against_solver(arguments, model, solver)
     report["residuals"] = metrics.residuals(model, arguments.seed)
-    (options.print_json if arguments.json else _print)(report)
+    if arguments.json:
+        options.print_json(report | {"audit": model.audit.stored()})
+    else:
+        _print(report)
+        print(f"audit {model.audit}")
 
 
 def calibrate(arguments: Namespace) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..api.model import Model, load
+from ..api.model import Model
 from ..errors import warn
 from ..inversion.belief import Belief
 from ..io.export import Result
@@ -81,7 +81,7 @@ def run(arguments: Namespace) -> None:
     """Find the unknown parameters behind a table of readings."""
     if arguments.plot:
         options.check_output(arguments.plot, options.PICTURES)
-    model = load(arguments.model)
+    model = options.model(arguments)
     problem, fixed = model.problem, options.fixed(arguments, model.problem, unknown=False)
     cases = read_cases(
         arguments.readings,

@@ -2,20 +2,31 @@
 
 import json
 import math
+import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ..api.model import Model, load
 from ..errors import InputError, suggest
 from ..problem.priors import constant
 from ..problem.problem import Problem
+from ..surrogate.verdict import UNCHECKED
 
 PICTURES = (".png", ".pdf", ".svg")
 
 
 def declare_model(command: ArgumentParser) -> None:
     command.add_argument("model", type=Path, metavar="DIR", help="a model folder")
+
+
+def model(arguments: Namespace) -> Model:
+    """To be used. A failed one warns by itself."""
+    found = load(arguments.model)
+    if found.audit.status == UNCHECKED:
+        print(f"note: this model is unchecked: {found.audit.reason}", file=sys.stderr)
+    return found
 
 
 def declare_table(command: ArgumentParser) -> None:

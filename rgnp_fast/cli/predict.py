@@ -1,14 +1,15 @@
-"""`rgnp predict`"""
+"""`rgnp predict` and `rgnp solve`"""
 
 import sys
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from pathlib import Path
 
-from ..api.model import load
-from ..api.results import Columns
+from ..api.results import Columns, Predicted, Solved
 from ..errors import InputError
 from ..io import export
 from ..observations.files import read_cases
+from ..problem.problem import load_pde, problem_of
 from . import options
 
 _TIMES = 101  # for outputs that vary only in time, when no points are given
@@ -18,6 +19,18 @@ _VTK_OVERHEAD, _TABLE_OVERHEAD = 6, 1.3
 
 def declare(command: ArgumentParser) -> None:
     options.declare_model(command)
+    _declare_request(command)
+
+
+def declare_solve(command: ArgumentParser) -> None:
+    command.add_argument("problem", help="a problem file, or a built-in's name")
+    command.add_argument(
+        "--tolerance", type=float, default=1e-4, help="the relative error to reach"
+    )
+    _declare_request(command)
+
+
+def _declare_request(command: ArgumentParser) -> None:
     where = command.add_mutually_exclusive_group()
     where.add_argument(
         "--grid", type=int, metavar="N", help="N points along each coordinate that is not set"
@@ -36,14 +49,12 @@ def declare(command: ArgumentParser) -> None:
 
 
 class _Request:
-    def __init__(self, arguments: Namespace) -> None:
-        model, names = load(arguments.model), arguments.outputs
-        self.arguments, self.grid = arguments, arguments.grid
-        self.columns = Columns(model, None if names is None else names.replace(",", " ").split())
-        self.pde, self.fixed = self.columns.pde, options.fixed(arguments, model.problem)
+    def __init__(self, arguments: Namespace, columns: Columns) -> None:
+        self.arguments, self.grid, self.columns = arguments, arguments.grid, columns
+        self.pde, self.fixed = columns.pde, options.fixed(arguments, problem_of(columns.pde))
         self.free = [a for a in self.columns.axes if self.pde.domain.names[a] not in self.fixed]
         if self.grid is None and arguments.at is None:
-            if self.free and (self.free != [self.pde.time] or names is None):
+            if self.free and (self.free != [self.pde.time] or columns.outputs is None):
                 varying = ", ".join(self.pde.domain.names[axis] for axis in self.free)
                 raise InputError(f"the result varies with {varying}: give --grid N or --at FILE")
             self.grid = _TIMES
@@ -94,12 +105,14 @@ class _Request:
         )
 
 
-def run(arguments: Namespace) -> None:
-    """Write the fields or outputs, and their deviations, for given parameters."""
+def _write(arguments: Namespace, columns: Callable[[list[str] | None], Columns]) -> None:
     out = arguments.out
     if out is not None:
         options.check_output(out, (".csv", ".npz", ".vtu", ".pvd", *options.PICTURES), arguments.at)
-    request = _Request(arguments)
+    names = arguments.outputs
+    request = _Request(
+        arguments, columns(None if names is None else names.replace(",", " ").split())
+    )
     if out is None:
         export.print_csv(request.result(_TABLE_OVERHEAD), sys.stdout)
         return
@@ -112,3 +125,13 @@ def run(arguments: Namespace) -> None:
         write = export.write_csv if suffix == ".csv" else export.write_npz
         write(out, request.result(_TABLE_OVERHEAD))
     print(f"wrote {out}", file=sys.stderr)
+
+
+def run(arguments: Namespace) -> None:
+    """Write the fields or outputs, and their deviations, for given parameters."""
+    _write(arguments, lambda names: Predicted(options.model(arguments), names))
+
+
+def solve(arguments: Namespace) -> None:
+    """Solve a problem by finite elements, with no network, and write it as predict does."""
+    _write(arguments, lambda names: Solved(load_pde(arguments.problem), names, arguments.tolerance))

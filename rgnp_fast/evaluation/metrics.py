@@ -15,10 +15,12 @@ from ..observations.observation import Observation
 from ..problem.pde import PDE
 from ..problem.priors import Priors
 from ..problem.problem import BUILT_IN, built_in
+from ..progress import progress_bar
 from ..surrogate.sampling import Sampler
 
 _MOST_POINTS, _TOTAL_POINTS = 2000, 200_000  # at which one reference is solved, and all of them
 _RESIDUAL_CASES, _RESIDUAL_POINTS = 256, 64
+_REFINED_TOGETHER = 5  # cases, between reports of progress
 _INTEGRALS = 32  # cases on which an integral condition is checked
 
 
@@ -89,12 +91,16 @@ def parameter_scores(
 ) -> dict[str, float]:
     """From clean readings of every field at the first `readings` points."""
     unknown, known = cases.params.tensor_split([len(model.problem.unknown)], 1)
-    with warnings.catch_warnings():
+    parts = cases.x[:, :readings], cases.values[:, :readings], known
+    rows, together = [], _REFINED_TOGETHER if refine else len(known)
+    with warnings.catch_warnings(), progress_bar("inferring", len(known), refine) as bar:
         warnings.simplefilter("ignore", RgnpWarning)  # the scores tell the same, in total
-        belief = model.infer(
-            cases.x[:, :readings], cases.values[:, :readings], known, refine=refine
-        )
-    return score(belief.mean.cpu(), belief.stddev.cpu(), unknown) | {"cases": len(unknown)}
+        for some in zip(*(part.split(together) for part in parts), strict=True):
+            belief = model.infer(*some, refine=refine)
+            rows.append(torch.stack([belief.mean, belief.stddev]).cpu())
+            bar(min(len(rows) * together, len(known)), "")
+    mean, stddev = torch.cat(rows, 1)
+    return score(mean, stddev, unknown) | {"cases": len(unknown)}
 
 
 @torch.no_grad()

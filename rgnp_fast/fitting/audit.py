@@ -1,12 +1,15 @@
 """Judges a model against cases that the classical solver solves afresh."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
-import torch
+from torch import Tensor
 
-from ..errors import IllPosedError, SolverError
+from ..errors import IllPosedError, InputError, SolverError
+from ..io.stored import Trained
 from ..solver.batch import Batch
-from ..surrogate.settings import Settings
+from ..surrogate.settings import Settings, checked
 from ..surrogate.surrogate import Surrogate
 from ..surrogate.verdict import FAILED, PASSED, UNCHECKED, Audit, Worst, percent
 from ..training.ranks import Ranks
@@ -21,7 +24,7 @@ class Effort:
     """What an audit spends. Work is as `solver.budget` counts it."""
 
     share_of_training: float = 0.08
-    least_work: float = 1.0
+    least_work: float = 2.0
     work_when_in_doubt: float = 4.0  # times as much
     overhead_per_case: float = 0.015
     fewest_cases: int = 6
@@ -61,6 +64,20 @@ def reason_to_skip(surrogate: Surrogate, has_data: bool) -> str | None:
     return "the audit was turned off (audit = 0)" if surrogate.settings.audit == 0 else None
 
 
+def audit_again(trained: Trained, settings: Mapping[str, Any], show: bool) -> Audit:
+    """Judges a stored model, with these changes to its settings, and records the verdict."""
+    surrogate, record = trained
+    changes = checked({"audit": "auto", **settings})
+    if changes["audit"] == 0:
+        raise InputError("an audit needs at least one case")
+    surrogate.settings, taught = replace(surrogate.settings, **changes), bool(record.stages)
+    reason = reason_to_skip(surrogate, record.data is not None)
+    record.audit = (
+        Audit(reason=reason) if reason else Auditor(surrogate, Ranks(), show).verdict(taught)
+    )
+    return record.audit
+
+
 class Auditor:
     """Keeps its solved cases, so that a model can be judged again. They are never trained on.
 
@@ -83,8 +100,12 @@ class Auditor:
     def _work(self) -> float:
         return max(EFFORT.least_work, EFFORT.share_of_training * training_work(self.surrogate))
 
-    def _more(self, draws: Draws, batch: Batch, params: torch.Tensor) -> Cases:
-        return draws.solve(batch, params, draws.points(params, _POINTS[self.surrogate.dims - 1]))
+    def _more(
+        self, draws: Draws, batch: Batch, params: Tensor, weights: Tensor | None = None
+    ) -> Cases:
+        return draws.solve(
+            batch, params, draws.points(params, _POINTS[self.surrogate.dims - 1]), weights
+        )
 
     def _compare(self, cases: Cases) -> Comparison:
         self.comparison = Comparison(self.surrogate, cases)
@@ -98,7 +119,7 @@ class Auditor:
         )
         most_work = min(max(low, training_work(self.surrogate)), high)
         batch = draws.batch(self.names, ACCURACY.first, most_work=most_work, enough=1.0)
-        return draws, batch, self._more(draws, batch, draws.parameters(1))
+        return draws, batch, self._more(draws, batch, *draws.suspects(1))
 
     def _accurate(self, draws: Draws, batch: Batch, cases: Cases, loosely: float) -> Cases:
         """Solves the same cases again, until the solver's error is well below the model's."""
@@ -122,7 +143,7 @@ class Auditor:
                 )
                 break
             batch.ask(request._replace(tolerance=wanted, enough=enough, fair_work=fair_work))
-            cases, self._corners = draws.solve(batch, cases.params, cases.x), None
+            cases, self._corners = draws.solve(batch, cases.params, cases.x, cases.weights), None
         return cases
 
     def _wanted(self, cases: Cases, each: float, asked: int | None) -> int:
@@ -153,7 +174,7 @@ class Auditor:
                         break
                     # A few first, to see what they cost and how accurate they must be.
                     count = min(count, EFFORT.fewest_cases) if len(cases) < 3 else count
-                    cases += self._more(draws, batch, draws.parameters(count - len(cases)))
+                    cases += self._more(draws, batch, *draws.suspects(count - len(cases)))
                     cases = self._accurate(draws, batch, cases, loosely)
                 self._solved = draws, batch, cases
                 return self._compare(cases)

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -23,6 +24,7 @@ from ..training.ranks import Ranks
 # or where training puts its points.
 KINDS, EVEN, STRETCHED, FOCUSED = 4, (0, 2), (1,), (3,)
 _REDRAWS = 12  # of a point that falls in a cut
+_POOL, _POOL_POINTS = 2048, 32  # cases among which an audit chooses, and points of each
 _TAIL = 0.023  # the quantile that is an unbounded prior's extreme: two deviations out
 
 
@@ -32,6 +34,7 @@ class Cases:
 
     x: Tensor  # [B, N, D], in unit coordinates
     params: Tensor  # [B, P]
+    weights: Tensor  # [B]: how much of the prior each stands for, up to a common factor
     values: Tensor  # [B, N, columns]; NaN where there is none
     errors: Tensor  # [B, columns]: the solver's own, relative
     is_flat: Tensor  # [B, columns]: it is a number, or hardly varies
@@ -75,6 +78,7 @@ class Draws:
         )
         self.solver = Solver(surrogate.pde)
         self._quantiles = SobolEngine(max(1, len(self.priors)), scramble=True, seed=self.seed)
+        self._strata = SobolEngine(1, scramble=True, seed=self.seed)
         self._sampler = Sampler(surrogate, self.seed)
         self.failures: list[SolverError] = []
 
@@ -84,6 +88,28 @@ class Draws:
         leaning = towards_ends(u, extremes)
         u = torch.where(self.priors.bounded, leaning, (u + leaning) / 2)
         return self.priors.physical(self.priors.from_uniform(u))
+
+    @cached_property
+    @torch.no_grad()
+    def _pool(self) -> tuple[Tensor, Tensor]:
+        """Parameters from the prior in order of the model's residual, and their chances."""
+        params, device = self.parameters(_POOL), self.surrogate.device
+        x = self.points(params[:1], _POOL_POINTS).expand(_POOL, -1, -1)
+        pieces = zip(x.to(device).split(128), params.to(device).split(128), strict=True)
+        squares = torch.cat(
+            [self.surrogate.residual(*piece).square().sum(0) for piece in pieces]
+        ).cpu()
+        squares = torch.where(self.surrogate.domain.contains(x, params), squares, 0)
+        squares, order = self.ranks.from_first(squares.nan_to_num(0, 0, 0).mean(1) + 1e-100).sort()
+        return params[order], (squares / squares.sum() + 1 / _POOL) / 2
+
+    def suspects(self, count: int) -> tuple[Tensor, Tensor]:
+        """Parameters, and weights that make them stand for the prior. A few cases hold most of a
+        model's squared error, so half are drawn in proportion to its squared residual."""
+        params, chances = self._pool
+        at = self._strata.draw(count, dtype=torch.float64)[:, 0].contiguous()
+        picks = torch.searchsorted(chances.cumsum(0), at).clamp(max=_POOL - 1)
+        return params[picks], 1 / (_POOL * chances[picks])
 
     def corners(self, count: int) -> Tensor:
         """Of the prior: all low, all high, and then random ones."""
@@ -139,15 +165,18 @@ class Draws:
             self.solver, Request(self.solver.columns(names), tolerance, is_strict=False, **limits)
         )
 
-    def solve(self, batch: Batch, params: Tensor, x: Tensor) -> Cases:
+    def solve(
+        self, batch: Batch, params: Tensor, x: Tensor, weights: Tensor | None = None
+    ) -> Cases:
         """Raises if the pilot, or every one of these, cannot be solved."""
         outcomes = self._outcomes(batch, params, x)
         self.failures += [outcome for outcome in outcomes if isinstance(outcome, SolverError)]
         kept = [i for i, outcome in enumerate(outcomes) if isinstance(outcome, Solved)]
         if not kept:
             raise self.failures[-1]
-        names = [f.name for f in fields(Cases)][2:]
+        names = [f.name for f in fields(Cases)][3:]
         columns = (np.array([getattr(outcomes[i], name) for i in kept]) for name in names)
-        cases = Cases(x[kept], params[kept], *map(torch.from_numpy, columns))
+        weights = x.new_ones(len(x)) if weights is None else weights
+        cases = Cases(x[kept], params[kept], weights[kept], *map(torch.from_numpy, columns))
         cases.values[~self.surrogate.domain.contains(cases.x, cases.params)] = torch.nan
         return cases

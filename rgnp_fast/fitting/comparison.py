@@ -41,7 +41,7 @@ def _predicted(surrogate: Surrogate, cases: Cases) -> Tensor:
 def units_of(surrogate: Surrogate, cases: Cases, values: Tensor) -> Tensor:
     """[B, columns]: what an error is divided by, given the cases' values at some of their points."""
     variation = rms(values - values.nanmean(1, keepdim=True), 1)
-    typical = rms(rms(values, 1), 0)
+    typical = (cases.weights @ rms(values, 1).nan_to_num().square() / cases.weights.sum()).sqrt()
     if (is_zero := cases.is_zero.all(0)).any():  # the size that the problem's terms give it
         x, params = (t[:8].to(surrogate.device) for t in (cases.x, cases.params))
         scale = rms(surrogate.system.boundary(x, params, VALUE)[1][0].flatten(1), 1).cpu()
@@ -54,6 +54,7 @@ class Comparison:
     """
     Attributes:
         gaps: [B, N, columns], the model less the solver.
+        shares: [B], of the prior, for which each case stands.
         is_trivial: the solution is zero in every case.
         relative: [measures, B, columns], each case's error: evenly over the domain, and then in any
             stretched coordinates.
@@ -63,6 +64,7 @@ class Comparison:
         self.cases, gaps = cases, _predicted(surrogate, cases).nan_to_num(1e100) - cases.values
         regular = is_regular(surrogate, cases.x, cases.params)[..., None] | cases.is_flat[:, None]
         values, counted = (torch.where(regular, t, torch.nan) for t in (cases.values, gaps))
+        self.shares = cases.weights / cases.weights.sum()
         self.gaps, self.is_trivial = gaps, bool(cases.is_zero[:, : surrogate.fields].all())
         self.relative = torch.stack(
             [
@@ -75,7 +77,7 @@ class Comparison:
     @property
     def errors(self) -> Tensor:
         """[columns], over the cases."""
-        return rms(self.relative, 1).amax(0)
+        return (self.shares @ self.relative.square()).sqrt().amax(0)
 
     @property
     def solver_errors(self) -> Tensor:
@@ -85,6 +87,7 @@ class Comparison:
         """Between which the largest error over the whole prior lies. Errors are heavy-tailed, so
         the sample's own spread is widened."""
         squares, count = self.relative.square(), len(self.cases)
-        mean, doubt = squares.mean(1), 2 * squares.std(1, correction=0) / math.sqrt(count)
+        mean = self.shares @ squares
+        doubt = 2 * (self.shares.square() @ (squares - mean[:, None]).square()).sqrt()
         low, high = (mean - doubt).clamp(min=0).sqrt().max(), (mean + doubt).sqrt().max()
         return low.item() / (1 + 1 / count), high.item() * (1 + 2 / math.sqrt(count))

@@ -34,17 +34,18 @@ def _real_errors(sampler: Sampler, found: Comparison, evenly: bool) -> Errors:
     return Errors(*(part.to(sampler.device) for part in parts))
 
 
-def fit_to_best_errors(sampler: Sampler, found: Comparison | None, taught: bool) -> None:
+def fit_to_best_errors(
+    sampler: Sampler, found: Comparison | None, taught: bool, show: bool
+) -> None:
     sampler.start(0)
     if found is None:
-        return fit_error_bars(sampler, estimated_errors(sampler))
+        return fit_error_bars(sampler, estimated_errors(sampler, show))
     is_resolved = found.solver_errors < _RESOLVED * found.errors
     has_enough = len(found.cases) >= _FEWEST_TO_FIT or not len(sampler.surrogate.priors)
     # A taught model need not have a small residual, which then says little about its error.
     if taught or (has_enough and is_resolved[: sampler.surrogate.fields].all()):
         fit_error_bars(sampler, _real_errors(sampler, found, False))
     else:
-        fit_error_bars(sampler, estimated_errors(sampler))
-    scale_error_bars(
-        sampler.surrogate, _real_errors(sampler, found, True), is_resolved.to(sampler.device)
-    )
+        fit_error_bars(sampler, estimated_errors(sampler, show))
+    shares, is_resolved = found.shares.to(sampler.device), is_resolved.to(sampler.device)
+    scale_error_bars(sampler.surrogate, _real_errors(sampler, found, True), shares, is_resolved)

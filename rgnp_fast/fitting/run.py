@@ -35,8 +35,8 @@ class Plan:
     checks: tuple[tuple[float, float], ...] = (0.3, 25.0), (0.7, 4.0)
     shortest: int = 1000  # steps of a run that is checked on the way
     cases: int = 3  # in such a check
-    stage_steps: tuple[int, int] = 4000, 16000  # at least and at most,
-    stage_work: float = 150.0  # and between those, as many as cost this
+    stage_steps: tuple[int, int] = 4000, 10000  # at least and at most,
+    stage_work: float = 120.0  # and between those, as many as cost this
     most_stages: int = 3
     most_work: float = 480.0  # of training, beyond which no further stage starts
     worth_going_on: float = 10.0  # times the tolerance, after a stage
@@ -199,7 +199,7 @@ class Run:
     def _finish(self, audit: Audit) -> None:
         self.surrogate.requires_grad_(False).eval()
         found = self.auditor.comparison if audit.error is not None else None
-        fit_to_best_errors(self.trainer.sampler, found, audit.taught)
+        fit_to_best_errors(self.trainer.sampler, found, audit.taught, self.show)
         self.record.audit, self.record.finished = audit, True
         if self.leads:
             self._warn_if_doubtful()

@@ -91,14 +91,15 @@ def lessons_of(surrogate: Surrogate, cases: Cases) -> Lessons:
     return Lessons(*(part[usable.any(1)] for part in (x, cases.params, values, units)))
 
 
-def _misjudged_scales(surrogate: Surrogate, lessons: Lessons) -> list[float]:
+def _misjudged_scales(surrogate: Surrogate, cases: Cases, lessons: Lessons) -> list[float]:
     """For each field, what its D should be multiplied by."""
     x, params, values = (part[:64].to(surrogate.device) for part in lessons[:3])
     b, d = (jet[0] for jet in surrogate.system.boundary(x, params, VALUE))
     ratios = (rms(values.permute(2, 0, 1) - b, 2) / rms(d, 2)).nanmedian(1).values.tolist()
     limit = SIGNS.misjudged_scale
     return [
-        r if math.isfinite(r) and r > 1e-6 and not 1 / limit**2 < r < limit else 1.0 for r in ratios
+        r if math.isfinite(r) and r > 0 and not (is_zero or 1 / limit**2 < r < limit) else 1.0
+        for r, is_zero in zip(ratios, cases.is_zero.all(0), strict=True)
     ]
 
 
@@ -111,7 +112,7 @@ def remedied(
     half_waves = cases.half_waves.quantile(0.9, 0).max().item()
     if half_waves > max(SIGNS.half_waves, 2 * before.fourier) and error > 10 * before.tolerance:
         changes["fourier"] = min(math.ceil(1.2 * half_waves), SIGNS.most_fourier)
-    factors = _misjudged_scales(surrogate, lessons)
+    factors = _misjudged_scales(surrogate, cases, lessons)
     changes = {name: value for name, value in changes.items() if name not in given}
     if (
         not changes

@@ -35,9 +35,10 @@ class Result:
     params: dict[str, np.ndarray] = field(default_factory=dict)
     cases: np.ndarray | None = None
     varies: Sequence[Sequence[int]] | None = None  # for each field, along which coordinates
+    doubt: str = "stddev"  # or "error", when that array holds a solver's estimate
 
     def values(self) -> dict[str, np.ndarray]:
-        names = [n + suffix for n in self.fields for suffix in ("", "_stddev")]
+        names = [n + suffix for n in self.fields for suffix in ("", f"_{self.doubt}")]
         columns = [part[:, f] for f in range(len(self.fields)) for part in (self.mean, self.stddev)]
         return dict(zip(names, columns, strict=True))
 

@@ -13,6 +13,7 @@ from .atomic import replacing
 from .export import Result
 
 _BLUE = "#1f5fa8"
+_DOUBTS = {"stddev": "deviation", "error": "estimated error (rms)"}
 _CROWDED = 0.05  # an axis with half its points in this share of it is drawn logarithmically
 
 
@@ -76,7 +77,7 @@ def _along(result: Result, f: int) -> tuple[Result, list[int]]:
         result = replace(result, inside=np.ones_like(result.inside))
     shape = result.shape and tuple(n if a in axes else 1 for a, n in enumerate(result.shape))
     columns = result.x[rows], result.mean[rows, f], result.stddev[rows, f], result.inside[rows]
-    return Result(result.coordinates, [result.fields[f]], *columns, shape), axes
+    return Result(result.coordinates, [result.fields[f]], *columns, shape, doubt=result.doubt), axes
 
 
 def _panels(left: Any, right: Any, result: Result, axes: Sequence[int]) -> None:
@@ -88,7 +89,8 @@ def _panels(left: Any, right: Any, result: Result, axes: Sequence[int]) -> None:
     elif len(axes) == 1:
         x = result.x[:, axes[0]]
         _band(left, x, mean, stddev)
-        left.legend(frameon=False)
+        if result.doubt == "stddev":
+            left.legend(frameon=False)
         right.plot(np.sort(x), stddev[x.argsort()], color=_BLUE)
         for ax in (left, right):
             ax.set_xlabel(result.coordinates[axes[0]])
@@ -113,7 +115,45 @@ def fields(path: Path, slices: Sequence[tuple[str, Result]], title: str) -> None
             left, right = grid[f, 2 * s : 2 * s + 2]
             _panels(left, right, *_along(result, f))
             left.set_title(f"{name}{label}")
-            right.set_title(f"deviation of {name}")
+            right.set_title(f"{_DOUBTS[result.doubt]} of {name}")
+    save(figure, path)
+
+
+def _compared(axs: Any, model: Result, solver: Result, axes: Sequence[int]) -> None:
+    ours, theirs = (np.where(r.inside, r.mean, np.nan) for r in (model, solver))
+    gap, stddev = ours - theirs, model.stddev
+    if not axes:
+        texts = f"{ours[0]:.6g}", f"{theirs[0]:.6g}", f"{gap[0]:.2g}"
+        for ax, text in zip(axs, texts, strict=True):
+            ax.text(0.5, 0.6, text, ha="center", size=20, color=_BLUE)
+            ax.axis("off")
+    elif len(axes) == 1:
+        x = model.x[:, axes[0]]
+        axs[2].fill_between(x, -2 * stddev, 2 * stddev, color="0.88", label="±2 deviations")
+        axs[2].legend(frameon=False)
+        for ax, values in zip(axs, (ours, theirs, gap), strict=True):
+            ax.plot(x, values, color=_BLUE)
+            ax.set_xlabel(model.coordinates[axes[0]])
+    else:
+        reach = np.nanquantile(np.abs(gap), 0.999)
+        for ax, values in zip(axs, (ours, theirs), strict=False):
+            _map(ax, model, axes, values, vmin=np.nanmin(theirs), vmax=np.nanmax(theirs))
+        _map(axs[2], model, axes, gap, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    for ax in axs:
+        _logarithmic_where_crowded(ax, model, axes)
+
+
+def audit(path: Path, model: Result, solver: Result, title: str) -> None:
+    """A row per field or output: the model, the solver, and their difference."""
+    heights = [3.0 if _along(model, f)[1] else 0.9 for f in range(len(model.fields))]
+    figure = Figure((12.6, 0.7 + sum(heights)), layout="constrained")
+    figure.suptitle(literal(title))
+    grid = figure.subplots(len(heights), 3, squeeze=False, height_ratios=heights)
+    for f, (name, axs) in enumerate(zip(model.fields, grid, strict=True)):
+        ours, axes = _along(model, f)
+        _compared(axs, ours, _along(solver, f)[0], axes)
+        for ax, what in zip(axs, ("model", "solver", "model less solver"), strict=True):
+            ax.set_title(f"{name}: {what}")
     save(figure, path)
 
 

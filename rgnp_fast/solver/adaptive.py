@@ -18,7 +18,7 @@ from .estimate import Comparison, read
 from .mesh import Mesh
 from .meshing import Geometry, first_mesh, resolving_data
 from .newton import Newton
-from .radau import History, Radau
+from .radau import History, Radau, Timetable
 from .solution import Solution
 from .unknowns import Unknowns
 from .weak_form import WeakForm
@@ -29,6 +29,7 @@ _RETRIES = 2  # on finer meshes, when the equations have no solution on a coarse
 _STEP_SHARE = 0.5  # of the tolerance, for the coarser solution's time steps
 _FINER_STEPS = 4  # the finer solution's are this many times as accurate
 _TIGHTEST, _LOOSEST = 1e-11, 0.02
+_EARLY = 0.01  # of the span of time, and of the points
 _UNBALANCED = 1e-7  # of its equation's terms: a gauge's multiplier that is not just rounding
 
 
@@ -49,11 +50,19 @@ class Resolution(NamedTuple):
 class Solved(NamedTuple):
     values: np.ndarray  # [N, columns]; NaN in a cut
     errors: np.ndarray  # [columns]
+    units: np.ndarray  # [columns]: what those are relative to
     is_flat: np.ndarray  # [columns]: it is a number, or hardly varies
     is_zero: np.ndarray  # [columns]
     half_waves: np.ndarray  # [D]: how often the fields swing along each axis
     work: float  # see `Budget`
     unknowns: int
+
+
+def _early(t: np.ndarray, jumps: np.ndarray) -> float:
+    """How soon after a jump the solution is asked for, at more than a few points."""
+    since = t - jumps[np.searchsorted(jumps, t, "right") - 1]
+    since = since[since > 0]
+    return min(_EARLY, np.quantile(since, _EARLY)) if len(since) else _EARLY
 
 
 class Solver:
@@ -98,7 +107,7 @@ class Solver:
         case: Case,
         at: Resolution,
         degree: int,
-        times: Sequence[np.ndarray],
+        times: Timetable,
         budget: Budget,
         spreads: np.ndarray | None,
         pace: float = 1.0,
@@ -111,14 +120,14 @@ class Solver:
             spreads,
             pace,
         )
-        history = radau.run(*times)
+        history = radau.run(times)
         return Solution(radau.system.unknowns, history, radau.scales.floors)
 
     def _both(
         self,
         case: Case,
         at: Resolution,
-        times: Sequence[np.ndarray],
+        times: Timetable,
         budget: Budget,
         last: Comparison | None,
     ) -> tuple[Solution, Solution]:
@@ -154,9 +163,10 @@ class Solver:
                 step_tolerance=at.step_tolerance * max(0.3 * tolerance / error, 0.01)
             )
         # If a finer mesh did not help, the time steps are to blame.
-        step_tolerance = at.step_tolerance / (4 if error > before / 1.5 else 1)
+        is_stuck = error > before / 1.5 and found.case.time is not None
+        step_tolerance = at.step_tolerance / (6 if is_stuck else 1)
         return Resolution(
-            at.mesh.refined(found.need(tolerance), error / tolerance),
+            at.mesh.refined(found.need(tolerance), 0 if is_stuck else error / tolerance),
             max(step_tolerance, 1e-3 * tolerance),
         )
 
@@ -175,7 +185,8 @@ class Solver:
             start = Resolution(mesh, _STEP_SHARE * min(tolerance, _LOOSEST))
         if not len(start.mesh):
             raise SolverError("the cuts leave nothing of the domain")
-        mesh, *times = resolving_data(start.mesh, self.geometry, case)
+        mesh, jumps, stops = resolving_data(start.mesh, self.geometry, case)
+        times = Timetable(jumps, stops, _early(x[:, case.time or 0], jumps))
         at, retries, limit = start._replace(mesh=mesh), _RETRIES, f"{_MOST_ROUNDS} refinements"
         found: Comparison | None = None
         error, settled = np.inf, at
@@ -209,6 +220,7 @@ class Solver:
         return Solved(
             values,
             found.errors,
+            found.units,
             found.is_flat,
             found.is_zero,
             found.half_waves(),

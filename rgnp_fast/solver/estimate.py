@@ -75,7 +75,7 @@ class Comparison:
         self._of_fields, misfit = rms(values - rough) / self.spreads, self.mesh.misfit()
         # Errors, each with the cells' shares of it.
         self._blamed = [(misfit.sum(), misfit / (misfit.sum() + 1e-300))]
-        errors, self.is_flat, self.is_zero = map(
+        errors, self.units, self.is_flat, self.is_zero = map(
             np.array, zip(*map(self._measure, columns), strict=True)
         )
         self.work = sum(1e-3 + 1e-6 * mesh_dims * len(cells) for *_, cells in self._read.values())
@@ -141,8 +141,8 @@ class Comparison:
         slopes = np.array([self.fine.at_sites(sites, t, (a,)) for a in range(self.even.shape[1])])
         return np.nan_to_num(np.nanmean(np.abs(slopes), 2) / self.spreads / 8**0.5).max(1)
 
-    def _measure(self, column: int | Quantity) -> tuple[float, bool, bool]:
-        """Its error, whether it is flat, and whether it is zero."""
+    def _measure(self, column: int | Quantity) -> tuple[float, float, bool, bool]:
+        """Its relative error, what that is relative to, whether it is flat, and whether it is zero."""
         is_output, errors = isinstance(column, Quantity), list[float]()
         unit, is_flat, is_zero = 1.0, False, False
         most = MOST_INTEGRALS if isinstance(column, Quantity) and column.integrals else None
@@ -159,10 +159,13 @@ class Comparison:
             if not errors:
                 unit, is_flat, is_zero = self._unit(column, x, fine, float(rms(gaps)))
             else:
-                gaps = gaps[: len(gaps) - int(_SINGULAR * len(gaps))]
+                kept = len(gaps) - int(_SINGULAR * len(gaps))
+                # Points that crowd into a layer vary more than the domain as a whole does.
+                swings = np.sort(np.abs(fine - np.nanmedian(fine))[usable])
+                gaps, unit = gaps[:kept], max(unit, float(rms(swings[:kept])))
             errors.append(float(rms(gaps)) / unit)
             self._blame(errors[-1], seen, trimmed=is_output or len(errors) > 1)
-        return max(errors, default=np.inf), is_flat, is_zero
+        return max(errors, default=np.inf), unit, is_flat, is_zero
 
     def _in_cells(self, f: int, states: list[np.ndarray]) -> np.ndarray:
         """Each cell's share of a field's error, [C]."""

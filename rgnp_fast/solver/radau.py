@@ -39,7 +39,6 @@ _AT_PROBE = cubic(_PROBE)[:, 1:].T, cubic(_PROBE, 1)[:, 1:].T
 # Times, as shares of the whole span:
 _INSTANT = 1e-10  # of the implicit Euler steps that make a state consistent
 _FIRST_STEP, _LONGEST, _SHORTEST = 1 / 64, 1 / 4, 1e-13
-_EARLY = 0.01  # sooner than this after a jump, a layer is too brief to count in full
 _MOST_GROWTH, _WORTH_GROWING = 8.0, 1.5
 _MOST_ITERATIONS = 8
 _NEWTON_SHARE = 0.02  # of a step's tolerance
@@ -49,6 +48,12 @@ class History(NamedTuple):
     times: np.ndarray  # [steps + 1]
     states: np.ndarray  # [steps, 4, unknowns], at the `NODES` of each step
     error: float = 0.0  # relative, as the steps themselves estimate it
+
+
+class Timetable(NamedTuple):
+    jumps: np.ndarray  # of the data, with the start and the end
+    stops: np.ndarray  # at which a step must end; the jumps are among them
+    early: float  # sooner than this after a jump, a layer is too brief to count in full
 
 
 class Radau:
@@ -189,7 +194,7 @@ class Radau:
         self.spreads = np.maximum(self.spreads, 0.3 * units)
         return u
 
-    def _across(self, u: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    def _across(self, u: np.ndarray, stops: np.ndarray, early: float) -> np.ndarray:
         """From one jump of the data to the next."""
         t, h, fresh = stops[0], self.pace * _FIRST_STEP, True
         last: tuple[np.ndarray, float] | None = None
@@ -201,7 +206,7 @@ class Radau:
                     guess = (
                         last[0] @ cubic(1 + NODES[1:] * step / last[1])[:, 1:].T - last[0][:, 2:]
                     )
-                slack = 1.0 if self.is_ode else max(1.0, _EARLY / (t + step - stops[0])) ** 0.5
+                slack = 1.0 if self.is_ode else max(1.0, early / (t + step - stops[0])) ** 0.5
                 found = self._stages(u, t, step, guess, slack)
                 if found is None:
                     h, last, self._matrices, fresh = step / (3 if fresh else 1), None, None, True
@@ -228,8 +233,8 @@ class Radau:
                     self._matrices, fresh = None, True
         return u
 
-    def run(self, jumps: np.ndarray, stops: np.ndarray) -> History:
-        """`stops` are the times at which a step must end, and include the `jumps` of the data."""
+    def run(self, timetable: Timetable) -> History:
+        jumps, stops, early = timetable
         projection = self.newton.steady(self.system.projection())
         u = self.newton.iterate(projection, np.zeros(self.system.unknowns.size))
         if u is None:
@@ -238,5 +243,7 @@ class Radau:
         for start, end in zip(jumps, jumps[1:], strict=False):
             if (system := self.system_at(start + _INSTANT)) is not self.system:
                 self.system, self._matrices = system, None
-            u = self._across(self._settled(u, start), stops[(stops >= start) & (stops <= end)])
+            u = self._across(
+                self._settled(u, start), stops[(stops >= start) & (stops <= end)], early
+            )
         return History(np.array(self.times), np.array(self.states), self.square_error**0.5)

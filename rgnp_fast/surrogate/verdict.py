@@ -13,12 +13,12 @@ class Worst(NamedTuple):
 
 
 def percent(share: float) -> str:
+    if share > 100:
+        return "over 10,000%"
     return (
-        f"{100 * share:.2g}%"
-        if 1e-6 <= share < 0.995
-        else f"{share:.0%}"
-        if share > 0.5
-        else "<0.0001%"
+        f"{share:,.0%}"
+        if share >= 0.0995
+        else f"{float(f'{100 * share:.2g}'):.8f}".rstrip("0").rstrip(".") + "%"
     )
 
 

@@ -20,6 +20,7 @@ from ..geometry.quadrature import COARSE
 from ..nn.mlp import MLP
 from ..nn.optimiser import Optimiser, schedule
 from ..nn.passes import steepness
+from ..progress import progress_bar
 from ..surrogate.sampling import Sampler, towards_ends
 from ..surrogate.surrogate import Surrogate
 from ..symbolic.jets import VALUE
@@ -111,7 +112,7 @@ def _errors_of(
     return error * (1 + estimate.unexplained), of_outputs * (1 + estimate.unexplained)
 
 
-def estimated_errors(sampler: Sampler) -> Errors:
+def estimated_errors(sampler: Sampler, show: bool = False) -> Errors:
     """For fresh cases, from their residuals."""
     surrogate, s = sampler.surrogate, sampler.surrogate.settings
     hidden = min(s.width, MOST_HIDDEN)
@@ -129,9 +130,13 @@ def estimated_errors(sampler: Sampler) -> Errors:
         return sampler.placed(x, case)
 
     rows = []
-    for at, case in zip(x.split(1), params.split(1), strict=True):
-        fitted = surrogate.domain.sample(partial(half_near_faces, case), case)
-        rows.append(_errors_of(surrogate, defect(fitted.x[fitted.inside][None], case), at, case))
+    with progress_bar("estimating errors", cases, show) as bar:
+        for at, case in zip(x.split(1), params.split(1), strict=True):
+            fitted = surrogate.domain.sample(partial(half_near_faces, case), case)
+            rows.append(
+                _errors_of(surrogate, defect(fitted.x[fitted.inside][None], case), at, case)
+            )
+            bar(len(rows), "")
     error, of_outputs = (torch.cat(column, 1) for column in zip(*rows, strict=True))
     if inside is not None:
         error = torch.where(inside, error, torch.nan)

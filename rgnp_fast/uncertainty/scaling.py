@@ -9,16 +9,24 @@ from .error_bars import COVERED, Errors
 _SMALL_SAMPLE = 1.5  # over the number of cases: new cases hold larger errors than a few have shown
 
 
-def _factors(errors: Tensor, deviations: Tensor) -> Tensor:
+def _factors(errors: Tensor, deviations: Tensor, shares: Tensor) -> Tensor:
     """For each row of [rows, B, N]: what makes two deviations cover their share."""
-    ratios = torch.where(deviations > 0, errors.abs() / deviations, torch.nan).flatten(1)
+    ratios = torch.where(deviations > 0, errors.abs() / deviations, torch.nan)
+    weights = torch.where(ratios.isnan(), 0, shares[:, None]).flatten(1)
+    ratios, order = ratios.flatten(1).sort(1)
+    cumulative = weights.gather(1, order).cumsum(1)
+    reach = ratios.gather(1, torch.searchsorted(cumulative, COVERED * cumulative[:, -1:]))[:, 0]
     widening = 1 + _SMALL_SAMPLE / errors.shape[1] * (errors.shape[1] > 1)
-    return (widening * ratios.nanquantile(COVERED, 1) / 2).nan_to_num(1.0).clamp(min=1e-9)
+    return (widening * reach / 2).nan_to_num(1.0).clamp(min=1e-9)
 
 
 @torch.no_grad()
-def scale_error_bars(surrogate: Surrogate, errors: Errors, is_resolved: Tensor) -> None:
-    """`is_resolved` is False for a field or an output whose errors may be mostly the solver's.
+def scale_error_bars(
+    surrogate: Surrogate, errors: Errors, shares: Tensor, is_resolved: Tensor
+) -> None:
+    """`shares` [B] weigh the cases.
+
+    `is_resolved` is False for a field or an output whose errors may be mostly the solver's.
     Those are an upper bound, so they may narrow its error bars, but not widen them."""
     x, params, of_fields, of_outputs = errors
     limits = torch.where(is_resolved, torch.inf, 1.0).tensor_split([surrogate.fields])
@@ -27,7 +35,7 @@ def scale_error_bars(surrogate: Surrogate, errors: Errors, is_resolved: Tensor) 
     for front in fronts:
         surrogate.front.copy_(front)
         scale = surrogate.error_scale(x, params).permute(2, 0, 1)
-        factors = _factors(of_fields, scale).minimum(limits[0])
+        factors = _factors(of_fields, scale, shares).minimum(limits[0])
         square = torch.where(of_fields.isnan(), torch.nan, scale).square().nanmean((1, 2))
         trials.append(torch.stack([factors * square.sqrt(), factors, front]))
     _, factors, front = torch.where(trials[0][0] <= 1.2 * trials[1][0], *trials)
@@ -36,4 +44,4 @@ def scale_error_bars(surrogate: Surrogate, errors: Errors, is_resolved: Tensor) 
     if names := surrogate.outputs.names:
         some = x[:, : of_outputs.shape[2]]
         deviations = torch.stack([surrogate.outputs.stddev(name, some, params) for name in names])
-        surrogate.output_unit.mul_(_factors(of_outputs, deviations).minimum(limits[1]))
+        surrogate.output_unit.mul_(_factors(of_outputs, deviations, shares).minimum(limits[1]))

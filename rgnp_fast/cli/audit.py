@@ -1,0 +1,78 @@
+"""`rgnp audit`"""
+
+import sys
+import warnings
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from ..api.model import Model, load, trained_of
+from ..api.results import Predicted, Solved
+from ..errors import InputError, RgnpWarning
+from ..fitting.audit import audit_again
+from ..surrogate.verdict import Audit, percent
+from . import options
+
+_GRID = 101
+_PLOT_ACCURACY = 0.2, 1e-5, 0.03  # of the solver: this share of the model's error, within these
+
+
+def declare(command: ArgumentParser) -> None:
+    options.declare_model(command)
+    command.add_argument("--cases", type=int, metavar="N", help="draws to solve")
+    command.add_argument("--tolerance", type=float, help="the pass mark; by default, the model's")
+    command.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the model and the solver in the worst case"
+    )
+    command.add_argument("--json", action="store_true", help="print JSON")
+
+
+def _values(parameters: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.4g}" for name, value in parameters.items())
+
+
+def _plot(path: Path, model: Model) -> None:
+    from ..io import plots
+
+    if (worst := model.audit.worst) is None:
+        raise InputError(f"there is nothing to draw: {model.audit.reason}")
+    names, (share, low, high) = [*model.problem.fields, *model.problem.outputs], _PLOT_ACCURACY
+    predicted, mark = Predicted(model, names), model.settings["tolerance"]
+    tolerance = min(
+        max(share * worst.error, share * mark * (len(model.problem.domain) > 1), low), high
+    )
+    solved = Solved(predicted.pde, names, tolerance, predicted.unstretched)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RgnpWarning)  # the verdict has just been given
+        (plane, ours), (_, theirs) = (
+            c.slices(_GRID, worst.parameters)[0] for c in (predicted, solved)
+        )
+    title = f"The worst case, {percent(worst.error)} off: {_values(worst.parameters)}{plane}"
+    plots.audit(path, ours, theirs, title.rstrip(": "))
+    print(f"wrote {path}", file=sys.stderr)
+
+
+def _print(audit: Audit) -> None:
+    if audit.errors:
+        rows = [[name, percent(error)] for name, error in audit.errors.items()]
+        options.print_table([["", "relative error"], *rows])
+    if audit.worst and audit.worst.parameters:
+        print(f"worst case: {_values(audit.worst.parameters)}")
+    print(f"audit {audit}")
+
+
+def run(arguments: Namespace) -> None:
+    """Judge a model against a classical solver, and store the verdict."""
+    if arguments.plot:
+        options.check_output(arguments.plot, options.PICTURES)
+    model, given = (
+        load(arguments.model),
+        {"audit": arguments.cases, "tolerance": arguments.tolerance},
+    )
+    audit = audit_again(trained_of(model), {k: v for k, v in given.items() if v is not None}, True)
+    if arguments.json:
+        options.print_json(audit.stored())
+    else:
+        _print(audit)
+    model.save(arguments.model)
+    if arguments.plot:
+        _plot(arguments.plot, model)
