@@ -21,7 +21,7 @@ from .construction import Construction, construct, holds
 from .corners import Corner, weak_corners
 from .scales import Residual, find_level, find_scales, pilot_growth
 from .singular import CORE, REACH, taper
-from .stretching import operator_size
+from .stretching import operator_size, outlet_layer
 from .survey import Survey, survey
 
 _CONSTRAINT_WEIGHT = 2.5  # an equation of lower order, such as continuity, damps its errors less
@@ -29,6 +29,7 @@ _SOFT_WEIGHT = 0.35  # much more makes training stiff, and much less lets the co
 # Distances in unit coordinates, over which the residual is tapered:
 _WEAK_CORNER_REACH = 0.3  # where conditions disagree only with the equations
 _CONTACT_REACH = 0.05  # where a cut touches a face
+_OUTLET_REACH = 0.1  # a condition that acts through a thinner layer counts for less
 
 
 def _fixes_a_value(c: Condition) -> bool:
@@ -155,6 +156,11 @@ class _Derivation:
             weights.append(shared / operator_size(own[0], self.frame) if own else shared)
         return weights
 
+    def _felt(self, c: Condition) -> Expr | float:
+        """How much the field inside the domain feels a soft condition."""
+        layer = outlet_layer(self.survey.equations[c.field], c) if c.field >= 0 else None
+        return 1.0 if layer is None else layer / (layer + _OUTLET_REACH)
+
     def _scale(self) -> list[Expr]:
         """Scales each field's D in place, and returns the weight of each equation and soft condition."""
         pde, probe, built = self.pde, self.probe, self.built
@@ -176,8 +182,9 @@ class _Derivation:
         d = [size * one.d for size, one in zip(sizes, built, strict=True)]
 
         orders = [max(len(term.axes) for term in field_terms(e)) for e in pde.equations]
+        factors: list[Expr | float]
         factors = [_CONSTRAINT_WEIGHT if 0 < order < max(orders) else 1 for order in orders]
-        factors += [_SOFT_WEIGHT] * len(edges)
+        factors += [_SOFT_WEIGHT * self._felt(c) for c in self.soft.values()]
         weights = [w * f / divisor for w, f, divisor in zip(local, factors, divisors, strict=True)]
 
         # Balancing terms is known to mislead in these cases.

@@ -79,6 +79,20 @@ def _in_space(local: LocalEquation, face: Face, conditions: list[Condition]) -> 
             yield Layer(face, depth, "diffusion reaches only a thin layer")
 
 
+def outlet_layer(local: LocalEquation, c: Condition) -> Expr | None:
+    """Its thickness, if this gives a slope where a fast flow leaves. The field then meets it within
+    that layer, and hardly feels it outside."""
+    if c.kind != Kind.FACE or c.order != 1 or not local.diffuses_along(c.axis):
+        return None
+    if c.coefficients[0] is not ZERO:
+        return None
+    outwards = (2 * c.face.side - 1) * local.velocity(c.axis, c.face)
+    if not local.probe([outwards]).min() > 0:
+        return None
+    thickness = local.diffusivity(c.axis, c.face) / outwards
+    return thickness if _least(thickness, local.probe) < _THIN else None
+
+
 def _starts_at_rest(local: LocalEquation, conditions: list[Condition]) -> bool:
     """Whether the first state solves the equation with no change in time."""
     firsts = {c.field: c.target for c in conditions if c.kind == Kind.FACE and c.axis == local.time}

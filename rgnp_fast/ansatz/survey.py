@@ -21,7 +21,7 @@ from .frame import Frame
 from .fronts import Front
 from .local import LocalEquation, typical_values
 from .singular import Lift, Singularity
-from .stretching import choose_frame
+from .stretching import choose_frame, outlet_layer
 
 
 @dataclass
@@ -74,6 +74,8 @@ def _joined(conditions: list[Condition], probe: Probe) -> dict[Condition, list[C
 def _can_be_exact(c: Condition, local: LocalEquation) -> bool:
     """What B cannot smooth out it would carry into the domain, so that condition stays a residual."""
     tables = fronts.rough_tables(c.target, local)
+    if outlet_layer(local, c) is not None:
+        return False
     if c.kind == Kind.FACE:
         return sum(len(node.value.x) for node in tables) <= fronts.MOST_TABLE_KINKS and not any(
             node.value.smooth for node in tables
