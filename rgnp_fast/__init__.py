@@ -7,6 +7,7 @@ from .api.solve import solve
 from .errors import BackendError, InputError, ProblemError, RgnpWarning, SolverError, TrainingError
 from .inversion.belief import Belief
 from .observations.data import Data
+from .observations.sources import Readings
 from .problem.problem import Problem
 
 __version__ = "0.1.0"
@@ -18,6 +19,7 @@ __all__ = [
     "Model",
     "Problem",
     "ProblemError",
+    "Readings",
     "RgnpWarning",
     "SolverError",
     "TrainingError",

@@ -34,3 +34,16 @@ def progress_bar(
     with progress.Progress(*columns, console=Console(stderr=True), refresh_per_second=2) as bar:
         task = bar.add_task(title, total=total, completed=done, note="")
         yield lambda done, note: bar.update(task, completed=done, note=note)
+
+
+def occasionally(title: str) -> Callable[[], None]:
+    """For work of unknown length: call the result often, and it prints a line every ten seconds."""
+    start = last = time.monotonic()
+
+    def line() -> None:
+        nonlocal last
+        if time.monotonic() - last > 10:
+            last = time.monotonic()
+            print(f"{title}  {last - start:.0f} s", file=sys.stderr, flush=True)
+
+    return line

@@ -18,7 +18,7 @@ HEAT = {
     "conditions": ["u(x=0) = 0", "u(x=1) = 0", "u(t=0) = amp * sin(pi*x)"],
 }
 TINY = {"width": 8, "depth": 2, "batch": 6, "points": 5, "inverse_batch": 4, "inverse_width": 8}
-TINY |= {"channels": 3, "lattice": 3, "readings": 6, "progress": False}
+TINY |= {"channels": 3, "lattice": 3, "readings": 6, "audit": 0, "progress": False}
 SIZES = {key: value for key, value in TINY.items() if key != "progress"}
 MIXED = {  # a cut, a soft condition, a gauge, and fields on different networks
     "domain": {"x": (0, 1), "y": (0, 1)},

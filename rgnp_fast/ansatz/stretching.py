@@ -50,6 +50,11 @@ def _is_driven(local: LocalEquation, face: Face, conditions: list[Condition]) ->
     )
 
 
+def _is_radius(length: Expr, probe: Probe, face: Face) -> bool:
+    """Whether the length that a first derivative sets is that of 1/r, and not of a flow."""
+    return bool(np.nanmedian(np.abs(probe([length]) / probe([length], face))) > _RADIUS_GROWTH)
+
+
 def _in_space(local: LocalEquation, face: Face, conditions: list[Condition]) -> Iterator[Layer]:
     probe, axis, order = local.probe, face.axis, local.order(face.axis)
     here = local.on_face(face, conditions)
@@ -62,8 +67,7 @@ def _in_space(local: LocalEquation, face: Face, conditions: list[Condition]) -> 
         )  # positive where the flow leaves, or r grows inwards
         on_face = _least(length, probe, face)
         if _THINNEST < on_face < _THIN:
-            inside = np.nanmedian(np.abs(probe([length]) / probe([length], face)))
-            if inside > _RADIUS_GROWTH:
+            if _is_radius(length, probe, face):
                 yield Layer(face, on_face, "a radius that starts near zero", True)
             elif not here[0].order:
                 yield Layer(face, on_face, "a boundary layer where the flow leaves")
@@ -80,17 +84,18 @@ def _in_space(local: LocalEquation, face: Face, conditions: list[Condition]) -> 
 
 
 def outlet_layer(local: LocalEquation, c: Condition) -> Expr | None:
-    """Its thickness, if this gives a slope where a fast flow leaves. The field then meets it within
+    """Its thickness, if this gives a zero slope where a fast flow leaves. The field then meets it within
     that layer, and hardly feels it outside."""
     if c.kind != Kind.FACE or c.order != 1 or not local.diffuses_along(c.axis):
         return None
-    if c.coefficients[0] is not ZERO:
+    if c.coefficients[0] is not ZERO or c.target is not ZERO:
         return None
     outwards = (2 * c.face.side - 1) * local.velocity(c.axis, c.face)
     if not local.probe([outwards]).min() > 0:
         return None
     thickness = local.diffusivity(c.axis, c.face) / outwards
-    return thickness if _least(thickness, local.probe) < _THIN else None
+    is_radius = _is_radius(local.leading(c.axis) / local.advection(c.axis), local.probe, c.face)
+    return thickness if _least(thickness, local.probe) < _THIN and not is_radius else None
 
 
 def _starts_at_rest(local: LocalEquation, conditions: list[Condition]) -> bool:

@@ -10,13 +10,16 @@ import torch
 
 from ..errors import InputError, warn
 from ..inversion.belief import Belief
-from ..inversion.infer import infer
+from ..inversion.infer import Request, infer
+from ..inversion.refine import Correct
 from ..io import checkpoint
 from ..io.stored import Trained, restore, store
 from ..limits import require_memory
 from ..nn import Gaussian
 from ..observations import arrays
 from ..observations.files import data_from
+from ..observations.given import gathered
+from ..observations.noise import UNKNOWN
 from ..observations.observation import Observation, observe, observe_data
 from ..ops.dispatch import transforming
 from ..problem.problem import problem_of
@@ -28,6 +31,13 @@ from ..uncertainty.calibration import calibrate
 from .modes import entry_point
 
 PathLike = str | os.PathLike[str]
+
+
+class _Unsaid(float):
+    """A default that can be told from the same number given by the user."""
+
+
+_UNSAID = _Unsaid(0.0)
 
 
 class Model:
@@ -100,18 +110,33 @@ class Model:
     @entry_point
     def infer(
         self,
-        x: Any,
-        readings: Any,
+        x: Any = None,
+        readings: Any = None,
         known: Any = None,
         *,
-        noise: Any = 0.0,
+        noise: Any = _UNSAID,
         refine: bool = True,
         seed: int = 0,
+        noise_model: str = "normal",
+        outputs: Sequence[str] | None = None,
+        shared: bool = False,
+        correct: Correct = "auto",
     ) -> Belief:
         """The unknown parameters behind readings [B, N, F] at x, with NaN where not measured.
 
+        A table that holds both may stand in place of the two: a path, a DataFrame or `Readings`, or
+        a list of those.
+
         Args:
-            noise: the sensors' standard deviation: one number, or one per field.
+            noise: the sensors' standard deviation: one number, one per field, one per reading, or
+                "unknown". By default it is 0 for arrays. For a table it is in columns such as
+                `u_stddev`, or else unknown.
+            noise_model: "normal"; "lognormal", where the deviation is the logarithm's; "student",
+                for outliers; or "correlated", along each sensor's record.
+            outputs: the names of the readings' columns, if they are not the fields.
+            shared: all cases have the same unknowns, and give one posterior.
+            correct: whether the solver removes the emulator's error. With "auto" it does wherever
+                that would move the posterior, unless the noise is 0.
             refine: False gives GICNet's single pass. True gives the posterior under the emulator,
                 and warns when there is a reason to doubt it.
             seed: of the refinement. A case's result does not depend on the others in its batch.
@@ -119,12 +144,20 @@ class Model:
         surrogate, pde = self._surrogate, self._surrogate.pde
         if not pde.unknown:
             raise InputError(f"{pde.name} has no unknown parameters to infer")
-        known = arrays.parameters(list(pde.known), known, "known").to(surrogate.device)
+        if not isinstance(correct, bool) and correct != "auto":
+            raise InputError(f'correct must be "auto", True or False, not {correct!r:.40}')
+        given = gathered(pde, x, readings, known, outputs, shared)
+        if noise is _UNSAID and given.deviations is not None:
+            noise = dict.fromkeys(given.outputs or (), UNKNOWN) | given.deviations
+        known = arrays.parameters(list(pde.known), given.known, "known").to(surrogate.device)
         centre = surrogate.unknown_priors.physical(known.new_zeros(len(known), surrogate.unknown))
-        seen = observe(pde, x, readings, torch.cat([centre, known], 1), noise).to(surrogate.device)
-        warn_of_cuts(pde.domain, pde.domain.to_unit(seen.x), seen.params, seen.measured)
+        params = torch.cat([centre, known], 1)
+        seen = observe(pde, given.x, given.readings, params, noise, given.outputs, noise_model)
+        seen, is_local = seen.to(surrogate.device), arrays.varies(pde, seen.names).all(1).tolist()
+        placed = ~seen.values[..., is_local].isnan().all(-1)
+        warn_of_cuts(pde.domain, pde.domain.to_unit(seen.x), seen.params, placed)
         self._warn_if_failed()
-        return infer(surrogate, seen, refine, seed)
+        return infer(surrogate, self._record, seen, Request(refine, seed, bool(shared), correct))
 
     @entry_point
     def calibrate(self, data: Any) -> dict[str, float]:
@@ -152,10 +185,13 @@ def trained_of(model: Model) -> Trained:
 def solved_cases(model: Model, data: Any) -> Observation:
     """From `data` in any form that `fit` takes, to compare the model's fields with."""
     pde = model._surrogate.pde
-    data = data_from(data, pde)
+    data = data_from(data, pde, pde.fields)
     if data.observe is not None:
         raise InputError("this needs values of the fields themselves, so Data cannot have observe")
-    return observe_data(pde, data)
+    cases = observe_data(pde, data)
+    if not (cases := cases.columns(pde.fields)).measured.any():
+        raise InputError("this needs values of the fields themselves, not only of outputs")
+    return cases
 
 
 @entry_point

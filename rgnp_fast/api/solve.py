@@ -41,7 +41,9 @@ class Solving:
                 f"tolerance must be a number from {low:g} to {high:g}, not {tolerance!r}"
             )
         self.pde, self.names, solver = pde, arrays.columns(pde, outputs), Solver(pde)
-        self.batch = Batch(solver, Request(solver.columns(self.names), float(tolerance)))
+        self.batch = Batch(
+            solver, Request(solver.columns(self.names), float(tolerance), every_point=True)
+        )
 
     def arguments(self, x: Any, unknown: Any, known: Any) -> tuple[Tensor, Tensor]:
         """Points [B, N, D] in unit coordinates, and parameters [B, P]."""

@@ -11,7 +11,7 @@ from ..observations.data import Data
 from ..observations.files import read_data
 from ..problem.problem import pde_of
 from ..progress import progress_bar
-from . import options
+from . import options, tables
 
 _REFINED = 100  # cases at most
 
@@ -21,7 +21,7 @@ def _declare(command: ArgumentParser, required: bool) -> None:
     command.add_argument(
         "--against", type=Path, required=required, metavar="FILE", help="a table of solved cases"
     )
-    options.declare_table(command)
+    tables.declare(command)
 
 
 def declare_calibrate(command: ArgumentParser) -> None:
@@ -38,10 +38,10 @@ def declare_evaluate(command: ArgumentParser) -> None:
 
 
 def _table(arguments: Namespace, model: Model) -> Data:
-    fixed = options.fixed(arguments, model.problem)
-    return read_data(
-        arguments.against, pde_of(model.problem), fixed, **options.table_options(arguments)
+    table = tables.readings(
+        arguments.against, arguments, options.fixed(arguments.set, model.problem)
     )
+    return read_data(table, pde_of(model.problem), model.problem.fields)
 
 
 def _against_solver(arguments: Namespace, model: Model, solver: Any) -> dict[str, Any]:
@@ -103,10 +103,10 @@ def evaluate(arguments: Namespace) -> None:
     if arguments.against is not None:
         cases = solved_cases(model, _table(arguments, model))
         report = {"cases": len(cases.x), **metrics.field_scores(model, cases)}
-    elif arguments.set or arguments.columns or arguments.decimal:
-        raise InputError("--set, --columns and --decimal describe the table given with --against")
-    elif solver := metrics.solver_for(pde_of(model.problem)):
-        report = _against_solver(arguments, model, solver)
+    else:
+        tables.refuse_layout(arguments, "--against")
+        if solver := metrics.solver_for(pde_of(model.problem)):
+            report = _against_solver(arguments, model, solver)
     report["residuals"] = metrics.residuals(model, arguments.seed)
     if arguments.json:
         options.print_json(report | {"audit": model.audit.stored()})

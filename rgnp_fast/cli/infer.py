@@ -4,44 +4,95 @@ import math
 import re
 import sys
 import warnings
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..api.model import Model
-from ..errors import warn
-from ..inversion.belief import Belief
-from ..io.export import Result
-from ..observations.files import Case, read_cases
+from ..errors import InputError, warn
+from ..inversion.belief import HOW, Belief
+from ..io import export
+from ..observations.arrays import columns
+from ..observations.files import Case, measured_columns, read_cases
+from ..observations.given import Given, from_cases
+from ..observations.noise import MODELS, UNKNOWN
 from ..problem.problem import pde_of
 from ..progress import progress_bar
-from . import options
+from . import options, tables
 
 
 def declare(command: ArgumentParser) -> None:
     options.declare_model(command)
-    command.add_argument("readings", type=Path, help="a table with a row per point")
-    command.add_argument(
-        "--noise",
-        required=True,
-        metavar="SD",
-        help="the sensors' standard deviation, or FIELD=SD,...",
+    add = command.add_argument
+    add(
+        "readings", type=Path, nargs="+", help="tables with a row per point, or a column per sensor"
     )
-    command.add_argument("--no-refine", action="store_true", help="give GICNet's single pass")
-    command.add_argument("--seed", type=int, default=0, help="of the refinement")
-    command.add_argument("--plot", type=Path, metavar="FILE", help="draw the posterior and the fit")
-    command.add_argument("--json", action="store_true", help="print JSON")
-    options.declare_table(command)
+    add(
+        "--noise",
+        metavar="SD",
+        help=f"the sensors' standard deviation, FIELD=SD,... or {UNKNOWN}. By default it is in "
+        f"columns such as u_stddev, or else {UNKNOWN}",
+    )
+    add("--noise-model", choices=MODELS, default=MODELS[0])
+    add("--outputs", metavar="A,B,...", help="read only the columns of these outputs or fields")
+    add("--shared", action="store_true", help="all cases and files have the same unknowns")
+    add(
+        "--correct",
+        action=BooleanOptionalAction,
+        default="auto",
+        help="remove the emulator's error with the solver; by default, where it matters",
+    )
+    add("--no-refine", action="store_true", help="give GICNet's single pass")
+    add("--seed", type=int, default=0, help="of the refinement")
+    add("--plot", type=Path, metavar="FILE", help="draw the posterior and the fit")
+    add("--draws", type=Path, metavar="FILE", help="save 2,000 draws of the posterior as .csv")
+    add("--json", action="store_true", help="print JSON")
+    tables.declare(command)
 
 
-def _summary(belief: Belief) -> dict[str, dict[str, float]]:
-    columns = belief.mean, belief.stddev, belief.samples.median(0).values, *belief.interval()
-    keys = "mean", "stddev", "median", "low", "high"
-    return {
-        name: {key: column[0, i].item() for key, column in zip(keys, columns, strict=True)}
-        for i, name in enumerate(belief.names)
-    }
+def _set_for(file: int, arguments: Namespace) -> list[str]:
+    """With several files, `--set r=30,90` gives one value for each."""
+    texts, files = [], len(arguments.readings)
+    for text in arguments.set:
+        name, equals, value = text.partition("=")
+        values = tables.listed(value) if files > 1 else [value]
+        if len(values) not in (1, files):
+            raise InputError(f"--set {text} needs one value, or one for each of the {files} files")
+        texts.append(name + equals + values[file % len(values)])
+    return texts
+
+
+def _cases(arguments: Namespace, model: Model, names: Sequence[str] | None) -> list[Case]:
+    pde, cases = pde_of(model.problem), []
+    for file, path in enumerate(arguments.readings):
+        fixed = options.fixed(_set_for(file, arguments), model.problem, unknown=False)
+        for case in read_cases(
+            tables.readings(path, arguments, fixed),
+            pde,
+            list(pde.known),
+            measurable=names,
+            with_deviations=arguments.noise is None,
+            by_parameters=arguments.shared,
+        ):
+            label = ", ".join(part for part in (str(path), case.label) if part)
+            cases.append(case._replace(label=label) if len(arguments.readings) > 1 else case)
+    return cases
+
+
+def _summary(belief: Belief) -> dict[str, dict[str, Any]]:
+    summary = {}
+    for i, (name, column) in enumerate(belief.draws().items()):
+        draws, is_unknown = column[:, 0].cpu().numpy(), i < len(belief.names)
+        low, median, high = np.quantile(draws, [0.025, 0.5, 0.975]).tolist()
+        summary[name] = {
+            "mean": belief.mean[0, i].item() if is_unknown else draws.mean().item(),
+            "stddev": belief.stddev[0, i].item() if is_unknown else draws.std().item(),
+            **{"median": median, "low": low, "high": high, "method": belief.method[0]},
+        }
+    return summary
 
 
 def _row(name: str, entry: dict[str, float]) -> list[str]:
@@ -51,75 +102,95 @@ def _row(name: str, entry: dict[str, float]) -> list[str]:
     return [name, mean, f"{entry['stddev']:.2g}", f"{low} to {high}"]
 
 
-def _plot(path: Path, model: Model, case: Case, belief: Belief, noise: list[float]) -> None:
-    from ..io import plots
+def _infer(arguments: Namespace, model: Model, given: Given, prefix: str) -> Belief:
+    names = given.outputs or ()
+    noise = dict.fromkeys(names, UNKNOWN) | (given.deviations or {})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        belief = model.infer(
+            *given[:3],
+            noise=noise
+            if arguments.noise is None
+            else tables.noise(arguments.noise, names, given.readings),
+            refine=not arguments.no_refine,
+            seed=arguments.seed,
+            noise_model=arguments.noise_model,
+            outputs=names,
+            shared=arguments.shared,
+            correct=arguments.correct,
+        )
+    for warning in caught:
+        warn(prefix + re.sub(r'noise_model="(\w+)"', r"--noise-model \1", str(warning.message)))
+    return belief
 
-    used = np.flatnonzero(~np.isnan(case.readings).all(1))
-    used = used[:: 1 + len(used) // 5000]
+
+def _plot(path: Path, model: Model, given: Given, belief: Belief, noise_model: str) -> None:
+    from ..api.fits import fits_of
+    from ..io import posterior_plots
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # `infer` has given them
-        field = model.predict(case.x[used], belief.samples[:200, 0], case.params)
-    stddev = (
-        (field.mean.var(0) + field.stddev.square().mean(0)).sqrt() if len(used) else field.mean[0]
-    )
-    problem = model.problem
-    fit = Result(
-        list(problem.domain),
-        problem.fields,
-        case.x[used],
-        field.mean.mean(0).numpy(),
-        stddev.numpy(),
-        used >= 0,
-    )
-    plots.posterior(
-        path, belief.names, belief.samples[:, 0].numpy(), fit, case.readings[used], np.array(noise)
-    )
+        posterior_plots.posterior(path, *fits_of(model, given, belief, noise_model))
     print(f"wrote {path}", file=sys.stderr)
 
 
-def run(arguments: Namespace) -> None:
-    """Find the unknown parameters behind a table of readings."""
-    if arguments.plot:
-        options.check_output(arguments.plot, options.PICTURES)
-    model = options.model(arguments)
-    problem, fixed = model.problem, options.fixed(arguments, model.problem, unknown=False)
-    cases = read_cases(
-        arguments.readings,
-        pde_of(problem),
-        list(problem.known),
-        fixed,
-        **options.table_options(arguments),
-    )
-    measured = ~np.isnan(np.concatenate([case.readings for case in cases])).all(0)
-    noise, results = options.noise(arguments.noise, problem, list(measured)), {}
-    with progress_bar("inferring", len(cases), len(cases) > 5) as bar:
-        for i, case in enumerate(cases, 1):
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                belief = model.infer(
-                    case.x,
-                    case.readings,
-                    case.params,
-                    noise=noise,
-                    refine=not arguments.no_refine,
-                    seed=arguments.seed,
-                )
-            for warning in caught:
-                warn(f"case {case.label}: " * (len(cases) > 1) + str(warning.message))
-            results[case.label] = _summary(belief)
-            if arguments.plot:
-                tag = "-{}-{}".format(i, re.sub(r"\W", "_", str(case.label))[:40]) * (
-                    len(cases) > 1
-                )
-                _plot(
-                    arguments.plot.with_stem(arguments.plot.stem + tag), model, case, belief, noise
-                )
-            bar(i, "")
-    if arguments.json:
-        options.print_json(results if len(cases) > 1 else results[cases[0].label])
+def _print(beliefs: dict[str, Belief], as_json: bool) -> None:
+    results = {label: _summary(belief) for label, belief in beliefs.items()}
+    if as_json:
+        options.print_json(results if len(results) > 1 else next(iter(results.values())))
         return
     rows = [["case", "parameter", "mean", "deviation", "95% interval"]]
     rows += [
-        [str(label), *_row(*item)] for label, summary in results.items() for item in summary.items()
+        [label, *_row(*item)] for label, summary in results.items() for item in summary.items()
     ]
-    options.print_table([row[len(cases) == 1 :] for row in rows])
+    options.print_table([row[len(results) == 1 :] for row in rows])
+    for method, how in HOW.items():
+        count = sum(belief.method[0] == method for belief in beliefs.values())
+        if how and count:
+            print(
+                f"note: {count} of {len(results)} posteriors: {how}"
+                if len(results) > 1
+                else f"note: {how}",
+                file=sys.stderr,
+            )
+
+
+def run(arguments: Namespace) -> None:
+    """Find the unknown parameters behind tables of readings."""
+    for path, suffixes in ((arguments.plot, options.PICTURES), (arguments.draws, [".csv"])):
+        for source in arguments.readings if path else ():
+            options.check_output(path, suffixes, source)
+    model, beliefs = options.model(arguments), {}
+    pde = pde_of(model.problem)
+    names = arguments.outputs and columns(pde, arguments.outputs.replace(",", " ").split())
+    cases = _cases(arguments, model, names)
+    if not names:
+        names, kept = measured_columns(pde, cases)
+        cases = [
+            c._replace(readings=c.readings[:, kept], deviations=c.deviations[:, kept])
+            for c in cases
+        ]
+    groups = [cases] if arguments.shared else [[case] for case in cases]
+    with progress_bar("inferring", len(groups), len(groups) > 5) as bar:
+        for i, group in enumerate(groups, 1):
+            given, label, is_one = (
+                from_cases(pde, group, names),
+                str(group[0].label),
+                len(groups) == 1,
+            )
+            if label in beliefs:
+                raise InputError(f"{label} is given twice")
+            beliefs[label] = _infer(arguments, model, given, "" if is_one else f"case {label}: ")
+            if arguments.plot:
+                tag = "" if is_one else "-{}-{}".format(i, re.sub(r"\W", "_", label)[:40])
+                path = arguments.plot.with_stem(arguments.plot.stem + tag)
+                _plot(path, model, given, beliefs[label], arguments.noise_model)
+            bar(i, "")
+    _print(beliefs, arguments.json)
+    if arguments.draws:
+        draws = {
+            label: {n: c[:, 0].tolist() for n, c in b.draws().items()}
+            for label, b in beliefs.items()
+        }
+        export.write_draws(arguments.draws, draws)
+        print(f"wrote {arguments.draws}", file=sys.stderr)

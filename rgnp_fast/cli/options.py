@@ -1,7 +1,6 @@
 """Arguments and output that several commands share."""
 
 import json
-import math
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
@@ -29,27 +28,6 @@ def model(arguments: Namespace) -> Model:
     return found
 
 
-def declare_table(command: ArgumentParser) -> None:
-    command.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="fix a parameter or a coordinate",
-    )
-    command.add_argument(
-        "--columns", metavar="A,B,...", help="name the table's columns in order; _ skips one"
-    )
-    command.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark"
-    )
-
-
-def table_options(arguments: Namespace) -> dict[str, Any]:
-    columns = arguments.columns and arguments.columns.replace(",", " ").split()
-    return {"columns": columns, "decimal": arguments.decimal}
-
-
 def assignments(texts: Sequence[str], names: Sequence[str], flag: str) -> dict[str, float]:
     values = {}
     for text in texts:
@@ -64,32 +42,9 @@ def assignments(texts: Sequence[str], names: Sequence[str], flag: str) -> dict[s
     return values
 
 
-def fixed(arguments: Namespace, problem: Problem, unknown: bool = True) -> dict[str, float]:
+def fixed(texts: Sequence[str], problem: Problem, unknown: bool = True) -> dict[str, float]:
     names = [*(problem.unknown if unknown else ()), *problem.known, *problem.domain]
-    return assignments(arguments.set, names, "--set")
-
-
-def _deviations(text: str, problem: Problem) -> Any:
-    """One deviation, one per field in order, or FIELD=SD pairs. A field left out has no noise given."""
-    parts = text.split(",")
-    if "=" in text:
-        given = assignments(parts, problem.fields, "--noise")
-        return [given.get(name, math.nan) for name in problem.fields]
-    if len(parts) not in (1, len(problem.fields)) or (
-        len(parts) == 2 and "." not in text and parts[0] == "0"
-    ):
-        raise InputError(
-            f"--noise takes one number such as 0.05, or FIELD=SD for each field, not '{text}'"
-        )
-    return [constant(part, "--noise") for part in parts] * (len(problem.fields) // len(parts))
-
-
-def noise(text: str, problem: Problem, measured: Sequence[bool]) -> list[float]:
-    values = _deviations(text, problem)
-    for name, value, needed in zip(problem.fields, values, measured, strict=True):
-        if needed and math.isnan(value):
-            raise InputError(f"--noise has no value for {name}, which the table measures")
-    return [1.0 if math.isnan(value) else value for value in values]
+    return assignments(texts, names, "--set")
 
 
 def check_output(path: Path, suffixes: Sequence[str], source: Path | None = None) -> None:

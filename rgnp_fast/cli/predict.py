@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..io import export
 from ..observations.files import read_cases
 from ..problem.problem import load_pde, problem_of
-from . import options
+from . import options, tables
 
 _TIMES = 101  # for outputs that vary only in time, when no points are given
 # The memory that writing needs, beside the data's own.
@@ -45,13 +45,13 @@ def _declare_request(command: ArgumentParser) -> None:
     command.add_argument(
         "--outputs", metavar="A,B,...", help="these outputs or fields, in place of the fields"
     )
-    options.declare_table(command)
+    tables.declare(command)
 
 
 class _Request:
     def __init__(self, arguments: Namespace, columns: Columns) -> None:
         self.arguments, self.grid, self.columns = arguments, arguments.grid, columns
-        self.pde, self.fixed = columns.pde, options.fixed(arguments, problem_of(columns.pde))
+        self.pde, self.fixed = columns.pde, options.fixed(arguments.set, problem_of(columns.pde))
         self.free = [a for a in self.columns.axes if self.pde.domain.names[a] not in self.fixed]
         if self.grid is None and arguments.at is None:
             if self.free and (self.free != [self.pde.time] or columns.outputs is None):
@@ -66,15 +66,11 @@ class _Request:
     def result(self, overhead: float) -> export.Result:
         if self.grid:
             return self.columns.on_grid(self.grid, self.fixed, overhead)
-        cases = read_cases(
-            self.arguments.at,
-            self.pde,
+        table, needed = (
+            tables.readings(self.arguments.at, self.arguments, self.fixed),
             list(self.pde.parameters),
-            self.fixed,
-            with_readings=False,
-            defaults=self.columns.idle,
-            **options.table_options(self.arguments),
         )
+        cases = read_cases(table, self.pde, needed, measurable=(), defaults=self.columns.idle)
         return self.columns.at_cases(cases)
 
     def draw(self, out: Path) -> None:

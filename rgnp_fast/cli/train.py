@@ -4,14 +4,12 @@ import os
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 
-import numpy as np
-
 from ..api.fit import fit
 from ..errors import InputError
 from ..observations.files import read_data
 from ..problem.problem import BUILT_IN, Problem, pde_of
 from ..surrogate.settings import FIELDS
-from . import options
+from . import options, tables
 
 
 def _number_or_word(text: str) -> int | float | str:
@@ -30,7 +28,7 @@ def declare(command: ArgumentParser) -> None:
     command.add_argument("--overwrite", action="store_true", help="replace the model in DIR")
     command.add_argument("--data", type=Path, metavar="FILE", help="a table of measured cases")
     command.add_argument("--noise", metavar="SD", help="their standard deviation, or FIELD=SD,...")
-    options.declare_table(command)
+    tables.declare(command)
     group = command.add_argument_group("settings, which override the problem's [train] table")
     for name, field in FIELDS.items():
         flag, words = (
@@ -49,18 +47,12 @@ def run(arguments: Namespace) -> None:
     problem, data, noise = Problem.load(arguments.problem), None, None
     if (arguments.data is None) != (arguments.noise is None):
         raise InputError("--data and --noise must be given together")
-    if arguments.data is None and (arguments.set or arguments.columns or arguments.decimal):
-        raise InputError("--set, --columns and --decimal describe the table given with --data")
-    if arguments.data is not None:
-        data = read_data(
-            arguments.data,
-            pde_of(problem),
-            options.fixed(arguments, problem),
-            **options.table_options(arguments),
-        )
-        noise = options.noise(
-            arguments.noise, problem, list(~np.isnan(np.concatenate(data.readings)).all(0))
-        )
+    if arguments.data is None:
+        tables.refuse_layout(arguments, "--data")
+    else:
+        table = tables.readings(arguments.data, arguments, options.fixed(arguments.set, problem))
+        data = read_data(table, pde_of(problem))
+        noise = tables.noise(arguments.noise, data.outputs or (), data.readings)
     settings = {name: value for name, value in vars(arguments).items() if name in FIELDS}
     model = fit(
         problem,

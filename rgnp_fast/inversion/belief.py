@@ -2,13 +2,27 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..nn.gaussian import sample_shape
+from ..errors import InputError
+from ..nn.gaussian import Gaussian, sample_shape
 
 SAMPLES = 2000
+HOW = {"emulator": "", "corrected": "corrected by the solver", "solver": "on the solver alone"}
+_CHAINS = 4  # into which the draws are dealt for ArviZ
+
+
+class Origin(NamedTuple):
+    """How a belief came about."""
+
+    columns: Sequence[str]  # of the readings
+    noise: Tensor  # [B, F]
+    noise_samples: Tensor | None  # [SAMPLES, B, F]
+    methods: Sequence[str]
+    forecast: Callable[[Tensor, Sequence[str], Any, Any, Any], Gaussian] | None
 
 
 class Belief:
@@ -18,6 +32,11 @@ class Belief:
         names: of the parameters, in order.
         mean, stddev: [B, Z]
         effective_samples: [B], what the refinement's weighted draws are worth; None without it.
+        noise: [B, F], each column's: the posterior mean if it was unknown, and otherwise as given.
+        columns: the names of those.
+        method: for each case, what its posterior rests on: "emulator", "corrected" (the emulator,
+            corrected by the solver) or "solver" (alone).
+        corrected: [B], whether the solver has removed the emulator's error.
     """
 
     def __init__(
@@ -27,15 +46,27 @@ class Belief:
         stddev: Tensor,
         draw: Callable[[], Tensor],
         effective_samples: Tensor | None = None,
+        *,
+        origin: Origin | None = None,
     ) -> None:
         self.names, self.mean, self.stddev = tuple(names), mean, stddev
         self._draw, self.effective_samples = draw, effective_samples
+        self._origin = origin = origin or Origin(
+            (), mean[:, :0], None, ["emulator"] * len(mean), None
+        )
+        self.columns, self.noise, self.method = (
+            tuple(origin.columns),
+            origin.noise,
+            tuple(origin.methods),
+        )
+        self.corrected = mean.new_tensor([m != "emulator" for m in self.method], dtype=torch.bool)
 
     def __repr__(self) -> str:
         if len(self.mean) != 1:
             return f"Belief({len(self.mean)} cases of {', '.join(self.names)})"
         rows = zip(self.names, self.mean[0].tolist(), self.stddev[0].tolist(), strict=True)
-        return f"Belief({', '.join(f'{name} = {mean:.5g} +- {sd:.2g}' for name, mean, sd in rows)})"
+        values = ", ".join(f"{name} = {mean:.5g} +- {sd:.2g}" for name, mean, sd in rows)
+        return f"Belief({values}{HOW[self.method[0]] and '; ' + HOW[self.method[0]]})"
 
     @cached_property
     def samples(self) -> Tensor:
@@ -58,3 +89,46 @@ class Belief:
             raise ValueError(f"level must be between 0 and 1, not {level}")
         ordered, tail = self.samples.sort(0).values, int((1 - level) / 2 * SAMPLES)
         return ordered[tail], ordered[-1 - tail]
+
+    def predict(self, x: Any, known: Any = None, outputs: Sequence[str] | None = None) -> Gaussian:
+        """The fields or `outputs` at x, over the posterior: `mean` and `stddev` [B, N, F].
+
+        The deviation leaves out the sensors' noise. If the posterior needed the solver, this may too.
+
+        Args:
+            known: by default, those of the readings. Others give a forecast.
+        """
+        if self._origin.forecast is None:
+            raise InputError("only a belief that `infer` returned can predict")
+        return self._origin.forecast(self.samples, self.method, x, known, outputs)
+
+    def draws(self) -> dict[str, Tensor]:
+        """`samples` by name, each [2000, B]; and for a noise that was unknown, `u_noise` and so on."""
+        found, noise = (
+            dict(zip(self.names, self.samples.unbind(2), strict=True)),
+            self._origin.noise_samples,
+        )
+        for name, column in zip(
+            self.columns, () if noise is None else noise.unbind(2), strict=False
+        ):
+            if (column.amax(0) > column.amin(0)).any():
+                found.setdefault(f"{name}_noise", column)
+        return found
+
+    def to_arviz(self) -> Any:
+        """As ArviZ's `InferenceData`. Several cases get a dimension called `case`.
+
+        The draws are resampled, so what they are worth is `effective_samples`, not ArviZ's estimate.
+        """
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError('to_arviz needs ArviZ: pip install "rgnp-fast[arviz]"') from None
+        draws = {
+            name: column.detach().cpu().unflatten(0, (_CHAINS, -1)).squeeze(2).numpy()
+            for name, column in self.draws().items()
+        }
+        dims = {name: ["case"] for name in draws if len(self.mean) != 1}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=draws, dims=dims)
+        return arviz.from_dict({"posterior": draws}, dims=dims)

@@ -4,9 +4,14 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri, stdtr
+from torch import Tensor
 
+from ..observations.noise import CORRELATED, STUDENT
+from .likelihood import Likelihood
+from .noise import FREEDOM
 from .posterior import Posterior
 from .sampler import Draws
 
@@ -14,6 +19,11 @@ from .sampler import Draws
 @dataclass(frozen=True)
 class Thresholds:
     false_alarms: float = 1e-5  # how often readings that do fit are said not to
+    forgiven: float = 3.0  # a misfit within this many of the prediction's deviations is no trouble
+    # Misfits are systematic if neighbours in a record agree by this many deviations of chance, and
+    # they are at least this share of the noise.
+    systematic: float = 3.7
+    visible: float = 0.3
     undetermined: float = 0.75  # a posterior variance above this share of the prior's
     # A direction in which the readings hold less than this share of the prior's information is
     # undetermined. It involves the unknowns whose component in it is above `involved`.
@@ -25,15 +35,59 @@ class Thresholds:
 THRESHOLDS = Thresholds()
 
 
-def _misfit(posterior: Posterior, draws: Draws) -> str | None:
-    likelihood = posterior.likelihood
-    limit = chdtri(int(likelihood.seen.sum()), THRESHOLDS.false_alarms)
-    if not likelihood.chi_square(draws.best) > limit:
-        return None
-    return (
-        "the readings fit no parameters in the prior, so the result is not to be trusted. "
-        "Check the noise, the units, the known parameters and the equations"
-    )
+def _standardised(likelihood: Likelihood, z: Tensor) -> Tensor:
+    """The misfits at one z [Z], with the prediction's error forgiven generously."""
+    misfit = likelihood.misfit(likelihood.forward.values(z[None])[0])
+    return misfit / (likelihood.weight**-2 + (THRESHOLDS.forgiven * likelihood.error) ** 2).sqrt()
+
+
+def _is_plausible(likelihood: Likelihood, misfit: Tensor) -> bool:
+    evidence, count = likelihood.evidence, len(misfit)
+    misfits = misfit.cpu().numpy()
+    if evidence.noise_model == STUDENT:  # as the normal values that are as rare, outliers aside
+        misfits = np.maximum(ndtri(stdtr(FREEDOM, -np.abs(misfits))), -3)
+    if evidence.noise_model == CORRELATED:  # a whole record may be off together
+        count = sum(len(records.each()) for records in evidence.records)
+    return bool(count * np.mean(misfits**2) <= chdtri(count, THRESHOLDS.false_alarms))
+
+
+def fits(likelihood: Likelihood, z: Tensor) -> bool:
+    return _is_plausible(likelihood, _standardised(likelihood, z))
+
+
+def _is_systematic(likelihood: Likelihood, misfit: Tensor) -> bool:
+    evidence = likelihood.evidence
+    if evidence.noise_model == CORRELATED or not evidence.noise.ne(0).all():
+        return False
+    for part, records in zip(evidence.parts, evidence.records, strict=True):
+        own = misfit[part].cpu().numpy()[records.order]
+        is_noise = THRESHOLDS.forgiven * (likelihood.error * likelihood.weight)[part].median() < 1
+        if records.pairs and is_noise and np.median(np.abs(own)) > THRESHOLDS.visible:
+            own = own.clip(-3, 3)
+            agreement = np.mean((own[1:] * own[:-1])[np.isfinite(records.gaps)]) / np.mean(own**2)
+            if agreement * np.sqrt(records.pairs) > THRESHOLDS.systematic:
+                return True
+    return False
+
+
+def _misfit(posterior: Posterior, draws: Draws, fault: str | None) -> str | None:
+    misfit = _standardised(posterior.likelihood, draws.best)
+    if not _is_plausible(posterior.likelihood, misfit):
+        if fault:
+            return (
+                "the model fits the readings for no parameters in the prior, so the result is not to "
+                f"be trusted. The model is the likely cause: {fault}"
+            )
+        return (
+            "the readings fit no parameters in the prior, so the result is not to be trusted. "
+            "Check the noise, the units, the known parameters and the equations"
+        )
+    if _is_systematic(posterior.likelihood, misfit):
+        return (
+            "the misfit is systematic: it runs in long waves along the sensors' records, so error bars "
+            'that take the noise as independent are too narrow. noise_model="correlated" allows for it'
+        )
+    return None
 
 
 def _undetermined(posterior: Posterior, draws: Draws, names: Sequence[str]) -> str | None:
@@ -62,6 +116,16 @@ def _few_samples(draws: Draws) -> str | None:
     )
 
 
-def doubts(posterior: Posterior, draws: Draws, names: Sequence[str]) -> list[str]:
-    found = _misfit(posterior, draws), _undetermined(posterior, draws, names), _few_samples(draws)
+def _no_records(likelihood: Likelihood) -> str | None:
+    evidence = likelihood.evidence
+    if evidence.noise_model != CORRELATED or any(r.has_length for r in evidence.records):
+        return None
+    return "no sensor was read more than once, so the noise is taken as independent"
+
+
+def doubts(posterior: Posterior, draws: Draws, fault: str | None) -> list[str]:
+    """`fault` is what is known to be wrong with the predictions, if anything is."""
+    names = list(posterior.likelihood.evidence.pde.unknown)
+    found = [_misfit(posterior, draws, fault), _undetermined(posterior, draws, names)]
+    found += [_few_samples(draws), _no_records(posterior.likelihood)]
     return [message for message in found if message]

@@ -10,85 +10,89 @@ from torch import Tensor
 
 from ..errors import InputError, warn
 from ..observations.observation import Observation
+from ..surrogate.record import Record
 from ..surrogate.surrogate import Surrogate
-from .belief import SAMPLES, Belief
-from .diagnostics import doubts
-from .likelihood import Likelihood
-from .modes import find_modes
-from .posterior import Posterior
-from .sampler import resample, sample
-from .single_pass import as_belief, single_pass
+from .belief import SAMPLES, Belief, Origin
+from .correction import EMULATOR
+from .forecast import Forecast
+from .refine import Correct, Refiner, given_noise
+from .single_pass import as_belief, misfitting, with_noise_estimated
 
 _LISTED_CASES = 5  # in a warning
 
 
-class Refined(NamedTuple):
-    """One case's posterior, in the user's units."""
-
-    mean: Tensor  # [Z]
-    stddev: Tensor  # [Z]
-    samples: Tensor  # [SAMPLES, Z], equally weighted
-    effective: Tensor
-    doubts: list[str]
+class Request(NamedTuple):
+    refine: bool = True
+    seed: int = 0
+    shared: bool = False
+    correct: Correct = "auto"
 
 
-def _refine(surrogate: Surrogate, case: Observation, guess: Tensor | None, seed: int) -> Refined:
-    priors, generator = surrogate.unknown_priors, torch.Generator(case.x.device).manual_seed(seed)
-    if not case.measured.any():
-        mean, sd = priors.moments()
-        why = "there are no readings, so the result is the prior"
-        return Refined(mean, sd, priors.sample(SAMPLES, generator), sd.new_tensor(SAMPLES), [why])
-    likelihood = Likelihood(surrogate, case)
-    posterior = Posterior(priors, likelihood, generator)
-    with torch.no_grad():
-        draws = sample(posterior, find_modes(posterior, guess), len(likelihood.x))
-        messages = doubts(posterior, draws, list(surrogate.pde.unknown))
-    if torch.is_grad_enabled() and likelihood.requires_grad:
-        again = posterior.log_density(draws.z)  # the gradient flows through the weights
-        draws = draws._replace(log_weights=draws.log_weights + again - again.detach())
-    values, weights = priors.physical(draws.z), draws.weights
-    mean, shuffle = weights @ values, posterior.rand(SAMPLES).argsort()
-    samples = values[resample(posterior, weights.detach(), SAMPLES)[shuffle]]
-    sd = (weights @ (values - mean).square()).sqrt()
-    return Refined(mean, sd, samples, draws.effective, messages)
-
-
-def _report(results: list[Refined]) -> None:
+def _report(doubts: list[list[str]]) -> None:
     """One warning for each kind of doubt."""
     affected = defaultdict(list)
-    for b, result in enumerate(results):
-        for message in result.doubts:
+    for b, messages in enumerate(doubts):
+        for message in messages:
             affected[message].append(b)
     for message, cases in affected.items():
         listed = ", ".join(map(str, cases[:_LISTED_CASES])) + ", ..." * (len(cases) > _LISTED_CASES)
-        which = f"in {len(cases)} of {len(results)} cases (index {listed}), "
-        warn(which * (len(results) > 1) + message)
+        which = f"in {len(cases)} of {len(doubts)} cases (index {listed}), "
+        warn(which * (len(doubts) > 1) + message)
 
 
-def infer(surrogate: Surrogate, observation: Observation, refine: bool, seed: int) -> Belief:
-    names, batch = list(surrogate.pde.unknown), len(observation)
+def _in_one_pass(
+    surrogate: Surrogate, cases: Observation, request: Request, origin: Origin
+) -> Belief:
+    if surrogate.gicnet is None:
+        raise InputError("the single pass needs this model's own head: use load(folder, head=...)")
+    if request.shared or request.correct is True or set(cases.names) - set(surrogate.pde.fields):
+        raise InputError(
+            "the single pass reads the fields of one case, so outputs, shared and correct need refine=True"
+        )
+    guess, fields = with_noise_estimated(surrogate, cases.columns(surrogate.pde.fields))
+    doubt = (
+        "the single pass does not fit these readings, so they hold more than it has used; refine it"
+    )
+    _report([[doubt] * is_off for is_off in misfitting(surrogate, fields, guess)])
+    noise = given_noise(cases)
+    noise = torch.where(noise.isnan(), given_noise(fields.columns(cases.names)), noise)
+    origin = origin._replace(noise=noise, methods=[EMULATOR] * len(cases))
+    return as_belief(surrogate, guess, ~cases.measured.any(1, keepdim=True), request.seed, origin)
+
+
+@torch.no_grad()
+def _starts(surrogate: Surrogate, cases: Observation, shared: bool) -> list[Tensor | None]:
+    fields = cases.columns(surrogate.pde.fields)
+    if surrogate.gicnet is None or not fields.measured.any():
+        return [None] * (1 if shared else len(cases))
+    guess, _ = with_noise_estimated(surrogate, fields)
+    mean, precision = guess.mean.nan_to_num(), guess.stddev.nan_to_num(1.0) ** -2
+    return [(mean * precision).sum(0) / precision.sum(0)] if shared else list(mean)
+
+
+def infer(surrogate: Surrogate, record: Record, cases: Observation, request: Request) -> Belief:
+    names, batch = list(surrogate.pde.unknown), len(cases)
+    forecast = Forecast(surrogate, cases.params[:, surrogate.unknown :].detach())
+    origin = Origin(cases.names, given_noise(cases), None, [], forecast)
     if not batch:
-        none = observation.x.new_zeros(0, len(names))
-        return Belief(names, none, none, partial(none.expand, SAMPLES, 0, -1))
-    if not observation.x.shape[1]:  # the networks need a point, though nothing was read there
-        x = surrogate.domain.from_unit(observation.x.new_zeros(batch, 1, surrogate.dims))
-        values = x.new_full((batch, 1, surrogate.fields), torch.nan)
-        observation = replace(observation, x=x, values=values)
-    guess = None
-    if surrogate.gicnet is not None:
-        guess = single_pass(surrogate, observation, surrogate.domain.to_unit(observation.x))
-    if not refine:
-        if guess is None:
-            raise InputError(
-                "the single pass needs this model's own head: use load(folder, head=...)"
-            )
-        return as_belief(surrogate, guess, ~observation.measured.any(1, keepdim=True), seed)
+        none = cases.x.new_zeros(0, len(names))
+        return Belief(names, none, none, partial(none.expand, SAMPLES, 0, -1), origin=origin)
+    if not cases.x.shape[1]:  # the networks need a point, though nothing was read there
+        x = surrogate.domain.from_unit(cases.x.new_zeros(batch, 1, surrogate.dims))
+        values = x.new_full((batch, 1, len(cases.names)), torch.nan)
+        cases = replace(cases, x=x, values=values, noise=origin.noise[0])
+    if not request.refine:
+        return _in_one_pass(surrogate, cases, request, origin)
 
-    starts = [None] * batch if guess is None else list(guess.mean.detach().nan_to_num())
-    results = [
-        _refine(surrogate, observation.select(slice(b, b + 1)), start, seed)
-        for b, start in enumerate(starts)
-    ]
-    _report(results)
-    mean, sd, samples, effective = map(torch.stack, list(zip(*results, strict=True))[:4])
-    return Belief(names, mean, sd, partial(samples.transpose, 0, 1), effective)
+    refiner, starts = (
+        Refiner(surrogate, record, request.correct, request.seed),
+        _starts(surrogate, cases, request.shared),
+    )
+    groups = [cases] if request.shared else [cases.select(slice(b, b + 1)) for b in range(batch)]
+    *columns, methods, doubts = zip(*map(refiner, groups, starts), strict=True)
+    _report(list(doubts))
+    mean, sd, samples, effective, noise, noise_samples = map(torch.stack, columns)
+    origin = origin._replace(
+        noise=noise, noise_samples=noise_samples.transpose(0, 1), methods=methods
+    )
+    return Belief(names, mean, sd, partial(samples.transpose, 0, 1), effective, origin=origin)

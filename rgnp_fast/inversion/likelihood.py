@@ -1,24 +1,26 @@
-"""How likely one case's readings are for given unknowns, counting the emulator's own error."""
+"""How likely the readings are for given unknowns, counting the prediction's own error."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..observations.observation import Observation
-from ..surrogate.surrogate import Surrogate
+from ..observations.noise import CORRELATED, LOGNORMAL, STUDENT
+from .evidence import Evidence
+from .forward import Forward
+from .noise import Correlated, Error, Noise, Normal, Student
 
-_PIECE = 1 << 16  # points that go through the emulator at once
-_STEP = 2e-3  # of a finite difference in a standard parameter; float32 networks resolve it
+_PIECE = 1 << 19  # misfits that are held at once
+_UNKNOWN_NOISE = 1e-6, 10.0  # its range, relative to the column's scale
+_FAR = 1e30  # the misfit, in the readings' own size, of a prediction that is not finite
+_LEAST_RATIO = 1e-3  # of a prediction to its reading; below it the logarithm goes on as a line
 
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """The emulator's error is a smooth, low-rank part and a rough one. Sizes are variances."""
+    """A prediction's error is a smooth, low-rank part and a rough one. Sizes are variances."""
 
     waves_per_axis: tuple[int, ...] = (16, 8, 5, 4)  # of the smooth part, by the dimension
     most_waves: int = 48
@@ -27,10 +29,7 @@ class ErrorModel:
     rough_values: tuple[int, ...] = (1000, 40, 24, 24)
     least_rough_share: float = 0.03
     usual_share: float = 0.3  # of the median error, added where the estimate says next to none
-    floor: float = 1e-10  # of the field's spread
-    forgiven: float = (
-        9.0  # a misfit within three of the emulator's deviations is no sign of trouble
-    )
+    floor: float = 1e-10  # of the field's spread, if no noise is given
 
 
 ERROR = ErrorModel()
@@ -57,82 +56,131 @@ def _smooth_basis(x: Tensor) -> Tensor:
 
 
 class Likelihood:
-    """Unknowns z are [K, Z], in standard coordinates. Call `weigh` first."""
+    """Unknowns z are [K, Z], in standard coordinates. Call `weigh` first, and after `forward` changes.
 
-    def __init__(self, surrogate: Surrogate, case: Observation) -> None:
-        self.surrogate, self.noise = surrogate, case.noise
-        used = case.measured[0]
-        x, values = surrogate.domain.to_unit(case.x[0, used]), case.values[0, used]
-        # Sorted, so that the order of the rows cannot change even the rounding.
-        order = torch.from_numpy(np.lexsort(torch.cat([x, values], 1).detach().cpu().numpy().T))
-        self.x, self.seen, self.y = x[order], ~values[order].isnan(), values[order].nan_to_num()
-        self.known = case.params[0, surrogate.unknown :]
+    Attributes:
+        noises: for each column.
+        error: [M], the deviation of the prediction's error, in the misfit's units.
+    """
+
+    def __init__(self, evidence: Evidence, forward: Forward) -> None:
+        self.evidence, self.forward = evidence, forward
+        self._in_logarithms = evidence.noise_model == LOGNORMAL
+        surrogate, y = evidence.surrogate, evidence.y.detach()
+        spreads = dict(zip(surrogate.pde.fields, surrogate.spread.tolist(), strict=True))
+        self._scales = [
+            max(y[part].std(correction=0).item(), spreads.get(name, 0))
+            or y[part].abs().max().item()
+            or 1.0
+            for name, part in zip(evidence.names, evidence.parts, strict=True)
+        ]
+        self._far, self._basis = _FAR * max(self._scales), torch.empty(0)
 
     @property
     def requires_grad(self) -> bool:
-        return any(t.requires_grad for t in (self.x, self.y, self.known))
+        return self.evidence.y.requires_grad or self.evidence.moves_the_model
 
-    def _params(self, z: Tensor) -> Tensor:
-        unknown = self.surrogate.unknown_priors.physical(z)
-        return torch.cat([unknown, self.known.expand(len(z), -1)], 1)
+    def misfit(self, values: Tensor) -> Tensor:
+        """Of predictions [..., M]."""
+        y = self.evidence.y
+        if not self._in_logarithms:
+            return (values - y).nan_to_num(self._far).clamp(-self._far, self._far)
+        ratio = (values / y).nan_to_num(-_FAR).clamp(-_FAR, _FAR)
+        return ratio.clamp(min=_LEAST_RATIO).log() + (ratio / _LEAST_RATIO - 1).clamp(max=0)
+
+    def _rows(self, found: Tensor) -> Tensor:
+        """From predictions and their slopes [K, 1 + Z, M], the same of the misfit."""
+        values, slopes = found[:, :1], found[:, 1:]
+        if self._in_logarithms:
+            slopes = slopes / values.clamp(min=_LEAST_RATIO * self.evidence.y)
+        return torch.cat([self.misfit(values), slopes.nan_to_num(0, 0, 0)], 1)
+
+    def _noise(self, column: int, error: Tensor, misfit: Tensor) -> Noise:
+        evidence, part = self.evidence, self.evidence.parts[column]
+        error, misfit, deviations = error[part], misfit[part], evidence.noise[part].detach()
+        scale = 1.0 if self._in_logarithms else self._scales[column]
+        given: Tensor | tuple[float, float] = deviations
+        if deviations[0].isnan():
+            given = _UNKNOWN_NOISE[0] * scale, _UNKNOWN_NOISE[1] * scale
+        # The median: one reading beside a singular corner must not cast doubt on all the others.
+        variance = error**2 + ERROR.usual_share * error.median() ** 2
+        variance = variance + ERROR.floor * scale**2 * (deviations == 0)
+        share = max(
+            len(error) / ERROR.rough_values[evidence.x.shape[1] - 1], ERROR.least_rough_share
+        )
+        rounding = 0 if self._in_logarithms else (1e-15 * evidence.y[part].detach()) ** 2
+        smooth = variance.sqrt()[:, None] * self._basis[evidence.rows[part]]
+        both = Error(share * variance + rounding, smooth)
+        if evidence.noise_model == CORRELATED and evidence.records[column].has_length:
+            return Correlated(given, both, misfit, evidence.records[column])
+        return (Student if evidence.noise_model == STUDENT else Normal)(given, both, misfit)
 
     def weigh(self, z: Tensor) -> None:
-        """Sets the readings' covariance: the noise, and the emulator's error at one z [Z].
-
-        The error's smooth part enters as |misfit|^2 - |misfit @ smooth|^2, by Woodbury's identity.
-        """
-        surrogate, params = self.surrogate, self._params(z[None])
-        pieces = [surrogate.field(x[None], params).stddev[0] for x in self.x.split(_PIECE)]
-        error = torch.cat(pieces).square()
-        # The median: one reading beside a singular corner must not cast doubt on all the others.
-        usual = torch.where(self.seen, error, torch.nan).nanmedian(0).values.nan_to_num()
-        error = error + ERROR.usual_share * usual + ERROR.floor * surrogate.spread**2
-        share = self.seen.sum(0) / ERROR.rough_values[surrogate.dims - 1]
-        share = share.clamp(min=ERROR.least_rough_share)
-        rough = self.noise**2 + share * error + (1e-15 * self.y) ** 2 + 1e-300
-        self.weight = self.seen / rough.sqrt()
-        self._forgiving = rough / (rough + ERROR.forgiven * error)
-        factor = (error.sqrt() * self.weight).T[..., None] * _smooth_basis(
-            surrogate.stretched(self.x[None], params)[0]
+        """Sets the readings' covariance: the noise, and the prediction's error at one z [Z]."""
+        evidence = self.evidence
+        if not len(self._basis) or evidence.surrogate.ansatz.stretched:
+            params = evidence.params(z[None], evidence.experiments[0])
+            self._basis = _smooth_basis(evidence.surrogate.stretched(evidence.x[None], params)[0])
+        error = self.forward.error(z).nan_to_num(self._far).clamp(max=self._far)
+        self.error = error / evidence.y if self._in_logarithms else error
+        # A normal noise of a given size does not depend on the misfit.
+        is_plain = (
+            evidence.noise_model not in (CORRELATED, STUDENT) and not evidence.noise.isnan().any()
         )
-        values, vectors = torch.linalg.eigh(factor.mT @ factor)
-        self.smooth = factor @ (vectors / (1 + values.clamp(min=0)[:, None]).sqrt())  # [F, N, K]
+        self._misfit = 0 * error if is_plain else self.misfit(self.forward.values(z[None])[0])
+        self.noises = [self._noise(c, self.error, self._misfit) for c in range(len(evidence.parts))]
 
-    def _pieces(self, together: int) -> list[slice]:
-        size = max(1, _PIECE // together)
-        return [slice(n, n + size) for n in range(0, len(self.x), size)]
+    def of_misfit(self, misfit: Tensor) -> Tensor:
+        """The log-density [K], up to a constant."""
+        columns = zip(self.noises, self.evidence.parts, strict=True)
+        return sum(noise.log_density(misfit[:, part]) for noise, part in columns)  # type: ignore[return-value]
 
-    def _misfit(self, z: Tensor, rows: slice) -> Tensor:
-        mean = self.surrogate.mean(self.x[rows].expand(len(z), -1, -1), self._params(z))
-        return ((mean - self.y[rows]) * self.weight[rows]).nan_to_num(1e100)
-
-    def _gram(self, misfits: Callable[[slice], Tensor], together: int) -> Tensor:
-        """Inner products [K, M, M] of misfits [K, M, rows, F], under the readings' covariance."""
-        gram: Any = 0
-        along: Any = 0
-        for rows in self._pieces(together):
-            r = misfits(rows)
-            gram = gram + r.flatten(2) @ r.flatten(2).mT
-            along = along + torch.einsum("bknf,fnm->bkfm", r, self.smooth[:, rows]).flatten(2)
-        return gram - along @ along.mT
+    def _pieces(self, z: Tensor, each: int = 1) -> tuple[Tensor, ...]:
+        return z.split(max(1, _PIECE // (each * len(self.evidence.y))))
 
     def log_density(self, z: Tensor) -> Tensor:
-        """Up to a constant."""
-        return -self._gram(lambda rows: self._misfit(z, rows)[:, None], len(z))[:, 0, 0] / 2
+        return torch.cat(
+            [self.of_misfit(self.misfit(self.forward.values(some))) for some in self._pieces(z)]
+        )
+
+    def _gram(self, rows: Tensor, noises: list[Noise]) -> Tensor:
+        columns = zip(noises, self.evidence.parts, strict=True)
+        return sum(noise.gram(rows[..., part]) for noise, part in columns)  # type: ignore[return-value]
 
     def local(self, z: Tensor) -> Local:
-        step = torch.where(z > 0, -_STEP, _STEP).double()  # towards the inside of the prior
-        moved = torch.cat([z[:, None], z[:, None] + torch.diag_embed(step)], 1).flatten(0, 1)
+        values, grams = [], []
+        for some in self._pieces(z, 1 + z.shape[1]):
+            rows = self._rows(self.forward.with_slopes(some))
+            values.append(self.of_misfit(rows[:, 0]))
+            grams.append(self._gram(rows, self.noises))
+        gram = torch.cat(grams)
+        return Local(torch.cat(values), -gram[:, 1:, 0], gram[:, 1:, 1:])
 
-        def misfit_and_slopes(rows: slice) -> Tensor:
-            r = self._misfit(moved, rows).unflatten(0, (len(z), -1))
-            r[:, 1:] = (r[:, 1:] - r[:, :1]) / step[..., None, None]
-            return r
+    def informations(self, z: Tensor) -> Tensor:
+        """[2, Z, Z] at the z [Z] that was weighed: with the prediction's error, and if it had none."""
+        rows = self._rows(self.forward.with_slopes(z[None]))
+        alone = [self._noise(c, 0 * self.error, self._misfit) for c in range(len(self.noises))]
+        return torch.cat([self._gram(rows, noises) for noises in (self.noises, alone)])[:, 1:, 1:]
 
-        gram = self._gram(misfit_and_slopes, len(moved))
-        return Local(-gram[:, 0, 0] / 2, -gram[:, 1:, 0], gram[:, 1:, 1:])
+    def deviations(self, z: Tensor, quantiles: Tensor | None = None) -> Tensor:
+        """The noise [K, columns] that goes with each z: its mean, or these quantiles [K, columns]."""
+        if not any(noise.is_unknown for noise in self.noises):
+            return torch.stack([noise.deviation(z) for noise in self.noises], 1)
+        found, start = [], 0
+        for some in self._pieces(z):
+            misfit, start = self.misfit(self.forward.values(some)), start + len(some)
+            at = (
+                [None] * len(self.noises)
+                if quantiles is None
+                else quantiles[start - len(some) : start].T
+            )
+            columns = zip(self.noises, self.evidence.parts, at, strict=True)
+            found.append(
+                torch.stack([n.deviation(misfit[:, part], q) for n, part, q in columns], 1)
+            )
+        return torch.cat(found)
 
-    def chi_square(self, z: Tensor) -> Tensor:
-        """Of the misfits at one z [Z], with the emulator's error forgiven generously."""
-        misfit = torch.cat([self._misfit(z[None], rows)[0] for rows in self._pieces(1)])
-        return (misfit**2 * self._forgiving).sum()
+    @property
+    def weight(self) -> Tensor:
+        """[M]: one over each misfit's deviation."""
+        return torch.cat([noise.weight for noise in self.noises])

@@ -15,6 +15,8 @@ class Search:
     # The ranks to start from: the best few, and some poor ones, since a narrow mode has poor neighbours.
     starts: tuple[int, ...] = (0, 1, 2, 4, 8, 16, 32, 64)
     guess_replaces: int = 3  # the start that GICNet's answer takes the place of
+    kept: int = 24  # of them at most, once each has climbed
+    apart: float = 3.0  # deviations, beyond which two have found different modes
     iterations: int = 20
     first_damping: float = 1e-4
     damping_after_failure: float = 1e-5  # at least
@@ -32,36 +34,55 @@ class Modes(NamedTuple):
     z: Tensor  # [K, Z]; several starts may have reached the same one
     heights: Tensor  # [K]: the log-density
 
+    @property
+    def best(self) -> Tensor:
+        return self.z[self.heights.argmax()]
 
-def climb(posterior: Posterior, z: Tensor) -> Modes:
+
+def climb(posterior: Posterior, z: Tensor, search: Search = SEARCH) -> Modes:
     here = posterior.local(z)
     value, gradient, information = here
-    damping = torch.full_like(value, SEARCH.first_damping)
-    for _ in range(SEARCH.iterations):
+    damping = torch.full_like(value, search.first_damping)
+    for _ in range(search.iterations):
         free = ~posterior.pinned(z, gradient)
         diagonal = posterior.prior_precision + damping[:, None] * information.diagonal(0, 1, 2)
         matrix = information * free[:, None] * free[..., None] + torch.diag_embed(diagonal)
         step = torch.linalg.solve_ex(matrix, gradient * free).result.nan_to_num()
-        small = SEARCH.small_gain + SEARCH.share_of_lag * (value.max() - value)
-        if ((step * gradient).sum(1) < small).all():
+        small = search.small_gain + search.share_of_lag * (value.max() - value)
+        (moving,) = ((step * gradient).sum(1) >= small).nonzero().T
+        if not len(moving):
             break
-        trial = posterior.clamp(z + step)
+        trial = posterior.clamp(z + step)[moving]
         there = posterior.local(trial)
-        better = there.value > value
+        better = there.value > value[moving]
         for kept, new in zip((z, *here), (trial, *there), strict=True):
-            kept[better] = new[better]
-        raised = (damping * 10).clamp(min=SEARCH.damping_after_failure)
-        damping = torch.where(better, damping / 10, raised).clamp(min=SEARCH.least_damping)
+            kept[moving[better]] = new[better]
+        raised = (damping[moving] * 10).clamp(min=search.damping_after_failure)
+        damping[moving] = torch.where(better, damping[moving] / 10, raised).clamp(
+            min=search.least_damping
+        )
     return Modes(z, value)
 
 
-def find_modes(posterior: Posterior, guess: Tensor | None) -> Modes:
-    """The emulator's error depends on z, so it is weighed at a guess, and again at the best mode."""
-    z = posterior.from_prior(SEARCH.draws)
+def find_modes(posterior: Posterior, guess: Tensor | None, search: Search = SEARCH) -> Modes:
+    """The prediction's error depends on z, so it is weighed at a guess, and again at the best mode."""
+    z = posterior.from_prior(search.draws)
     posterior.likelihood.weigh(0 * z[0] if guess is None else posterior.clamp(guess))
-    starts = z[posterior.log_density(z).argsort(descending=True)[list(SEARCH.starts)]]
+    starts = z[posterior.log_density(z).argsort(descending=True)[list(search.starts)]]
     if guess is not None:
-        starts[SEARCH.guess_replaces] = posterior.clamp(guess)
-    modes = climb(posterior, starts)
-    posterior.likelihood.weigh(modes.z[modes.heights.argmax()])
-    return climb(posterior, modes.z)
+        starts[search.guess_replaces] = posterior.clamp(guess)
+    modes = climb(posterior, starts, search)
+    posterior.likelihood.weigh(modes.best)
+    return climb(posterior, modes.z[modes.heights.argsort(descending=True)[: search.kept]], search)
+
+
+def distinct(posterior: Posterior, modes: Modes, most: int, lag: float) -> Modes:
+    """The highest, each once, whose log-density is within `lag` of the best."""
+    order = modes.heights.argsort(descending=True)
+    order = order[modes.heights[order] >= modes.heights.max() - lag]
+    z, kept = modes.z[order], list[int]()
+    roots = posterior.roots(z, posterior.local(z))
+    for i in range(len(z)):
+        if all(((z[i] - z[k]) @ roots[k]).square().sum() > SEARCH.apart**2 for k in kept):
+            kept.append(i)
+    return Modes(z[kept[:most]], modes.heights[order][kept[:most]])

@@ -48,6 +48,18 @@ class Posterior:
     def log_density(self, z: Tensor) -> Tensor:
         return self.log_prior(z) + self.likelihood.log_density(z)
 
+    def roots(self, z: Tensor, local: Local) -> Tensor:
+        """Cholesky factors [K, Z, Z] of the precision near each point."""
+        _, gradient, information = local
+        # Against a bound, the density falls off as fast as its slope says.
+        diagonal = self.prior_precision + self.pinned(z, gradient) * gradient**2 / 2
+        diagonal = diagonal + 1e-12 * information.diagonal(0, 1, 2)
+        return torch.linalg.cholesky_ex(information + torch.diag_embed(diagonal)).L
+
+    def root(self, z: Tensor) -> Tensor:
+        """The same at one point [Z]."""
+        return self.roots(z[None], self.local(z[None]))[0]
+
     def local(self, z: Tensor) -> Local:
         value, gradient, information = self.likelihood.local(z)
         pull = torch.where(self.priors.bounded, 0, NORMAL_SPAN**2 * z)

@@ -21,6 +21,7 @@ class Sampling:
     fewest_draws: int = 400  # in a round
     most_draws: int = 1536
     evaluations: int = 120_000  # draws times points in a round, between those limits
+    rough_draws: int = 128  # in a round, when only a few are wanted
     tries_per_draw: int = 8  # since some fall outside the prior
     components: int = 32  # of each later mixture
     freedom: int = 8  # of the Student distributions
@@ -65,11 +66,8 @@ class Draws(NamedTuple):
 
 
 def _shaped(posterior: Posterior, z: Tensor, are_modes: bool) -> Mixture:
-    value, gradient, information = posterior.local(z)
-    # Against a bound, the density falls off as fast as its slope says.
-    diagonal = posterior.prior_precision + posterior.pinned(z, gradient) * gradient**2 / 2
-    diagonal = diagonal + 1e-12 * information.diagonal(0, 1, 2)
-    roots = torch.linalg.cholesky_ex(information + torch.diag_embed(diagonal)).L
+    local = posterior.local(z)
+    value, roots = local.value, posterior.roots(z, local)
     shares = torch.ones_like(value)
     if are_modes:
         # By the square root of each mode's mass, split among the starts that found it.
@@ -84,9 +82,7 @@ def _draw(posterior: Posterior, mixture: Mixture, count: int) -> Round:
     k = torch.searchsorted(mixture.shares.cumsum(0), pick).clamp(max=len(mixture.shares) - 1)
     normal = posterior.randn(tries, size + SAMPLING.freedom)
     student = normal[:, :size] * normal[:, size:].square().mean(1, keepdim=True).rsqrt()
-    z = torch.empty_like(student)
-    for i, (centre, root) in enumerate(zip(mixture.centres, mixture.roots.inverse(), strict=True)):
-        z[k == i] = centre + student[k == i] @ root
+    z = mixture.centres[k] + (student[:, None] @ mixture.roots.inverse()[k])[:, 0]
     z = torch.where(source[:, None] < SAMPLING.from_prior, posterior.from_prior(tries), z)
     inside = posterior.contains(z).nonzero()[:count, 0]
     return Round(mixture, z[inside], int(inside[-1]) + 1 if len(inside) == count else tries)
@@ -106,9 +102,10 @@ def resample(posterior: Posterior, weights: Tensor, count: int) -> Tensor:
     return torch.searchsorted(weights.cumsum(0), marks).clamp(max=len(weights) - 1)
 
 
-def sample(posterior: Posterior, modes: Modes, points: int) -> Draws:
-    """`points` is how many the likelihood reads, which is what a draw costs."""
-    count = min(SAMPLING.most_draws, max(SAMPLING.fewest_draws, SAMPLING.evaluations // points))
+def sample(posterior: Posterior, modes: Modes, count: int | None = None) -> Draws:
+    """In rounds of `count` draws; by default, more when each has few points to be read at."""
+    affordable = SAMPLING.evaluations // len(posterior.likelihood.evidence.x)
+    count = count or min(SAMPLING.most_draws, max(SAMPLING.fewest_draws, affordable))
     mixture, rounds = _shaped(posterior, modes.z, are_modes=True), []
     z, value = modes.z[:0], modes.heights[:0]
     while True:
@@ -121,3 +118,10 @@ def sample(posterior: Posterior, modes: Modes, points: int) -> Draws:
             return draws
         centres = z[resample(posterior, draws.weights, SAMPLING.components)]
         mixture = _shaped(posterior, centres, are_modes=False)
+
+
+def rough_draws(posterior: Posterior, modes: Modes, count: int) -> Tensor:
+    """[count, Z], all different, from about the posterior."""
+    draws = sample(posterior, modes, max(SAMPLING.rough_draws, 4 * count))
+    keys = draws.log_weights - (-posterior.rand(len(draws.z)).log()).log()
+    return draws.z[keys.topk(count).indices]

@@ -1,18 +1,25 @@
 """GICNet's answer: a Gaussian over the unknown parameters, in one pass."""
 
+from dataclasses import replace
 from functools import partial
 
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
 from ..nn import Gaussian
+from ..observations.noise import LOGNORMAL, NORMAL
 from ..observations.observation import Observation
+from ..ops.dispatch import transforming
 from ..problem.priors import Priors
+from ..surrogate.prediction import predict
 from ..surrogate.surrogate import Surrogate
-from .belief import SAMPLES, Belief
+from .belief import SAMPLES, Belief, Origin
+from .diagnostics import THRESHOLDS
 
 _PIECE = 1 << 16  # readings that go through the networks at once
 _MOST_READ = 1 << 14  # of one case; GICNet gains nothing from more, and refinement uses them all
+_FIRST_NOISE = 0.1  # of a field's spread: what an unknown one is taken for, until a fit tells
 
 
 def _thinned(x: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -26,16 +33,66 @@ def _thinned(x: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
 def single_pass(surrogate: Surrogate, observation: Observation, x: Tensor) -> Gaussian:
     """In standard coordinates. x holds the observation's points in unit coordinates."""
     parts, together = [], max(1, _PIECE // max(1, x.shape[1]))
-    pieces = (t.split(together) for t in (x, observation.values, observation.params))
-    for at, y, params in zip(*pieces, strict=True):
+    noises = observation.noise
+    if noises.ndim > 1:  # GICNet is told one noise for a field
+        noises = torch.where(observation.values.isnan(), torch.nan, noises)
+        noises = noises.square().nanmean(1).sqrt().nan_to_num()
+    tensors = x, observation.values, observation.params, noises.expand(len(x), -1)
+    for at, y, params, noise in zip(*(t.split(together) for t in tensors), strict=True):
         if at.shape[1] > _MOST_READ:
             at, y = _thinned(at, y)
         anomaly = torch.where(y.isnan(), torch.nan, y.nan_to_num() - surrogate.typical(at, params))
-        belief = surrogate.read(at, anomaly, params, observation.noise)
+        belief = surrogate.read(at, anomaly, params, noise)
         parts.append((belief.mean, belief.independent, belief.factor))
     mean, independent, factor = (torch.cat(part).double() for part in zip(*parts, strict=True))
     priors = surrogate.unknown_priors
     return Gaussian(mean.clamp(priors.low, priors.high), independent, factor)
+
+
+def _at_guess(surrogate: Surrogate, cases: Observation, guess: Gaussian) -> Gaussian:
+    unknown = surrogate.unknown_priors.physical(guess.mean)
+    return predict(
+        surrogate, cases.x, torch.cat([unknown, cases.params[:, surrogate.unknown :]], 1)
+    )
+
+
+def with_noise_estimated(surrogate: Surrogate, cases: Observation) -> tuple[Gaussian, Observation]:
+    """The single pass for readings of the fields, and those with the normal noise that it was told."""
+    x, noise = surrogate.domain.to_unit(cases.x), cases.noise
+    if cases.noise_model == LOGNORMAL:
+        noise = noise * cases.values.detach().nan_to_num()
+    if not transforming() and noise.isnan().any():
+        with torch.no_grad():
+            first = torch.where(noise.isnan(), _FIRST_NOISE * surrogate.spread, noise)
+            guess = single_pass(surrogate, replace(cases, noise=first), x)
+            misfit = _at_guess(surrogate, cases, guess).mean - cases.values
+            size = misfit.square().nanmean(1, keepdim=True).sqrt().nan_to_num()
+            noise = torch.where(noise.isnan(), size, noise).expand_as(misfit)
+    cases = replace(cases, noise=noise)
+    return single_pass(surrogate, cases, x), cases
+
+
+@torch.no_grad()
+def misfitting(surrogate: Surrogate, cases: Observation, guess: Gaussian) -> list[bool]:
+    """For each case. No single pass fits clean readings, so those count only if there are more of
+    them than GICNet has been trained on."""
+    is_many = cases.x.shape[1] > surrogate.settings.most_readings
+    if (
+        transforming()
+        or cases.noise_model not in (NORMAL, LOGNORMAL)
+        or not (is_many or cases.noise.any())
+    ):
+        return []
+    field = _at_guess(surrogate, cases, guess)
+    variance = (
+        cases.noise**2 + (THRESHOLDS.forgiven * field.stddev) ** 2 + (1e-7 * surrogate.spread) ** 2
+    )
+    squares, counts = (
+        (field.mean - cases.values) ** 2 / variance,
+        (~cases.values.isnan()).sum((1, 2)),
+    )
+    limits = chdtri(counts.cpu().numpy(), THRESHOLDS.false_alarms)
+    return (squares.nansum((1, 2)).cpu().numpy() > limits).tolist()
 
 
 def _samples(guess: Gaussian, priors: Priors, empty: Tensor, seed: int) -> Tensor:
@@ -45,7 +102,9 @@ def _samples(guess: Gaussian, priors: Priors, empty: Tensor, seed: int) -> Tenso
     return torch.where(empty, priors.sample(SAMPLES, generator)[:, None], priors.physical(z))
 
 
-def as_belief(surrogate: Surrogate, guess: Gaussian, empty: Tensor, seed: int) -> Belief:
+def as_belief(
+    surrogate: Surrogate, guess: Gaussian, empty: Tensor, seed: int, origin: Origin
+) -> Belief:
     """In the user's units. The cases that are `empty` [B, 1] get the prior."""
     priors = surrogate.unknown_priors
     sd, logarithmic = guess.stddev * priors.radius, priors.logarithmic
@@ -59,4 +118,5 @@ def as_belief(surrogate: Surrogate, guess: Gaussian, empty: Tensor, seed: int) -
         torch.where(empty, prior_mean, mean),
         torch.where(empty, prior_sd, sd),
         partial(_samples, guess, priors, empty, seed),
+        origin=origin,
     )

@@ -3,7 +3,7 @@
 import csv
 import itertools
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TextIO
@@ -71,6 +71,18 @@ def print_csv(result: Result, file: TextIO) -> None:
 def write_csv(path: Path, result: Result) -> None:
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         print_csv(result, file)
+
+
+def write_draws(path: Path, cases: Mapping[str, Mapping[str, Sequence[float]]]) -> None:
+    """For each case's label, the draws of each parameter. One case gets no column of labels."""
+    names = list(dict.fromkeys(name for draws in cases.values() for name in draws))
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, ["case"] * (len(cases) > 1) + names, lineterminator="\n")
+        writer.writeheader()
+        for label, draws in cases.items():
+            case = {"case": _as_text(label)} if len(cases) > 1 else {}
+            rows = zip(*draws.values(), strict=True)
+            writer.writerows(case | dict(zip(draws, row, strict=True)) for row in rows)
 
 
 def write_npz(path: Path, result: Result) -> None:

@@ -1,4 +1,4 @@
-"""Pictures of fields, posteriors and training. They need no screen."""
+"""Pictures of fields, audits and training. They need no screen."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.ndimage import gaussian_filter
 
 from .atomic import replacing
 from .export import Result
 
-_BLUE = "#1f5fa8"
+BLUE = "#1f5fa8"
 _DOUBTS = {"stddev": "deviation", "error": "estimated error (rms)"}
 _CROWDED = 0.05  # an axis with half its points in this share of it is drawn logarithmically
 
@@ -34,12 +33,12 @@ def _band(ax: Any, x: np.ndarray, mean: np.ndarray, stddev: np.ndarray) -> None:
         x,
         mean - 2 * stddev,
         mean + 2 * stddev,
-        color=_BLUE,
+        color=BLUE,
         alpha=0.25,
         lw=0,
         label="±2 deviations",
     )
-    ax.plot(x, mean, color=_BLUE, label="mean")
+    ax.plot(x, mean, color=BLUE, label="mean")
 
 
 def _map(ax: Any, result: Result, axes: Sequence[int], values: np.ndarray, **style: Any) -> None:
@@ -84,14 +83,14 @@ def _panels(left: Any, right: Any, result: Result, axes: Sequence[int]) -> None:
     mean, stddev = (np.where(result.inside, v, np.nan) for v in (result.mean, result.stddev))
     if not axes:
         for ax, text in ((left, f"{mean[0]:.6g}"), (right, f"{stddev[0]:.2g}")):
-            ax.text(0.5, 0.6, text, ha="center", size=22, color=_BLUE)
+            ax.text(0.5, 0.6, text, ha="center", size=22, color=BLUE)
             ax.axis("off")
     elif len(axes) == 1:
         x = result.x[:, axes[0]]
         _band(left, x, mean, stddev)
         if result.doubt == "stddev":
             left.legend(frameon=False)
-        right.plot(np.sort(x), stddev[x.argsort()], color=_BLUE)
+        right.plot(np.sort(x), stddev[x.argsort()], color=BLUE)
         for ax in (left, right):
             ax.set_xlabel(result.coordinates[axes[0]])
     else:
@@ -125,14 +124,14 @@ def _compared(axs: Any, model: Result, solver: Result, axes: Sequence[int]) -> N
     if not axes:
         texts = f"{ours[0]:.6g}", f"{theirs[0]:.6g}", f"{gap[0]:.2g}"
         for ax, text in zip(axs, texts, strict=True):
-            ax.text(0.5, 0.6, text, ha="center", size=20, color=_BLUE)
+            ax.text(0.5, 0.6, text, ha="center", size=20, color=BLUE)
             ax.axis("off")
     elif len(axes) == 1:
         x = model.x[:, axes[0]]
         axs[2].fill_between(x, -2 * stddev, 2 * stddev, color="0.88", label="±2 deviations")
         axs[2].legend(frameon=False)
         for ax, values in zip(axs, (ours, theirs, gap), strict=True):
-            ax.plot(x, values, color=_BLUE)
+            ax.plot(x, values, color=BLUE)
             ax.set_xlabel(model.coordinates[axes[0]])
     else:
         reach = np.nanquantile(np.abs(gap), 0.999)
@@ -157,73 +156,12 @@ def audit(path: Path, model: Result, solver: Result, title: str) -> None:
     save(figure, path)
 
 
-def _corner(figure: Any, names: Sequence[str], samples: np.ndarray) -> None:
-    grid = figure.subplots(len(names), len(names), squeeze=False, sharex="col")
-    for (i, j), ax in np.ndenumerate(grid):
-        if j > i:
-            ax.set_visible(False)
-            continue
-        ax.locator_params(nbins=4)
-        if i == j:
-            ax.hist(samples[:, i], 30, color=_BLUE, alpha=0.7)
-            for end in np.quantile(samples[:, i], [0.025, 0.975]):
-                ax.axvline(end, color="black", ls=":", lw=1)
-            ax.set_yticks([])
-        else:
-            counts, a, b = np.histogram2d(samples[:, j], samples[:, i], 30)
-            ax.pcolormesh(a, b, gaussian_filter(counts, 1).T, cmap="Blues")
-            ax.set(ylabel=names[i]) if j == 0 else ax.tick_params(labelleft=False)
-        if i == len(names) - 1:
-            ax.set_xlabel(names[j])
-    figure.suptitle("Posterior, with 95% intervals")
-
-
-def posterior(
-    path: Path,
-    names: Sequence[str],
-    samples: np.ndarray,
-    fit: Result,
-    readings: np.ndarray,
-    noise: np.ndarray,
-) -> None:
-    """The corner plot, beside each measured field's fit to its readings."""
-    measured = [f for f in range(len(fit.fields)) if not np.isnan(readings[:, f]).all()]
-    side = max(4.2, 1.6 * len(names))
-    figure = Figure((side + 8, max(side, 2.6 * len(measured))), layout="constrained")
-    panels: Any = figure.subfigures(1, 2, width_ratios=[side, 8])
-    left, right = panels
-    _corner(left, names, samples)
-    right.suptitle("Fit to the readings")
-    grid = right.subplots(len(measured), 2, squeeze=False) if measured else []
-    for f, (values, misfits) in zip(measured, grid, strict=True):
-        name, line = fit.fields[f], fit.x.shape[1] == 1
-        along = fit.x[:, 0] if line else fit.mean[:, f]
-        _band(values, along, fit.mean[:, f], fit.stddev[:, f])
-        values.errorbar(
-            along,
-            readings[:, f],
-            2 * noise[f],
-            fmt="o",
-            ms=3,
-            lw=0.7,
-            color="black",
-            label="readings",
-        )
-        values.set(xlabel=fit.coordinates[0] if line else f"fitted {name}", ylabel=name)
-        values.legend(frameon=False)
-        misfits.axhspan(-2, 2, color="0.9")
-        spread = np.hypot(noise[f], fit.stddev[:, f]) + 1e-300
-        misfits.plot(along, (readings[:, f] - fit.mean[:, f]) / spread, "o", ms=3, color="black")
-        misfits.set(xlabel=values.get_xlabel(), ylabel="misfit, in deviations")
-    save(figure, path)
-
-
 def training(path: Path, history: Sequence[Mapping[str, float]]) -> None:
     figure = Figure((9, 3.3), layout="constrained")
     left, right = figure.subplots(1, 2)
     steps = [entry["step"] for entry in history]
-    left.semilogy(steps, [entry["residual"] for entry in history], color=_BLUE)
+    left.semilogy(steps, [entry["residual"] for entry in history], color=BLUE)
     left.set(xlabel="step", title="Scaled residual (root mean square)")
-    right.plot(steps, [entry["log_prob"] for entry in history], color=_BLUE)
+    right.plot(steps, [entry["log_prob"] for entry in history], color=BLUE)
     right.set(xlabel="step", title="GICNet's log-density of the true parameters")
     save(figure, path)

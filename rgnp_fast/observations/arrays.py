@@ -107,10 +107,18 @@ def columns(pde: PDE, outputs: Any) -> list[str]:
     return names
 
 
+def varies(pde: PDE, names: Sequence[str]) -> np.ndarray:
+    """[len(names), D]: along which coordinates each field or output can change."""
+    found = np.zeros((len(names), pde.domain.dims), bool)
+    for row, name in zip(found, names, strict=True):
+        row[slice(None) if name in pde.fields else varying_axes(pde.outputs[name], len(row))] = True
+    return found
+
+
 def any_point(pde: PDE, names: Sequence[str]) -> list[list[float]]:
     """For outputs that are the same everywhere."""
-    for name in names:
-        if name in pde.fields or varying_axes(pde.outputs[name], pde.domain.dims):
+    for name, along in zip(names, varies(pde, names), strict=True):
+        if along.any():
             raise InputError(f"{name} varies over the domain, so it needs points")
     return [[low for low, _ in pde.domain.bounds.values()]]
 
@@ -136,25 +144,24 @@ def parameters(names: Sequence[str], value: Any, what: str) -> Tensor:
     return out
 
 
-def readings(pde: PDE, value: Any, count: int) -> Tensor:
-    """[B or 1, N, F]"""
-    fields = len(pde.fields)
+def readings(names: Sequence[str], value: Any, count: int | None, what: str = "readings") -> Tensor:
+    """[B or 1, N, len(names)], with N = `count` if that is given."""
+    fields = len(names)
     if isinstance(value, Mapping):
-        out = _by_name(value, pde.fields, "readings", torch.nan)
+        out = _by_name(value, names, what, torch.nan)
     else:
-        out = tensor(_padded(value, "readings"), "readings").double()
+        out = tensor(_padded(value, what), what).double()
+    out = out[None] if count is None and out.ndim == 1 and len(out) == fields else out
     shape = list(out.shape)
     if fields == 1 and (out.ndim < 2 or (out.ndim == 2 and (out.shape[1] != 1 or count == 1))):
         out = torch.atleast_1d(out)[..., None]
     if out.ndim not in (2, 3) or out.shape[-1] != fields:
         raise InputError(
-            f"readings must be [N, {fields}] or [B, N, {fields}], with columns "
-            f"{', '.join(pde.fields)} and NaN where not measured; not {shape}"
+            f"{what} must be [N, {fields}] or [B, N, {fields}], with columns "
+            f"{', '.join(names)} and NaN where not measured; not {shape}"
         )
-    if out.shape[-2] != count:
-        raise InputError(
-            f"there are {count} points but {out.shape[-2]} readings (of shape {shape})"
-        )
+    if count not in (None, out.shape[-2]):
+        raise InputError(f"there are {count} points but {out.shape[-2]} {what} (of shape {shape})")
     return out if out.ndim == 3 else out[None]
 
 

@@ -1,6 +1,6 @@
 """`Data`: measured or solved cases, as users give them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ class Data:
     `readings` may also be lists with one array per case, of different lengths.
 
     Args:
+        outputs: the names of the readings' columns, fields or outputs, if they are not the fields.
         observe: for indirect readings [B, M], a differentiable `(field) -> [B, M]`. See docs/data.md.
         unknown_noise, known_noise, x_noise: the standard deviation with which each parameter or
             coordinate was recorded: one number, or one for each.
@@ -31,6 +32,7 @@ class Data:
     unknown_noise: Any = 0.0
     known_noise: Any = 0.0
     x_noise: Any = 0.0
+    outputs: Sequence[str] | None = None
 
 
 def as_data(data: Any) -> Data:

@@ -40,6 +40,7 @@ class Request(NamedTuple):
     is_strict: bool = True  # False gives the best that the budget allows, and not an error
     enough: float = 0.0  # an error that will do, if going on would take more than
     fair_work: float = MOST_SECONDS
+    every_point: bool = False  # True gives an output with an integral at more than the first few
 
 
 class Resolution(NamedTuple):
@@ -215,7 +216,7 @@ class Solver:
             )
         values = np.zeros((0, len(request.columns)))
         if len(x):
-            values = read(found.fine.jet, request.columns, x, case, every=request.is_strict)
+            values = read(found.fine.jet, request.columns, x, case, request.every_point)
         size = found.fine.unknowns.size
         return Solved(
             values,

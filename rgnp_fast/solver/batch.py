@@ -76,7 +76,7 @@ class Batch:
             self._pilot, self.needs_pilot = (shape, resolution, solved.work), False
         return solved
 
-    def outcomes(self, params: np.ndarray, x: np.ndarray) -> Iterator[Outcome]:
+    def outcomes(self, params: np.ndarray, x: np.ndarray | list[np.ndarray]) -> Iterator[Outcome]:
         """For params [B, P] at points [B, N, D] in unit coordinates, in order."""
         with threadpool_limits(1, "blas"):
             done = 0

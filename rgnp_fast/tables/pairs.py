@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .reader import columns_of, first_numbers, without_unit
+from .header import first_numbers, without_unit
+from .reader import columns_of
+from .sheets import SUFFIXES, read_sheet
 from .text import read_text
 
 _MOST_BYTES = 64 << 20
@@ -23,7 +25,10 @@ class Pairs(NamedTuple):
 def read_pairs(path: Path, columns: Sequence[str] | Sequence[int] | None, most: int) -> Pairs:
     """`columns` are two names in the header, or two positions from 1. A file of two needs neither."""
     names = [without_unit(c) for c in columns or () if isinstance(c, str)]
-    text = read_text(path, _MOST_BYTES, " ".join(names))
+    if path.suffix.lower() in SUFFIXES:
+        text = "\n".join(read_sheet(path, None))
+    else:
+        text = read_text(path, _MOST_BYTES, " ".join(names))
     too_many = InputError(f"{path.name} has more rows than the limit of {most:,}")
     if text.count("\n") - text.count("\n\n") > most + _OTHER_LINES:
         raise too_many

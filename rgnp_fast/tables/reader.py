@@ -1,30 +1,39 @@
-"""The one table reader: CSV, TSV, whitespace columns, COMSOL exports and `.npz`."""
+"""The one table reader: CSV, TSV, whitespace columns, COMSOL exports, spreadsheets and `.npz`."""
 
-import csv
 import math
 import re
-import unicodedata
 import zipfile
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, suggest, warn
-from .numbers import FAILED_FORMULA, decimal_mark, is_failed_formula, is_number, number
+from .dates import Calendar, elapsed, is_moment
+from .header import AT, COMMENT, HEAD_LINES, UNIT, Header, find_header, match, shielded, split
+from .numbers import decimal_mark, is_failed_formula, is_number, number
+from .sheets import SUFFIXES, as_lines, read_sheet
 from .text import read_text
 
 MAX_BYTES = 256 << 20
 CASE = "case"
-_SEPARATORS = ("\t", ";", ",", "|", " ")
-_COMMENT = re.compile(rf"\s*(?:(?!{FAILED_FORMULA})#|%|//)+")
 _TRAILING_COMMENT = re.compile(r"\s+#\s.*")
-_UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])")
-_AT = re.compile(r"\s*@\s*(\w+)=([-+.\w]+)")  # COMSOL: "u @ Re=100"
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
-_HEAD_LINES = 500  # the header is looked for in this many
+_UNIT_ROWS = 3  # at most, under the header
+
+
+class Form(NamedTuple):
+    """What a user may say of how a table is written."""
+
+    columns: Sequence[str] | None = None  # names for them, in order
+    decimal: str | None = None
+    sheet: str | int | None = None
+    skip: int = 0  # lines
+    calendar: Calendar = Calendar()
+    dated: Sequence[str] = ()  # the columns that may hold dates or clock times
 
 
 @dataclass
@@ -34,10 +43,20 @@ class Table:
     cases: list[str] | None = None
     lines: Sequence[int] = ()  # of each row, in the file
     failed: dict[str, list[int]] = field(default_factory=dict)  # rows whose cell is, say, #DIV/0!
+    moments: dict[str, list[str]] = field(default_factory=dict)  # columns of dates or clock times
 
     def where(self, row: int, column: str) -> str:
-        kind = "row" if self.path.suffix.lower() == ".npz" else "line"
+        kind = "row" if self.path.suffix.lower() in (".npz", "", *SUFFIXES) else "line"
         return f"{self.path.name}, {kind} {self.lines[row]}, column {column}"
+
+    def read_moments(self, form: Form, name: str | None = None) -> None:
+        """Turns them into numbers. With a `name`, dates and clock times are the halves of that."""
+        if name is not None and self.moments:
+            halves = sorted(self.moments.values(), key=lambda cells: ":" in max(cells, key=len))
+            self.moments = {name: [" ".join(row).strip() for row in zip(*halves, strict=True)]}
+        for key, cells in self.moments.items():
+            self.columns[key] = elapsed(cells, form.calendar, partial(self.where, column=key))
+        self.moments = {}
 
     def without(self, rows: Collection[int]) -> "Table":
         kept = np.setdiff1d(np.arange(len(self.lines)), list(rows))
@@ -49,80 +68,9 @@ class Table:
         )
 
 
-def _split(line: str, separator: str) -> list[str]:
-    if separator == " " and '"' not in line:
-        return line.split()
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(separator)]
-    try:
-        text = line.strip() if separator == " " else line
-        return [
-            cell.strip()
-            for cell in next(
-                csv.reader([text], delimiter=separator, skipinitialspace=separator != "\t")
-            )
-        ]
-    except csv.Error:
-        return [line]
-
-
-def _match(title: str, names: Sequence[str]) -> str | None:
-    """Letter case is ignored, unless that would leave a choice."""
-    title = unicodedata.normalize("NFKC", title.strip("' \ufeff\u200b"))
-    forms = {name: unicodedata.normalize("NFKC", name) for name in names}
-    alike = [name for name, form in forms.items() if form == title]
-    alike = alike or [name for name, form in forms.items() if form.casefold() == title.casefold()]
-    return alike[0] if len(alike) == 1 else None
-
-
-def without_unit(title: str) -> str:
-    return _UNIT.sub("", title).strip()
-
-
-def _titles(line: str, separator: str) -> list[str]:
-    comment = _COMMENT.match(line)
-    return _split(_UNIT.sub("", _AT.sub("", line[comment.end() if comment else 0 :])), separator)
-
-
-def _is_data(line: str, separator: str) -> bool:
-    cells = [cell for cell in _split(line, separator) if cell]
-    return not _COMMENT.match(line) and 2 * sum(map(is_number, cells)) >= len(cells) > 0
-
-
 def _is_unit(cell: str) -> bool:
-    return not re.match(r"[-+−]?[.,]?[0-9](?!/)", cell) and not is_failed_formula(cell)
-
-
-def _find_header(path: Path, lines: list[str], names: Sequence[str]) -> tuple[int, str]:
-    """The line that names most of the columns, and the separator with which it does."""
-    best, found = (0, False, 0), None
-    for i, line in enumerate(lines[:_HEAD_LINES]):
-        for separator in _SEPARATORS if len(line) < 100_000 else ():
-            if _is_data(line, separator) and best[0]:
-                continue
-            titles = [title for title in _titles(line, separator) if title]
-            named = sum(_match(title, names) is not None for title in titles)
-            score = named, not _COMMENT.match(line), named - len(titles)
-            if named and score > best:
-                best, found = score, (i, separator)
-        if found and best[0] > 1 and i > found[0] and _is_data(line, found[1]):
-            break
-    if found is None:
-        raise InputError(
-            f"{path.name}: no line names the columns. Expected a header with {', '.join(names)}; "
-            "or name them in order with --columns"
-        )
-    return found
-
-
-def _find_data(path: Path, lines: list[str], count: int) -> tuple[int, str]:
-    """With the columns named by the user: the line before the first row, and the separator."""
-    for i, line in enumerate(lines[:_HEAD_LINES]):
-        for separator in ("\t", ";", " ", ",", "|"):
-            cells = _split(line.strip().removesuffix(separator), separator)
-            if count in (len(cells), len(_split(line, separator))) and _is_data(line, separator):
-                return i - 1, separator
-    raise InputError(f"{path.name}: no row of numbers has the {count} columns that were named")
+    is_value = is_moment(cell) or is_failed_formula(cell)
+    return not re.match(r"[-+−]?[.,]?[0-9](?!/)", cell) and not is_value
 
 
 def _assign(
@@ -130,7 +78,7 @@ def _assign(
 ) -> dict[str, int]:
     positions: dict[str, int] = {}
     for i, title in enumerate(titles):
-        name = _match(title, names)
+        name = match(title, names)
         if name in positions:
             raise InputError(
                 f"{path.name}: columns {positions[name] + 1} and {i + 1} are both '{name}'; "
@@ -157,10 +105,10 @@ def _rows(
     rows: dict[int, list[str]] = {}
     width = len(titles)
     for line_number, line in enumerate(lines[header + 1 :], header + 2):
-        cells = _split(_TRAILING_COMMENT.sub("", line) if "#" in line else line, separator)
+        cells = split(_TRAILING_COMMENT.sub("", line) if "#" in line else line, separator)
         if not any(cells) or cells == titles:
             continue
-        if _COMMENT.match(line) and (
+        if COMMENT.match(line) and (
             0 in used or len(cells) != width or not all(is_number(cells[i]) for i in used)
         ):
             continue
@@ -176,7 +124,8 @@ def _rows(
                 f"{path.name}, line {line_number}: {len(cells)} cells where {width} columns are named{cause}"
             )
         worded = [cells[i] for i in used if cells[i]]
-        if line_number == header + 2 and worded and all(map(_is_unit, worded)):
+        is_on_top = not rows and line_number <= header + 1 + _UNIT_ROWS
+        if is_on_top and worded and all(map(_is_unit, worded)):
             warn(f"{path.name}, line {line_number} has no numbers, and was taken as units")
             continue
         if cells[0].lower().rstrip(":") in _SUMMARIES:
@@ -187,44 +136,15 @@ def _rows(
     return rows
 
 
-class Header(NamedTuple):
-    line: int  # its index; with the columns named by the user, that of the line before the data
-    separator: str
-    titles: list[str]
-
-
-def _header(
-    path: Path, lines: list[str], names: Sequence[str], columns: Sequence[str] | None
-) -> Header:
-    if columns:
-        return Header(*_find_data(path, lines, len(columns)), list(columns))
-    line, separator = _find_header(path, lines, names)
-    titles = _titles(lines[line], separator)
-    if _COMMENT.match(lines[line]):  # a commented header may be spaced differently from the rows
-        separator = _find_data(path, lines[line:], len(titles))[1]
-    return Header(line, separator, titles)
-
-
-def first_numbers(path: Path, lines: list[str]) -> Header:
-    """From the first row with two numbers or more. Its columns are called 1, 2, ..."""
-    for i, line in enumerate(lines[:_HEAD_LINES]):
-        for separator in () if _COMMENT.match(line) else ("\t", ";", " ", ",", "|"):
-            cells = _split(line.strip().removesuffix(separator), separator)
-            numbers = [bool(re.search(r"\d", cell)) and is_number(cell) for cell in cells]
-            if sum(numbers) > 1 and not (separator == " " and cells[0].endswith(",")):
-                return Header(i - 1, separator, [str(n + 1) for n in range(len(cells))])
-    raise InputError(f"{path.name} has no row of two or more numbers")
-
-
 def _refuse_rows_above(path: Path, lines: list[str], header: Header) -> None:
     for i, line in enumerate(lines[: max(header.line, 0)], 1):
-        cells = _split(line, header.separator)
+        cells = split(line, header.separator)
         if 1 < len(cells) == len(header.titles) and all(c and is_number(c) for c in cells):
             raise InputError(f"{path.name}, line {i}: a row of numbers comes before the header")
 
 
 def _warn_of_units(path: Path, header: str) -> None:
-    units = [unit.strip() for unit in _UNIT.findall(header)]
+    units = [unit.strip() for unit in UNIT.findall(header)]
     if listed := " ".join(unit for unit in units if unit not in ("(1)", "[-]")):
         warn(f"{path.name}: the units {listed:.80} are not converted; they must be the problem's")
 
@@ -262,7 +182,7 @@ def _note_failed_formulas(table: Table, name: str, cells: list[str]) -> None:
 
 def _add_header_constants(table: Table, header: str, names: Sequence[str]) -> None:
     """In COMSOL's exports, `u @ t=0.5` gives t."""
-    fixed = set(_AT.findall(header))
+    fixed = set(AT.findall(header))
     for name, cell in fixed:
         if name in names and name not in table.columns and (value := number(cell, ".")) is not None:
             if sum(other == name for other, _ in fixed) > 1:
@@ -276,19 +196,21 @@ def _parse(
     header: Header,
     positions: dict[str, int],
     labels: str | None,
-    decimal: str | None,
+    form: Form,
 ) -> Table:
-    """Every column in `positions` holds numbers, but for the one called `labels`."""
+    """Every column in `positions` holds numbers or times, but for the one called `labels`."""
     _refuse_rows_above(path, lines, header)
     numeric = [i for name, i in positions.items() if name != labels]
     rows = _rows(path, lines, *header, numeric)
-    table = Table(path, lines=list(rows))
+    table, decimal = Table(path, lines=list(rows)), form.decimal
     mark = decimal or decimal_mark(cells[i] for cells in rows.values() for i in numeric)
     for name, i in positions.items():
         cells = [row[i] for row in rows.values()]
         _note_failed_formulas(table, name, cells)
         if name == labels:
             table.cases = cells
+        elif name in form.dated and is_moment(next((c for c in cells if c[:1] not in "#"), "")):
+            table.moments[name] = ["" if is_failed_formula(cell) else cell for cell in cells]
         else:
             table.columns[name] = _column(table, name, cells, mark, decimal is not None)
     return table
@@ -296,20 +218,35 @@ def _parse(
 
 def columns_of(path: Path, lines: list[str], names: Sequence[str], header: Header | None) -> Table:
     """Just these columns of numbers, with no word about the others."""
-    header = header or _header(path, lines, names, None)
-    return _parse(path, lines, header, _assign(path, header.titles, names, True), None, None)
+    header = header or find_header(path, lines, names, None)
+    return _parse(path, lines, header, _assign(path, header.titles, names, True), None, Form())
 
 
-def _read_text(
-    path: Path, names: Sequence[str], columns: Sequence[str] | None, decimal: str | None
-) -> Table:
-    lines = read_text(path, MAX_BYTES, " ".join(names)).split("\n")
-    header = _header(path, lines, names, columns)
+def _lines(source: Any, path: Path, names: Sequence[str], form: Form) -> list[str]:
+    if form.sheet is not None and path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{path.name} is not a spreadsheet, so it has no sheets to choose from")
+    if is_frame(source):
+        if any(source.index.names):
+            source = source.reset_index(allow_duplicates=True)
+        lines = as_lines([list(source.columns), *source.itertuples(index=False)], path.name)
+    elif path.suffix.lower() in SUFFIXES:
+        lines = read_sheet(path, form.sheet)
+    else:
+        lines = read_text(path, MAX_BYTES, " ".join(names)).split("\n")
+    if not isinstance(form.skip, int) or not 0 <= form.skip < max(len(lines), 1):
+        raise InputError(f"cannot skip {form.skip} lines of {path.name}, which has {len(lines)}")
+    return [""] * form.skip + lines[form.skip :]
+
+
+def _read_lines(path: Path, lines: list[str], names: Sequence[str], form: Form) -> Table:
+    columns = form.columns
+    header = find_header(path, lines[form.skip :], names, columns)
+    header = header._replace(line=header.line + form.skip)
     # `read_table` puts CASE last when it holds labels, and elsewhere when a problem uses that name.
     labels = CASE if names[-1] == CASE else None
-    table = _parse(path, lines, header, _assign(path, header.titles, names), labels, decimal)
+    table = _parse(path, lines, header, _assign(path, header.titles, names), labels, form)
     if not columns:
-        _warn_of_units(path, lines[header.line])
+        _warn_of_units(path, shielded(lines[header.line], names))
         _add_header_constants(table, lines[header.line], names)
     return table
 
@@ -343,26 +280,35 @@ def _read_npz(path: Path, names: Sequence[str]) -> Table:
     return table
 
 
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "itertuples") and hasattr(value, "columns")
+
+
 def read_table(
-    path: Path,
+    source: Any,
     names: Sequence[str],
-    columns: Sequence[str] | None = None,
-    decimal: str | None = None,
+    titled: Callable[[Sequence[str]], Sequence[str]] | None = None,
+    **options: Any,
 ) -> Table:
-    """The columns called `names`, and the case labels. `columns` names a file's columns in order."""
+    """From a path or a DataFrame: the columns called `names`, and the case labels.
+
+    Args:
+        titled: from a table's first lines, any further names that are to be read.
+        **options: see `Form`.
+    """
+    path, form = Path("the DataFrame" if is_frame(source) else source), Form(**options)
+    if path.suffix.lower() == ".mat":
+        raise InputError(f"{path} is a MATLAB file; export its columns as CSV or .npz")
+    lines = None if path.suffix.lower() == ".npz" else _lines(source, path, names, form)
+    head = form.columns or (lines or [])[form.skip : form.skip + HEAD_LINES]
+    names = list(dict.fromkeys([*names, *(titled(head) if titled else ())]))
     names = [*names, CASE] if CASE not in names else [CASE, *(n for n in names if n != CASE), ""]
-    for title in columns or ():
-        if title not in ("_", "-") and _match(title, names) is None:
+    for title in form.columns or ():
+        if title not in ("_", "-") and match(title, names) is None:
             raise InputError(
                 f"--columns: unknown name '{title}'.{suggest(title, names)} Use _ to skip a column"
             )
-    if path.suffix.lower() == ".mat":
-        raise InputError(f"{path} is a MATLAB file; export its columns as CSV or .npz")
-    table = (
-        _read_npz(path, names)
-        if path.suffix.lower() == ".npz"
-        else _read_text(path, names, columns, decimal)
-    )
+    table = _read_npz(path, names) if lines is None else _read_lines(path, lines, names, form)
     if not len(table.lines):
         raise InputError(f"{path.name} has no rows")
     return table

@@ -63,7 +63,9 @@ def read_text(path: Path, limit: int, names: str = "") -> str:
     if raw is None or len(raw) > limit:
         raise InputError(f"{path} is larger than the limit of {limit >> 20} MiB")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook or an archive, not text; export it as CSV")
+        raise InputError(
+            f"{path} is a workbook or an archive, not text; name it .xlsx or .ods, or export it as CSV"
+        )
     encoding = _encoding(raw, names)
     try:
         text = raw.decode(encoding)

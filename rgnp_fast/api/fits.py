@@ -1,0 +1,112 @@
+"""A belief beside its readings, laid out for plotting."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..inversion.belief import Belief
+from ..io.posterior_plots import Band, Fit, Marginal, Series
+from ..observations.arrays import varies
+from ..observations.given import Given
+from ..observations.noise import LOGNORMAL
+from ..observations.records import records_of
+from ..problem.pde import PDE
+from .model import Model, surrogate_of
+
+_CURVE = 150  # points
+_MOST_RECORDS, _MOST_READINGS = 10, 5000  # with more records, readings are set against the fit
+_CROWDED = 0.12  # an axis with half its readings in this share of it is drawn logarithmically
+
+
+class _Sensor(NamedTuple):
+    case: int
+    x: np.ndarray  # [N, D]
+    readings: np.ndarray
+    deviations: np.ndarray
+    curve: np.ndarray  # [C, D]; empty if its readings are scattered
+
+
+def _sensors(
+    pde: PDE, given: Given, column: int, noise: float
+) -> tuple[list[_Sensor], int | None, bool]:
+    """Also the axis along which their records run, if they do, and whether it is logarithmic."""
+    name = (given.outputs or ())[column]
+    values = np.concatenate([readings[:, column] for readings in given.readings])
+    cases = np.repeat(np.arange(len(given.x)), [len(x) for x in given.x])
+    own = (given.deviations or {}).get(name)
+    deviations = np.concatenate(own)[:, 0] if own else np.full(len(values), noise)
+    low = [low for low, _ in pde.domain.bounds.values()]
+    x = np.where(varies(pde, [name]), np.concatenate(given.x), low)
+    rows = np.flatnonzero(~np.isnan(values))
+    rows = rows[:: 1 + len(rows) // _MOST_READINGS]
+    if not len(rows):
+        return [], None, False
+    records = records_of(x[rows], cases[rows], pde.time)
+    groups, axis = [rows[own] for own in records.each()], records.axis
+    has_curves = records.has_length and len(groups) <= _MOST_RECORDS
+    along = x[rows, axis]
+    is_log = bool(has_curves and along.min() > 0 and np.median(along) < _CROWDED * along.max())
+    sensors = []
+    for own in groups if has_curves else [rows[cases[rows] == c] for c in np.unique(cases[rows])]:
+        curve = np.repeat(x[own[:1]], _CURVE * has_curves, 0)
+        ends = x[own, axis].min(), x[own, axis].max()
+        curve[:, axis] = (np.geomspace if is_log else np.linspace)(*ends, len(curve))
+        sensors.append(_Sensor(int(cases[own[0]]), x[own], values[own], deviations[own], curve))
+    return sensors, axis if has_curves else None, is_log
+
+
+def _label(pde: PDE, given: Given, sensor: _Sensor, name: str, axis: int) -> str:
+    along = varies(pde, [name])[0]
+    parts = {n: sensor.x[0, a] for a, n in enumerate(pde.domain.names) if a != axis and along[a]}
+    parts |= {n: values[sensor.case] for n, values in given.known.items() if len(set(values)) > 1}
+    return ", ".join(f"{n} = {value:g}" for n, value in parts.items())
+
+
+def _fits(pde: PDE, given: Given, belief: Belief, in_logarithms: bool) -> Iterator[Fit]:
+    for column, name in enumerate(given.outputs or ()):
+        sensors, axis, is_log = _sensors(pde, given, column, belief.noise[0, column].item())
+        series = []
+        for case in sorted({sensor.case for sensor in sensors}):
+            own = [sensor for sensor in sensors if sensor.case == case]
+            points = [at for sensor in own for at in (sensor.x, sensor.curve)]
+            known = {key: values[case] for key, values in given.known.items()}
+            field = belief.predict(np.concatenate(points), known, [name])
+            both = np.array([part[0, :, 0].cpu().numpy() for part in (field.mean, field.stddev)])
+            found = np.split(both, np.cumsum([len(at) for at in points]), 1)
+            for sensor, fitted, curve in zip(own, found[::2], found[1::2], strict=False):
+                with np.errstate(all="ignore"):
+                    gaps = (
+                        np.log(sensor.readings / fitted[0])
+                        if in_logarithms
+                        else sensor.readings - fitted[0]
+                    )
+                    gaps = gaps / np.where(sensor.deviations > 0, sensor.deviations, fitted[1])
+                if axis is None:
+                    mean, stddev = fitted[:, fitted[0].argsort()]
+                    series.append(
+                        Series("", fitted[0], sensor.readings, gaps, Band(mean, mean, stddev))
+                    )
+                else:
+                    label, band = (
+                        _label(pde, given, sensor, name, axis),
+                        Band(sensor.curve[:, axis], *curve),
+                    )
+                    series.append(Series(label, sensor.x[:, axis], sensor.readings, gaps, band))
+        if series:
+            along = f"fitted {name}" if axis is None else pde.domain.names[axis]
+            yield Fit(
+                name, along, series, (is_log or (in_logarithms and axis is None), in_logarithms)
+            )
+
+
+def fits_of(
+    model: Model, given: Given, belief: Belief, noise_model: str
+) -> tuple[list[Marginal], list[Fit]]:
+    """For one posterior, from the cases of a table."""
+    pde = surrogate_of(model).pde
+    marginals = [
+        Marginal(name, belief.samples[:, 0, i].cpu().numpy(), prior.logarithmic)
+        for i, (name, prior) in enumerate(pde.unknown.items())
+    ]
+    return marginals, list(_fits(pde, given, belief, noise_model == LOGNORMAL))

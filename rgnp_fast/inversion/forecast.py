@@ -1,0 +1,142 @@
+"""Fields and outputs, averaged over a posterior."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError, SolverError, warn
+from ..limits import require_memory
+from ..nn import Gaussian
+from ..observations import arrays
+from ..observations.observation import Observation
+from ..solver.adaptive import Solver
+from ..surrogate.prediction import predict_named
+from ..surrogate.surrogate import Surrogate
+from .corrected import Interpolant, Tangent
+from .correction import CORRECTED, CORRECTING, EMULATOR
+from .evidence import Evidence
+from .forward import Emulated, Forward
+from .solved import Integrated, Solves
+
+_DRAWS = 256
+_PIECE = 1 << 12  # points that are predicted at once
+_SOLVED = 6, 2  # draws: at least, and for each unknown
+_NEGLIGIBLE = 0.3  # the emulator's error, beside the spread over the posterior
+_ACCURACY = 0.2  # of the solver, beside that spread
+
+
+def _matched(draws: Tensor, count: int) -> Tensor:
+    """The first few, moved so that they have the mean and the covariance of them all."""
+    some, whole = draws[:count] - draws[:count].mean(0), draws - draws.mean(0)
+    if count < 4 * draws.shape[1]:
+        return draws[:count]
+    jitter = (1e-12 * whole.var(0) + 1e-300).diag()
+    own, wanted = (torch.linalg.cholesky_ex(d.T @ d / len(d) + jitter).L for d in (some, whole))
+    return draws.mean(0) + torch.linalg.solve_triangular(own, some.T, upper=False).T @ wanted.T
+
+
+class Forecast:
+    """`known` [B, W] are those under which the readings were taken."""
+
+    def __init__(self, surrogate: Surrogate, known: Tensor) -> None:
+        self.surrogate, self.known = surrogate, known
+
+    def _emulated(self, x: Tensor, params: Tensor, names: Sequence[str]) -> Tensor:
+        """[3, N, F]: the mean, the deviation over the draws, and the emulator's own."""
+        parts = []
+        for at in x.split(_PIECE):
+            field = predict_named(self.surrogate, at.expand(len(params), -1, -1), params, names)
+            own = field.stddev.square().mean(0).sqrt()
+            parts.append(torch.stack([field.mean.mean(0), field.mean.std(0, correction=0), own]))
+        return torch.cat(parts, 1)
+
+    def _solved(self, evidence: Evidence, z: Tensor, spread: Tensor, method: str) -> Tensor:
+        """As `_emulated`, but flat. `spread` [M] is the emulator's deviation over the draws."""
+        solver, count = Solver(evidence.pde), max(_SOLVED[0], _SOLVED[1] * (z.shape[1] + 1))
+        try:
+            values = Integrated(evidence, solver, z[0]).values(z)
+            return torch.stack([values.mean(0), values.std(0, correction=0), 0 * spread])
+        except SolverError:
+            solves = Solves(evidence, solver, *CORRECTING.work)
+        solves.values(z[:1])
+        if (
+            wanted := _ACCURACY * (spread / solves.units).square().mean().sqrt().item()
+        ) < solves.tolerance:
+            solves.ask(wanted)
+        base: Forward = (
+            Emulated(evidence) if method == CORRECTED else Tangent(solves, z.mean(0)[None])
+        )
+        root = torch.linalg.cholesky_ex(z.T.cov().view(z.shape[1], -1).inverse()).L
+        difference = Interpolant(
+            z[:count], solves.values(z[:count]) - base.values(z[:count]), root, 0
+        )
+        values = base.values(z) + difference(z)
+        if not values.isfinite().all():
+            raise solves.failure
+        return torch.stack([values.mean(0), values.std(0, correction=0), solves.error(z[0])])
+
+    def _one(
+        self, x: Tensor, z: Tensor, known: Tensor, names: Sequence[str], method: str
+    ) -> Tensor:
+        surrogate = self.surrogate
+        params = torch.cat([surrogate.unknown_priors.physical(z), known.expand(len(z), -1)], 1)
+        found = self._emulated(x, params, names)
+        spread, own = found[1:].square().sum(1).sqrt()
+        if (
+            method == EMULATOR
+            or (method == CORRECTED and (own <= _NEGLIGIBLE * spread).all())
+            or not len(x)
+        ):
+            return found
+        unit = surrogate.domain.to_unit(x)[None]
+        inside = surrogate.domain.borders(unit, params[:1])[0]
+        everywhere = ~torch.as_tensor(arrays.varies(surrogate.pde, names).all(1)).to(x.device)
+        # Each value is numbered, since the evidence puts them in an order of its own.
+        slots = torch.arange(found[0].numel()).to(found).view_as(found[0])
+        slots = torch.where(inside[:, None] | everywhere, slots, torch.nan)
+        asked = Observation(x[None], slots[None], params[:1], 0 * own, tuple(names))
+        if not asked.measured.any():
+            return found
+        evidence, flat = Evidence(surrogate, asked), found.flatten(1)
+        try:
+            require_memory(
+                32 * len(z) * len(evidence.y), "a corrected forecast", "ask for fewer points"
+            )
+            flat[:, evidence.y.long()] = self._solved(
+                evidence, z, flat[1, evidence.y.long()], method
+            )
+        except SolverError as error:
+            warn(f"this forecast is the emulator's alone, since the solver cannot help: {error}")
+        return flat.view_as(found)
+
+    @torch.no_grad()
+    def __call__(
+        self, samples: Tensor, methods: Sequence[str], x: Any, known: Any, outputs: Any
+    ) -> Gaussian:
+        """From draws [S, B, Z] in the user's units."""
+        surrogate, pde, priors = self.surrogate, self.surrogate.pde, self.surrogate.unknown_priors
+        names = arrays.columns(pde, outputs)
+        x = arrays.points(pde, arrays.any_point(pde, names) if x is None else x)
+        arrays.check_points(pde, x)
+        known = self.known if known is None else arrays.parameters(list(pde.known), known, "known")
+        known, x = known.to(surrogate.device), x.double().to(surrogate.device)
+        if not known.shape[1]:
+            known = known[:1]
+        if len(set(names)) < len(names):
+            raise InputError(f"outputs names a column twice: {', '.join(names)}")
+        batch = arrays.batch_size(x=x, known=known, posteriors=samples.transpose(0, 1))
+        shape = batch, x.shape[1], len(names)
+        require_memory(
+            40 * math.prod(shape), f"a result of shape {list(shape)}", "ask for fewer points"
+        )
+        centre = priors.physical(known.new_zeros(len(known), len(priors)))
+        arrays.check_parameters(pde, torch.cat([centre, known], 1))
+        found = x.new_zeros(3, *shape)
+        for b in range(batch if x.shape[1] else 0):
+            case = b % samples.shape[1]
+            z = _matched(priors.standard(samples[:, case]), _DRAWS).clamp(priors.low, priors.high)
+            found[:, b] = self._one(x[b % len(x)], z, known[b % len(known)], names, methods[case])
+        return Gaussian(found[0], found[1:].norm(dim=0), x.new_zeros(*shape, 0))
