@@ -1,9 +1,11 @@
 """Judges a model against cases that the classical solver solves afresh."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..errors import IllPosedError, InputError, SolverError
@@ -32,6 +34,7 @@ class Effort:
     plainly: float = 10.0
     most_cases: int = 512
     cases_worth_accuracy: int = 24  # accuracy beyond the verdict's needs leaves room for this many
+    sharpening: float = 0.3  # of the training's, to tell a good model's error from the solver's
     corners: int = 4
     work_per_case: tuple[float, float] = 10.0, 120.0  # at most; between these, that of the training
 
@@ -46,6 +49,12 @@ class Accuracy:
     tightest: float = 1e-6
     decisive: float = 0.6  # of the tolerance for a pass, and of the error for a failure
     passes: int = 4
+    # A gap is the model's own if the solver's estimate is below this share of it, or if a solver
+    # that is `sharper` times as accurate leaves it within `unmoved` of what it was.
+    resolved: float = 0.4
+    sharper: float = 5.0
+    unmoved: float = 0.25
+    dearer: float = 1.8  # what that is expected to cost
 
 
 EFFORT, ACCURACY = Effort(), Accuracy()
@@ -83,6 +92,7 @@ class Auditor:
 
     Attributes:
         comparison: the last one, over the cases from the prior.
+        is_resolved: [columns], False where that may show the solver's error more than the model's.
     """
 
     def __init__(
@@ -92,6 +102,7 @@ class Auditor:
         self.surrogate, self.ranks, self.show, self.purpose = surrogate, ranks, show, purpose
         self.names, self.tolerance = [*pde.fields, *pde.outputs], surrogate.settings.tolerance
         self.comparison: Comparison | None = None
+        self.is_resolved = torch.zeros(len(self.names), dtype=torch.bool)
         self.obstacle: SolverError | None = None  # what keeps the solver from this problem
         self._solved: tuple[Draws, Batch, Cases] | None = None
         self._corners: Cases | None = None
@@ -182,6 +193,36 @@ class Auditor:
             self.obstacle, self.comparison = error, None
         return None
 
+    def _sharpened(self, found: Comparison, count: int) -> Comparison:
+        """For a model that is about as accurate as the solver was asked to be: on the first `count`
+        cases, solved more accurately, if that changes the picture."""
+        assert self._solved is not None
+        (draws, batch, _), fields = self._solved, slice(self.surrogate.fields)
+        left = EFFORT.sharpening * training_work(self.surrogate)
+        before, failures = Comparison(self.surrogate, found.cases[:count]), list(draws.failures)
+        self.is_resolved = found.solver_errors < ACCURACY.resolved * found.errors
+        for trial in range(ACCURACY.passes):
+            few, wanted = before.cases, before.solver_errors.max().item() / ACCURACY.sharper
+            if self.is_resolved[fields].all() or wanted < ACCURACY.tightest:
+                break
+            if ACCURACY.dearer * few.work.sum() > left:
+                if not trial:  # the estimate is cautious, and nothing better is to be had
+                    self.is_resolved = found.solver_errors < found.errors
+                break
+            request = batch.request
+            batch.ask(request._replace(tolerance=wanted, enough=1.0, fair_work=2 * left / len(few)))
+            with contextlib.suppress(SolverError):
+                few = draws.solve(batch, few.params, few.x, few.weights)
+            after, left = Comparison(self.surrogate, few), left - few.work.sum().item()
+            after.relative, draws.failures = self.ranks.from_first(after.relative), list(failures)
+            if len(few) < len(before.cases) or after.solver_errors.max() > 2.5 * wanted:
+                break
+            unmoved = (after.errors / before.errors - 1).abs() < ACCURACY.unmoved
+            self.is_resolved = unmoved | (after.solver_errors < ACCURACY.resolved * after.errors)
+            found, before = found if unmoved[fields].all() else after, after
+        self.comparison = found
+        return found
+
     def _at_corners(self, found: Comparison) -> list[Comparison]:
         assert self._solved is not None
         draws, batch, cases = self._solved
@@ -233,9 +274,16 @@ class Auditor:
             return Audit(
                 UNCHECKED, found and self._doubt(found) or str(self.obstacle), taught=taught
             )
+        worst = self._worst(found)
+        self.is_resolved = torch.ones(len(self.names), dtype=torch.bool)
+        if found.errors.max() <= self.tolerance:
+            count = asked if isinstance(asked, int) else EFFORT.fewest_cases
+            if (sharper := self._sharpened(found, count)) is not found:
+                self._corners = None
+                found, worst = sharper, self._worst(sharper)
         errors = dict(zip(self.names, found.errors.tolist(), strict=True))
         name, count = max(errors, key=errors.__getitem__), len(found.cases)
-        passed, worst = errors[name] <= self.tolerance, self._worst(found)
+        passed = errors[name] <= self.tolerance
         reason = (
             f"{name} is {percent(errors[name])} off over {count} solved case{'s' * (count > 1)}, "
             f"{'within' if passed else 'beyond'} the tolerance of {percent(self.tolerance)}"

@@ -162,7 +162,10 @@ class Draws:
     def batch(self, names: Sequence[str], tolerance: float, **limits: float) -> Batch:
         """See `Request` for the limits."""
         return Batch(
-            self.solver, Request(self.solver.columns(names), tolerance, is_strict=False, every_point=False, **limits)
+            self.solver,
+            Request(
+                self.solver.columns(names), tolerance, is_strict=False, every_point=False, **limits
+            ),
         )
 
     def solve(

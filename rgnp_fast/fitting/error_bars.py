@@ -1,6 +1,7 @@
 """Chooses the errors that a model's error bars are fitted to: real ones, wherever they are known."""
 
 import torch
+from torch import Tensor
 
 from ..surrogate.sampling import Sampler
 from ..uncertainty.error_bars import BUDGET, Errors, estimated_errors, fit_error_bars
@@ -9,9 +10,7 @@ from .cases import EVEN, is_regular
 from .comparison import Comparison, of_kinds
 
 _FEWEST_TO_FIT = 6  # solved cases; with fewer, the residual gives the shape and they give the size
-_RESOLVED = (
-    2.0  # the solver's estimate, which is cautious, may be this many times the model's error
-)
+_INHERITED = 0.7  # of the solver's estimate: what a taught model's error is taken to be at least
 _MOST_POINTS = 200_000  # over all cases
 
 
@@ -35,17 +34,29 @@ def _real_errors(sampler: Sampler, found: Comparison, evenly: bool) -> Errors:
 
 
 def fit_to_best_errors(
-    sampler: Sampler, found: Comparison | None, taught: bool, show: bool
+    sampler: Sampler, found: Comparison | None, is_resolved: Tensor, taught: bool, show: bool
 ) -> None:
+    """`is_resolved` is as an `Auditor` has it."""
     sampler.start(0)
     if found is None:
         return fit_error_bars(sampler, estimated_errors(sampler, show))
-    is_resolved = found.solver_errors < _RESOLVED * found.errors
     has_enough = len(found.cases) >= _FEWEST_TO_FIT or not len(sampler.surrogate.priors)
     # A taught model need not have a small residual, which then says little about its error.
     if taught or (has_enough and is_resolved[: sampler.surrogate.fields].all()):
         fit_error_bars(sampler, _real_errors(sampler, found, False))
     else:
         fit_error_bars(sampler, estimated_errors(sampler, show))
-    shares, is_resolved = found.shares.to(sampler.device), is_resolved.to(sampler.device)
-    scale_error_bars(sampler.surrogate, _real_errors(sampler, found, True), shares, is_resolved)
+    errors, shares = _real_errors(sampler, found, True), found.shares.to(sampler.device)
+    if taught:  # it has learned the solver's error too, which no comparison with the solver shows
+        hidden = torch.where(
+            is_resolved, 1, (_INHERITED * found.solver_errors / found.errors).clamp(min=1)
+        )
+        factors = (
+            hidden.nan_to_num(1, 1)
+            .to(sampler.device)[:, None, None]
+            .tensor_split([len(errors.error)])
+        )
+        errors = errors._replace(
+            error=errors.error * factors[0], of_outputs=errors.of_outputs * factors[1]
+        )
+    scale_error_bars(sampler.surrogate, errors, shares, (is_resolved | taught).to(sampler.device))

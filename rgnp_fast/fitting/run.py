@@ -199,7 +199,9 @@ class Run:
     def _finish(self, audit: Audit) -> None:
         self.surrogate.requires_grad_(False).eval()
         found = self.auditor.comparison if audit.error is not None else None
-        fit_to_best_errors(self.trainer.sampler, found, audit.taught, self.show)
+        fit_to_best_errors(
+            self.trainer.sampler, found, self.auditor.is_resolved, audit.taught, self.show
+        )
         self.record.audit, self.record.finished = audit, True
         if self.leads:
             self._warn_if_doubtful()

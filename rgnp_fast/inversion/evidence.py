@@ -47,7 +47,7 @@ class Evidence:
         order = torch.from_numpy(np.lexsort(keys.T)).to(x.device)
         self.x, self.cases, values = x[order], case[order], values[order]
         settings = keys[order.cpu().numpy(), keys.shape[1] - known.shape[1] :]
-        ends = [0, *1 + np.flatnonzero(np.diff(settings, axis=0).any(1)), len(x)]
+        ends = [0, *(1 + np.flatnonzero(np.diff(settings, axis=0).any(1))).tolist(), len(x)]
         self.experiments = [
             Experiment(slice(start, end), known[self.cases[start]])
             for start, end in itertools.pairwise(ends)

@@ -18,6 +18,9 @@ from .posterior import Posterior
 @dataclass(frozen=True)
 class Sampling:
     rounds: int = 6  # at most; it stops once the draws are worth half a round
+    # One round is enough only if no draw outweighs a typical one by this much, which shows a tail
+    # that the shape at the mode misses.
+    heaviest: float = 2.5
     fewest_draws: int = 400  # in a round
     most_draws: int = 1536
     evaluations: int = 120_000  # draws times points in a round, between those limits
@@ -114,7 +117,8 @@ def sample(posterior: Posterior, modes: Modes, count: int | None = None) -> Draw
         value = torch.cat([value, posterior.log_density(rounds[-1].z)])
         best = torch.cat([modes.z, z])[torch.cat([modes.heights, value]).argmax()]
         draws = Draws(z, value - _log_proposal(posterior, rounds, z), best)
-        if draws.effective > count / 2 or len(rounds) == SAMPLING.rounds:
+        is_even = len(rounds) > 1 or draws.weights.max() * draws.effective < SAMPLING.heaviest
+        if (draws.effective > count / 2 and is_even) or len(rounds) == SAMPLING.rounds:
             return draws
         centres = z[resample(posterior, draws.weights, SAMPLING.components)]
         mixture = _shaped(posterior, centres, are_modes=False)

@@ -12,6 +12,7 @@ from scipy import sparse
 from ..problem.terms import INTEGRAL
 from ..symbolic.calculus import partial
 from ..symbolic.graph import ZERO, Expr, substitute, symbols
+from ..symbolic.switches import switches
 from ..symbolic.variables import FIELD, coordinate
 from .case import Case
 from .formula import Formula
@@ -65,8 +66,10 @@ def _constant_part(expression: Expr, time: int | None) -> Expr | None:
     changing = IMPULSE, None if time is None else coordinate(time)
     if any(s.value[0] in _UNKNOWN or s in changing for s in used):
         return None
-    (left,) = substitute([expression], dict.fromkeys(slopes_of(expression), ZERO))
-    return None if any(s.value[0] in _UNKNOWN for s in symbols([left])) else left
+    if any(s.value[0] in _UNKNOWN for s in symbols(switches(expression))):
+        return None
+    unknown = [s for s in symbols([expression]) if s.value[0] in _UNKNOWN]
+    return substitute([expression], dict.fromkeys(unknown, ZERO))[0]
 
 
 @dataclass

@@ -55,6 +55,7 @@ def dissection(unknowns: Unknowns) -> np.ndarray | None:
 def _equilibrated(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray]:
     """By Ruiz's iteration, with the factors of its rows and columns."""
     size = matrix.shape[0]
+    matrix.sum_duplicates()  # the result shares its indices, which a later sort would move
     row_of, values = np.repeat(np.arange(size), np.diff(matrix.indptr)), np.abs(matrix.data)
     rows, columns = np.ones(size), np.ones(size)
     for _ in range(3):

@@ -43,17 +43,22 @@ class Trajectories:
         if axes_of(*rough) or IMPULSE in ordered(equations):
             raise SolverError("its equations are not smooth in time")
         self.states = [FieldTerm(f).symbol for f in range(len(equations))]
-        self.rates = [self._rate(f, equation) for f, equation in enumerate(equations)]
+        rates = dict(map(self._rate, equations))
+        if len(rates) < len(equations):
+            raise SolverError("its equations do not each give one rate")
+        self.rates = [rates[f] for f in range(len(equations))]
         self.starts = self._starts()
         self.sizes = np.array([sizes[form.source_of(f)] for f in range(len(equations))])
 
-    def _rate(self, field: int, equation: Expr) -> Expr:
-        own = FieldTerm(field, (0,)).symbol
-        rate = -substitute([equation], {own: ZERO})[0] / partial([equation], own)[0]
-        terms = field_terms(equation)
-        if own not in [t.symbol for t in terms] or any(t.axes for t in field_terms(rate)):
-            raise SolverError("its equations do not each give one rate")
-        return rate
+    @staticmethod
+    def _rate(equation: Expr) -> tuple[int, Expr]:
+        """The field whose rate it gives, and that rate."""
+        for term in (term for term in field_terms(equation) if term.axes):
+            (slope,) = partial([equation], term.symbol)
+            rate = -substitute([equation], {term.symbol: ZERO})[0] / slope
+            if not any(other.axes for other in field_terms(rate)):
+                return term.field, rate
+        raise SolverError("its equations do not each give one rate")
 
     def _state_of(self, field: int, order: int) -> int | None:
         for _ in range(order):

@@ -137,3 +137,51 @@ def test_a_failed_formula_in_any_column_loses_that_reading_alone(rgnp):
     Path("spoilt.csv").write_text(rows + "#DIV/0!,0.4,0.4\n0.4,#REF!,0.4\n0.4,0.4,#VALUE!\n")
     command = "infer heat {} --noise 0.02 --set amp=1.5"
     assert rgnp(command.format("spoilt.csv")) == rgnp(command.format("examples/heat_readings.csv"))
+
+
+def test_solve_and_audit(rgnp):
+    rgnp(f"solve examples/heat.toml {SET} --grid 7 --out u.csv")
+    table = np.loadtxt("u.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(
+        table[:, 2], heat_exact(torch.from_numpy(table[:, :2]), 0.2, 1)[:, 0], atol=1e-4
+    )
+    assert (
+        "audit passed" in rgnp("audit heat --cases 3 --plot audit.png")
+        and imread("audit.png").std() > 0.1
+    )
+    assert json.loads(rgnp("audit heat --cases 3 --tolerance 1e-4 --json"))["status"] == "failed"
+    assert json.loads(rgnp("evaluate heat --json"))["audit"]["status"] == "failed"
+
+
+def test_outputs_and_the_domains_picture(rgnp):
+    assert (
+        rgnp(f"train examples/layers.toml --out wall {SMALL} --audit 3")
+        .splitlines()[-1]
+        .startswith("audit failed")
+    )
+    values = "--set foam=0.04 --set inside=290 --outputs loss"
+    assert rgnp(f"predict wall {values} --grid 3").splitlines()[0].endswith("loss,loss_stddev")
+    assert (
+        rgnp("solve examples/ell.toml --set twist=1 --outputs torque --tolerance 0.01").count("\n")
+        == 2
+    )
+    rgnp("check examples/patch.toml --plot domain.png")
+    assert imread("domain.png").std() > 0.02
+
+
+def test_two_loggers_files_give_one_posterior(rgnp):
+    hours = torch.linspace(0, 0.75, 10).double()
+    for name, amp in (("a.csv", 1.0), ("b.csv", 2.0)):
+        u = [heat_exact(torch.stack([x + 0 * hours, hours], 1), 0.2, amp) for x in (0.3, 0.6)]
+        rows = (torch.cat(u, 1) + 0.01 * torch.randn(10, 2)).tolist()
+        lines = [f"21.12.2026 14:{5 * i:02},{a},{b}" for i, (a, b) in enumerate(rows)]
+        Path(name).write_text("\n".join(["Logger 7", "When,P1,P2", "date,K,K", *lines]))
+    flags = "--time When --origin 14:00 --time-unit h --sensor P1=u(x=0.3) --sensor P2=u(x=0.6) --set amp=1,2"
+    found = json.loads(
+        rgnp(f"infer heat a.csv b.csv {flags} --shared --json --plot p.png --draws d.csv")
+    )
+    assert found["kappa"]["mean"] == pytest.approx(0.2, abs=0.004) and imread("p.png").std() > 0.05
+    assert found["u_noise"]["mean"] == pytest.approx(0.01, rel=0.4)
+    draws = np.genfromtxt("d.csv", delimiter=",", names=True)
+    assert draws["kappa"].std() == pytest.approx(found["kappa"]["stddev"], rel=0.1)
+    assert set(json.loads(rgnp(f"infer heat a.csv b.csv {flags} --json"))) == {"a.csv", "b.csv"}

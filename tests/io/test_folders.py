@@ -33,8 +33,8 @@ def test_a_new_process_elsewhere_gives_the_same(heat, heat_folder, tmp_path):
         ("*.json", lambda b: b[:99], "truncated"),
         (
             "*.json",
-            lambda b: b.replace(b'"format_version": 2', b'"format_version": 3'),
-            "version 3, newer",
+            lambda b: b.replace(b'"format_version": 3', b'"format_version": 4'),
+            "version 4, newer",
         ),
         ("*.json", lambda b: b.replace(b'"mul"', b'"eval"'), "damaged"),
     ],
@@ -68,7 +68,7 @@ def test_nothing_is_overwritten_unasked_or_by_half(heat, tmp_path, monkeypatch, 
     assert torch.equal(load(tmp_path).predict(X, 0.2, 1).mean, heat.predict(X, 0.2, 1).mean)
 
 
-@pytest.mark.filterwarnings("ignore:training")
+@pytest.mark.filterwarnings("ignore::rgnp_fast.RgnpWarning")
 @pytest.mark.parametrize("name", sorted(path.stem for path in FIXTURES.glob("*.json")))
 def test_every_format_opens_whole_and_resumes(tmp_path, name):
     folder = shutil.copytree(FIXTURES / name, tmp_path / "model")
@@ -81,8 +81,10 @@ def test_every_format_opens_whole_and_resumes(tmp_path, name):
     for key, value in found.items():
         torch.testing.assert_close(value, value.new_tensor(expected[key]), rtol=1e-4, atol=1e-6)
 
+    assert model.audit.status == expected.get("verdict", "unchecked")
+
     more = expected.get("resume", {"steps": 31})
-    resumed = fit(model.problem, folder, resume=True, progress=False, **more)
+    resumed = fit(model.problem, folder, resume=True, progress=False, audit=0, **more)
     assert resumed.history[-1]["step"] == more.get("steps", model.settings["steps"])
     if "resumed_mean" in expected:  # it goes where the release that made it went
         wanted = field.mean.new_tensor(expected["resumed_mean"])

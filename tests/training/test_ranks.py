@@ -18,7 +18,7 @@ from rgnp_fast.training.trainer import Trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore:training")
 SETTINGS = {"dtype": "float64", "batch": 7, "rank": 1}  # an odd batch is shared unevenly
-RUN = TINY | {"steps": 40, "dtype": "float64", "optimizer": "adam"}
+RUN = TINY | {"steps": 40, "dtype": "float64", "optimizer": "adam", "teach": "always"}
 
 
 def torchrun(*arguments):

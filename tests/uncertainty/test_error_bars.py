@@ -73,7 +73,7 @@ def test_error_bars_widen_inside_a_front_only(heat):
         equations="dx(u) = 50 / cosh(50*(x - c))^2",
         conditions=["u(x=-1) = -1"],
     )
-    model = fit(problem, steps=400, batch=32, points=64, inverse_every=100, progress=False)
+    model = fit(problem, steps=400, batch=32, points=64, inverse_every=100, audit=0, progress=False)
     x = torch.linspace(-0.99, 1, 400, dtype=torch.float64)[:, None]
     widened = model.predict(x, [0.0]).stddev[0, :, 0]
     model._surrogate.front.zero_()

@@ -1,0 +1,99 @@
+"""Verdicts beside true errors, and teaching."""
+
+import pytest
+import torch
+from problems import HEAT, TINY, heat_exact, weights
+
+from rgnp_fast import Data, Problem, fit, load
+from rgnp_fast.solver.adaptive import Solver
+
+pytestmark = pytest.mark.filterwarnings("ignore::rgnp_fast.RgnpWarning")
+AUDITED = TINY | {"audit": 4, "steps": 5}
+LINE = {"domain": {"x": (0, 1)}, "fields": ["u"], "unknown": {"k": (1, 2)}}
+SQUARE = LINE | {"domain": {"x": (0, 1), "y": (0, 1)}, "equations": ["dx(dx(u)) + dy(dy(u)) = 0"]}
+WAVE = LINE | {"unknown": {"k": (28, 32)}, "equations": ["dx(dx(u)) + k^2 * u = 0"]}
+WAVE |= {"conditions": ["u(x=0) = 0", "dx(u)(x=0) = k"]}
+
+
+def true_error(model):
+    x, kappa, amp = (
+        torch.rand(300, 200, 2).double(),
+        0.05 + 0.45 * torch.rand(300, 1),
+        0.5 + 1.5 * torch.rand(300, 1),
+    )
+    exact = heat_exact(x, kappa[:, None], amp[:, None])
+    squares = (model.predict(x, kappa, amp).mean - exact).square().mean(1) / exact.var(1)
+    return squares.mean().sqrt().item()
+
+
+def test_a_good_model_passes_untaught(heat, heat_folder, monkeypatch):
+    assert (heat.audit.status, heat.audit.taught) == ("passed", False)
+    assert 0.5 < heat.audit.error / true_error(heat) < 2
+    assert heat.audit.worst.error > heat.audit.error == heat.audit.errors["u"]
+    monkeypatch.delattr(Solver, "solve")
+    assert load(heat_folder).audit == heat.audit and heat.predict([[0.5, 0.5]], 0.2, 1).mean > 0
+
+
+def test_a_poor_model_fails_and_warns_when_used():
+    model = fit(Problem(**HEAT), **AUDITED | {"audit": 12})
+    assert model.audit.status == "failed" and model.audit.cases == 12
+    assert 0.5 < model.audit.error / true_error(model) < 2
+    with pytest.warns(UserWarning, match="failed its audit"):
+        model.predict([[0.5, 0.5]], 0.2, 1)
+
+
+@pytest.mark.parametrize(
+    "keys, reason",
+    [
+        (
+            LINE | {"equations": ["-dx(dx(u)) = k*u"], "conditions": ["u(x=0) = 0", "u(x=1) = 0"]},
+            "zero",
+        ),
+        (
+            LINE
+            | {"equations": ["dx(dx(u)) = k"], "conditions": ["dx(u)(x=0) = 0", "dx(u)(x=1) = 0"]},
+            "not exist",
+        ),
+        (
+            LINE
+            | {"equations": ["dx(dx(u)) = k"], "conditions": ["dx(u)(x=0) = 0", "dx(u)(x=1) = k"]},
+            "not unique",
+        ),
+        (
+            SQUARE | {"conditions": ["u(x=0) = 0", "u(x=1) = k", "u(y=0) = k*x"]},
+            "y=1 has no condition",
+        ),
+    ],
+)
+def test_an_unchecked_model_says_why(keys, reason):
+    audit = fit(Problem(**keys), **AUDITED).audit
+    assert (audit.status, audit.error) == ("unchecked", None) and reason in audit.reason
+
+
+def test_a_model_that_data_have_corrected_is_neither_judged_nor_taught():
+    data = Data([[0.5, 0.5]], [0.3], [0.2], [1.0])
+    model = fit(
+        Problem(**HEAT), data=data, noise=0.1, residual_noise="learn", teach="always", **AUDITED
+    )
+    assert (model.audit.status, model.audit.taught) == ("unchecked", False)
+    assert not model.infer([[0.5, 0.5]], [0.3], 1, noise=1e-3).corrected.any()
+
+
+def test_teaching_mends_what_physics_alone_cannot():
+    model = fit(Problem(**WAVE), steps=1500, tolerance=0.05, inverse_every=100, progress=False)
+    x = torch.rand(500, 1).double()
+    assert (model.audit.status, model.audit.taught) == ("passed", True)
+    assert model.history[-1]["step"] == 1500 and "taught" in str(model.audit)
+    assert (model.predict(x, [30]).mean - (30 * x).sin()).std() < 0.05
+
+
+def test_a_taught_run_is_repeatable_and_resumes_with_its_cases(tmp_path, monkeypatch):
+    settings = TINY | {"steps": 12, "teach": "always", "dtype": "float64"}
+    whole = fit(Problem(**HEAT), **settings)
+    fit(Problem(**HEAT), tmp_path, callback=lambda step, _: step == 6, **settings)
+    monkeypatch.delattr(Solver, "solve")
+    resumed = fit(Problem(**HEAT), tmp_path, resume=True, **settings)
+    assert resumed.audit.taught and torch.equal(weights(whole), weights(resumed))
+    assert not torch.equal(
+        weights(whole), weights(fit(Problem(**HEAT), **settings | {"teach": "never"}))
+    )

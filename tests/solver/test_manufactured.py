@@ -1,0 +1,105 @@
+"""Solutions made up first, with the sources and conditions that sympy derives for them."""
+
+import numpy as np
+import pytest
+import sympy
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from rgnp_fast import Problem, solve
+from rgnp_fast.problem.problem import pde_of
+from rgnp_fast.solver.adaptive import Solver
+from rgnp_fast.solver.budget import Budget
+from rgnp_fast.solver.case import Case
+from rgnp_fast.solver.meshing import first_mesh
+from rgnp_fast.solver.trajectories import Trajectories
+from rgnp_fast.symbolic.jets import VALUE, closure
+
+x, y, t = sympy.symbols("x y t")
+numbers = st.integers(-10, 10).map(lambda n: n / 10)
+kinds = st.lists(st.sampled_from(["value", "slope", "robin"]), min_size=4, max_size=4)
+
+
+def text(expression):
+    return str(expression).replace("**", "^")
+
+
+def condition(kind, u, c, end):
+    slope = (2 * end - 1) * u.diff(c)
+    left, right = {
+        "value": ("u", u),
+        "slope": ("dn(u)", slope),
+        "robin": ("2*u + dn(u)", 2 * u + slope),
+    }[kind]
+    return f"{left}({c}={end}) = {text(right.subs(c, end))}"
+
+
+def manufactured(u, space, time, k, drift, cubic, kinds):
+    operator = u + drift * u.diff(x) + cubic * u**3 - sum((k * u.diff(c)).diff(c) for c in space)
+    diffusion = " - ".join(f"d{c}(k * d{c}(u))" for c in space)
+    faces = [(c, end) for c in space for end in (0, 1)]
+    return Problem(
+        domain={str(c): (0, 1) for c in space + [t] * time},
+        fields=["u"],
+        define={"k": text(k), "source": text(operator + u.diff(t))},
+        equations=["dt(u) + " * time + f"u + {drift}*dx(u) + {cubic}*u^3 - {diffusion} = source"],
+        conditions=[condition(kind, u, *face) for kind, face in zip(kinds, faces, strict=False)]
+        + [f"u(t=0) = {text(u.subs(t, 0))}"] * time,
+    )
+
+
+@pytest.mark.parametrize("space, time", [([x], False), ([x], True), ([x, y], False)])
+@settings(max_examples=8)
+@given(numbers, numbers, numbers, numbers, kinds)
+def test_random_equations_and_conditions(space, time, a, b, drift, cubic, kinds):
+    other = y if len(space) == 2 else t if time else 0
+    u = sympy.sin((4 + 2 * a) * x + 2 * other) + b * sympy.exp(x * other)
+    problem = manufactured(u, space, time, 1.2 + a * x, drift, abs(cubic), kinds)
+    points = np.random.default_rng(0).random((400, len(problem.domain)))
+    exact = sympy.lambdify(space + [t] * time, u)(*points.T)
+    found = solve(problem, points, tolerance=1e-4)
+    error = np.sqrt(np.mean((found.value.flatten().numpy() - exact) ** 2)) / exact.std()
+    assert error <= min(1e-4, 3 * found.error.item())
+
+
+@pytest.mark.parametrize("space, degree", [([x], 2), ([x], 3), ([x, y], 2), ([x, y], 3)])
+def test_the_error_falls_as_the_degree_plus_one(space, degree):
+    u = sympy.sin(5 * x + 3 * space[-1])
+    pde = pde_of(manufactured(u, space, False, 1 + x, 1, 1, ["value", "robin"] * 2))
+    solver, case, errors = Solver(pde), Case(pde, np.zeros(0)), []
+    mesh, points = (
+        first_mesh(solver.geometry, case, 0.1, True),
+        torch.rand(1, 3000, len(space)).double(),
+    )
+    for _ in range(2):
+        mesh = mesh.halved()
+        solution, _ = solver.steady(case, mesh, degree, 1e-11, Budget(), None)
+        exact = sympy.lambdify(space, u)(*points[0].T.numpy())
+        errors.append(np.std(solution.jet(points, None, VALUE).flatten().numpy() - exact))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.3)
+
+
+def trajectories(equation, *conditions):
+    problem = Problem(
+        domain={"t": (0, 2)},
+        fields=["u"],
+        unknown={"k": (0.1, 9)},
+        equations=[equation],
+        conditions=conditions,
+    )
+    return Trajectories(Solver(pde_of(problem)).form, np.ones(1))
+
+
+def test_many_oscillators_at_once():
+    k, s = torch.linspace(1, 9, 50).double()[:, None], torch.rand(20).double()
+    system = trajectories("dt(dt(u)) + k^2 * u = 0", "u(t=0) = 0", "dt(u)(t=0) = k")
+    jet = system.jet(s[None, :, None].expand(50, -1, -1), k, closure([(0, 0)]))[:, 0]
+    exact = [(2 * k * s).sin(), 2 * k * (2 * k * s).cos(), -4 * k**2 * (2 * k * s).sin()]
+    torch.testing.assert_close(jet, torch.stack(exact), rtol=1e-4, atol=1e-4)
+
+
+def test_a_case_that_blows_up_spoils_no_other():
+    k, end = torch.tensor([[0.25], [3.0], [0.4]]).double(), torch.ones(3, 1, 1).double()
+    found = trajectories("dt(u) = k * u^2", "u(t=0) = 1").jet(end, k, VALUE).flatten()
+    assert found[[0, 2]].tolist() == pytest.approx([2, 5], rel=1e-5) and found[1].isnan()
