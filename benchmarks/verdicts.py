@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import closed_forms
+import function_solutions
 import numpy as np
 import rough_forms
 import solutions
@@ -29,6 +30,7 @@ from rgnp_fast.problem.problem import pde_of
 EXAMPLES = Path(__file__).parents[1] / "examples"
 REAL = ["layers", "point_source", "tent", "furnace", "patch", "ell", "slug", "korendijk"]
 REAL += ["inclusion", "pipe", "beam", "cantilever", "helmholtz", "column", "cooled_plate"]
+FUNCTIONS = ["source_map", "darcy", "cooling"]
 SHORT_STEPS, POINTS = 300, 2000
 # Errors are also measured evenly in the logarithm of each coordinate, from these values up.
 LOGARITHMIC = {"korendijk": [0.2, 1e-6]}
@@ -46,6 +48,8 @@ def known(name: str) -> Known:
     if name in REAL:
         cases = 30 if name in ("patch", "furnace", "ell", "cantilever") else 100
         return Known(Problem.load(EXAMPLES / f"{name}.toml"), getattr(solutions, name), cases)
+    if name in FUNCTIONS:
+        return Known(Problem.load(EXAMPLES / f"{name}.toml"), getattr(function_solutions, name))
     if form := (closed_forms.CASES | rough_forms.CASES).get(name):
         problem = Problem(**form.keys)
 
@@ -131,7 +135,7 @@ def measure(name: str, group: str = "verdicts", **settings: Any) -> dict[str, An
     return figures | verdict
 
 
-NAMES = [*REAL, "poisson", "burgers", "cavity", *closed_forms.CASES, *rough_forms.CASES]
+NAMES = [*REAL, *FUNCTIONS, "poisson", "burgers", "cavity", *closed_forms.CASES, *rough_forms.CASES]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

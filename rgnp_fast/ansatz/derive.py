@@ -213,6 +213,8 @@ class _Derivation:
         for f, one in enumerate(self.built):
             inputs = self._spatial(f, one) + features.of_corners(one, self.corners + self.weak)
             inputs += features.of_parameters(pde.priors) + features.of_tables(pde, probe)
+            for function in pde.functions.values():
+                inputs += features.of_function(function, one, self.survey.setting.probe)
             if not one.flat and not one.periodic:
                 inputs += [2 * gap - 1 for gap in gaps] + lifts
             elif not one.flat and len(self.built) == 1 and not gaps:

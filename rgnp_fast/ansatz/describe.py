@@ -1,6 +1,6 @@
 """What `rgnp check` prints: the problem as it was understood."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -8,9 +8,11 @@ from ..geometry.boundary import Part
 from ..problem.conditions import Kind
 from ..problem.interfaces import Interface
 from ..problem.pde import PDE
+from ..problem.priors import Prior
 from ..problem.probe import Probe
 from ..problem.terms import FieldTerm, field_terms
 from ..symbolic.graph import Expr, ordered, symbols
+from ..symbolic.variables import parameter
 from .ansatz import Ansatz
 from .scales import rms
 
@@ -46,6 +48,15 @@ def formula(root: Expr, pde: PDE) -> str:
                 n for n, c in pde.tables.items() if c.y.tobytes() == node.value.y.tobytes()
             )
             text, binds = table + "'" * node.value.order + f"({shown[node.args[0]][0]})", 4
+        elif node.op == "series":
+            name, function = next(
+                item for item in pde.functions.items() if parameter(item[1].first) in node.args
+            )
+            taken = "".join(
+                axes[a] * n for a, n in zip(function.axes, node.value.orders, strict=True)
+            )
+            at = ", ".join(shown[arg][0] for arg in node.args[: len(function.axes)])
+            text, binds = f"{name}_modes{'_' * bool(taken)}{taken}({at})", 4
         elif node.op == "symbol":
             text, binds = (axes if node.value[0] == "x" else params)[node.value[1]], 4
         elif node.op in _INFIX:
@@ -60,7 +71,7 @@ def formula(root: Expr, pde: PDE) -> str:
         else:
             text, binds = f"{node.op}({', '.join(shown[arg][0] for arg in node.args)})", 4
         if len(text) > _LONGEST:
-            used = ", ".join(formula(s, pde) for s in symbols([root]))
+            used = ", ".join(pde.declared(formula(s, pde) for s in symbols([root])))
             return f"({len(ordered([root]))} operations on {used}; too long to print)"
         shown[node] = text.replace("+ -", "- "), binds
     return shown[root][0]
@@ -76,6 +87,17 @@ def _domain(pde: PDE) -> Iterator[str]:
         scaled = f"; below, {unit} runs from 0 to 1 across it" * (unit != name)
         yield f"{name} from {low:.12g} to {high:.12g}{scaled}"
     yield from (f"without {name}: {text}" for name, text in pde.keys["cut"].items())
+
+
+def _parameters(pde: PDE, priors: Mapping[str, Prior]) -> Iterator[str]:
+    for name in pde.declared(priors):
+        if (f := pde.functions.get(name)) is None:
+            yield f"{name} ~ {priors[name]}"
+            continue
+        yield (
+            f"{name}({', '.join(pde.domain.names[a] for a in f.axes)}) ~ a Gaussian process of mean {f.mean:g} "
+            f"and deviation {f.sd:g}; its {len(f.modes)} terms keep {min(f.variances.sum(), 1):.2%} of the variance"
+        )
 
 
 def _equations(pde: PDE, ansatz: Ansatz, probe: Probe) -> Iterator[str]:
@@ -125,8 +147,8 @@ def describe(pde: PDE, ansatz: Ansatz) -> str:
     probe = pde.probe()
     sections: dict[str, Iterable[str]] = {
         "Domain": _domain(pde),
-        "Unknown": (f"{name} ~ {prior}" for name, prior in pde.unknown.items()),
-        "Known": (f"{name} ~ {prior}" for name, prior in pde.known.items()),
+        "Unknown": _parameters(pde, pde.unknown),
+        "Known": _parameters(pde, pde.known),
         "Tables": _tables(pde),
         "Equations": _equations(pde, ansatz, probe),
         "Interfaces": (_interface(interface, pde) for interface in pde.interfaces),

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..geometry.boundary import BESIDE, Face, Side
+from ..problem.functions import Function
 from ..problem.interfaces import Interface
 from ..problem.pde import PDE
 from ..problem.priors import Prior
 from ..problem.probe import Probe
 from ..symbolic.calculus import along, gradient, length
-from ..symbolic.graph import Expr, apply, substitute
+from ..symbolic.graph import ONE, Expr, apply, substitute
 from ..symbolic.switches import visible
 from ..symbolic.variables import FIELD, axes_of, coordinate, depends_on, parameter
 from .construction import Construction, repeating
@@ -21,6 +22,9 @@ from .singular import Singularity, log_distance
 
 _CLEAR = 0.03  # a face that stays this far from a singularity or an interface is clear of it
 _KINK_REACH = 0.5  # over which the distance from an interface levels off, unless it is enclosed
+_FAINT = 1e-4  # a mode this much smaller than the first moves no field, and is no feature
+# A function is smoothed as by one step of diffusion, down to these shares of its mean squared wavenumber.
+_SMOOTHINGS = 2.0, 0.25
 
 
 def _of_axis(s: Expr, flat: Sequence[int], fourier: int) -> list[Expr]:
@@ -138,6 +142,8 @@ def of_lifts(lifts: Sequence[Expr], probe: Probe) -> list[Expr]:
 def of_parameters(priors: Sequence[Prior]) -> list[Expr]:
     features = []
     for i, prior in enumerate(priors):
+        if prior.is_term:
+            continue
         features.append(prior.standard(parameter(i)))
         if prior.kind == "uniform" and 0 < 4 * prior.a <= prior.b:
             # Solutions change fastest at the low end of a wide positive range.
@@ -145,3 +151,25 @@ def of_parameters(priors: Sequence[Prior]) -> list[Expr]:
             wide = Prior("loguniform", prior.a + shift, prior.b + shift)
             features.append(wide.standard(apply("abs", parameter(i)) + shift))
     return features
+
+
+def of_function(function: Function, built: Construction, probe: Probe) -> list[Expr]:
+    """Its coefficients, each as large as its mode; and its local values, as they are and smoothed.
+
+    A field is mostly a smoothed copy of what drives it. With that to hand, the network has only the
+    boundary's effect to work out from the coefficients.
+    """
+    variances, dims = function.variances, len(function.axes)
+    sizes = np.sqrt(variances / variances.max())
+    features = [
+        size * parameter(function.first + j) for j, size in enumerate(sizes) if size > _FAINT
+    ]
+    slopes = sum(function.modes.squares(row) for row in np.eye(dims, dtype=int).tolist())
+    wavenumbers = slopes / np.maximum(variances, 1e-300) * variances.sum() / np.sum(slopes)
+    local = [
+        function.sum(),
+        *(function.sum(1 / (1 + wavenumbers / share)) for share in _SMOOTHINGS),
+    ]
+    local += [along([local[-1]], axis)[0] for axis in function.axes]
+    local = [feature / float(1.5 * np.nanstd(probe([feature])) + 1e-30) for feature in local]
+    return features + conforming(local, ONE, built, probe)

@@ -78,15 +78,16 @@ def _balance(
 
 def fit_over_prior(sizes: np.ndarray, probe: Probe) -> Expr:
     """A log-linear fit to a positive number for each of the probe's cases."""
-    standard = probe.priors.standard(probe.params).numpy()
+    numbers = [i for i, prior in enumerate(probe.priors.each) if not prior.is_term]
+    standard = probe.priors.standard(probe.params).numpy()[:, numbers]
     good = np.isfinite(sizes) & (sizes > 1e-200)
     if good.sum() < len(sizes) / 2:
         return ONE
     design = np.c_[np.ones(good.sum()), standard[good]]
     weights = np.linalg.lstsq(design, np.log(sizes[good]))[0]
     slopes = [
-        w * p.standard(parameter(i))
-        for i, (w, p) in enumerate(zip(weights[1:], probe.priors.each, strict=True))
+        w * probe.priors.each[i].standard(parameter(i))
+        for i, w in zip(numbers, weights[1:], strict=True)
         if abs(w) > _LEAST_SLOPE
     ]
     return math.exp(weights[0]) * apply("exp", total(slopes))

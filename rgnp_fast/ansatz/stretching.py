@@ -9,7 +9,7 @@ from ..problem.conditions import Condition, Kind
 from ..problem.probe import Probe
 from ..problem.terms import field_terms
 from ..symbolic.calculus import along
-from ..symbolic.graph import ONE, ZERO, Expr, apply, product, substitute, total
+from ..symbolic.graph import ONE, ZERO, Expr, apply, ordered, product, substitute, total
 from ..symbolic.variables import coordinate
 from .construction import left_side
 from .frame import Frame, Layer
@@ -145,8 +145,13 @@ def choose_frame(equations: Sequence[LocalEquation], conditions: list[Condition]
 
 def operator_size(local: LocalEquation, frame: Frame) -> Expr:
     """How far a wiggle of unit size in the stretched coordinates moves the residual, at each point."""
-    if not frame.stretched:
-        return ONE
+    highest = max(len(term.axes) for term in local.terms) if local.terms else 0
+    leading = [local.coefficient(*term.axes) for term in local.terms if len(term.axes) == highest]
+    if not frame.stretched:  # a function of the parameters can change the operator by decades
+        has_function = any(node.op == "series" for node in ordered(leading))
+        return (
+            apply("sqrt", total(size * size for size in leading) + 1e-280) if has_function else ONE
+        )
     slopes = [along([frame.coordinate(axis)], axis)[0] for axis in range(frame.dims)]
     sizes = (local.coefficient(*t.axes) * product(slopes[a] for a in t.axes) for t in local.terms)
     return apply("sqrt", total(size * size for size in sizes) + 1e-280)

@@ -149,7 +149,7 @@ class Model:
         given = gathered(pde, x, readings, known, outputs, shared)
         if noise is _UNSAID and given.deviations is not None:
             noise = dict.fromkeys(given.outputs or (), UNKNOWN) | given.deviations
-        known = arrays.parameters(list(pde.known), given.known, "known").to(surrogate.device)
+        known = arrays.parameters(pde, given.known, "known").to(surrogate.device)
         centre = surrogate.unknown_priors.physical(known.new_zeros(len(known), surrogate.unknown))
         params = torch.cat([centre, known], 1)
         seen = observe(pde, given.x, given.readings, params, noise, given.outputs, noise_model)

@@ -125,7 +125,9 @@ class Columns(ABC):
         counts = [len(case.x) for case in cases]
         if len(cases) > 1:
             result.params = {
-                n: np.repeat([c.params[n] for c in cases], counts)[order] for n in cases[0].params
+                n: np.repeat([c.params[n] for c in cases], counts)[order]
+                for n in cases[0].params
+                if "[" not in n
             }
         if cases[0].label is not None:
             result.cases = np.repeat([str(case.label) for case in cases], counts)[order]

@@ -9,6 +9,8 @@ from ..api.model import Model, load, trained_of
 from ..api.results import Predicted, Solved
 from ..errors import InputError, RgnpWarning
 from ..fitting.audit import audit_again
+from ..problem.pde import PDE
+from ..problem.problem import pde_of
 from ..surrogate.verdict import Audit, percent
 from . import options
 
@@ -24,10 +26,6 @@ def declare(command: ArgumentParser) -> None:
         "--plot", type=Path, metavar="FILE", help="draw the model and the solver in the worst case"
     )
     command.add_argument("--json", action="store_true", help="print JSON")
-
-
-def _values(parameters: dict[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.4g}" for name, value in parameters.items())
 
 
 def _plot(path: Path, model: Model) -> None:
@@ -46,17 +44,17 @@ def _plot(path: Path, model: Model) -> None:
         (plane, ours), (_, theirs) = (
             c.slices(_GRID, worst.parameters)[0] for c in (predicted, solved)
         )
-    title = f"The worst case, {percent(worst.error)} off: {_values(worst.parameters)}{plane}"
+    title = f"The worst case, {percent(worst.error)} off: {predicted.pde.describe(worst.parameters)}{plane}"
     plots.audit(path, ours, theirs, title.rstrip(": "))
     print(f"wrote {path}", file=sys.stderr)
 
 
-def _print(audit: Audit) -> None:
+def _print(pde: PDE, audit: Audit) -> None:
     if audit.errors:
         rows = [[name, percent(error)] for name, error in audit.errors.items()]
         options.print_table([["", "relative error"], *rows])
-    if audit.worst and audit.worst.parameters:
-        print(f"worst case: {_values(audit.worst.parameters)}")
+    if audit.worst and (values := pde.describe(audit.worst.parameters)):
+        print(f"worst case: {values}")
     print(f"audit {audit}")
 
 
@@ -72,7 +70,7 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         options.print_json(audit.stored())
     else:
-        _print(audit)
+        _print(pde_of(model.problem), audit)
     model.save(arguments.model)
     if arguments.plot:
         _plot(arguments.plot, model)

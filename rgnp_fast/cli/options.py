@@ -9,9 +9,11 @@ from typing import Any
 
 from ..api.model import Model, load
 from ..errors import InputError, suggest
+from ..observations.arrays import with_terms
 from ..problem.priors import constant
-from ..problem.problem import Problem
+from ..problem.problem import Problem, pde_of
 from ..surrogate.verdict import UNCHECKED
+from ..tables.numbers import is_number
 
 PICTURES = (".png", ".pdf", ".svg")
 
@@ -28,23 +30,21 @@ def model(arguments: Namespace) -> Model:
     return found
 
 
-def assignments(texts: Sequence[str], names: Sequence[str], flag: str) -> dict[str, float]:
-    values = {}
+def fixed(texts: Sequence[str], problem: Problem, unknown: bool = True) -> dict[str, float]:
+    """From the values of `--set`. A function is given by a table or a constant."""
+    pde, values = pde_of(problem), dict[str, Any]()
+    names = [*pde.declared(pde.parameters if unknown else pde.known), *problem.domain]
     for text in texts:
         name, equals, value = (part.strip() for part in text.partition("="))
         if not equals:
-            raise InputError(f"{flag} takes NAME=VALUE, not '{text}'")
+            raise InputError(f"--set takes NAME=VALUE, not '{text}'")
         if name not in names:
-            raise InputError(f"{flag}: '{name}' cannot be set here.{suggest(name, names)}")
+            raise InputError(f"--set: '{name}' cannot be set here.{suggest(name, names)}")
         if name in values:
-            raise InputError(f"{flag}: {name} is given twice")
-        values[name] = constant(value, f"{flag} {name}")
-    return values
-
-
-def fixed(texts: Sequence[str], problem: Problem, unknown: bool = True) -> dict[str, float]:
-    names = [*(problem.unknown if unknown else ()), *problem.known, *problem.domain]
-    return assignments(texts, names, "--set")
+            raise InputError(f"--set: {name} is given twice")
+        is_table = name in pde.functions and not is_number(value)
+        values[name] = Path(value) if is_table else constant(value, f"--set {name}")
+    return {name: float(value) for name, value in with_terms(pde, values).items()}
 
 
 def check_output(path: Path, suffixes: Sequence[str], source: Path | None = None) -> None:

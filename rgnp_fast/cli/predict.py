@@ -61,7 +61,13 @@ class _Request:
         if self.grid is not None and self.grid < 2:
             raise InputError(f"--grid must be at least 2, not {self.grid}")
         if self.grid and (missing := [n for n in self.pde.parameters if n not in self.fixed]):
-            raise InputError("give " + " ".join(f"--set {name}=VALUE" for name in missing))
+            raise InputError(
+                "give "
+                + " ".join(
+                    f"--set {n}={'FILE' if n in self.pde.functions else 'VALUE'}"
+                    for n in self.pde.declared(missing)
+                )
+            )
 
     def result(self, overhead: float) -> export.Result:
         if self.grid:
@@ -76,7 +82,7 @@ class _Request:
     def draw(self, out: Path) -> None:
         from ..io import plots
 
-        title = ", ".join(f"{name} = {value:g}" for name, value in self.fixed.items())
+        title = self.pde.describe(self.fixed)
         slices = self.columns.slices(self.grid, self.fixed) if self.grid else [("", self.result(1))]
         plots.fields(out, slices, title)
 

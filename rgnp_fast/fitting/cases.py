@@ -86,7 +86,8 @@ class Draws:
         """With `extremes`, they are denser towards the ends of the priors."""
         u = self._quantiles.draw(count, dtype=torch.float64)[:, : len(self.priors)]
         leaning = towards_ends(u, extremes)
-        u = torch.where(self.priors.bounded, leaning, (u + leaning) / 2)
+        leaning = torch.where(self.priors.bounded, leaning, (u + leaning) / 2)
+        u = torch.where(self.priors.is_term, u, leaning)
         return self.priors.physical(self.priors.from_uniform(u))
 
     @cached_property
@@ -116,6 +117,8 @@ class Draws:
         high = self._sampler.rand(count, len(self.priors)).cpu() > 0.5
         high[0], high[1] = False, True
         u = torch.where(self.priors.bounded, high.double(), _TAIL + (1 - 2 * _TAIL) * high.double())
+        if self.priors.is_term.any():  # with every term at an end, a function would be far out
+            u = torch.where(self.priors.is_term, self._sampler.rand(*u.shape).cpu(), u)
         return self.priors.physical(self.priors.from_uniform(u.unique(dim=0)))
 
     def points(self, params: Tensor, count: int) -> Tensor:

@@ -23,6 +23,7 @@ class Origin(NamedTuple):
     noise_samples: Tensor | None  # [SAMPLES, B, F]
     methods: Sequence[str]
     forecast: Callable[[Tensor, Sequence[str], Any, Any, Any], Gaussian] | None
+    r_hat: Tensor | None = None
 
 
 class Belief:
@@ -32,6 +33,7 @@ class Belief:
         names: of the parameters, in order.
         mean, stddev: [B, Z]
         effective_samples: [B], what the refinement's weighted draws are worth; None without it.
+        r_hat: [B], the worst unknown's split R-hat, where chains were run; otherwise NaN or None.
         noise: [B, F], each column's: the posterior mean if it was unknown, and otherwise as given.
         columns: the names of those.
         method: for each case, what its posterior rests on: "emulator", "corrected" (the emulator,
@@ -59,13 +61,19 @@ class Belief:
             origin.noise,
             tuple(origin.methods),
         )
+        self.r_hat = origin.r_hat
         self.corrected = mean.new_tensor([m != "emulator" for m in self.method], dtype=torch.bool)
 
     def __repr__(self) -> str:
         if len(self.mean) != 1:
-            return f"Belief({len(self.mean)} cases of {', '.join(self.names)})"
+            declared = dict.fromkeys(name.partition("[")[0] for name in self.names)
+            return f"Belief({len(self.mean)} cases of {', '.join(declared)})"
         rows = zip(self.names, self.mean[0].tolist(), self.stddev[0].tolist(), strict=True)
-        values = ", ".join(f"{name} = {mean:.5g} +- {sd:.2g}" for name, mean, sd in rows)
+        parts = (
+            f"the function {n.partition('[')[0]}" if "[" in n else f"{n} = {mean:.5g} +- {sd:.2g}"
+            for n, mean, sd in rows
+        )
+        values = ", ".join(dict.fromkeys(parts))
         return f"Belief({values}{HOW[self.method[0]] and '; ' + HOW[self.method[0]]})"
 
     @cached_property

@@ -19,10 +19,10 @@ from ..solver.budget import MOST_SECONDS, OverBudget
 from ..surrogate.verdict import FAILED, PASSED
 from .corrected import Corrected, Interpolant, Tangent
 from .diagnostics import fits
+from .drawing import few_draws
 from .forward import Forward
 from .modes import Modes, Search, climb, distinct, find_modes
 from .posterior import Posterior
-from .sampler import rough_draws
 from .solved import Integrated, Solves
 
 EMULATOR, CORRECTED, SOLVER = "emulator", "corrected", "solver"  # what a posterior rests on
@@ -151,7 +151,7 @@ class Correction:
         spread, left = math.inf, torch.zeros_like(likelihood.error)
         for _ in range(CORRECTING.checks):
             try:
-                z, truth = self._solve(rough_draws(self.posterior, modes, count))
+                z, truth = self._solve(few_draws(self.posterior, modes, count))
             except OverBudget:
                 break
             guess = likelihood.forward.values(z)

@@ -30,6 +30,7 @@ class Thresholds:
     uninformed: float = 0.2
     involved: float = 0.2
     few_samples: int = 100
+    r_hat: float = 1.1
 
 
 THRESHOLDS = Thresholds()
@@ -93,10 +94,16 @@ def _misfit(posterior: Posterior, draws: Draws, fault: str | None) -> str | None
 def _undetermined(posterior: Posterior, draws: Draws, names: Sequence[str]) -> str | None:
     weights, precision = draws.weights, posterior.prior_precision
     variance = weights @ (draws.z - weights @ draws.z).square()
-    if loose := list(itertools.compress(names, variance * precision > THRESHOLDS.undetermined)):
+    # Readings never fix all of a function's terms, and its maps show how far they do.
+    is_term = posterior.priors.is_term
+    if loose := list(
+        itertools.compress(names, (variance * precision > THRESHOLDS.undetermined) & ~is_term)
+    ):
         return (
             f"the readings do not determine {', '.join(loose)}: the result is as wide as the prior"
         )
+    if is_term.any():
+        return None
     information = posterior.local(draws.best[None]).information[0]
     values, vectors = torch.linalg.eigh(information / precision.outer(precision).sqrt())
     involved = list(itertools.compress(names, vectors[:, 0].abs() > THRESHOLDS.involved))
@@ -108,6 +115,8 @@ def _undetermined(posterior: Posterior, draws: Draws, names: Sequence[str]) -> s
 
 
 def _few_samples(draws: Draws) -> str | None:
+    if draws.r_hat > THRESHOLDS.r_hat:
+        return f"the chains have not mixed (R-hat is above {THRESHOLDS.r_hat}), so the result is unreliable"
     if not draws.effective < THRESHOLDS.few_samples:
         return None
     return (

@@ -12,6 +12,7 @@ from ..limits import require_memory
 from ..nn import Gaussian
 from ..observations import arrays
 from ..observations.observation import Observation
+from ..problem.terms import field_terms, with_integrands
 from ..solver.adaptive import Solver
 from ..surrogate.prediction import predict_named
 from ..surrogate.surrogate import Surrogate
@@ -22,7 +23,7 @@ from .forward import Emulated, Forward
 from .solved import Integrated, Solves
 
 _DRAWS = 256
-_PIECE = 1 << 12  # points that are predicted at once
+_PIECE = 1 << 19  # points, over all draws, that are predicted at once
 _SOLVED = 6, 2  # draws: at least, and for each unknown
 _NEGLIGIBLE = 0.3  # the emulator's error, beside the spread over the posterior
 _ACCURACY = 0.2  # of the solver, beside that spread
@@ -47,7 +48,7 @@ class Forecast:
     def _emulated(self, x: Tensor, params: Tensor, names: Sequence[str]) -> Tensor:
         """[3, N, F]: the mean, the deviation over the draws, and the emulator's own."""
         parts = []
-        for at in x.split(_PIECE):
+        for at in x.split(max(1, _PIECE // len(params))):
             field = predict_named(self.surrogate, at.expand(len(params), -1, -1), params, names)
             own = field.stddev.square().mean(0).sqrt()
             parts.append(torch.stack([field.mean.mean(0), field.mean.std(0, correction=0), own]))
@@ -91,6 +92,11 @@ class Forecast:
             or not len(x)
         ):
             return found
+        if not any(
+            n in surrogate.pde.fields or field_terms(*with_integrands(surrogate.pde.outputs[n]))
+            for n in names
+        ):
+            return found
         unit = surrogate.domain.to_unit(x)[None]
         inside = surrogate.domain.borders(unit, params[:1])[0]
         everywhere = ~torch.as_tensor(arrays.varies(surrogate.pde, names).all(1)).to(x.device)
@@ -121,7 +127,7 @@ class Forecast:
         names = arrays.columns(pde, outputs)
         x = arrays.points(pde, arrays.any_point(pde, names) if x is None else x)
         arrays.check_points(pde, x)
-        known = self.known if known is None else arrays.parameters(list(pde.known), known, "known")
+        known = self.known if known is None else arrays.parameters(pde, known, "known")
         known, x = known.to(surrogate.device), x.double().to(surrogate.device)
         if not known.shape[1]:
             known = known[:1]
@@ -137,6 +143,8 @@ class Forecast:
         found = x.new_zeros(3, *shape)
         for b in range(batch if x.shape[1] else 0):
             case = b % samples.shape[1]
-            z = _matched(priors.standard(samples[:, case]), _DRAWS).clamp(priors.low, priors.high)
+            z = _matched(priors.standard(samples[:, case]), max(_DRAWS, 4 * len(priors))).clamp(
+                priors.low, priors.high
+            )
             found[:, b] = self._one(x[b % len(x)], z, known[b % len(known)], names, methods[case])
         return Gaussian(found[0], found[1:].norm(dim=0), x.new_zeros(*shape, 0))

@@ -12,6 +12,7 @@ class Forward(ABC):
     """Unknowns z are [K, Z], in standard coordinates."""
 
     step = 2e-3  # of a finite difference; float32 networks resolve it
+    is_differentiable = True  # by torch
 
     @abstractmethod
     def values(self, z: Tensor) -> Tensor:

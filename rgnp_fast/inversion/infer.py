@@ -89,10 +89,15 @@ def infer(surrogate: Surrogate, record: Record, cases: Observation, request: Req
         _starts(surrogate, cases, request.shared),
     )
     groups = [cases] if request.shared else [cases.select(slice(b, b + 1)) for b in range(batch)]
-    *columns, methods, doubts = zip(*map(refiner, groups, starts), strict=True)
+    wants_gradient = torch.is_grad_enabled()
+    with (
+        torch.inference_mode(False),
+        torch.set_grad_enabled(wants_gradient),
+    ):  # chains need autograd
+        *columns, methods, doubts = zip(*map(refiner, groups, starts), strict=True)
     _report(list(doubts))
-    mean, sd, samples, effective, noise, noise_samples = map(torch.stack, columns)
+    mean, sd, samples, effective, r_hat, noise, noise_samples = map(torch.stack, columns)
     origin = origin._replace(
-        noise=noise, noise_samples=noise_samples.transpose(0, 1), methods=methods
+        noise=noise, noise_samples=noise_samples.transpose(0, 1), methods=methods, r_hat=r_hat
     )
     return Belief(names, mean, sd, partial(samples.transpose, 0, 1), effective, origin=origin)

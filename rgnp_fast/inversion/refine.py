@@ -16,12 +16,13 @@ from ..surrogate.verdict import FAILED, percent
 from .belief import SAMPLES
 from .correction import CORRECTING, EMULATOR, SOLVER, Correction, Outcome, is_needed
 from .diagnostics import doubts
+from .drawing import draws_of
 from .evidence import Evidence
 from .forward import Emulated
 from .likelihood import Likelihood
 from .modes import Modes, find_modes
 from .posterior import Posterior
-from .sampler import resample, sample
+from .sampler import resample
 
 Correct = bool | Literal["auto"]
 _NOISE_DRAWS = 256  # over which an unknown noise is averaged, if there are many readings
@@ -35,6 +36,7 @@ class Refined(NamedTuple):
     stddev: Tensor  # [Z]
     samples: Tensor  # [SAMPLES, Z], equally weighted
     effective: Tensor
+    r_hat: Tensor
     noise: Tensor  # [F]
     noise_samples: Tensor  # [SAMPLES, F]
     method: str
@@ -98,7 +100,17 @@ class Refiner:
         )
         (mean, sd), noise = priors.moments(), given_noise(cases)[0]
         samples, count = priors.sample(SAMPLES, generator), sd.new_tensor(SAMPLES)
-        return Refined(mean, sd, samples, count, noise, noise.expand(SAMPLES, -1), EMULATOR, [why])
+        return Refined(
+            mean,
+            sd,
+            samples,
+            count,
+            torch.nan * count,
+            noise,
+            noise.expand(SAMPLES, -1),
+            EMULATOR,
+            [why],
+        )
 
     def __call__(self, cases: Observation, guess: Tensor | None) -> Refined:
         """For cases that share their unknowns."""
@@ -118,7 +130,7 @@ class Refiner:
                 "posterior was sampled on the solver alone"
             )
         with torch.no_grad():
-            draws = sample(posterior, modes)
+            draws = draws_of(posterior, modes)
             fault = "it failed its audit" if has_failed and method == EMULATOR else None
             messages += doubts(posterior, draws, fault)
             picks = resample(posterior, draws.weights, SAMPLES)[posterior.rand(SAMPLES).argsort()]
@@ -133,7 +145,15 @@ class Refiner:
         mean = weights @ values
         sd = (weights @ (values - mean).square()).sqrt()
         return Refined(
-            mean, sd, values[picks], draws.effective, noise, noise_samples, method, messages
+            mean,
+            sd,
+            values[picks],
+            draws.effective,
+            sd.new_tensor(draws.r_hat),
+            noise,
+            noise_samples,
+            method,
+            messages,
         )
 
 

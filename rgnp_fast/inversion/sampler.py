@@ -57,6 +57,8 @@ class Draws(NamedTuple):
     z: Tensor  # [S, Z]
     log_weights: Tensor  # [S], up to a constant
     best: Tensor  # [Z]: the densest point seen
+    worth: float | None = None  # of draws from chains, for the worst unknown
+    r_hat: float = math.nan
 
     @property
     def weights(self) -> Tensor:
@@ -65,6 +67,8 @@ class Draws(NamedTuple):
     @property
     def effective(self) -> Tensor:
         """How many independent draws they are worth."""
+        if self.worth is not None:
+            return self.z.new_tensor(self.worth)
         return 1 / self.weights.detach().square().sum()
 
 

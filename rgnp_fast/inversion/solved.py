@@ -28,6 +28,7 @@ class Solves(Forward):
     """
 
     step = 2e-2  # well above the noise that adaptive time steps leave
+    is_differentiable = False
 
     def __init__(
         self, evidence: Evidence, solver: Solver, most_each: float, most_work: float
@@ -89,6 +90,7 @@ class Integrated(Forward):
     """
 
     step = 1e-5
+    is_differentiable = False
 
     def __init__(self, evidence: Evidence, solver: Solver, z: Tensor) -> None:
         self.evidence, fields = evidence, range(len(evidence.pde.fields))

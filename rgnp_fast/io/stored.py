@@ -11,6 +11,7 @@ from ..surrogate.record import Record
 from ..surrogate.settings import Settings, checked, usable_device
 from ..surrogate.surrogate import Surrogate
 from ..surrogate.verdict import Audit
+from ..symbolic.series import Modes
 from . import checkpoint
 from .checkpoint import Contents, Tensors
 
@@ -29,6 +30,7 @@ def store(folder: Path, trained: Trained, training: Tensors | None = None) -> No
     description = dataclasses.asdict(record) | {
         "audit": record.audit.stored(),
         "problem": {"name": surrogate.pde.name, "keys": surrogate.pde.keys},
+        "modes": {name: f.modes.dump() for name, f in surrogate.pde.functions.items()},
         "settings": surrogate.settings.stored(),
         "ansatz": surrogate.ansatz.dump(),
     }
@@ -45,7 +47,8 @@ def restore(contents: Contents, **changes: Any) -> Trained:
     stored, weights = contents.description, contents.weights
     try:
         settings = dataclasses.replace(_settings(stored["settings"]), **changes)
-        pde = read_pde(stored["problem"]["keys"], stored["problem"]["name"])
+        modes = {name: Modes.restore(each) for name, each in stored.get("modes", {}).items()}
+        pde = read_pde(stored["problem"]["keys"], stored["problem"]["name"], modes=modes)
         surrogate = Surrogate(pde, Ansatz.restore(stored["ansatz"]), settings)
         if surrogate.gicnet is None:
             weights = {name: w for name, w in weights.items() if not name.startswith("gicnet.")}

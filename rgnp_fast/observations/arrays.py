@@ -1,5 +1,6 @@
 """Turns what users pass into tensors of known shape, or says what is wrong with it."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,8 +11,11 @@ from torch import Tensor
 from ..errors import InputError, suggest, warn
 from ..problem.pde import PDE
 from ..problem.terms import varying_axes
+from ..tables.reader import is_frame
+from .projection import projected
 
 _NORMAL_REACH = 1.8  # in standard units, so 4.5 deviations: beyond it a value gets a warning
+_TERM_REACH = 5.5  # deviations, for any one of a function's many terms
 
 
 def tensor(value: Any, name: str) -> Tensor:
@@ -123,10 +127,52 @@ def any_point(pde: PDE, names: Sequence[str]) -> list[list[float]]:
     return [[low for low, _ in pde.domain.bounds.values()]]
 
 
-def parameters(names: Sequence[str], value: Any, what: str) -> Tensor:
-    """[B or 1, len(names)]"""
-    if value is None and names:
-        raise InputError(f"{what} needs a value for {', '.join(names)}")
+def _is_function(value: Any) -> bool:
+    return callable(value) or isinstance(value, str | os.PathLike) or is_frame(value)
+
+
+def _terms(pde: PDE, name: str, value: Any) -> dict[str, Tensor]:
+    """From coefficients, a function, a table or a constant; or from a list of functions or tables."""
+    function = pde.functions[name]
+    if isinstance(value, list | tuple) and value and all(map(_is_function, value)):
+        value = np.array([projected(each, function, pde) for each in value])
+    elif _is_function(value):
+        value = projected(value, function, pde)
+    elif isinstance(value, int | float):
+        value = projected(lambda _, constant=value: constant, function, pde)
+    found, count = tensor(value, name), len(function.terms)
+    if found.ndim not in (1, 2) or found.shape[-1] != count:
+        raise InputError(
+            f"{name} must be a Python function, a table, or its {count} coefficients; not an array {list(found.shape)}"
+        )
+    return dict(zip(function.terms, found.unbind(-1), strict=True))
+
+
+def with_terms(pde: PDE, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Each function replaced by the coefficients of its terms."""
+    found: dict[str, Any] = {}
+    for name, value in values.items():
+        found |= _terms(pde, name, value) if name in pde.functions else {name: value}
+    return found
+
+
+def parameters(pde: PDE, value: Any, what: str) -> Tensor:
+    """[B or 1, count] of those that are `what`: "unknown" or "known"."""
+    names = list(pde.unknown if what == "unknown" else pde.known)
+    if (
+        _is_function(value)
+        and len(declared := pde.declared(names)) == 1
+        and declared[0] in pde.functions
+    ):
+        value = {declared[0]: value}
+    if isinstance(value, Mapping):
+        for key in value:
+            if key not in names and key not in pde.declared(names):
+                raise InputError(f"{what} has no '{key}'.{suggest(key, pde.declared(names))}")
+        value = with_terms(pde, value)
+    given = () if value is None else value if isinstance(value, Mapping) else names
+    if missing := pde.declared(name for name in names if name not in given):
+        raise InputError(f"{what} needs a value for {', '.join(missing)}")
     if value is None or (not names and isinstance(value, Mapping) and not value):
         return torch.zeros(1, 0, dtype=torch.float64)
     if isinstance(value, Mapping):
@@ -138,8 +184,12 @@ def parameters(names: Sequence[str], value: Any, what: str) -> Tensor:
     if out.ndim < 2:
         out = out.reshape(-1, 1) if len(names) == 1 else out.reshape(1, out.numel())
     if out.ndim != 2 or out.shape[1] != len(names):
+        listed = (
+            f"{len(pde.functions[n].terms)} of {n}" if n in pde.functions else n
+            for n in pde.declared(names)
+        )
         raise InputError(
-            f"{what} must be [B, {len(names)}], with columns ({', '.join(names)}); not {shape}"
+            f"{what} must be [B, {len(names)}], with columns ({', '.join(listed)}); not {shape}"
         )
     return out
 
@@ -188,18 +238,25 @@ def batch_size(**tensors: Tensor) -> int:
 def joined(pde: PDE, unknown: Any, known: Any) -> Tensor:
     """All parameters, [B or 1, P]. One dict may name both kinds."""
     if isinstance(unknown, Mapping) and known is None:
-        known = {k: v for k, v in unknown.items() if k in pde.known}
-        unknown = {k: v for k, v in unknown.items() if k not in pde.known}
-    z, w = (
-        parameters(list(pde.unknown), unknown, "unknown"),
-        parameters(list(pde.known), known, "known"),
-    )
+        known = {k: v for k, v in unknown.items() if k in pde.known or k in pde.declared(pde.known)}
+        unknown = {k: v for k, v in unknown.items() if k not in known}
+    z, w = parameters(pde, unknown, "unknown"), parameters(pde, known, "known")
     batch = batch_size(unknown=z, known=w)
     return torch.cat([z.expand(batch, -1), w.to(z.device).expand(batch, -1)], 1)
 
 
 def check_parameters(pde: PDE, params: Tensor) -> None:
+    for name, function in pde.functions.items() if len(params) else ():
+        if not (largest := params[:, function.columns].detach().abs().max().item()) < np.inf:
+            raise InputError(f"a term of {name} is not finite")
+        if largest > _TERM_REACH:
+            warn(
+                f"{name} is far outside its prior, with a term of {largest:.2g} deviations; "
+                "the model was not trained there"
+            )
     for (name, prior), column in zip(pde.parameters.items(), params.detach().T, strict=True):
+        if prior.is_term:
+            continue
         for value in map(float, column.aminmax() if len(column) else ()):
             if not np.isfinite(value) or (prior.logarithmic and value <= 0):
                 raise InputError(f"{name} = {value:g} is not possible under its prior, {prior}")

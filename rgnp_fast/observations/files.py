@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError, warn
 from ..problem.pde import PDE
 from ..tables.reader import Table
-from .arrays import varies
+from .arrays import varies, with_terms
 from .data import Data, as_data
 from .sources import as_readings, is_table, table_of
 
@@ -86,6 +86,8 @@ def _places(table: Table, pde: PDE, needs: np.ndarray) -> np.ndarray:
 
 
 def _require(table: Table, name: str) -> None:
+    if name not in table.columns and (function := name.partition("[")[0]) != name:
+        raise InputError(f"the function {function} needs its values; give --set {function}=FILE")
     if name not in table.columns:
         raise InputError(
             f"{table.path.name} has no column '{name}'; add one, or give --set {name}=VALUE"
@@ -127,7 +129,7 @@ def read_cases(
     table = table_of(
         given, pde, [*(names or pde.fields), *deviations], [*pde.domain.names, *needed]
     )
-    _fill(table, given.fixed, defaults or {})
+    _fill(table, {k: float(v) for k, v in with_terms(pde, given.fixed).items()}, defaults or {})
     if names and not any(name in table.columns for name in names):
         raise InputError(
             f"{table.path.name} has no column of readings ({', '.join(names)}); for a column per "

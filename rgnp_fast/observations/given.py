@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..problem.pde import PDE
 from ..tables.reader import is_frame
-from .arrays import columns
+from .arrays import columns, with_terms
 from .files import Case, measured_columns, read_cases
 from .sources import Readings, as_readings, is_table
 
@@ -73,7 +73,8 @@ def gathered(pde: PDE, x: Any, readings: Any, known: Any, outputs: Any, shared: 
         return Given(x, readings, known, outputs, None)
     names = None if outputs is None else columns(pde, outputs)
     is_partial = known is None or isinstance(known, Mapping)
-    needed = [name for name in pde.known if is_partial and name not in (known or {})]
+    known = with_terms(pde, known or {}) if is_partial else known
+    needed = [name for name in pde.known if is_partial and name not in known]
     cases = [
         case
         for table in tables
@@ -82,4 +83,4 @@ def gathered(pde: PDE, x: Any, readings: Any, known: Any, outputs: Any, shared: 
         )
     ]
     given = from_cases(pde, cases, names)
-    return given._replace(known={**given.known, **(known or {})} if is_partial else known)
+    return given._replace(known={**given.known, **known} if is_partial else known)

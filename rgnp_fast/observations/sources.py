@@ -45,7 +45,7 @@ class Readings:
     origin: Any = None
     time_unit: str | None = None
     day_first: bool | None = None
-    fixed: Mapping[str, float] = field(default_factory=dict)
+    fixed: Mapping[str, Any] = field(default_factory=dict)
 
 
 def is_table(value: Any) -> bool:

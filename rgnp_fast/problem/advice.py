@@ -8,6 +8,8 @@ from .parts import gaps_between_parts
 from .pde import PDE
 from .terms import field_terms, with_integrands
 
+_ENOUGH_VARIANCE = 0.99
+
 
 def _fields_in(condition: Condition) -> set[int]:
     return {term.field for term in field_terms(*with_integrands(condition.residual))}
@@ -64,13 +66,32 @@ def _floating_fields(pde: PDE) -> list[str]:
 def _unused_parameters(pde: PDE) -> list[str]:
     roots = [*pde.written, *(c.residual for c in pde.conditions), *pde.domain.cuts.values()]
     roots += [c.place.region.level for c in pde.conditions if isinstance(c.place, Part)]
-    used = set(symbols(with_integrands(*roots, *pde.outputs.values())))
-    unused = [name for i, name in enumerate(pde.parameters) if parameter(i) not in used]
+    used = set(
+        symbols(
+            with_integrands(*roots, *(e for n, e in pde.outputs.items() if n not in pde.functions))
+        )
+    )
+    unused = pde.declared(name for i, name in enumerate(pde.parameters) if parameter(i) not in used)
     return [f"the parameter {name} is never used" for name in unused]
+
+
+def _truncated_functions(pde: PDE) -> list[str]:
+    return [
+        f"the {len(f.modes)} terms of {name} keep only {int(1e3 * f.variances.sum()) / 10}% of its variance, so "
+        "posteriors will be too narrow. Give it more terms, a longer lengthscale or a smoother kernel"
+        for name, f in pde.functions.items()
+        if f.variances.sum() < _ENOUGH_VARIANCE
+    ]
 
 
 def advice(pde: PDE) -> list[str]:
     missing = [text for axis in range(pde.domain.dims) for text in _too_few_along(pde, axis)]
     missing += gaps_between_parts(pde.conditions, pde.probe)
     jumps = dict.fromkeys(text for interface in pde.interfaces for text in interface.warnings)
-    return [*missing, *_floating_fields(pde), *_unused_parameters(pde), *jumps]
+    return [
+        *missing,
+        *_floating_fields(pde),
+        *_unused_parameters(pde),
+        *_truncated_functions(pde),
+        *jumps,
+    ]

@@ -1,5 +1,6 @@
 """A problem as the rest of the package sees it."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ from ..symbolic.curve import Curve
 from ..symbolic.graph import Expr
 from ..symbolic.variables import axes_of
 from .conditions import Condition, Kind
+from .functions import Function
 from .interfaces import Interface
 from .parser import TIME_NAMES
 from .priors import Prior
@@ -35,6 +37,7 @@ class PDE:
     point_sources: list[list[Spike]]  # each is a product of deltas
     outputs: dict[str, Expr]
     tables: dict[str, Curve]
+    functions: dict[str, Function]  # each is among the outputs, and its terms among the parameters
     built_in: bool = False
 
     @property
@@ -45,6 +48,16 @@ class PDE:
     @property
     def priors(self) -> list[Prior]:
         return list(self.parameters.values())
+
+    def declared(self, names: Iterable[str]) -> list[str]:
+        """These parameters as the user wrote them: a function once, in place of its terms."""
+        return list(dict.fromkeys(name.partition("[")[0] for name in names))
+
+    def describe(self, values: Mapping[str, float]) -> str:
+        """Coordinates and parameters, in words. A function's terms are too many to list."""
+        return ", ".join(
+            f"{name} = {value:.6g}" for name, value in values.items() if "[" not in name
+        )
 
     def probe(self, points: int = 128) -> Probe:
         return Probe(self.name, self.domain, self.priors, points)

@@ -55,6 +55,7 @@ class Prior:
     b: float
     low: float = -math.inf  # where a normal or log-normal prior is cut off
     high: float = math.inf
+    is_term: bool = False  # the coefficient of one of a function's modes
 
     @classmethod
     def parse(cls, value: Any, where: str) -> "Prior":
@@ -150,6 +151,7 @@ class Priors:
         )
         self.logarithmic = column([p.logarithmic for p in priors], torch.bool)
         self.bounded = column([p.bounded for p in priors], torch.bool)
+        self.is_term = column([p.is_term for p in priors], torch.bool)
         self.low, self.high = (column([p.standard_ends[i] for p in priors]) for i in (0, 1))
         self._truncated = column([p.truncated for p in priors], torch.bool)
         self._any_truncated = any(p.truncated for p in priors)

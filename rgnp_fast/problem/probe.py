@@ -31,7 +31,7 @@ class Probe:
     ) -> None:
         generator = torch.Generator().manual_seed(0)
         self.domain, self.priors = domain, Priors(priors)
-        cases = 32 + 4 * len(self.priors)
+        cases = 32 + 4 * sum(not prior.is_term for prior in priors)
         self.params = self.priors.sample(cases, generator)
 
         def draw() -> torch.Tensor:

@@ -51,8 +51,8 @@ class Problem:
     Attributes:
         domain: each coordinate's (low, high).
         fields: the names of the fields.
-        unknown, known: each parameter's prior.
-        outputs: the names of the outputs.
+        unknown, known: each parameter's prior. A function `k` stands as its terms `k[0]`, `k[1]`, ...
+        outputs: the names of the outputs, and then those of any functions.
     """
 
     def __init__(self, **keys: Any) -> None:

@@ -13,15 +13,17 @@ from ..geometry.domain import Domain
 from ..geometry.regions import crossing_sides
 from ..symbolic import graph
 from ..symbolic.graph import Expr, number
+from ..symbolic.series import Modes
 from ..symbolic.switches import switches
 from ..symbolic.variables import COORDINATE, FIELD, coordinate, depends_on, parameter
 from .conditions import check_planes_only, check_resolved, read_conditions
 from .curves import as_entry, read_curve
+from .functions import Function, read_parameters
 from .interfaces import Equation, find_interfaces, pointwise
 from .parser import RESERVED, Parser, Scope
 from .parts import check_parts
 from .pde import PDE
-from .priors import Prior, Priors, constant, interval
+from .priors import Priors, constant, interval
 from .probe import Probe
 from .regularity import conditions_on_axes
 from .spikes import deltas, products_of_deltas, spike_of, widened
@@ -109,13 +111,20 @@ def _check_names(keys: Keys, name: str) -> None:
             raise ProblemError(f"{name}, outputs: {word!r:.60} is not a name, or is taken already")
 
 
-def _scope(keys: Keys, name: str, folder: Path | None) -> Scope:
+def _scope(
+    keys: Keys,
+    name: str,
+    folder: Path | None,
+    bounds: dict[str, tuple[float, float]],
+    parameters: list[str],
+    functions: Mapping[str, Function],
+) -> Scope:
     """Every name that the equations and conditions may use."""
-    bounds = {c: interval(ends, f"{name}, domain {c}") for c, ends in keys["domain"].items()}
     scope = Scope(bounds, later=set(keys["define"]))
     for axis, (c, (low, high)) in enumerate(bounds.items()):
         scope.names[c] = low + (high - low) * coordinate(axis)
-    scope.names |= {p: parameter(i) for i, p in enumerate([*keys["unknown"], *keys["known"]])}
+    scope.names |= {p: parameter(i) for i, p in enumerate(parameters) if p.isidentifier()}
+    scope.names |= {key: function.expression for key, function in functions.items()}
     scope.names |= {f: FieldTerm(i).symbol for i, f in enumerate(keys["fields"])}
     for key, entry in keys["tables"].items():
         scope.tables[key] = read_curve(entry, f"{name}, table {key}", folder)
@@ -193,12 +202,15 @@ def _check_outlines(scope: Scope, params: np.ndarray) -> None:
                 raise ProblemError(f"{outline.where}: the polygon has no area")
 
 
-def _read(keys: Keys, name: str, folder: Path | None, built_in: bool) -> PDE:
-    unknown, known = (
-        {p: Prior.parse(value, f"{name}, {key} {p}") for p, value in keys[key].items()}
-        for key in ("unknown", "known")
+def _read(
+    keys: Keys, name: str, folder: Path | None, built_in: bool, modes: Mapping[str, Modes]
+) -> PDE:
+    bounds = {c: interval(ends, f"{name}, domain {c}") for c, ends in keys["domain"].items()}
+    unknown, known, functions = read_parameters(keys, bounds, name, modes)
+    scope, fields = (
+        _scope(keys, name, folder, bounds, [*unknown, *known], functions),
+        tuple(keys["fields"]),
     )
-    scope, fields = _scope(keys, name, folder), tuple(keys["fields"])
     domain = Domain(scope.domain, scope.cuts, len(unknown) + len(known))
     probe = cache(lambda: Probe(name, domain, [*unknown.values(), *known.values()]))
 
@@ -211,7 +223,7 @@ def _read(keys: Keys, name: str, folder: Path | None, built_in: bool) -> PDE:
     written = [equation.written for equation in equations]
     residuals = [pointwise(equation) for equation in written]
     conditions = read_conditions(keys["conditions"], name, scope, residuals)
-    outputs = _outputs(keys, name, scope)
+    outputs = _outputs(keys, name, scope) | {key: f.expression for key, f in functions.items()}
     if scope.outlines:
         _check_outlines(
             scope,
@@ -239,17 +251,22 @@ def _read(keys: Keys, name: str, folder: Path | None, built_in: bool) -> PDE:
         sources,
         outputs,
         scope.tables,
+        functions,
         built_in,
     )
 
 
 def read_pde(
-    given: Mapping[str, Any], name: str, folder: Path | None = None, built_in: bool = False
+    given: Mapping[str, Any],
+    name: str,
+    folder: Path | None = None,
+    built_in: bool = False,
+    modes: Mapping[str, Modes] | None = None,
 ) -> PDE:
-    """Tables are looked for in `folder`. With none, no file is read."""
+    """Tables are looked for in `folder`. With none, no file is read. `modes` are a stored model's."""
     keys = _checked_keys(given, name)
     _check_names(keys, name)
     try:
-        return _read(keys, name, folder, built_in)
+        return _read(keys, name, folder, built_in, modes or {})
     except graph.TooLarge as error:
         raise ProblemError(f"{name}: with its interfaces worked out, {error}") from None

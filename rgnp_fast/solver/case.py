@@ -55,5 +55,4 @@ class Case:
         return np.asarray((self.evaluate(list(self.pde.domain.cuts.values()), x) >= 0).all(0))
 
     def describe(self) -> str:
-        pairs = zip(self.pde.parameters, self.params, strict=True)
-        return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
+        return self.pde.describe(dict(zip(self.pde.parameters, self.params, strict=True)))

@@ -12,9 +12,9 @@ from ..problem.conditions import Kind
 from ..problem.pde import PDE
 from ..problem.terms import field_terms, with_integrands
 from ..symbolic.calculus import along, expand, partial
-from ..symbolic.graph import Expr, substitute, symbols
+from ..symbolic.graph import Expr, ordered, substitute, symbols
 from ..symbolic.switches import level_of, smooth_branches, switches, visible
-from ..symbolic.variables import FIELD, PARAMETER, axes_of, depends_on
+from ..symbolic.variables import FIELD, PARAMETER, axes_of, depends_on, parameter
 from . import simplices
 from .boxes import Boxes, resolved, subdivided
 from .case import Case, axes_of_problem
@@ -32,7 +32,7 @@ _SCAN = 4097  # points along an axis between which a level function's zeros are 
 _MOST_KNOTS = 200  # of a table, at each of which a cell or a step ends
 # Narrow features in the data are looked for at this many points, by the number of coordinates. A cell
 # is then at most _RESOLVED times as long as the distance in which the data could rise by their range.
-_SCOUTS = {1: 1 << 13, 2: 1 << 17, 3: 1 << 18, 4: 1 << 18}
+_SCOUTS = {0: 1 << 11, 1: 1 << 13, 2: 1 << 17, 3: 1 << 18, 4: 1 << 18}
 _RESOLVED, _FINEST = 3.0, 1 / 1000
 
 
@@ -180,7 +180,10 @@ def _wanted_sizes(geometry: Geometry, case: Case) -> tuple[np.ndarray, np.ndarra
     dims = case.pde.domain.dims
     points, sizes = [np.zeros((0, dims))], [np.zeros((0, dims))]
     for roots in geometry.data + geometry.boundary_data:
-        every = scattered(dims, _SCOUTS[dims])[: _SCOUTS[len(axes_of(roots[0]))]]
+        # A function's modes hide nothing narrow.
+        smooth = {node: parameter(0) for node in ordered(roots[:1]) if node.op == "series"}
+        axes = len(axes_of(*substitute(roots[:1], smooth)))
+        every = scattered(dims, _SCOUTS[dims])[: _SCOUTS[axes]]
         x, t = every[:, case.space], 0.5 if case.time is None else every[:, case.time]
         value, *slopes = np.nan_to_num(case.evaluate(roots, x, t), posinf=0, neginf=0)
         inside = case.contains(x)

@@ -28,6 +28,7 @@ _ROUGH: dict[str, Any] = {"steps": 12000, "inverse_every": 4}
 # A grid that never moves needs many more nodes. These are the paper's.
 _FIXED_NODES = {1: 30, 2: 225, 3: 512, 4: 1296}
 _FIXED_POINTS_PER_STEP = 2048
+_MOST_LATTICE = {1: 128, 2: 16, 3: 6, 4: 4}  # that a function's terms may call for
 _MARCH = 0.2  # keeps a growing solution from settling on the trivial one
 
 
@@ -129,10 +130,40 @@ def train_table(pde: PDE) -> dict[str, Any]:
     return checked(pde.keys["train"], f"{pde.name}, train: ")
 
 
+def _for_functions(pde: PDE) -> dict[str, Any]:
+    """The networks grow with the number of terms."""
+    terms, unknown = (
+        sum(prior.is_term for prior in kind.values()) for kind in (pde.parameters, pde.unknown)
+    )
+    if not terms:
+        return {}
+    sizes: dict[str, Any] = {
+        "width": 96 if terms <= 64 else 128,
+        "steps": 12000 if terms <= 20 else 24000,
+    }
+    sizes |= {"batch": 256, "inverse_every": 8}
+    if unknown:
+        dims, widest = pde.domain.dims, max(len(f.axes) for f in pde.functions.values())
+        usual = _DEFAULTS_BY_DIMS[dims]
+        waves = math.ceil(1.2 * unknown ** (1 / widest))
+        sizes["lattice"] = min(
+            max(usual.get("lattice", Settings.lattice), waves), _MOST_LATTICE[dims]
+        )
+        sizes["readings"] = max(usual["readings"], unknown)
+        sizes["inverse_width"] = max(Settings.inverse_width, 32 * math.ceil(unknown / 24))
+    return sizes
+
+
 def resolve(pde: PDE, given: Mapping[str, Any], is_rough: bool = False) -> Settings:
     """Defaults for this problem, then its `[train]` table, then `given`."""
     dims, given = pde.domain.dims, checked(given)
-    values = _DEFAULTS_BY_DIMS[dims] | (_ROUGH if is_rough else {}) | train_table(pde) | given
+    values = (
+        _DEFAULTS_BY_DIMS[dims]
+        | (_ROUGH if is_rough else {})
+        | _for_functions(pde)
+        | train_table(pde)
+        | given
+    )
     sampling = values.get("sampling")
     is_initial_value = pde.time is not None and not pde.conditions_on(Face(pde.time, 1))
     if sampling == "fixed":

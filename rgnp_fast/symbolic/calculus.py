@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from .graph import ONE, ZERO, Expr, apply, lookup, ordered, rebuilt, symbol, total
+from .graph import ONE, ZERO, Expr, apply, lookup, ordered, rebuilt, series, symbol, total
 from .jets import Axes, Layout
 from .variables import FIELD, coordinate
 
@@ -41,6 +41,12 @@ def _chain(node: Expr, index: int, change: Expr) -> Expr:
     if node.op in _SLOPES:
         slope = _SLOPES[node.op](node.args[0], node)
         return ZERO if slope is ZERO else change * slope
+    if node.op == "series":
+        dims = len(node.value.orders)
+        if index < dims:
+            return change * series(node.value.slope(index), node.args)
+        alone = [ONE if i == index else ZERO for i in range(dims, len(node.args))]
+        return change * series(node.value, [*node.args[:dims], *alone])
     a, b = node.args
     if node.op == "gate":
         return apply("gate", a, change) if index else ZERO

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from .curve import Curve
+from .series import Modes, Series
 
 MAX_NODES = 200_000
 
@@ -54,7 +55,7 @@ class Expr:
     __array_ufunc__ = None  # so that NumPy scalars defer to the operators here
     op: str
     args: tuple["Expr", ...]
-    value: Any  # a number's value, a symbol's key, the curve of a lookup, or the axis of `along`
+    value: Any  # a number's value, a symbol's key, a lookup's curve, a `Series`, or `along`'s axis
 
     def __add__(self, other: "Expr | float") -> "Expr":
         return apply("add", self, other)
@@ -154,6 +155,10 @@ def lookup(curve: Curve, x: Expr) -> Expr:
     return number(float(curve(x.value))) if x.op == "number" else _node("lookup", (x,), curve)
 
 
+def series(of: Series, operands: Sequence[Expr]) -> Expr:
+    return _node("series", tuple(operands), of)
+
+
 def unexpanded(x: Expr, axis: int) -> Expr:
     """The derivative along an axis, left for `calculus.expand` to carry out."""
     return ZERO if x.op == "number" else _node("along", (x,), axis)
@@ -169,6 +174,8 @@ def rebuilt(node: Expr, args: tuple[Expr, ...]) -> Expr:
         return node
     if node.op == "lookup":
         return lookup(node.value, args[0])
+    if node.op == "series":
+        return series(node.value, args)
     return unexpanded(args[0], node.value) if node.op == "along" else apply(node.op, *args)
 
 
@@ -212,7 +219,7 @@ def substitute(roots: Sequence[Expr], values: Mapping[Expr, "Expr | float"]) -> 
 
 def function_of(node: Expr) -> Callable[..., Any]:
     """An operation in NumPy."""
-    return node.value if node.op == "lookup" else _NUMERIC[node.op]
+    return node.value if node.op in ("lookup", "series") else _NUMERIC[node.op]
 
 
 def evaluate(roots: Sequence[Expr], of_symbol: Callable[[Expr], Any]) -> list[np.ndarray]:
@@ -230,25 +237,32 @@ def evaluate(roots: Sequence[Expr], of_symbol: Callable[[Expr], Any]) -> list[np
 def dump(roots: Sequence[Expr]) -> dict[str, list[Any]]:
     """A form for JSON: each node names its operands by position."""
     position = {node: i for i, node in enumerate(ordered(roots))}
-    nodes = []
+    nodes, modes = [], dict[Modes, int]()
     for node in position:
         value = node.value.dump() if node.op == "lookup" else node.value
+        if node.op == "series":
+            value = [modes.setdefault(value.modes, len(modes)), *value[1:]]
         nodes.append(
             [node.op, *(position[arg] for arg in node.args), *[value] * (value is not None)]
         )
-    return {"nodes": nodes, "roots": [position[root] for root in roots]}
+    shared = {"modes": [each.dump() for each in modes]} if modes else {}
+    return {"nodes": nodes, "roots": [position[root] for root in roots], **shared}
 
 
 def restore(stored: Mapping[str, Any]) -> list[Expr]:
     def frozen(value: Any) -> Any:
         return tuple(map(frozen, value)) if isinstance(value, list) else value
 
-    nodes: list[Expr] = []
+    nodes, modes = list[Expr](), [Modes.restore(each) for each in stored.get("modes", ())]
     for op, *rest in stored["nodes"]:
         if op in ("number", "symbol"):
             nodes.append(number(rest[0]) if op == "number" else symbol(*frozen(rest[0])))
         elif op == "lookup":
             nodes.append(lookup(Curve(**rest[1]), nodes[rest[0]]))
+        elif op == "series":
+            *operands, (which, orders, gains) = rest
+            of = Series(modes[which], tuple(orders), tuple(gains))
+            nodes.append(series(of, [nodes[i] for i in operands]))
         elif op == "along":
             nodes.append(unexpanded(nodes[rest[0]], rest[1]))
         elif op in (*_NUMERIC, "delta") and len(rest) == (2 if op in _BINARY else 1):

@@ -23,7 +23,7 @@ def _failed_equation(sampler: Sampler, grids: Grids) -> str | None:
     draw, equation, case, point = bad.nonzero()[0].tolist()
     values = [pde.domain.from_unit(x[case, point]), params[case], u[draw, 0, :, case, point]]
     named = zip([*pde.domain.names, *pde.parameters, *pde.fields], torch.cat(values), strict=True)
-    place = ", ".join(f"{name} = {value:.4g}" for name, value in named)
+    place = pde.describe(dict(named))
     return (
         f"equation {equation + 1} or its slope is not finite at {place}:\n"
         f"    {pde.keys['equations'][equation]}\n"

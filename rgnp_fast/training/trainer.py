@@ -120,7 +120,9 @@ class Trainer:
         own_head = not isinstance(s.head, str)
         own_code = (own_head and s.coupled) or (self.data is not None and self.data.observe)
         # A quadrature's shapes can change from step to step.
-        if not own_code and not self.surrogate.system.integral:
+        read = [readings.name for readings in self.data.outputs] if self.data else []
+        integrates = any(self.surrogate.outputs.quantities[name].integrals for name in read)
+        if not own_code and not integrates and not self.surrogate.system.integral:
             self.physics = Replay(self._physics, generator)
         if not own_head:
             self.inverse = Replay(self._inverse, generator)

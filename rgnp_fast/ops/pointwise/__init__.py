@@ -1,7 +1,10 @@
 """Runs a whole symbolic expression, and its gradient, in one call. Private to the package."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
+from ...symbolic.graph import Expr
 from ..backends import preferring
 from ..dispatch import Op
 from . import reference
@@ -13,4 +16,13 @@ op = Op("pointwise", reference.apply, programs.__getitem__)
 
 
 def run(program: Program, *inputs: Tensor, backend: str | None = None) -> Tensor:
+    if program.sums:
+
+        def plain(outputs: Sequence[Expr]) -> Tensor:
+            return run(program.of(outputs), *inputs, backend=backend)
+
+        program, inputs = (
+            program.after_sums,
+            (*inputs, *(own(plain, inputs) for own in program.sums)),
+        )
     return op(program, preferring(backend, "pointwise", inputs[0]), *inputs)

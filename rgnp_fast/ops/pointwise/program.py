@@ -2,11 +2,13 @@
 
 import weakref
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 
-from ...symbolic.graph import Expr, ordered
+from ...symbolic.graph import Expr, ordered, substitute, symbol
+from .sums import sums_of
 
 programs: "weakref.WeakValueDictionary[str, Program]" = weakref.WeakValueDictionary()
 
@@ -26,9 +28,26 @@ class Program:
         self.inputs, self.outputs, self.dtype = inputs, outputs, dtype
         self.nodes = ordered(outputs)
         self.source = {s: (i, row) for i, rows in enumerate(inputs) for row, s in enumerate(rows)}
+        self.sums = sums_of(self.nodes, self.source)
         self.compiled: dict[Any, Any] = {}
+        self._others: dict[int, Program] = {}
         self.key = str(id(self))
         programs[self.key] = self
+
+    @cached_property
+    def after_sums(self) -> "Program":
+        """The same, with each of `sums` as one more input."""
+        rows = [[symbol("sum", i, k) for k in range(len(s.nodes))] for i, s in enumerate(self.sums)]
+        values: dict[Expr, Expr | float] = {}
+        for own, names in zip(self.sums, rows, strict=True):
+            values |= zip(own.nodes, names, strict=True)
+        return Program([*self.inputs, *rows], substitute(self.outputs, values), self.dtype)
+
+    def of(self, outputs: Sequence[Expr]) -> "Program":
+        """Other expressions of the same inputs. The list itself names them, so keep it."""
+        if id(outputs) not in self._others:
+            self._others[id(outputs)] = Program(self.inputs, outputs)
+        return self._others[id(outputs)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self.inputs, self.outputs, self.dtype)
