@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml CMakeLists.txt $(shell find csrc -type f)
 
-.PHONY: demo test lint install regress bench paper gallery sanitize
+.PHONY: demo test lint install regress bench paper verdicts measurements gallery sanitize
 
 demo: .venv/base
 	$(BIN)/rgnp train poisson --out runs/demo --overwrite
@@ -32,7 +32,16 @@ bench: .venv/bench
 paper: .venv/base
 	$(BIN)/python benchmarks/paper.py
 	$(BIN)/python benchmarks/posteriors.py
-	$(BIN)/python benchmarks/closed_forms.py
+	$(BIN)/python benchmarks/report.py
+
+verdicts: .venv/base
+	$(BIN)/python benchmarks/verdicts.py
+	$(BIN)/python benchmarks/solver_speed.py
+	$(BIN)/python benchmarks/report.py
+
+measurements: .venv/base
+	$(BIN)/python benchmarks/measurements.py
+	$(BIN)/python benchmarks/function_posteriors.py
 	$(BIN)/python benchmarks/report.py
 
 gallery: .venv/base

@@ -39,7 +39,7 @@ if __name__ == "__main__":
         )
         for steps in (700, 1000, 1400, 2000, 2800, 4000, 8000):
             start = time.perf_counter()
-            model = fit(name, steps=steps, progress=False)
+            model = fit(name, steps=steps, teach="never", audit=0, progress=False)
             ours, error = time.perf_counter() - start, error_of(name, model)
             if error <= target:
                 break

@@ -1,16 +1,12 @@
-"""Problems with closed forms, trained with no settings given.
-
-    python benchmarks/closed_forms.py [NAME ...]
+"""Problems with closed forms, which `verdicts.py` and `regress.py` train.
 
 MNSE is measured on each field's variation about its mean, over 300 draws of 200 points.
 """
 
-import argparse
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from records import RUNS, clock, record
 from torch import Tensor, cos, cosh, exp, pi, sin, sinh, tanh
 
 from rgnp_fast import Model, Problem, fit
@@ -261,18 +257,5 @@ def posterior_errors(model: Model, form: ClosedForm, cases: int = 8) -> dict[str
 
 
 def measure(name: str, **settings: Any) -> dict[str, float]:
-    """Trains one problem, records its row of the docs, and returns its figures."""
-    start, form = clock(), CASES[name]
-    model = fit(Problem(**form.keys), progress=False, **settings)
-    minutes, figures = (clock() - start) / 60, errors(model, form)
-    if not settings:
-        model.save(RUNS / ("heat" if name == "heat" else f"closed-{name}"), overwrite=True)
-        record("closed_forms", name, minutes=minutes, **figures)
-    return figures | posterior_errors(model, form)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(CASES))
-    for name in parser.parse_args().names:
-        measure(name)
+    model = fit(Problem(**CASES[name].keys), progress=False, **settings)
+    return errors(model, CASES[name]) | posterior_errors(model, CASES[name])

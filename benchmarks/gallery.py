@@ -84,7 +84,14 @@ CHECKS = {f.__name__: f for f in (shock, allen_cahn, steady_cavity, plate, unifo
 def measure(name: str, **settings: object) -> dict:
     """Trains one example, records its row of the docs, and returns its figures."""
     start = clock()
-    model = fit(EXAMPLES / f"{name}.toml", RUNS / name, overwrite=True, progress=False, **settings)
+    model = fit(
+        EXAMPLES / f"{name}.toml",
+        RUNS / name,
+        overwrite=True,
+        progress=False,
+        teach="never",
+        **settings,
+    )
     minutes, figures = (clock() - start) / 60, CHECKS[name](model)
     record("gallery", name, minutes=minutes, settings=settings, **figures)
     return figures

@@ -59,7 +59,7 @@ if __name__ == "__main__":
     record("large", "projection", **measured(projection(nw_project, 100_000, 64)))
 
     warnings.simplefilter("ignore")
-    model, x = fit("beltrami", steps=1, progress=False), torch.rand(256**3, 4)
+    model, x = fit("beltrami", steps=1, audit=0, progress=False), torch.rand(256**3, 4)
     result = measured(lambda: model.predict(x, [0.5]))
     record(
         "large", "predict", seconds=result["seconds"], mib=result["mib"] - 2 * 8 * x.numel() / 2**20

@@ -108,7 +108,14 @@ def ours(
         else (Data(data.x, data.values, *data.params.tensor_split([unknown], 1)), 0.05)
     )
     model = fit(
-        name, RUNS / f"{row}-{seed}", *given, overwrite=True, progress=False, seed=seed, **settings
+        name,
+        RUNS / f"{row}-{seed}",
+        *given,
+        overwrite=True,
+        progress=False,
+        seed=seed,
+        teach="never",
+        **settings,
     )
     result = {"minutes": (clock() - start) / 60, "steps": model.settings["steps"]}
     result |= metrics.field_scores(model, cases)

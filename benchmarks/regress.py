@@ -41,7 +41,7 @@ EXACT_ENOUGH = {"posterior_shift": 0.25, "posterior_width": 0.15}
 
 def built_in(name: str, cases: int) -> Figures:
     folder = RUNS / f"regress-{name}"
-    fit(name, folder, overwrite=True, progress=False)
+    fit(name, folder, overwrite=True, teach="never", progress=False)
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         rgnp(["evaluate", str(folder), "--json", f"--cases={cases}"])
     report = json.loads(printed.getvalue())

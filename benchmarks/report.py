@@ -237,17 +237,135 @@ def beyond() -> str:
     return table(["Problem", "Measure", "Result"], rows)
 
 
-def closed_forms() -> str:
+def worst_error(run: dict) -> float:
+    return max(value for key, value in run.items() if key.startswith("error"))
+
+
+def verdicts() -> str:
+    def judged(run: dict | None) -> str:
+        if run is None:
+            return "–"
+        return f"{run['status']}{', taught' * run['taught']}: {short(run['audit'])} / {short(worst_error(run))}"
+
+    stopped = recorded("verdicts_short")
     rows = [
         [
             f"`{n}`",
-            short(r["mnse"]),
+            judged(r),
             percent(r["within_2_sigma"]),
+            f"{r['width']:.1f}",
             took([r]),
+            judged(stopped.get(n)),
         ]
-        for n, r in recorded("closed_forms").items()
+        for n, r in recorded("verdicts").items()
     ]
-    return table(["Problem", "MNSE (worst field)", "In 2σ, %", "Minutes on threads"], rows)
+    header = [
+        "Problem",
+        "Verdict: audit's error / true",
+        "In 2σ, %",
+        "σ / error",
+        "Minutes on threads",
+        "At 300 steps",
+    ]
+    return table(header, rows)
+
+
+def solver() -> str:
+    rows = [
+        [
+            f"`{n}`",
+            short(r["tolerance"], 0),
+            short(r["error"]),
+            f"{r['ratio']:.2g}",
+            f"{r['seconds']:.2f}",
+        ]
+        for n, r in recorded("solver").items()
+    ]
+    return table(["Problem", "Tolerance", "True error", "True / estimate", "Seconds"], rows)
+
+
+def solver_growth() -> str:
+    rows = [
+        [f"{int(n):,}", f"{r['seconds']:.2f}", f"{r['mib']:.0f}"]
+        for n, r in recorded("solver_growth").items()
+    ]
+    return table(["Unknowns", "Seconds", "Peak MiB of arrays"], rows)
+
+
+def measurements() -> str:
+    def paid(r: dict) -> str:
+        saved = r["rival"] - r["seconds"]
+        return f"{np.ceil(r['training'] / saved):,.0f}" if saved > 0 else "never"
+
+    rows = [
+        [n, r["method"], f"{r['shift']:.2f}", percent(r["width"]), f"{r['seconds']:.2f}"]
+        + [f"{r['training'] + r['seconds']:.0f}", f"{r['rival']:.2f}", paid(r)]
+        for n, r in recorded("measurements").items()
+    ]
+    header = [
+        "Readings",
+        "Rests on",
+        "Mean off, in σ",
+        "σ off, %",
+        "Seconds",
+        "With training",
+        "Rival",
+        "Cases to pay back",
+    ]
+    return table(header, rows)
+
+
+def many_readings() -> str:
+    rows = [
+        [f"`{n}`", r["method"], f"{r['off']:.1f}", f"{r['seconds']:.0f}", f"{r['mib']:.0f}"]
+        for n, r in recorded("many_readings").items()
+    ]
+    return table(["Noise model", "Rests on", "Truth off, in σ", "Seconds", "Peak MiB"], rows)
+
+
+def calibration() -> str:
+    rows = [
+        [f"`{n}`", percent(r["held"]), percent(r["corrected"])]
+        for n, r in recorded("calibration").items()
+    ]
+    return table(["Noise model", "95% interval holds the truth, %", "Corrected, %"], rows)
+
+
+def functions() -> str:
+    rows = [
+        [
+            f"`{n}`",
+            f"{r['shift']:.2f}",
+            percent(r["width"]),
+            f"{r['r_hat']:.2f}",
+            f"{r['effective']:.0f}",
+        ]
+        + [
+            f"{r['seconds']:.1f}",
+            f"{r['mib']:.0f}",
+            *(f"{r[k]:,.0f}" if k in r else "–" for k in ("plain", "tuned")),
+        ]
+        for n, r in recorded("functions").items()
+    ]
+    header = [
+        "Problem",
+        "Mean off, in σ",
+        "σ off, %",
+        "R-hat",
+        "Effective samples",
+        "Seconds",
+        "Peak MiB",
+        "pCN, s",
+        "Tuned pCN, s",
+    ]
+    return table(header, rows)
+
+
+def growth() -> str:
+    rows = [
+        [str(int(n)), f"{r['ms']:.0f}", f"{r['mib']:.0f}"] for n, r in recorded("growth").items()
+    ]
+    return table(["Terms", "A step, ms", "Peak MiB, with an inference"], rows)
 
 
 def gallery() -> str:

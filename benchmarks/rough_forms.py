@@ -1,18 +1,10 @@
-"""Closed forms with jumps, kinks, sources, layers and integrals, trained with no settings given.
+"""Closed forms with jumps, kinks, sources, layers and integrals. `verdicts.py` trains them."""
 
-python benchmarks/rough_forms.py [NAME ...] [--set steps=1000]
-"""
-
-import argparse
 import math
-import warnings
 
 import torch
-from closed_forms import UNIT, case, errors
-from records import clock, record
+from closed_forms import UNIT, case
 from torch import cos, cosh, erfc, exp, pi, sin, sqrt, where
-
-from rgnp_fast import Problem, fit
 
 SQUARE, ROD = {"x": UNIT, "y": UNIT}, {"x": UNIT, "t": UNIT}
 HEAT, LAPLACE = "dt(u) = a * dx(dx(u))", "dx(dx(u)) + dy(dy(u))"
@@ -295,22 +287,3 @@ CASES = {
         "u(t=0) = 0",
     ),
 }
-
-
-def measure(name: str, **settings: object) -> dict[str, float]:
-    start, form = clock(), CASES[name]
-    model = fit(Problem(**form.keys), progress=False, **settings)
-    minutes, figures = (clock() - start) / 60, errors(model, form, 40, 2000)
-    figures = {"error": figures["mnse"] ** 0.5, "within_2_sigma": figures["within_2_sigma"]}
-    record("rough_forms", name, minutes=minutes, residual=model.history[-1]["residual"], **figures)
-    return figures
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(CASES))
-    parser.add_argument("--set", action="append", default=[], type=lambda text: text.split("="))
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for name in arguments.names:
-        measure(name, **{k: float(v) if v[0].isdigit() else v for k, v in arguments.set})

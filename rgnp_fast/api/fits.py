@@ -6,15 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inversion.belief import Belief
-from ..io.posterior_plots import Band, Fit, Marginal, Series
+from ..io.posterior_plots import Band, Fit, Map, Marginal, Series
 from ..observations.arrays import varies
 from ..observations.given import Given
 from ..observations.noise import LOGNORMAL
 from ..observations.records import records_of
 from ..problem.pde import PDE
 from .model import Model, surrogate_of
+from .results import Believed
 
-_CURVE = 150  # points
+_CURVE, _MAP = 150, 61  # points; and along each side
 _MOST_RECORDS, _MOST_READINGS = 10, 5000  # with more records, readings are set against the fit
 _CROWDED = 0.12  # an axis with half its readings in this share of it is drawn logarithmically
 
@@ -100,13 +101,27 @@ def _fits(pde: PDE, given: Given, belief: Belief, in_logarithms: bool) -> Iterat
             )
 
 
+def _maps(model: Model, given: Given, belief: Belief) -> Iterator[Map]:
+    pde, known = surrogate_of(model).pde, {name: values[0] for name, values in given.known.items()}
+    sensors = np.concatenate(given.x)[~np.isnan(np.concatenate(given.readings)).all(1)]
+    for name in (name for name in pde.declared(pde.unknown) if name in pde.functions):
+        columns = Believed(model, belief, [name])
+        plane, result = columns.slices(_MAP, columns.given(known))[0]
+        yield Map(plane, result, sensors[:, columns.axes])
+
+
 def fits_of(
     model: Model, given: Given, belief: Belief, noise_model: str
-) -> tuple[list[Marginal], list[Fit]]:
+) -> tuple[list[Marginal], list[Fit], list[Map]]:
     """For one posterior, from the cases of a table."""
     pde = surrogate_of(model).pde
     marginals = [
         Marginal(name, belief.samples[:, 0, i].cpu().numpy(), prior.logarithmic)
         for i, (name, prior) in enumerate(pde.unknown.items())
+        if not prior.is_term
     ]
-    return marginals, list(_fits(pde, given, belief, noise_model == LOGNORMAL))
+    return (
+        marginals,
+        list(_fits(pde, given, belief, noise_model == LOGNORMAL)),
+        list(_maps(model, given, belief)),
+    )

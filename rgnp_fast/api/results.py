@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import RgnpWarning
+from ..inversion.belief import Belief
 from ..io.export import Result
 from ..limits import require_memory
 from ..observations import arrays
@@ -158,6 +159,22 @@ class Predicted(Columns):
 
     def values(self, x: np.ndarray, params: Mapping[str, float]) -> tuple[Tensor, Tensor]:
         field = self.model.predict(x, params, outputs=self.outputs)
+        return field.mean[0], field.stddev[0]
+
+
+class Believed(Columns):
+    """Over a posterior, for one setting of the known parameters."""
+
+    def __init__(self, model: Model, belief: Belief, outputs: Sequence[str] | None) -> None:
+        self.belief, surrogate = belief, surrogate_of(model)
+        super().__init__(surrogate.pde, outputs, surrogate.ansatz.unstretched)
+
+    def given(self, known: Mapping[str, float]) -> dict[str, float]:
+        """With the unknowns at their means, which is where a cut that moves with them is drawn."""
+        return dict(zip(self.belief.names, self.belief.mean[0].tolist(), strict=True)) | dict(known)
+
+    def values(self, x: np.ndarray, params: Mapping[str, float]) -> tuple[Tensor, Tensor]:
+        field = self.belief.predict(x, {n: params[n] for n in self.pde.known}, self.outputs)
         return field.mean[0], field.stddev[0]
 
 

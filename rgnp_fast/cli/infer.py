@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..api.model import Model
+from ..api.results import Believed
 from ..errors import InputError, warn
 from ..inversion.belief import HOW, Belief
 from ..io import export
@@ -21,7 +22,7 @@ from ..observations.given import Given, from_cases
 from ..observations.noise import MODELS, UNKNOWN
 from ..problem.problem import pde_of
 from ..progress import progress_bar
-from . import options, tables
+from . import options, predict, tables
 
 
 def declare(command: ArgumentParser) -> None:
@@ -49,6 +50,13 @@ def declare(command: ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="of the refinement")
     add("--plot", type=Path, metavar="FILE", help="draw the posterior and the fit")
     add("--draws", type=Path, metavar="FILE", help="save 2,000 draws of the posterior as .csv")
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="write the posterior of the unknown functions, or else of the fields, as predict does",
+    )
+    add("--grid", type=int, default=101, metavar="N", help="its points along each coordinate")
     add("--json", action="store_true", help="print JSON")
     tables.declare(command)
 
@@ -83,8 +91,13 @@ def _cases(arguments: Namespace, model: Model, names: Sequence[str] | None) -> l
 
 
 def _summary(belief: Belief) -> dict[str, dict[str, Any]]:
-    summary = {}
+    summary: dict[str, dict[str, Any]] = {}
     for i, (name, column) in enumerate(belief.draws().items()):
+        if (function := name.partition("[")[0]) != name:
+            figures = {"r_hat": belief.r_hat, "effective_samples": belief.effective_samples}
+            summary[function] = {k: v.item() for k, v in figures.items() if v is not None}
+            summary[function]["method"] = belief.method[0]
+            continue
         draws, is_unknown = column[:, 0].cpu().numpy(), i < len(belief.names)
         low, median, high = np.quantile(draws, [0.025, 0.5, 0.975]).tolist()
         summary[name] = {
@@ -97,6 +110,8 @@ def _summary(belief: Belief) -> dict[str, dict[str, Any]]:
 
 def _row(name: str, entry: dict[str, float]) -> list[str]:
     """As many digits as the deviation supports."""
+    if "mean" not in entry:
+        return [name, "a function: see --plot and --out", "", ""]
     digits = 2 + math.ceil(math.log10(max(1, abs(entry["mean"]) / max(entry["stddev"], 1e-300))))
     mean, low, high = (f"{entry[key]:.{min(digits, 15)}g}" for key in ("mean", "low", "high"))
     return [name, mean, f"{entry['stddev']:.2g}", f"{low} to {high}"]
@@ -134,6 +149,13 @@ def _plot(path: Path, model: Model, given: Given, belief: Belief, noise_model: s
     print(f"wrote {path}", file=sys.stderr)
 
 
+def _export(path: Path, grid: int, model: Model, case: Case, belief: Belief) -> None:
+    pde = pde_of(model.problem)
+    functions = [name for name in pde.declared(pde.unknown) if name in pde.functions]
+    columns = Believed(model, belief, functions or None)
+    predict.Request(columns, columns.given(case.params), grid).write(path)
+
+
 def _print(beliefs: dict[str, Belief], as_json: bool) -> None:
     results = {label: _summary(belief) for label, belief in beliefs.items()}
     if as_json:
@@ -144,6 +166,16 @@ def _print(beliefs: dict[str, Belief], as_json: bool) -> None:
         [label, *_row(*item)] for label, summary in results.items() for item in summary.items()
     ]
     options.print_table([row[len(results) == 1 :] for row in rows])
+    if mixing := [
+        (b.r_hat.item(), b.effective_samples.item())
+        for b in beliefs.values()
+        if b.r_hat is not None and b.effective_samples is not None and b.r_hat > 0
+    ]:
+        r_hats, effective = zip(*mixing, strict=True)
+        print(
+            f"note: R-hat {max(r_hats):.3f}, {min(effective):,.0f} effective samples",
+            file=sys.stderr,
+        )
     for method, how in HOW.items():
         count = sum(belief.method[0] == method for belief in beliefs.values())
         if how and count:
@@ -157,7 +189,11 @@ def _print(beliefs: dict[str, Belief], as_json: bool) -> None:
 
 def run(arguments: Namespace) -> None:
     """Find the unknown parameters behind tables of readings."""
-    for path, suffixes in ((arguments.plot, options.PICTURES), (arguments.draws, [".csv"])):
+    for path, suffixes in (
+        (arguments.plot, options.PICTURES),
+        (arguments.draws, [".csv"]),
+        (arguments.out, predict.FORMATS),
+    ):
         for source in arguments.readings if path else ():
             options.check_output(path, suffixes, source)
     model, beliefs = options.model(arguments), {}
@@ -181,8 +217,11 @@ def run(arguments: Namespace) -> None:
             if label in beliefs:
                 raise InputError(f"{label} is given twice")
             beliefs[label] = _infer(arguments, model, given, "" if is_one else f"case {label}: ")
+            tag = "" if is_one else "-{}-{}".format(i, re.sub(r"\W", "_", label)[:40])
+            if arguments.out:
+                path = arguments.out.with_stem(arguments.out.stem + tag)
+                _export(path, arguments.grid, model, group[0], beliefs[label])
             if arguments.plot:
-                tag = "" if is_one else "-{}-{}".format(i, re.sub(r"\W", "_", label)[:40])
                 path = arguments.plot.with_stem(arguments.plot.stem + tag)
                 _plot(path, model, given, beliefs[label], arguments.noise_model)
             bar(i, "")

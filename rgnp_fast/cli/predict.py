@@ -9,9 +9,11 @@ from ..api.results import Columns, Predicted, Solved
 from ..errors import InputError
 from ..io import export
 from ..observations.files import read_cases
+from ..observations.sources import Readings
 from ..problem.problem import load_pde, problem_of
 from . import options, tables
 
+FORMATS = ".csv", ".npz", ".vtu", ".pvd", *options.PICTURES
 _TIMES = 101  # for outputs that vary only in time, when no points are given
 # The memory that writing needs, beside the data's own.
 _VTK_OVERHEAD, _TABLE_OVERHEAD = 6, 1.3
@@ -48,12 +50,25 @@ def _declare_request(command: ArgumentParser) -> None:
     tables.declare(command)
 
 
-class _Request:
-    def __init__(self, arguments: Namespace, columns: Columns) -> None:
-        self.arguments, self.grid, self.columns = arguments, arguments.grid, columns
-        self.pde, self.fixed = columns.pde, options.fixed(arguments.set, problem_of(columns.pde))
+class Request:
+    """For values on a grid, or at the points of a table."""
+
+    def __init__(
+        self,
+        columns: Columns,
+        fixed: dict[str, float],
+        grid: int | None,
+        table: Readings | None = None,
+    ) -> None:
+        self.columns, self.pde, self.fixed, self.grid, self.table = (
+            columns,
+            columns.pde,
+            fixed,
+            grid,
+            table,
+        )
         self.free = [a for a in self.columns.axes if self.pde.domain.names[a] not in self.fixed]
-        if self.grid is None and arguments.at is None:
+        if self.grid is None and table is None:
             if self.free and (self.free != [self.pde.time] or columns.outputs is None):
                 varying = ", ".join(self.pde.domain.names[axis] for axis in self.free)
                 raise InputError(f"the result varies with {varying}: give --grid N or --at FILE")
@@ -72,11 +87,13 @@ class _Request:
     def result(self, overhead: float) -> export.Result:
         if self.grid:
             return self.columns.on_grid(self.grid, self.fixed, overhead)
-        table, needed = (
-            tables.readings(self.arguments.at, self.arguments, self.fixed),
+        cases = read_cases(
+            self.table,
+            self.pde,
             list(self.pde.parameters),
+            measurable=(),
+            defaults=self.columns.idle,
         )
-        cases = read_cases(table, self.pde, needed, measurable=(), defaults=self.columns.idle)
         return self.columns.at_cases(cases)
 
     def draw(self, out: Path) -> None:
@@ -106,27 +123,29 @@ class _Request:
             out, frames, [self.columns.axes.index(a) for a in free if a != axis]
         )
 
+    def write(self, out: Path | None) -> None:
+        if out is None:
+            export.print_csv(self.result(_TABLE_OVERHEAD), sys.stdout)
+            return
+        suffix = out.suffix.lower()
+        if suffix in options.PICTURES:
+            self.draw(out)
+        elif suffix in (".vtu", ".pvd"):
+            out = self.write_vtk(out)
+        else:
+            write = export.write_csv if suffix == ".csv" else export.write_npz
+            write(out, self.result(_TABLE_OVERHEAD))
+        print(f"wrote {out}", file=sys.stderr)
 
-def _write(arguments: Namespace, columns: Callable[[list[str] | None], Columns]) -> None:
-    out = arguments.out
-    if out is not None:
-        options.check_output(out, (".csv", ".npz", ".vtu", ".pvd", *options.PICTURES), arguments.at)
+
+def _write(arguments: Namespace, make: Callable[[list[str] | None], Columns]) -> None:
+    if arguments.out is not None:
+        options.check_output(arguments.out, FORMATS, arguments.at)
     names = arguments.outputs
-    request = _Request(
-        arguments, columns(None if names is None else names.replace(",", " ").split())
-    )
-    if out is None:
-        export.print_csv(request.result(_TABLE_OVERHEAD), sys.stdout)
-        return
-    suffix = out.suffix.lower()
-    if suffix in options.PICTURES:
-        request.draw(out)
-    elif suffix in (".vtu", ".pvd"):
-        out = request.write_vtk(out)
-    else:
-        write = export.write_csv if suffix == ".csv" else export.write_npz
-        write(out, request.result(_TABLE_OVERHEAD))
-    print(f"wrote {out}", file=sys.stderr)
+    columns = make(None if names is None else names.replace(",", " ").split())
+    fixed = options.fixed(arguments.set, problem_of(columns.pde))
+    table = arguments.at and tables.readings(arguments.at, arguments, fixed)
+    Request(columns, fixed, arguments.grid, table).write(arguments.out)
 
 
 def run(arguments: Namespace) -> None:

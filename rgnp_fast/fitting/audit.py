@@ -5,18 +5,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import IllPosedError, InputError, SolverError
 from ..io.stored import Trained
 from ..solver.batch import Batch
+from ..solver.solution import Guess
 from ..surrogate.settings import Settings, checked
 from ..surrogate.surrogate import Surrogate
 from ..surrogate.verdict import FAILED, PASSED, UNCHECKED, Audit, Worst, percent
 from ..training.ranks import Ranks
 from .cases import Cases, Draws
-from .comparison import Comparison
+from .comparison import Comparison, rms
 
 _POINTS = 512, 2048, 2048, 2048  # of a case, by the number of coordinates
 
@@ -55,6 +57,7 @@ class Accuracy:
     sharper: float = 5.0
     unmoved: float = 0.25
     dearer: float = 1.8  # what that is expected to cost
+    other_branch: float = 0.1  # an error at which the model may have found another solution
 
 
 EFFORT, ACCURACY = Effort(), Accuracy()
@@ -171,6 +174,31 @@ class Auditor:
             count = min(2 * len(cases), int(EFFORT.work_when_in_doubt * count))
         return min(count, EFFORT.most_cases)
 
+    def _refuse_other_branch(self, found: Comparison, batch: Batch) -> None:
+        """Raises if the solver, started from the model, finds another solution than it did alone."""
+        fields = self.surrogate.fields
+        error, worst = found.relative[0, :, :fields].amax(1).max(0)
+        if error < ACCURACY.other_branch or not batch.solver.may_branch:
+            return
+        case = found.cases[int(worst) : int(worst) + 1]
+
+        def predicted(x: np.ndarray) -> np.ndarray:
+            at, params = (
+                t.to(self.surrogate.device) for t in (torch.from_numpy(x)[None], case.params)
+            )
+            return self.surrogate.mean(at, params)[0].cpu().numpy()
+
+        is_other, params, x = False, case.params[0].numpy(), case.x[0].numpy()
+        with torch.no_grad(), contextlib.suppress(SolverError):
+            other, _ = batch.solver.solve(params, x, batch.request, guess=Guess(predicted))
+            gaps = rms(torch.from_numpy(other.values) - case.values[0], 0).numpy() / other.units
+            is_other = gaps[:fields].max() > max(ACCURACY.other_branch / 2, 10 * other.errors.max())
+        if self.ranks.from_first(is_other):
+            raise IllPosedError(
+                "the solution is not unique: the solver finds one, and another when it starts from "
+                "the model's. Add a condition or a term that rules out the unwanted one"
+            )
+
     def measure(self, asked: int | None = None, loosely: float = 1.0) -> Comparison | None:
         """On `asked` cases, or as many as are affordable. None if the solver cannot help.
 
@@ -188,7 +216,8 @@ class Auditor:
                     cases += self._more(draws, batch, *draws.suspects(count - len(cases)))
                     cases = self._accurate(draws, batch, cases, loosely)
                 self._solved = draws, batch, cases
-                return self._compare(cases)
+                self._refuse_other_branch(found := self._compare(cases), batch)
+                return found
         except SolverError as error:
             self.obstacle, self.comparison = error, None
         return None

@@ -102,6 +102,19 @@ def _panels(left: Any, right: Any, result: Result, axes: Sequence[int]) -> None:
         _logarithmic_where_crowded(ax, result, axes)
 
 
+def recovered(left: Any, right: Any, result: Result, plane: str, sensors: np.ndarray) -> None:
+    """A function's mean and deviation, with the sensors [N, coordinates] marked."""
+    result, axes = _along(result, 0)
+    _panels(left, right, result, axes)
+    for ax, title in ((left, "mean"), (right, "deviation")):
+        ax.set_title(f"{title} of {result.fields[0]}{plane}")
+        if len(axes) > 1:
+            ax.plot(*sensors[:, axes[:2]].T, "o", ms=4, mfc="white", mec="black", clip_on=False)
+        elif axes:
+            at = sensors[:, axes[0]]
+            ax.plot(at, 0 * at, "|", ms=14, color="black", transform=ax.get_xaxis_transform())
+
+
 def fields(path: Path, slices: Sequence[tuple[str, Result]], title: str) -> None:
     """A row per field or output; for each slice, its mean and its deviation."""
     names = slices[0][1].fields

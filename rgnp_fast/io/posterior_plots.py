@@ -9,7 +9,8 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
-from .plots import BLUE, literal, save
+from .export import Result
+from .plots import BLUE, literal, recovered, save
 
 _BINS, _MOST_MARGINALS = 30, 8
 
@@ -43,6 +44,14 @@ class Fit(NamedTuple):
     along: str
     series: list[Series]
     is_logarithmic: tuple[bool, bool]  # each axis
+
+
+class Map(NamedTuple):
+    """Of an unknown function."""
+
+    plane: str
+    result: Result
+    sensors: np.ndarray
 
 
 def _scale(ax: Any, which: str, marginal: Marginal) -> None:
@@ -98,19 +107,27 @@ def _fit(values: Any, misfits: Any, fit: Fit) -> None:
         values.legend(frameon=False, fontsize="small")
     scales = ["log" if is_logarithmic else "linear" for is_logarithmic in fit.is_logarithmic]
     values.set(xlabel=fit.along, ylabel=fit.name, xscale=scales[0], yscale=scales[1])
+    values.set_title("Readings, and the fit with ±2 deviations")
+    misfits.set_title("Residuals")
     misfits.set(xlabel=fit.along, ylabel="misfit / noise", xscale=scales[0])
 
 
-def posterior(path: Path, marginals: Sequence[Marginal], fits: Sequence[Fit]) -> None:
+def posterior(
+    path: Path, marginals: Sequence[Marginal], fits: Sequence[Fit], maps: Sequence[Map]
+) -> None:
     marginals = marginals[:_MOST_MARGINALS]
-    side = max(4.6, 1.5 * len(marginals))
-    figure = Figure((side + 9, max(side, 2.8 * len(fits))), layout="constrained")
-    panels: Any = figure.subfigures(1, 2, width_ratios=[side, 9])
+    side, height = (
+        max(4.6, 1.5 * len(marginals)) * bool(marginals),
+        3.2 * len(fits) + 3.8 * len(maps),
+    )
+    figure = Figure((side + 9, max(side, height, 3)), layout="constrained")
+    right: Any = figure
     if marginals:
-        _corner(panels[0], marginals)
-    panels[1].suptitle("Readings, the fit with ±2 deviations, and the residuals")
-    for fit, axs in zip(
-        fits, panels[1].subplots(len(fits), 2, squeeze=False) if fits else (), strict=True
-    ):
+        left, right = figure.subfigures(1, 2, width_ratios=[side, 9])  # type: ignore[misc]
+        _corner(left, marginals)
+    grid = right.subplots(len(maps) + len(fits), 2, squeeze=False) if height else []
+    for (plane, result, sensors), axs in zip(maps, grid, strict=False):
+        recovered(axs[0], axs[1], result, plane, sensors)
+    for fit, axs in zip(fits, grid[len(maps) :], strict=True):
         _fit(axs[0], axs[1], fit)
     save(figure, path)

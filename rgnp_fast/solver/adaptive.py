@@ -10,7 +10,9 @@ from ..errors import IllPosedError, SolverError
 from ..geometry.boundary import Part
 from ..problem.pde import PDE
 from ..problem.quantities import Quantity
-from ..symbolic.variables import axes_of
+from ..problem.terms import with_integrands
+from ..symbolic.variables import FIELD, axes_of, depends_on
+from .assembly import slopes_of
 from .budget import MOST_SECONDS, MOST_UNKNOWNS, Budget, NoConvergence, OverBudget
 from .case import Case
 from .discrete import Discrete
@@ -19,7 +21,7 @@ from .mesh import Mesh
 from .meshing import Geometry, first_mesh, resolving_data
 from .newton import Newton
 from .radau import History, Radau, Timetable
-from .solution import Solution
+from .solution import Guess, Solution
 from .unknowns import Unknowns
 from .weak_form import WeakForm
 
@@ -74,6 +76,13 @@ class Solver:
         parts = [c.place.region.indicator for c in pde.conditions if isinstance(c.place, Part)]
         self.conditions_change = self.form.time in axes_of(*parts)
 
+    @property
+    def may_branch(self) -> bool:
+        """Whether it is steady and nonlinear, and so may have several solutions."""
+        roots = [*self.pde.equations, *with_integrands(*(c.residual for c in self.pde.conditions))]
+        slopes = [slope for root in roots for slope in slopes_of(root).values()]
+        return self.form.time is None and depends_on(FIELD, *slopes)
+
     def columns(self, names: Sequence[str]) -> list[int | Quantity]:
         pde = self.pde
         return [
@@ -87,7 +96,7 @@ class Solver:
         degree: int,
         accuracy: float,
         budget: Budget,
-        guess: Solution | None,
+        guess: Solution | Guess | None,
     ) -> tuple[Solution, np.ndarray]:
         """Also each gauge's multiplier, as a share of its equation's terms."""
         system = Discrete(self.form, case, mesh, degree)
@@ -131,6 +140,7 @@ class Solver:
         times: Timetable,
         budget: Budget,
         last: Comparison | None,
+        guess: Guess | None,
     ) -> tuple[Solution, Solution]:
         dims = len(case.space)
         degree = _DEGREES[dims] + (dims == 1 and max(self.form.orders) > 2)
@@ -146,7 +156,7 @@ class Solver:
             )
         accuracy = max(1e-4 * at.step_tolerance, _TIGHTEST)
         coarse, before = self.steady(
-            case, at.mesh, degree, accuracy, budget, last.fine if last else None
+            case, at.mesh, degree, accuracy, budget, last.fine if last else guess
         )
         fine, after = self.steady(case, at.mesh, degree + 1, accuracy, budget, coarse)
         if (np.abs(after - before) < 0.01 * np.abs(after)).any():
@@ -173,7 +183,12 @@ class Solver:
 
     @np.errstate(all="ignore")
     def solve(
-        self, params: np.ndarray, x: np.ndarray, request: Request, start: Resolution | None = None
+        self,
+        params: np.ndarray,
+        x: np.ndarray,
+        request: Request,
+        start: Resolution | None = None,
+        guess: Guess | None = None,
     ) -> tuple[Solved, Resolution]:
         """At points [N, D] in unit coordinates. `start` is from a case with the same geometry."""
         case, budget, tolerance = (
@@ -193,7 +208,7 @@ class Solver:
         error, settled = np.inf, at
         for _ in range(_MOST_ROUNDS):
             try:
-                pair = self._both(case, at, times, budget, found)
+                pair = self._both(case, at, times, budget, found, guess)
             except OverBudget as over:
                 limit = str(over)
                 break

@@ -131,9 +131,14 @@ class Newton:
             values = given[unknowns.of_field(f)][held[unknowns.of_field(f)]]
             if len(values) and values.min() * values.max() > 0:
                 guess[unknowns.of_field(f)] = values.mean()
-        yield guess
+        # Where the slope vanishes, as that of T^4 does at 0, rounding would choose the branch.
+        jacobian = equations.jacobian(guess)
+        is_finite = np.isfinite(jacobian.data).all()
+        is_flat = is_finite and Factors(jacobian, self.order, self.budget).is_singular()
+        yield from [guess] * (not is_flat)
         ripple = 1 + 0.01 * np.cos(np.arange(unknowns.size))  # a flux may vanish with the slope
         yield from (guess + size * shape for size in (1, 100) for shape in (1 + zero, ripple))
+        yield from [guess] * is_flat
 
     def _check_unique(self, load: np.ndarray) -> None:
         if self.factors is None or not self.factors.is_singular():

@@ -1,5 +1,8 @@
 """A discrete solution, to be read at any point."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -82,4 +85,18 @@ class Solution:
             else:
                 values = self.unknowns.basis(f, nodes) @ state[self.unknowns.dofs(f, nodes), None]
                 u[finer.dofs(f, nodes)] = values[..., 0]
+        return u
+
+
+class Guess(NamedTuple):
+    """From points [N, D], the fields [N, F], at which Newton's method starts."""
+
+    fields: Callable[[np.ndarray], np.ndarray]
+
+    def on(self, unknowns: Unknowns) -> np.ndarray:
+        u, mesh = np.zeros(unknowns.size), unknowns.mesh
+        for f in range(len(unknowns.form.pde.fields)):
+            nodes = Sites(mesh, np.arange(len(mesh)), mesh.shape.nodes(unknowns.degrees[f])[None])
+            values = self.fields(nodes.x.reshape(-1, mesh.shape.dims))[:, f]
+            u[unknowns.dofs(f, nodes)] = np.nan_to_num(values).reshape(len(mesh), -1)
         return u

@@ -70,6 +70,13 @@ def test_an_unchecked_model_says_why(keys, reason):
     assert (audit.status, audit.error) == ("unchecked", None) and reason in audit.reason
 
 
+def test_a_model_on_another_branch_is_not_taught_away_from_it():
+    keys = LINE | {"equations": ["dx(dx(u)) = 0"], "conditions": ["u(x=0) = 0", "u(x=1)^2 = k"]}
+    data = Data([1.0], [-(1.5**0.5)], [1.5])
+    audit = fit(Problem(**keys), data=data, noise=0.01, **AUDITED | {"steps": 150}).audit
+    assert audit.status == "unchecked" and "not unique" in audit.reason
+
+
 def test_a_model_that_data_have_corrected_is_neither_judged_nor_taught():
     data = Data([[0.5, 0.5]], [0.3], [0.2], [1.0])
     model = fit(

@@ -69,6 +69,12 @@ def test_the_tolerance_is_met_and_the_estimate_is_honest(name):
         assert error <= min(1e-3, 3 * found.error[0, column] + 2e-5)
 
 
+def test_radiation_settles_above_absolute_zero():
+    for x, params, truth in verdicts.draws("radiation", 12):
+        found = solve(verdicts.known("radiation").problem, x, params).value.flatten()
+        np.testing.assert_allclose(found, truth["u"], rtol=1e-4)
+
+
 def test_nafems_t4():
     found = solve(EXAMPLES / "cooled_plate.toml", [[0.6, 0.2]], [750], tolerance=1e-3)
     assert found.value.item() == pytest.approx(18.25, abs=0.01)
