@@ -1,5 +1,10 @@
-"""Draws the gallery and the tutorial's pictures, training any model that is not in runs/ yet."""
+"""Draws the gallery and the tutorials' pictures, training any model that is not in runs/ yet.
 
+python examples/pictures.py [NAME ...]
+"""
+
+import os
+import sys
 from pathlib import Path
 
 from rgnp_fast import load
@@ -7,15 +12,36 @@ from rgnp_fast.cli import main
 from rgnp_fast.io import plots
 
 EXAMPLES = Path(__file__).parent
-RUNS, IMAGES = EXAMPLES.parent / "runs", EXAMPLES.parent / "docs" / "images"
+RUNS = Path(os.environ.get("RGNP_RUNS", EXAMPLES.parent / "runs"))
+IMAGES = EXAMPLES.parent / "docs" / "images"
 VALUES = {
-    "heat": ["kappa=0.21", "amp=1.5"],
-    "wall": ["k=1.4", "h=10", "q=1000"],
-    "shock": ["nu=0.003"],
-    "allen_cahn": ["rate=5"],
-    "steady_cavity": ["a=8"],
-    "uniform_lid": ["Re=100"],
-    "plate": ["rim=1"],
+    "heat": "kappa=0.21 amp=1.5",
+    "wall": "k=1.4 h=10 q=1000",
+    "shock": "nu=0.003",
+    "allen_cahn": "rate=5",
+    "steady_cavity": "a=8",
+    "uniform_lid": "Re=100",
+    "plate": "rim=1",
+    "layers": "foam=0.04 inside=293",
+    "inclusion": "r=0.4 g=1",
+    "point_source": "at=0.35 power=@power",
+    "beam": "@beam",
+    "tent": "@tent",
+    "furnace": "@furnace",
+    "patch": "@patch",
+    "ell": "twist=1",
+    "pipe": "@pipe",
+    "slug": "@slug",
+    "korendijk": "k=66 Ss=2.5e-5",
+    "cantilever": "E=2e11",
+    "helmholtz": "k=50",
+}
+SHEET = "--time Date --time Clock --origin 08:30 --time-unit min --sensor P1=s(r=25) --sensor P2=s(r=80)"
+POSTERIORS = {  # a picture's model, readings and flags
+    "posterior": ("heat", "heat_readings.csv", "--noise 0.02 --set amp=1.5"),
+    "pumping": ("pumping", "pumping_sheet.csv", f"{SHEET} --noise-model student"),
+    "source_map": ("source_map", "source_readings.csv", "--noise 0.005"),
+    "darcy": ("darcy", "darcy_readings.csv", "--noise 0.005"),
 }
 
 
@@ -24,24 +50,21 @@ def rgnp(*arguments: object) -> None:
         raise SystemExit(1)
 
 
-for name, values in VALUES.items():
+def trained(name: str) -> Path:
     if not (RUNS / name / "model.json").exists():
         rgnp("train", EXAMPLES / f"{name}.toml", "--out", RUNS / name)
-    rgnp(
-        "predict",
-        RUNS / name,
-        *(f"--set={v}" for v in values),
-        "--grid=200",
-        "--out",
-        IMAGES / f"{name}.png",
-    )
-rgnp(
-    "infer",
-    RUNS / "heat",
-    EXAMPLES / "heat_readings.csv",
-    "--noise=0.02",
-    "--set=amp=1.5",
-    "--plot",
-    IMAGES / "posterior.png",
-)
-plots.training(IMAGES / "training.png", load(RUNS / "heat").history)
+    return RUNS / name
+
+
+for picture in sys.argv[1:] or [*VALUES, *POSTERIORS, "training"]:
+    path = IMAGES / f"{picture}.png"
+    if picture in VALUES:
+        problem = load(trained(picture)).problem
+        flags = [f"--set={value}" for value in VALUES[picture].split()]
+        flags += ["--outputs", ",".join([*problem.fields, *problem.outputs])]
+        rgnp("predict", RUNS / picture, *flags, "--grid=200", "--out", path)
+    elif picture in POSTERIORS:
+        name, readings, layout = POSTERIORS[picture]
+        rgnp("infer", trained(name), EXAMPLES / readings, *layout.split(), "--plot", path)
+    else:
+        plots.training(path, load(trained("heat")).history)

@@ -12,6 +12,7 @@ _FEW, _MANY = (
     4,
     12,
 )  # unknowns: weighted draws serve for the first, and never for more than the second
+_FEW_READINGS = 10  # for each unknown
 
 
 def _has_gradient(posterior: Posterior) -> bool:
@@ -21,7 +22,13 @@ def _has_gradient(posterior: Posterior) -> bool:
 def draws_of(posterior: Posterior, modes: Modes) -> Draws:
     if posterior.size > _MANY and _has_gradient(posterior):
         return sample_by_chains(posterior, modes)
-    draws = sample(posterior, modes)
+    # An unknown noise gives heavy tails, unless the readings are many.
+    likelihood = posterior.likelihood
+    is_heavy = any(
+        noise.is_unknown and len(noise.weight) < _FEW_READINGS * posterior.size
+        for noise in likelihood.noises
+    )
+    draws = sample(posterior, modes, thorough=is_heavy)
     if (
         draws.effective < THRESHOLDS.few_samples
         and posterior.size > _FEW

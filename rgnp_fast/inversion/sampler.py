@@ -17,7 +17,9 @@ from .posterior import Posterior
 
 @dataclass(frozen=True)
 class Sampling:
-    rounds: int = 6  # at most; it stops once the draws are worth half a round
+    rounds: int = 6  # at most
+    # It stops once the draws are worth this many rounds; and this many, if it is to be thorough.
+    worth: tuple[float, float] = 0.5, 1.5
     # One round is enough only if no draw outweighs a typical one by this much, which shows a tail
     # that the shape at the mode misses.
     heaviest: float = 2.5
@@ -109,7 +111,9 @@ def resample(posterior: Posterior, weights: Tensor, count: int) -> Tensor:
     return torch.searchsorted(weights.cumsum(0), marks).clamp(max=len(weights) - 1)
 
 
-def sample(posterior: Posterior, modes: Modes, count: int | None = None) -> Draws:
+def sample(
+    posterior: Posterior, modes: Modes, count: int | None = None, thorough: bool = False
+) -> Draws:
     """In rounds of `count` draws; by default, more when each has few points to be read at."""
     affordable = SAMPLING.evaluations // len(posterior.likelihood.evidence.x)
     count = count or min(SAMPLING.most_draws, max(SAMPLING.fewest_draws, affordable))
@@ -122,7 +126,9 @@ def sample(posterior: Posterior, modes: Modes, count: int | None = None) -> Draw
         best = torch.cat([modes.z, z])[torch.cat([modes.heights, value]).argmax()]
         draws = Draws(z, value - _log_proposal(posterior, rounds, z), best)
         is_even = len(rounds) > 1 or draws.weights.max() * draws.effective < SAMPLING.heaviest
-        if (draws.effective > count / 2 and is_even) or len(rounds) == SAMPLING.rounds:
+        if (draws.effective > count * SAMPLING.worth[thorough] and is_even) or len(
+            rounds
+        ) == SAMPLING.rounds:
             return draws
         centres = z[resample(posterior, draws.weights, SAMPLING.components)]
         mixture = _shaped(posterior, centres, are_modes=False)

@@ -4,13 +4,23 @@ import torch
 from torch import Tensor
 
 from ..surrogate.surrogate import Surrogate
-from .error_bars import COVERED, Errors
+from .error_bars import COVERED, REGRESSION, Errors
 
+_FEWEST_HELD = 10  # cases
 _SMALL_SAMPLE = 1.5  # over the number of cases: new cases hold larger errors than a few have shown
 
 
 def _factors(errors: Tensor, deviations: Tensor, shares: Tensor) -> Tensor:
-    """For each row of [rows, B, N]: what makes two deviations cover their share."""
+    """For each row of [rows, B, N]. The error bars' shape was fitted to all but the first cases, and
+    so flatters the others."""
+    held, whole = slice(len(shares) // REGRESSION.held_out), _covering(errors, deviations, shares)
+    if held.stop < _FEWEST_HELD:
+        return whole
+    return whole.maximum(_covering(errors[:, held], deviations[:, held], shares[held]))
+
+
+def _covering(errors: Tensor, deviations: Tensor, shares: Tensor) -> Tensor:
+    """What makes two deviations cover their share."""
     ratios = torch.where(deviations > 0, errors.abs() / deviations, torch.nan)
     weights = torch.where(ratios.isnan(), 0, shares[:, None]).flatten(1)
     ratios, order = ratios.flatten(1).sort(1)
