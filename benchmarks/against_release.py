@@ -3,7 +3,8 @@
     python benchmarks/against_release.py [PROBLEM ...] [--commit REV | --installed FOLDER]
 
 Each side trains in a process of its own, and they take turns. The figure is the median over the
-rounds of our time divided by theirs.
+rounds of our time divided by theirs. If a PROBLEM is a folder with a model that the earlier commit
+trained, refinement is timed instead.
 """
 
 import argparse
@@ -33,6 +34,25 @@ def take_turns(step, model):
 start = time.perf_counter()
 fit(sys.argv[1], steps=10**6, progress=False, callback=take_turns)
 """
+# The same, with a round of refined posteriors in place of steps. It reads a model folder of the release's.
+REFINER = """
+import sys, time, warnings, torch
+from rgnp_fast import load
+warnings.simplefilter("ignore")
+model = load(sys.argv[1])
+torch.manual_seed(0)
+low, high = torch.tensor(list(model.problem.domain.values())).T
+x = low + (high - low) * torch.rand(8, 60, len(low))
+ends = lambda priors: torch.tensor([[p.a, p.b] for p in priors.values()]).view(-1, 2).T
+unknown, known = (torch.lerp(*ends(p), torch.rand(8, len(p))) for p in (model.problem.unknown, model.problem.known))
+y = model.predict(x, unknown, known).mean + 0.05 * torch.randn(8, 60, 1)
+while True:
+    start = time.perf_counter()
+    model.infer(x, y, known, noise=0.05)
+    print(time.perf_counter() - start, flush=True)
+    if not sys.stdin.readline():
+        break
+"""
 
 
 def install(commit: str, folder: Path) -> Path:
@@ -46,7 +66,15 @@ def worker(package: Path, problem: str) -> subprocess.Popen:
     # -S keeps an editable install out of the way, and -P the current folder.
     path = os.pathsep.join([str(package), sysconfig.get_path("platlib")])
     return subprocess.Popen(
-        [sys.executable, "-S", "-P", "-c", WORKER, problem, str(STEPS)],
+        [
+            sys.executable,
+            "-S",
+            "-P",
+            "-c",
+            REFINER if Path(problem).is_dir() else WORKER,
+            problem,
+            str(STEPS),
+        ],
         env=os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1"},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,

@@ -23,6 +23,7 @@ from pathlib import Path
 import closed_forms
 import gallery
 import torch
+import verdicts
 from records import RUNS
 
 from rgnp_fast import fit
@@ -56,6 +57,17 @@ def example(name: str) -> Figures:
     return {"error": max(figures["error"])} | coverage
 
 
+def real(name: str) -> Figures:
+    figures = verdicts.measure(name, "regress")
+    error = max(value for key, value in figures.items() if key.startswith("error"))
+    return {
+        "error": error,
+        "within_2_sigma": figures["within_2_sigma"],
+        "passed": figures["status"] == "passed",
+    }
+
+
+REAL = ("darcy", "cantilever", "patch", "korendijk", "layers")
 EXAMPLES = ("shock", "plate", "uniform_lid")
 CLOSED_FORMS = (
     *("heat", "wall", "ring", "string", "two_kinds", "clamped_beam", "dispersion"),
@@ -64,6 +76,7 @@ CLOSED_FORMS = (
 SHORT = ("wall", "ring")  # the tests run these, at a tenth of the steps
 # The longest come first, so that the workers finish together.
 ROWS: dict[str, Callable[[], Figures]] = {
+    **{name: partial(real, name) for name in REAL},
     "burgers": partial(built_in, "burgers", 300),
     "cavity": partial(built_in, "cavity", 12),
     "poisson": partial(built_in, "poisson", 1000),
@@ -80,6 +93,8 @@ def is_worse(figure: str, found: float, recorded: float) -> bool:
         # Error bars that are far too wide cover everything.
         too_wide = found > 0.9995 and recorded < high
         return too_wide or not found >= min(recorded, low) - COVERAGE_SLACK
+    if figure == "passed":
+        return found < recorded
     if figure in EXACT_ENOUGH:
         return not found <= max(EXACT_ENOUGH[figure], 2 * recorded)
     squared = figure.startswith("mnse")
