@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import torch
+
 from ..errors import InputError
 from ..io.checkpoint import Contents
 from ..io.stored import Trained, restore
@@ -23,7 +25,9 @@ def _table_edits(pde: PDE, stored_table: Mapping[str, Any]) -> dict[str, Any]:
     return {key: now[key] for key in now if table.get(key) != stored_table.get(key)}
 
 
-def resumed(contents: Contents, pde: PDE, given: Mapping[str, Any]) -> Trained:
+def resumed(
+    contents: Contents, pde: PDE, given: Mapping[str, Any], device: torch.device
+) -> Trained:
     """`given` are the settings that were passed now, which override the problem's table."""
     stored = contents.description
     if not contents.training:
@@ -50,7 +54,7 @@ def resumed(contents: Contents, pde: PDE, given: Mapping[str, Any]) -> Trained:
         )
     if changes.get("teach") == "never" and stored.get("stages"):
         raise InputError('cannot resume with teach = "never": the run has been taught already')
-    trained = restore(contents, **changes)
+    trained = restore(contents, device, **changes)
     record, before = trained.record, stored["settings"].get("tolerance")
     record.given = sorted({*record.given, *changes})
     if record.finished and before and changes.get("tolerance", before) != before:

@@ -63,10 +63,13 @@ def _open(destination: Destination, ranks: Ranks) -> Contents | None:
 
 def start(pde: PDE, given: Mapping[str, Any], destination: Destination) -> Start:
     settings = resolve(pde, given)
-    ranks = Ranks(usable_device(settings.device))
+    device = settings.device
+    if destination.resume and destination.folder and "device" not in chosen_by_user(pde, given):
+        device = checkpoint.stored_device(destination.folder) or device
+    ranks = Ranks(usable_device(device))
     _check_feasible(pde.domain.dims, settings, ranks.device)
     if contents := _open(destination, ranks):
-        return Start(resumed(contents, pde, given), ranks, contents.training)
+        return Start(resumed(contents, pde, given, ranks.device), ranks, contents.training)
     ansatz = derive(pde, settings.fourier)
     for message in ansatz.warnings if ranks.rank == 0 else ():
         warn(f"{pde.name}: {message}")

@@ -116,6 +116,14 @@ def refuse_other(folder: Path, run: str | None, remedy: str) -> None:
         raise InputError(f"{folder} already holds a model; choose another folder, or {remedy}")
 
 
+def stored_device(folder: Path) -> str | None:
+    """On which its model was trained, if it holds one."""
+    try:
+        return str(_record(folder)["settings"]["device"])
+    except (InputError, LookupError, TypeError):
+        return None
+
+
 def prepare(folder: Path, resume: bool, overwrite: bool) -> Contents | None:
     """Finds out before training whether the folder can be used. Returns what to resume from."""
     if not resume and not overwrite:

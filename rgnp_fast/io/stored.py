@@ -4,6 +4,8 @@ import dataclasses
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
+
 from ..ansatz.ansatz import Ansatz
 from ..errors import InputError
 from ..problem.reading import read_pde
@@ -42,8 +44,8 @@ def _settings(stored: dict[str, Any]) -> Settings:
     return Settings(**checked({k: v for k, v in stored.items() if k not in own}), **own)
 
 
-def restore(contents: Contents, **changes: Any) -> Trained:
-    """With these changes to the settings."""
+def restore(contents: Contents, place: torch.device | None = None, /, **changes: Any) -> Trained:
+    """With these changes to the settings. It goes to their device, unless a `place` is given."""
     stored, weights = contents.description, contents.weights
     try:
         settings = dataclasses.replace(_settings(stored["settings"]), **changes)
@@ -60,4 +62,4 @@ def restore(contents: Contents, **changes: Any) -> Trained:
         record.given = list(stored.get("given", record.given))
     except _DAMAGE as error:
         raise InputError(f"the model's {checkpoint.RECORD} is damaged: {error!r:.300}") from None
-    return Trained(surrogate.moved_to(usable_device(settings.device)), record)
+    return Trained(surrogate.moved_to(place or usable_device(settings.device)), record)

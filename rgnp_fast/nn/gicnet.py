@@ -92,14 +92,16 @@ class GICNet(torch.nn.Module):
             torch.linspace(math.log(0.5 / lattice), math.log(0.5), channels)
         )
         self.register_buffer("axis", (torch.arange(lattice) + 0.5) / lattice, persistent=False)
-        self.head = (
-            heads.build(head, dims, channels, lattice, backend) if isinstance(head, str) else head
-        )
+        self.head = heads.build(head, dims, channels, lattice) if isinstance(head, str) else head
         like = next(self.head.parameters(), self.axis)
         with torch.no_grad():
             features = self.head(like.new_zeros(2, channels, *[lattice] * dims))
         if features.ndim != 2:
             raise ValueError(f"a head must return features [B, K], not {list(features.shape)}")
+        # Only now, since the head was tried on the CPU, where a GPU's back end cannot run.
+        for part in self.head.modules() if isinstance(head, str) else ():
+            if isinstance(part, MLP):
+                part.backend = backend
         self.readout = MLP(
             [features.shape[1] + told, width, width, width, unknown * (2 + rank)], backend, 0.1
         )

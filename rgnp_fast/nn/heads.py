@@ -18,11 +18,11 @@ class ConvolutionalHead(torch.nn.Module):
     Patches that do not overlap make each a matrix product, in any number of dimensions.
     """
 
-    def __init__(self, dims: int, channels: int, lattice: int, backend: str | None) -> None:
+    def __init__(self, dims: int, channels: int, lattice: int) -> None:
         super().__init__()
         self.convolutions = torch.nn.ModuleList()
         while lattice**dims > 9 or not self.convolutions:
-            self.convolutions.append(MLP([2**dims * channels, _CHANNELS], backend, last_gain=1.5))
+            self.convolutions.append(MLP([2**dims * channels, _CHANNELS], last_gain=1.5))
             channels, lattice = _CHANNELS, (lattice + 1) // 2
         self._patches = [0, *range(1, 2 * dims, 2), *range(2, 2 * dims + 2, 2), 2 * dims + 1]
 
@@ -42,13 +42,13 @@ class ConvolutionalHead(torch.nn.Module):
 class FourierHead(torch.nn.Module):
     """A Fourier neural operator layer on the lowest modes, then the convolutional head."""
 
-    def __init__(self, dims: int, channels: int, lattice: int, backend: str | None) -> None:
+    def __init__(self, dims: int, channels: int, lattice: int) -> None:
         super().__init__()
         self.modes = min(4 if dims < 3 else 2, (lattice + 1) // 2)
         count = (2 * self.modes - 1) ** (dims - 1) * self.modes
         self.spectral = torch.nn.Parameter(torch.randn(count, channels, channels, 2) / channels)
-        self.local = MLP([channels, channels], backend)
-        self.pool = ConvolutionalHead(dims, channels, lattice, backend)
+        self.local = MLP([channels, channels])
+        self.pool = ConvolutionalHead(dims, channels, lattice)
 
     def forward(self, lattice: Tensor) -> Tensor:
         h, axes = lattice.movedim(1, -1), list(range(1, lattice.ndim - 1))
@@ -70,11 +70,9 @@ class FourierHead(torch.nn.Module):
         return self.pool(functional.silu(h).movedim(-1, 1))
 
 
-def build(
-    name: str, dims: int, channels: int, lattice: int, backend: str | None
-) -> torch.nn.Module:
+def build(name: str, dims: int, channels: int, lattice: int) -> torch.nn.Module:
     if name not in HEADS:
         raise ValueError(f"head must be one of {', '.join(HEADS)}, or a module; not {name!r}")
     if name == "dense":
         return torch.nn.Flatten()
-    return (ConvolutionalHead if name == "conv" else FourierHead)(dims, channels, lattice, backend)
+    return (ConvolutionalHead if name == "conv" else FourierHead)(dims, channels, lattice)

@@ -10,7 +10,7 @@ from functools import cache
 
 import torch
 
-from ..errors import BackendError
+from ..errors import BackendError, warn
 from . import extension
 
 BACKENDS = ("reference", "native", "triton", "keops")
@@ -30,6 +30,7 @@ IMPLEMENTS = {
 # Below this many numbers a GPU op is bound by launches, and compiling a kernel does not pay.
 SMALL = 4096
 ON_CPU = "reference" if extension.failure else "native"
+given_up: set[tuple[str, str]] = set()  # each is a back end and an op
 
 
 @cache
@@ -62,7 +63,10 @@ def obstacle(backend: str, op: str, device: str) -> str | None:
             return "it needs CUDA tensors, or TRITON_INTERPRET=1 for CPU tensors"
         return _import_failure("triton", "triton")
     if backend == "keops":
-        return _import_failure("pykeops", "keops")
+        if (failure := _import_failure("pykeops", "keops")) or device == "cpu":
+            return failure
+        has_gpu = importlib.import_module("pykeops.config").gpu_available
+        return None if has_gpu else "KeOps itself has found no GPU, or no CUDA toolkit"
     if extension.failure or device == "cpu":
         return extension.failure
     if op != "hard_boundary":
@@ -86,7 +90,16 @@ def choose(backend: str | None, op: str, device: str, size: int) -> str:
     if device == "cpu":
         return ON_CPU
     candidates = ("native", "triton", "keops") if size >= SMALL else ("native",)
-    return next((name for name in candidates if not obstacle(name, op, device)), "reference")
+    usable = (n for n in candidates if (n, op) not in given_up and not obstacle(n, op, device))
+    return next(usable, "reference")
+
+
+def give_up(backend: str, op: str, error: Exception) -> None:
+    """On one that was chosen automatically, and has failed, say to compile."""
+    if isinstance(error, torch.OutOfMemoryError):
+        raise error
+    given_up.add((backend, op))
+    warn(f"{op} failed on backend '{backend}', and goes on without it: {error!s:.200}")
 
 
 def preferring(backend: str | None, op: str, like: torch.Tensor) -> str | None:

@@ -16,7 +16,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from .backends import ON_CPU, choose
+from .backends import ON_CPU, choose, give_up
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -92,7 +92,7 @@ def reference_gradients(
 class _Bare(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, call: tuple[Any, ...], *inputs: Tensor) -> Tensor:
-        op, kernel, config = ctx.call = call
+        op, kernel, config, _ = ctx.call = call
         results = _run(kernel, config, inputs, True)
         ctx.count = len(inputs)
         # An output that the backward pass does not read stays free to be changed in place.
@@ -103,10 +103,15 @@ class _Bare(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         inputs, results = saved[: ctx.count], saved[ctx.count :]
-        (op, kernel, config), needs = ctx.call, ctx.needs_input_grad[1:]
-        if torch.is_grad_enabled() or transforming():
-            return None, *reference_gradients(op.reference, config, inputs, grad, needs)
-        return None, *kernel.backward(config, inputs, results, grad, needs)
+        (op, kernel, config, on_trial), needs = ctx.call, ctx.needs_input_grad[1:]
+        if not torch.is_grad_enabled() and not transforming():
+            try:
+                return None, *kernel.backward(config, inputs, results, grad, needs)
+            except Exception as error:
+                if on_trial is None:
+                    raise
+                give_up(on_trial, op.name, error)
+        return None, *reference_gradients(op.reference, config, inputs, grad, needs)
 
 
 # Past the wrapper for `torch.func`, which costs as much as a small kernel does.
@@ -125,7 +130,7 @@ class _Transformable(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (op, _, config), needs = ctx.call, ctx.needs_input_grad[1:]
+        (op, _, config, _), needs = ctx.call, ctx.needs_input_grad[1:]
         return None, *reference_gradients(op.reference, config, ctx.saved_tensors, grad, needs)
 
     @staticmethod
@@ -198,18 +203,41 @@ class Op:
             backend = "reference"
         elif backend is None and first.is_cpu:
             backend = ON_CPU
+        elif backend is None and not compiling:
+            return self._on_trial(config, inputs)
         else:
             backend = choose(backend, self.name, first.device.type, first.numel())
+        return self._on(backend, config, inputs, compiling, transformed)
+
+    def _on_trial(self, config: Any, inputs: Sequence[Tensor]) -> Tensor:
+        """A GPU's kernels are compiled on first use. If that fails, the next back end takes over."""
+        first = inputs[0]
+        while (backend := choose(None, self.name, first.device.type, first.numel())) != "reference":
+            try:
+                return self._on(backend, config, inputs, on_trial=backend)
+            except Exception as error:
+                give_up(backend, self.name, error)
+        return self.reference(config, *inputs)
+
+    def _on(
+        self,
+        backend: str,
+        config: Any,
+        inputs: Sequence[Tensor],
+        compiling: bool = False,
+        transformed: bool = False,
+        on_trial: str | None = None,
+    ) -> Tensor:
         if backend == "reference":
             return self.reference(config, *inputs)
         if backend == "keops":
             return eager(_module(self.name, backend).apply)(config, *inputs)
         if compiling:
             return self.traced(list(inputs), config.key, backend)[0]
-        call = (self, _module(self.name, backend), config)
+        call = (self, _module(self.name, backend), config, on_trial)
         if transformed:
             return _Transformable.apply(call, *inputs)
-        tracked = first.requires_grad or any(t.requires_grad for t in inputs)
+        tracked = inputs[0].requires_grad or any(t.requires_grad for t in inputs)
         # Forward-mode tangents also go to autograd, which refuses them rather than dropping them.
         if (tracked and torch.is_grad_enabled()) or torch.autograd.forward_ad._current_level >= 0:
             return _apply_bare(call, *inputs)

@@ -28,12 +28,19 @@ class Sampler:
     def __init__(self, surrogate: Surrogate, seed: int = 0) -> None:
         self.surrogate, self.device = surrogate, surrogate.device
         self.generator = torch.Generator("cpu" if self.device.type == "meta" else self.device)
+        # For a user's function, whose tensors are on the CPU unless it asks otherwise.
+        self.on_host = self.generator if self.device.type == "cpu" else torch.Generator()
+        self._seed(seed)
+
+    def _seed(self, seed: int) -> None:
         self.generator.manual_seed(seed)
+        if self.on_host is not self.generator:
+            self.on_host.manual_seed(seed)
 
     def start(self, step: int) -> None:
         """Every step seeds its own draws, so a resumed run repeats an uninterrupted one exactly."""
         text = f"{self.surrogate.settings.seed} {step}".encode()
-        self.generator.manual_seed(int.from_bytes(hashlib.blake2b(text, digest_size=7).digest()))
+        self._seed(int.from_bytes(hashlib.blake2b(text, digest_size=7).digest()))
 
     def rand(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, dtype=torch.float64, device=self.device)

@@ -33,11 +33,11 @@ def _failed_equation(sampler: Sampler, grids: Grids) -> str | None:
 
 
 @torch.no_grad()
-def diagnosis(trainer: Trainer) -> str:
+def diagnosis(trainer: Trainer, step: int) -> str:
     """Draws the failed step again, and finds an equation and a point that are not finite."""
     surrogate, system = trainer.surrogate, trainer.surrogate.system
-    trainer.sampler.start(trainer.done + 1)
-    grids = trainer.grids.at(trainer.done + 1)
+    trainer.sampler.start(step)
+    grids = trainer.grids.at(step)
     if message := _failed_equation(trainer.sampler, grids):
         return message
     if system.soft:

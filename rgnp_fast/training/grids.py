@@ -37,7 +37,7 @@ class TrainingGrids:
         return torch.cartesian_prod(*[axis] * dims).view(1, -1, dims).repeat(batch, 1, 1)
 
     def _own(self, batch: int, points: int) -> Tensor:
-        x = torch.as_tensor(self.settings.sampling(batch, points, self.sampler.generator))
+        x = torch.as_tensor(self.settings.sampling(batch, points, self.sampler.on_host))
         if x.shape != (shape := (batch, points, self.surrogate.dims)):
             raise InputError(f"sampling must return points {list(shape)}, not {list(x.shape)}")
         x = self.surrogate.domain.to_unit(x.to(self.sampler.device))

@@ -82,8 +82,8 @@ def train(
                 continue
             if not healthy:
                 save()
-                name = trainer.surrogate.pde.name
-                raise TrainingError(f"{name}, step {step + 1}: {diagnosis(trainer)}")
+                name, failed = trainer.surrogate.pde.name, int(trainer.failed_at) or step + 1
+                raise TrainingError(f"{name}, step {failed}: {diagnosis(trainer, failed)}")
             now = time.perf_counter()
             _log(trainer, record, step - logged, now - start)
             logged = step

@@ -17,11 +17,14 @@ class Ranks:
     def __init__(self, device: torch.device | None = None) -> None:
         """With no device: one process on its own, whatever the environment says."""
         self.device, self.rank, self.size = device or torch.device("cpu"), 0, 1
-        if device is None or not dist.is_available():
+        if device is None:
             return
         if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:
             self.device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        if self.device.type == "cuda" and self.device.index is not None:
             torch.cuda.set_device(self.device)
+        if not dist.is_available():
+            return
         if not dist.is_initialized() and int(os.environ.get("WORLD_SIZE", 1)) > 1:
             dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
             atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)

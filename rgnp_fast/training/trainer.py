@@ -108,6 +108,7 @@ class Trainer:
         self.inverse: Callable[[int], InverseGradients] = self._inverse
         self._replay_where_safe()
         self.done = self.origin = origin
+        self.failed_at = torch.zeros((), dtype=torch.long, device=surrogate.device)  # 0 if none has
         self.totals = Totals(*torch.zeros(3, dtype=torch.float64, device=surrogate.device))
 
     def _replay_where_safe(self) -> None:
@@ -185,9 +186,14 @@ class Trainer:
             return Outcome(finite, stop)
         if found.inverse is not None:
             finite = finite & self._update_inverse(found.inverse, own_step, share * s.inverse_rate)
+        misfit = found.misfit
+        if isinstance(finite, Tensor):  # a failure is read later, and must spoil nothing until then
+            if self.teacher is not None and misfit is not None:
+                misfit = torch.where(finite, misfit, self.teacher.misfit**2)
+            self.failed_at.copy_(torch.where(finite | (self.failed_at > 0), self.failed_at, step))
         self.objective.elbo.update_noise(found.mean_square)
-        if self.teacher is not None and found.misfit is not None:
-            self.teacher.update(found.misfit)
+        if self.teacher is not None and misfit is not None:
+            self.teacher.update(misfit)
         self.totals.mean_square.add_(found.mean_square)
         self.done = step
         return Outcome(finite, stop)

@@ -16,7 +16,7 @@ from rgnp_fast.ops.nw_project import config as projection_config
 from rgnp_fast.ops.nw_project import triton as projection
 from rgnp_fast.symbolic.jets import closure
 
-SHARED_BYTES = {80: 163 * 1024, 90: 227 * 1024}
+SHARED_BYTES = {75: 64 * 1024, 80: 163 * 1024, 90: 227 * 1024}
 TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.int8: "*i8"}
 launches = {}
 

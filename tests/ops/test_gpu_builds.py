@@ -16,15 +16,15 @@ def test_every_triton_kernel_compiles_within_shared_memory():
     command = [sys.executable, str(HERE / "compile_triton.py")]
     jobs = [
         subprocess.Popen([*command, sm], env=environment, stdout=subprocess.PIPE)
-        for sm in ("80", "90")
+        for sm in ("75", "80", "90")
     ]
     counts = [job.communicate()[0] for job in jobs]
-    assert [job.returncode for job in jobs] == [0, 0]
+    assert [job.returncode for job in jobs] == [0, 0, 0]
     # Two precisions and two directions, of 32 projections, 4 rank classes and 3 order classes.
-    assert [int(count) for count in counts] == [4 * 39] * 2
+    assert [int(count) for count in counts] == [4 * 39] * 3
 
 
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])
 def test_cuda_source_compiles(architecture, tmp_path):
     if not shutil.which("nvcc") and not os.environ.get("CI"):
         pytest.skip("nvcc is not on PATH")
