@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml CMakeLists.txt $(shell find csrc -type f)
 
-.PHONY: demo test lint install regress bench paper verdicts measurements gallery sanitize
+.PHONY: demo test lint install regress bench paper verdicts measurements gallery sanitize fuzz
 
 demo: .venv/base
 	$(BIN)/rgnp train poisson --out runs/demo --overwrite
@@ -48,6 +48,10 @@ gallery: .venv/base
 	$(BIN)/python benchmarks/gallery.py
 	$(BIN)/python examples/pictures.py
 	$(BIN)/python benchmarks/report.py
+
+fuzz: .venv/base
+	$(BIN)/pip install -q atheris
+	for parser in problem table model; do $(BIN)/python fuzz/run.py $$parser || exit 1; done
 
 sanitize: .venv/test
 	sh tests/sanitize.sh

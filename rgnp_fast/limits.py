@@ -1,5 +1,6 @@
 """Refuses at once a request that cannot fit in memory."""
 
+import math
 import os
 from pathlib import Path
 
@@ -8,7 +9,9 @@ from .errors import InputError
 _ALWAYS_FITS = 1 << 28  # bytes
 
 
-def _installed() -> int:
+def _installed() -> float:
+    if not hasattr(os, "sysconf"):  # Windows
+        return math.inf
     total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     try:
         return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))

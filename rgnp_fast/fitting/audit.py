@@ -20,7 +20,8 @@ from ..training.ranks import Ranks
 from .cases import Cases, Draws
 from .comparison import Comparison, rms
 
-_POINTS = 512, 2048, 2048, 2048  # of a case, by the number of coordinates
+# Of a case, by the number of coordinates; and with a layer, which evenly spread points must not miss.
+_POINTS, _POINTS_WITH_LAYER = (512, 2048, 2048, 2048), 8192
 
 
 @dataclass(frozen=True)
@@ -117,9 +118,9 @@ class Auditor:
     def _more(
         self, draws: Draws, batch: Batch, params: Tensor, weights: Tensor | None = None
     ) -> Cases:
-        return draws.solve(
-            batch, params, draws.points(params, _POINTS[self.surrogate.dims - 1]), weights
-        )
+        dims, has_layer = self.surrogate.dims, bool(self.surrogate.ansatz.stretched)
+        count = _POINTS_WITH_LAYER if has_layer and dims == 1 else _POINTS[dims - 1]
+        return draws.solve(batch, params, draws.points(params, count), weights)
 
     def _compare(self, cases: Cases) -> Comparison:
         self.comparison = Comparison(self.surrogate, cases)

@@ -1,6 +1,7 @@
 """What a model folder holds, as a surrogate and its record."""
 
 import dataclasses
+import operator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from ..surrogate.record import Record
 from ..surrogate.settings import Settings, checked, usable_device
 from ..surrogate.surrogate import Surrogate
 from ..surrogate.verdict import Audit
+from ..symbolic.graph import symbols
 from ..symbolic.series import Modes
 from . import checkpoint
 from .checkpoint import Contents, Tensors
@@ -44,6 +46,23 @@ def _settings(stored: dict[str, Any]) -> Settings:
     return Settings(**checked({k: v for k, v in stored.items() if k not in own}), **own)
 
 
+def _check_graph(surrogate: Surrogate) -> None:
+    """What would otherwise fail only once the model was used."""
+    ansatz, domain, fields = surrogate.ansatz, surrogate.domain, surrogate.fields
+    members = sorted(operator.index(f) for own in ansatz.members for f in own)
+    counts = len(ansatz.b), len(ansatz.d), len(ansatz.weights) - len(ansatz.soft)
+    if members != list(range(fields)) or set(counts) != {fields}:
+        raise ValueError("its graph does not fit its fields")
+    if {len(ansatz.stretched), len(ansatz.unstretched)} - {0, domain.dims}:
+        raise ValueError("its graph does not fit its coordinates")
+    roots = [*ansatz.b, *ansatz.d, *ansatz.stretched, *ansatz.unstretched, *ansatz.singular]
+    roots += [feature for own in ansatz.features for feature in own]
+    if set(symbols(roots)) - {*domain.coordinates, *domain.parameters}:
+        raise ValueError("its graph has an unknown symbol")
+    centre = surrogate.priors.physical(torch.zeros(1, len(surrogate.priors), dtype=torch.float64))
+    domain.evaluate(roots, centre.new_full((1, 1, domain.dims), 0.5), centre)
+
+
 def restore(contents: Contents, place: torch.device | None = None, /, **changes: Any) -> Trained:
     """With these changes to the settings. It goes to their device, unless a `place` is given."""
     stored, weights = contents.description, contents.weights
@@ -55,6 +74,7 @@ def restore(contents: Contents, place: torch.device | None = None, /, **changes:
         if surrogate.gicnet is None:
             weights = {name: w for name, w in weights.items() if not name.startswith("gicnet.")}
         surrogate.load_state_dict(weights)
+        _check_graph(surrogate)
         progress = (stored[key] for key in ("run", "step", "finished", "history"))
         record = Record(*progress, stored.get("data"))  # type: ignore[call-arg]
         record.audit = Audit.restore(stored.get("audit"))

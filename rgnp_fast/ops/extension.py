@@ -26,7 +26,9 @@ _package.__path__ = pkgutil.extend_path(_package.__path__, "rgnp_fast")
 try:
     native = importlib.import_module("rgnp_fast._native")
 except ImportError as error:
-    failure = f"the compiled extension did not load ({error}); reinstall rgnp-fast"
+    failure = (
+        f"the compiled extension did not load ({error}); reinstall rgnp-fast with GCC or Clang"
+    )
     warnings.warn(f"{failure}. Until then it runs on plain torch, much more slowly", stacklevel=2)
 else:
     shares_threads = any(

@@ -1,0 +1,33 @@
+"""The seeded versions of `make fuzz`."""
+
+import targets
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+words = st.lists(st.sampled_from([*targets.WORDS, *"xtu012.-\n "]), max_size=6).map(
+    lambda w: "".join(w).encode()
+)
+edits = st.builds(bytes.__add__, st.binary(min_size=9, max_size=9), words)
+
+
+@settings(max_examples=300)
+@given(edits)
+def test_an_edited_problem_is_read_or_refused(data):
+    targets.problem(data)
+
+
+@settings(max_examples=500)
+@given(
+    st.sampled_from(targets.TABLES),
+    st.integers(1, 90),
+    st.integers(0, 5),
+    words | st.binary(max_size=4),
+)
+def test_an_edited_table_is_read_or_refused(table, start, length, text):
+    targets.table(table[:start] + text + table[start + length :])
+
+
+@settings(max_examples=300)
+@given(edits)
+def test_an_edited_model_opens_or_is_refused(data):
+    targets.model(data)
