@@ -26,6 +26,14 @@ def test_it_installs_and_runs_with_no_compiler(tmp_path):
     pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--no-cache-dir", "--target"]
     subprocess.run([*pip, target, *tmp_path.glob("*.tar.gz")], env=bare, check=True)
     assert not list(target.glob("rgnp_fast/_native*"))
-    bare["PYTHONPATH"] = os.pathsep.join([str(target), *filter(lambda p: "site-packages" in p, sys.path)])
-    done = subprocess.run([sys.executable, "-S", "-c", EXAMPLE], cwd=tmp_path, env=bare, capture_output=True, text=True)
+    bare["PYTHONPATH"] = os.pathsep.join(
+        [str(target), *filter(lambda p: "site-packages" in p, sys.path)]
+    )
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", EXAMPLE],
+        cwd=tmp_path,
+        env=bare,
+        capture_output=True,
+        text=True,
+    )
     assert done.stdout.strip() == "2" and "runs on plain torch" in done.stderr, done.stderr

@@ -219,6 +219,8 @@ class _Derivation:
                 inputs += [2 * gap - 1 for gap in gaps] + lifts
             elif not one.flat and len(self.built) == 1 and not gaps:
                 inputs += lifts
+            elif pde.functions and not one.periodic:  # B carries a function that must be undone
+                inputs += features.flattened(lifts, one, self.survey.setting.probe)
             networks.setdefault(tuple(inputs), []).append(f)
         return networks
 

@@ -80,6 +80,15 @@ def conforming(
     return [repeating(feature, axes) for feature in features]
 
 
+def flattened(features: Sequence[Expr], built: Construction, probe: Probe) -> list[Expr]:
+    """As `conforming`, but one that is flat already is left as it is."""
+
+    def is_flat(feature: Expr) -> bool:
+        return all(probe.size(along([feature], face.axis), face) < 1e-8 for face in built.flat)
+
+    return [f if is_flat(f) else conforming([f], ONE, built, probe)[0] for f in features]
+
+
 def of_singularities(
     field: int, singularities: Sequence[Singularity], built: Construction, probe: Probe
 ) -> list[Expr]:

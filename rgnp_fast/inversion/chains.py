@@ -25,7 +25,9 @@ class Chains:
     points: int = 2048  # over all chains
     warm_up: int = 12  # trajectories, over which the number of steps in one is tuned
     acceptance: tuple[float, float] = 0.65, 0.9  # that is aimed for
-    most_steps: int = 48
+    most_steps: int = (
+        24  # a posterior that needs more is a curved valley, which chains follow too slowly
+    )
     first_length: int = 16  # trajectories; half as many again are added until the draws will do
     most_gradients: int = 2500
     effective: float = 400.0  # for the worst unknown
@@ -62,11 +64,12 @@ def effective_samples(draws: np.ndarray) -> np.ndarray:
 class _Run:
     def __init__(self, posterior: Posterior, modes: Modes, count: int) -> None:
         self.posterior, self.centre, self.steps, self.gradients = posterior, modes.best, 1, 0
-        root = posterior.root(self.centre)
-        self.spread = root.inverse()
+        self.spread = posterior.root(self.centre).inverse()
         # Half as wide at first: far out along a curved valley, the Gaussian is no guide.
-        start = posterior.priors.reflected(self.z(posterior.randn(count, posterior.size) / 2))
-        self.state = self._at((start - self.centre) @ root)
+        u = posterior.randn(count, posterior.size) / 2
+        for _ in range(8):
+            u = torch.where(posterior.contains(self.z(u))[:, None], u, -u / 2)
+        self.state = self._at(u * posterior.contains(self.z(u))[:, None])
 
     def z(self, u: Tensor) -> Tensor:
         return self.centre + u @ self.spread
@@ -98,32 +101,27 @@ class _Run:
             kept[accepted] = new[accepted]
         return gain.nan_to_num(-math.inf).clamp(max=0).exp().mean().item()
 
-    def warm_up(self) -> None:
+    def warm_up(self, patient: bool) -> bool:
+        """False if it gives up, which it does only if it is not `patient`."""
         low, high = CHAINS.acceptance
         for _ in range(CHAINS.warm_up):
             if (share := self.advance()) < low:
+                if self.steps == CHAINS.most_steps and not patient:
+                    return False
                 self.steps = min(
                     math.ceil(self.steps * (2 if share < low / 2 else 1.3)), CHAINS.most_steps
                 )
             elif share > high:
                 self.steps = max(1, int(0.85 * self.steps))
+        return True
 
 
-def first_draws(posterior: Posterior, modes: Modes, count: int) -> Tensor:
-    """[count, Z], from about the posterior."""
-    run = _Run(posterior, modes, min(count, CHAINS.count))
-    run.warm_up()
-    found = [run.z(run.state.u)]
-    while sum(map(len, found)) < count:
-        run.advance(), run.advance()
-        found.append(run.z(run.state.u))
-    return torch.cat(found)[:count]
-
-
-def sample_by_chains(posterior: Posterior, modes: Modes) -> Draws:
+def sample_by_chains(posterior: Posterior, modes: Modes, patient: bool) -> Draws | None:
+    """None if the steps would have to be very short, unless it is to be `patient`."""
     affordable = CHAINS.points // len(posterior.likelihood.evidence.x)
     run = _Run(posterior, modes, min(CHAINS.count, max(CHAINS.fewest, affordable)))
-    run.warm_up()
+    if not run.warm_up(patient):
+        return None
     history, length = list[Tensor](), CHAINS.first_length
     while True:
         while len(history) < length:

@@ -88,9 +88,9 @@ class Likelihood:
         ratio = (values / y).nan_to_num(-_FAR).clamp(-_FAR, _FAR)
         return ratio.clamp(min=_LEAST_RATIO).log() + (ratio / _LEAST_RATIO - 1).clamp(max=0)
 
-    def _rows(self, found: Tensor) -> Tensor:
-        """From predictions and their slopes [K, 1 + Z, M], the same of the misfit."""
-        values, slopes = found[:, :1], found[:, 1:]
+    def rows(self, z: Tensor) -> Tensor:
+        """[K, 1 + Z, M]: the misfit, and then its derivatives."""
+        values, slopes = self.forward.with_slopes(z).tensor_split([1], 1)
         if self._in_logarithms:
             slopes = slopes / values.clamp(min=_LEAST_RATIO * self.evidence.y)
         return torch.cat([self.misfit(values), slopes.nan_to_num(0, 0, 0)], 1)
@@ -135,39 +135,40 @@ class Likelihood:
         columns = zip(self.noises, self.evidence.parts, strict=True)
         return sum(noise.log_density(misfit[:, part]) for noise, part in columns)  # type: ignore[return-value]
 
-    def _pieces(self, z: Tensor, each: int = 1) -> tuple[Tensor, ...]:
+    def pieces(self, z: Tensor, each: int = 1) -> tuple[Tensor, ...]:
         return z.split(max(1, _PIECE // (each * len(self.evidence.y))))
 
     def log_density(self, z: Tensor) -> Tensor:
         return torch.cat(
-            [self.of_misfit(self.misfit(self.forward.values(some))) for some in self._pieces(z)]
+            [self.of_misfit(self.misfit(self.forward.values(some))) for some in self.pieces(z)]
         )
 
-    def _gram(self, rows: Tensor, noises: list[Noise]) -> Tensor:
-        columns = zip(noises, self.evidence.parts, strict=True)
+    def gram(self, rows: Tensor, noises: list[Noise] | None = None) -> Tensor:
+        """See `Noise.gram`."""
+        columns = zip(noises or self.noises, self.evidence.parts, strict=True)
         return sum(noise.gram(rows[..., part]) for noise, part in columns)  # type: ignore[return-value]
 
     def local(self, z: Tensor) -> Local:
         values, grams = [], []
-        for some in self._pieces(z, 1 + z.shape[1]):
-            rows = self._rows(self.forward.with_slopes(some))
+        for some in self.pieces(z, 1 + z.shape[1]):
+            rows = self.rows(some)
             values.append(self.of_misfit(rows[:, 0]))
-            grams.append(self._gram(rows, self.noises))
+            grams.append(self.gram(rows))
         gram = torch.cat(grams)
         return Local(torch.cat(values), -gram[:, 1:, 0], gram[:, 1:, 1:])
 
     def informations(self, z: Tensor) -> Tensor:
         """[2, Z, Z] at the z [Z] that was weighed: with the prediction's error, and if it had none."""
-        rows = self._rows(self.forward.with_slopes(z[None]))
+        rows = self.rows(z[None])
         alone = [self._noise(c, 0 * self.error, self._misfit) for c in range(len(self.noises))]
-        return torch.cat([self._gram(rows, noises) for noises in (self.noises, alone)])[:, 1:, 1:]
+        return torch.cat([self.gram(rows, noises) for noises in (self.noises, alone)])[:, 1:, 1:]
 
     def deviations(self, z: Tensor, quantiles: Tensor | None = None) -> Tensor:
         """The noise [K, columns] that goes with each z: its mean, or these quantiles [K, columns]."""
         if not any(noise.is_unknown for noise in self.noises):
             return torch.stack([noise.deviation(z) for noise in self.noises], 1)
         found, start = [], 0
-        for some in self._pieces(z):
+        for some in self.pieces(z):
             misfit, start = self.misfit(self.forward.values(some)), start + len(some)
             at = (
                 [None] * len(self.noises)

@@ -75,11 +75,13 @@ class Newton:
         pass Deuflhard's natural test: that correction is the smaller."""
         assert self.factors is not None
         length, damping = np.linalg.norm(self.scales.sizes(step) / unit), 1.0
+        # A field that only the others' products make is still zero, and has no size to judge by.
+        is_started = unit > 2 * self.scales.floors
         while damping > _LEAST_DAMPING:
             trial = u + damping * step
             following = -self.factors.solve(equations.residual(trial))
             self.budget.evaluated(len(u), self.system.assembly.points)
-            left = np.linalg.norm(self.scales.sizes(following) / unit)
+            left = np.linalg.norm((self.scales.sizes(following) / unit)[is_started])
             if left <= (1 - damping / 4) * length or length < _ROUNDING:
                 return trial, following, damping
             damping /= 2 if left < 100 * length else 10

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 import torch
 from matplotlib.image import imread
+from problems import TINY
 from scipy import integrate, signal
 
 from rgnp_fast import Problem, fit
 from rgnp_fast.cli import main
-from rgnp_fast.inversion import chains
+from rgnp_fast.inversion import chains, drawing
 
 pytestmark = pytest.mark.filterwarnings("ignore::rgnp_fast.RgnpWarning")
 TERMS, NOISE, LINE = 16, 2e-4, np.linspace(0, 1, 2001)
@@ -58,8 +59,38 @@ def test_a_source_is_recovered(model):
 def test_chains_that_have_not_mixed_say_so(model, monkeypatch):
     monkeypatch.setattr(chains, "CHAINS", chains.Chains(first_length=4, most_gradients=1))
     monkeypatch.setattr(chains._Run, "advance", lambda run: 0.8)
+    monkeypatch.setattr(drawing, "sample_along_valley", lambda *_: None)
     with pytest.warns(UserWarning, match="not mixed"):
         model.infer([0.5], [0.05], noise=0.01, correct=False)
+
+
+def test_a_thin_curved_valley():
+    """B is exact, and the reading fixes only s * exp(q(1)). So s keeps its prior, times that of q(1)."""
+    keys = ROD | {
+        "equations": ["dx(dx(u)) = 0"],
+        "conditions": ["u(x=0) = 0", "u(x=1) = s * exp(q)"],
+    }
+    keys["unknown"] = ROD["unknown"] | {"s": (0.3, 3)}
+    model, s = fit(Problem(**keys), steps=1, **TINY), np.linspace(0.3, 3, 2001)
+    model._surrogate.emulator.networks[0].layers[-1].zero_()
+    model._surrogate.calibration.fill_(1e-9)
+    weights = np.exp(
+        -(np.log(s) ** 2)
+        / 2
+        / model.predict([1.0], np.eye(17) + np.eye(17)[-1], outputs=["q"])
+        .mean.square()
+        .sum()
+        .item()
+    )
+    mean = np.average(s, weights=weights)
+    belief = model.infer([1.0], [1.0], noise=1e-3, correct=False)
+    assert (
+        belief.mean[0, -1].item() == pytest.approx(mean, abs=0.12)
+        and belief.effective_samples > 200
+    )
+    assert belief.stddev[0, -1].item() == pytest.approx(
+        np.average((s - mean) ** 2, weights=weights) ** 0.5, rel=0.12
+    )
 
 
 def test_maps_and_exports(model, tmp_path, monkeypatch, capsys):

@@ -7,6 +7,7 @@ import pytest
 import torch
 import verdicts
 from problems import HEAT, heat_exact
+from scipy import integrate
 
 from rgnp_fast import InputError, Problem, SolverError, solve
 
@@ -73,6 +74,26 @@ def test_radiation_settles_above_absolute_zero():
     for x, params, truth in verdicts.draws("radiation", 12):
         found = solve(verdicts.known("radiation").problem, x, params).value.flatten()
         np.testing.assert_allclose(found, truth["u"], rtol=1e-4)
+
+
+def test_robertsons_stiff_reaction():
+    problem = Problem(
+        domain={"t": (0, 40)},
+        fields=["a", "b", "c"],
+        equations=[
+            "dt(a) = 1e4*b*c - 0.04*a",
+            "dt(b) = 0.04*a - 1e4*b*c - 3e7*b^2",
+            "dt(c) = 3e7*b^2",
+        ],
+        conditions=["a(t=0) = 1", "b(t=0) = 0", "c(t=0) = 0"],
+    )
+
+    def rate(_, u):
+        first, third = 1e4 * u[1] * u[2] - 0.04 * u[0], 3e7 * u[1] ** 2
+        return first, -first - third, third
+
+    wanted = integrate.solve_ivp(rate, (0, 40), [1, 0, 0], "BDF", rtol=1e-8, atol=1e-14).y[:, -1]
+    np.testing.assert_allclose(solve(problem, [40]).value.flatten(), wanted, rtol=1e-4)
 
 
 def test_nafems_t4():
