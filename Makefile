@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml CMakeLists.txt $(shell find csrc -type f)
 
-.PHONY: demo test lint install regress bench paper verdicts measurements gallery sanitize fuzz
+.PHONY: demo test lint install regress bench races gpu-check paper verdicts measurements gallery sanitize fuzz
 
 demo: .venv/base
 	$(BIN)/rgnp train poisson --out runs/demo --overwrite
@@ -26,8 +26,17 @@ regress: .venv/base
 bench: .venv/bench
 	$(BIN)/pytest -q benchmarks
 	$(BIN)/python benchmarks/large_grids.py
-	$(BIN)/python benchmarks/against_deepxde.py
+	$(BIN)/python benchmarks/launches.py
 	$(BIN)/python benchmarks/report.py
+
+races: .venv/bench
+	$(BIN)/python benchmarks/against_release.py
+	$(BIN)/python benchmarks/against_deepxde.py
+	$(BIN)/python benchmarks/against_classical.py
+	$(BIN)/python benchmarks/report.py
+
+gpu-check: .venv/bench
+	$(BIN)/python benchmarks/gpu_check.py
 
 paper: .venv/base
 	$(BIN)/python benchmarks/paper.py

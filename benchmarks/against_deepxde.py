@@ -1,18 +1,18 @@
 """How soon we reach the MNSE u that DeepXDE reaches in five minutes, on the same test cases.
 
-    python benchmarks/against_deepxde.py [--theirs MNSE_POISSON MNSE_BURGERS]
+    python benchmarks/against_deepxde.py [PROBLEM ...] [--runs N]
 
 Our rate decays to zero at the last step, so each length of run is a fresh `fit`, timed whole: it
-includes reading the problem, training GICNet and estimating the error.
+includes reading the problem, training GICNet and the audit.
 """
 
 import argparse
-import time
 import warnings
+from statistics import median
 
 import deepxde_run
 import numpy as np
-from records import record
+from records import clock, record
 
 from rgnp_fast import Model, fit
 
@@ -26,29 +26,30 @@ def error_of(name: str, model: Model) -> float:
     return deepxde_run.mnse(name, predict)
 
 
+def ours(name: str, steps: int, seed: int) -> tuple[float, float]:
+    start = clock()
+    model = fit(name, steps=steps, seed=seed, teach="never", progress=False)
+    return clock() - start, error_of(name, model)
+
+
+def race(name: str, runs: int) -> None:
+    theirs = [deepxde_run.run(name, 300, deepxde_run.RECIPES[name], seed) for seed in range(runs)]
+    their_seconds, target = map(median, zip(*theirs, strict=True))
+    for steps in (700, 1000, 1400, 2000, 2800, 4000, 8000):
+        seconds, error = map(
+            median, zip(*(ours(name, steps, seed) for seed in range(3)), strict=True)
+        )
+        if error <= target:
+            break
+    theirs = {"their_seconds": their_seconds, "their_mnse": target, "runs": runs}
+    record("deepxde", name, seconds=seconds, mnse=error, steps=steps, **theirs)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--theirs", nargs=2, type=float, help="take DeepXDE's results from an earlier run"
-    )
+    parser.add_argument("problems", nargs="*", default=list(deepxde_run.PROBLEMS))
+    parser.add_argument("--runs", type=int, default=3, help="of DeepXDE")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    for i, name in enumerate(deepxde_run.PROBLEMS):
-        seconds, target = (
-            (300.0, arguments.theirs[i]) if arguments.theirs else deepxde_run.run(name, 300)
-        )
-        for steps in (700, 1000, 1400, 2000, 2800, 4000, 8000):
-            start = time.perf_counter()
-            model = fit(name, steps=steps, teach="never", audit=0, progress=False)
-            ours, error = time.perf_counter() - start, error_of(name, model)
-            if error <= target:
-                break
-        record(
-            "deepxde",
-            name,
-            their_seconds=seconds,
-            their_mnse=target,
-            seconds=ours,
-            mnse=error,
-            steps=steps,
-        )
+    for name in arguments.problems:
+        race(name, arguments.runs)

@@ -1,5 +1,6 @@
 import time
 
+import forward_mode
 import pytest
 import torch
 from plain_torch import gradient, mlp
@@ -54,12 +55,17 @@ def test_mlp_jet(benchmark, size, growth):
     gflop = (
         2 * len(x) * (1 + len(derivatives)) * (2 * inputs * 64 + 3 * (3 * 64 + outputs) * 64) / 1e9
     )
-    contenders = {"nested autograd": both_ways(nested, leaves), OURS: both_ways(ours, leaves)}
+    contenders = {
+        "by hand, compiled": both_ways(forward_mode.compiled(x, first, second), leaves),
+        "by hand, JAX": forward_mode.jitted(x, first, second, leaves),
+        OURS: both_ways(ours, leaves),
+    }
     race(
         benchmark,
         "mlp_jet",
         size + " x10 points" * (growth > 1),
         contenders,
+        aside={"nested autograd": both_ways(nested, leaves)},
         gflop=gflop,
         product_rate=best_product_rate,
     )

@@ -4,12 +4,12 @@ It has our network (4 x 64, swish, inputs scaled to [-1, 1]), with the parameter
 """
 
 import os
-import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from records import clock
 
 from rgnp_fast.evaluation.references import burgers, poisson
 
@@ -60,29 +60,50 @@ def mnse(name: str, predict: Callable[[np.ndarray], np.ndarray], cases: int = 50
     return float(np.mean(errors))
 
 
-def run(name: str, seconds: float) -> tuple[float, float]:
-    """Train for about `seconds`, half of it with each optimiser. Returns (seconds, MNSE u)."""
+class Recipe(NamedTuple):
+    points: int  # drawn afresh for every step of Adam
+    rate: float  # at its peak; it then falls to zero, as ours does
+    lbfgs: float  # the share of the time for L-BFGS, in float64 on 8,000 fixed points
+
+
+# The best of a search over each of the three.
+RECIPES = {"poisson": Recipe(512, 4e-3, 0.0), "burgers": Recipe(512, 4e-3, 0.0)}
+
+
+def run(name: str, seconds: float, recipe: Recipe, seed: int = 0) -> tuple[float, float]:
+    """Trains for about `seconds`. Returns the seconds taken, and MNSE u."""
     os.environ["DDE_BACKEND"] = "pytorch"
     import deepxde as dde
 
     low, high, _, residual, conditions, _ = PROBLEMS[name]
-    dde.config.set_random_seed(0)
-    data = dde.data.PDE(
-        dde.geometry.Hypercube(low, high),
-        lambda p, u: residual(dde.grad, p, u),
-        [],
-        num_domain=5625,
-    )
+    dde.config.set_default_float("float32")
+    dde.config.set_random_seed(seed)
     net = dde.nn.FNN([len(low)] + [64] * 4 + [1], "swish", "Glorot normal")
     a, b = torch.tensor(low), torch.tensor(high)
     net.apply_feature_transform(lambda p: 2 * (p - a) / (b - a) - 1)
     net.apply_output_transform(conditions)
-    model = dde.Model(data, net)
-    start = time.perf_counter()
-    model.compile("adam", lr=1e-3, verbose=0)
-    model.train(10**7, callbacks=[dde.callbacks.Timer(seconds / 120)], verbose=0)
-    dde.optimizers.set_LBFGS_options(maxiter=100)
-    model.compile("L-BFGS", verbose=0)
-    while time.perf_counter() - start < seconds:
-        model.train(verbose=0)
-    return time.perf_counter() - start, mnse(name, model.predict)
+
+    def model_on(points: int) -> Any:
+        box, equation = dde.geometry.Hypercube(low, high), lambda p, u: residual(dde.grad, p, u)
+        return dde.Model(dde.data.PDE(box, equation, [], points, train_distribution="pseudo"), net)
+
+    class Schedule(dde.callbacks.Callback):
+        def on_epoch_end(self) -> None:
+            left = 1 - (clock() - start) / (seconds * (1 - recipe.lbfgs))
+            self.model.opt.param_groups[0]["lr"] = recipe.rate * min(1, left / 0.7)
+            self.model.stop_training = left <= 0
+
+    model, start = model_on(recipe.points), clock()
+    model.compile("adam", lr=recipe.rate, verbose=0)
+    model.train(10**7, callbacks=[dde.callbacks.PDEPointResampler(1), Schedule()], verbose=0)
+    if recipe.lbfgs:
+        dde.config.set_default_float("float64")
+        net.double()
+        dde.optimizers.set_LBFGS_options(maxiter=25, gtol=0)
+        model = model_on(8000)
+        model.compile("L-BFGS", verbose=0)
+        while clock() - start < seconds:
+            model.train(verbose=0)
+    found = clock() - start, mnse(name, model.predict)
+    dde.config.set_default_float("float32")
+    return found

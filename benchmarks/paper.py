@@ -35,6 +35,8 @@ RECIPE = {
     "depth": 7,
     "channels": 20,
     "lattice": 20,
+    "inverse_width": 96,
+    "inverse_degree": 0,
     "optimizer": "adam",
     "learning_rate": 1e-3,
     "inverse_rate": 1e-3,
@@ -80,7 +82,7 @@ def solved(name: str, seed: int = 2023, count: int | None = None) -> Observation
     if not path.exists():
         cases = metrics.reference_cases(problem, solver, count or solver.CASES, seed)
         RUNS.mkdir(exist_ok=True)
-        np.savez(path, *(t.numpy() for t in vars(cases).values()))
+        np.savez(path, *(t.numpy() for t in vars(cases).values() if torch.is_tensor(t)))
     return Observation(*map(torch.from_numpy, np.load(path).values()))
 
 

@@ -6,16 +6,17 @@ It uses the models that `paper.py poisson burgers` leaves in runs/.
 """
 
 import sys
-import time
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from paper import noisy, solved
-from records import RUNS, record
+from records import RUNS, clock, record
 
 from rgnp_fast import Model, load
 from rgnp_fast.evaluation.metrics import solver_for
+from rgnp_fast.inversion.correction import CORRECTING
 from rgnp_fast.observations.observation import Observation
 from rgnp_fast.problem.problem import pde_of
 
@@ -58,43 +59,54 @@ def accuracy(name: str, model: Model, cases: Observation) -> None:
     record("posterior", name, **figures)
 
 
+def coarsest_solver(model: Model, x: np.ndarray, known: np.ndarray, pilot: np.ndarray) -> Callable:
+    """The one whose error, at most of these draws, would move the posterior no more than ours may."""
+    solver = solver_for(pde_of(model.problem))
+    for size in (9, 13, 17, 25, 33, 49, 65, 97, 129, 257):
+        gaps = [
+            np.linalg.norm(solver.solve(x, z, known, size) - solver.solve(x, z, known))
+            for z in pilot[:9]
+        ]
+        if np.median(gaps) < CORRECTING.tolerable * NOISE:
+            break
+    return lambda z: solver.solve(x, z, known, size)
+
+
 def metropolis(
     model: Model,
     x: np.ndarray,
     y: np.ndarray,
     known: np.ndarray,
     pilot: np.ndarray,
-    steps: int = 1000,
+    steps: int = 4000,
 ) -> float:
     """Effective samples a second of a random walk on the classical solver, tuned by our posterior."""
-    solver, rng = solver_for(pde_of(model.problem)), np.random.default_rng(0)
+    solve, rng = coarsest_solver(model, x, known, pilot), np.random.default_rng(0)
     low, high = np.array([(p.a, p.b) for p in model.problem.unknown.values()]).T
     root = np.linalg.cholesky(np.cov(pilot.T)) * 2.38 / np.sqrt(len(low))
-    z, value, chain, start = pilot[0], -np.inf, [], time.perf_counter()
+    z, value, chain, start = pilot[0], -np.inf, [], clock()
     for _ in range(steps):
         trial = z + root @ rng.normal(size=len(z))
         if ((low < trial) & (trial < high)).all():
-            new = -((solver.solve(x, trial, known) - y) ** 2).sum() / (2 * NOISE**2)
+            new = -((solve(trial) - y) ** 2).sum() / (2 * NOISE**2)
             z, value = (trial, new) if np.log(rng.random()) < new - value else (z, value)
         chain.append(z)
     batches = np.array(chain).reshape(20, -1, len(z)).mean(1)
-    return float(np.mean(20 * np.var(chain, 0) / batches.var(0, ddof=1))) / (
-        time.perf_counter() - start
-    )
+    return float(np.mean(20 * np.var(chain, 0) / batches.var(0, ddof=1))) / (clock() - start)
 
 
 def speed(name: str, model: Model, cases: Observation) -> None:
     times: dict[bool, list[float]] = {False: [], True: []}
-    worth = []
+    worth, rates = [], []
     for x, y, params in zip(cases.x[:20], cases.values[:20], cases.params[:20], strict=True):
         for refine in times:
-            start = time.perf_counter()
+            start = clock()
             belief = model.infer(x, y, params[-1:], noise=NOISE, refine=refine)
-            times[refine].append(1e3 * (time.perf_counter() - start))
+            times[refine].append(1e3 * (clock() - start))
         worth.append(belief.effective_samples.item())
-    rate = metropolis(
-        model, x.numpy(), y.numpy(), params[-1:].numpy(), belief.samples[:, 0].numpy()
-    )
+        if len(rates) < 5:
+            arrays = (t.numpy() for t in (x, y, params[-1:], belief.samples[:, 0]))
+            rates.append(metropolis(model, *arrays))
     record(
         "posterior_speed",
         name,
@@ -102,7 +114,7 @@ def speed(name: str, model: Model, cases: Observation) -> None:
         refined_ms=np.median(times[True]),
         slowest_ms=max(times[True]),
         effective_samples=np.median(worth),
-        metropolis_ms=1e3 * np.median(worth) / rate,
+        metropolis_ms=1e3 * np.median(worth) / np.median(rates),
     )
 
 

@@ -110,6 +110,68 @@ def deepxde() -> str:
     )
 
 
+def release() -> str:
+    rows = [
+        [
+            f"`{n}`",
+            *(f"{short(r['theirs'][k])} → {short(r['ours'][k])}" for k in "uz"),
+            *(f"{r['theirs'][k]:.0f} → {r['ours'][k]:.0f}" for k in ("mib", "seconds")),
+            f"**{r['theirs']['seconds'] / r['ours']['seconds']:.1f}×**",
+            f"{r['runs']} on {r['threads']}",
+        ]
+        for n, r in recorded("release").items()
+    ]
+    return table(
+        ["Problem", "MNSE u", "MNSE z", "Peak MiB", "Seconds", "Sooner by", "Runs on threads"], rows
+    )
+
+
+def refinement() -> str:
+    rows = [
+        [
+            f"`{n}`",
+            *(f"{r['theirs'][k]:,.0f} → {r['ours'][k]:,.0f}" for k in ("effective", "mib")),
+            f"{r['theirs']['seconds']:.1f} → {r['ours']['seconds']:.1f}",
+            f"**{r['theirs']['seconds'] / r['ours']['seconds']:.1f}×**",
+        ]
+        for n, r in recorded("refinement").items()
+    ]
+    return table(["Problem", "Effective samples", "Peak MiB", "Seconds", "Faster by"], rows)
+
+
+def classical() -> str:
+    titles = {"classical": "solver and polynomial", "never": "physics alone", "always": "taught"}
+    if runs := recorded("classical"):
+        figure = Figure((2.7 * len(runs), 3), layout="constrained")
+        for ax, (name, run) in zip(
+            figure.subplots(1, len(runs), sharey=True, squeeze=False)[0], runs.items(), strict=True
+        ):
+            for key, title in titles.items():
+                ax.loglog(*np.transpose(run[key]), "o-", label=title)
+            ax.axhline(0.01, color="grey", lw=0.6)
+            ax.set(title=name, xlabel="seconds")
+        figure.axes[0].set_ylabel("relative error")
+        figure.legend(handles=ax.lines[:3], loc="outside lower center", ncols=3, frameon=False)
+        figure.savefig(DOCS / "images" / "classical.png", dpi=100)
+    rows = [
+        [f"`{n}`", *("<br>".join(f"{short(e)} in {s:.3g} s" for s, e in r[key]) for key in titles)]
+        for n, r in runs.items()
+    ]
+    return table(["Problem", *(title.capitalize() for title in titles.values())], rows)
+
+
+def launches() -> str:
+    rows = [
+        [
+            f"`{n}`",
+            *(", ".join(f"{c:.0f}" for c in r[k]) for k in ("kernels", "from_host")),
+            str(r["waits"]),
+        ]
+        for n, r in recorded("launches").items()
+    ]
+    return table(["Problem", "Kernels", "Launches by the host", "Waits"], rows)
+
+
 def large() -> str:
     if runs := recorded("scaling"):
         figure = Figure((9, 3.4), layout="constrained")

@@ -43,7 +43,8 @@ const TypedKernels<T>& kernels() {
 template <class Arguments>
 void run(void (*kernel)(const Arguments&, int), const Arguments& arguments, int threads) {
   py::gil_scoped_release release;
-  kernel(arguments, std::max(threads, 1));
+  set_team(threads = std::max(threads, 1));
+  kernel(arguments, threads);
 }
 
 template <class T>
@@ -230,8 +231,8 @@ void pointwise(H code, H constants, Index registers, const Arrays& arrays, Index
 // Each state is (value, mean, square, gram 0, gram 1, basis 0, basis 1).
 template <class T>
 bool soap(const std::vector<std::array<Array, 7>>& states, const Arrays& grads, double rate,
-          double beta1, double beta2, double correction1, double correction2, double clip,
-          int threads) {
+          double beta1, double beta2, double lead, double correction1, double correction2,
+          double clip, int threads) {
   std::vector<Parameter<T>> parameters;
   for (const auto& s : states) {
     Parameter<T> p{extent(s[0], 0), extent(s[0], 1)};
@@ -252,6 +253,7 @@ bool soap(const std::vector<std::array<Array, 7>>& states, const Arrays& grads, 
                     rate,
                     beta1,
                     beta2,
+                    lead,
                     correction1,
                     correction2,
                     clip,

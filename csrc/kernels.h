@@ -87,7 +87,7 @@ template <class T>
 struct Update {
   Index count;
   const Parameter<T>* parameter;
-  double rate, beta1, beta2, correction1, correction2, clip;
+  double rate, beta1, beta2, lead, correction1, correction2, clip;
   bool* finite;
 };
 

@@ -1,6 +1,7 @@
 #include "runtime.h"
 
 #include <dlfcn.h>
+#include <pthread.h>
 
 #include <atomic>
 #include <new>
@@ -13,6 +14,15 @@
 namespace rgnp {
 namespace {
 void (*gomp_parallel)(void (*)(void*), void*, unsigned, unsigned) = nullptr;
+int (*pause_openmp)(int) = nullptr;
+thread_local int team = 1;
+
+// libgomp's threads do not survive a fork, and a child that waited for them would hang. So they are
+// ended first. Both processes start new ones when they next need them.
+void end_idle_threads() {
+  constexpr int kSoftPause = 1;
+  pause_openmp(kSoftPause);
+}
 
 // Gaussian tails at small lengthscales are full of denormals, which are slow on many processors.
 class FlushDenormals {
@@ -56,14 +66,21 @@ void work(void* pointer) {
 bool share_threads_with(const char* library) {
   if (void* handle = dlopen(library, RTLD_LAZY | RTLD_NOLOAD)) {
     gomp_parallel = reinterpret_cast<decltype(gomp_parallel)>(dlsym(handle, "GOMP_parallel"));
+    if (!pause_openmp &&
+        !dlsym(handle, "__kmpc_fork_call")) {  // LLVM's runtime handles forks itself
+      pause_openmp = reinterpret_cast<int (*)(int)>(dlsym(handle, "omp_pause_resource_all"));
+      if (pause_openmp) pthread_atfork(end_idle_threads, nullptr, nullptr);
+    }
   }
   return gomp_parallel != nullptr;
 }
 
+void set_team(int threads) { team = threads; }
+
 void run_tasks(int count, int threads, void (*task)(const void*, int), const void* context) {
   Job job{count, task, context};
   if (threads > 1 && gomp_parallel) {
-    gomp_parallel(work, &job, threads, 0);
+    gomp_parallel(work, &job, team, 0);
   } else {
     std::vector<std::thread> helpers;
     for (int i = 1; i < threads; ++i) helpers.emplace_back(work, &job);

@@ -45,7 +45,8 @@ void update_parameter(const Update<T>& u, const Parameter<T>& p, T clip) {
   }
   if (p.basis[0]) multiply(m, p.basis[0], 1, m, g);
 
-  const T rate = T(u.rate / u.correction1), unbias = T(1 / u.correction2);
+  const T of_mean = T(u.rate * (1 - u.lead) / u.correction1), of_latest = T(u.rate * u.lead);
+  const T unbias = T(1 / u.correction2);
   for (Index i = 0; i < m; ++i) {
     T* __restrict mean = p.mean + i * n, * __restrict second = p.square + i * n;
     T* __restrict row = g + i * np;
@@ -54,7 +55,7 @@ void update_parameter(const Update<T>& u, const Parameter<T>& p, T clip) {
       second[j] = b2 * second[j] + (1 - b2) * row[j] * row[j];
       const T s = second[j] * unbias;
       const T root = sizeof(T) == 4 ? __builtin_sqrtf(s) : T(__builtin_sqrt(s));
-      row[j] = rate * mean[j] / (root + T(1e-12));
+      row[j] = (of_mean * mean[j] + of_latest * row[j]) / (root + T(1e-12));
     }
   }
 

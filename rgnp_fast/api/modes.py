@@ -8,7 +8,8 @@ from typing import ParamSpec, TypeVar
 import torch
 
 from ..errors import InputError
-from ..ops.dispatch import eager, tracing
+from ..ops.dispatch import eager
+from ..ops.torch_private import is_tracing
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -32,7 +33,7 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
     @eager
     @functools.wraps(function)
     def shielded(*args: P.args, **kwargs: P.kwargs) -> R:
-        if tracing():
+        if is_tracing():
             raise InputError(
                 f"torch.jit.trace cannot record {function.__name__}, which branches on its inputs; "
                 "call it directly, or under torch.compile"

@@ -29,7 +29,7 @@ class Effort:
     """What an audit spends. Work is as `solver.budget` counts it."""
 
     share_of_training: float = 0.08
-    least_work: float = 2.0
+    least_work: float = 1.0
     work_when_in_doubt: float = 4.0  # times as much
     overhead_per_case: float = 0.015
     fewest_cases: int = 6

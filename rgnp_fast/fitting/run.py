@@ -10,6 +10,7 @@ from typing import Any
 from ..errors import InputError, SolverError, warn
 from ..io.stored import Trained, store
 from ..observations.data import Data
+from ..surrogate.settings import LONG_RUN, Settings
 from ..surrogate.surrogate import Surrogate
 from ..surrogate.verdict import FAILED, PASSED, Audit, percent
 from ..training import loop
@@ -28,8 +29,12 @@ Hook = Callable[[int, Trained], bool | None]
 
 @dataclass(frozen=True)
 class Plan:
-    """When physics alone is checked, and how long teaching lasts."""
+    """How long a run is, when physics alone is checked, and how long teaching lasts."""
 
+    # A run of the default length becomes a long one if its residual is above `easy` at this step,
+    # which is the last at the peak rate.
+    decisive_step: int = 700
+    easy: float = 0.012
     # A share of the steps, and the multiple of the tolerance beyond which the rest cannot help. The
     # second check is made only if `steps` is given, since otherwise the run can be made longer.
     checks: tuple[tuple[float, float], ...] = (0.3, 25.0), (0.7, 4.0)
@@ -98,6 +103,18 @@ class Run:
     def _steps_are_given(self) -> bool:
         return "steps" in self.record.given
 
+    @property
+    def _is_brief(self) -> bool:
+        is_default = self.surrogate.settings.steps == Settings.steps and not self._steps_are_given
+        return is_default and not self.record.stages
+
+    def _lengthen_if_hard(self) -> None:
+        if self.data is not None or self.record.history[-1]["residual"] > PLAN.easy:
+            self.surrogate.settings = dataclasses.replace(self.surrogate.settings, steps=LONG_RUN)
+            state = self.trainer.tensors()
+            self._take(self.surrogate)
+            self.trainer.restore(state, self.record.step)
+
     def _teach(self, error: float, why: str) -> bool:
         """Starts a stage in which solved cases join the training. False if there are none."""
         surrogate, record = self.surrogate, self.record
@@ -139,8 +156,14 @@ class Run:
         s, record = self.surrogate.settings, self.record
         if s.teach == "always" and self._may_teach and not record.stages and record.step < s.steps:
             self._teach(0.0 if record.step else 1.0, 'teach = "always"')
+        if self._is_brief and record.step <= PLAN.decisive_step:
+            if not self._train(PLAN.decisive_step, hook):
+                return False
+            self._lengthen_if_hard()
+            s = self.surrogate.settings
         watch = Auditor(self.surrogate, self.ranks, self.show, "check")
-        is_watched = self._may_teach and s.audit != 0 and s.steps >= PLAN.shortest
+        is_long = s.steps >= PLAN.shortest and not self._is_brief
+        is_watched = self._may_teach and s.audit != 0 and is_long
         for share, multiple in PLAN.checks[: 1 + self._steps_are_given] if is_watched else ():
             if record.stages or record.step > (step := int(share * s.steps)):
                 continue

@@ -61,6 +61,15 @@ class Outcome(NamedTuple):
     doubts: list[str]
 
 
+def would_move(within: Tensor, without: Tensor) -> Tensor:
+    """From a posterior's precision [..., Z, Z] with the emulator's error, and if it had none."""
+    root = torch.linalg.cholesky_ex(within).L
+    ratios = torch.linalg.solve_triangular(root, without, upper=False)
+    ratios = torch.linalg.solve_triangular(root, ratios.mT, upper=False).nan_to_num()
+    # The variance of the shift, in the worst direction.
+    return ~((torch.linalg.eigvalsh(ratios) - 1).abs().amax(-1) < CORRECTING.tolerable**2)
+
+
 def is_needed(posterior: Posterior, best: Tensor, status: str) -> bool:
     """Whether the emulator's error would move this posterior, whose likelihood is weighed at `best`."""
     likelihood = posterior.likelihood
@@ -70,12 +79,7 @@ def is_needed(posterior: Posterior, best: Tensor, status: str) -> bool:
         return True  # nothing could show that its error bars are wrong
     if (likelihood.error * likelihood.weight).norm() < CORRECTING.tolerable:
         return False
-    within, without = likelihood.informations(best) + posterior.prior_precision.diag()
-    root = torch.linalg.cholesky_ex(within).L
-    ratios = torch.linalg.solve_triangular(root, without, upper=False)
-    ratios = torch.linalg.solve_triangular(root, ratios.T, upper=False).nan_to_num()
-    # The variance of the shift, in the worst direction.
-    return not (torch.linalg.eigvalsh(ratios) - 1).abs().max() < CORRECTING.tolerable**2
+    return bool(would_move(*likelihood.informations(best) + posterior.prior_precision.diag()))
 
 
 class Correction:

@@ -1,7 +1,7 @@
 """Reasons to doubt a posterior, in words."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +10,10 @@ from scipy.special import chdtri, ndtri, stdtr
 from torch import Tensor
 
 from ..observations.noise import CORRELATED, STUDENT
+from ..observations.records import Records
 from .likelihood import Likelihood
 from .noise import FREEDOM
-from .posterior import Posterior
+from .posterior import Posterior, Unknowns
 from .sampler import Draws
 
 
@@ -56,19 +57,24 @@ def fits(likelihood: Likelihood, z: Tensor) -> bool:
     return _is_plausible(likelihood, _standardised(likelihood, z))
 
 
+def runs_in_waves(misfit: np.ndarray, records: Records) -> bool:
+    """For one column's standardised misfits."""
+    if not records.pairs or not np.median(np.abs(misfit)) > THRESHOLDS.visible:
+        return False
+    own = misfit[records.order].clip(-3, 3)
+    agreement = np.mean((own[1:] * own[:-1])[np.isfinite(records.gaps)]) / np.mean(own**2)
+    return bool(agreement * np.sqrt(records.pairs) > THRESHOLDS.systematic)
+
+
 def _is_systematic(likelihood: Likelihood, misfit: Tensor) -> bool:
     evidence = likelihood.evidence
     if evidence.noise_model == CORRELATED or not evidence.noise.ne(0).all():
         return False
-    for part, records in zip(evidence.parts, evidence.records, strict=True):
-        own = misfit[part].cpu().numpy()[records.order]
-        is_noise = THRESHOLDS.forgiven * (likelihood.error * likelihood.weight)[part].median() < 1
-        if records.pairs and is_noise and np.median(np.abs(own)) > THRESHOLDS.visible:
-            own = own.clip(-3, 3)
-            agreement = np.mean((own[1:] * own[:-1])[np.isfinite(records.gaps)]) / np.mean(own**2)
-            if agreement * np.sqrt(records.pairs) > THRESHOLDS.systematic:
-                return True
-    return False
+    return any(
+        THRESHOLDS.forgiven * (likelihood.error * likelihood.weight)[part].median() < 1
+        and runs_in_waves(misfit[part].cpu().numpy(), records)
+        for part, records in zip(evidence.parts, evidence.records, strict=True)
+    )
 
 
 def _misfit(posterior: Posterior, draws: Draws, fault: str | None) -> str | None:
@@ -91,11 +97,16 @@ def _misfit(posterior: Posterior, draws: Draws, fault: str | None) -> str | None
     return None
 
 
-def _undetermined(posterior: Posterior, draws: Draws, names: Sequence[str]) -> str | None:
-    weights, precision = draws.weights, posterior.prior_precision
+def undetermined(
+    unknowns: Unknowns,
+    draws: Draws,
+    information_at_best: Callable[[], Tensor],
+    names: Sequence[str],
+) -> str | None:
+    weights, precision = draws.weights, unknowns.prior_precision
     variance = weights @ (draws.z - weights @ draws.z).square()
     # Readings never fix all of a function's terms, and its maps show how far they do.
-    is_term = posterior.priors.is_term
+    is_term = unknowns.priors.is_term
     if loose := list(
         itertools.compress(names, (variance * precision > THRESHOLDS.undetermined) & ~is_term)
     ):
@@ -104,7 +115,7 @@ def _undetermined(posterior: Posterior, draws: Draws, names: Sequence[str]) -> s
         )
     if is_term.any():
         return None
-    information = posterior.local(draws.best[None]).information[0]
+    information = information_at_best()
     values, vectors = torch.linalg.eigh(information / precision.outer(precision).sqrt())
     involved = list(itertools.compress(names, vectors[:, 0].abs() > THRESHOLDS.involved))
     if values[0] < THRESHOLDS.uninformed and len(involved) > 1:
@@ -135,6 +146,9 @@ def _no_records(likelihood: Likelihood) -> str | None:
 def doubts(posterior: Posterior, draws: Draws, fault: str | None) -> list[str]:
     """`fault` is what is known to be wrong with the predictions, if anything is."""
     names = list(posterior.likelihood.evidence.pde.unknown)
-    found = [_misfit(posterior, draws, fault), _undetermined(posterior, draws, names)]
+    loose = undetermined(
+        posterior, draws, lambda: posterior.local(draws.best[None]).information[0], names
+    )
+    found = [_misfit(posterior, draws, fault), loose]
     found += [_few_samples(draws), _no_records(posterior.likelihood)]
     return [message for message in found if message]

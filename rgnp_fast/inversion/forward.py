@@ -1,11 +1,20 @@
 """What predicts the readings from the unknowns: here the emulator, and in `solved.py` the solver."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .evidence import Evidence
+
+
+def by_differences(values: Callable[[Tensor], Tensor], z: Tensor, size: float) -> Tensor:
+    """[K, 1 + Z, M]: a function's values at z [K, Z], and then its derivatives."""
+    step = torch.where(z > 0, -size, size).double()  # towards the inside of the prior
+    moved = torch.cat([z[:, None], z[:, None] + torch.diag_embed(step)], 1)
+    found = values(moved.flatten(0, 1)).unflatten(0, (len(z), -1))
+    return torch.cat([found[:, :1], (found[:, 1:] - found[:, :1]) / step[..., None]], 1)
 
 
 class Forward(ABC):
@@ -24,10 +33,7 @@ class Forward(ABC):
 
     def with_slopes(self, z: Tensor) -> Tensor:
         """[K, 1 + Z, M]: the values, and then their derivatives."""
-        step = torch.where(z > 0, -self.step, self.step).double()  # towards the inside of the prior
-        moved = torch.cat([z[:, None], z[:, None] + torch.diag_embed(step)], 1)
-        found = self.values(moved.flatten(0, 1)).unflatten(0, (len(z), -1))
-        return torch.cat([found[:, :1], (found[:, 1:] - found[:, :1]) / step[..., None]], 1)
+        return by_differences(self.values, z, self.step)
 
 
 class Emulated(Forward):

@@ -1,4 +1,4 @@
-"""From readings to a `Belief`: GICNet's single pass, and its refinement case by case."""
+"""From readings to a `Belief`: GICNet's single pass, and its refinement."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -12,6 +12,7 @@ from ..errors import InputError, warn
 from ..observations.observation import Observation
 from ..surrogate.record import Record
 from ..surrogate.surrogate import Surrogate
+from .batch import refined_together
 from .belief import SAMPLES, Belief, Origin
 from .correction import EMULATOR
 from .forecast import Forecast
@@ -89,12 +90,14 @@ def infer(surrogate: Surrogate, record: Record, cases: Observation, request: Req
         _starts(surrogate, cases, request.shared),
     )
     groups = [cases] if request.shared else [cases.select(slice(b, b + 1)) for b in range(batch)]
+    done = [None] if request.shared else refined_together(refiner, cases, starts)
     wants_gradient = torch.is_grad_enabled()
     with (
         torch.inference_mode(False),
         torch.set_grad_enabled(wants_gradient),
     ):  # chains need autograd
-        *columns, methods, doubts = zip(*map(refiner, groups, starts), strict=True)
+        each = [r or refiner(g, start) for r, g, start in zip(done, groups, starts, strict=True)]
+    *columns, methods, doubts = zip(*each, strict=True)
     _report(list(doubts))
     mean, sd, samples, effective, r_hat, noise, noise_samples = map(torch.stack, columns)
     origin = origin._replace(

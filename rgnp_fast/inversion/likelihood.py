@@ -43,15 +43,15 @@ class Local(NamedTuple):
     information: Tensor  # [K, Z, Z]: the readings' alone, by Gauss-Newton
 
 
-def _smooth_basis(x: Tensor) -> Tensor:
-    """Cosines [N, K] over the unit box, weighted by a falling spectrum to a variance near 1."""
-    dims = x.shape[1]
+def smooth_basis(x: Tensor) -> Tensor:
+    """Cosines [..., N, K] over the unit box, weighted by a falling spectrum to a variance near 1."""
+    dims = x.shape[-1]
     side = torch.arange(ERROR.waves_per_axis[dims - 1], dtype=x.dtype, device=x.device)
     waves = torch.cartesian_prod(*[side] * dims).view(-1, dims)
     power = (1 + waves.square().sum(1) / 4) ** -(dims / 2 + 1.5)  # Matern 3/2
     power, kept = power.sort(descending=True, stable=True)
     power, waves = power[: ERROR.most_waves], waves[kept[: ERROR.most_waves]]
-    basis = math.prod((math.pi * x[:, d, None] * waves[:, d]).cos() for d in range(dims))
+    basis = math.prod((math.pi * x[..., d, None] * waves[:, d]).cos() for d in range(dims))
     return basis * (power / (power * 0.5 ** (waves > 0).sum(1)).sum()).sqrt()
 
 
@@ -120,7 +120,7 @@ class Likelihood:
         evidence = self.evidence
         if not len(self._basis) or evidence.surrogate.ansatz.stretched:
             params = evidence.params(z[None], evidence.experiments[0])
-            self._basis = _smooth_basis(evidence.surrogate.stretched(evidence.x[None], params)[0])
+            self._basis = smooth_basis(evidence.surrogate.stretched(evidence.x[None], params)[0])
         error = self.forward.error(z).nan_to_num(self._far).clamp(max=self._far)
         self.error = error / evidence.y if self._in_logarithms else error
         # A normal noise of a given size does not depend on the misfit.

@@ -1,12 +1,14 @@
 """Finds a posterior's modes, by Levenberg-Marquardt from several starts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .posterior import Posterior
+from .likelihood import Local
+from .posterior import Posterior, Unknowns
 
 
 @dataclass(frozen=True)
@@ -39,29 +41,42 @@ class Modes(NamedTuple):
         return self.z[self.heights.argmax()]
 
 
-def climb(posterior: Posterior, z: Tensor, search: Search = SEARCH) -> Modes:
-    here = posterior.local(z)
-    value, gradient, information = here
+def ascend(
+    unknowns: Unknowns, local: Callable[[Tensor, Tensor], Local], z: Tensor, search: Search = SEARCH
+) -> Local:
+    """Moves the starts z [..., K, Z] uphill, in place, and returns the density there.
+
+    `local(z, which)` gives it at the points that the mask `which` [..., K] picks, in a flat list."""
+    flat = local(z, torch.ones_like(z[..., 0], dtype=torch.bool))
+    value, gradient, information = here = Local(*(part.unflatten(0, z.shape[:-1]) for part in flat))
     damping = torch.full_like(value, search.first_damping)
     for _ in range(search.iterations):
-        free = ~posterior.pinned(z, gradient)
-        diagonal = posterior.prior_precision + damping[:, None] * information.diagonal(0, 1, 2)
-        matrix = information * free[:, None] * free[..., None] + torch.diag_embed(diagonal)
-        step = torch.linalg.solve_ex(matrix, gradient * free).result.nan_to_num()
-        small = search.small_gain + search.share_of_lag * (value.max() - value)
-        (moving,) = ((step * gradient).sum(1) >= small).nonzero().T
-        if not len(moving):
-            break
-        trial = posterior.clamp(z + step)[moving]
-        there = posterior.local(trial)
-        better = there.value > value[moving]
-        for kept, new in zip((z, *here), (trial, *there), strict=True):
-            kept[moving[better]] = new[better]
-        raised = (damping[moving] * 10).clamp(min=search.damping_after_failure)
-        damping[moving] = torch.where(better, damping[moving] / 10, raised).clamp(
-            min=search.least_damping
+        free = ~unknowns.pinned(z, gradient)
+        diagonal = unknowns.prior_precision + damping[..., None] * information.diagonal(0, -2, -1)
+        matrix = information * free[..., None, :] * free[..., None] + torch.diag_embed(diagonal)
+        step = (
+            torch.linalg.solve_ex(matrix, (gradient * free)[..., None]).result[..., 0].nan_to_num()
         )
-    return Modes(z, value)
+        small = search.small_gain + search.share_of_lag * (value.amax(-1, keepdim=True) - value)
+        moving = (step * gradient).sum(-1) >= small
+        if not moving.any():
+            break
+        trial = unknowns.clamp(z + step)
+        there = local(trial, moving)
+        better = there.value > value[moving]
+        improved = moving.masked_scatter(moving, better)
+        for kept, new in zip((z, *here), (trial[moving], *there), strict=True):
+            kept[improved] = new[better]
+        raised = (damping * 10).clamp(min=search.damping_after_failure)
+        eased = (damping / 10).clamp(min=search.least_damping)
+        damping = torch.where(improved, eased, torch.where(moving, raised, damping))
+    return here
+
+
+def climb(posterior: Posterior, z: Tensor, search: Search = SEARCH) -> Modes:
+    return Modes(
+        z, ascend(posterior, lambda at, which: posterior.local(at[which]), z, search).value
+    )
 
 
 def find_modes(posterior: Posterior, guess: Tensor | None, search: Search = SEARCH) -> Modes:

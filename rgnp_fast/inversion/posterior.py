@@ -9,11 +9,11 @@ from .likelihood import Likelihood, Local
 _NORMAL_LIMIT = 4.0  # in standard units, so ten deviations
 
 
-class Posterior:
-    """`modes.py` searches it, `sampler.py` draws from it, and `diagnostics.py` judges the result."""
+class Unknowns:
+    """What a posterior knows without its readings. Points z are [..., Z]."""
 
-    def __init__(self, priors: Priors, likelihood: Likelihood, generator: torch.Generator) -> None:
-        self.priors, self.likelihood, self.generator = priors, likelihood, generator
+    def __init__(self, priors: Priors, generator: torch.Generator) -> None:
+        self.priors, self.generator = priors, generator
         self.size = len(priors)
         self.low, self.high = (
             priors.low.clamp(min=-_NORMAL_LIMIT),
@@ -36,7 +36,7 @@ class Posterior:
         return z.clamp(self.low, self.high)
 
     def contains(self, z: Tensor) -> Tensor:
-        return ((z >= self.low) & (z <= self.high)).all(1)
+        return ((z >= self.low) & (z <= self.high)).all(-1)
 
     def pinned(self, z: Tensor, gradient: Tensor) -> Tensor:
         """Which unknowns are on a bound, with the density still rising beyond it."""
@@ -45,22 +45,33 @@ class Posterior:
     def log_prior(self, z: Tensor) -> Tensor:
         return self.priors.log_density(z)
 
-    def log_density(self, z: Tensor) -> Tensor:
-        return self.log_prior(z) + self.likelihood.log_density(z)
-
     def roots(self, z: Tensor, local: Local) -> Tensor:
-        """Cholesky factors [K, Z, Z] of the precision near each point."""
+        """Cholesky factors [..., Z, Z] of the precision near each point."""
         _, gradient, information = local
         # Against a bound, the density falls off as fast as its slope says.
         diagonal = self.prior_precision + self.pinned(z, gradient) * gradient**2 / 2
-        diagonal = diagonal + 1e-12 * information.diagonal(0, 1, 2)
+        diagonal = diagonal + 1e-12 * information.diagonal(0, -2, -1)
         return torch.linalg.cholesky_ex(information + torch.diag_embed(diagonal)).L
 
+    def with_prior(self, z: Tensor, likelihood: Local) -> Local:
+        value, gradient, information = likelihood
+        pull = torch.where(self.priors.bounded, 0, NORMAL_SPAN**2 * z)
+        return Local(self.log_prior(z) + value, gradient - pull, information)
+
+
+class Posterior(Unknowns):
+    """`modes.py` searches it, `sampler.py` draws from it, and `diagnostics.py` judges the result."""
+
+    def __init__(self, priors: Priors, likelihood: Likelihood, generator: torch.Generator) -> None:
+        super().__init__(priors, generator)
+        self.likelihood = likelihood
+
+    def log_density(self, z: Tensor) -> Tensor:
+        return self.log_prior(z) + self.likelihood.log_density(z)
+
     def root(self, z: Tensor) -> Tensor:
-        """The same at one point [Z]."""
+        """As `roots`, at one point [Z]."""
         return self.roots(z[None], self.local(z[None]))[0]
 
     def local(self, z: Tensor) -> Local:
-        value, gradient, information = self.likelihood.local(z)
-        pull = torch.where(self.priors.bounded, 0, NORMAL_SPAN**2 * z)
-        return Local(self.log_prior(z) + value, gradient - pull, information)
+        return self.with_prior(z, self.likelihood.local(z))

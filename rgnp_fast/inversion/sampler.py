@@ -11,8 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .likelihood import Local
 from .modes import Modes
-from .posterior import Posterior
+from .posterior import Posterior, Unknowns
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,35 @@ SAMPLING = Sampling()
 
 
 class Mixture(NamedTuple):
-    centres: Tensor  # [K, Z]
-    roots: Tensor  # [K, Z, Z]: Cholesky factors of the precisions
-    shares: Tensor  # [K]
+    """Leading axes are over cases."""
+
+    centres: Tensor  # [..., K, Z]
+    roots: Tensor  # [..., K, Z, Z]: Cholesky factors of the precisions
+    shares: Tensor  # [..., K]
+
+    def _distances(self, z: Tensor) -> Tensor:
+        """Squared, [..., K, S], from each centre to the points [..., S, Z]."""
+        return ((z[..., None, :, :] - self.centres[..., None, :]) @ self.roots).square().sum(-1)
+
+    @property
+    def _log_narrowness(self) -> Tensor:
+        return self.roots.diagonal(0, -2, -1).log().sum(-1)
 
     def log_density(self, z: Tensor) -> Tensor:
-        d, nu = z.shape[1], SAMPLING.freedom
-        square = ((z - self.centres[:, None]) @ self.roots).square().sum(-1)
+        d, nu = z.shape[-1], SAMPLING.freedom
         constant = math.lgamma((nu + d) / 2) - math.lgamma(nu / 2) - d / 2 * math.log(nu * math.pi)
-        weights = self.shares.log() + self.roots.diagonal(0, 1, 2).log().sum(1) + constant
-        return (weights[:, None] - (nu + d) / 2 * (square / nu).log1p()).logsumexp(0)
+        weights = self.shares.log() + self._log_narrowness + constant
+        return (weights[..., None] - (nu + d) / 2 * (self._distances(z) / nu).log1p()).logsumexp(-2)
+
+    @classmethod
+    def shaped(cls, unknowns: Unknowns, z: Tensor, local: Local, are_modes: bool) -> "Mixture":
+        even = cls(z, unknowns.roots(z, local), torch.full_like(local.value, 1 / z.shape[-2]))
+        if not are_modes:
+            return even
+        # By the square root of each mode's mass, split among the starts that found it.
+        twins = (even._distances(z) < 1).sum(-1)
+        shares = ((local.value - even._log_narrowness) / 2).softmax(-1) / twins + 1e-12
+        return even._replace(shares=shares / shares.sum(-1, keepdim=True))
 
 
 class Round(NamedTuple):
@@ -72,17 +92,6 @@ class Draws(NamedTuple):
         if self.worth is not None:
             return self.z.new_tensor(self.worth)
         return 1 / self.weights.detach().square().sum()
-
-
-def _shaped(posterior: Posterior, z: Tensor, are_modes: bool) -> Mixture:
-    local = posterior.local(z)
-    value, roots = local.value, posterior.roots(z, local)
-    shares = torch.ones_like(value)
-    if are_modes:
-        # By the square root of each mode's mass, split among the starts that found it.
-        twins = (((z - z[:, None]) @ roots).square().sum(-1) < 1).sum(1)
-        shares = ((value - roots.diagonal(0, 1, 2).log().sum(1)) / 2).softmax(0) / twins + 1e-12
-    return Mixture(z, roots, shares / shares.sum())
 
 
 def _draw(posterior: Posterior, mixture: Mixture, count: int) -> Round:
@@ -117,7 +126,7 @@ def sample(
     """In rounds of `count` draws; by default, more when each has few points to be read at."""
     affordable = SAMPLING.evaluations // len(posterior.likelihood.evidence.x)
     count = count or min(SAMPLING.most_draws, max(SAMPLING.fewest_draws, affordable))
-    mixture, rounds = _shaped(posterior, modes.z, are_modes=True), []
+    mixture, rounds = Mixture.shaped(posterior, modes.z, posterior.local(modes.z), True), []
     z, value = modes.z[:0], modes.heights[:0]
     while True:
         rounds.append(_draw(posterior, mixture, count))
@@ -131,7 +140,7 @@ def sample(
         ) == SAMPLING.rounds:
             return draws
         centres = z[resample(posterior, draws.weights, SAMPLING.components)]
-        mixture = _shaped(posterior, centres, are_modes=False)
+        mixture = Mixture.shaped(posterior, centres, posterior.local(centres), False)
 
 
 def rough_draws(posterior: Posterior, modes: Modes, count: int) -> Tensor:

@@ -21,6 +21,8 @@ from .checkpoint import Contents, Tensors
 
 # What a damaged record can raise while it is being interpreted.
 _DAMAGE = (LookupError, TypeError, ValueError, RuntimeError, AttributeError, StopIteration)
+# Settings that earlier formats lack, as their runs had them.
+_BEFORE_FORMAT_3 = {"momentum": 0.95}
 
 
 class Trained(NamedTuple):
@@ -42,6 +44,7 @@ def store(folder: Path, trained: Trained, training: Tensors | None = None) -> No
 
 
 def _settings(stored: dict[str, Any]) -> Settings:
+    stored = _BEFORE_FORMAT_3 | stored
     own = {key: value for key, value in stored.items() if value == "custom"}
     return Settings(**checked({k: v for k, v in stored.items() if k not in own}), **own)
 

@@ -12,7 +12,7 @@ from ..ops.dispatch import eager
 from ..ops.nw_project import op as nw_project
 from ..ops.nw_project.config import KERNELS, Config
 from ..symbolic.graph import apply, symbol
-from . import heads
+from . import heads, trend
 from .gaussian import Gaussian
 from .mlp import MLP
 
@@ -78,12 +78,14 @@ class GICNet(torch.nn.Module):
         kernel: str = "rbf",
         backend: str | None = None,
         _most_readings: int = 10**9,
+        _degree: int = 0,
     ) -> None:
         super().__init__()
         if kernel not in KERNELS:
             raise ValueError(f"unknown kernel {kernel!r}; choose from {', '.join(KERNELS)}")
         self.dims, self.fields, self.unknown, self.known = dims, fields, unknown, known
         self.rank, self.kernel, self.backend, self._most = rank, kernel, backend, _most_readings
+        self._degree = _degree
         local, told = (
             len(p.outputs) for p in _encoders(fields, dims, known, self._most, torch.float32)
         )
@@ -102,6 +104,7 @@ class GICNet(torch.nn.Module):
         for part in self.head.modules() if isinstance(head, str) else ():
             if isinstance(part, MLP):
                 part.backend = backend
+        told += fields * trend.count(dims, _degree)
         self.readout = MLP(
             [features.shape[1] + told, width, width, width, unknown * (2 + rank)], backend, 0.1
         )
@@ -144,7 +147,12 @@ class GICNet(torch.nn.Module):
             Config(self.kernel, 1e-6), backend, v, x, self.log_lengthscale.exp(), *axes, mask
         )
         lattice = nodes.reshape(batch, *[len(self.axis)] * self.dims, channels).movedim(-1, 1)
-        out = self.readout(torch.cat([self.head(lattice), told[..., 0].T], 1))
+        features = [self.head(lattice), told[..., 0].T]
+        if self._degree:
+            noise = noise.expand(batch, self.fields)
+            fitted = trend.coefficients(x, u, flags, noise, self._degree, self.backend)
+            features.append(fitted.to(dtype))
+        out = self.readout(torch.cat(features, 1))
         mean, spread, factor = out.split([self.unknown, self.unknown, self.unknown * self.rank], 1)
         sd = (2 * spread - 0.5).clamp(-14, 3).exp()
         factor = factor.reshape(batch, self.unknown, self.rank)

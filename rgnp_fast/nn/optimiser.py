@@ -1,15 +1,20 @@
 """Adam and SOAP (Vyas et al., 2024) with the gradient clipped to length 1."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..ops.backends import choose
-from ..ops.soap import State, native, reference
+from ..ops.soap import LARGEST_SIDE, Momentum, State, batched, native, reference
 
 WARM_UP = 100
-_LARGEST_SIDE = 320  # a longer side is not rotated: its eigenvectors would cost more than they save
+ADAM = Momentum(0.9, 0.999)
+SHORT_MEMORY = 0.95
+# A longer memory averages out the noise of small batches, but overshoots along stiff directions.
+# This share of the latest gradient damps that (Ma and Yarats, 2019).
+_LEAD = 0.02
 
 
 def schedule(step: int, steps: int) -> float:
@@ -19,10 +24,16 @@ def schedule(step: int, steps: int) -> float:
 
 
 class Optimiser:
-    """`refresh` is the number of steps between updates of SOAP's eigenvectors."""
+    """`refresh` is the number of steps between updates of SOAP's eigenvectors, and `memory` the
+    share of its mean gradient that it keeps from step to step."""
 
     def __init__(
-        self, parameters: Sequence[Tensor], kind: str, refresh: int = 20, backend: str | None = None
+        self,
+        parameters: Sequence[Tensor],
+        kind: str,
+        refresh: int = 20,
+        backend: str | None = None,
+        memory: float = SHORT_MEMORY,
     ) -> None:
         self.refresh, self.states = refresh, []
         for p in parameters:
@@ -30,17 +41,18 @@ class Optimiser:
             value = p.detach().view(len(p) if p.ndim > 1 else 1, -1)
             state = State(value, torch.zeros_like(value), torch.zeros_like(value))
             for side, size in enumerate(value.shape):
-                if kind == "soap" and p.ndim > 1 and 1 < size <= _LARGEST_SIDE:
+                if kind == "soap" and p.ndim > 1 and 1 < size <= LARGEST_SIDE:
                     state.gram[side] = value.new_zeros(size, size)
                     state.basis[side] = torch.eye(size, dtype=p.dtype, device=p.device)
             self.states.append(state)
         chosen = choose(
             backend if backend == "reference" else None, "soap", parameters[0].device.type, 0
         )
-        betas = (0.95, 0.99) if kind == "soap" else (0.9, 0.999)
-        self._update = (native if chosen == "native" else reference).Updater(
-            self.states, betas, 1.0
-        )
+        soap = Momentum(memory, 0.99, _LEAD if memory > SHORT_MEMORY else 0.0)
+        module: Any = native if chosen == "native" else reference
+        if not parameters[0].is_cpu and backend != "reference":
+            module = batched
+        self._update = module.Updater(self.states, soap if kind == "soap" else ADAM, 1.0)
 
     def step(self, grads: Sequence[Tensor], rate: float, step: int) -> Tensor | bool:
         """Returns whether the gradient was finite. If it was not, no weight has moved."""

@@ -24,10 +24,10 @@ IMPLEMENTS = {
         "soap",
     },
     "native": {"nw_project", "lowrank_log_prob", "hard_boundary", "mlp_jet", "pointwise", "soap"},
-    "triton": {"nw_project", "lowrank_log_prob", "mlp_jet"},
+    "triton": {"nw_project", "lowrank_log_prob", "hard_boundary", "mlp_jet", "pointwise"},
     "keops": {"nw_project"},
 }
-# Below this many numbers a GPU op is bound by launches, and compiling a kernel does not pay.
+# Below this many numbers, KeOps does not repay the seconds that it takes to compile a formula.
 SMALL = 4096
 ON_CPU = "reference" if extension.failure else "native"
 given_up: set[tuple[str, str]] = set()  # each is a back end and an op
@@ -89,7 +89,7 @@ def choose(backend: str | None, op: str, device: str, size: int) -> str:
         return backend
     if device == "cpu":
         return ON_CPU
-    candidates = ("native", "triton", "keops") if size >= SMALL else ("native",)
+    candidates = ("native", "triton", "keops") if size >= SMALL else ("native", "triton")
     usable = (n for n in candidates if (n, op) not in given_up and not obstacle(n, op, device))
     return next(usable, "reference")
 

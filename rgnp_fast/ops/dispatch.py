@@ -17,16 +17,15 @@ import torch
 from torch import Tensor
 
 from .backends import ON_CPU, choose, give_up
+from .torch_private import is_in_torch_func, is_tracing, may_have_tangents, quick_apply
 
 P = ParamSpec("P")
 R = TypeVar("R")
-_functorch_is_active = torch._C._are_functorch_transforms_active
-tracing = torch._C._is_tracing
 
 
 def transforming() -> bool:
     """Whether `torch.func` or `torch.jit.trace` is at work. Neither can see inside a kernel."""
-    return _functorch_is_active() or tracing()
+    return is_in_torch_func() or is_tracing()
 
 
 def eager(function: Callable[P, R]) -> Callable[P, R]:
@@ -114,8 +113,7 @@ class _Bare(torch.autograd.Function):
         return None, *reference_gradients(op.reference, config, inputs, grad, needs)
 
 
-# Past the wrapper for `torch.func`, which costs as much as a small kernel does.
-_apply_bare = super(torch.autograd.Function, _Bare).apply  # type: ignore[misc]
+_apply_bare = quick_apply(_Bare)
 
 
 class _Transformable(torch.autograd.Function):
@@ -239,6 +237,6 @@ class Op:
             return _Transformable.apply(call, *inputs)
         tracked = inputs[0].requires_grad or any(t.requires_grad for t in inputs)
         # Forward-mode tangents also go to autograd, which refuses them rather than dropping them.
-        if (tracked and torch.is_grad_enabled()) or torch.autograd.forward_ad._current_level >= 0:
+        if (tracked and torch.is_grad_enabled()) or may_have_tangents():
             return _apply_bare(call, *inputs)
         return _run(call[1], config, inputs, False)[0]

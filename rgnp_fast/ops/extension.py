@@ -17,6 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .nested import mapped
+
 native: Any = None
 failure: str | None = None
 shares_threads = False
@@ -74,7 +76,7 @@ def launch(kernel: Callable[..., Any], *arguments: Any) -> Any:
     threads = torch.get_num_threads()
     if _recording.calls is not None:
         # Aliases keep today's shapes and strides, and carry no autograd history.
-        aliases = torch.utils._pytree.tree_map_only(Tensor, Tensor.detach, arguments)
+        aliases = mapped(Tensor.detach, arguments)
         _recording.calls.append(partial(kernel, *aliases, threads))
     return kernel(*arguments, threads)
 

@@ -3,7 +3,7 @@
 from functools import cache
 
 import numpy as np
-from scipy.stats import qmc
+import torch
 
 from ..errors import SolverError
 from ..geometry.boundary import Part
@@ -39,7 +39,7 @@ _RESOLVED, _FINEST = 3.0, 1 / 1000
 @cache
 def scattered(dims: int, count: int) -> np.ndarray:
     """Evenly spread points in the unit box."""
-    return qmc.Sobol(dims, seed=1).random(count)
+    return torch.quasirandom.SobolEngine(dims, True, 1).draw(count, dtype=torch.float64).numpy()
 
 
 class Geometry:

@@ -12,6 +12,7 @@ import torch
 from ..errors import InputError, suggest
 from ..geometry.boundary import Face
 from ..nn.heads import HEADS
+from ..nn.optimiser import SHORT_MEMORY
 from ..ops.backends import BACKENDS
 from ..ops.nw_project.config import KERNELS
 from ..problem.pde import PDE
@@ -23,12 +24,18 @@ _DEFAULTS_BY_DIMS: dict[int, dict[str, Any]] = {
     3: {"points": 6, "readings": 100, "lattice": 4, "inverse_batch": 24},
     4: {"points": 6, "readings": 100, "lattice": 4, "inverse_batch": 24},
 }
+# Many small steps get further than few large ones, so these apply unless `steps` is given.
+_SMALL_STEPS = {"batch": 96, "inverse_batch": 24, "inverse_every": 3}
+# The default run is brief. One that shows itself to be harder takes this many steps, and so does one
+# with more unknown parameters than GICNet learns in a brief run.
+LONG_RUN, _FEW_UNKNOWNS = 10000, 2
 # For a problem with interfaces, singular points, layers or tables.
-_ROUGH: dict[str, Any] = {"steps": 12000, "inverse_every": 4}
+_ROUGH: dict[str, Any] = {"steps": 8000, "batch": 128, "inverse_every": 4}
 # A grid that never moves needs many more nodes. These are the paper's.
 _FIXED_NODES = {1: 30, 2: 225, 3: 512, 4: 1296}
 _FIXED_POINTS_PER_STEP = 2048
 _MOST_LATTICE = {1: 128, 2: 16, 3: 6, 4: 4}  # that a function's terms may call for
+_FEWEST_STEPS_FOR_MOMENTUM = 1000
 _MARCH = 0.2  # keeps a growing solution from settling on the trivial one
 
 
@@ -39,7 +46,7 @@ def _setting(default: Any, help: str, *allowed: Any) -> Any:
 
 @dataclass(frozen=True)
 class Settings:
-    steps: int = _setting(6000, "optimiser steps", 1, 10**9)
+    steps: int = _setting(2400, "optimiser steps", 1, 10**9)
     seed: int = _setting(0, "random seed", 0, 2**63 - 1)
     batch: int = _setting(192, "parameter draws per step", 1, 10**6)
     points: int = _setting(4, "random points per draw", 1, 10**7)
@@ -53,6 +60,7 @@ class Settings:
     optimizer: str = _setting("soap", "the optimiser", "soap", "adam")
     learning_rate: float = _setting(1e-2, "the emulator's peak rate", 1e-12, 10.0)
     inverse_rate: float = _setting(8e-3, "GICNet's peak rate", 1e-12, 10.0)
+    momentum: float = _setting(0.99, "SOAP's memory of earlier gradients", 0.0, 0.999)
     sampling: Any = _setting("uniform", "where the points go", *SAMPLERS)
     extremes: float = _setting(0.0, "how far the draws lean to the ends of the priors", 0.0, 1.0)
     fourier: int = _setting(0, "sine and cosine features per axis", 0, 64)
@@ -61,6 +69,7 @@ class Settings:
     inverse_batch: int = _setting(48, "cases that GICNet reads per update", 1, 10**6)
     inverse_every: int = _setting(2, "steps from one of its updates to the next", 1, 100)
     inverse_width: int = _setting(96, "units in each of GICNet's last layers", 1, 4096)
+    inverse_degree: int = _setting(0, "of a polynomial fit that GICNet also reads", 0, 16)
     readings: int = _setting(40, "typical readings per such case", 1, 10**6)
     channels: int = _setting(16, "GICNet's channels", 1, 1024)
     lattice: int = _setting(8, "its lattice's nodes per axis", 1, 1024)
@@ -139,9 +148,9 @@ def _for_functions(pde: PDE) -> dict[str, Any]:
         return {}
     sizes: dict[str, Any] = {
         "width": 96 if terms <= 64 else 128,
-        "steps": 12000 if terms <= 20 else 24000,
+        "steps": 8000 if terms <= 20 else 14000,
     }
-    sizes |= {"batch": 256, "inverse_every": 8}
+    sizes |= {"batch": 256, "inverse_every": 8, "inverse_batch": 32}
     if unknown:
         dims, widest = pde.domain.dims, max(len(f.axes) for f in pde.functions.values())
         usual = _DEFAULTS_BY_DIMS[dims]
@@ -157,13 +166,17 @@ def _for_functions(pde: PDE) -> dict[str, Any]:
 def resolve(pde: PDE, given: Mapping[str, Any], is_rough: bool = False) -> Settings:
     """Defaults for this problem, then its `[train]` table, then `given`."""
     dims, given = pde.domain.dims, checked(given)
-    values = (
+    chosen = train_table(pde) | given
+    values: dict[str, Any] = (
         _DEFAULTS_BY_DIMS[dims]
+        | ({} if "steps" in chosen else _SMALL_STEPS)
         | (_ROUGH if is_rough else {})
+        | ({"steps": LONG_RUN} if len(pde.unknown) > _FEW_UNKNOWNS else {})
         | _for_functions(pde)
-        | train_table(pde)
-        | given
+        | chosen
     )
+    if values.get("steps", Settings.steps) < _FEWEST_STEPS_FOR_MOMENTUM:
+        values.setdefault("momentum", SHORT_MEMORY)
     sampling = values.get("sampling")
     is_initial_value = pde.time is not None and not pde.conditions_on(Face(pde.time, 1))
     if sampling == "fixed":

@@ -61,6 +61,7 @@ class Surrogate(torch.nn.Module):
                     kernel=s.kernel,
                     backend=s.backend,
                     _most_readings=s.points if s.coupled else s.most_readings,
+                    _degree=s.inverse_degree,
                 )
         self.to(s.torch_dtype)
         for name, value in {"spread": 0, "error_unit": 0, "front": 0, "calibration": 1}.items():

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..errors import InputError
 from ..nn.optimiser import Optimiser, schedule
 from ..ops import extension
+from ..ops.nested import mapped, tensors_in
 from ..surrogate.sampling import Grids, Sampler
 from ..surrogate.surrogate import Surrogate
 from ..symbolic.jets import VALUE
@@ -22,6 +22,7 @@ from .ranks import Ranks
 from .replay import Replay
 
 _EMULATOR_REFRESH, _GICNET_REFRESH = 20, 50  # updates between SOAP's new eigenvectors
+_GICNET_MEMORY = 0.98  # at most, since what it reads is still changing
 _FIRST_SPREAD = 0.1  # of D: a guess at how far the unknown parameters move a field
 _SPREAD_MEMORY = 0.97  # of that estimate, per update of GICNet
 _GPU_VOTE_STEPS = 50  # reading the ranks' votes to stop makes a GPU wait
@@ -97,11 +98,17 @@ class Trainer:
             _trained(surrogate.emulator),
             _trained(surrogate.gicnet),
         )
-        self.optimiser = Optimiser(self.weights, s.optimizer, _EMULATOR_REFRESH, s.backend)
+        self.optimiser = Optimiser(
+            self.weights, s.optimizer, _EMULATOR_REFRESH, s.backend, s.momentum
+        )
         self.inverse_optimiser = None
         if self.inverse_weights:
             self.inverse_optimiser = Optimiser(
-                self.inverse_weights, s.optimizer, _GICNET_REFRESH, s.backend
+                self.inverse_weights,
+                s.optimizer,
+                _GICNET_REFRESH,
+                s.backend,
+                min(s.momentum, _GICNET_MEMORY),
             )
         self.inverse_every = 1 if s.coupled else s.inverse_every
         self.physics: Callable[[Grids], Gradients] = self._physics
@@ -114,9 +121,8 @@ class Trainer:
     def _replay_where_safe(self) -> None:
         """A user's own code may do anything, so it is never replayed."""
         s, generator = self.settings, self.sampler.generator
-        if self.surrogate.device.type != "cpu" or extension.failure:
-            return
-        if s.backend not in (None, "native"):
+        is_native = s.backend in (None, "native") and not extension.failure
+        if not {"cpu": is_native, "cuda": s.backend != "keops"}.get(self.surrogate.device.type):
             return
         own_head = not isinstance(s.head, str)
         own_code = (own_head and s.coupled) or (self.data is not None and self.data.observe)
@@ -158,9 +164,9 @@ class Trainer:
 
     def add_up(self, own: Gradients, stop: bool = False) -> tuple[Gradients, Tensor]:
         """The sum over the ranks, and how many of them ask to stop."""
-        parts = [leaf for leaf in tree_leaves(own) if leaf is not None]
+        parts = tensors_in(own)
         *sums, votes = self.ranks.add_up([*parts, parts[0].new_full((), float(stop))])
-        return tree_map_only(Tensor, lambda _: sums.pop(0), own), votes
+        return mapped(lambda _: sums.pop(0), own), votes
 
     def _update_inverse(self, found: InverseGradients, step: int, rate: float) -> Tensor | bool:
         assert self.inverse_optimiser is not None

@@ -188,7 +188,7 @@ def _regress(network: MLP, fitted: _Examples, held: _Examples, sampler: Sampler)
         out = network.jet(fitted.features[..., picks], VALUE)[0]
         gap = fitted.target[:, picks] - out.detach()
         slope = torch.where(gap > 0, -level, 1 - level).masked_fill(gap.isnan(), 0).to(out.dtype)
-        grads = torch.autograd.grad(out, layers, slope / REGRESSION.batch)
+        grads = torch.autograd.grad((out * slope).sum() / REGRESSION.batch, layers)
         optimiser.step(grads, REGRESSION.rate * schedule(step, steps), step)
         if step % REGRESSION.check_every == 0 and (loss := held_out_loss()) < least:
             least, best = loss, copy.deepcopy(network.state_dict())

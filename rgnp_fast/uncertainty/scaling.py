@@ -7,7 +7,7 @@ from ..surrogate.surrogate import Surrogate
 from .error_bars import COVERED, REGRESSION, Errors
 
 _FEWEST_HELD = 10  # cases
-_SMALL_SAMPLE = 1.5  # over the number of cases: new cases hold larger errors than a few have shown
+_SMALL_SAMPLE = 2.0  # over the number of cases: new cases hold larger errors than a few have shown
 
 
 def _factors(errors: Tensor, deviations: Tensor, shares: Tensor) -> Tensor:

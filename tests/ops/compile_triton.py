@@ -14,7 +14,12 @@ from rgnp_fast.ops.mlp_jet import config as network_config
 from rgnp_fast.ops.mlp_jet import triton as network
 from rgnp_fast.ops.nw_project import config as projection_config
 from rgnp_fast.ops.nw_project import triton as projection
+from rgnp_fast.ops.pointwise import Program
+from rgnp_fast.ops.pointwise import triton as pointwise
+from rgnp_fast.symbolic.curve import Curve
+from rgnp_fast.symbolic.graph import FUNCTIONS, apply, lookup
 from rgnp_fast.symbolic.jets import closure
+from rgnp_fast.symbolic.variables import coordinate
 
 SHARED_BYTES = {75: 64 * 1024, 80: 163 * 1024, 90: 227 * 1024}
 TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.int8: "*i8"}
@@ -66,6 +71,14 @@ for dtype in (torch.float32, torch.float64):
             torch.ones(2, 2),
             torch.ones(3, 1),
         )
+
+every = [apply(name, coordinate(0)) for name in FUNCTIONS]
+every += [
+    apply(name, coordinate(0), coordinate(1)) for name in ("pow", "atan2", "min", "max", "gate")
+]
+every.append(lookup(Curve([0, 1, 2], [0, 1, 4]), coordinate(0)))
+program = Program([[coordinate(0), coordinate(1)]], every, torch.float32)
+exercise(pointwise, program, torch.ones(2, 2, 3))
 
 capability = int(sys.argv[1])
 for key, source in launches.items():

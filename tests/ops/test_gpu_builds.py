@@ -21,7 +21,8 @@ def test_every_triton_kernel_compiles_within_shared_memory():
     counts = [job.communicate()[0] for job in jobs]
     assert [job.returncode for job in jobs] == [0, 0, 0]
     # Two precisions and two directions, of 32 projections, 4 rank classes and 3 order classes.
-    assert [int(count) for count in counts] == [4 * 39] * 3
+    # Then a generated kernel with every function, and its adjoint.
+    assert [int(count) for count in counts] == [4 * 39 + 2] * 3
 
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])

@@ -11,6 +11,7 @@ from torch import Tensor, empty_like, float32, get_num_threads
 from ...symbolic.jets import Layout
 from ..dispatch import reference_gradients, transforming
 from ..extension import LARGE, native
+from ..torch_private import quick_apply
 from . import reference
 
 _kernel = native and native.f32.hard_boundary
@@ -50,4 +51,4 @@ class _Direct(torch.autograd.Function):
         return None, grad, of_d, of_n
 
 
-apply = super(torch.autograd.Function, _Direct).apply  # type: ignore[misc]
+apply = quick_apply(_Direct)

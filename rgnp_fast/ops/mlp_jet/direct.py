@@ -12,6 +12,7 @@ from torch import Tensor
 from ...symbolic.jets import Layout
 from ..dispatch import reference_gradients, transforming
 from ..extension import launch, native
+from ..torch_private import quick_apply
 from . import reference
 from .config import Config
 from .native import room_for
@@ -72,4 +73,4 @@ class _Direct(torch.autograd.Function):
         return None, None if of_jet is None else of_jet[0].mT, *grads
 
 
-apply = super(torch.autograd.Function, _Direct).apply  # type: ignore[misc]
+apply = quick_apply(_Direct)

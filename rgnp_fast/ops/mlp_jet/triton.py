@@ -44,14 +44,20 @@ def _swish(
     polynomials: tensor,
     streams: tensor,
     size: tensor,
+    width: tensor,
     BACKWARD: constexpr,
     ORDER: constexpr,
     BLOCK: constexpr,
 ) -> None:
-    """out[s] is a sum of weight * swish^(order) * factors [* grad], a row of the table each."""
+    """out[s] is a sum of weight * swish^(order) * factors [* grad], a row of the table each.
+
+    Going forward, `grad` is the layer's bias, which is first added to z[0] in place."""
     i = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     real = i < size
     z0 = tl.load(z + i, real, 0.0)
+    if not BACKWARD:
+        z0 += tl.load(grad + i % width)
+        tl.store(z + i, z0, real)
     s = 1 / (1 + tl.exp(tl.minimum(-z0, 80.0, tl.PropagateNan.ALL)))
     target = out + i
     for stream in range(streams):
@@ -103,19 +109,21 @@ def _tables(
     return integers + reals, order
 
 
-def _activate(layout: Layout, z: Tensor, out: Tensor, grad: Tensor | None = None) -> Tensor:
-    tables, order = _tables(layout, grad is not None, z.dtype, z.device)
+def _activate(layout: Layout, z: Tensor, out: Tensor, given: Tensor, backward: bool) -> Tensor:
+    """`given` is the bias, or going backward the gradient."""
+    tables, order = _tables(layout, backward, z.dtype, z.device)
     size = z[0].numel()
     launch(
         _swish,
         pieces(size, _BLOCK),
         z,
-        z if grad is None else grad,
+        given.contiguous(),
         out,
         *tables,
         len(layout),
         size,
-        BACKWARD=grad is not None,
+        z.shape[2],
+        BACKWARD=backward,
         ORDER=order,
         BLOCK=_BLOCK,
     )
@@ -142,8 +150,9 @@ def forward(config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor])
         last = i == len(inputs) - 2
         z = h.new_empty(*h.shape[:2], layer.shape[1]) if last else results[1 + 2 * i]
         torch.mm(h.flatten(0, 1), layer[:-1], out=z.flatten(0, 1))  # autocast leaves `out=` alone
-        z[0] += layer[-1]
-        h = z if last else _activate(config.layout, z, results[2 + 2 * i])
+        if last:
+            z[0].add_(layer[-1])
+        h = z if last else _activate(config.layout, z, results[2 + 2 * i], layer[-1], False)
     _as_rows(config, results[0]).copy_(h)
 
 
@@ -160,12 +169,14 @@ def backward(
         h = results[2 * i] if i else _as_rows(config, inputs[0])
         of_layer, of_h = g.new_empty(layers[i].shape), g.new_empty(h.shape)
         torch.mm(h.flatten(0, 1).mT, g.flatten(0, 1), out=of_layer[:-1])
-        of_layer[-1] = g[0].sum(0)
+        torch.sum(g[0], 0, out=of_layer[-1])
         grads.append(of_layer)
+        if not i and not needs[0]:
+            return [None, *reversed(grads)]
         active = g.shape[2] - (config.passive if i == len(layers) - 1 else 0)
         torch.mm(g.flatten(0, 1)[:, :active], layers[i][:-1, :active].mT, out=of_h.flatten(0, 1))
         g = (
-            _activate(config.layout, results[2 * i - 1], torch.empty_like(of_h), of_h)
+            _activate(config.layout, results[2 * i - 1], torch.empty_like(of_h), of_h, True)
             if i
             else of_h
         )

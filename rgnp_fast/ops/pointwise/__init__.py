@@ -12,6 +12,7 @@ from .program import Program, programs
 
 __all__ = ["Program", "run"]
 
+_MOST_NODES_ON_GPU = 4000  # a longer kernel takes minutes to compile
 op = Op("pointwise", reference.apply, programs.__getitem__)
 
 
@@ -25,4 +26,7 @@ def run(program: Program, *inputs: Tensor, backend: str | None = None) -> Tensor
             program.after_sums,
             (*inputs, *(own(plain, inputs) for own in program.sums)),
         )
-    return op(program, preferring(backend, "pointwise", inputs[0]), *inputs)
+    backend = preferring(backend, "pointwise", inputs[0])
+    if backend is None and not inputs[0].is_cpu and len(program.nodes) > _MOST_NODES_ON_GPU:
+        backend = "reference"
+    return op(program, backend, *inputs)

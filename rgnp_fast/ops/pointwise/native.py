@@ -6,15 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from ...symbolic.calculus import adjoint
-from ...symbolic.graph import Expr, ordered, symbol
+from ...symbolic.graph import Expr, ordered
 from ..extension import launch, native
-from .program import Program, extent
+from .machine import Machine, allocate
+from .program import Rows
 
+__all__ = ["allocate", "backward", "forward"]
 Code = tuple[np.ndarray, np.ndarray, int]
 
 
-def _compile(inputs: Sequence[Sequence[Expr]], outputs: Sequence[Sequence[Expr]]) -> Code:
+def _compile(inputs: Rows, outputs: Rows) -> Code:
     source = {s: (i, row) for i, rows in enumerate(inputs) for row, s in enumerate(rows)}
     stores = defaultdict(list)
     for i, rows in enumerate(outputs, len(inputs)):
@@ -67,31 +68,5 @@ def _execute(code: Code, tensors: Sequence[Tensor], shape: Sequence[int]) -> Non
     launch(native.pointwise, *code, tensors, *shape)
 
 
-def allocate(program: Program, inputs: Sequence[Tensor], keep: bool) -> list[Tensor]:
-    return [inputs[0].new_empty((len(program.outputs), *extent(inputs)), dtype=program.dtype)]
-
-
-def forward(program: Program, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
-    if None not in program.compiled:
-        program.compiled[None] = _compile(program.inputs, [program.outputs])
-    _execute(program.compiled[None], [*inputs, *results], results[0].shape[1:])
-
-
-def backward(
-    program: Program,
-    inputs: Sequence[Tensor],
-    results: Sequence[Tensor],
-    grad: Tensor,
-    needs: Sequence[bool],
-) -> list[Tensor | None]:
-    """Runs the adjoint program, which recomputes what it needs of the forward one."""
-    wanted = tuple(i for i, need in enumerate(needs) if need)
-    if wanted not in program.compiled:
-        seeds = [symbol("seed", row) for row in range(len(program.outputs))]
-        flat = iter(adjoint(program.outputs, seeds, [s for i in wanted for s in program.inputs[i]]))
-        outputs = [[next(flat) for _ in program.inputs[i]] for i in wanted]
-        program.compiled[wanted] = _compile([*program.inputs, seeds], outputs)
-    shape = grad.shape[1:]
-    full = {i: inputs[i].new_empty((len(inputs[i]), *shape)) for i in wanted}
-    _execute(program.compiled[wanted], [*inputs, grad, *full.values()], shape)
-    return [full[i].sum_to_size(t.shape) if i in full else None for i, t in enumerate(inputs)]
+_machine = Machine(_compile, _execute)
+forward, backward = _machine.forward, _machine.backward

@@ -7,9 +7,11 @@ from typing import Any
 
 import torch
 
+from ...symbolic.calculus import adjoint
 from ...symbolic.graph import Expr, ordered, substitute, symbol
 from .sums import sums_of
 
+Rows = Sequence[Sequence[Expr]]  # for each tensor, what its rows hold
 programs: "weakref.WeakValueDictionary[str, Program]" = weakref.WeakValueDictionary()
 
 
@@ -21,7 +23,7 @@ class Program:
 
     def __init__(
         self,
-        inputs: Sequence[Sequence[Expr]],
+        inputs: Rows,
         outputs: Sequence[Expr],
         dtype: torch.dtype = torch.float64,
     ) -> None:
@@ -48,6 +50,13 @@ class Program:
         if id(outputs) not in self._others:
             self._others[id(outputs)] = Program(self.inputs, outputs)
         return self._others[id(outputs)]
+
+    def adjoint(self, wanted: Sequence[int]) -> tuple[Rows, Rows]:
+        """The inputs and outputs of the backward pass. It takes the outputs' gradient as one more
+        input, recomputes what it needs, and gives the gradients of the `wanted` inputs."""
+        seeds = [symbol("seed", row) for row in range(len(self.outputs))]
+        flat = iter(adjoint(self.outputs, seeds, [s for i in wanted for s in self.inputs[i]]))
+        return [*self.inputs, seeds], [[next(flat) for _ in self.inputs[i]] for i in wanted]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self.inputs, self.outputs, self.dtype)

@@ -1,8 +1,17 @@
 """One clipped Adam or SOAP update of many matrices. Private to the package."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from torch import Tensor
+
+LARGEST_SIDE = 320  # a longer side is not rotated: its eigenvectors would cost more than they save
+
+
+class Momentum(NamedTuple):
+    beta1: float  # the memory of the gradient's mean,
+    beta2: float  # and of its square
+    lead: float = 0.0  # the latest gradient's share of a move, beside the mean's
 
 
 @dataclass

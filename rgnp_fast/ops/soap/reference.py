@@ -3,16 +3,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from . import State
+from . import Momentum, State
 
 
 class Updater:
-    def __init__(self, states: Sequence[State], betas: tuple[float, float], clip: float) -> None:
-        self.states, self.betas, self.clip = states, betas, clip
+    def __init__(self, states: Sequence[State], momentum: Momentum, clip: float) -> None:
+        self.states, self.momentum, self.clip = states, momentum, clip
 
     def __call__(self, grads: Sequence[Tensor], rate: float, step: int) -> Tensor | bool:
         """Updates in place. Returns whether the gradient was finite; if not, no weight moves."""
-        beta1, beta2 = self.betas
+        beta1, beta2, lead = self.momentum
         length = torch.stack([grad.double().square().sum() for grad in grads]).sum().sqrt()
         finite, factor = length.isfinite(), (self.clip / length).clamp(max=1).to(grads[0].dtype)
         for state, grad in zip(self.states, grads, strict=True):
@@ -25,8 +25,9 @@ class Updater:
             g = g if right is None else g @ right
             state.mean.lerp_(g, 1 - beta1)
             state.square.lerp_(g * g, 1 - beta2)
-            move = state.mean / ((state.square / (1 - beta2**step)).sqrt() + 1e-12)
+            move = (state.mean / (1 - beta1**step)).lerp(g, lead)
+            move = move / ((state.square / (1 - beta2**step)).sqrt() + 1e-12)
             move = move if left is None else left @ move
             move = move if right is None else move @ right.mT
-            state.value.sub_(move * finite, alpha=rate / (1 - beta1**step))
+            state.value.sub_(move * finite, alpha=rate)
         return finite

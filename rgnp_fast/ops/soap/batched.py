@@ -1,0 +1,91 @@
+"""The update in a few launches, for a GPU: matrices are padded with zeros, and stacked."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from . import LARGEST_SIDE, Momentum, State
+
+
+class _Stack:
+    """Takes over the states' moments, which become views of its own tensors.
+
+    A side that is not rotated has the identity as its basis, unless that is so for all of them.
+    """
+
+    def __init__(self, states: Sequence[State], firsts: Sequence[int], zero_at: int) -> None:
+        """`firsts` are the matrices' places in the flat gradient, which ends in a zero."""
+        like, count = states[0].value, len(states)
+        sides = [max(s.value.shape[side] for s in states) for side in (0, 1)]
+        self.mean, self.square = like.new_zeros(count, *sides), like.new_zeros(count, *sides)
+        self.gram: list[Tensor | None] = [None, None]
+        self.basis: list[Tensor | None] = [None, None]
+        for side, size in enumerate(sides):
+            if any(s.basis[side] is not None for s in states):
+                gram = self.gram[side] = like.new_zeros(count, size, size)
+                basis = self.basis[side] = torch.diag_embed(like.new_ones(count, size))
+                for k, state in enumerate(states):
+                    if state.basis[side] is not None:
+                        n = state.value.shape[side]
+                        state.gram[side], state.basis[side] = gram[k, :n, :n], basis[k, :n, :n]
+        sources = torch.full(self.mean.shape, zero_at)
+        for k, (state, first) in enumerate(zip(states, firsts, strict=True)):
+            m, n = state.value.shape
+            state.mean, state.square = self.mean[k, :m, :n], self.square[k, :m, :n]
+            sources[k, :m, :n] = torch.arange(first, first + m * n).view(m, n)
+        self.sources = sources.flatten().to(like.device)
+        self.unpadded = (sources.flatten() != zero_at).nonzero()[:, 0].to(like.device)
+        self.values, self.sizes = (
+            [s.value.view(-1) for s in states],
+            [s.value.numel() for s in states],
+        )
+
+    def update(
+        self, flat: Tensor, momentum: Momentum, rate: float, step: int, finite: Tensor
+    ) -> None:
+        (beta1, beta2, lead), (left, right) = momentum, self.basis
+        g = flat.index_select(0, self.sources).view_as(self.mean)
+        for gram, a in zip(self.gram, (g, g.mT), strict=True):
+            if gram is not None:
+                gram.baddbmm_(a, a.mT, beta=beta2, alpha=1 - beta2)
+        g = g if left is None else left.mT @ g
+        g = g if right is None else g @ right
+        self.mean.lerp_(g, 1 - beta1)
+        self.square.lerp_(g * g, 1 - beta2)
+        # The corrections for the moments' start from zero are folded into the numbers.
+        of_mean, unbias = (1 - lead) / (1 - beta1**step), (1 - beta2**step) ** 0.5
+        move = self.mean.add(g, alpha=lead / of_mean).div_(self.square.sqrt().add_(1e-12 * unbias))
+        move = move if left is None else left @ move
+        move = move if right is None else move @ right.mT
+        moves = move.view(-1).index_select(0, self.unpadded).mul_(finite).split(self.sizes)
+        if hasattr(torch, "_foreach_sub_"):
+            torch._foreach_sub_(self.values, moves, alpha=rate * of_mean * unbias)
+        else:
+            for value, own in zip(self.values, moves, strict=True):
+                value.sub_(own, alpha=rate * of_mean * unbias)
+
+
+class Updater:
+    """For states that no update has touched yet."""
+
+    def __init__(self, states: Sequence[State], momentum: Momentum, clip: float) -> None:
+        self.momentum, self.clip, self._zero = momentum, clip, states[0].value.new_zeros(1)
+        groups, first = defaultdict(list), 0
+        for state in states:
+            # Padding everything to one long side would cost more than a stack of its own does.
+            groups[tuple(n * (n > LARGEST_SIDE) for n in state.value.shape)].append((state, first))
+            first += state.value.numel()
+        self._stacks = [
+            _Stack([s for s, _ in own], [at for _, at in own], first) for own in groups.values()
+        ]
+
+    def __call__(self, grads: Sequence[Tensor], rate: float, step: int) -> Tensor | bool:
+        flat = torch.cat([*(grad.reshape(-1) for grad in grads), self._zero])
+        length = torch.linalg.vector_norm(flat, dtype=torch.float64)
+        finite = length < torch.inf
+        flat = torch.where(finite, flat / (length / self.clip).clamp_(min=1), self._zero)
+        for stack in self._stacks:
+            stack.update(flat, self.momentum, rate, step, finite)
+        return finite

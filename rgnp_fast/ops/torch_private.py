@@ -1,0 +1,43 @@
+"""Every private name of torch's that the library uses, each with a slower way if it has gone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch.autograd import forward_ad
+
+try:
+    from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
+except ImportError:  # then no step is recorded
+    DispatchMode = object  # type: ignore[assignment, misc]
+
+
+class _Untransformable(torch.autograd.Function):
+    """`torch.func` refuses a function that has no `setup_context`."""
+
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        return None
+
+
+def _is_refused() -> bool:
+    try:
+        _Untransformable.apply()
+    except RuntimeError:
+        return True
+    return False
+
+
+is_in_torch_func: Callable[[], bool] = getattr(
+    torch._C, "_are_functorch_transforms_active", _is_refused
+)
+is_tracing: Callable[[], bool] = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)
+
+
+def may_have_tangents() -> bool:
+    return getattr(forward_ad, "_current_level", 0) >= 0
+
+
+def quick_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
+    """Past the wrapper for `torch.func`, which costs as much as a small kernel does."""
+    return getattr(super(torch.autograd.Function, function), "apply", function.apply)

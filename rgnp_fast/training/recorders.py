@@ -1,0 +1,103 @@
+"""Two ways to record a function's work, so that it can be done again on the same memory."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..ops import extension
+from ..ops.nested import mapped
+from ..ops.torch_private import DispatchMode
+
+Calls = list[Callable[[], Any]]
+_ALLOCATES = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
+_ZEROS = {"zeros", "zeros_like", "new_zeros"}
+
+
+def computes(op: Any) -> bool:
+    """Whether one of torch's operations does more than view or allocate."""
+    return not op.is_view and op.overloadpacket.__name__ not in {*_ALLOCATES, "_unsafe_view"}
+
+
+def _writing_into(op: Any, args: Any, kwargs: dict[str, Any], out: Tensor) -> Callable[[], Any]:
+    name = op.overloadpacket.__name__
+    if name in _ZEROS:
+        return out.zero_
+    if name in ("clone", "_to_copy"):
+        return partial(out.copy_, args[0])
+    if name in ("rand", "randn"):
+        return partial(
+            out.uniform_ if name == "rand" else out.normal_, generator=kwargs["generator"]
+        )
+    if name in ("add", "sub", "mul", "div") and not kwargs:
+        # A Python number would be wrapped in a new tensor on every call.
+        operands = [a if isinstance(a, Tensor) else torch.tensor(a, dtype=out.dtype) for a in args]
+        return partial(getattr(torch, name), *operands, out=out)
+    signature = [(a.name, str(a.type)) for a in op._schema.arguments]
+    for overload in op.overloadpacket.overloads():
+        other = getattr(op.overloadpacket, overload)
+        *inputs, last = other._schema.arguments or [None]
+        if last and last.is_out and [(a.name, str(a.type)) for a in inputs] == signature:
+            return partial(other._op, *args, **kwargs, **{last.name: out})
+    return lambda: out.copy_(op(*args, **kwargs))
+
+
+class _Recorder(DispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: list[Callable[[], Any]] = []
+        self.replayable = True
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or torch would spend seconds importing its compiler
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        out = op(*args, **kwargs)
+        if computes(op):
+            self._note(op, args, kwargs, out)
+        return out
+
+    def _note(self, op: Any, args: Any, kwargs: dict[str, Any], out: Any) -> None:
+        name = op.overloadpacket.__name__
+        if name == "_linalg_solve_ex":  # of its four results, only the solution is ever read
+            solve = partial(torch.linalg.solve_ex, *(a.detach() for a in args))
+            into = out[0].detach()
+            self.calls.append(lambda: into.copy_(solve().result))
+        elif not isinstance(out, Tensor) or torch.Tag.dynamic_output_shape in op.tags:
+            self.replayable = False
+        elif out.numel() and torch.Tag.inplace_view not in op.tags:
+            # Aliases keep today's shapes and strides, and carry no autograd history.
+            args, kwargs = mapped(Tensor.detach, (args, kwargs))
+            mutates = op._schema.is_mutable
+            self.calls.append(
+                partial(op._op, *args, **kwargs)
+                if mutates
+                else _writing_into(op, args, kwargs, out.detach())
+            )
+
+
+def on_cpu(work: Callable[[], Any], generator: torch.Generator) -> tuple[Calls, Any]:
+    """The calls that compute something, and the result that they fill."""
+    with _Recorder() as recorder, extension.recording(recorder.calls):
+        result = work()
+    if not recorder.replayable:
+        raise RuntimeError("its shapes, or its course, depend on its values")
+    return recorder.calls, result
+
+
+def as_cuda_graph(work: Callable[[], Any], generator: torch.Generator) -> tuple[Calls, Any]:
+    """The graph reads the generator's seed and offset afresh on each replay."""
+    side, main = torch.cuda.Stream(), torch.cuda.current_stream()
+    side.wait_stream(main)
+    with torch.cuda.stream(side):  # libraries set up their workspaces for each stream
+        work()
+    main.wait_stream(side)
+    graph = torch.cuda.CUDAGraph()
+    graph.register_generator_state(generator)
+    with torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"):
+        result = work()
+    return [graph.replay], result
