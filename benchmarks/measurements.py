@@ -17,7 +17,6 @@ or on LSODA. Its time is scaled to as many effective samples as ours.
 import os
 import resource
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -27,7 +26,7 @@ from typing import NamedTuple
 import numpy as np
 import solutions
 import torch
-from records import RUNS, record, recorded
+from records import RUNS, clock, record, recorded
 from scipy import integrate, optimize, special
 from verdicts import EXAMPLES
 
@@ -92,8 +91,8 @@ class Classical:
         self.centre, self.radius = self.priors.centre.numpy(), self.priors.radius.numpy()
         self.is_log, self.is_normal = self.priors.logarithmic.numpy(), ~self.priors.bounded.numpy()
         start = self.priors.standard(torch.tensor(self.own.start, dtype=torch.float64)).numpy()
-        began, best = time.perf_counter(), optimize.least_squares(self.misfit, start)
-        self.mode, self.seconds = best.x, time.perf_counter() - began
+        began, best = clock(), optimize.least_squares(self.misfit, start)
+        self.mode, self.seconds = best.x, clock() - began
         self.root = np.linalg.cholesky(np.linalg.inv(best.jac.T @ best.jac) * np.mean(best.fun**2))
 
     def physical(self, z: np.ndarray) -> np.ndarray:
@@ -122,7 +121,7 @@ class Classical:
         return weights @ values, np.sqrt(weights @ (values - weights @ values) ** 2)
 
     def seconds_for(self, effective: float) -> float:
-        rng, size, began = np.random.default_rng(0), len(self.mode), time.perf_counter()
+        rng, size, began = np.random.default_rng(0), len(self.mode), clock()
         steps = 2.38 / size**0.5 * rng.normal(size=(CHAIN, size)) @ self.root.T
         z, height, chain = self.mode, self.log_density(self.mode), []
         for step, chance in zip(steps, np.log(rng.random(CHAIN)), strict=True):
@@ -130,7 +129,7 @@ class Classical:
                 z, height = z + step, there
             chain.append(z)
         worth = effective_samples(np.array(chain)[:, None]).min()
-        return self.seconds + (time.perf_counter() - began) * effective / worth
+        return self.seconds + (clock() - began) * effective / worth
 
 
 def accuracy() -> None:
@@ -140,15 +139,13 @@ def accuracy() -> None:
             classical, rows = Classical(name, path, noise), []
             mean, sd = own.published or classical.by_quadrature()
             for seed in range(SEEDS):
-                began = time.perf_counter()
+                began = clock()
                 belief = model.infer(
                     path, noise=noise or "unknown", noise_model=own.noise_model, seed=seed
                 )
                 shift = np.abs((belief.mean[0].numpy() - mean) / sd).max()
                 width = np.abs(belief.stddev[0].numpy() / sd - 1).max()
-                rows.append(
-                    [shift, width, time.perf_counter() - began, belief.effective_samples.item()]
-                )
+                rows.append([shift, width, clock() - began, belief.effective_samples.item()])
             shifts, widths, seconds, effective = zip(*rows, strict=True)
             record(
                 "measurements",
@@ -169,12 +166,12 @@ def many() -> None:
     r, t = np.repeat([10.0, 30, 90, 215], 1250), np.tile(np.geomspace(1e-4, 0.5, 1250), 4)
     y = solutions.korendijk(r, t, 66, 2.5e-5)["s"] + 1e-3 * rng.normal(size=len(r))
     for noise_model in ("normal", "student", "correlated"):
-        began = time.perf_counter()
+        began = clock()
         belief = model.infer(np.c_[r, t], y, noise="unknown", noise_model=noise_model)
         record(
             "many_readings",
             noise_model,
-            seconds=time.perf_counter() - began,
+            seconds=clock() - began,
             mib=resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
             method=belief.method[0],
             off=((belief.mean - belief.mean.new_tensor([66, 2.5e-5])) / belief.stddev)

@@ -2,7 +2,7 @@
 
     python benchmarks/paper.py [ROW ...] [--seeds 0 1 2]
 
-A baseline trains for as long as our diagonal row with the same problem and data did, or for --minutes.
+A baseline trains for three minutes, or four with data, or for --minutes.
 """
 
 import argparse
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from baselines import BASELINES
-from records import RUNS, clock, record, recorded
+from records import RUNS, clock, record
 
 from rgnp_fast import Data, Problem, fit
 from rgnp_fast.evaluation import metrics
@@ -152,7 +152,7 @@ def run(row: str, seed: int, minutes: float | None, steps: int | None) -> None:
         )
     else:
         torch.manual_seed(seed)
-        minutes = minutes or recorded("paper")[f"{row.removesuffix('-' + settings)} 0"]["minutes"]
+        minutes = minutes or (3 if data is None else 4)
         result = BASELINES[settings](name).fit(60 * minutes, data).scores(cases, count) | {
             "minutes": minutes
         }
@@ -167,7 +167,5 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int)
     arguments = parser.parse_args()
     for row in arguments.rows:
-        for seed in arguments.seeds or (
-            [0, 1, 2] if row in ("poisson", "poisson-lowrank", "burgers", "cavity") else [0]
-        ):
+        for seed in arguments.seeds or ([0, 1, 2] if row in ("poisson", "burgers") else [0]):
             run(row, seed, arguments.minutes, arguments.steps)

@@ -7,6 +7,7 @@ from ..surrogate.surrogate import Surrogate
 from .error_bars import COVERED, REGRESSION, Errors
 
 _FEWEST_HELD = 10  # cases
+_MOST_UNRESOLVED = 3.0  # widening, by errors that may be the solver's
 _SMALL_SAMPLE = 2.0  # over the number of cases: new cases hold larger errors than a few have shown
 
 
@@ -30,6 +31,11 @@ def _covering(errors: Tensor, deviations: Tensor, shares: Tensor) -> Tensor:
     return (widening * reach / 2).nan_to_num(1.0).clamp(min=1e-9)
 
 
+def _trusted(factors: Tensor, is_resolved: Tensor) -> Tensor:
+    halfway = factors.sqrt().clamp(max=_MOST_UNRESOLVED)
+    return torch.where(is_resolved, factors, factors.minimum(halfway))
+
+
 @torch.no_grad()
 def scale_error_bars(
     surrogate: Surrogate, errors: Errors, shares: Tensor, is_resolved: Tensor
@@ -37,15 +43,15 @@ def scale_error_bars(
     """`shares` [B] weigh the cases.
 
     `is_resolved` is False for a field or an output whose errors may be mostly the solver's.
-    Those are an upper bound, so they may narrow its error bars, but not widen them."""
+    Those are an upper bound, so they widen its error bars only part of the way."""
     x, params, of_fields, of_outputs = errors
-    limits = torch.where(is_resolved, torch.inf, 1.0).tensor_split([surrogate.fields])
+    resolved = is_resolved.tensor_split([surrogate.fields])
     # The widening at fronts is kept for a field only if it makes the error bars narrower on the whole.
     fronts, trials = torch.stack([surrogate.front, 0 * surrogate.front]), []
     for front in fronts:
         surrogate.front.copy_(front)
         scale = surrogate.error_scale(x, params).permute(2, 0, 1)
-        factors = _factors(of_fields, scale, shares).minimum(limits[0])
+        factors = _trusted(_factors(of_fields, scale, shares), resolved[0])
         square = torch.where(of_fields.isnan(), torch.nan, scale).square().nanmean((1, 2))
         trials.append(torch.stack([factors * square.sqrt(), factors, front]))
     _, factors, front = torch.where(trials[0][0] <= 1.2 * trials[1][0], *trials)
@@ -54,4 +60,4 @@ def scale_error_bars(
     if names := surrogate.outputs.names:
         some = x[:, : of_outputs.shape[2]]
         deviations = torch.stack([surrogate.outputs.stddev(name, some, params) for name in names])
-        surrogate.output_unit.mul_(_factors(of_outputs, deviations, shares).minimum(limits[1]))
+        surrogate.output_unit.mul_(_trusted(_factors(of_outputs, deviations, shares), resolved[1]))

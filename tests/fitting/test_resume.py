@@ -5,6 +5,7 @@ import torch
 from problems import HEAT, TINY, weights
 
 from rgnp_fast import InputError, Problem, fit, load
+from rgnp_fast.fitting import run
 from rgnp_fast.problem import problem as problem_files
 from rgnp_fast.problem.reading import read_pde
 
@@ -58,3 +59,22 @@ def test_a_built_in_resumes_with_its_stored_settings(tmp_path, monkeypatch):
     monkeypatch.setattr(problem_files, "built_in", lambda name: read_pde(retuned, name, None, True))
     model = fit("poisson", tmp_path, resume=True)
     assert model.history[-1]["step"] == 6 and model.settings["extremes"] == 0.7
+
+
+@pytest.mark.filterwarnings("ignore:training")
+@pytest.mark.parametrize(
+    "easy, given, steps", [(1e9, {}, 2400), (0, {}, 10000), (0, {"steps": 2400}, 2400)]
+)
+def test_a_default_run_is_lengthened_if_it_is_hard(easy, given, steps, tmp_path, monkeypatch):
+    monkeypatch.setattr(run, "PLAN", run.Plan(decisive_step=6, easy=easy))
+
+    def until(last, folder, **more):
+        stop = {"callback": lambda step, _: step == last}
+        return fit(Problem(**HEAT), tmp_path / folder, **stop, **TINY, **given, **more)
+
+    straight, _ = (
+        until(9, "straight"),
+        [until(last, "broken", resume=last > 4) for last in (4, 6, 7)],
+    )
+    assert straight.settings["steps"] == steps
+    assert torch.equal(weights(until(9, "broken", resume=True)), weights(straight))

@@ -49,6 +49,7 @@ def test_a_power_of_a_negative_field_stops_with_the_place(tmp_path):
     [
         (HEAT, {"rank": 2, "inverse_rank": 1, "head": "dense"}),
         (HEAT, {"coupled": True, "kernel": "matern32"}),
+        (HEAT, {"inverse_degree": 3}),
         (MIXED, {}),
     ],
 )
