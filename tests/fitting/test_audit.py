@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::rgnp_fast.RgnpWarning")
 AUDITED = TINY | {"audit": 4, "steps": 5}
 LINE = {"domain": {"x": (0, 1)}, "fields": ["u"], "unknown": {"k": (1, 2)}}
 SQUARE = LINE | {"domain": {"x": (0, 1), "y": (0, 1)}, "equations": ["dx(dx(u)) + dy(dy(u)) = 0"]}
-WAVE = LINE | {"unknown": {"k": (28, 32)}, "equations": ["dx(dx(u)) + k^2 * u = 0"]}
+WAVE = LINE | {"unknown": {"k": (37, 39)}, "equations": ["dx(dx(u)) + k^2 * u = 0"]}
 WAVE |= {"conditions": ["u(x=0) = 0", "dx(u)(x=0) = k"]}
 
 
@@ -91,7 +91,7 @@ def test_teaching_mends_what_physics_alone_cannot():
     x = torch.rand(500, 1).double()
     assert (model.audit.status, model.audit.taught) == ("passed", True)
     assert model.history[-1]["step"] == 1500 and "taught" in str(model.audit)
-    assert (model.predict(x, [30]).mean - (30 * x).sin()).std() < 0.05
+    assert (model.predict(x, [38]).mean - (38 * x).sin()).std() < 0.05
 
 
 def test_a_taught_run_is_repeatable_and_resumes_with_its_cases(tmp_path, monkeypatch):

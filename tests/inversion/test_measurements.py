@@ -17,7 +17,7 @@ OUTPUTS = {"flux": "-kappa * dx(u)(x=0)", "total": "integral(u, x)", "last": "u(
 @pytest.fixture(scope="module")
 def rough():
     """A few percent off, and failed for it."""
-    return fit(Problem(**HEAT, outputs=OUTPUTS), steps=100, audit=6, progress=False)
+    return fit(Problem(**HEAT, outputs=OUTPUTS), steps=140, audit=6, progress=False)
 
 
 @pytest.fixture(scope="module")

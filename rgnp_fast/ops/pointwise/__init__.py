@@ -12,7 +12,7 @@ from .program import Program, programs
 
 __all__ = ["Program", "run"]
 
-_MOST_NODES_ON_GPU = 4000  # a longer kernel takes minutes to compile
+_MOST_NODES_ON_GPU = 4000  # bounds the size of the kernel that Triton must compile
 op = Op("pointwise", reference.apply, programs.__getitem__)
 
 
