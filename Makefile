@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml CMakeLists.txt $(shell find csrc -type f)
+QUICK := $(addprefix tests/,problem tables nn api io ops/test_sweep.py ops/test_pointwise.py test_layers.py)
 
-.PHONY: demo test lint install regress bench races gpu-check paper verdicts measurements gallery sanitize fuzz
+.PHONY: demo quick test lint docs install regress bench races gpu-check paper verdicts measurements gallery sanitize fuzz
 
 demo: .venv/base
 	$(BIN)/rgnp train poisson --out runs/demo --overwrite
 	$(BIN)/rgnp evaluate runs/demo
 
-test: lint
+quick: .venv/test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile -k "not keops and not triton" $(QUICK)
+
+test: lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: .venv/test
@@ -17,6 +21,9 @@ lint: .venv/test
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/clang-format --dry-run --Werror $(shell find csrc -type f)
+
+docs: .venv/test
+	$(BIN)/mkdocs build --strict
 
 install: .venv/base
 

@@ -10,7 +10,7 @@ from .observations.data import Data
 from .observations.sources import Readings
 from .problem.problem import Problem
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BackendError",
     "Belief",

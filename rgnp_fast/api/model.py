@@ -16,6 +16,7 @@ from ..io import checkpoint
 from ..io.stored import Trained, restore, store
 from ..limits import require_memory
 from ..nn import Gaussian
+from ..notebook import html_table
 from ..observations import arrays
 from ..observations.files import data_from
 from ..observations.given import gathered
@@ -26,7 +27,7 @@ from ..problem.problem import problem_of
 from ..surrogate.prediction import predict, predict_named, warn_of_cuts
 from ..surrogate.record import Record
 from ..surrogate.surrogate import Surrogate
-from ..surrogate.verdict import FAILED, Audit
+from ..surrogate.verdict import FAILED, Audit, percent
 from ..uncertainty.calibration import calibrate
 from .modes import entry_point
 
@@ -57,6 +58,22 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({self.problem.name}, trained for {self._record.step} steps, {self.audit.status})"
+
+    def _repr_html_(self) -> str:
+        pde, errors = self._surrogate.pde, self.audit.errors
+        kinds = {
+            "field": pde.fields,
+            "output": pde.outputs,
+            "unknown": pde.declared(pde.unknown),
+            "known": pde.declared(pde.known),
+        }
+        rows = [
+            [name, kind, percent(errors[name]) if name in errors else ""]
+            for kind, names in kinds.items()
+            for name in names
+        ]
+        caption = f"{self.problem.name}, after {self._record.step:,} steps: audit {self.audit}"
+        return html_table(caption, ["name", "is", "relative error"], rows)
 
     @property
     def audit(self) -> Audit:

@@ -1,20 +1,17 @@
 """`rgnp infer`"""
 
-import math
 import re
 import sys
 import warnings
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from ..api.model import Model
 from ..api.results import Believed
 from ..errors import InputError, warn
 from ..inversion.belief import HOW, Belief
+from ..inversion.summary import HEADER, summarise, summary_rows
 from ..io import export
 from ..observations.arrays import columns
 from ..observations.files import Case, measured_columns, read_cases
@@ -90,33 +87,6 @@ def _cases(arguments: Namespace, model: Model, names: Sequence[str] | None) -> l
     return cases
 
 
-def _summary(belief: Belief) -> dict[str, dict[str, Any]]:
-    summary: dict[str, dict[str, Any]] = {}
-    for i, (name, column) in enumerate(belief.draws().items()):
-        if (function := name.partition("[")[0]) != name:
-            figures = {"r_hat": belief.r_hat, "effective_samples": belief.effective_samples}
-            summary[function] = {k: v.item() for k, v in figures.items() if v is not None}
-            summary[function]["method"] = belief.method[0]
-            continue
-        draws, is_unknown = column[:, 0].cpu().numpy(), i < len(belief.names)
-        low, median, high = np.quantile(draws, [0.025, 0.5, 0.975]).tolist()
-        summary[name] = {
-            "mean": belief.mean[0, i].item() if is_unknown else draws.mean().item(),
-            "stddev": belief.stddev[0, i].item() if is_unknown else draws.std().item(),
-            **{"median": median, "low": low, "high": high, "method": belief.method[0]},
-        }
-    return summary
-
-
-def _row(name: str, entry: dict[str, float]) -> list[str]:
-    """As many digits as the deviation supports."""
-    if "mean" not in entry:
-        return [name, "a function: see --plot and --out", "", ""]
-    digits = 2 + math.ceil(math.log10(max(1, abs(entry["mean"]) / max(entry["stddev"], 1e-300))))
-    mean, low, high = (f"{entry[key]:.{min(digits, 15)}g}" for key in ("mean", "low", "high"))
-    return [name, mean, f"{entry['stddev']:.2g}", f"{low} to {high}"]
-
-
 def _infer(arguments: Namespace, model: Model, given: Given, prefix: str) -> Belief:
     names = given.outputs or ()
     noise = dict.fromkeys(names, UNKNOWN) | (given.deviations or {})
@@ -157,13 +127,15 @@ def _export(path: Path, grid: int, model: Model, case: Case, belief: Belief) -> 
 
 
 def _print(beliefs: dict[str, Belief], as_json: bool) -> None:
-    results = {label: _summary(belief) for label, belief in beliefs.items()}
+    results = {label: summarise(belief) for label, belief in beliefs.items()}
     if as_json:
         options.print_json(results if len(results) > 1 else next(iter(results.values())))
         return
-    rows = [["case", "parameter", "mean", "deviation", "95% interval"]]
+    rows = [["case", *HEADER]]
     rows += [
-        [label, *_row(*item)] for label, summary in results.items() for item in summary.items()
+        [label, *row]
+        for label, summary in results.items()
+        for row in summary_rows(summary, "--plot and --out")
     ]
     options.print_table([row[len(results) == 1 :] for row in rows])
     if mixing := [

@@ -9,10 +9,13 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..nn.gaussian import Gaussian, sample_shape
+from ..notebook import html_table
+from .summary import HEADER, summarise, summary_rows
 
 SAMPLES = 2000
 HOW = {"emulator": "", "corrected": "corrected by the solver", "solver": "on the solver alone"}
 _CHAINS = 4  # into which the draws are dealt for ArviZ
+_CASES_SHOWN = 10  # in a notebook
 
 
 class Origin(NamedTuple):
@@ -75,6 +78,18 @@ class Belief:
         )
         values = ", ".join(dict.fromkeys(parts))
         return f"Belief({values}{HOW[self.method[0]] and '; ' + HOW[self.method[0]]})"
+
+    def _repr_html_(self) -> str:
+        cases, rows = len(self.mean), []
+        for case in range(shown := min(cases, _CASES_SHOWN)):
+            how = HOW[self.method[case]] or "on the emulator"
+            found = summary_rows(summarise(self, case), "belief.predict")
+            rows += [[str(case), *row, how] for row in found]
+        caption = (
+            f"Posterior: the first {shown} of {cases:,} cases" if shown < cases else "Posterior"
+        )
+        header, *rows = (row[cases == 1 :] for row in (["case", *HEADER, "found"], *rows))
+        return html_table(caption, header, rows)
 
     @cached_property
     def samples(self) -> Tensor:
