@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..errors import IllPosedError, InputError, SolverError
 from ..io.stored import Trained
+from ..problem.spikes import WIDTH
 from ..solver.batch import Batch
 from ..solver.solution import Guess
 from ..surrogate.settings import Settings, checked
@@ -320,6 +321,9 @@ class Auditor:
         )
         if count > 1:
             reason += f"; the worst case is {percent(worst.error)} off"
+        pde = self.surrogate.pde
+        if pde.point_sources or any(condition.spikes for condition in pde.conditions):
+            reason += f"; that leaves out the error of taking each delta as a Gaussian {percent(WIDTH)} of the box wide"
         return Audit(
             PASSED if passed else FAILED, reason, errors[name], errors, worst, count, taught
         )

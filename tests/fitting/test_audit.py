@@ -34,6 +34,12 @@ def test_a_good_model_passes_untaught(heat, heat_folder, monkeypatch):
     assert load(heat_folder).audit == heat.audit and heat.predict([[0.5, 0.5]], 0.2, 1).mean > 0
 
 
+def test_the_verdict_says_that_a_delta_was_widened(heat):
+    spill = HEAT | {"conditions": ["u(x=0) = 0", "u(x=1) = 0", "u(t=0) = amp * delta(x - 0.3)"]}
+    assert "Gaussian 0.4%" in fit(Problem(**spill), **AUDITED | {"audit": 1}).audit.reason
+    assert "Gaussian" not in heat.audit.reason
+
+
 def test_a_poor_model_fails_and_warns_when_used():
     model = fit(Problem(**HEAT), **AUDITED | {"audit": 12})
     assert model.audit.status == "failed" and model.audit.cases == 12
