@@ -151,7 +151,8 @@ def run(name: str, rival_only: bool) -> None:
             start = clock()
             model = fit(problem, steps=steps, teach=teach, audit=0, progress=False)
             seconds, columns = clock() - start, [*pde.fields, *pde.outputs][: truth.shape[2]]
-            found = model.predict(x, params, outputs=columns).mean.numpy()
+            unknown, given = params.tensor_split([len(pde.unknown)], 1)
+            found = model.predict(x, unknown, given if pde.known else None, columns).mean.numpy()
             curves.setdefault(teach, []).append([seconds, relative_error(found, truth)])
     record("classical", name, **curves)
 
