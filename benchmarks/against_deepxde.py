@@ -35,6 +35,7 @@ def ours(name: str, steps: int, seed: int) -> tuple[float, float]:
 def race(name: str, runs: int) -> None:
     theirs = [deepxde_run.run(name, 300, deepxde_run.RECIPES[name], seed) for seed in range(runs)]
     their_seconds, target = map(median, zip(*theirs, strict=True))
+    assert target < 0.01, f"DeepXDE diverged on {name}, so there is no race: lower its rate"
     for steps in (700, 1000, 1400, 2000, 2800, 4000, 8000):
         seconds, error = map(
             median, zip(*(ours(name, steps, seed) for seed in range(3)), strict=True)

@@ -66,8 +66,9 @@ class Recipe(NamedTuple):
     lbfgs: float = 0.15  # the share of the time for L-BFGS, in float64 on 8,000 fixed points
 
 
-# The best in trials of half a minute, with more points for the longer run.
-RECIPES = {"poisson": Recipe(384, 1.2e-2), "burgers": Recipe(384, 2e-2)}
+# The best in trials of half a minute, with more points for the longer run. Over five minutes, Burgers
+# diverges at twice this rate with no clipping.
+RECIPES = {"poisson": Recipe(384, 1.2e-2), "burgers": Recipe(384, 1e-2)}
 
 
 def run(name: str, seconds: float, recipe: Recipe, seed: int = 0) -> tuple[float, float]:
@@ -95,6 +96,14 @@ def run(name: str, seconds: float, recipe: Recipe, seed: int = 0) -> tuple[float
 
     model, start = model_on(recipe.points), clock()
     model.compile("adam", lr=recipe.rate, verbose=0)
+    plain_step = model.opt.step
+
+    def clipped_step(closure: Callable) -> None:
+        closure()
+        torch.nn.utils.clip_grad_norm_(net.parameters(), 1.0)
+        plain_step()
+
+    model.opt.step = clipped_step
     model.train(10**7, callbacks=[dde.callbacks.PDEPointResampler(1), Schedule()], verbose=0)
     found = [(clock() - start, mnse(name, model.predict))]
     if recipe.lbfgs:

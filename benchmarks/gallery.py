@@ -29,13 +29,14 @@ def relative_l2(model: Model, x: np.ndarray, truth: np.ndarray, value: float) ->
 
 
 def coverage(model: Model, x: np.ndarray, truth: np.ndarray, value: float) -> float:
-    """How often 50 rows with 1% noise give a 95% interval that holds the true parameter."""
+    """How often 50 rows with 1% noise give a 95% interval that holds the true parameter, with
+    no help from the solver."""
     rng = np.random.default_rng(0)
     rows, noise = rng.integers(len(x), size=(200, 50)), 0.01 * np.sqrt((truth**2).mean(0))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         readings = truth[rows] + noise * rng.normal(size=truth[rows].shape)
-        low, high = model.infer(x[rows], readings, noise=noise).interval()
+        low, high = model.infer(x[rows], readings, noise=noise, correct=False).interval()
     return ((low <= value) & (value <= high)).double().mean().item()
 
 
