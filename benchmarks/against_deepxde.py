@@ -16,6 +16,8 @@ from records import clock, record
 
 from rgnp_fast import Model, fit
 
+FIELDS_ONLY = {"inverse_every": 100, "audit": 0}  # DeepXDE neither inverts nor checks itself
+
 
 def error_of(name: str, model: Model) -> float:
     dims = len(model.problem.domain)
@@ -26,24 +28,30 @@ def error_of(name: str, model: Model) -> float:
     return deepxde_run.mnse(name, predict)
 
 
-def ours(name: str, steps: int, seed: int) -> tuple[float, float]:
+def ours(name: str, steps: int, seed: int, **settings: object) -> tuple[float, float]:
     start = clock()
-    model = fit(name, steps=steps, seed=seed, teach="never", progress=False)
+    model = fit(name, steps=steps, seed=seed, teach="never", progress=False, **settings)
     return clock() - start, error_of(name, model)
+
+
+def first_to_reach(target: float, name: str, **settings: object) -> dict[str, float]:
+    for steps in (700, 1000, 1400, 2000, 2800, 4000, 8000):
+        runs = (ours(name, steps, seed, **settings) for seed in range(3))
+        seconds, error = map(median, zip(*runs, strict=True))
+        if error <= target:
+            break
+    return {"seconds": seconds, "mnse": error, "steps": steps}
 
 
 def race(name: str, runs: int) -> None:
     theirs = [deepxde_run.run(name, 300, deepxde_run.RECIPES[name], seed) for seed in range(runs)]
     their_seconds, target = map(median, zip(*theirs, strict=True))
     assert target < 0.01, f"DeepXDE diverged on {name}, so there is no race: lower its rate"
-    for steps in (700, 1000, 1400, 2000, 2800, 4000, 8000):
-        seconds, error = map(
-            median, zip(*(ours(name, steps, seed) for seed in range(3)), strict=True)
-        )
-        if error <= target:
-            break
     theirs = {"their_seconds": their_seconds, "their_mnse": target, "runs": runs}
-    record("deepxde", name, seconds=seconds, mnse=error, steps=steps, **theirs)
+    record("deepxde", name, **theirs, **first_to_reach(target, name))
+    record(
+        "deepxde", f"{name}, fields only", **theirs, **first_to_reach(target, name, **FIELDS_ONLY)
+    )
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from ..surrogate.settings import Settings, checked
 from ..surrogate.surrogate import Surrogate
 from ..surrogate.verdict import FAILED, PASSED, UNCHECKED, Audit, Worst, percent
 from ..training.ranks import Ranks
-from .cases import Cases, Draws
+from .cases import Cases, Draws, is_regular
 from .comparison import Comparison, rms
 
 # Of a case, by the number of coordinates; and with a layer, which evenly spread points must not miss.
@@ -193,8 +193,13 @@ class Auditor:
         is_other, params, x = False, case.params[0].numpy(), case.x[0].numpy()
         with torch.no_grad(), contextlib.suppress(SolverError):
             other, _ = batch.solver.solve(params, x, batch.request, guess=Guess(predicted))
-            gaps = rms(torch.from_numpy(other.values) - case.values[0], 0).numpy() / other.units
-            is_other = gaps[:fields].max() > max(ACCURACY.other_branch / 2, 10 * other.errors.max())
+            # Two meshes disagree near a singular point, even on one branch.
+            regular = is_regular(self.surrogate, case.x, case.params)[0]
+            gaps = rms((torch.from_numpy(other.values) - case.values[0])[regular], 0).numpy()
+            own = max(other.errors.max(), case.errors.max().item())
+            is_other = (gaps / other.units)[:fields].max() > max(
+                ACCURACY.other_branch / 2, 10 * own
+            )
         if self.ranks.from_first(is_other):
             raise IllPosedError(
                 "the solution is not unique: the solver finds one, and another when it starts from "
