@@ -49,7 +49,7 @@ def share_of_best_rate(run: dict) -> str:
 
 
 def speed() -> str:
-    rows, bars = [], {}
+    rows = []
     for name, run in recorded("speed").items():
         contenders, steps = run["contenders"], run.get("steps", 1)
         low, ours, high = np.array(contenders[OURS]["ms"]) / steps
@@ -65,23 +65,28 @@ def speed() -> str:
                 f"{contenders[best]['mib']:.0f}",
                 f"**{theirs / ours:.1f}×**",
             ]
-            bars |= {} if "x10" in name else {name: theirs / ours}
         rows.append([*row, *["–"] * (7 - len(row)), "; ".join(notes)])
-    if bars:
-        figure = Figure((7.5, 0.8 + 0.22 * len(bars)), layout="constrained")
-        ax = figure.subplots()
-        ax.bar_label(
-            ax.barh(list(bars)[::-1], list(bars.values())[::-1], color="#1f5fa8"), fmt=" %.1f×"
-        )
-        ax.axvline(1, color="black", lw=1)
-        ax.set(
-            xlabel="times faster than the best rival, forward and backward",
-            xlim=(0, 1.12 * max(bars.values())),
-        )
-        figure.savefig(DOCS / "images" / "speed.png", dpi=100)
     return table(
         ["Work", "ms (quartiles)", "MiB", "Fastest rival", "ms", "MiB", "Ratio", "Notes"], rows
     )
+
+
+def speed_picture() -> None:
+    """From the table, so that rows which were not rerun keep their bars."""
+    text = (DOCS / "speed.md").read_text().split("<!-- speed -->")[1].split("<!-- end -->")[0]
+    ratios = re.findall(r"^\| (.*?) \|.*\*\*([\d.]+)×", text, flags=re.M)
+    bars = {name: float(ratio) for name, ratio in sorted(ratios) if "x10" not in name}
+    figure = Figure((7.5, 0.8 + 0.22 * len(bars)), layout="constrained")
+    ax = figure.subplots()
+    ax.bar_label(
+        ax.barh(list(bars)[::-1], list(bars.values())[::-1], color="#1f5fa8"), fmt=" %.1f×"
+    )
+    ax.axvline(1, color="black", lw=1)
+    ax.set(
+        xlabel="times faster than the best rival, forward and backward",
+        xlim=(0, 1.12 * max(bars.values())),
+    )
+    figure.savefig(DOCS / "images" / "speed.png", dpi=100)
 
 
 def profile() -> str:
@@ -511,3 +516,4 @@ if __name__ == "__main__":
         page.write_text(
             re.sub(r"<!-- (\w+) -->\n(.*?)<!-- end -->", rewritten, page.read_text(), flags=re.S)
         )
+    speed_picture()
