@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import pytest
@@ -28,7 +29,7 @@ def pip(command, *arguments, env=None):
 
 def run(program, target, env):
     """-S keeps this environment's editable install out of the way."""
-    path = os.pathsep.join([str(target), *filter(lambda p: "site-packages" in p, sys.path)])
+    path = os.pathsep.join([str(target), sysconfig.get_path("platlib")])
     return subprocess.run(
         [sys.executable, "-S", "-c", program],
         cwd=target.parent,
