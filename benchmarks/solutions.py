@@ -187,3 +187,53 @@ def beam(x, at, load, length=4, EI=2.1e11 * 2e-5):
     near, far = np.minimum(x, at), length - np.maximum(x, at)
     w = -load * near * far * (length**2 - near**2 - far**2) / (6 * length * EI)
     return {"w": w, "moment": load * near * far / length}
+
+
+def bar(x, t, k, length=0.1, rate=np.pi / 40):
+    """A sine series for what the moving end's straight line leaves."""
+    m = np.pi * np.arange(1, 400)[:, None]
+    decay = k / (7200 * 440.5) * (m / length) ** 2
+    lag = decay * (np.cos(rate * t) - np.exp(-decay * t)) + rate * np.sin(rate * t)
+    terms = 2 * np.cos(m) / m * rate * lag / (decay**2 + rate**2) * np.sin(m * x / length)
+    return {"T": 100 * (x / length * np.sin(rate * t) + terms.sum(0))}
+
+
+def shock(x, t, nu):
+    """Cole and Hopf's integral, by the trapezoidal rule."""
+    s = np.linspace(-20, 20, 801)[:, None]
+    foot = x - np.sqrt(4 * nu * t) * s
+    weights = special.softmax(-np.cos(np.pi * foot) / (2 * np.pi * nu) - s**2, axis=0)
+    return {"u": -(weights * np.sin(np.pi * foot)).sum(0)}
+
+
+def _split_steps(x, t, span, first, diffusivity, reaction, nodes, steps):
+    """Strang's splitting on a ring from -span to span: `reaction(u, dt)` is that part's exact flow."""
+    ring, times = np.linspace(-span, span, nodes + 1), np.linspace(0, t.max(), 201)
+    dt, waves = times[1] / steps, np.fft.fftfreq(nodes, 2 * span / nodes) * 2 * np.pi
+    spread, frames = np.exp(-diffusivity * waves**2 * dt), [first(ring[:-1]) + 0j]
+    for _ in times[1:]:
+        u = frames[-1]
+        for _ in range(steps):
+            u = reaction(np.fft.ifft(spread * np.fft.fft(reaction(u, dt / 2))), dt / 2)
+        frames.append(u)
+    closed = np.c_[frames, np.array(frames)[:, 0]]
+    return [
+        interpolate.RectBivariateSpline(times, ring, part).ev(t, x)
+        for part in (closed.real, closed.imag)
+    ]
+
+
+def allen_cahn(x, t, rate):
+    def reaction(u, dt):
+        return u.real / np.sqrt(u.real**2 + (1 - u.real**2) * np.exp(-2 * rate * dt))
+
+    u, _ = _split_steps(x, t, 1, lambda x: x**2 * np.cos(np.pi * x), 1e-4, reaction, 4096, 2)
+    return {"u": u}
+
+
+def schrodinger(x, t, g):
+    def reaction(h, dt):
+        return h * np.exp(1j * g * np.abs(h) ** 2 * dt)
+
+    u, v = _split_steps(x, t, 5, lambda x: 2 / np.cosh(x), 0.5j, reaction, 512, 20)
+    return {"u": u, "v": v}
