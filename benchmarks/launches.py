@@ -77,7 +77,7 @@ def meta_as_a_gpu(launch: Any) -> Iterator[None]:
 def trainer_on(device: str, name: str, **settings: Any) -> Trainer:
     pde = pde_of(name)
     ansatz = derive(pde, 0)
-    return Trainer(Surrogate(pde, ansatz, resolve(pde, settings, ansatz.is_rough)).moved_to(device))
+    return Trainer(Surrogate(pde, ansatz, resolve(pde, settings, ansatz)).moved_to(device))
 
 
 def tallies(name: str, steps: int = 200) -> list[Tally]:

@@ -1,9 +1,9 @@
 """Reads other people's solutions from the folder that RGNP_DATA names.
 
-    pinns/burgers_shock.mat, AC.mat, NLS.mat            github.com/maziarraissi/PINNs
-    pinnacle/lid_driven_a4.dat, poisson1_cg_data.dat,
-        poisson_boltzmann2d.dat, heat_longtime.dat      github.com/i207M/PINNacle
-    petibm/ghia_et_al_1982_lid_driven_cavity.dat        github.com/barbagroup/PetIBM
+- `pinns/`, from github.com/maziarraissi/PINNs: burgers_shock.mat, AC.mat and NLS.mat
+- `pinnacle/`, from github.com/i207M/PINNacle: lid_driven_a{2,4,8}.dat, poisson1_cg_data.dat,
+  poisson_boltzmann2d.dat and heat_longtime.dat
+- `petibm/`, from github.com/barbagroup/PetIBM: ghia_et_al_1982_lid_driven_cavity.dat
 """
 
 import os

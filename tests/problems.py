@@ -28,6 +28,13 @@ MIXED = {  # a cut, a soft condition, a gauge, and fields on different networks
     "equations": ["dx(dx(u)) + dy(dy(u)) = k", "dx(p) + dy(p) = u"],
     "conditions": ["u(x=0) = 0", "dx(u)(x=1) = 1", "dn(u)(hole) = 0", "p(x=0, y=0) = 0"],
 }
+FRONT = {  # it amplifies an early error, and has a soft condition
+    "domain": {"x": (0, 1), "t": (0, 1)},
+    "fields": ["u"],
+    "unknown": {"r": (5, 6)},
+    "equations": ["dt(u) = 0.01 * dx(dx(u)) + r * u * (1 - u)"],
+    "conditions": ["u(x=0) = 0", "dx(u)(x=1) = -u(x=1)^2", "u(t=0) = 0.1 * sin(pi*x)^2"],
+}
 
 
 def heat_exact(x, kappa, amp):

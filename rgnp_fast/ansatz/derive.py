@@ -19,6 +19,7 @@ from . import features, placement
 from .ansatz import Ansatz
 from .construction import Construction, construct, holds
 from .corners import Corner, weak_corners
+from .growth import FAST, error_growth, evolving
 from .scales import Residual, find_level, find_scales, pilot_growth
 from .singular import CORE, REACH, taper
 from .stretching import operator_size, outlet_layer
@@ -48,8 +49,8 @@ def _pointwise(residual: Expr, lengths: Sequence[float]) -> Expr:
 
 
 class _Derivation:
-    def __init__(self, pde: PDE, fourier: int) -> None:
-        self.pde, self.fourier = pde, fourier
+    def __init__(self, pde: PDE, fourier: int, factors: Sequence[float] | None) -> None:
+        self.pde, self.fourier, self.factors = pde, fourier, factors or [1.0] * len(pde.fields)
         self.survey: Survey = survey(pde)
         self.frame, self.singularities = self.survey.setting.frame, self.survey.singularities
         self.placement = placement.placement(
@@ -64,6 +65,7 @@ class _Derivation:
             c for one in self.built for c in one.corners if c.is_in_domain(self.probe)
         ]
         self.corners = list({c.angle: c for c in self.disagreeing}.values())
+        self.growth = error_growth(pde, [one.b for one in self.built], self.survey.setting.probe)
         self.weak = self._weak_corners()
         exact = {o for one in self.built for c in one.exact for o in self.survey.candidates[c]}
         self.soft = {i: c for i, c in enumerate(pde.conditions) if c not in exact}
@@ -178,7 +180,8 @@ class _Derivation:
         local += [graph.ONE if c.kind == Kind.INTEGRAL else softened for c in self.soft.values()]
         evened = [Residual(w * r, place) for w, (r, place) in zip(local, residuals, strict=True)]
         trials = [one.d * self._trial(f) for f, one in enumerate(built)]
-        sizes, divisors = find_scales(evened, b, trials, probe)
+        exchanging = self.growth >= FAST and len(evolving(pde)) == len(built) > 1
+        sizes, divisors = find_scales(evened, b, trials, probe, exchanging, self.factors)
         d = [size * one.d for size, one in zip(sizes, built, strict=True)]
 
         orders = [max(len(term.axes) for term in field_terms(e)) for e in pde.equations]
@@ -209,10 +212,12 @@ class _Derivation:
         bounded = not any(lift.is_unbounded for lifts in self.survey.lifts for lift in lifts)
         lifts = features.of_lifts([one.b for one in self.built], probe) if bounded else []
         gaps = list(dict.fromkeys([*cuts, *self.survey.setting.gaps.values()]))
+        phases = features.phases(pde, self.survey.setting.probe)
         networks: dict[tuple[Expr, ...], list[int]] = {}
         for f, one in enumerate(self.built):
             inputs = self._spatial(f, one) + features.of_corners(one, self.corners + self.weak)
             inputs += features.of_parameters(pde.priors) + features.of_tables(pde, probe)
+            inputs += features.of_phases(phases, one, self.survey.setting.probe)
             for function in pde.functions.values():
                 inputs += features.of_function(function, one, self.survey.setting.probe)
             if not one.flat and not one.periodic:
@@ -243,6 +248,10 @@ class _Derivation:
                 f"{name} is stretched: logarithmic from {name} = {domain.bounds[name][face.side]:g}, down "
                 f"to a distance of {layer.thickness * domain.lengths[face.axis]:.2g} ({layer.reason})"
             )
+        if self.growth >= FAST:
+            notes.append(
+                f"an early error may grow by {self.growth:.2g} e-folds, so early times count most"
+            )
         return notes + [f"singular: {s.title}" for s in self.singularities]
 
     def ansatz(self) -> Ansatz:
@@ -264,11 +273,13 @@ class _Derivation:
             self._warnings(),
             self._notes(),
             bool(self.placement or self.singularities or self.pde.interfaces or self.pde.tables),
+            self.growth,
         )
 
 
-def derive(pde: PDE, fourier: int = 0) -> Ansatz:
+def derive(pde: PDE, fourier: int = 0, factors: Sequence[float] | None = None) -> Ansatz:
+    """`factors` correct each field's scale, and so the equations' weights."""
     try:
-        return _Derivation(pde, fourier).ansatz()
+        return _Derivation(pde, fourier, factors).ansatz()
     except graph.TooLarge as error:
         raise ProblemError(f"{pde.name}: with its conditions built in, {error}") from None

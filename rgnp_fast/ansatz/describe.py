@@ -154,7 +154,7 @@ def describe(pde: PDE, ansatz: Ansatz) -> str:
         "Interfaces": (_interface(interface, pde) for interface in pde.interfaces),
         "Conditions": _conditions(pde, ansatz),
         "Outputs": (f"{name} = {text}" for name, text in pde.keys["outputs"].items()),
-        "Layers and singular points": ansatz.notes,
+        "Layers, singular points and growth": ansatz.notes,
         "Fields, each B + D * network": _fields(pde, ansatz, probe),
         "Warnings": ansatz.warnings,
     }

@@ -12,9 +12,17 @@ from ..problem.pde import PDE
 from ..problem.priors import Prior
 from ..problem.probe import Probe
 from ..symbolic.calculus import along, gradient, length
-from ..symbolic.graph import ONE, Expr, apply, substitute
+from ..symbolic.graph import ONE, Expr, apply, substitute, symbols
 from ..symbolic.switches import visible
-from ..symbolic.variables import FIELD, axes_of, coordinate, depends_on, parameter
+from ..symbolic.variables import (
+    COORDINATE,
+    FIELD,
+    PARAMETER,
+    axes_of,
+    coordinate,
+    depends_on,
+    parameter,
+)
 from .construction import Construction, repeating
 from .corners import Corner
 from .frame import Frame
@@ -23,6 +31,7 @@ from .singular import Singularity, log_distance
 _CLEAR = 0.03  # a face that stays this far from a singularity or an interface is clear of it
 _KINK_REACH = 0.5  # over which the distance from an interface levels off, unless it is enclosed
 _FAINT = 1e-4  # a mode this much smaller than the first moves no field, and is no feature
+_MANY_WAVES, _MOST_PHASES = 2.5, 8
 # A function is smoothed as by one step of diffusion, down to these shares of its mean squared wavenumber.
 _SMOOTHINGS = 2.0, 0.25
 
@@ -119,6 +128,23 @@ def of_tables(pde: PDE, probe: Probe) -> list[Expr]:
         n for n in nodes if n.op == "lookup" and not n.value.order and not depends_on(FIELD, n)
     ]
     return of_lifts([node for node in driving if axes_of(node) == [pde.time]], probe)
+
+
+def phases(pde: PDE, probe: Probe) -> list[Expr]:
+    """The arguments of those of the problem's sines and cosines that make many waves in the box."""
+    nodes, found = visible([*pde.equations, *(c.target for c in pde.conditions)]), []
+    for phase in dict.fromkeys(node.args[0] for node in nodes if node.op in ("sin", "cos")):
+        if {s.value[0] for s in symbols([phase])} <= {COORDINATE, PARAMETER}:
+            values = probe([phase])[0]
+            spans = np.fmax.reduce(values, 1) - np.fmin.reduce(values, 1)
+            found += [phase] * bool(np.mean(spans > 2 * math.pi * _MANY_WAVES) > 0.5)
+    return found[:_MOST_PHASES]
+
+
+def of_phases(phases: Sequence[Expr], built: Construction, probe: Probe) -> list[Expr]:
+    """A network is slow to learn short waves, and a field follows those that drive it."""
+    waves = [apply(wave, phase) for phase in phases for wave in ("sin", "cos")]
+    return conforming(waves, ONE, built, probe) if waves else []
 
 
 def of_corners(built: Construction, corners: Sequence[Corner]) -> list[Expr]:

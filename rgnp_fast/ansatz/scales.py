@@ -115,8 +115,17 @@ def find_scales(
     b: Sequence[Expr],
     trials: Sequence[Expr],
     probe: Probe,
+    exchanging: bool,
+    factors: Sequence[float],
 ) -> tuple[list[Expr], list[Expr]]:
-    """A factor for each field's D, and a divisor for each residual. `trials` are D times a typical N."""
+    """A factor for each field's D, and a divisor for each residual.
+
+    Args:
+        trials: D times a typical N.
+        exchanging: the fields turn into each other, so each leaves its first state far behind, even
+            one that starts at rest.
+        factors: by which each field is known to be larger than the balance says.
+    """
     norms = [np.maximum(rms(probe([trial])[0]), 1e-300)[:, None] for trial in trials]
     base, change, owner = {}, {}, {}
     for term in field_terms(*(residual for residual, _ in residuals)):
@@ -142,9 +151,9 @@ def find_scales(
     )  # [case, F, E, A]
     level = rms(values)
     fallback = np.where(variation > 1e-12 * level, variation, np.where(level > 0, level, 1))
-    floor = np.maximum(0.1 * variation, 1e-12 * level)
+    floor = np.maximum((1 if exchanging else 0.1) * variation, 1e-12 * level)
     left = rms(start)
-    sizes = np.array(
+    sizes = np.array(factors) * np.array(
         [_balance(left[:, i], m, floor[:, i], fallback[:, i]) for i, m in enumerate(moved)]
     )
     responses = np.array(

@@ -73,6 +73,6 @@ def start(pde: PDE, given: Mapping[str, Any], destination: Destination) -> Start
     ansatz = derive(pde, settings.fourier)
     for message in ansatz.warnings if ranks.rank == 0 else ():
         warn(f"{pde.name}: {message}")
-    settings = resolve(pde, given, ansatz.is_rough)
+    settings = resolve(pde, given, ansatz)
     surrogate = Surrogate(pde, ansatz, settings).moved_to(ranks.device)
     return Start(Trained(surrogate, Record(given=chosen_by_user(pde, given))), ranks, None)

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from ..ansatz.ansatz import Ansatz
 from ..ansatz.derive import derive
 from ..surrogate.surrogate import Surrogate
 from ..symbolic.jets import VALUE
@@ -103,6 +104,16 @@ def _misjudged_scales(surrogate: Surrogate, cases: Cases, lessons: Lessons) -> l
     ]
 
 
+def _rescaled(surrogate: Surrogate, fourier: int, factors: list[float]) -> Ansatz:
+    """One field out of scale with the others puts the equations' weights wrong too."""
+    ansatz, uneven = surrogate.ansatz, max(factors) > SIGNS.misjudged_scale * min(factors)
+    if fourier != surrogate.settings.fourier:
+        ansatz = derive(surrogate.pde, fourier)
+    weights = derive(surrogate.pde, fourier, factors).weights if uneven else ansatz.weights
+    d = [factor * d for factor, d in zip(factors, ansatz.d, strict=True)]
+    return dataclasses.replace(ansatz, d=d, weights=weights)
+
+
 def remedied(
     surrogate: Surrogate, cases: Cases, lessons: Lessons, error: float, given: Collection[str]
 ) -> Surrogate:
@@ -127,6 +138,5 @@ def remedied(
     ):
         changes["width"] = SIGNS.wider
     settings = dataclasses.replace(before, **changes)
-    ansatz = derive(surrogate.pde, settings.fourier) if "fourier" in changes else surrogate.ansatz
-    ansatz = dataclasses.replace(ansatz, d=[f * d for f, d in zip(factors, ansatz.d, strict=True)])
+    ansatz = _rescaled(surrogate, settings.fourier, factors)
     return Surrogate(surrogate.pde, ansatz, settings).moved_to(surrogate.device)

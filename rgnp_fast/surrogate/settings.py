@@ -9,6 +9,8 @@ from typing import Any
 
 import torch
 
+from ..ansatz.ansatz import Ansatz
+from ..ansatz.growth import FAST
 from ..errors import InputError, suggest
 from ..geometry.boundary import Face
 from ..nn.heads import HEADS
@@ -29,6 +31,11 @@ _SMALL_STEPS = {"batch": 96, "inverse_batch": 24, "inverse_every": 3}
 # The default run is brief. One that shows itself to be harder takes this many steps, and so does one
 # with more unknown parameters than GICNet learns in a brief run.
 LONG_RUN, _FEW_UNKNOWNS = 10000, 2
+# For a nonlinear problem that amplifies an early error quickly. Such a solution steepens, and a
+# deeper network of the same cost follows a front better.
+_MOST_CAUSAL = 4.5
+_AMPLIFYING: dict[str, Any] = {"robust": True, "sampling": "adaptive"}
+_DEEPER = {"width": 48, "depth": 6}
 # For a problem with interfaces, singular points, layers or tables.
 _ROUGH: dict[str, Any] = {"steps": 8000, "batch": 128, "inverse_every": 4}
 # A grid that never moves needs many more nodes. These are the paper's.
@@ -65,6 +72,10 @@ class Settings:
     extremes: float = _setting(0.0, "how far the draws lean to the ends of the priors", 0.0, 1.0)
     fourier: int = _setting(0, "sine and cosine features per axis", 0, 64)
     march: float = _setting(0.0, "share of the steps spent advancing through time", 0.0, 1.0)
+    causal: float = _setting(
+        0.0, "e-folds by which the residual's weight falls over time", 0.0, 20.0
+    )
+    robust: bool = _setting(False, "a large residual counts by its size, not its square")
     inverse_rank: int = _setting(0, "low-rank columns of GICNet's covariance", 0, 64)
     inverse_batch: int = _setting(48, "cases that GICNet reads per update", 1, 10**6)
     inverse_every: int = _setting(2, "steps from one of its updates to the next", 1, 100)
@@ -163,14 +174,23 @@ def _for_functions(pde: PDE) -> dict[str, Any]:
     return sizes
 
 
-def resolve(pde: PDE, given: Mapping[str, Any], is_rough: bool = False) -> Settings:
-    """Defaults for this problem, then its `[train]` table, then `given`."""
+def _for_growth(growth: float, chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """Not under the paper's gradient, which is to give the paper's bound."""
+    if growth < FAST or chosen.get("coupled"):
+        return {}
+    shape = {} if _DEEPER.keys() & chosen.keys() else _DEEPER
+    return _AMPLIFYING | shape | {"causal": round(min(growth, _MOST_CAUSAL), 1)}
+
+
+def resolve(pde: PDE, given: Mapping[str, Any], ansatz: Ansatz | None = None) -> Settings:
+    """Defaults for this problem and what its ansatz shows, then its `[train]` table, then `given`."""
     dims, given = pde.domain.dims, checked(given)
     chosen = train_table(pde) | given
     values: dict[str, Any] = (
         _DEFAULTS_BY_DIMS[dims]
         | ({} if "steps" in chosen else _SMALL_STEPS)
-        | (_ROUGH if is_rough else {})
+        | (_ROUGH if ansatz and ansatz.is_rough else {})
+        | (_for_growth(ansatz.growth, chosen) if ansatz and not pde.functions else {})
         | ({"steps": LONG_RUN} if len(pde.unknown) > _FEW_UNKNOWNS else {})
         | _for_functions(pde)
         | chosen

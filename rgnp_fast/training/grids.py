@@ -6,6 +6,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..nn.optimiser import WARM_UP
 from ..surrogate.sampling import Grids, Sampler, towards_ends
+from .emphasis import Causal
 
 _BOUNDARY_PULL = 0.7  # makes points about three times as dense at each face
 _FIRST_HORIZON = 0.1  # the share of the time span that marching starts with
@@ -27,6 +28,7 @@ class TrainingGrids:
             raise InputError(
                 "march needs a time: a coordinate named t, or one with initial conditions"
             )
+        self.causal = Causal(self.surrogate)
         self.horizon = 1.0  # the share of the time span that is being trained
         self.pool: dict[str, Tensor] = {}  # part of a checkpoint
 
@@ -66,6 +68,7 @@ class TrainingGrids:
         s = self.settings
         x, params, inside = self.fresh(_POOL_GROWTH * s.batch, _POOL_GROWTH * s.points)
         residual = self.surrogate.residual(x, params)
+        residual = residual * self.causal(x, params) if self.causal.rate else residual
         size = residual.square().sum(0).sqrt().nan_to_num(0, 0, 0) + 1e-100
         size = size if inside is None else size * inside + 1e-200
         self.pool = {"x": x, "params": params, "size": size.minimum(_HEAVIEST * size.mean())}

@@ -12,6 +12,7 @@ from ..nn.passes import draw_noise, gauged
 from ..surrogate.sampling import Grids, Sampler
 from ..surrogate.surrogate import Surrogate
 from . import sensors
+from .emphasis import Causal, robust
 from .lessons import Teacher
 from .likelihood import Likelihood
 from .ranks import Ranks
@@ -89,6 +90,7 @@ class Objective:
             ranks,
         )
         s = self.settings = self.surrogate.settings
+        self.causal = Causal(self.surrogate)
         self.coupled = s.coupled and self.surrogate.gicnet is not None
         self.elbo = ELBO(
             self.surrogate.emulator,
@@ -101,7 +103,10 @@ class Objective:
         self.elbo.training = False  # the trainer moves the noise, once all ranks have reported
 
     def _residual(self, u: Jet, x: Tensor, params: Tensor) -> Tensor:
-        return self.surrogate.system.residual(stacked(u), x, params).permute(0, 2, 3, 1)
+        residual = self.surrogate.system.residual(stacked(u), x, params).permute(0, 2, 3, 1)
+        if self.causal.rate:
+            residual = residual * self.causal(x, params)[..., None]
+        return robust(residual, self.elbo.noise) if self.settings.robust else residual
 
     def _soft_conditions(self, params: Tensor) -> Tensor:
         """The sum of their mean squared residuals."""
@@ -111,6 +116,11 @@ class Objective:
         edges = surrogate.system.edge_points(x, params)
         counted = edges.inside.sum((0, 2)).clamp(min=1)
         residual = surrogate.edge_residual(self.ranks.share(edges), self.ranks.share(params))
+        if self.causal.rate:
+            weights = self.causal(*map(self.ranks.share, (edges.x, params)))
+            first = [surrogate.system.places.index(c.place) for c in surrogate.system.soft]
+            by_place = weights.unflatten(1, (-1, count))
+            residual = residual * torch.stack([by_place[:, i] for i in first], 1)
         return (residual.square().sum((0, 2)) / counted).sum()
 
     def _integral_conditions(self, grids: Grids) -> Tensor:

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 import torch
-from problems import HEAT, MIXED, TINY, trainer, weights
+from problems import FRONT, HEAT, MIXED, TINY, trainer, weights
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from rgnp_fast import Data, InputError, Problem, TrainingError, fit, load, nn
@@ -51,6 +51,7 @@ def test_a_power_of_a_negative_field_stops_with_the_place(tmp_path):
         (HEAT, {"coupled": True, "kernel": "matern32"}),
         (HEAT, {"inverse_degree": 3}),
         (MIXED, {}),
+        (FRONT, {"sampling": "uniform"}),
     ],
 )
 def test_replay_follows_the_plain_step(keys, settings):

@@ -1,0 +1,59 @@
+"""How fast a nonlinear initial-value problem amplifies an early error."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..geometry.boundary import Face
+from ..problem.pde import PDE
+from ..problem.probe import Probe
+from ..problem.terms import FieldTerm, field_terms
+from ..symbolic.calculus import along, partial
+from ..symbolic.graph import Expr
+from ..symbolic.variables import FIELD, depends_on
+
+FAST = 2.0  # e-folds, from which training allows for the growth
+_FASTEST = 0.98  # the quantile, over the first state and the prior, that counts
+
+
+def evolving(pde: PDE) -> dict[int, int]:
+    """For each field with one time derivative, the equation that has it. Empty unless that pairs
+    them off one to one."""
+    if pde.time is None or pde.conditions_on(Face(pde.time, 1)):
+        return {}
+    pairs = [
+        (term, e)
+        for e, equation in enumerate(pde.equations)
+        for term in field_terms(equation)
+        if pde.time in term.axes
+    ]
+    own = {term.field: e for term, e in pairs if term.axes == (pde.time,)}
+    return own if len(set(own.values())) == len(pairs) else {}
+
+
+def error_growth(pde: PDE, b: Sequence[Expr], probe: Probe) -> float:
+    """In e-folds over the whole time, by the equations linearised about the first state, without
+    their transport. Turning counts as growth: a nonlinear swing's phase drifts with its size.
+
+    It is 0 for a linear problem.
+    """
+    own = evolving(pde)
+    if not own or pde.time is None:
+        return 0.0
+    equations = [pde.equations[e] for e in own.values()]
+    slopes = [partial(equations, FieldTerm(f, ()).symbol) for f in own]
+    if not depends_on(FIELD, *(slope for column in slopes for slope in column)):
+        return 0.0
+    inertia = [
+        partial([pde.equations[e]], FieldTerm(f, (pde.time,)).symbol)[0] for f, e in own.items()
+    ]
+    start = Face(pde.time, 0)
+    state = {
+        t.symbol: probe(along([b[t.field]], *t.axes), start)[0] for t in field_terms(*equations)
+    }
+    with np.errstate(all="ignore"):
+        rates = -np.array([probe(c, start, state) for c in slopes]) / probe(inertia, start, state)
+    rates = rates.reshape(len(own), len(own), -1).T
+    modes = np.linalg.eigvals(rates[np.isfinite(rates).all((1, 2))])
+    fastest = np.maximum(modes.real, np.abs(modes.imag)).max(1)
+    return max(0.0, float(np.quantile(fastest, _FASTEST))) if len(fastest) else 0.0
