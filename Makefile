@@ -3,7 +3,7 @@ BIN := .venv/bin
 SOURCES := pyproject.toml CMakeLists.txt $(shell find csrc -type f)
 QUICK := $(addprefix tests/,problem tables nn api io ops/test_sweep.py ops/test_pointwise.py test_layers.py)
 
-.PHONY: demo quick test lint docs install regress bench races gpu-check paper verdicts measurements gallery sanitize fuzz
+.PHONY: demo quick test lint docs install regress bench races gpu-check paper verdicts measurements yardsticks gallery sanitize fuzz
 
 demo: .venv/base
 	$(BIN)/rgnp train poisson --out runs/demo --overwrite
@@ -58,6 +58,10 @@ verdicts: .venv/base
 measurements: .venv/base
 	$(BIN)/python benchmarks/measurements.py
 	$(BIN)/python benchmarks/function_posteriors.py
+	$(BIN)/python benchmarks/report.py
+
+yardsticks: .venv/base
+	$(BIN)/python benchmarks/yardsticks.py
 	$(BIN)/python benchmarks/report.py
 
 gallery: .venv/base

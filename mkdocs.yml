@@ -31,5 +31,5 @@ nav:
   - Tutorials: [tutorial.md, pumping_test.md, examples/README.md]
   - Using it: [problems.md, convergence.md, readings.md, files.md, data.md, solver.md, backends.md]
   - Reference: [python.md, api.md, cli.md, settings.md]
-  - Evidence: [accuracy.md, speed.md]
+  - Evidence: [yardsticks.md, accuracy.md, speed.md]
   - Inside: [design.md, CONTRIBUTING.md]

@@ -1,26 +1,22 @@
-"""The examples against other people's solutions.
+"""Other people's solutions beyond the yardsticks: other cases, and as readings.
 
     RGNP_DATA=FOLDER python benchmarks/gallery.py [NAME ...] [--set steps=1000]
 
-FOLDER holds pinns/burgers_shock.mat and pinns/AC.mat (github.com/maziarraissi/PINNs),
-pinnacle/lid_driven_a{2,4,8}.dat and pinnacle/poisson1_cg_data.dat (github.com/i207M/PINNacle), and
-petibm/ghia_et_al_1982_lid_driven_cavity.dat (github.com/barbagroup/PetIBM).
+published.py says what FOLDER holds.
 """
 
 import argparse
-import os
 import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
+from published import IS_AT_HAND, comsol, ghia, matlab
 from records import RUNS, clock, record
-from scipy.io import loadmat
 
 from rgnp_fast import Model, fit
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-DATA = Path(os.environ.get("RGNP_DATA", ""))
 
 
 def relative_l2(model: Model, x: np.ndarray, truth: np.ndarray, value: float) -> list[float]:
@@ -40,23 +36,17 @@ def coverage(model: Model, x: np.ndarray, truth: np.ndarray, value: float) -> fl
     return ((low <= value) & (value <= high)).double().mean().item()
 
 
-def matlab(name: str, t: str, u: str) -> tuple[np.ndarray, np.ndarray]:
-    file = loadmat(DATA / "pinns" / name)
-    grid = np.meshgrid(file["x"].ravel(), file[t].ravel(), indexing="ij")
-    return np.stack(grid, -1).reshape(-1, 2), file[u].real.reshape(-1, 1)
-
-
-def comsol(name: str) -> list[np.ndarray]:
-    return np.split(np.loadtxt(DATA / "pinnacle" / name, comments="%", encoding="utf-8"), [2], 1)
-
-
 def shock(model: Model) -> dict:
     solved = *matlab("burgers_shock.mat", "t", "usol"), 0.01 / np.pi
-    return {"error": relative_l2(model, *solved), "coverage": coverage(model, *solved)}
-
-
-def allen_cahn(model: Model) -> dict:
-    return {"error": relative_l2(model, *matlab("AC.mat", "tt", "uu"), 5)}
+    x, truth, nu = solved
+    field = model.predict(x, [nu])
+    is_held = ((field.mean[0].numpy() - truth) ** 2 <= 4 * field.stddev[0].numpy() ** 2)[:, 0]
+    return {
+        "error": relative_l2(model, *solved),
+        "coverage": coverage(model, *solved),
+        "within_2_sigma": is_held.mean(),
+        "in_the_shock": is_held[(np.abs(x[:, 0]) < 0.02) & (x[:, 1] > 0.35)].mean(),
+    }
 
 
 def steady_cavity(model: Model) -> dict:
@@ -65,21 +55,15 @@ def steady_cavity(model: Model) -> dict:
     return {"error": errors, "coverage": coverage(model, *solved[4], 4)}
 
 
-def plate(model: Model) -> dict:
-    return {"error": relative_l2(model, *comsol("poisson1_cg_data.dat"), 1)}
-
-
 def uniform_lid(model: Model) -> dict:
-    y, u, x, v = np.loadtxt(DATA / "petibm" / "ghia_et_al_1982_lid_driven_cavity.dat").T[
-        [0, 1, 6, 7]
+    gaps = [
+        model.predict(x, [100]).mean[0, :, field].numpy() - truth[:, 0]
+        for field, (x, truth) in enumerate(ghia())
     ]
-    down, across = model.predict(
-        np.array([np.c_[0 * y + 0.5, y], np.c_[x, 0 * x + 0.5]]), [100]
-    ).mean.numpy()
-    return {"error": [np.abs(down[:, 0] - u).max(), np.abs(across[:, 1] - v).max()]}
+    return {"error": [np.abs(gap).max() for gap in gaps]}
 
 
-CHECKS = {f.__name__: f for f in (shock, allen_cahn, steady_cavity, plate, uniform_lid)}
+CHECKS = {f.__name__: f for f in (shock, steady_cavity, uniform_lid)}
 
 
 def measure(name: str, **settings: object) -> dict:
@@ -103,7 +87,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=list(CHECKS))
     parser.add_argument("--set", action="append", default=[], type=lambda text: text.split("="))
     arguments = parser.parse_args()
-    if "RGNP_DATA" not in os.environ:
+    if not IS_AT_HAND:
         print("Skipped: RGNP_DATA is not set.", __doc__)
         sys.exit()
     settings = {key: float(value) if value[0].isdigit() else value for key, value in arguments.set}

@@ -4,7 +4,7 @@ clearly worse than the one in `regress.json`.
     python benchmarks/regress.py [NAME ...] [--record] [--jobs N]
 
 `--record` stores the new figures instead. Rows against other people's solutions need RGNP_DATA (see
-gallery.py), and are skipped without it.
+published.py), and are skipped without it.
 """
 
 import argparse
@@ -22,8 +22,10 @@ from pathlib import Path
 
 import closed_forms
 import gallery
+import published
 import torch
 import verdicts
+import yardsticks
 from records import RUNS
 
 from rgnp_fast import fit
@@ -57,6 +59,10 @@ def example(name: str) -> Figures:
     return {"error": max(figures["error"])} | coverage
 
 
+def yardstick(name: str) -> Figures:
+    return {"error": max(yardsticks.trained(name, "physics")["published"].values())}
+
+
 def real(name: str) -> Figures:
     figures = verdicts.measure(name, "regress")
     error = max(value for key, value in figures.items() if key.startswith("error"))
@@ -68,7 +74,8 @@ def real(name: str) -> Figures:
 
 
 REAL = ("darcy", "cantilever", "patch", "korendijk", "layers")
-EXAMPLES = ("shock", "plate", "uniform_lid")
+EXAMPLES, YARDSTICKS = ("shock", "uniform_lid"), ("allen_cahn", "plate", "steady_cavity")
+PUBLISHED = EXAMPLES + YARDSTICKS
 CLOSED_FORMS = (
     *("heat", "wall", "ring", "string", "two_kinds", "clamped_beam", "dispersion"),
     *("insulated_rod", "shifted_si", "radiation", "cylinder"),
@@ -81,6 +88,7 @@ ROWS: dict[str, Callable[[], Figures]] = {
     "cavity": partial(built_in, "cavity", 12),
     "poisson": partial(built_in, "poisson", 1000),
     **{name: partial(example, name) for name in EXAMPLES},
+    **{name: partial(yardstick, name) for name in YARDSTICKS},
     **{name: partial(closed_forms.measure, name) for name in CLOSED_FORMS},
     **{f"{name}, short": partial(closed_forms.measure, name, steps=600) for name in SHORT},
 }
@@ -123,8 +131,8 @@ def main() -> int:
     parser.add_argument("--jobs", type=int, default=min(os.cpu_count() or 1, 8))
     arguments = parser.parse_args()
     names, failures = arguments.names, []
-    if "RGNP_DATA" not in os.environ and (skipped := [n for n in names if n in EXAMPLES]):
-        print(f"Skipping {', '.join(skipped)}: RGNP_DATA is not set; see benchmarks/gallery.py")
+    if not published.IS_AT_HAND and (skipped := [n for n in names if n in PUBLISHED]):
+        print(f"Skipping {', '.join(skipped)}: RGNP_DATA is not set; see benchmarks/published.py")
         names = [name for name in names if name not in skipped]
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
         for name, found in zip(names, pool.map(_run, names), strict=True):

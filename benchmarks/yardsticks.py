@@ -168,7 +168,7 @@ def trained(name: str, route: str, **settings: Any) -> dict[str, Any]:
     yardstick, start = YARDSTICKS[name], clock()
     problem = Problem.load(EXAMPLES / f"{yardstick.file}.toml")
     teach = "never" if route == "physics" else "auto"
-    folder = RUNS / (name if route == "default" else f"{name}-{route}")
+    folder = RUNS / f"yardstick-{name}-{route}"
     model = fit(problem, folder, overwrite=True, progress=False, teach=teach, **settings)
     minutes, audit, predict = (clock() - start) / 60, model.audit, emulator(model)
     return {

@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+_QUIET_SECONDS = 5
+
 
 @contextmanager
 def progress_bar(
@@ -16,7 +18,9 @@ def progress_bar(
 
         def line(done: int, note: str) -> None:
             nonlocal last
-            if show and (time.monotonic() - last > 10 or (done == total and last > start)):
+            if show and (
+                time.monotonic() - last > _QUIET_SECONDS or (done == total and last > start)
+            ):
                 last = time.monotonic()
                 print(
                     f"{title} {done:,}/{total:,}  {last - start:.0f} s  {note}",
@@ -37,12 +41,12 @@ def progress_bar(
 
 
 def occasionally(title: str) -> Callable[[], None]:
-    """For work of unknown length: call the result often, and it prints a line every ten seconds."""
+    """For work of unknown length: call the result often, and it prints a line every few seconds."""
     start = last = time.monotonic()
 
     def line() -> None:
         nonlocal last
-        if time.monotonic() - last > 10:
+        if time.monotonic() - last > _QUIET_SECONDS:
             last = time.monotonic()
             print(f"{title}  {last - start:.0f} s", file=sys.stderr, flush=True)
 

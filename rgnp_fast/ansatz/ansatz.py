@@ -29,6 +29,7 @@ class Ansatz:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # what was found and chosen, for `rgnp check`
     is_rough: bool = False  # it has interfaces, singular points or layers, which need more steps
+    has_small_cut: bool = False
     growth: float = 0.0  # of an early error, in e-folds; see `growth.error_growth`
 
     def dump(self) -> dict[str, Any]:

@@ -13,8 +13,9 @@ from ..problem.conditions import Condition, Kind
 from ..problem.probe import Probe
 from ..problem.terms import field_terms
 from ..symbolic.calculus import along, partial
-from ..symbolic.graph import Expr, apply, total
+from ..symbolic.graph import Expr, apply, number, total
 from ..symbolic.variables import coordinate
+from .singular import towards
 
 TINY = 1e-30  # decides 0 / 0 on a corner itself
 _SLOWEST_SPREAD = 1e-5  # a diffusivity, in unit coordinates
@@ -28,10 +29,15 @@ class Corner:
     second: Condition
     angle: Expr
     distance: Expr
+    breaks_a_constraint: bool = False  # such as continuity, so that the pressure is unbounded
 
     @property
     def faces(self) -> set[Boundary]:
         return {*self.first.places, *self.second.places}
+
+    def focus(self, dims: int) -> list[Expr]:
+        pins = dict(self.first.face.pins + self.second.face.pins)
+        return towards([number(pins[a]) if a in pins else coordinate(a) for a in range(dims)])
 
     def is_in_domain(self, probe: Probe) -> bool:
         """False if a cut removes it."""
@@ -117,12 +123,14 @@ def weak_corners(
         return np.nan_to_num(probe(equations, place, given), posinf=0, neginf=0)
 
     typical = np.abs(residuals(trials[0], None)).mean((1, 2))
+    orders = np.array([max(len(term.axes) for term in field_terms(e)) for e in equations])
     corners = []
     for first, second in itertools.combinations(sorted(values, key=lambda face: face.pins), 2):
         if first.axis != second.axis:
             one, other = (residuals(trial, _meeting(first, second)) for trial in trials)
             unmoved = np.abs(one - other).max((1, 2)) <= 1e-9 * typical
             large = np.abs(one).mean((1, 2)) > 1e-3 * typical
-            if (unmoved & large).any():
+            if (broken := unmoved & large).any():
                 corners.append(corner_between(values[first], values[second], spread))
+                corners[-1].breaks_a_constraint = bool(orders[broken].min() < orders.max())
     return corners

@@ -53,9 +53,8 @@ class _Derivation:
         self.pde, self.fourier, self.factors = pde, fourier, factors or [1.0] * len(pde.fields)
         self.survey: Survey = survey(pde)
         self.frame, self.singularities = self.survey.setting.frame, self.survey.singularities
-        self.placement = placement.placement(
-            self.frame, [s.focus for s in self.singularities if s.focus]
-        )
+        foci = [s.focus for s in self.singularities if s.focus]
+        self.placement = placement.placement(self.frame, foci)
         self.probe = self.survey.setting.probe
         if self.placement:  # scales are to hold where training looks
             place = placement.Placement(pde.domain, self.placement)
@@ -67,6 +66,8 @@ class _Derivation:
         self.corners = list({c.angle: c for c in self.disagreeing}.values())
         self.growth = error_growth(pde, [one.b for one in self.built], self.survey.setting.probe)
         self.weak = self._weak_corners()
+        foci += [c.focus(self.frame.dims) for c in self.weak if c.breaks_a_constraint]
+        self.placement = placement.placement(self.frame, foci)
         exact = {o for one in self.built for c in one.exact for o in self.survey.candidates[c]}
         self.soft = {i: c for i, c in enumerate(pde.conditions) if c not in exact}
 
@@ -110,14 +111,14 @@ class _Derivation:
                 one.d = one.d / (corner.distance + CORE)
         probe = self.survey.setting.probe
         for f, one in enumerate(self.built):
-            steep = [s for s in self.singularities if s.steepens and f in (s.fields or ())]
+            steep = [s for s in self.singularities if s.steepens and s.acts_on(f)]
             logs = [
                 features.conforming(
                     [-s.steepens * apply("log", s.distance + CORE)], s.distance, one, probe
                 )[0]
                 for s in steep
             ]
-            if logs:
+            if logs and one.d is not graph.ONE:
                 trial = replace(one, d=one.d * total(apply("exp", log) for log in logs))
                 if all(holds(c, trial, self._spatial(f, one), probe) for c in one.exact):
                     one.d = trial.d
@@ -180,13 +181,16 @@ class _Derivation:
         local += [graph.ONE if c.kind == Kind.INTEGRAL else softened for c in self.soft.values()]
         evened = [Residual(w * r, place) for w, (r, place) in zip(local, residuals, strict=True)]
         trials = [one.d * self._trial(f) for f, one in enumerate(built)]
+        orders = [max(len(term.axes) for term in field_terms(e)) for e in pde.equations]
+        constraints = [e for e, order in enumerate(orders) if 0 < order < max(orders)]
         exchanging = self.growth >= FAST and len(evolving(pde)) == len(built) > 1
-        sizes, divisors = find_scales(evened, b, trials, probe, exchanging, self.factors)
+        sizes, divisors = find_scales(
+            evened, b, trials, probe, constraints, exchanging, self.factors
+        )
         d = [size * one.d for size, one in zip(sizes, built, strict=True)]
 
-        orders = [max(len(term.axes) for term in field_terms(e)) for e in pde.equations]
         factors: list[Expr | float]
-        factors = [_CONSTRAINT_WEIGHT if 0 < order < max(orders) else 1 for order in orders]
+        factors = [_CONSTRAINT_WEIGHT if e in constraints else 1 for e in range(len(orders))]
         factors += [_SOFT_WEIGHT * self._felt(c) for c in self.soft.values()]
         weights = [w * f / divisor for w, f, divisor in zip(local, factors, divisors, strict=True)]
 
@@ -273,6 +277,7 @@ class _Derivation:
             self._warnings(),
             self._notes(),
             bool(self.placement or self.singularities or self.pde.interfaces or self.pde.tables),
+            self.survey.has_small_cut,
             self.growth,
         )
 

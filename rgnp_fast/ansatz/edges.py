@@ -15,8 +15,8 @@ from ..problem.pde import PDE
 from ..problem.probe import Probe
 from ..problem.tokens import point_at
 from ..symbolic.calculus import gradient, length
-from ..symbolic.graph import Expr, apply, product, substitute, total, where
-from ..symbolic.variables import axes_of, coordinate
+from ..symbolic.graph import ONE, Expr, apply, number, product, substitute, total, where
+from ..symbolic.variables import PARAMETER, axes_of, coordinate, depends_on
 from .corners import Spread
 from .singular import CORE, Singularity, mild_taper, nearest_on, taper, towards
 
@@ -24,6 +24,7 @@ from .singular import CORE, Singularity, mild_taper, nearest_on, taper, towards
 _CUT_REACH = 0.25  # over which D rises from a cut's edge
 _PART_REACH = 0.6  # the same from a part of a boundary
 _VERTEX_REACH = 0.4  # over which D follows a vertex's own power of the distance
+_SMALL_CUT = 0.04  # its radius, beside the longer side of the box
 _AROUND = 1e-4  # the circle on which a vertex's angle is measured
 _LEAST_TURN = math.radians(20)  # a vertex that turns less is taken as smooth
 _MOST_VERTICES = 12  # of the sharpest, that get features
@@ -94,6 +95,33 @@ def vertices(found: dict[str, list[Turn]], dims: int) -> Iterator[Singularity]:
         features.append(2.5 * rise - 1)
         title = f"an inner corner of '{name}', of {math.degrees(turn.angle):.0f} degrees"
         yield Singularity(title, r, mild_taper(r), features, towards(centre))
+
+
+def _small_cut(edge: Edge, probe: Probe) -> Singularity | None:
+    axes, domain = axes_of(edge.level), probe.domain
+    if len(axes) < 2 or depends_on(PARAMETER, edge.level):
+        return None
+    x = probe([coordinate(axis) for axis in axes], edge)
+    low, high = np.nanmin(x, (1, 2)), np.nanmax(x, (1, 2))
+    sides = np.take(domain.lengths, axes) / np.take(domain.lengths, axes).max()
+    radius = float(np.max(sides * (high - low))) / 2
+    if not radius < min(_SMALL_CUT, low.min(), 1 - high.max()):
+        return None
+    centre, offsets = [coordinate(axis) for axis in range(domain.dims)], []
+    for axis, middle, side in zip(axes, ((low + high) / 2).tolist(), sides.tolist(), strict=True):
+        centre[axis] = number(middle)
+        offsets.append((coordinate(axis) - middle) * side)
+    r = apply("sqrt", total(offset * offset for offset in offsets) + (radius / 10) ** 2)
+    features = [*(offset / r for offset in offsets), 2 * radius / r - 1]
+    # The fields are smooth on its edge, so their errors count there too: no point is within CORE.
+    title = f"the small cut '{edge.name}'"
+    return Singularity(title, r + CORE, ONE, features, towards(centre), steepens=1)
+
+
+def small_cuts(pde: PDE, probe: Probe) -> list[Singularity]:
+    """From afar each is a singular point: the fields vary on its scale, and not on the box's."""
+    found = (_small_cut(Edge(name, level), probe) for name, level in pde.domain.cuts.items())
+    return list(filter(None, found))[:_MOST_VERTICES]
 
 
 def _typical_slope(level: Expr, probe: Probe, place: Boundary) -> float:

@@ -101,7 +101,7 @@ def flattened(features: Sequence[Expr], built: Construction, probe: Probe) -> li
 def of_singularities(
     field: int, singularities: Sequence[Singularity], built: Construction, probe: Probe
 ) -> list[Expr]:
-    own = [s for s in singularities if s.features and (s.fields is None or field in s.fields)]
+    own = [s for s in singularities if s.features and s.acts_on(field)]
     return [f for s in own for f in conforming(s.features, s.distance, built, probe)]
 
 

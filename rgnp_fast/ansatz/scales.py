@@ -43,7 +43,11 @@ def _interpolate(x: float, xs: np.ndarray, ys: np.ndarray) -> float:
 
 
 def _balance(
-    left: np.ndarray, moved: np.ndarray, floor: np.ndarray, fallback: np.ndarray
+    left: np.ndarray,
+    moved: np.ndarray,
+    floor: np.ndarray,
+    fallback: np.ndarray,
+    constraints: Sequence[int],
 ) -> np.ndarray:
     """One case's amplitudes, from what B leaves [E] and how far each amplitude moves it [F, E, A]."""
     fields, equations = moved.shape[:2]
@@ -73,6 +77,10 @@ def _balance(
             ]
             growth, f = min(options, default=(math.inf, 0))
             size[f] *= growth if math.isfinite(growth) else 1
+    # A constraint ties its fields together: what one velocity pushes aside, another carries off.
+    for e, f in itertools.product(constraints, range(fields)):
+        share = needed(f, e, terms(e)[:-1].max() / 3)
+        size[f] = max(size[f], share) if math.isfinite(share) else size[f]
     return size
 
 
@@ -115,6 +123,7 @@ def find_scales(
     b: Sequence[Expr],
     trials: Sequence[Expr],
     probe: Probe,
+    constraints: Sequence[int],
     exchanging: bool,
     factors: Sequence[float],
 ) -> tuple[list[Expr], list[Expr]]:
@@ -122,6 +131,7 @@ def find_scales(
 
     Args:
         trials: D times a typical N.
+        constraints: the equations, such as continuity, of a lower order than the rest.
         exchanging: the fields turn into each other, so each leaves its first state far behind, even
             one that starts at rest.
         factors: by which each field is known to be larger than the balance says.
@@ -154,7 +164,10 @@ def find_scales(
     floor = np.maximum((1 if exchanging else 0.1) * variation, 1e-12 * level)
     left = rms(start)
     sizes = np.array(factors) * np.array(
-        [_balance(left[:, i], m, floor[:, i], fallback[:, i]) for i, m in enumerate(moved)]
+        [
+            _balance(left[:, i], m, floor[:, i], fallback[:, i], constraints)
+            for i, m in enumerate(moved)
+        ]
     )
     responses = np.array(
         [

@@ -27,6 +27,9 @@ class Singularity:
     steepens: int = 0  # the field parts from B faster there than D does, by this power
     fields: frozenset[int] | None = None  # that get the features; None is all
 
+    def acts_on(self, field: int) -> bool:
+        return self.fields is None or field in self.fields
+
 
 class Lift(NamedTuple):
     """A singular part of B, which the polynomials that follow need not carry."""

@@ -34,6 +34,7 @@ class Survey:
     singularities: list[Singularity]
     switched: list[tuple[Condition, Condition]]  # a face's and a first state's, that disagree
     cut_distances: list[Expr]
+    has_small_cut: bool
 
 
 def _check_targets(pde: PDE, probe: Probe) -> None:
@@ -136,8 +137,10 @@ def survey(pde: PDE) -> Survey:
         if c.kind == Kind.CUT and (gap := distances.gap(c.place)) is not None:
             gaps[c.place] = gap
     on_faces = {o for c, originals in candidates.items() if c.kind == Kind.FACE for o in originals}
+    small_cuts = edges.small_cuts(pde, probe)
     singularities = [
         *edges.vertices(turns, frame.dims),
+        *small_cuts,
         *distances.changes_of_kind([c for c in pde.conditions if c not in on_faces]),
     ]
     found = Survey(
@@ -148,6 +151,7 @@ def survey(pde: PDE) -> Survey:
         singularities,
         [],
         distances.of_cuts(),
+        bool(small_cuts),
     )
     _add_fronts(found, pde, frame)
     return found

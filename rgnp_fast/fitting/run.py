@@ -35,8 +35,6 @@ class Plan:
     # which is the last at the peak rate.
     decisive_step: int = 700
     easy: float = 0.012
-    easy_if_robust: float = 0.004  # that residual leaves out most of the largest ones
-    causal_run: int = 24000  # the long run where errors grow, so that the residual must be smaller
     # A share of the steps, and the multiple of the tolerance beyond which the rest cannot help. The
     # second check is made only if `steps` is given, since otherwise the run can be made longer.
     checks: tuple[tuple[float, float], ...] = (0.3, 25.0), (0.7, 4.0)
@@ -111,13 +109,8 @@ class Run:
         return is_default and not self.record.stages
 
     def _lengthen_if_hard(self) -> None:
-        s = self.surrogate.settings
-        is_hard = self.record.history[-1]["residual"] > (
-            PLAN.easy_if_robust if s.robust else PLAN.easy
-        )
-        if self.data is not None or is_hard:
-            steps = PLAN.causal_run if s.causal and is_hard else LONG_RUN
-            self.surrogate.settings = dataclasses.replace(s, steps=steps)
+        if self.data is not None or self.record.history[-1]["residual"] > PLAN.easy:
+            self.surrogate.settings = dataclasses.replace(self.surrogate.settings, steps=LONG_RUN)
             state = self.trainer.tensors()
             self._take(self.surrogate)
             self.trainer.restore(state, self.record.step)

@@ -34,8 +34,10 @@ LONG_RUN, _FEW_UNKNOWNS = 10000, 2
 # For a nonlinear problem that amplifies an early error quickly. Such a solution steepens, and a
 # deeper network of the same cost follows a front better.
 _MOST_CAUSAL = 4.5
-_AMPLIFYING: dict[str, Any] = {"robust": True, "sampling": "adaptive"}
+_STEPS_PER_E_FOLD, _MOST_STEPS = 4000, 40000
 _DEEPER = {"width": 48, "depth": 6}
+# For those, and around a small cut: a few points hold most of the residual.
+_PEAKED: dict[str, Any] = {"robust": True, "sampling": "adaptive"}
 # For a problem with interfaces, singular points, layers or tables.
 _ROUGH: dict[str, Any] = {"steps": 8000, "batch": 128, "inverse_every": 4}
 # A grid that never moves needs many more nodes. These are the paper's.
@@ -174,12 +176,19 @@ def _for_functions(pde: PDE) -> dict[str, Any]:
     return sizes
 
 
-def _for_growth(growth: float, chosen: Mapping[str, Any]) -> dict[str, Any]:
-    """Not under the paper's gradient, which is to give the paper's bound."""
-    if growth < FAST or chosen.get("coupled"):
-        return {}
-    shape = {} if _DEEPER.keys() & chosen.keys() else _DEEPER
-    return _AMPLIFYING | shape | {"causal": round(min(growth, _MOST_CAUSAL), 1)}
+def _for_peaks(pde: PDE, ansatz: Ansatz, chosen: Mapping[str, Any]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    if pde.functions or chosen.get("coupled"):  # that gradient is to give the paper's bound
+        return values
+    if ansatz.has_small_cut or ansatz.growth >= FAST:
+        values |= _PEAKED
+    if ansatz.growth >= FAST:
+        values |= {} if _DEEPER.keys() & chosen.keys() else _DEEPER
+        values |= {"causal": round(min(ansatz.growth, _MOST_CAUSAL), 1), "steps": LONG_RUN}
+        if pde.domain.dims > 1 and "steps" not in chosen:
+            steps = min(max(_STEPS_PER_E_FOLD * round(ansatz.growth), LONG_RUN), _MOST_STEPS)
+            values |= {"steps": steps, "batch": Settings.batch, "inverse_every": 6}
+    return values
 
 
 def resolve(pde: PDE, given: Mapping[str, Any], ansatz: Ansatz | None = None) -> Settings:
@@ -190,8 +199,8 @@ def resolve(pde: PDE, given: Mapping[str, Any], ansatz: Ansatz | None = None) ->
         _DEFAULTS_BY_DIMS[dims]
         | ({} if "steps" in chosen else _SMALL_STEPS)
         | (_ROUGH if ansatz and ansatz.is_rough else {})
-        | (_for_growth(ansatz.growth, chosen) if ansatz and not pde.functions else {})
         | ({"steps": LONG_RUN} if len(pde.unknown) > _FEW_UNKNOWNS else {})
+        | (_for_peaks(pde, ansatz, chosen) if ansatz else {})
         | _for_functions(pde)
         | chosen
     )
