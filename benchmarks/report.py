@@ -5,7 +5,7 @@ one benchmark can be rerun without the rest. Delete the row of a benchmark that 
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -433,6 +433,63 @@ def growth() -> str:
         [str(int(n)), f"{r['ms']:.0f}", f"{r['mib']:.0f}"] for n, r in recorded("growth").items()
     ]
     return table(["Terms", "A step, ms", "Peak MiB, with an inference"], rows)
+
+
+def _yardsticks(titles: dict[str, str], header: str, show: Callable[[float], str]) -> str:
+    def errors(run: dict) -> str:
+        def listed(found: dict[str, float]) -> str:
+            return ", ".join(f"{n} " * (len(found) > 1) + show(e) for n, e in found.items())
+
+        if "refused" in run:
+            return "refused"
+        prior = f"<br>prior: {listed(run['prior'])}" if run.get("prior") else ""
+        return f"**{listed(run['published'])}**{prior}"
+
+    def judged(run: dict) -> str:
+        verdict = run["status"] + ", taught" * run["taught"]
+        return f"{errors(run)}<br>{verdict}; {run['minutes']:.1f} min"
+
+    physics, default, solved = (
+        recorded(f"yardsticks_{r}") for r in ("physics", "default", "solve")
+    )
+    rows = [
+        [
+            f"`{n}`",
+            title,
+            judged(physics[n]),
+            "the same" if default[n] == physics[n] else judged(default[n]),
+            f"{errors(solved[n])}<br>{60 * solved[n]['minutes']:.1f} s",
+        ]
+        for n, title in titles.items()
+        if n in physics and n in default and n in solved
+    ]
+    return table(["Case", header, "Physics alone", "By default", "`solve`"], rows)
+
+
+def pinnacle() -> str:
+    titles = {
+        "poisson2d_cg": "6.36e-1; 1.43e-2 (NTK)",
+        "heat2d_ms": "6.21e-2; 1.73e-2 (L-BFGS)",
+        "heat2d_lt": "9.99e-1; 9.99e-1",
+        "plate": "6.94e-1; 1.23e-2 (NTK)",
+        "steady_cavity": "4.70e-2; 3.60e-2 (LAAF)",
+    }
+    return _yardsticks(titles, "Published: plain PINN; best", short)
+
+
+def pinns() -> str:
+    titles = {"shock": "ν = 0.01/π", "allen_cahn": "rate = 5", "schrodinger": "g = 1"}
+    return _yardsticks(titles, "Published solution at", short)
+
+
+def engineering() -> str:
+    titles = {
+        "bar": "NAFEMS T3: 36.60 °C",
+        "cooled_plate": "NAFEMS T4: 18.25 °C",
+        "membrane": "NAFEMS LE1: 92.7 MPa",
+        "cylinder": "Schäfer and Turek, 2D-1: drag 5.5795, drop 0.11752, lift 0.010619",
+    }
+    return _yardsticks(titles, "Published", lambda error: f"{100 * error:.2g}%")
 
 
 def gallery() -> str:

@@ -68,6 +68,7 @@ def test_a_robust_square_has_the_gradient_of_hubers_smooth_loss():
     )
 
 
+@pytest.mark.filterwarnings("ignore:training")
 def test_a_population_that_takes_off_is_followed_by_physics_alone():
     keys = LOGISTIC | {"known": {"r": (3, 5)}, "equations": ["dt(u) = r * u * (1 - u)"]}
     keys |= {"conditions": ["u(t=0) = 0.01"]}
