@@ -19,6 +19,8 @@ VALUES = {
     "wall": "k=1.4 h=10 q=1000",
     "shock": "nu=0.003",
     "allen_cahn": "rate=5",
+    "schrodinger": "g=1",
+    "cylinder": "nu=0.001",
     "steady_cavity": "a=8",
     "uniform_lid": "Re=100",
     "plate": "rim=1",

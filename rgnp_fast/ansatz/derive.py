@@ -37,6 +37,10 @@ def _fixes_a_value(c: Condition) -> bool:
     return c.kind != Kind.PERIODIC and c.coefficients[0] is not graph.ZERO
 
 
+def _is_a_divergence(equation: Expr, time: int | None) -> bool:
+    return all(len(term.axes) == 1 and time not in term.axes for term in field_terms(equation))
+
+
 def _pointwise(residual: Expr, lengths: Sequence[float]) -> Expr:
     """With each integral as its integrand times the box's measure. That is enough to scale it by."""
     values: dict[Expr, Expr | float] = {}
@@ -183,9 +187,10 @@ class _Derivation:
         trials = [one.d * self._trial(f) for f, one in enumerate(built)]
         orders = [max(len(term.axes) for term in field_terms(e)) for e in pde.equations]
         constraints = [e for e, order in enumerate(orders) if 0 < order < max(orders)]
+        divergences = [e for e in constraints if _is_a_divergence(pde.equations[e], pde.time)]
         exchanging = self.growth >= FAST and len(evolving(pde)) == len(built) > 1
         sizes, divisors = find_scales(
-            evened, b, trials, probe, constraints, exchanging, self.factors
+            evened, b, trials, probe, divergences, exchanging, self.factors
         )
         d = [size * one.d for size, one in zip(sizes, built, strict=True)]
 

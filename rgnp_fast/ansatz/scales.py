@@ -47,7 +47,7 @@ def _balance(
     moved: np.ndarray,
     floor: np.ndarray,
     fallback: np.ndarray,
-    constraints: Sequence[int],
+    divergences: Sequence[int],
 ) -> np.ndarray:
     """One case's amplitudes, from what B leaves [E] and how far each amplitude moves it [F, E, A]."""
     fields, equations = moved.shape[:2]
@@ -77,8 +77,8 @@ def _balance(
             ]
             growth, f = min(options, default=(math.inf, 0))
             size[f] *= growth if math.isfinite(growth) else 1
-    # A constraint ties its fields together: what one velocity pushes aside, another carries off.
-    for e, f in itertools.product(constraints, range(fields)):
+    # Continuity ties its fields together: what one velocity pushes aside, another carries off.
+    for e, f in itertools.product(divergences, range(fields)):
         share = needed(f, e, terms(e)[:-1].max() / 3)
         size[f] = max(size[f], share) if math.isfinite(share) else size[f]
     return size
@@ -123,7 +123,7 @@ def find_scales(
     b: Sequence[Expr],
     trials: Sequence[Expr],
     probe: Probe,
-    constraints: Sequence[int],
+    divergences: Sequence[int],
     exchanging: bool,
     factors: Sequence[float],
 ) -> tuple[list[Expr], list[Expr]]:
@@ -131,7 +131,7 @@ def find_scales(
 
     Args:
         trials: D times a typical N.
-        constraints: the equations, such as continuity, of a lower order than the rest.
+        divergences: the equations that constrain slopes alone, as continuity does.
         exchanging: the fields turn into each other, so each leaves its first state far behind, even
             one that starts at rest.
         factors: by which each field is known to be larger than the balance says.
@@ -165,7 +165,7 @@ def find_scales(
     left = rms(start)
     sizes = np.array(factors) * np.array(
         [
-            _balance(left[:, i], m, floor[:, i], fallback[:, i], constraints)
+            _balance(left[:, i], m, floor[:, i], fallback[:, i], divergences)
             for i, m in enumerate(moved)
         ]
     )

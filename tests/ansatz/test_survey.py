@@ -77,10 +77,15 @@ def test_a_field_known_to_be_larger_lightens_its_own_equation():
     assert after[0] == pytest.approx(before[0]) and 30 < before[1] / after[1] <= 100
 
 
-@pytest.mark.parametrize("waves, added", [(1, 0), (10, 2)])
-def test_a_short_wave_in_the_problem_is_a_feature(waves, added):
-    def features(source):
-        keys = HEAT | {"equations": [f"dt(u) = kappa * dx(dx(u)) + {source}"]}
+def test_a_faint_coupling_does_not_inflate_a_field():
+    keys = HEAT | {"fields": ["u", "v"], "equations": [*HEAT["equations"], "dt(v) = 1 + 1e-6 * u"]}
+    pde = pde_of(Problem(**keys | {"conditions": [*HEAT["conditions"], "v(t=0) = 0"]}))
+    assert 0.1 < pde.probe().size([derive(pde).d[0]]) < 10
+
+
+def test_a_short_wave_in_the_problem_is_a_feature():
+    def features(waves):
+        keys = HEAT | {"equations": [f"dt(u) = kappa * dx(dx(u)) + sin({2 * waves} * pi * x)"]}
         return len(ansatz_of(**keys).features[0])
 
-    assert features(f"sin({2 * waves} * pi * x)") - features("cos(x)") == added
+    assert features(1) == features(2) == features(10) - 2
