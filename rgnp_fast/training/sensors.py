@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..surrogate.sampling import Sampler
+from ..surrogate.sampling import Grids, Sampler
 
 # Successive updates read these multiples of the typical count. A count sets shapes, so there are few.
 COUNTS = 1, 0.7, 1.5, 1 / 3, 1, 0.7, 3, 1 / 3, 1, 0.7, 1.5
@@ -30,10 +30,23 @@ def count_at(update: int, typical: int) -> int:
     return max(1, round(typical * COUNTS[update % len(COUNTS)]))
 
 
+def _layouts(sampler: Sampler, batch: int, count: int) -> Grids:
+    """Some users put their sensors where the field is steep, and some spread them evenly."""
+    params = sampler.parameters(batch)
+
+    def points() -> Tensor:
+        even = sampler.rand(batch, count, sampler.surrogate.dims)
+        if not sampler.surrogate.ansatz.placement:
+            return even
+        return torch.cat([sampler.placed(even, params)[: batch // 2], even[batch // 2 :]])
+
+    return sampler.grids(params, points)
+
+
 def draw(sampler: Sampler, count: int) -> Sensors:
     surrogate = sampler.surrogate
     batch, fields = surrogate.settings.inverse_batch, surrogate.fields
-    x, params, inside = sampler.focused(batch, count)
+    x, params, inside = _layouts(sampler, batch, count)
     # Uniform numbers [B, 1], each of which decides one thing about a case.
     kind, level, thinning, depth, partly, *by_field = sampler.rand(5 + 2 * fields, batch, 1)
     noise = (level * math.log(_NOISE[1] / _NOISE[0]) + math.log(_NOISE[0])).exp() * (kind > _CLEAN)

@@ -10,6 +10,7 @@ from rgnp_fast import Problem
 from rgnp_fast.ansatz.derive import derive
 from rgnp_fast.problem.problem import pde_of
 from rgnp_fast.surrogate.sampling import Sampler
+from rgnp_fast.training import sensors
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 PINNED = {
@@ -58,6 +59,13 @@ def test_points_crowd_at_the_ends_of_a_lid_but_not_at_a_mild_corner():
     cavity = untrained(pde_of(Problem.load(EXAMPLES / "steady_cavity.toml")).keys)
     assert share_near(cavity, (1.0, 1.0), 0.05) > 5 * torch.pi * 0.05**2 / 4
     assert not derive(pde_of(Problem.load(EXAMPLES / "bar.toml"))).placement
+
+
+def test_gicnet_learns_from_even_sensors_as_well_as_crowded_ones():
+    cavity = untrained(pde_of(Problem.load(EXAMPLES / "steady_cavity.toml")).keys)
+    x = sensors.draw(Sampler(cavity, 0), 2000).x
+    near_the_lid = (x[..., 1] > 0.9).double().mean(1)
+    assert near_the_lid.min() < 0.12 and near_the_lid.max() > 0.17
 
 
 def test_the_cross_flow_past_an_obstacle_is_scaled_like_the_flow():
