@@ -1,8 +1,12 @@
 """The seeded versions of `make fuzz`."""
 
+import pytest
 import targets
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from problems import HEAT
+
+from rgnp_fast import Problem, ProblemError
 
 words = st.lists(st.sampled_from([*targets.WORDS, *"xtu012.-\n "]), max_size=6).map(
     lambda w: "".join(w).encode()
@@ -31,3 +35,9 @@ def test_an_edited_table_is_read_or_refused(table, start, length, text):
 @given(edits)
 def test_an_edited_model_opens_or_is_refused(data):
     targets.model(data)
+
+
+@pytest.mark.parametrize("name", ["air\0.csv", "air\0.xlsx"])
+def test_a_null_in_a_tables_file_name_is_refused(name):
+    with pytest.raises(ProblemError, match="table air: expected a file's name"):
+        Problem(**HEAT, tables={"air": name})

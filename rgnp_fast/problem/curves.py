@@ -27,7 +27,7 @@ def _inline(rows: Any, where: str) -> Pairs:
 
 def _from_file(entry: dict[str, Any], where: str, folder: Path | None) -> Pairs:
     columns = entry.get("columns")
-    if folder is None or not isinstance(entry["file"], str):
+    if folder is None or not isinstance(entry["file"], str) or "\0" in entry["file"]:
         raise ProblemError(f"{where}: expected a file's name, not {entry['file']!r:.60}")
     if columns is not None and not (
         isinstance(columns, list)
