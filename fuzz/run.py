@@ -5,15 +5,19 @@
 An input that fails is left in runs/fuzz. Give it to the target of that name in a test.
 """
 
+import gc
 import sys
 from pathlib import Path
+from types import FunctionType
 
 import atheris
-import scipy.stats  # noqa: F401
+import targets
 import torch
 
-with atheris.instrument_imports(include=["rgnp_fast"]):
-    import targets
+# `instrument_imports` would do nothing, silently, behind the loader of an editable install.
+for found in gc.get_objects():
+    if type(found) is FunctionType and str(found.__module__).startswith("rgnp_fast."):
+        atheris.instrument_func(found)
 
 name, seconds = sys.argv[1], (sys.argv[2:] or ["600"])[0]
 folder = Path(__file__).parents[1] / "runs" / "fuzz"
