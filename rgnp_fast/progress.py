@@ -5,7 +5,27 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_QUIET_SECONDS = 5
+_QUIET_SECONDS = 4  # between lines
+_BRIEF_SECONDS = 1  # work that is over by then prints none
+
+
+class _Lines:
+    """The silence is counted from any work's last line, so that several short jobs do not add up."""
+
+    last = time.monotonic()
+
+    def __init__(self, title: str) -> None:
+        self.title, self.start, self.has_printed = title, time.monotonic(), False
+
+    @property
+    def is_due(self) -> bool:
+        now = time.monotonic()
+        return now - _Lines.last > _QUIET_SECONDS and now - self.start > _BRIEF_SECONDS
+
+    def write(self, count: str = "", note: str = "") -> None:
+        _Lines.last, self.has_printed = time.monotonic(), True
+        line = f"{self.title}{count}  {_Lines.last - self.start:.0f} s  {note}"
+        print(line.rstrip(), file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -14,19 +34,11 @@ def progress_bar(
 ) -> Iterator[Callable[[int, str], None]]:
     """Yields `update(done, note)`."""
     if not show or not sys.stderr.isatty():
-        start = last = time.monotonic()
+        lines = _Lines(title)
 
         def line(done: int, note: str) -> None:
-            nonlocal last
-            if show and (
-                time.monotonic() - last > _QUIET_SECONDS or (done == total and last > start)
-            ):
-                last = time.monotonic()
-                print(
-                    f"{title} {done:,}/{total:,}  {last - start:.0f} s  {note}",
-                    file=sys.stderr,
-                    flush=True,
-                )
+            if show and (lines.is_due or (done == total and lines.has_printed)):
+                lines.write(f" {done:,}/{total:,}", note)
 
         yield line
         return
@@ -42,12 +54,5 @@ def progress_bar(
 
 def occasionally(title: str) -> Callable[[], None]:
     """For work of unknown length: call the result often, and it prints a line every few seconds."""
-    start = last = time.monotonic()
-
-    def line() -> None:
-        nonlocal last
-        if time.monotonic() - last > _QUIET_SECONDS:
-            last = time.monotonic()
-            print(f"{title}  {last - start:.0f} s", file=sys.stderr, flush=True)
-
-    return line
+    lines = _Lines(title)
+    return lambda: lines.write() if lines.is_due else None
