@@ -14,13 +14,13 @@ class _Lines:
 
     last = time.monotonic()
 
-    def __init__(self, title: str) -> None:
-        self.title, self.start, self.has_printed = title, time.monotonic(), False
+    def __init__(self, title: str, brief: float = _BRIEF_SECONDS) -> None:
+        self.title, self.brief, self.start, self.has_printed = title, brief, time.monotonic(), False
 
     @property
     def is_due(self) -> bool:
         now = time.monotonic()
-        return now - _Lines.last > _QUIET_SECONDS and now - self.start > _BRIEF_SECONDS
+        return now - _Lines.last > _QUIET_SECONDS and now - self.start > self.brief
 
     def write(self, count: str = "", note: str = "") -> None:
         _Lines.last, self.has_printed = time.monotonic(), True
@@ -54,5 +54,5 @@ def progress_bar(
 
 def occasionally(title: str) -> Callable[[], None]:
     """For work of unknown length: call the result often, and it prints a line every few seconds."""
-    lines = _Lines(title)
+    lines = _Lines(title, brief=_QUIET_SECONDS)
     return lambda: lines.write() if lines.is_due else None
