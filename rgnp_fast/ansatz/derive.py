@@ -97,7 +97,7 @@ class _Derivation:
 
     def _weak_corners(self) -> list[Corner]:
         pde, built = self.pde, self.built
-        probe = pde.probe(128 if pde.domain.cuts else 8)
+        probe = pde.probe()
         exact = [c for one in built for c in one.exact]
         b, d = [one.b for one in built], [one.d for one in built]
         found = weak_corners(pde.equations, exact, b, d, probe, self.survey.setting.spread)

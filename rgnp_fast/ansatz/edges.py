@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..geometry.boundary import BESIDE, Boundary, Edge, Face, Part, Side
+from ..geometry.levels import nearest_on
 from ..geometry.regions import Vertex
 from ..problem.conditions import Condition, Kind
 from ..problem.interfaces import crosses_domain, distinct_levels
@@ -18,7 +19,7 @@ from ..symbolic.calculus import gradient, length
 from ..symbolic.graph import ONE, Expr, apply, number, product, substitute, total, where
 from ..symbolic.variables import PARAMETER, axes_of, coordinate, depends_on
 from .corners import Spread
-from .singular import CORE, Singularity, mild_taper, nearest_on, taper, towards
+from .singular import CORE, Singularity, mild_taper, taper, towards
 
 # Distances in unit coordinates:
 _CUT_REACH = 0.25  # over which D rises from a cut's edge
@@ -120,7 +121,7 @@ def _small_cut(edge: Edge, probe: Probe) -> Singularity | None:
 
 def small_cuts(pde: PDE, probe: Probe) -> list[Singularity]:
     """From afar each is a singular point: the fields vary on its scale, and not on the box's."""
-    found = (_small_cut(Edge(name, level), probe) for name, level in pde.domain.cuts.items())
+    found = (_small_cut(Edge(name, level), probe) for name, level in pde.domain.boundaries.items())
     return list(filter(None, found))[:_MOST_VERTICES]
 
 
@@ -140,7 +141,7 @@ class Distances:
     ) -> None:
         self.probe, self.spread, self.turns = probe, spread, found
         self.slopes: dict[Edge, float] = {}
-        for name, level in pde.domain.cuts.items():
+        for name, level in pde.domain.boundaries.items():
             edge = Edge(name, level)
             if not probe.points(edge).inside.any():
                 text = pde.keys["cut"][name]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.boundary import BESIDE, Boundary, Side
+from ..geometry.levels import nearest_on
 from ..problem.conditions import Condition
 from ..problem.interfaces import crosses_domain, distinct_levels
 from ..problem.probe import Probe
@@ -23,7 +24,7 @@ from ..symbolic.variables import FIELD, axes_of, coordinate, depends_on
 from .construction import left_side
 from .frame import Frame
 from .local import LocalEquation, frozen
-from .singular import CORE, RANDOM, Lift, Singularity, log_distance, mild_taper, nearest_on, taper
+from .singular import CORE, RANDOM, Lift, Singularity, log_distance, mild_taper, taper
 from .stretching import switch_on
 
 _SHARPEST = 1e-10  # the width of a front at its start, in unit coordinates

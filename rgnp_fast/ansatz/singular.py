@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..problem.conditions import Condition
-from ..symbolic.calculus import gradient
-from ..symbolic.graph import ONE, Expr, apply, substitute, symbol, total
+from ..symbolic.graph import ONE, Expr, apply, symbol
 from ..symbolic.variables import coordinate
 
 # Distances in unit coordinates:
@@ -51,17 +50,6 @@ def mild_taper(distance: Expr) -> Expr:
 
 def log_distance(distance: Expr) -> Expr:
     return 1 + apply("log", distance + CORE) / 2
-
-
-def nearest_on(level: Expr, dims: int, start: Sequence[Expr] | None = None) -> list[Expr]:
-    """About the nearest point at which a level function is zero, by two Newton steps."""
-    axes = [coordinate(axis) for axis in range(dims)]
-    slopes = gradient(level, dims)
-    square = total(s * s for s in slopes) + 1e-200
-    step, point = [x - level * s / square for x, s in zip(axes, slopes, strict=True)], start or axes
-    for _ in range(2):
-        point = substitute(step, dict(zip(axes, point, strict=True)))
-    return list(point)
 
 
 def towards(centre: Sequence[Expr]) -> list[Expr]:

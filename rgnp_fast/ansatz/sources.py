@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..geometry.levels import nearest_on
 from ..geometry.regions import is_linear
 from ..problem.conditions import Condition
 from ..problem.spikes import WIDTH, Spike
@@ -14,7 +15,7 @@ from ..symbolic.switches import switches
 from ..symbolic.variables import FIELD, axes_of, coordinate, depends_on
 from .fronts import Front
 from .local import LocalEquation, frozen
-from .singular import Lift, Singularity, nearest_on, taper, towards
+from .singular import Lift, Singularity, taper, towards
 
 _CORE = 5 * WIDTH  # within this, the known response stands for the Gaussian's, and is not corrected
 _TITLE = "a point source"

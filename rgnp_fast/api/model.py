@@ -9,8 +9,10 @@ from typing import Any
 import torch
 
 from ..errors import InputError, warn
+from ..forward.prediction import warn_if_outside
+from ..forward.verdict import FAILED, Audit, percent
 from ..inversion.belief import Belief
-from ..inversion.infer import Request, infer
+from ..inversion.infer import InferenceOptions, infer
 from ..inversion.refine import Correct
 from ..io import checkpoint
 from ..io.stored import Trained, restore, store
@@ -24,10 +26,8 @@ from ..observations.noise import UNKNOWN
 from ..observations.observation import Observation, observe, observe_data
 from ..ops.dispatch import transforming
 from ..problem.problem import problem_of
-from ..surrogate.prediction import predict, predict_named, warn_of_cuts
 from ..surrogate.record import Record
 from ..surrogate.surrogate import Surrogate
-from ..surrogate.verdict import FAILED, Audit, percent
 from ..uncertainty.calibration import calibrate
 from .modes import entry_point
 
@@ -110,7 +110,7 @@ class Model:
         params = arrays.joined(pde, unknown, known)
         shape = [arrays.batch_size(x=x, parameters=params), x.shape[1], len(names)]
         require_memory(
-            8 * math.prod(shape) * (2 + surrogate.emulator.rank),
+            8 * math.prod(shape) * (2 + surrogate.rank),
             f"a result of shape {shape}",
             "ask for fewer points or cases at a time",
         )
@@ -120,9 +120,7 @@ class Model:
         self._warn_if_failed()
         params = params.to(surrogate.device).expand(shape[0], -1)
         x = x.expand(shape[0], -1, -1)
-        if outputs is None:
-            return predict(surrogate, x, params)
-        return predict_named(surrogate, x, params, names)
+        return surrogate.evaluate(x, params, None if outputs is None else names)
 
     @entry_point
     def infer(
@@ -163,6 +161,13 @@ class Model:
             raise InputError(f"{pde.name} has no unknown parameters to infer")
         if not isinstance(correct, bool) and correct != "auto":
             raise InputError(f'correct must be "auto", True or False, not {correct!r:.40}')
+        if self._record.data is not None and surrogate.settings.residual_noise == "learn":
+            if correct is True:
+                raise InputError(
+                    'data have corrected this model\'s equations (residual_noise="learn"), so their '
+                    "solution cannot correct its posteriors"
+                )
+            correct = False
         given = gathered(pde, x, readings, known, outputs, shared)
         if noise is _UNSAID and given.deviations is not None:
             noise = dict.fromkeys(given.outputs or (), UNKNOWN) | given.deviations
@@ -172,9 +177,11 @@ class Model:
         seen = observe(pde, given.x, given.readings, params, noise, given.outputs, noise_model)
         seen, is_local = seen.to(surrogate.device), arrays.varies(pde, seen.names).all(1).tolist()
         placed = ~seen.values[..., is_local].isnan().all(-1)
-        warn_of_cuts(pde.domain, pde.domain.to_unit(seen.x), seen.params, placed)
+        warn_if_outside(pde.domain, pde.domain.to_unit(seen.x), seen.params, placed)
         self._warn_if_failed()
-        return infer(surrogate, self._record, seen, Request(refine, seed, bool(shared), correct))
+        return infer(
+            surrogate, self.audit, seen, InferenceOptions(refine, seed, bool(shared), correct)
+        )
 
     @entry_point
     def calibrate(self, data: Any) -> dict[str, float]:

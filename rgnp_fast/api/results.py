@@ -64,10 +64,9 @@ class Columns(ABC):
             for start in range(0, len(x), _PIECE):
                 rows = slice(start, start + _PIECE)
                 mean[rows], stddev[rows] = self.values(x[rows], params)
-                if domain.cuts and not self.idle:
+                if not self.idle:
                     unit = domain.to_unit(torch.from_numpy(x[rows]))[None]
-                    hits = domain.in_cuts(unit, unit.new_tensor([[*params.values()]]))
-                    inside[rows] = ~hits.any(0)[0]
+                    inside[rows] = domain.is_near(unit, unit.new_tensor([[*params.values()]]))[0]
                 bar(min(start + _PIECE, len(x)), "")
         names = [domain.names[axis] for axis in self.axes]
         varies = [[self.axes.index(axis) for axis in own] for own in self.varies]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, SolverError, warn
+from ..forward.prediction import warn_if_outside
 from ..limits import require_memory
 from ..observations import arrays
 from ..problem.pde import PDE
@@ -17,7 +18,6 @@ from ..problem.problem import Problem, pde_of
 from ..progress import progress_bar
 from ..solver.adaptive import Request, Solved, Solver
 from ..solver.batch import Batch
-from ..surrogate.prediction import warn_of_cuts
 from .model import PathLike
 from .modes import entry_point
 
@@ -60,7 +60,7 @@ class Solving:
         if not ((unit - 0.5).abs() <= 0.5 + _ROUNDING).all():
             raise InputError("the solver has values only inside the domain, and a point is not")
         unit, params = unit.clamp(0, 1).expand(shape[0], -1, -1), params.expand(shape[0], -1)
-        warn_of_cuts(pde.domain, unit, params)
+        warn_if_outside(pde.domain, unit, params)
         return unit, params.contiguous()
 
     def cases(self, unit: Tensor, params: Tensor, progress: bool = False) -> list[Solved]:

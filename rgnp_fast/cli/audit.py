@@ -9,9 +9,9 @@ from ..api.model import Model, load, trained_of
 from ..api.results import Predicted, Solved
 from ..errors import InputError, RgnpWarning
 from ..fitting.audit import audit_again
+from ..forward.verdict import Audit, percent
 from ..problem.pde import PDE
 from ..problem.problem import pde_of
-from ..surrogate.verdict import Audit, percent
 from . import options
 
 _GRID = 101

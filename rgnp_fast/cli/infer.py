@@ -10,7 +10,7 @@ from pathlib import Path
 from ..api.model import Model
 from ..api.results import Believed
 from ..errors import InputError, warn
-from ..inversion.belief import HOW, Belief
+from ..inversion.belief import HOW, Belief, case_figures
 from ..inversion.summary import HEADER, summarise, summary_rows
 from ..io import export
 from ..observations.arrays import columns
@@ -127,7 +127,7 @@ def _export(path: Path, grid: int, model: Model, case: Case, belief: Belief) -> 
 
 
 def _print(beliefs: dict[str, Belief], as_json: bool) -> None:
-    results = {label: summarise(belief) for label, belief in beliefs.items()}
+    results = {label: summarise(case_figures(belief)[0]) for label, belief in beliefs.items()}
     if as_json:
         options.print_json(results if len(results) > 1 else next(iter(results.values())))
         return

@@ -9,10 +9,10 @@ from typing import Any
 
 from ..api.model import Model, load
 from ..errors import InputError, suggest
+from ..forward.verdict import UNCHECKED
 from ..observations.arrays import with_terms
 from ..problem.priors import constant
 from ..problem.problem import Problem, pde_of
-from ..surrogate.verdict import UNCHECKED
 from ..tables.numbers import is_number
 
 PICTURES = (".png", ".pdf", ".svg")

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ..api.model import Model, surrogate_of
 from ..errors import RgnpWarning
+from ..forward.sampling import Sampler
 from ..observations.observation import Observation
 from ..problem.pde import PDE
 from ..problem.priors import Priors
 from ..problem.problem import BUILT_IN, built_in
 from ..progress import progress_bar
-from ..surrogate.sampling import Sampler
 
 _MOST_POINTS, _TOTAL_POINTS = 2000, 200_000  # at which one reference is solved, and all of them
 _RESIDUAL_CASES, _RESIDUAL_POINTS = 256, 64
@@ -107,7 +107,7 @@ def parameter_scores(
 def residuals(model: Model, seed: int) -> list[dict[str, Any]]:
     """Each equation's and soft condition's scaled residual on fresh points."""
     surrogate = surrogate_of(model)
-    x, params, inside = Sampler(surrogate, seed).uniform(_RESIDUAL_CASES, _RESIDUAL_POINTS)
+    x, params, inside = Sampler(surrogate, seed).cases(_RESIDUAL_CASES, _RESIDUAL_POINTS)
     rows = [r if inside is None else r[inside] for r in surrogate.residual(x, params)]
     if surrogate.system.soft:
         edges = surrogate.system.edge_points(x, params)
@@ -115,7 +115,7 @@ def residuals(model: Model, seed: int) -> list[dict[str, Any]]:
         rows += [
             r[counts] for r, counts in zip(found.unbind(1), edges.inside.unbind(1), strict=True)
         ]
-    source, integral = surrogate.system.gauged(surrogate.mean_jet), surrogate.system.integral
+    source, integral = surrogate.jet, surrogate.system.integral
     rows += [
         quantity(source, x[:_INTEGRALS, :1], params[:_INTEGRALS]) for quantity in integral.values()
     ]

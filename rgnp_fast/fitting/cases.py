@@ -1,6 +1,8 @@
 """Cases that the classical solver has solved, at points chosen for judging or teaching a model."""
 
+import contextlib
 import hashlib
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -12,25 +14,29 @@ from torch.quasirandom import SobolEngine
 
 from ..ansatz.singular import CORE
 from ..errors import SolverError
+from ..forward.model import ForwardModel
+from ..forward.sampling import Sampler, towards_ends
 from ..problem.priors import Priors
 from ..progress import progress_bar
 from ..solver.adaptive import Request, Solved, Solver
 from ..solver.batch import Batch, Outcome
-from ..surrogate.sampling import Sampler, towards_ends
-from ..surrogate.surrogate import Surrogate
+from ..solver.resonance import Operator, resonant_parameters
 from ..training.ranks import Ranks
 
 # Point i of a case is of kind i % KINDS: even over the domain, even in the stretched coordinates,
 # or where training puts its points.
 KINDS, EVEN, STRETCHED, FOCUSED = 4, (0, 2), (1,), (3,)
-_REDRAWS = 12  # of a point that falls in a cut
+_TRIES = 13  # to draw a point that is in the domain
+_BOUNDARY_PULL = 0.7  # of the focused points
 _POOL, _POOL_POINTS = 2048, 32  # cases among which an audit chooses, and points of each
+_WAYS, _MOST_RESONANCES = 8, 4  # from the prior's centre to its corners; and what is tried of those
+_OFF_RESONANCE = 1e-3, 1e-5  # of such a way: where the model is tried beside a singular point
 _TAIL = 0.023  # the quantile that is an unbounded prior's extreme: two deviations out
 
 
 @dataclass(frozen=True)
 class Cases:
-    """A column for each field, and then any outputs. Everything is on the CPU."""
+    """Solved cases, on the CPU. They have a column for each field, and then for any outputs."""
 
     x: Tensor  # [B, N, D], in unit coordinates
     params: Tensor  # [B, P]
@@ -39,6 +45,7 @@ class Cases:
     errors: Tensor  # [B, columns]: the solver's own, relative
     is_flat: Tensor  # [B, columns]: it is a number, or hardly varies
     is_zero: Tensor  # [B, columns]
+    terms: Tensor  # [B, columns]: for an output that is zero, the size of its terms
     half_waves: Tensor  # [B, D]: how often the fields swing along each axis
     work: Tensor  # [B]
 
@@ -48,7 +55,7 @@ class Cases:
     def __add__(self, more: "Cases") -> "Cases":
         return Cases(*(torch.cat([getattr(c, f.name) for c in (self, more)]) for f in fields(self)))
 
-    def __getitem__(self, rows: slice) -> "Cases":
+    def __getitem__(self, rows: slice | Tensor) -> "Cases":
         return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
 
 
@@ -56,11 +63,11 @@ def seed_for(seed: int, purpose: str) -> int:
     return int.from_bytes(hashlib.blake2b(f"{seed} {purpose}".encode(), digest_size=4).digest())
 
 
-def is_regular(surrogate: Surrogate, x: Tensor, params: Tensor) -> Tensor:
+def is_regular(model: ForwardModel, x: Tensor, params: Tensor) -> Tensor:
     """[B, N]: False within `CORE` of a singular point, where errors are not counted."""
-    if not surrogate.ansatz.singular:
+    if not model.ansatz.singular:
         return torch.ones(x.shape[:2], dtype=torch.bool)
-    return ~(surrogate.domain.evaluate(surrogate.ansatz.singular, x, params) < CORE).any(0)
+    return ~(model.domain.evaluate(model.ansatz.singular, x, params) < CORE).any(0)
 
 
 class Draws:
@@ -70,20 +77,24 @@ class Draws:
         failures: why the solver gave up, for each case that it did.
     """
 
-    def __init__(self, surrogate: Surrogate, purpose: str, ranks: Ranks, show: bool) -> None:
-        self.surrogate, self.purpose, self.ranks, self.show = surrogate, purpose, ranks, show
-        self.seed, self.priors = (
-            seed_for(surrogate.settings.seed, purpose),
-            Priors(surrogate.pde.priors),
-        )
-        self.solver = Solver(surrogate.pde)
+    def __init__(
+        self, model: ForwardModel, seed: int, purpose: str, ranks: Ranks, show: bool
+    ) -> None:
+        self.model, self.purpose, self.ranks, self.show = model, purpose, ranks, show
+        self.seed, self.priors = seed_for(seed, purpose), Priors(model.pde.priors)
+        self.solver = Solver(model.pde)
         self._quantiles = SobolEngine(max(1, len(self.priors)), scramble=True, seed=self.seed)
         self._strata = SobolEngine(1, scramble=True, seed=self.seed)
-        self._sampler = Sampler(surrogate, self.seed)
+        self._sampler = Sampler(model, self.seed)
         self.failures: list[SolverError] = []
 
+    def follow(self, model: ForwardModel) -> None:
+        """Goes on with a model that has changed, and so has its largest residuals elsewhere."""
+        self.model, self._sampler.model = model, model
+        self.__dict__.pop("_pool", None)
+
     def parameters(self, count: int, extremes: float = 0.0) -> Tensor:
-        """With `extremes`, they are denser towards the ends of the priors."""
+        """Draws from the prior. With `extremes`, they are denser towards the ends of the priors."""
         u = self._quantiles.draw(count, dtype=torch.float64)[:, : len(self.priors)]
         leaning = towards_ends(u, extremes)
         leaning = torch.where(self.priors.bounded, leaning, (u + leaning) / 2)
@@ -94,13 +105,11 @@ class Draws:
     @torch.no_grad()
     def _pool(self) -> tuple[Tensor, Tensor]:
         """Parameters from the prior in order of the model's residual, and their chances."""
-        params, device = self.parameters(_POOL), self.surrogate.device
+        params, device = self.parameters(_POOL), self.model.device
         x = self.points(params[:1], _POOL_POINTS).expand(_POOL, -1, -1)
         pieces = zip(x.to(device).split(128), params.to(device).split(128), strict=True)
-        squares = torch.cat(
-            [self.surrogate.residual(*piece).square().sum(0) for piece in pieces]
-        ).cpu()
-        squares = torch.where(self.surrogate.domain.contains(x, params), squares, 0)
+        squares = torch.cat([self.model.residual(*piece).square().sum(0) for piece in pieces]).cpu()
+        squares = torch.where(self.model.domain.contains(x, params), squares, 0)
         squares, order = self.ranks.from_first(squares.nan_to_num(0, 0, 0).mean(1) + 1e-100).sort()
         return params[order], (squares / squares.sum() + 1 / _POOL) / 2
 
@@ -112,18 +121,47 @@ class Draws:
         picks = torch.searchsorted(chances.cumsum(0), at).clamp(max=_POOL - 1)
         return params[picks], 1 / (_POOL * chances[picks])
 
-    def corners(self, count: int) -> Tensor:
-        """Of the prior: all low, all high, and then random ones."""
-        high = self._sampler.rand(count, len(self.priors)).cpu() > 0.5
-        high[0], high[1] = False, True
-        u = torch.where(self.priors.bounded, high.double(), _TAIL + (1 - 2 * _TAIL) * high.double())
+    def of_largest_residual(self) -> Tensor:
+        """[1, P]: the case of the pool in which the model meets the equations worst."""
+        return self._pool[0][-1:]
+
+    def _at_ends(self, is_high: Tensor) -> Tensor:
+        u = torch.where(self.priors.bounded, is_high.double(), _TAIL + (1 - 2 * _TAIL) * is_high)
         if self.priors.is_term.any():  # with every term at an end, a function would be far out
             u = torch.where(self.priors.is_term, self._sampler.rand(*u.shape).cpu(), u)
-        return self.priors.physical(self.priors.from_uniform(u.unique(dim=0)))
+        return self.priors.physical(self.priors.from_uniform(u))
+
+    def corners(self, count: int) -> Tensor:
+        """Corners of the prior: all low, all high, and then random ones."""
+        is_high = self._sampler.rand(count, len(self.priors)).cpu() > 0.5
+        is_high[0], is_high[1] = False, True
+        return self._at_ends(is_high).unique(dim=0)
+
+    def near_resonances(self) -> Tensor:
+        """[K, P]: cases just beside those in the prior at which the operator is singular."""
+        size, moving = len(self.priors), resonant_parameters(self.solver)
+        centre = self.priors.physical(self.priors.from_uniform(torch.full((size,), 0.5).double()))
+        found = [centre.new_zeros(0, size)]
+        if not moving:
+            return found[0]
+        is_high = self._sampler.rand(_WAYS, size).cpu() > 0.5
+        if 2 ** len(moving) <= _WAYS:
+            every = torch.tensor(list(itertools.product((False, True), repeat=len(moving))))
+            is_high = is_high[: len(every)].index_copy(1, torch.tensor(moving), every)
+        ways = torch.zeros_like(is_high, dtype=centre.dtype)
+        ways[:, moving] = (self._at_ends(is_high) - centre)[:, moving]
+        with contextlib.suppress(SolverError), np.errstate(all="ignore"):
+            operator = Operator(self.solver, centre.numpy())
+            for way in ways:
+                for share in operator.singular_between(centre.numpy(), (centre + way).numpy()):
+                    found.append(centre + (share - way.new_tensor(_OFF_RESONANCE))[:, None] * way)
+                if len(found) > _MOST_RESONANCES:
+                    break
+        return self.ranks.from_first(torch.cat(found))
 
     def points(self, params: Tensor, count: int) -> Tensor:
-        """[B, count, D]"""
-        surrogate, sampler, domain = self.surrogate, self._sampler, self.surrogate.domain
+        """[B, count, D]: points of each kind in turn."""
+        model, sampler, domain = self.model, self._sampler, self.model.domain
         even = SobolEngine(domain.dims, scramble=True, seed=self.seed)
         lattice = even.draw(count // KINDS, dtype=torch.float64).to(sampler.device)
         params = params.to(sampler.device)
@@ -131,18 +169,15 @@ class Draws:
         def draw() -> Tensor:
             shifts = sampler.rand(KINDS, len(params), 1, domain.dims)
             kinds = list((lattice + shifts) % 1)
-            for kind in STRETCHED if surrogate.ansatz.unstretched else ():
+            for kind in STRETCHED if model.ansatz.unstretched else ():
                 kinds[kind] = domain.evaluate(
-                    surrogate.ansatz.unstretched, kinds[kind], params
+                    model.ansatz.unstretched, kinds[kind], params
                 ).permute(1, 2, 0)
             for kind in FOCUSED:
-                kinds[kind] = sampler.placed(towards_ends(kinds[kind], 0.7), params)
+                kinds[kind] = sampler.placed(towards_ends(kinds[kind], _BOUNDARY_PULL), params)
             return torch.stack(kinds, 2).flatten(1, 2).clamp(0, 1)
 
-        x = draw()
-        for _ in range(_REDRAWS if domain.cuts else 0):
-            x = torch.where(domain.contains(x, params)[..., None], x, draw())
-        return x.cpu()
+        return domain.sample(draw, params, _TRIES).x.cpu()
 
     def _outcomes(self, batch: Batch, params: Tensor, x: Tensor) -> list[Outcome]:
         """Each rank solves its share, after every one has solved the pilot."""
@@ -184,5 +219,5 @@ class Draws:
         columns = (np.array([getattr(outcomes[i], name) for i in kept]) for name in names)
         weights = x.new_ones(len(x)) if weights is None else weights
         cases = Cases(x[kept], params[kept], weights[kept], *map(torch.from_numpy, columns))
-        cases.values[~self.surrogate.domain.contains(cases.x, cases.params)] = torch.nan
+        cases.values[~self.model.domain.contains(cases.x, cases.params)] = torch.nan
         return cases

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..forward.model import ForwardModel
 from ..solver.estimate import MOST_INTEGRALS
-from ..surrogate.surrogate import Surrogate
 from ..symbolic.jets import VALUE
 from .cases import EVEN, KINDS, STRETCHED, Cases, is_regular
 
@@ -23,35 +23,36 @@ def of_kinds(values: Tensor, kinds: tuple[int, ...]) -> Tensor:
 
 
 @torch.no_grad()
-def _predicted(surrogate: Surrogate, cases: Cases) -> Tensor:
+def _predicted(model: ForwardModel, cases: Cases) -> Tensor:
     """[B, N, columns]. An output with an integral is found at the first points only."""
     found, together = torch.full_like(cases.values, torch.nan), max(1, _PIECE // cases.x.shape[1])
-    outputs = list(surrogate.outputs.quantities.items())[: found.shape[2] - surrogate.fields]
+    outputs = list(model.quantities.items())[: found.shape[2] - model.fields]
     for rows, x, params in zip(
         *(t.split(together) for t in (found, cases.x, cases.params)), strict=True
     ):
-        x, params = x.to(surrogate.device), params.to(surrogate.device)
-        rows[..., : surrogate.fields] = surrogate.mean(x, params)
-        for column, (name, quantity) in enumerate(outputs, surrogate.fields):
+        x, params = x.to(model.device), params.to(model.device)
+        rows[..., : model.fields] = model.mean(x, params)
+        for column, (name, quantity) in enumerate(outputs, model.fields):
             some = slice(MOST_INTEGRALS if quantity.integrals else None)
-            rows[:, some, column] = surrogate.outputs.mean(name, x[:, some], params)
+            rows[:, some, column] = model.output(name, x[:, some], params)
     return found
 
 
-def units_of(surrogate: Surrogate, cases: Cases, values: Tensor) -> Tensor:
+def units_of(model: ForwardModel, cases: Cases, values: Tensor) -> Tensor:
     """[B, columns]: what an error is divided by, given the cases' values at some of their points."""
     variation = rms(values - values.nanmean(1, keepdim=True), 1)
     typical = (cases.weights @ rms(values, 1).nan_to_num().square() / cases.weights.sum()).sqrt()
     if (is_zero := cases.is_zero.all(0)).any():  # the size that the problem's terms give it
-        x, params = (t[:8].to(surrogate.device) for t in (cases.x, cases.params))
-        scale = rms(surrogate.system.boundary(x, params, VALUE)[1][0].flatten(1), 1).cpu()
-        scale = torch.cat([scale, scale.new_full((len(typical) - len(scale),), math.inf)])
+        x, params = (t[:8].to(model.device) for t in (cases.x, cases.params))
+        scale = rms(model.system.boundary(x, params, VALUE)[1][0].flatten(1), 1).cpu()
+        scale = torch.cat([scale, rms(cases.terms, 0)[len(scale) :]])
         typical = torch.where(is_zero, scale, typical)
     return torch.where(cases.is_flat | cases.is_zero, typical, variation)
 
 
 class Comparison:
-    """
+    """A model's errors in some solved cases.
+
     Attributes:
         gaps: [B, N, columns], the model less the solver.
         shares: [B], of the prior, for which each case stands.
@@ -60,17 +61,16 @@ class Comparison:
             stretched coordinates.
     """
 
-    def __init__(self, surrogate: Surrogate, cases: Cases) -> None:
-        self.cases, gaps = cases, _predicted(surrogate, cases).nan_to_num(1e100) - cases.values
-        regular = is_regular(surrogate, cases.x, cases.params)[..., None] | cases.is_flat[:, None]
+    def __init__(self, model: ForwardModel, cases: Cases) -> None:
+        self.cases, gaps = cases, _predicted(model, cases).nan_to_num(1e100) - cases.values
+        regular = is_regular(model, cases.x, cases.params)[..., None] | cases.is_flat[:, None]
         values, counted = (torch.where(regular, t, torch.nan) for t in (cases.values, gaps))
         self.shares = cases.weights / cases.weights.sum()
-        self.gaps, self.is_trivial = gaps, bool(cases.is_zero[:, : surrogate.fields].all())
+        self.gaps, self.is_trivial = gaps, bool(cases.is_zero[:, : model.fields].all())
         self.relative = torch.stack(
             [
-                rms(of_kinds(counted, kinds), 1)
-                / units_of(surrogate, cases, of_kinds(values, kinds))
-                for kinds in (EVEN, STRETCHED)[: 1 + bool(surrogate.ansatz.stretched)]
+                rms(of_kinds(counted, kinds), 1) / units_of(model, cases, of_kinds(values, kinds))
+                for kinds in (EVEN, STRETCHED)[: 1 + bool(model.ansatz.stretched)]
             ]
         ).nan_to_num(0.0, 1e100)
 
@@ -82,6 +82,11 @@ class Comparison:
     @property
     def solver_errors(self) -> Tensor:
         return rms(self.cases.errors, 0)
+
+    @property
+    def by_case(self) -> Tensor:
+        """[B, columns]: the larger of each case's measures."""
+        return self.relative.amax(0)
 
     def bounds(self) -> tuple[float, float]:
         """Between which the largest error over the whole prior lies. Errors are heavy-tailed, so

@@ -1,24 +1,27 @@
-"""A whole run: train, audit, teach if need be, fit the error bars, and save."""
+"""A whole run, stage by stage: train, audit, teach if need be, fit the error bars, and save."""
 
 import dataclasses
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, SolverError, warn
+from ..forward.verdict import FAILED, PASSED, Audit, percent
 from ..io.stored import Trained, store
 from ..observations.data import Data
 from ..surrogate.settings import LONG_RUN, Settings
 from ..surrogate.surrogate import Surrogate
-from ..surrogate.verdict import FAILED, PASSED, Audit, percent
 from ..training import loop
 from ..training.lessons import Lessons
 from ..training.likelihood import Likelihood
 from ..training.trainer import Trainer, stored_lessons
-from .audit import Auditor, reason_to_skip, training_work
+from .audit import WORST_ALLOWED, Auditor, brief_for, reason_to_skip
+from .effort import training_work
 from .error_bars import fit_to_best_errors
+from .measuring import Measurer
 from .start import Start
 from .teaching import lessons_of, remedied, solved_for_teaching
 
@@ -50,7 +53,25 @@ class Plan:
 PLAN = Plan()
 
 
+class Stage(Enum):
+    """What a run does next. A resumed run finds its place from its `Record` alone."""
+
+    PILOT = (
+        auto()
+    )  # train to the decisive step, and lengthen a brief run that shows itself to be hard
+    WATCH = auto()  # train to each check on the way, and start teaching if physics alone is failing
+    TRAIN = auto()  # train to the last step
+    JUDGE = auto()  # audit; then teach and train again, or finish
+    STOPPED = auto()  # it has finished, or the user's callback has stopped it
+
+
 class Run:
+    """Takes a model through its stages.
+
+    Attributes:
+        trained: the model and its record. Teaching may replace the model.
+    """
+
     def __init__(
         self, start: Start, folder: Path | None, data: Data | None, noise: Any, progress: bool
     ) -> None:
@@ -70,10 +91,10 @@ class Run:
         self.record.data = digest
         if start.optimiser is not None:
             self.trainer.restore(start.optimiser, self.record.step)
-        self.auditor = Auditor(self.surrogate, self.ranks, self.show)
+        self.auditor = Auditor(self.surrogate, brief_for(self.surrogate), self.ranks, self.show)
 
     def _take(self, surrogate: Surrogate) -> None:
-        """With a new trainer, whose schedule starts where the last stage did."""
+        """Goes on with this model and a new trainer, whose schedule starts where teaching last did."""
         data, noise = self._data
         self.surrogate, self.trained = (
             surrogate.requires_grad_(True).train(),
@@ -143,7 +164,6 @@ class Run:
         record.stages.append(record.step)
         record.audit = Audit(taught=True)
         self._take(surrogate)
-        self.auditor.surrogate = surrogate
         self.save()
         return True
 
@@ -151,55 +171,64 @@ class Run:
         each = None if hook is None else lambda step: hook(step, self.trained)
         return loop.train(self.trainer, self.record, until, self.save, self.show, each)
 
-    def _train_with_checks(self, hook: Hook | None) -> bool:
-        """False if `hook` stopped it."""
+    def _pilot(self, hook: Hook | None) -> Stage:
         s, record = self.surrogate.settings, self.record
         if s.teach == "always" and self._may_teach and not record.stages and record.step < s.steps:
             self._teach(0.0 if record.step else 1.0, 'teach = "always"')
         if self._is_brief and record.step <= PLAN.decisive_step:
             if not self._train(PLAN.decisive_step, hook):
-                return False
+                return Stage.STOPPED
             self._lengthen_if_hard()
-            s = self.surrogate.settings
-        watch = Auditor(self.surrogate, self.ranks, self.show, "check")
+        s = self.surrogate.settings
         is_long = s.steps >= PLAN.shortest and not self._is_brief
-        is_watched = self._may_teach and s.audit != 0 and is_long
-        for share, multiple in PLAN.checks[: 1 + self._steps_are_given] if is_watched else ():
+        return Stage.WATCH if is_long and self._may_teach and s.audit != 0 else Stage.TRAIN
+
+    def _watch(self, hook: Hook | None) -> Stage:
+        s, record, brief = self.surrogate.settings, self.record, brief_for(self.surrogate)
+        check = Measurer(self.surrogate, brief, self.ranks, self.show, "check")
+        for share, multiple in PLAN.checks[: 1 + self._steps_are_given]:
             if record.stages or record.step > (step := int(share * s.steps)):
                 continue
             if not self._train(step, hook):
-                return False
-            found = watch.measure(PLAN.cases, loosely=multiple)
+                return Stage.STOPPED
+            found = check.measure(PLAN.cases, loosely=multiple)
             if found is None or found.is_trivial:
                 continue
             if (error := found.errors.max().item()) > multiple * s.tolerance:
                 self._teach(error, f"physics alone is still {percent(error)} off at step {step:,}")
-        return self._train(self.surrogate.settings.steps, hook)
+        return Stage.TRAIN
 
-    def _judge(self) -> Audit:
+    def _train_to_end(self, hook: Hook | None) -> Stage:
+        return Stage.JUDGE if self._train(self.surrogate.settings.steps, hook) else Stage.STOPPED
+
+    def _judge(self, hook: Hook | None) -> Stage:
         taught = bool(self.record.stages)
         if reason := reason_to_skip(self.surrogate, self.data is not None):
-            return Audit(reason=reason, taught=taught)
-        return self.auditor.verdict(taught)
+            audit = Audit(reason=reason, taught=taught)
+        else:
+            self.auditor.measurer.follow(self.surrogate, brief_for(self.surrogate))
+            audit = self.auditor.verdict(taught)
+        if self._teaches_after(audit):
+            return Stage.TRAIN
+        self._finish(audit)
+        return Stage.STOPPED
 
-    def _goes_on_after(self, audit: Audit) -> bool:
-        """Starts another stage, if one may help and is allowed."""
-        stages, s = len(self.record.stages), self.surrogate.settings
-        if (
-            audit.status != FAILED
-            or audit.error is None
-            or not self._may_teach
-            or self._steps_are_given
-        ):
+    def _teaches_after(self, audit: Audit) -> bool:
+        """Starts another stage of teaching, if one may help and is allowed."""
+        if audit.status != FAILED or audit.error is None or audit.worst is None:
             return False
-        is_spent = (
-            stages >= PLAN.most_stages
-            or training_work(self.surrogate) + PLAN.stage_work > PLAN.most_work
-        )
-        if stages and (is_spent or audit.error > PLAN.worth_going_on * s.tolerance):
+        if not self._may_teach or self._steps_are_given or self.auditor.met_resonance:
+            return False
+        stages, tolerance = len(self.record.stages), self.surrogate.settings.tolerance
+        is_spent = training_work(self.surrogate) + PLAN.stage_work > PLAN.most_work
+        is_hopeless = audit.error > PLAN.worth_going_on * tolerance
+        if stages and (is_spent or is_hopeless or stages >= PLAN.most_stages):
             return False
         who = "the taught model" if stages else "physics alone"
-        return self._teach(audit.error, f"{who} is {percent(audit.error)} off")
+        if audit.error > tolerance:
+            return self._teach(audit.error, f"{who} is {percent(audit.error)} off")
+        why = f"{who} is {percent(audit.worst.error)} off in its worst case"
+        return self._teach(audit.worst.error / WORST_ALLOWED, why)
 
     def _warn_if_doubtful(self) -> None:
         audit, name = self.record.audit, self.surrogate.pde.name
@@ -221,10 +250,9 @@ class Run:
 
     def _finish(self, audit: Audit) -> None:
         self.surrogate.requires_grad_(False).eval()
-        found = self.auditor.comparison if audit.error is not None else None
-        fit_to_best_errors(
-            self.trainer.sampler, found, self.auditor.is_resolved, audit.taught, self.show
-        )
+        measurer = self.auditor.measurer
+        found = measurer.comparison if audit.error is not None else None
+        fit_to_best_errors(self.surrogate, found, measurer.is_resolved, audit.taught, self.show)
         self.record.audit, self.record.finished = audit, True
         if self.leads:
             self._warn_if_doubtful()
@@ -237,8 +265,14 @@ class Run:
             surrogate.error_unit.zero_()
             surrogate.calibration.fill_(1)
             surrogate.output_unit.fill_(1)
-        while not record.finished and self._train_with_checks(hook):
-            if not self._goes_on_after(audit := self._judge()):
-                self._finish(audit)
+        stages = {
+            Stage.PILOT: self._pilot,
+            Stage.WATCH: self._watch,
+            Stage.TRAIN: self._train_to_end,
+            Stage.JUDGE: self._judge,
+        }
+        stage = Stage.STOPPED if record.finished else Stage.PILOT
+        while stage is not Stage.STOPPED:
+            stage = stages[stage](hook)
         self.surrogate.requires_grad_(False).eval()
         self.save()

@@ -14,9 +14,9 @@ from ..surrogate.surrogate import Surrogate
 from ..symbolic.jets import VALUE
 from ..training.lessons import Lessons
 from ..training.ranks import Ranks
-from .audit import training_work
 from .cases import EVEN, Cases, Draws, is_regular
 from .comparison import of_kinds, rms, units_of
+from .effort import training_work
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,13 @@ def solved_for_teaching(
 ) -> Cases:
     """As many as a stage of this many steps can afford. Later stages keep the first's `points`."""
     draws, s = (
-        Draws(surrogate, "lessons" + f" of stage {stage}" * (stage > 1), ranks, show),
+        Draws(
+            surrogate,
+            surrogate.settings.seed,
+            "lessons" + f" of stage {stage}" * (stage > 1),
+            ranks,
+            show,
+        ),
         SYLLABUS,
     )
     work, tolerance = (

@@ -12,6 +12,7 @@ from ..symbolic.calculus import gradient, length
 from ..symbolic.graph import Expr, number
 from ..symbolic.variables import axes_of, coordinate
 from .domain import Domain, Points
+from .levels import newton_step
 from .regions import Region, is_linear
 
 _NEWTON_STEPS = 14  # to move a point onto a curved level set
@@ -32,11 +33,10 @@ def onto_level(
     domain: Domain, level: Expr, x: Tensor, params: Tensor, offset: float = BESIDE
 ) -> Points:
     """Moves points to a small signed distance from where a level function is zero."""
+    step = newton_step(level, tuple(range(domain.dims)), offset)
     for _ in range(_newton_steps(level)):
-        jet = domain.with_gradient(level, x, params)
-        slope = jet[1:].square().sum(0).sqrt().clamp(min=1e-150)
-        step = (jet[0] / slope - offset) * jet[1:] / slope
-        x = (x - step.permute(1, 2, 0)).nan_to_num(0.5).clamp(_IN_BOX, 1 - _IN_BOX)
+        x = domain.evaluate(step, x, params).permute(1, 2, 0)
+        x = x.nan_to_num(0.5).clamp(_IN_BOX, 1 - _IN_BOX)
     return Points(x, (domain.distance(level, x, params) - offset).abs() < abs(offset) / 2)
 
 

@@ -1,5 +1,6 @@
-"""A box, less the regions that are cut out of it."""
+"""`Domain`: where a problem holds. Only this folder knows what kinds there are."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,40 +11,55 @@ from ..ops import pointwise
 from ..symbolic.calculus import gradient
 from ..symbolic.graph import Expr
 from ..symbolic.variables import coordinate, parameter
-from .regions import Region
+from .regions import Region, Vertex
 
-_REDRAWS = 3  # of a point that falls in a cut; after that it is masked instead
-_SLACK = 1e-4  # a user's point may be this far inside a cut, in unit coordinates
-_INWARDS = 1e-9
+SLACK = 1e-4  # a user's point may be this far outside, in unit coordinates
 
 
 class Points(NamedTuple):
+    """Points in the domain, or on a boundary."""
+
     x: Tensor  # [B, N, D], in unit coordinates
     inside: Tensor  # [B, N]: False for a point that does not count
 
 
+class Sample(NamedTuple):
+    """Random points in the domain."""
+
+    x: Tensor  # [B, N, D], in unit coordinates
+    inside: Tensor | None  # as in `Points`; None if every point counts, whatever was drawn
+
+
 class Box(NamedTuple):
+    """The box around a domain, in the user's units."""
+
     low: Tensor  # [D]
     length: Tensor  # [D]
 
 
-class Domain:
-    """Points are unit coordinates [B, N, D], and parameters [B, P]. No result's shape depends on a
-    value, so that a training step can be recorded and replayed.
+class Domain(ABC):
+    """A part of a box, whose shape may move with the parameters.
+
+    Points are unit coordinates [B, N, D], and parameters [B, P]. No result's shape depends on a value,
+    so that a training step can be recorded and replayed.
 
     Args:
-        parameters: how many there are. A cut may move with them.
+        bounds: each coordinate's range.
+        parameters: how many there are.
 
     Attributes:
-        cuts: for each name, a level function that is negative inside that cut.
+        boundaries: for each named boundary, a level function that is zero on it and positive inside.
+            The faces of the box have no names.
+        regions: the regions beyond those boundaries.
+        vertices: where the named boundaries may turn.
     """
 
-    def __init__(
-        self, bounds: Mapping[str, tuple[float, float]], cuts: Mapping[str, Region], parameters: int
-    ) -> None:
-        self.bounds, self.regions = dict(bounds), dict(cuts)
-        self.cuts = {name: region.level for name, region in cuts.items()}
-        self.vertices = [vertex for region in cuts.values() for vertex in region.vertices]
+    boundaries: Mapping[str, Expr]
+    regions: Mapping[str, Region]
+    vertices: Sequence[Vertex]
+
+    def __init__(self, bounds: Mapping[str, tuple[float, float]], parameters: int) -> None:
+        self.bounds = dict(bounds)
         self.names, self.dims = list(bounds), len(bounds)
         self.lengths = [high - low for low, high in bounds.values()]
         self.coordinates = [coordinate(axis) for axis in range(self.dims)]
@@ -90,24 +106,30 @@ class Domain:
         jet = self.with_gradient(level, x, params)
         return jet[0] / jet[1:].norm(dim=0).clamp(min=1e-40)
 
+    def place_of(self, axis: int, position: float) -> str:
+        """A position from 0 to 1 along an axis, as the user would write it: "x=0.3"."""
+        name, (low, high) = list(self.bounds.items())[axis]
+        return f"{name}={low + position * (high - low):g}"
+
+    @abstractmethod
     def contains(self, x: Tensor, params: Tensor) -> Tensor:
-        """Which points of the box, [B, N], are outside every cut."""
-        if not self.cuts:
-            return torch.ones_like(x[..., 0], dtype=torch.bool)
-        return (self.evaluate(list(self.cuts.values()), x, params) >= 0).all(0)
+        """[B, N]: which points of the box are in the domain."""
 
+    @abstractmethod
     def borders(self, x: Tensor, params: Tensor) -> Tensor:
-        """As `contains`, for points that may be on a face, along which an outline may run too."""
-        return self.contains(x.clamp(_INWARDS, 1 - _INWARDS) if self.cuts else x, params)
+        """As `contains`, for points that may be on a face, along which a boundary may run too."""
 
-    def in_cuts(self, x: Tensor, params: Tensor, slack: float = _SLACK) -> Tensor:
-        """Which points are deeper than `slack` in each cut: [cuts, B, N]."""
-        found = [self.distance(level, x, params) < -slack for level in self.cuts.values()]
-        return torch.stack(found) if found else x.new_zeros(0, *x.shape[:2], dtype=torch.bool)
+    @abstractmethod
+    def beyond(self, x: Tensor, params: Tensor, slack: float = SLACK) -> dict[str, Tensor]:
+        """For each named boundary, which points [B, N] are farther than `slack` outside it."""
 
-    def sample(self, draw: Callable[[], Tensor], params: Tensor) -> Points:
-        """Points from `draw`, drawn again where they fall in a cut."""
-        x = draw()
-        for _ in range(_REDRAWS if self.cuts else 0):
-            x = torch.where(self.contains(x, params)[..., None], x, draw())
-        return Points(x, self.contains(x, params))
+    @abstractmethod
+    def sample(self, draw: Callable[[], Tensor], params: Tensor, tries: int = 4) -> Sample:
+        """Points in the domain, from up to `tries` calls of `draw`, which gives points in the box."""
+
+    def is_near(self, x: Tensor, params: Tensor, slack: float = SLACK) -> Tensor:
+        """[B, N]: which points are in the domain, or within `slack` of it."""
+        near = torch.ones_like(x[..., 0], dtype=torch.bool)
+        for is_beyond in self.beyond(x, params, slack).values():
+            near = near & ~is_beyond
+        return near

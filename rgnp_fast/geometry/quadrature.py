@@ -73,7 +73,7 @@ class Quadrature:
         self, domain: Domain, params: Tensor, jumps: Sequence[Expr], resolution: Resolution
     ) -> None:
         self.domain, self.params, self.resolution = domain, params, resolution
-        self.levels = [*domain.cuts.values(), *jumps]
+        self.levels = [*domain.boundaries.values(), *jumps]
         self._extents: dict[Expr, tuple[Tensor, Tensor]] = {}
 
     def _span(self, level: Expr, axis: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -172,7 +172,7 @@ class Quadrature:
             normal = slopes.abs() / slopes.norm(dim=0).clamp(min=1e-300)
             share = normal[axes.index(axis)] ** 3 / normal.pow(4).sum(0).clamp(min=1e-300)
             counts = found.flatten(1) & (nodes[..., axis] >= 0) & (nodes[..., axis] <= 1)
-            counts = counts & ~domain.in_cuts(nodes.detach(), self.params.detach(), 1e-7).any(0)
+            counts = counts & domain.is_near(nodes.detach(), self.params.detach(), _OVERHANG)
             weights = lines.weights.flatten(1)[..., None] * torch.where(counts, share, 0).view_as(
                 root
             )

@@ -6,40 +6,39 @@ It is the model of `likelihood.py`, held as a dense whitening matrix for each ca
 import torch
 from torch import Tensor
 
+from ..forward.model import DIFFERENCE_STEP, ForwardModel, by_differences
 from ..observations.observation import Observation
-from ..surrogate.surrogate import Surrogate
-from .forward import Forward, by_differences
-from .likelihood import ERROR, Local, smooth_basis
+from .likelihood import LocalDensity, error_variances, smooth_basis
 
 _PIECE = 1 << 14  # points that go through the emulator at once, on the CPU
 _FAR = 1e30  # the misfit of a prediction that is not finite
 
 
 class BatchLikelihood:
-    """Readings are flat, [B, M], field by field. Call `weigh` first.
+    """The density of each case's readings, which are flat, [B, M], field by field. Call `set_covariance` first.
 
     Attributes:
         error: the deviation of the emulator's error.
         weight: one over the deviation of the noise and the rough error; 0 where nothing was read.
     """
 
-    def __init__(self, surrogate: Surrogate, cases: Observation) -> None:
-        self.surrogate, self.x = surrogate, surrogate.domain.to_unit(cases.x)
-        self.known, self.y = cases.params[:, surrogate.unknown :], cases.values.mT.flatten(1)
+    def __init__(self, model: ForwardModel, cases: Observation) -> None:
+        self.model, self.x = model, model.domain.to_unit(cases.x)
+        self.known, self.y = cases.params[:, model.unknown :], cases.values.mT.flatten(1)
         self.seen = ~self.y.isnan()
         self.noise = cases.noise.expand_as(cases.values).mT.flatten(1).where(self.seen, 0)
         scatter = (cases.values - cases.values.nanmean(1, keepdim=True)).square().nanmean(1).sqrt()
-        self._scales = scatter.fmax(surrogate.spread)[..., None]
+        self._scales = scatter.fmax(model.sensitivities())[..., None]
 
     def _params(self, z: Tensor, case: Tensor | slice) -> Tensor:
-        return torch.cat([self.surrogate.unknown_priors.physical(z), self.known[case]], 1)
+        return torch.cat([self.model.unknown_priors.physical(z), self.known[case]], 1)
 
     def _misfits(self, z: Tensor, case: Tensor) -> Tensor:
         """[K, M], for unknowns [K, Z] that belong to the cases with these numbers [K]."""
         together = max(1, _PIECE // self.x.shape[1]) * (1 if z.is_cpu else 64)
         found = []
         for some, own in zip(z.split(together), case.split(together), strict=True):
-            values = self.surrogate.mean(self.x[own], self._params(some, own)).mT.flatten(1)
+            values = self.model.mean(self.x[own], self._params(some, own)).mT.flatten(1)
             found.append((values - self.y[own]).nan_to_num(_FAR, _FAR, -_FAR) * self.seen[own])
         return torch.cat(found)
 
@@ -53,23 +52,19 @@ class BatchLikelihood:
         """[B, K, 1 + Z, M]: the same, and then its derivatives."""
         case = which.nonzero()[:, 0].repeat_interleave(1 + z.shape[2])
         found = z.new_zeros(*which.shape, 1 + z.shape[2], self.y.shape[1])
-        found[which] = by_differences(lambda at: self._misfits(at, case), z[which], Forward.step)
+        found[which] = by_differences(lambda at: self._misfits(at, case), z[which], DIFFERENCE_STEP)
         return found
 
-    def weigh(self, z: Tensor) -> None:
+    def set_covariance(self, z: Tensor) -> None:
         """Sets the readings' covariance: the noise, and the emulator's error at z [B, Z]."""
-        surrogate, params = self.surrogate, self._params(z, slice(None))
-        error = surrogate.field(self.x, params).stddev.mT.nan_to_num(_FAR).clamp(max=_FAR)
+        model, params = self.model, self._params(z, slice(None))
+        error = model.field(self.x, params).stddev.mT.nan_to_num(_FAR).clamp(max=_FAR)
         seen, noise = self.seen.view(error.shape), self.noise.view(error.shape)  # [B, F, N]
-        usual = error.where(seen, torch.nan).nanmedian(2, keepdim=True).values
-        variance = (
-            error**2 + ERROR.usual_share * usual**2 + ERROR.floor * self._scales**2 * (noise == 0)
+        rough, variance = error_variances(
+            error.where(seen, torch.nan), noise, self._scales, model.dims
         )
-        variance = variance.where(seen, 0)
-        share = seen.sum(2, keepdim=True).double() / ERROR.rough_values[surrogate.dims - 1]
-        rough = share.clamp(min=ERROR.least_rough_share) * variance
         weight = (noise**2 + rough + 1e-300).rsqrt() * seen
-        basis = smooth_basis(surrogate.stretched(self.x, params))
+        basis = smooth_basis(model.stretched(self.x, params))
         smooth = ((weight * variance.sqrt())[..., None] * basis[:, None]).nan_to_num()
         unit = torch.eye(error.shape[2], dtype=error.dtype, device=error.device)
         root = torch.linalg.cholesky_ex(unit + smooth @ smooth.mT).L
@@ -84,7 +79,7 @@ class BatchLikelihood:
         """[B, K], up to a constant."""
         return -self._whitened(misfits).square().sum(-1) / 2
 
-    def local(self, rows: Tensor) -> Local:
+    def local(self, rows: Tensor) -> LocalDensity:
         white = self._whitened(rows)
         gram = white @ white.mT
-        return Local(-gram[..., 0, 0] / 2, -gram[..., 1:, 0], gram[..., 1:, 1:])
+        return LocalDensity(-gram[..., 0, 0] / 2, -gram[..., 1:, 0], gram[..., 1:, 1:])

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..nn.gaussian import Gaussian, sample_shape
 from ..notebook import html_table
-from .summary import HEADER, summarise, summary_rows
+from .summary import HEADER, CaseFigures, summarise, summary_rows
 
 SAMPLES = 2000
 HOW = {"emulator": "", "corrected": "corrected by the solver", "solver": "on the solver alone"}
@@ -81,9 +81,9 @@ class Belief:
 
     def _repr_html_(self) -> str:
         cases, rows = len(self.mean), []
-        for case in range(shown := min(cases, _CASES_SHOWN)):
+        for case, figures in enumerate(case_figures(self, shown := min(cases, _CASES_SHOWN))):
             how = HOW[self.method[case]] or "on the emulator"
-            found = summary_rows(summarise(self, case), "belief.predict")
+            found = summary_rows(summarise(figures), "belief.predict")
             rows += [[str(case), *row, how] for row in found]
         caption = (
             f"Posterior: the first {shown} of {cases:,} cases" if shown < cases else "Posterior"
@@ -101,9 +101,8 @@ class Belief:
     ) -> Tensor:
         """[*count, B, Z], drawn from `samples`."""
         cases, device = len(self.mean), self.mean.device
-        picks = torch.randint(
-            SAMPLES, (*sample_shape(count), cases), generator=generator, device=device
-        )
+        shape, source = (*sample_shape(count), cases), generator.device if generator else device
+        picks = torch.randint(SAMPLES, shape, generator=generator, device=source).to(device)
         return self.samples[picks, torch.arange(cases, device=device)]
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
@@ -155,3 +154,19 @@ class Belief:
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=draws, dims=dims)
         return arviz.from_dict({"posterior": draws}, dims=dims)
+
+
+def case_figures(belief: Belief, count: int = 1) -> list[CaseFigures]:
+    """Of a belief's first cases, for `summarise`."""
+    draws = {name: column.detach().cpu().numpy() for name, column in belief.draws().items()}
+    mixing = {"r_hat": belief.r_hat, "effective_samples": belief.effective_samples}
+    return [
+        CaseFigures(
+            {name: column[:, b] for name, column in draws.items()},
+            belief.mean[b].tolist(),
+            belief.stddev[b].tolist(),
+            {name: figure[b].item() for name, figure in mixing.items() if figure is not None},
+            belief.method[b],
+        )
+        for b in range(count)
+    ]

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .modes import Modes
 from .posterior import Posterior
-from .sampler import Draws
+from .sampler import WeightedDraws
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Chains:
 CHAINS = Chains()
 
 
-class _State(NamedTuple):
+class _ChainState(NamedTuple):
     u: Tensor  # [C, Z], whitened
     excess: Tensor  # [C]: the log-density less the Gaussian's
     force: Tensor  # [C, Z]: its gradient
@@ -61,7 +61,7 @@ def effective_samples(draws: np.ndarray) -> np.ndarray:
     return count / np.maximum(time, 1)
 
 
-class _Run:
+class _ChainBatch:
     def __init__(self, posterior: Posterior, modes: Modes, count: int) -> None:
         self.posterior, self.centre, self.steps, self.gradients = posterior, modes.best, 1, 0
         self.spread = posterior.root(self.centre).inverse()
@@ -74,7 +74,7 @@ class _Run:
     def z(self, u: Tensor) -> Tensor:
         return self.centre + u @ self.spread
 
-    def _at(self, u: Tensor) -> _State:
+    def _at(self, u: Tensor) -> _ChainState:
         self.gradients += 1
         with torch.enable_grad():
             u = u.detach().requires_grad_()
@@ -82,7 +82,7 @@ class _Run:
             excess = self.posterior.log_density(z) + u.square().sum(1) / 2
             (force,) = torch.autograd.grad(excess.sum(), u)
         u = u.detach()
-        return _State(u, excess.detach(), force.nan_to_num(0, 0, 0))
+        return _ChainState(u, excess.detach(), force.nan_to_num(0, 0, 0))
 
     def advance(self) -> float:
         """One trajectory of about a quarter turn. Returns the share that was accepted."""
@@ -116,10 +116,10 @@ class _Run:
         return True
 
 
-def sample_by_chains(posterior: Posterior, modes: Modes, patient: bool) -> Draws | None:
+def sample_by_chains(posterior: Posterior, modes: Modes, patient: bool) -> WeightedDraws | None:
     """None if the steps would have to be very short, unless it is to be `patient`."""
-    affordable = CHAINS.points // len(posterior.likelihood.evidence.x)
-    run = _Run(posterior, modes, min(CHAINS.count, max(CHAINS.fewest, affordable)))
+    affordable = CHAINS.points // len(posterior.likelihood.measurements.x)
+    run = _ChainBatch(posterior, modes, min(CHAINS.count, max(CHAINS.fewest, affordable)))
     if not run.warm_up(patient):
         return None
     history, length = list[Tensor](), CHAINS.first_length
@@ -132,5 +132,5 @@ def sample_by_chains(posterior: Posterior, modes: Modes, patient: bool) -> Draws
         is_enough = worth >= CHAINS.effective and mixing <= CHAINS.r_hat
         if is_enough or run.gradients > CHAINS.most_gradients / 1.5:
             z = torch.cat(history)
-            return Draws(z, z.new_zeros(len(z)), modes.best, float(worth), float(mixing))
+            return WeightedDraws(z, z.new_zeros(len(z)), modes.best, float(worth), float(mixing))
         length += length // 2

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .forward import Forward
+from .sensor_model import SensorModel
 
 # The interpolant is a Gaussian process over a posterior's own deviations. With so long a lengthscale
 # it is nearly a polynomial across the posterior, while points solved far away have no say there.
@@ -46,10 +46,10 @@ class Interpolant:
         return torch.cat([found[:, :1], (found[:, 1:] - found[:, :1]) / steps[:, None]], 1)
 
 
-class Tangent(Forward):
+class Tangent(SensorModel):
     """The solver's linearisation at the nearest of some points, in place of an emulator."""
 
-    def __init__(self, solves: Forward, centres: Tensor) -> None:
+    def __init__(self, solves: SensorModel, centres: Tensor) -> None:
         self.centres, self.found = centres, solves.with_slopes(centres).nan_to_num()
         self._error = solves.error(centres[0])
 
@@ -70,8 +70,8 @@ class Tangent(Forward):
         return self._error
 
 
-class Corrected(Forward):
-    def __init__(self, base: Forward, difference: Interpolant, error: Tensor) -> None:
+class Corrected(SensorModel):
+    def __init__(self, base: SensorModel, difference: Interpolant, error: Tensor) -> None:
         self.base, self.difference, self._error = base, difference, error
 
     def values(self, z: Tensor) -> Tensor:

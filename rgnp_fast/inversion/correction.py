@@ -14,15 +14,15 @@ import torch
 from torch import Tensor
 
 from ..errors import SolverError
+from ..forward.verdict import FAILED, PASSED
 from ..solver.adaptive import Solver
 from ..solver.budget import MOST_SECONDS, OverBudget
-from ..surrogate.verdict import FAILED, PASSED
 from .corrected import Corrected, Interpolant, Tangent
 from .diagnostics import fits
 from .drawing import few_draws
-from .forward import Forward
 from .modes import Modes, Search, climb, distinct, find_modes
 from .posterior import Posterior
+from .sensor_model import SensorModel
 from .solved import Integrated, Solves
 
 EMULATOR, CORRECTED, SOLVER = "emulator", "corrected", "solver"  # what a posterior rests on
@@ -55,7 +55,7 @@ _ON_TRAJECTORIES = Search(
 )
 
 
-class Outcome(NamedTuple):
+class CorrectedModes(NamedTuple):
     modes: Modes
     method: str
     doubts: list[str]
@@ -91,10 +91,10 @@ class Correction:
         self.posterior, self.likelihood, self.solver = posterior, posterior.likelihood, solver
         self.emulated, self.report = posterior.likelihood.forward, report
         work = (MOST_SECONDS, math.inf) if is_asked_for else CORRECTING.work
-        self.solves = Solves(self.likelihood.evidence, solver, *work)
+        self.solves = Solves(self.likelihood.measurements, solver, *work)
         self._restart(self.emulated)
 
-    def _restart(self, base: Forward) -> None:
+    def _restart(self, base: SensorModel) -> None:
         self.base, self.z, self.differences = base, list[Tensor](), list[Tensor]()
 
     def _solve(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,15 +116,15 @@ class Correction:
         difference = Interpolant(z, torch.cat(self.differences), root, nearest)
         error = (self.solves.error(best) ** 2 + left**2).sqrt()
         self.likelihood.forward = Corrected(self.base, difference, error)
-        self.likelihood.weigh(best)
+        self.likelihood.set_covariance(best)
         modes = climb(self.posterior, modes.z.clone())
-        self.likelihood.weigh(modes.best)
+        self.likelihood.set_covariance(modes.best)
         return distinct(self.posterior, modes, CORRECTING.modes, CORRECTING.lag)
 
     def _tightened(self) -> bool:
         """Asks the solver for more accuracy, if the readings call for it."""
-        evidence, units = self.likelihood.evidence, self.solves.units
-        sensitivity = self.likelihood.misfit(evidence.y + 1e-6 * units) / 1e-6
+        measurements, units = self.likelihood.measurements, self.solves.units
+        sensitivity = self.likelihood.misfit(measurements.y + 1e-6 * units) / 1e-6
         noise = torch.cat([n.deviations_alone for n in self.likelihood.noises])
         wanted = CORRECTING.solver_share / (sensitivity / noise).norm().item()
         before = self.solves.tolerance
@@ -148,7 +148,7 @@ class Correction:
                 return modes
         return None
 
-    def _checked(self, modes: Modes, method: str) -> Outcome:
+    def _checked(self, modes: Modes, method: str) -> CorrectedModes:
         likelihood, size = self.likelihood, self.posterior.size
         # In many dimensions the error is shared between them, and moves each less.
         unit, count = max(1, size / 6) ** 0.5, max(CORRECTING.fewest_draws, size + 2 - size % 2)
@@ -168,14 +168,14 @@ class Correction:
             if spread < CORRECTING.passes:
                 break
         if spread < CORRECTING.doubtful:
-            return Outcome(modes, method, [])
+            return CorrectedModes(modes, method, [])
         doubt = "the correction by the solver did not pass its check, so the result is approximate"
-        return Outcome(self._refit(modes, left), method, [doubt])
+        return CorrectedModes(self._refit(modes, left), method, [doubt])
 
-    def _on_trajectories(self, guess: Tensor) -> Outcome | None:
+    def _on_trajectories(self, guess: Tensor) -> CorrectedModes | None:
         """None unless the problem is a system of ODEs on which the general solver agrees."""
         try:
-            forward = Integrated(self.likelihood.evidence, self.solver, guess)
+            forward = Integrated(self.likelihood.measurements, self.solver, guess)
             forward.values(guess[None])
         except SolverError:
             return None
@@ -184,11 +184,11 @@ class Correction:
         gap = self.solves.values(modes.best[None]) - forward.values(modes.best[None])
         if not (gap / self.solves.units).abs().max() < 10 * self.solves.tolerance:
             self.likelihood.forward = self.emulated
-            self.likelihood.weigh(guess)
+            self.likelihood.set_covariance(guess)
             return None
-        return Outcome(modes, SOLVER, [])
+        return CorrectedModes(modes, SOLVER, [])
 
-    def _on_solves(self, guess: Tensor) -> Outcome:
+    def _on_solves(self, guess: Tensor) -> CorrectedModes:
         self.likelihood.forward = self.solves
         self.solves.values(torch.stack([guess, 0 * guess]))
         modes = find_modes(self.posterior, guess, _ON_SOLVES)
@@ -198,9 +198,9 @@ class Correction:
         self.likelihood.forward = self.base
         return self._checked(self._approach(modes) or modes, SOLVER)
 
-    def of(self, modes: Modes, error: float | None) -> Outcome:
+    def of(self, modes: Modes, error: float | None) -> CorrectedModes:
         """From the emulator's modes, and its relative error if an audit has measured that."""
-        needs_emulator = torch.is_grad_enabled() and self.likelihood.evidence.moves_the_model
+        needs_emulator = torch.is_grad_enabled() and self.likelihood.measurements.moves_the_model
         with torch.no_grad():
             if not needs_emulator and (found := self._on_trajectories(modes.best)):
                 return found

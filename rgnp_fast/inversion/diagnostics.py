@@ -13,8 +13,8 @@ from ..observations.noise import CORRELATED, STUDENT
 from ..observations.records import Records
 from .likelihood import Likelihood
 from .noise import FREEDOM
-from .posterior import Posterior, Unknowns
-from .sampler import Draws
+from .posterior import Density, Posterior
+from .sampler import WeightedDraws
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,17 @@ class Thresholds:
     # undetermined. It involves the unknowns whose component in it is above `involved`.
     uninformed: float = 0.2
     involved: float = 0.2
+    # An unknown has two peaks if, between two parts that each hold `peak` of its mass, the next
+    # `trough` of the mass is spread over more than `apart` deviations.
+    peak: float = 0.05
+    trough: float = 0.02
+    apart: float = 0.6
     few_samples: int = 100
     r_hat: float = 1.1
 
 
 THRESHOLDS = Thresholds()
+_QUANTILES = 500
 
 
 def _standardised(likelihood: Likelihood, z: Tensor) -> Tensor:
@@ -44,12 +50,12 @@ def _standardised(likelihood: Likelihood, z: Tensor) -> Tensor:
 
 
 def _is_plausible(likelihood: Likelihood, misfit: Tensor) -> bool:
-    evidence, count = likelihood.evidence, len(misfit)
+    measurements, count = likelihood.measurements, len(misfit)
     misfits = misfit.cpu().numpy()
-    if evidence.noise_model == STUDENT:  # as the normal values that are as rare, outliers aside
+    if measurements.noise_model == STUDENT:  # as the normal values that are as rare, outliers aside
         misfits = np.maximum(ndtri(stdtr(FREEDOM, -np.abs(misfits))), -3)
-    if evidence.noise_model == CORRELATED:  # a whole record may be off together
-        count = sum(len(records.each()) for records in evidence.records)
+    if measurements.noise_model == CORRELATED:  # a whole record may be off together
+        count = sum(len(records.each()) for records in measurements.records)
     return bool(count * np.mean(misfits**2) <= chdtri(count, THRESHOLDS.false_alarms))
 
 
@@ -67,17 +73,17 @@ def runs_in_waves(misfit: np.ndarray, records: Records) -> bool:
 
 
 def _is_systematic(likelihood: Likelihood, misfit: Tensor) -> bool:
-    evidence = likelihood.evidence
-    if evidence.noise_model == CORRELATED or not evidence.noise.ne(0).all():
+    measurements = likelihood.measurements
+    if measurements.noise_model == CORRELATED or not measurements.noise.ne(0).all():
         return False
     return any(
         THRESHOLDS.forgiven * (likelihood.error * likelihood.weight)[part].median() < 1
         and runs_in_waves(misfit[part].cpu().numpy(), records)
-        for part, records in zip(evidence.parts, evidence.records, strict=True)
+        for part, records in zip(measurements.parts, measurements.records, strict=True)
     )
 
 
-def _misfit(posterior: Posterior, draws: Draws, fault: str | None) -> str | None:
+def _misfit(posterior: Posterior, draws: WeightedDraws, fault: str | None) -> str | None:
     misfit = _standardised(posterior.likelihood, draws.best)
     if not _is_plausible(posterior.likelihood, misfit):
         if fault:
@@ -97,12 +103,33 @@ def _misfit(posterior: Posterior, draws: Draws, fault: str | None) -> str | None
     return None
 
 
+def _peaks(unknowns: Density, draws: WeightedDraws, names: Sequence[str]) -> str | None:
+    """Names the first unknown whose draws fall into separate groups."""
+    if draws.effective < THRESHOLDS.few_samples:
+        return None
+    step, z = round(1 / THRESHOLDS.trough), draws.z[draws.resampled(_QUANTILES)].sort(0).values
+    edge, span = int(THRESHOLDS.peak * _QUANTILES), _QUANTILES // step
+    gaps = (z[edge + span : -edge] - z[edge : -edge - span]) / z.std(0)
+    widest, at = gaps.nan_to_num().max(0)
+    for i in ((widest > THRESHOLDS.apart) & ~unknowns.priors.is_term).nonzero()[:1, 0].tolist():
+        split, values = edge + int(at[i]) + span // 2, unknowns.priors.physical(z)[:, i]
+        low, high = values[:split].median(), values[split:].median()
+        return (
+            f"the posterior has two peaks or more, near {names[i]} = {low:.2g} and {high:.2g}, so its "
+            "mean and deviation mislead. Use its samples, or add readings that tell them apart"
+        )
+    return None
+
+
 def undetermined(
-    unknowns: Unknowns,
-    draws: Draws,
+    unknowns: Density,
+    draws: WeightedDraws,
     information_at_best: Callable[[], Tensor],
     names: Sequence[str],
 ) -> str | None:
+    """What the readings leave open, in words, if anything."""
+    if peaks := _peaks(unknowns, draws, names):
+        return peaks
     weights, precision = draws.weights, unknowns.prior_precision
     variance = weights @ (draws.z - weights @ draws.z).square()
     # Readings never fix all of a function's terms, and its maps show how far they do.
@@ -125,7 +152,7 @@ def undetermined(
     return None
 
 
-def _few_samples(draws: Draws) -> str | None:
+def _few_samples(draws: WeightedDraws) -> str | None:
     if draws.r_hat > THRESHOLDS.r_hat:
         return f"the chains have not mixed (R-hat is above {THRESHOLDS.r_hat}), so the result is unreliable"
     if not draws.effective < THRESHOLDS.few_samples:
@@ -137,15 +164,15 @@ def _few_samples(draws: Draws) -> str | None:
 
 
 def _no_records(likelihood: Likelihood) -> str | None:
-    evidence = likelihood.evidence
-    if evidence.noise_model != CORRELATED or any(r.has_length for r in evidence.records):
+    measurements = likelihood.measurements
+    if measurements.noise_model != CORRELATED or any(r.has_length for r in measurements.records):
         return None
     return "no sensor was read more than once, so the noise is taken as independent"
 
 
-def doubts(posterior: Posterior, draws: Draws, fault: str | None) -> list[str]:
+def doubts(posterior: Posterior, draws: WeightedDraws, fault: str | None) -> list[str]:
     """`fault` is what is known to be wrong with the predictions, if anything is."""
-    names = list(posterior.likelihood.evidence.pde.unknown)
+    names = list(posterior.likelihood.measurements.pde.unknown)
     loose = undetermined(
         posterior, draws, lambda: posterior.local(draws.best[None]).information[0], names
     )

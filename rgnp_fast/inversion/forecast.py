@@ -8,18 +8,17 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, SolverError, warn
+from ..forward.model import ForwardModel
 from ..limits import require_memory
 from ..nn import Gaussian
 from ..observations import arrays
 from ..observations.observation import Observation
 from ..problem.terms import field_terms, with_integrands
 from ..solver.adaptive import Solver
-from ..surrogate.prediction import predict_named
-from ..surrogate.surrogate import Surrogate
 from .corrected import Interpolant, Tangent
 from .correction import CORRECTED, CORRECTING, EMULATOR
-from .evidence import Evidence
-from .forward import Emulated, Forward
+from .measurements import Measurements
+from .sensor_model import Emulated, SensorModel
 from .solved import Integrated, Solves
 
 _DRAWS = 256
@@ -42,33 +41,33 @@ def _matched(draws: Tensor, count: int) -> Tensor:
 class Forecast:
     """`known` [B, W] are those under which the readings were taken."""
 
-    def __init__(self, surrogate: Surrogate, known: Tensor) -> None:
-        self.surrogate, self.known = surrogate, known
+    def __init__(self, model: ForwardModel, known: Tensor) -> None:
+        self.model, self.known = model, known
 
     def _emulated(self, x: Tensor, params: Tensor, names: Sequence[str]) -> Tensor:
         """[3, N, F]: the mean, the deviation over the draws, and the emulator's own."""
         parts = []
         for at in x.split(max(1, _PIECE // len(params))):
-            field = predict_named(self.surrogate, at.expand(len(params), -1, -1), params, names)
+            field = self.model.evaluate(at.expand(len(params), -1, -1), params, names)
             own = field.stddev.square().mean(0).sqrt()
             parts.append(torch.stack([field.mean.mean(0), field.mean.std(0, correction=0), own]))
         return torch.cat(parts, 1)
 
-    def _solved(self, evidence: Evidence, z: Tensor, spread: Tensor, method: str) -> Tensor:
+    def _solved(self, measurements: Measurements, z: Tensor, spread: Tensor, method: str) -> Tensor:
         """As `_emulated`, but flat. `spread` [M] is the emulator's deviation over the draws."""
-        solver, count = Solver(evidence.pde), max(_SOLVED[0], _SOLVED[1] * (z.shape[1] + 1))
+        solver, count = Solver(measurements.pde), max(_SOLVED[0], _SOLVED[1] * (z.shape[1] + 1))
         try:
-            values = Integrated(evidence, solver, z[0]).values(z)
+            values = Integrated(measurements, solver, z[0]).values(z)
             return torch.stack([values.mean(0), values.std(0, correction=0), 0 * spread])
         except SolverError:
-            solves = Solves(evidence, solver, *CORRECTING.work)
+            solves = Solves(measurements, solver, *CORRECTING.work)
         solves.values(z[:1])
         if (
             wanted := _ACCURACY * (spread / solves.units).square().mean().sqrt().item()
         ) < solves.tolerance:
             solves.ask(wanted)
-        base: Forward = (
-            Emulated(evidence) if method == CORRECTED else Tangent(solves, z.mean(0)[None])
+        base: SensorModel = (
+            Emulated(measurements) if method == CORRECTED else Tangent(solves, z.mean(0)[None])
         )
         root = torch.linalg.cholesky_ex(z.T.cov().view(z.shape[1], -1).inverse()).L
         difference = Interpolant(
@@ -82,8 +81,8 @@ class Forecast:
     def _one(
         self, x: Tensor, z: Tensor, known: Tensor, names: Sequence[str], method: str
     ) -> Tensor:
-        surrogate = self.surrogate
-        params = torch.cat([surrogate.unknown_priors.physical(z), known.expand(len(z), -1)], 1)
+        model = self.model
+        params = torch.cat([model.unknown_priors.physical(z), known.expand(len(z), -1)], 1)
         found = self._emulated(x, params, names)
         spread, own = found[1:].square().sum(1).sqrt()
         if (
@@ -93,26 +92,26 @@ class Forecast:
         ):
             return found
         if not any(
-            n in surrogate.pde.fields or field_terms(*with_integrands(surrogate.pde.outputs[n]))
+            n in model.pde.fields or field_terms(*with_integrands(model.pde.outputs[n]))
             for n in names
         ):
             return found
-        unit = surrogate.domain.to_unit(x)[None]
-        inside = surrogate.domain.borders(unit, params[:1])[0]
-        everywhere = ~torch.as_tensor(arrays.varies(surrogate.pde, names).all(1)).to(x.device)
-        # Each value is numbered, since the evidence puts them in an order of its own.
+        unit = model.domain.to_unit(x)[None]
+        inside = model.domain.borders(unit, params[:1])[0]
+        everywhere = ~torch.as_tensor(arrays.varies(model.pde, names).all(1)).to(x.device)
+        # Each value is numbered, since the measurements puts them in an order of its own.
         slots = torch.arange(found[0].numel()).to(found).view_as(found[0])
         slots = torch.where(inside[:, None] | everywhere, slots, torch.nan)
         asked = Observation(x[None], slots[None], params[:1], 0 * own, tuple(names))
         if not asked.measured.any():
             return found
-        evidence, flat = Evidence(surrogate, asked), found.flatten(1)
+        measurements, flat = Measurements(model, asked), found.flatten(1)
         try:
             require_memory(
-                32 * len(z) * len(evidence.y), "a corrected forecast", "ask for fewer points"
+                32 * len(z) * len(measurements.y), "a corrected forecast", "ask for fewer points"
             )
-            flat[:, evidence.y.long()] = self._solved(
-                evidence, z, flat[1, evidence.y.long()], method
+            flat[:, measurements.y.long()] = self._solved(
+                measurements, z, flat[1, measurements.y.long()], method
             )
         except SolverError as error:
             warn(f"this forecast is the emulator's alone, since the solver cannot help: {error}")
@@ -123,12 +122,12 @@ class Forecast:
         self, samples: Tensor, methods: Sequence[str], x: Any, known: Any, outputs: Any
     ) -> Gaussian:
         """From draws [S, B, Z] in the user's units."""
-        surrogate, pde, priors = self.surrogate, self.surrogate.pde, self.surrogate.unknown_priors
+        model, pde, priors = self.model, self.model.pde, self.model.unknown_priors
         names = arrays.columns(pde, outputs)
         x = arrays.points(pde, arrays.any_point(pde, names) if x is None else x)
         arrays.check_points(pde, x)
         known = self.known if known is None else arrays.parameters(pde, known, "known")
-        known, x = known.to(surrogate.device), x.double().to(surrogate.device)
+        known, x = known.to(model.device), x.double().to(model.device)
         if not known.shape[1]:
             known = known[:1]
         if len(set(names)) < len(names):

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, warn
+from ..forward.model import ForwardModel
+from ..forward.verdict import Audit
 from ..observations.observation import Observation
-from ..surrogate.record import Record
 from ..surrogate.surrogate import Surrogate
 from .batch import refined_together
 from .belief import SAMPLES, Belief, Origin
@@ -22,7 +23,9 @@ from .single_pass import as_belief, misfitting, with_noise_estimated
 _LISTED_CASES = 5  # in a warning
 
 
-class Request(NamedTuple):
+class InferenceOptions(NamedTuple):
+    """As the keywords of `Model.infer`."""
+
     refine: bool = True
     seed: int = 0
     shared: bool = False
@@ -42,55 +45,59 @@ def _report(doubts: list[list[str]]) -> None:
 
 
 def _in_one_pass(
-    surrogate: Surrogate, cases: Observation, request: Request, origin: Origin
+    model: ForwardModel, cases: Observation, options: InferenceOptions, origin: Origin
 ) -> Belief:
-    if surrogate.gicnet is None:
+    if not isinstance(model, Surrogate) or model.gicnet is None:
         raise InputError("the single pass needs this model's own head: use load(folder, head=...)")
-    if request.shared or request.correct is True or set(cases.names) - set(surrogate.pde.fields):
+    if options.shared or options.correct is True or set(cases.names) - set(model.pde.fields):
         raise InputError(
             "the single pass reads the fields of one case, so outputs, shared and correct need refine=True"
         )
-    guess, fields = with_noise_estimated(surrogate, cases.columns(surrogate.pde.fields))
+    guess, fields = with_noise_estimated(model, cases.columns(model.pde.fields))
     doubt = (
         "the single pass does not fit these readings, so they hold more than it has used; refine it"
     )
-    _report([[doubt] * is_off for is_off in misfitting(surrogate, fields, guess)])
+    _report([[doubt] * is_off for is_off in misfitting(model, fields, guess)])
     noise = given_noise(cases)
     noise = torch.where(noise.isnan(), given_noise(fields.columns(cases.names)), noise)
     origin = origin._replace(noise=noise, methods=[EMULATOR] * len(cases))
-    return as_belief(surrogate, guess, ~cases.measured.any(1, keepdim=True), request.seed, origin)
+    return as_belief(model, guess, ~cases.measured.any(1, keepdim=True), options.seed, origin)
 
 
 @torch.no_grad()
-def _starts(surrogate: Surrogate, cases: Observation, shared: bool) -> list[Tensor | None]:
-    fields = cases.columns(surrogate.pde.fields)
-    if surrogate.gicnet is None or not fields.measured.any():
+def _starts(model: ForwardModel, cases: Observation, shared: bool) -> list[Tensor | None]:
+    """GICNet's guess for each posterior, if the model has a GICNet."""
+    fields = cases.columns(model.pde.fields)
+    if not isinstance(model, Surrogate) or model.gicnet is None or not fields.measured.any():
         return [None] * (1 if shared else len(cases))
-    guess, _ = with_noise_estimated(surrogate, fields)
+    guess, _ = with_noise_estimated(model, fields)
     mean, precision = guess.mean.nan_to_num(), guess.stddev.nan_to_num(1.0) ** -2
     return [(mean * precision).sum(0) / precision.sum(0)] if shared else list(mean)
 
 
-def infer(surrogate: Surrogate, record: Record, cases: Observation, request: Request) -> Belief:
-    names, batch = list(surrogate.pde.unknown), len(cases)
-    forecast = Forecast(surrogate, cases.params[:, surrogate.unknown :].detach())
+def infer(
+    model: ForwardModel, audit: Audit, cases: Observation, options: InferenceOptions
+) -> Belief:
+    """The unknowns behind each case's readings, under any model, whose verdict is `audit`."""
+    names, batch = list(model.pde.unknown), len(cases)
+    forecast = Forecast(model, cases.params[:, model.unknown :].detach())
     origin = Origin(cases.names, given_noise(cases), None, [], forecast)
     if not batch:
         none = cases.x.new_zeros(0, len(names))
         return Belief(names, none, none, partial(none.expand, SAMPLES, 0, -1), origin=origin)
     if not cases.x.shape[1]:  # the networks need a point, though nothing was read there
-        x = surrogate.domain.from_unit(cases.x.new_zeros(batch, 1, surrogate.dims))
+        x = model.domain.from_unit(cases.x.new_zeros(batch, 1, model.dims))
         values = x.new_full((batch, 1, len(cases.names)), torch.nan)
         cases = replace(cases, x=x, values=values, noise=origin.noise[0])
-    if not request.refine:
-        return _in_one_pass(surrogate, cases, request, origin)
+    if not options.refine:
+        return _in_one_pass(model, cases, options, origin)
 
     refiner, starts = (
-        Refiner(surrogate, record, request.correct, request.seed),
-        _starts(surrogate, cases, request.shared),
+        Refiner(model, audit, options.correct, options.seed),
+        _starts(model, cases, options.shared),
     )
-    groups = [cases] if request.shared else [cases.select(slice(b, b + 1)) for b in range(batch)]
-    done = [None] if request.shared else refined_together(refiner, cases, starts)
+    groups = [cases] if options.shared else [cases.select(slice(b, b + 1)) for b in range(batch)]
+    done = [None] if options.shared else refined_together(refiner, cases, starts)
     wants_gradient = torch.is_grad_enabled()
     with (
         torch.inference_mode(False),

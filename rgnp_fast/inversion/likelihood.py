@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..observations.noise import CORRELATED, LOGNORMAL, STUDENT
-from .evidence import Evidence
-from .forward import Forward
-from .noise import Correlated, Error, Noise, Normal, Student
+from .measurements import Measurements
+from .noise import Correlated, Noise, Normal, PredictionError, Student
+from .sensor_model import SensorModel
 
 _PIECE = 1 << 19  # misfits that are held at once
 _UNKNOWN_NOISE = 1e-6, 10.0  # its range, relative to the column's scale
@@ -35,7 +35,7 @@ class ErrorModel:
 ERROR = ErrorModel()
 
 
-class Local(NamedTuple):
+class LocalDensity(NamedTuple):
     """A log-density near each of K points."""
 
     value: Tensor  # [K]
@@ -55,34 +55,52 @@ def smooth_basis(x: Tensor) -> Tensor:
     return basis * (power / (power * 0.5 ** (waves > 0).sum(1)).sum()).sqrt()
 
 
+def error_variances(
+    error: Tensor, noise: Tensor, scale: Tensor | float, dims: int
+) -> tuple[Tensor, Tensor]:
+    """The rough and the smooth part of a prediction's error at one column's readings, [..., N].
+
+    Args:
+        error: its deviation; NaN where nothing was read.
+        scale: how much the column varies.
+    """
+    # The median: one reading beside a singular corner must not cast doubt on all the others.
+    variance = error**2 + ERROR.usual_share * error.nanmedian(-1, keepdim=True).values ** 2
+    variance = (variance + ERROR.floor * scale**2 * (noise == 0)).nan_to_num()
+    share = (~error.isnan()).sum(-1, keepdim=True).double() / ERROR.rough_values[dims - 1]
+    return share.clamp(min=ERROR.least_rough_share) * variance, variance
+
+
 class Likelihood:
-    """Unknowns z are [K, Z], in standard coordinates. Call `weigh` first, and after `forward` changes.
+    """The density of one posterior's readings, under any model of their noise.
+
+    Density z are [K, Z], in standard coordinates. Call `set_covariance` first, and after `forward` changes.
 
     Attributes:
         noises: for each column.
         error: [M], the deviation of the prediction's error, in the misfit's units.
     """
 
-    def __init__(self, evidence: Evidence, forward: Forward) -> None:
-        self.evidence, self.forward = evidence, forward
-        self._in_logarithms = evidence.noise_model == LOGNORMAL
-        surrogate, y = evidence.surrogate, evidence.y.detach()
-        spreads = dict(zip(surrogate.pde.fields, surrogate.spread.tolist(), strict=True))
+    def __init__(self, measurements: Measurements, forward: SensorModel) -> None:
+        self.measurements, self.forward = measurements, forward
+        self._in_logarithms = measurements.noise_model == LOGNORMAL
+        model, y = measurements.model, measurements.y.detach()
+        spreads = dict(zip(model.pde.fields, model.sensitivities().tolist(), strict=True))
         self._scales = [
             max(y[part].std(correction=0).item(), spreads.get(name, 0))
             or y[part].abs().max().item()
             or 1.0
-            for name, part in zip(evidence.names, evidence.parts, strict=True)
+            for name, part in zip(measurements.names, measurements.parts, strict=True)
         ]
         self._far, self._basis = _FAR * max(self._scales), torch.empty(0)
 
     @property
     def requires_grad(self) -> bool:
-        return self.evidence.y.requires_grad or self.evidence.moves_the_model
+        return self.measurements.y.requires_grad or self.measurements.moves_the_model
 
     def misfit(self, values: Tensor) -> Tensor:
         """Of predictions [..., M]."""
-        y = self.evidence.y
+        y = self.measurements.y
         if not self._in_logarithms:
             return (values - y).nan_to_num(self._far).clamp(-self._far, self._far)
         ratio = (values / y).nan_to_num(-_FAR).clamp(-_FAR, _FAR)
@@ -92,51 +110,51 @@ class Likelihood:
         """[K, 1 + Z, M]: the misfit, and then its derivatives."""
         values, slopes = self.forward.with_slopes(z).tensor_split([1], 1)
         if self._in_logarithms:
-            slopes = slopes / values.clamp(min=_LEAST_RATIO * self.evidence.y)
+            slopes = slopes / values.clamp(min=_LEAST_RATIO * self.measurements.y)
         return torch.cat([self.misfit(values), slopes.nan_to_num(0, 0, 0)], 1)
 
     def _noise(self, column: int, error: Tensor, misfit: Tensor) -> Noise:
-        evidence, part = self.evidence, self.evidence.parts[column]
-        error, misfit, deviations = error[part], misfit[part], evidence.noise[part].detach()
+        measurements, part = self.measurements, self.measurements.parts[column]
+        error, misfit, deviations = error[part], misfit[part], measurements.noise[part].detach()
         scale = 1.0 if self._in_logarithms else self._scales[column]
         given: Tensor | tuple[float, float] = deviations
         if deviations[0].isnan():
             given = _UNKNOWN_NOISE[0] * scale, _UNKNOWN_NOISE[1] * scale
-        # The median: one reading beside a singular corner must not cast doubt on all the others.
-        variance = error**2 + ERROR.usual_share * error.median() ** 2
-        variance = variance + ERROR.floor * scale**2 * (deviations == 0)
-        share = max(
-            len(error) / ERROR.rough_values[evidence.x.shape[1] - 1], ERROR.least_rough_share
-        )
-        rounding = 0 if self._in_logarithms else (1e-15 * evidence.y[part].detach()) ** 2
-        smooth = variance.sqrt()[:, None] * self._basis[evidence.rows[part]]
-        both = Error(share * variance + rounding, smooth)
-        if evidence.noise_model == CORRELATED and evidence.records[column].has_length:
-            return Correlated(given, both, misfit, evidence.records[column])
-        return (Student if evidence.noise_model == STUDENT else Normal)(given, both, misfit)
+        rough, smooth = error_variances(error, deviations, scale, measurements.x.shape[1])
+        rounding = 0 if self._in_logarithms else (1e-15 * measurements.y[part].detach()) ** 2
+        basis = self._basis[measurements.rows[part]]
+        both = PredictionError(rough + rounding, smooth.sqrt()[:, None] * basis)
+        if measurements.noise_model == CORRELATED and measurements.records[column].has_length:
+            return Correlated(given, both, misfit, measurements.records[column])
+        return (Student if measurements.noise_model == STUDENT else Normal)(given, both, misfit)
 
-    def weigh(self, z: Tensor) -> None:
+    def set_covariance(self, z: Tensor) -> None:
         """Sets the readings' covariance: the noise, and the prediction's error at one z [Z]."""
-        evidence = self.evidence
-        if not len(self._basis) or evidence.surrogate.ansatz.stretched:
-            params = evidence.params(z[None], evidence.experiments[0])
-            self._basis = smooth_basis(evidence.surrogate.stretched(evidence.x[None], params)[0])
+        measurements = self.measurements
+        if not len(self._basis) or measurements.model.ansatz.stretched:
+            params = measurements.params(z[None], measurements.experiments[0])
+            self._basis = smooth_basis(
+                measurements.model.stretched(measurements.x[None], params)[0]
+            )
         error = self.forward.error(z).nan_to_num(self._far).clamp(max=self._far)
-        self.error = error / evidence.y if self._in_logarithms else error
+        self.error = error / measurements.y if self._in_logarithms else error
         # A normal noise of a given size does not depend on the misfit.
         is_plain = (
-            evidence.noise_model not in (CORRELATED, STUDENT) and not evidence.noise.isnan().any()
+            measurements.noise_model not in (CORRELATED, STUDENT)
+            and not measurements.noise.isnan().any()
         )
         self._misfit = 0 * error if is_plain else self.misfit(self.forward.values(z[None])[0])
-        self.noises = [self._noise(c, self.error, self._misfit) for c in range(len(evidence.parts))]
+        self.noises = [
+            self._noise(c, self.error, self._misfit) for c in range(len(measurements.parts))
+        ]
 
     def of_misfit(self, misfit: Tensor) -> Tensor:
         """The log-density [K], up to a constant."""
-        columns = zip(self.noises, self.evidence.parts, strict=True)
+        columns = zip(self.noises, self.measurements.parts, strict=True)
         return sum(noise.log_density(misfit[:, part]) for noise, part in columns)  # type: ignore[return-value]
 
     def pieces(self, z: Tensor, each: int = 1) -> tuple[Tensor, ...]:
-        return z.split(max(1, _PIECE // (each * len(self.evidence.y))))
+        return z.split(max(1, _PIECE // (each * len(self.measurements.y))))
 
     def log_density(self, z: Tensor) -> Tensor:
         return torch.cat(
@@ -145,17 +163,17 @@ class Likelihood:
 
     def gram(self, rows: Tensor, noises: list[Noise] | None = None) -> Tensor:
         """See `Noise.gram`."""
-        columns = zip(noises or self.noises, self.evidence.parts, strict=True)
+        columns = zip(noises or self.noises, self.measurements.parts, strict=True)
         return sum(noise.gram(rows[..., part]) for noise, part in columns)  # type: ignore[return-value]
 
-    def local(self, z: Tensor) -> Local:
+    def local(self, z: Tensor) -> LocalDensity:
         values, grams = [], []
         for some in self.pieces(z, 1 + z.shape[1]):
             rows = self.rows(some)
             values.append(self.of_misfit(rows[:, 0]))
             grams.append(self.gram(rows))
         gram = torch.cat(grams)
-        return Local(torch.cat(values), -gram[:, 1:, 0], gram[:, 1:, 1:])
+        return LocalDensity(torch.cat(values), -gram[:, 1:, 0], gram[:, 1:, 1:])
 
     def informations(self, z: Tensor) -> Tensor:
         """[2, Z, Z] at the z [Z] that was weighed: with the prediction's error, and if it had none."""
@@ -175,7 +193,7 @@ class Likelihood:
                 if quantiles is None
                 else quantiles[start - len(some) : start].T
             )
-            columns = zip(self.noises, self.evidence.parts, at, strict=True)
+            columns = zip(self.noises, self.measurements.parts, at, strict=True)
             found.append(
                 torch.stack([n.deviation(misfit[:, part], q) for n, part, q in columns], 1)
             )

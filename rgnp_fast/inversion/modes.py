@@ -1,22 +1,23 @@
 """Finds a posterior's modes, by Levenberg-Marquardt from several starts."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .likelihood import Local
-from .posterior import Posterior, Unknowns
+from .posterior import Density, Posterior
 
 
 @dataclass(frozen=True)
 class Search:
+    """Where the climbs start, and when they stop."""
+
     draws: int = 96  # from the prior, ranked by their density
     # The ranks to start from: the best few, and some poor ones, since a narrow mode has poor neighbours.
     starts: tuple[int, ...] = (0, 1, 2, 4, 8, 16, 32, 64)
     guess_replaces: int = 3  # the start that GICNet's answer takes the place of
+    mirror_replaces: int = 2  # and the one that gives way to the mirror image of the best
     kept: int = 24  # of them at most, once each has climbed
     apart: float = 3.0  # deviations, beyond which two have found different modes
     iterations: int = 20
@@ -33,22 +34,24 @@ SEARCH = Search()
 
 
 class Modes(NamedTuple):
-    z: Tensor  # [K, Z]; several starts may have reached the same one
-    heights: Tensor  # [K]: the log-density
+    """Where the starts have ended. Several may have reached the same mode."""
+
+    z: Tensor  # [..., K, Z]
+    heights: Tensor  # [..., K]: the log-density
 
     @property
     def best(self) -> Tensor:
-        return self.z[self.heights.argmax()]
+        return pick(self.z, self.heights.argmax(-1, keepdim=True))[..., 0, :]
 
 
-def ascend(
-    unknowns: Unknowns, local: Callable[[Tensor, Tensor], Local], z: Tensor, search: Search = SEARCH
-) -> Local:
-    """Moves the starts z [..., K, Z] uphill, in place, and returns the density there.
+def pick(z: Tensor, indices: Tensor) -> Tensor:
+    """From points [..., S, Z], those at indices [..., K]."""
+    return z.take_along_dim(indices[..., None], -2)
 
-    `local(z, which)` gives it at the points that the mask `which` [..., K] picks, in a flat list."""
-    flat = local(z, torch.ones_like(z[..., 0], dtype=torch.bool))
-    value, gradient, information = here = Local(*(part.unflatten(0, z.shape[:-1]) for part in flat))
+
+def climb(unknowns: Density, z: Tensor, search: Search = SEARCH) -> Modes:
+    """Moves the starts z [..., K, Z] uphill, in place."""
+    value, gradient, information = here = unknowns.local(z)
     damping = torch.full_like(value, search.first_damping)
     for _ in range(search.iterations):
         free = ~unknowns.pinned(z, gradient)
@@ -62,7 +65,7 @@ def ascend(
         if not moving.any():
             break
         trial = unknowns.clamp(z + step)
-        there = local(trial, moving)
+        there = unknowns.local_at(trial, moving)
         better = there.value > value[moving]
         improved = moving.masked_scatter(moving, better)
         for kept, new in zip((z, *here), (trial[moving], *there), strict=True):
@@ -70,25 +73,28 @@ def ascend(
         raised = (damping * 10).clamp(min=search.damping_after_failure)
         eased = (damping / 10).clamp(min=search.least_damping)
         damping = torch.where(improved, eased, torch.where(moving, raised, damping))
-    return here
+    return Modes(z, value)
 
 
-def climb(posterior: Posterior, z: Tensor, search: Search = SEARCH) -> Modes:
-    return Modes(
-        z, ascend(posterior, lambda at, which: posterior.local(at[which]), z, search).value
-    )
+def find_modes(density: Density, guess: Tensor | None, search: Search = SEARCH) -> Modes:
+    """Climbs from a guess [..., Z], if there is one, and from some draws of the prior.
 
-
-def find_modes(posterior: Posterior, guess: Tensor | None, search: Search = SEARCH) -> Modes:
-    """The prediction's error depends on z, so it is weighed at a guess, and again at the best mode."""
-    z = posterior.from_prior(search.draws)
-    posterior.likelihood.weigh(0 * z[0] if guess is None else posterior.clamp(guess))
-    starts = z[posterior.log_density(z).argsort(descending=True)[list(search.starts)]]
+    The prediction's error depends on z, so it is taken at the guess, and again at the best mode.
+    """
+    z = density.from_prior(search.draws)
     if guess is not None:
-        starts[search.guess_replaces] = posterior.clamp(guess)
-    modes = climb(posterior, starts, search)
-    posterior.likelihood.weigh(modes.best)
-    return climb(posterior, modes.z[modes.heights.argsort(descending=True)[: search.kept]], search)
+        guess, z = density.clamp(guess), z.expand(*guess.shape[:-1], -1, -1)
+    density.set_covariance(0 * z[0] if guess is None else guess)
+    values = density.log_density_at(z, torch.ones_like(z[..., 0], dtype=torch.bool))
+    starts = pick(z, values.argsort(descending=True)[..., list(search.starts)])
+    if guess is not None:
+        starts[..., search.guess_replaces, :] = guess
+    # An unknown that enters by its square has a second mode across the prior's centre.
+    starts[..., search.mirror_replaces, :] = density.clamp(-starts[..., 0, :])
+    modes = climb(density, starts, search)
+    density.set_covariance(modes.best)
+    highest = modes.heights.argsort(descending=True)[..., : search.kept]
+    return climb(density, pick(modes.z, highest), search)
 
 
 def distinct(posterior: Posterior, modes: Modes, most: int, lag: float) -> Modes:

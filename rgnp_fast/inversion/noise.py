@@ -36,7 +36,7 @@ class Marginalising:
 MARGINAL = Marginalising()
 
 
-class Error(NamedTuple):
+class PredictionError(NamedTuple):
     rough: Tensor  # [M]: a variance
     smooth: Tensor  # [M, R]: a factor of a covariance
 
@@ -59,7 +59,9 @@ class Noise(ABC):
         weight: [M], one over the deviation of the noise and the rough error together.
     """
 
-    def __init__(self, given: Tensor | tuple[float, float], error: Error, misfit: Tensor) -> None:
+    def __init__(
+        self, given: Tensor | tuple[float, float], error: PredictionError, misfit: Tensor
+    ) -> None:
         self.given, self.error = given, error
         if isinstance(given, Tensor):
             self._set_up(given**2, misfit)
@@ -207,7 +209,11 @@ class Correlated(Normal):
     """Exponentially, along each record. Each hypothesis is a length."""
 
     def __init__(
-        self, given: Tensor | tuple[float, float], error: Error, misfit: Tensor, records: Records
+        self,
+        given: Tensor | tuple[float, float],
+        error: PredictionError,
+        misfit: Tensor,
+        records: Records,
     ) -> None:
         gaps = records.gaps[np.isfinite(records.gaps) & (records.gaps > 0)]
         spans = [

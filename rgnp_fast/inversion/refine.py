@@ -6,23 +6,22 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import InputError, SolverError
+from ..errors import SolverError
+from ..forward.model import ForwardModel
+from ..forward.verdict import FAILED, Audit, percent
 from ..observations.observation import Observation
 from ..progress import occasionally
 from ..solver.adaptive import Solver
-from ..surrogate.record import Record
-from ..surrogate.surrogate import Surrogate
-from ..surrogate.verdict import FAILED, percent
 from .belief import SAMPLES
-from .correction import CORRECTING, EMULATOR, SOLVER, Correction, Outcome, is_needed
+from .correction import CORRECTING, EMULATOR, SOLVER, CorrectedModes, Correction, is_needed
 from .diagnostics import doubts
 from .drawing import draws_of
-from .evidence import Evidence
-from .forward import Emulated
 from .likelihood import Likelihood
+from .measurements import Measurements
 from .modes import Modes, find_modes
-from .posterior import Posterior
-from .sampler import resample
+from .posterior import Density, Posterior
+from .sampler import WeightedDraws
+from .sensor_model import Emulated
 
 Correct = bool | Literal["auto"]
 _NOISE_DRAWS = 256  # over which an unknown noise is averaged, if there are many readings
@@ -30,7 +29,7 @@ _MANY_READINGS = 200
 
 
 class Refined(NamedTuple):
-    """In the user's units."""
+    """One case's posterior, in the user's units."""
 
     mean: Tensor  # [Z]
     stddev: Tensor  # [Z]
@@ -43,30 +42,43 @@ class Refined(NamedTuple):
     doubts: list[str]
 
 
+def _equally_weighted(density: Density, draws: WeightedDraws) -> Tensor:
+    """[SAMPLES, Z], in a random order that the seed alone decides."""
+    generator = torch.Generator().manual_seed(density.generator.initial_seed())
+    return draws.z[draws.resampled(SAMPLES)[torch.randperm(SAMPLES, generator=generator)]]
+
+
+def summarised(density: Density, draws: WeightedDraws, noise_samples: Tensor) -> Refined:
+    """The moments and samples of one case's draws."""
+    values, weights = density.priors.physical(draws.z), draws.weights
+    mean = weights @ values
+    sd = (weights @ (values - mean).square()).sqrt()
+    samples = density.priors.physical(_equally_weighted(density, draws))
+    is_given = (noise_samples == noise_samples[0]).all(0)
+    noise = torch.where(is_given, noise_samples[0], noise_samples.mean(0))
+    r_hat = sd.new_tensor(draws.r_hat)
+    return Refined(mean, sd, samples, draws.effective, r_hat, noise, noise_samples, EMULATOR, [])
+
+
 class Refiner:
-    def __init__(self, surrogate: Surrogate, record: Record, correct: Correct, seed: int) -> None:
-        self.surrogate, self.audit, self.correct, self.seed = surrogate, record.audit, correct, seed
+    """Finds posteriors under one model, whose verdict is `audit`."""
+
+    def __init__(self, model: ForwardModel, audit: Audit, correct: Correct, seed: int) -> None:
+        self.model, self.audit, self.correct, self.seed = model, audit, correct, seed
         self._report = occasionally("correcting the posterior by the solver")
-        if record.data is not None and surrogate.settings.residual_noise == "learn":
-            if correct is True:
-                raise InputError(
-                    'data have corrected this model\'s equations (residual_noise="learn"), so their '
-                    "solution cannot correct its posteriors"
-                )
-            self.correct = False
 
     @cached_property
     def _solver(self) -> Solver | SolverError:
         try:
-            return Solver(self.surrogate.pde)
+            return Solver(self.model.pde)
         except SolverError as error:
             return error
 
-    def _corrected(self, posterior: Posterior, modes: Modes) -> Outcome:
-        likelihood, as_it_is = posterior.likelihood, Outcome(modes, EMULATOR, [])
+    def _corrected(self, posterior: Posterior, modes: Modes) -> CorrectedModes:
+        likelihood, as_it_is = posterior.likelihood, CorrectedModes(modes, EMULATOR, [])
         if self.correct == "auto":
             with torch.no_grad():
-                is_exact = (likelihood.evidence.noise == 0).all()
+                is_exact = (likelihood.measurements.noise == 0).all()
                 if is_exact or not is_needed(posterior, modes.best, self.audit.status):
                     return as_it_is
         elif not self.correct:
@@ -83,19 +95,19 @@ class Refiner:
             doubt = f"the emulator's error may move this posterior, and the solver cannot remove it: {error}"
         likelihood.forward = emulated
         with torch.no_grad():
-            likelihood.weigh(modes.best)
+            likelihood.set_covariance(modes.best)
         return as_it_is._replace(doubts=[doubt])
 
-    def _noise(self, posterior: Posterior, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Its mean [columns], and a draw of it for each of the z."""
+    def _noise(self, posterior: Posterior, z: Tensor) -> Tensor:
+        """A draw of each column's noise for each of the z."""
         likelihood = posterior.likelihood
-        some = z[:_NOISE_DRAWS] if len(likelihood.evidence.y) > _MANY_READINGS else z
+        some = z[:_NOISE_DRAWS] if len(likelihood.measurements.y) > _MANY_READINGS else z
         drawn = likelihood.deviations(some, posterior.rand(len(some), len(likelihood.noises)))
-        return drawn.mean(0), drawn[torch.arange(len(z), device=z.device) % len(some)]
+        return drawn[torch.arange(len(z), device=z.device) % len(some)]
 
     def _from_prior(self, cases: Observation, generator: torch.Generator) -> Refined:
         priors, why = (
-            self.surrogate.unknown_priors,
+            self.model.unknown_priors,
             "there are no readings, so the result is the prior",
         )
         (mean, sd), noise = priors.moments(), given_noise(cases)[0]
@@ -113,13 +125,13 @@ class Refiner:
         )
 
     def __call__(self, cases: Observation, guess: Tensor | None) -> Refined:
-        """For cases that share their unknowns."""
-        priors = self.surrogate.unknown_priors
+        """The one posterior of cases that share their unknowns."""
+        priors = self.model.unknown_priors
         generator = torch.Generator(cases.x.device).manual_seed(self.seed)
         if not cases.measured.any():
             return self._from_prior(cases, generator)
-        evidence = Evidence(self.surrogate, cases)
-        posterior = Posterior(priors, Likelihood(evidence, Emulated(evidence)), generator)
+        measurements = Measurements(self.model, cases)
+        posterior = Posterior(priors, Likelihood(measurements, Emulated(measurements)), generator)
         with torch.no_grad():
             modes = find_modes(posterior, guess)
         modes, method, messages = self._corrected(posterior, modes)
@@ -133,28 +145,16 @@ class Refiner:
             draws = draws_of(posterior, modes)
             fault = "it failed its audit" if has_failed and method == EMULATOR else None
             messages += doubts(posterior, draws, fault)
-            picks = resample(posterior, draws.weights, SAMPLES)[posterior.rand(SAMPLES).argsort()]
-            noise = given_noise(cases)[0].clone()
-            noise_samples = noise.repeat(SAMPLES, 1)
-            read = evidence.is_read
-            noise[read], noise_samples[:, read] = self._noise(posterior, draws.z[picks])
+            noise = given_noise(cases)[0].repeat(SAMPLES, 1)
+            noise[:, measurements.is_read] = self._noise(
+                posterior, _equally_weighted(posterior, draws)
+            )
         if torch.is_grad_enabled() and posterior.likelihood.requires_grad:
-            again = posterior.log_density(draws.z)  # the gradient flows through the weights
+            again = posterior.log_density(
+                draws.z
+            ).nan_to_num()  # the gradient flows through the weights
             draws = draws._replace(log_weights=draws.log_weights + again - again.detach())
-        values, weights = priors.physical(draws.z), draws.weights
-        mean = weights @ values
-        sd = (weights @ (values - mean).square()).sqrt()
-        return Refined(
-            mean,
-            sd,
-            values[picks],
-            draws.effective,
-            sd.new_tensor(draws.r_hat),
-            noise,
-            noise_samples,
-            method,
-            messages,
-        )
+        return summarised(posterior, draws, noise)._replace(method=method, doubts=messages)
 
 
 def given_noise(cases: Observation) -> Tensor:

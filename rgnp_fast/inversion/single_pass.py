@@ -12,7 +12,6 @@ from ..observations.noise import LOGNORMAL, NORMAL
 from ..observations.observation import Observation
 from ..ops.dispatch import transforming
 from ..problem.priors import Priors
-from ..surrogate.prediction import predict
 from ..surrogate.surrogate import Surrogate
 from .belief import SAMPLES, Belief, Origin
 from .diagnostics import THRESHOLDS
@@ -51,8 +50,8 @@ def single_pass(surrogate: Surrogate, observation: Observation, x: Tensor) -> Ga
 
 def _at_guess(surrogate: Surrogate, cases: Observation, guess: Gaussian) -> Gaussian:
     unknown = surrogate.unknown_priors.physical(guess.mean)
-    return predict(
-        surrogate, cases.x, torch.cat([unknown, cases.params[:, surrogate.unknown :]], 1)
+    return surrogate.evaluate(
+        cases.x, torch.cat([unknown, cases.params[:, surrogate.unknown :]], 1)
     )
 
 

@@ -10,8 +10,8 @@ from ..solver.batch import Batch
 from ..solver.budget import OverBudget
 from ..solver.trajectories import Trajectories
 from ..symbolic.jets import VALUE
-from .evidence import Evidence
-from .forward import Forward
+from .measurements import Measurements
+from .sensor_model import SensorModel
 
 LOOSEST, TIGHTEST = 3e-3, 1e-6  # tolerances
 _OVERESTIMATE = 3.0  # the solver's estimate is that of the coarser of its two solutions
@@ -20,7 +20,7 @@ _INTEGRATED = 1e-7  # the relative error of `Trajectories`
 _FAIR_WORK = 4.0  # of one case, beyond which `LOOSEST` will do
 
 
-class Solves(Forward):
+class Solves(SensorModel):
     """By the general solver. Work is as `solver.budget` counts it.
 
     Attributes:
@@ -31,15 +31,15 @@ class Solves(Forward):
     is_differentiable = False
 
     def __init__(
-        self, evidence: Evidence, solver: Solver, most_each: float, most_work: float
+        self, measurements: Measurements, solver: Solver, most_each: float, most_work: float
     ) -> None:
-        if ((evidence.x - 0.5).abs() > 0.5 + _ROUNDING).any():
+        if ((measurements.x - 0.5).abs() > 0.5 + _ROUNDING).any():
             raise SolverError("a point is outside the domain")
-        self.evidence, self.most_work, self.work = evidence, most_work, 0.0
-        columns = solver.columns(evidence.names)
+        self.measurements, self.most_work, self.work = measurements, most_work, 0.0
+        columns = solver.columns(measurements.names)
         request = Request(columns, LOOSEST, most_each, False, LOOSEST, _FAIR_WORK, every_point=True)
         self._batch = Batch(solver, request)
-        self._x = evidence.x.detach().clamp(0, 1).cpu().numpy()
+        self._x = measurements.x.detach().clamp(0, 1).cpu().numpy()
         self.failure = SolverError("a point is inside a cut")
 
     @property
@@ -53,10 +53,10 @@ class Solves(Forward):
         """Raises if none of them can be solved."""
         if self.work > self.most_work:
             raise OverBudget(f"the solver has used up its budget of about {self.most_work:.0f} s")
-        evidence, experiments = self.evidence, self.evidence.experiments
-        params = torch.stack([evidence.params(z, e) for e in experiments], 1).flatten(0, 1)
+        measurements, experiments = self.measurements, self.measurements.experiments
+        params = torch.stack([measurements.params(z, e) for e in experiments], 1).flatten(0, 1)
         points = [self._x[experiment.rows] for experiment in experiments] * len(z)
-        tables = np.full((3, len(z), len(self._x), len(evidence.names)), np.nan)
+        tables = np.full((3, len(z), len(self._x), len(measurements.names)), np.nan)
         outcomes = self._batch.outcomes(params.detach().cpu().numpy(), points)
         for i, outcome in enumerate(outcomes):
             if isinstance(outcome, SolverError):
@@ -69,7 +69,9 @@ class Solves(Forward):
                 outcome.units,
             )
             self.work += outcome.work
-        values, errors, units = (evidence.flat(t) for t in torch.from_numpy(tables).to(z.device))
+        values, errors, units = (
+            measurements.flat(t) for t in torch.from_numpy(tables).to(z.device)
+        )
         if not (solved := values.isfinite().all(1)).any():
             raise self.failure
         self.units = units[solved].median(0).values
@@ -81,7 +83,7 @@ class Solves(Forward):
         return self._error
 
 
-class Integrated(Forward):
+class Integrated(SensorModel):
     """For smooth systems of ODEs, which are cheap enough to solve at every draw. Raises
     `SolverError` for any other problem.
 
@@ -92,10 +94,10 @@ class Integrated(Forward):
     step = 1e-5
     is_differentiable = False
 
-    def __init__(self, evidence: Evidence, solver: Solver, z: Tensor) -> None:
-        self.evidence, fields = evidence, range(len(evidence.pde.fields))
+    def __init__(self, measurements: Measurements, solver: Solver, z: Tensor) -> None:
+        self.measurements, fields = measurements, range(len(measurements.pde.fields))
         self._trajectories = Trajectories(solver.form, np.ones(len(fields)))
-        params = evidence.params(z[None], evidence.experiments[0])[0].detach().cpu().numpy()
+        params = measurements.params(z[None], measurements.experiments[0])[0].detach().cpu().numpy()
         times = np.linspace(0, 1, 33)[:, None]
         solved, _ = solver.solve(params, times, Request(fields, 1e-3, _FAIR_WORK, False))
         sizes = np.maximum(np.abs(solved.values).max(0), solved.units)
@@ -105,11 +107,11 @@ class Integrated(Forward):
         return self._trajectories.jet(x, params, VALUE)[0].permute(1, 2, 0)
 
     def output(self, name: str, x: Tensor, params: Tensor) -> Tensor:
-        quantity = self.evidence.surrogate.outputs.quantities[name]
+        quantity = self.measurements.model.quantities[name]
         return quantity(self._trajectories.jet, x, params)
 
     def values(self, z: Tensor) -> Tensor:
-        return self.evidence.read(z, self.fields, self.output, 1 << 20)
+        return self.measurements.read(z, self.fields, self.output, 1 << 20)
 
     def error(self, z: Tensor) -> Tensor:
         return _INTEGRATED * self.values(z[None])[0].abs().nan_to_num()

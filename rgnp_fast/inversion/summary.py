@@ -1,30 +1,36 @@
 """One case's posterior as a few figures for each parameter, and those as a table's rows."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from .belief import Belief
 
 HEADER = "parameter", "mean", "deviation", "95% interval"
 
 
-def summarise(belief: "Belief", case: int = 0) -> dict[str, dict[str, Any]]:
+class CaseFigures(NamedTuple):
+    """What a belief holds of one case."""
+
+    draws: Mapping[str, np.ndarray]  # of the unknowns, and then of any unknown noise
+    means: Sequence[float]  # of the unknowns, from their weighted draws
+    deviations: Sequence[float]
+    mixing: Mapping[str, float]  # R-hat and the effective samples, where there are any
+    method: str
+
+
+def summarise(case: CaseFigures) -> dict[str, dict[str, Any]]:
+    """By parameter. A function's terms are too many to list, so it gets the sampler's figures."""
     summary: dict[str, dict[str, Any]] = {}
-    for i, (name, column) in enumerate(belief.draws().items()):
+    for i, (name, draws) in enumerate(case.draws.items()):
         if (function := name.partition("[")[0]) != name:
-            figures = {"r_hat": belief.r_hat, "effective_samples": belief.effective_samples}
-            summary[function] = {k: v[case].item() for k, v in figures.items() if v is not None}
-            summary[function]["method"] = belief.method[case]
+            summary[function] = {**case.mixing, "method": case.method}
             continue
-        draws, is_unknown = column[:, case].detach().cpu().numpy(), i < len(belief.names)
         low, median, high = np.quantile(draws, [0.025, 0.5, 0.975]).tolist()
         summary[name] = {
-            "mean": belief.mean[case, i].item() if is_unknown else draws.mean().item(),
-            "stddev": belief.stddev[case, i].item() if is_unknown else draws.std().item(),
-            **{"median": median, "low": low, "high": high, "method": belief.method[case]},
+            "mean": case.means[i] if i < len(case.means) else draws.mean().item(),
+            "stddev": case.deviations[i] if i < len(case.means) else draws.std().item(),
+            **{"median": median, "low": low, "high": high, "method": case.method},
         }
     return summary
 

@@ -64,7 +64,7 @@ def _labels(pde: PDE) -> dict[Boundary, list[str]]:
             found[place].append(c.text)
     taken = {place.whole for place in found}
     faces = [Face(axis, side) for axis in range(pde.domain.dims) for side in (0, 1)]
-    for place in [*faces, *itertools.starmap(Edge, pde.domain.cuts.items())]:
+    for place in [*faces, *itertools.starmap(Edge, pde.domain.boundaries.items())]:
         if place not in taken and (pde.time is None or place != Face(pde.time, 1)):
             found[place] = ["no condition"]
     for interface in pde.interfaces:
@@ -131,6 +131,6 @@ def draw(path: Path, pde: PDE) -> None:
         at = 1 - (i + 1) * size / 215 * min(1, 21 / max(len(lines) * size / 10, 1))
         key.text(0, at, literal(text), color=colour, family="monospace", size=0.85 * size)
     key.axis("off")
-    moves = any(pde.parameters) and bool(pde.domain.cuts or pde.interfaces)
+    moves = any(pde.parameters) and bool(pde.domain.boundaries or pde.interfaces)
     figure.suptitle(literal(pde.name) + ", with each parameter at its median" * moves)
     save(figure, path)

@@ -9,11 +9,11 @@ import torch
 
 from ..ansatz.ansatz import Ansatz
 from ..errors import InputError
+from ..forward.verdict import Audit
 from ..problem.reading import read_pde
 from ..surrogate.record import Record
 from ..surrogate.settings import Settings, checked, usable_device
 from ..surrogate.surrogate import Surrogate
-from ..surrogate.verdict import Audit
 from ..symbolic.graph import symbols
 from ..symbolic.series import Modes
 from . import checkpoint

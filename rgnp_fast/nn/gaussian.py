@@ -16,6 +16,14 @@ def sample_shape(count: int | Sequence[int]) -> tuple[int, ...]:
     return (count,) if isinstance(count, int) else tuple(count)
 
 
+def standard_normal(
+    shape: Sequence[int], like: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """Draws with the precision and device of `like`, from a generator on any device."""
+    source = generator.device if generator else like.device
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device=source).to(like.device)
+
+
 class Gaussian:
     """A batch of Gaussians with covariance diag(independent^2) + V V^T over all axes but the first.
 
@@ -47,9 +55,7 @@ class Gaussian:
         mean, count = self.mean, sample_shape(count)
 
         def normal(*shape: int) -> Tensor:
-            return torch.randn(
-                (*count, *shape), generator=generator, dtype=mean.dtype, device=mean.device
-            )
+            return standard_normal((*count, *shape), mean, generator)
 
         latent = normal(len(mean), *[1] * (mean.ndim - 1), self.factor.shape[-1])
         return mean + self.independent * normal(*mean.shape) + (self.factor * latent).sum(-1)
@@ -57,6 +63,8 @@ class Gaussian:
     def log_prob(self, value: Tensor, noise: Tensor | float | None = None) -> Tensor:
         """[B]. With the deviation of an independent `noise`, NaN entries of `value` are left out."""
         mean, variance, factor = self.mean, self.independent.square(), self.factor
+        value = torch.as_tensor(value).to(mean.device)
+        noise = noise.to(mean.device) if isinstance(noise, Tensor) else noise
         unseen: Tensor | float = 0.0
         if noise is not None:
             missing = value.isnan()

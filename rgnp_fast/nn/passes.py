@@ -1,6 +1,6 @@
 """One pass of an emulator's networks, and the fields, draws and densities that follow from it."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,9 +11,20 @@ from ..ops.hard_boundary import op as hard_boundary
 from ..symbolic.jets import VALUE, Layout, closure
 from . import draws
 from .gaussian import LOG_ROOT_2PI, Gaussian
+from .geometry import Geometry
 
-if TYPE_CHECKING:
-    from .emulator import Emulator
+
+class Networks(Protocol):
+    """What a pass reads of an `Emulator`."""
+
+    fields: int
+    rank: int
+    backend: str | None
+    networks: Any
+    level: Tensor
+    white: Tensor
+    _geometry: Geometry
+    _outputs: draws.Outputs
 
 
 class Noise(NamedTuple):
@@ -23,7 +34,7 @@ class Noise(NamedTuple):
     shared: Tensor  # [B, rank], for its low-rank part
 
 
-def draw_noise(emulator: "Emulator", x: Tensor, generator: torch.Generator | None = None) -> Noise:
+def draw_noise(emulator: Networks, x: Tensor, generator: torch.Generator | None = None) -> Noise:
     def normal(*shape: int) -> Tensor:
         return torch.randn(shape, generator=generator, dtype=emulator.level.dtype, device=x.device)
 
@@ -41,7 +52,7 @@ class Pass:
 
     def __init__(
         self,
-        emulator: "Emulator",
+        emulator: Networks,
         x: Tensor,
         params: Tensor,
         layout: Layout = VALUE,
@@ -113,7 +124,7 @@ class Pass:
         )
 
 
-def gauged(emulator: "Emulator", values: Tensor, x: Tensor, params: Tensor) -> Tensor:
+def gauged(emulator: Networks, values: Tensor, x: Tensor, params: Tensor) -> Tensor:
     """Values [F, B, N], shifted so that the mean meets each gauge."""
     shifts = {
         field: value - Pass(emulator, moved, params).mean()[0, field]
@@ -124,12 +135,12 @@ def gauged(emulator: "Emulator", values: Tensor, x: Tensor, params: Tensor) -> T
     return torch.stack([row + shifts[f] if f in shifts else row for f, row in enumerate(values)])
 
 
-def mean_values(emulator: "Emulator", x: Tensor, params: Tensor) -> Tensor:
+def mean_values(emulator: Networks, x: Tensor, params: Tensor) -> Tensor:
     """[B, N, F], gauges included."""
     return gauged(emulator, Pass(emulator, x, params).mean()[0], x, params).permute(1, 2, 0)
 
 
-def steepness(emulator: "Emulator", x: Tensor, params: Tensor) -> Tensor:
+def steepness(emulator: Networks, x: Tensor, params: Tensor) -> Tensor:
     """The length of the gradient of N's mean along x, [F, B, N]."""
     layout = closure((axis,) for axis in range(x.shape[2]))
     slopes = Pass(emulator, x, params, layout).network_mean()[1:]

@@ -64,7 +64,7 @@ def _floating_fields(pde: PDE) -> list[str]:
 
 
 def _unused_parameters(pde: PDE) -> list[str]:
-    roots = [*pde.written, *(c.residual for c in pde.conditions), *pde.domain.cuts.values()]
+    roots = [*pde.written, *(c.residual for c in pde.conditions), *pde.domain.boundaries.values()]
     roots += [c.place.region.level for c in pde.conditions if isinstance(c.place, Part)]
     used = set(
         symbols(

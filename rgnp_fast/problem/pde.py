@@ -17,7 +17,7 @@ from .parser import TIME_NAMES
 from .priors import Prior
 from .probe import Probe
 from .quantities import Quantity
-from .spikes import Spike
+from .spikes import WIDTH, Spike, deltas
 from .terms import field_terms
 
 
@@ -58,6 +58,17 @@ class PDE:
         return ", ".join(
             f"{name} = {value:.6g}" for name, value in values.items() if "[" not in name
         )
+
+    @property
+    def widened_deltas(self) -> str | None:
+        """In words, what stands for the deltas that no interface condition can express, if any."""
+        moving = any(
+            self.time in (axes := axes_of(delta)) and len(axes) > 1
+            for delta in deltas(*self.written)
+        )
+        if self.point_sources or moving or any(c.spikes for c in self.conditions):
+            return f"each delta as a Gaussian {WIDTH:.1%} of the box wide"
+        return None
 
     def probe(self, points: int = 128) -> Probe:
         return Probe(self.name, self.domain, self.priors, points)

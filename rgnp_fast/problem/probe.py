@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from ..errors import ProblemError
 from ..geometry.boundary import Boundary
 from ..geometry.domain import Domain, Points
-from ..symbolic.graph import Expr, evaluate
+from ..symbolic.formula import evaluate
+from ..symbolic.graph import Expr
 from ..symbolic.variables import COORDINATE, PARAMETER
 from .priors import Prior, Priors
 from .terms import AT
@@ -39,7 +40,8 @@ class Probe:
             x = x.expand(cases, -1, -1)
             return placement(x, self.params, generator) if placement else x
 
-        interior = self.domain.sample(draw, self.params)
+        x = self.domain.sample(draw, self.params).x
+        interior = Points(x, self.domain.contains(x, self.params))
         if interior.inside.float().mean() < _LEAST_LEFT:
             raise ProblemError(
                 f"{name}: the cuts leave next to nothing of the domain. A cut's inequality "

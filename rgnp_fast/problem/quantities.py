@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -11,7 +12,7 @@ from ..geometry.boundary import BESIDE, Boundary, Plane
 from ..geometry.domain import Domain
 from ..geometry.quadrature import FINE, Nodes, Quadrature, Resolution
 from ..ops import pointwise
-from ..symbolic.graph import Expr
+from ..symbolic.graph import Expr, apply, ordered
 from ..symbolic.jets import Layout, closure
 from ..symbolic.switches import level_of, smooth_branches, switches
 from ..symbolic.variables import FIELD, axes_of, depends_on
@@ -27,6 +28,24 @@ def _beside(x: Tensor) -> Tensor:
     """A hair away, so that a point on an interface or an outline takes one side of it throughout."""
     steps = BESIDE * torch.arange(2, 2 + x.shape[2], dtype=x.dtype, device=x.device).sqrt()
     return x + torch.where(x > 1 - 4 * BESIDE, -steps, steps)
+
+
+def _without_cancellation(expression: Expr) -> Expr:
+    sizes: dict[Expr, Expr] = {}
+    for node in ordered([expression]):
+        if node.op in ("add", "sub", "mul"):
+            sizes[node] = apply("mul" if node.op == "mul" else "add", *map(sizes.get, node.args))  # type: ignore[arg-type]
+        elif node.op == "div":
+            sizes[node] = sizes[node.args[0]] / apply("abs", node.args[1])
+        elif node.op in ("abs", "sqrt"):
+            sizes[node] = apply(node.op, sizes[node.args[0]])
+        elif node.op == "symbol" and (terms := integral_terms(node)):
+            integral = terms[0].integral
+            inner = replace(integral, integrand=_without_cancellation(integral.integrand))
+            sizes[node] = terms[0]._replace(integral=inner).symbol
+        else:
+            sizes[node] = apply("abs", node)
+    return sizes[expression]
 
 
 class Quantity:
@@ -50,6 +69,11 @@ class Quantity:
         rows += [term.symbol for term in self.integrals]
         inputs = [domain.coordinates, domain.parameters, *([row] for row in rows)]
         self._program = pointwise.Program(inputs, [expression])
+
+    @cached_property
+    def size_of_terms(self) -> "Quantity":
+        """The same quantity with no cancellation: each term counts by its magnitude."""
+        return Quantity(_without_cancellation(self.expression), self.domain, self.interfaces)
 
     @cached_property
     def _jumps(self) -> list[Expr]:

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 
 from ..errors import ProblemError, suggest
-from ..geometry.domain import Domain
+from ..geometry.cut_box import CutBox
 from ..geometry.regions import crossing_sides
 from ..symbolic import graph
+from ..symbolic.formula import evaluate
 from ..symbolic.graph import Expr, number
 from ..symbolic.series import Modes
 from ..symbolic.switches import switches
@@ -187,7 +188,7 @@ def _outputs(keys: Keys, name: str, scope: Scope) -> dict[str, Expr]:
 def _check_outlines(scope: Scope, params: np.ndarray) -> None:
     for outline in scope.outlines:
         flat = [value for corner in outline.corners for value in corner]
-        values = graph.evaluate(flat, lambda symbol: params[:, symbol.value[1]])
+        values = evaluate(flat, lambda symbol: params[:, symbol.value[1]])
         cases = np.stack(np.broadcast_arrays(*values), -1).reshape(-1, len(outline.corners), 2)
         for points in cases:
             if sides := crossing_sides(points):
@@ -211,7 +212,7 @@ def _read(
         _scope(keys, name, folder, bounds, [*unknown, *known], functions),
         tuple(keys["fields"]),
     )
-    domain = Domain(scope.domain, scope.cuts, len(unknown) + len(known))
+    domain = CutBox(scope.domain, scope.cuts, len(unknown) + len(known))
     probe = cache(lambda: Probe(name, domain, [*unknown.values(), *known.values()]))
 
     equations, sources = _equations(keys, name, scope), []

@@ -7,7 +7,8 @@ import numpy as np
 from ..geometry.boundary import Face
 from ..geometry.domain import Domain
 from ..symbolic.calculus import partial
-from ..symbolic.graph import Expr, evaluate
+from ..symbolic.formula import evaluate
+from ..symbolic.graph import Expr
 from ..symbolic.variables import COORDINATE, axes_of
 from .conditions import Condition, classify
 from .terms import FieldTerm, field_terms

@@ -8,17 +8,21 @@ import numpy as np
 
 from ..errors import IllPosedError, SolverError
 from ..geometry.boundary import Part
+from ..problem.conditions import Kind
 from ..problem.pde import PDE
 from ..problem.quantities import Quantity
 from ..problem.terms import with_integrands
+from ..symbolic.intervals import Interval
 from ..symbolic.variables import FIELD, axes_of, depends_on
 from .assembly import slopes_of
 from .budget import MOST_SECONDS, MOST_UNKNOWNS, Budget, NoConvergence, OverBudget
 from .case import Case
+from .closure import unplaced
 from .discrete import Discrete
 from .estimate import Comparison, read
 from .mesh import Mesh
-from .meshing import Geometry, first_mesh, resolving_data
+from .meshing import Geometry, first_mesh, resolving_data, scattered
+from .narrow_bands import Bands, suspect_coefficients
 from .newton import Newton
 from .radau import History, Radau, Timetable
 from .solution import Guess, Solution
@@ -32,6 +36,7 @@ _STEP_SHARE = 0.5  # of the tolerance, for the coarser solution's time steps
 _FINER_STEPS = 4  # the finer solution's are this many times as accurate
 _TIGHTEST, _LOOSEST = 1e-11, 0.02
 _EARLY = 0.01  # of the span of time, and of the points
+_BAND_POINTS = 32
 _UNBALANCED = 1e-7  # of its equation's terms: a gauge's multiplier that is not just rounding
 
 
@@ -56,6 +61,7 @@ class Solved(NamedTuple):
     units: np.ndarray  # [columns]: what those are relative to
     is_flat: np.ndarray  # [columns]: it is a number, or hardly varies
     is_zero: np.ndarray  # [columns]
+    terms: np.ndarray  # [columns]: for an output that is zero, the size of its terms
     half_waves: np.ndarray  # [D]: how often the fields swing along each axis
     work: float  # see `Budget`
     unknowns: int
@@ -68,13 +74,34 @@ def _early(t: np.ndarray, jumps: np.ndarray) -> float:
     return min(_EARLY, np.quantile(since, _EARLY)) if len(since) else _EARLY
 
 
+def _meets_new_band(bands: Bands, solution: Solution) -> bool:
+    """Searches all the values that a solution takes for bands."""
+    if not bands.coefficients:
+        return False
+    x = scattered(bands.case.pde.domain.dims, _BAND_POINTS)
+    values = solution.at_sites(*solution.locate(x)).T
+    own = (
+        solution.history.states[..., solution.unknowns.of_field(f)] for f in range(solution.fields)
+    )
+    is_inside = np.isfinite(values).all(1)
+    return bands.look(x[is_inside], values[is_inside], [Interval(u.min(), u.max()) for u in own])
+
+
 class Solver:
-    """For one problem."""
+    """The finite-element solver of one problem."""
 
     def __init__(self, pde: PDE) -> None:
         self.pde, self.form, self.geometry = pde, WeakForm(pde), Geometry(pde)
         parts = [c.place.region.indicator for c in pde.conditions if isinstance(c.place, Part)]
+        stated = [unplaced(c.residual) for c in pde.conditions if c.kind == Kind.GENERAL]
+        self.coefficients = suspect_coefficients(self.form, stated)
         self.conditions_change = self.form.time in axes_of(*parts)
+
+    @property
+    def degree(self) -> int:
+        """Of the elements of the coarser solution."""
+        dims = len(self.form.space)
+        return _DEGREES[dims] + (dims == 1 and max(self.form.orders) > 2)
 
     @property
     def may_branch(self) -> bool:
@@ -119,6 +146,7 @@ class Solver:
         degree: int,
         times: Timetable,
         budget: Budget,
+        bands: Bands,
         spreads: np.ndarray | None,
         pace: float = 1.0,
     ) -> Solution:
@@ -127,6 +155,7 @@ class Solver:
             lambda t: system_at(t if self.conditions_change else 0.5),
             at.step_tolerance,
             budget,
+            bands,
             spreads,
             pace,
         )
@@ -139,26 +168,29 @@ class Solver:
         at: Resolution,
         times: Timetable,
         budget: Budget,
+        bands: Bands,
         last: Comparison | None,
         guess: Guess | None,
     ) -> tuple[Solution, Solution]:
-        dims = len(case.space)
-        degree = _DEGREES[dims] + (dims == 1 and max(self.form.orders) > 2)
+        dims, degree = len(case.space), self.degree
         if (size := Unknowns(self.form, at.mesh, degree + 1).size) > MOST_UNKNOWNS[dims]:
             raise OverBudget(f"its budget of {MOST_UNKNOWNS[dims]:,} unknowns")
         budget.spend(2e-5 * dims**2 * size)
         if case.time is not None:
             spreads = None if last is None else last.spreads
-            coarse = self.evolving(case, at, degree, times, budget, spreads)
+            coarse = self.evolving(case, at, degree, times, budget, bands, spreads)
+            while _meets_new_band(bands, coarse):  # its steps may have passed over that band
+                coarse = self.evolving(case, at, degree, times, budget, bands, spreads)
             finer = at._replace(step_tolerance=at.step_tolerance / _FINER_STEPS)
             return coarse, self.evolving(
-                case, finer, degree + 1, times, budget, spreads, _FINER_STEPS**-0.25
+                case, finer, degree + 1, times, budget, bands, spreads, _FINER_STEPS**-0.25
             )
         accuracy = max(1e-4 * at.step_tolerance, _TIGHTEST)
         coarse, before = self.steady(
             case, at.mesh, degree, accuracy, budget, last.fine if last else guess
         )
         fine, after = self.steady(case, at.mesh, degree + 1, accuracy, budget, coarse)
+        _meets_new_band(bands, fine)
         if (np.abs(after - before) < 0.01 * np.abs(after)).any():
             raise IllPosedError(
                 "the solution does not exist: its sources and fluxes do not balance"
@@ -205,10 +237,10 @@ class Solver:
         times = Timetable(jumps, stops, _early(x[:, case.time or 0], jumps))
         at, retries, limit = start._replace(mesh=mesh), _RETRIES, f"{_MOST_ROUNDS} refinements"
         found: Comparison | None = None
-        error, settled = np.inf, at
+        error, settled, bands = np.inf, at, Bands(self.coefficients, case)
         for _ in range(_MOST_ROUNDS):
             try:
-                pair = self._both(case, at, times, budget, found, guess)
+                pair = self._both(case, at, times, budget, bands, found, guess)
             except OverBudget as over:
                 limit = str(over)
                 break
@@ -217,7 +249,7 @@ class Solver:
                     raise
                 at, retries = at._replace(mesh=at.mesh.halved()), retries - 1
                 continue
-            found, before, settled = Comparison(*pair, case, request.columns, x), error, at
+            found, before, settled = Comparison(*pair, bands, request.columns, x), error, at
             budget.spend(found.work)
             if (error := found.errors.max()) <= tolerance or at.step_tolerance < _TIGHTEST:
                 break
@@ -232,13 +264,15 @@ class Solver:
         values = np.zeros((0, len(request.columns)))
         if len(x):
             values = read(found.fine.jet, request.columns, x, case, request.every_point)
+        units, is_flat, is_zero, terms = map(np.array, zip(*found.scales, strict=True))
         size = found.fine.unknowns.size
         return Solved(
             values,
             found.errors,
-            found.units,
-            found.is_flat,
-            found.is_zero,
+            units,
+            is_flat,
+            is_zero,
+            terms,
             found.half_waves(),
             budget.work,
             size,

@@ -11,11 +11,11 @@ from scipy import sparse
 
 from ..problem.terms import INTEGRAL
 from ..symbolic.calculus import partial
+from ..symbolic.formula import Formula
 from ..symbolic.graph import ZERO, Expr, substitute, symbols
 from ..symbolic.switches import switches
 from ..symbolic.variables import FIELD, coordinate
 from .case import Case
-from .formula import Formula
 from .weak_form import IMPULSE
 
 MULTIPLIER = "multiplier"  # a kind of symbol

@@ -1,14 +1,19 @@
 """A mesh of boxes between lines along each axis. It serves when every cut and jump follows an axis."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..errors import SolverError
+from ..symbolic.bisection import Features
+from .budget import MOST_UNKNOWNS, TOO_NARROW
 from .elements import Shape
 from .mesh import Mesh, Sites, number_rows, worst
 
 _DOMINANT = 0.2  # an interval with this share of the whole error is cut in four, not two
 _SHORTEST = 1e-9
+_GRADING = 4.0  # an interval may be longer than a feature by this many times its distance from it
 _ORDER, _MOST_PIECES = 3.5, 6  # of convergence that a line counts on, and of one interval
 
 
@@ -30,14 +35,24 @@ def interval_of(line: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def resolved(line: np.ndarray, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Bisected until the interval around each x is no longer than its size."""
-    while True:
-        at = interval_of(line, x)
-        coarse = np.diff(line)[at] > np.maximum(sizes, 8 * _SHORTEST)
-        if not coarse.any():
-            return line
-        x, sizes = x[coarse], sizes[coarse]
-        line = subdivided(line, 1 + np.isin(np.arange(len(line) - 1), at[coarse]))
+    """Bisected until the interval around each x is no longer than its size.
+
+    Its neighbours grow gradually, so that they see the tails of a feature there.
+    """
+    x, sizes = x[sizes < 1], np.maximum(sizes[sizes < 1], 8 * _SHORTEST)
+    while len(x):
+        longest, at = np.full(len(line) - 1, np.inf), interval_of(line, x)
+        from_left, from_right = longest.copy(), longest.copy()
+        np.minimum.at(longest, at, sizes)
+        np.minimum.at(from_left, at, sizes - _GRADING * x)
+        np.minimum.at(from_right, at, sizes + _GRADING * x)
+        from_left = np.minimum.accumulate(from_left)[:-1] + _GRADING * line[1:-1]
+        from_right = np.minimum.accumulate(from_right[::-1])[::-1][1:] - _GRADING * line[1:-1]
+        longest = np.minimum.reduce([longest, np.r_[np.inf, from_left], np.r_[from_right, np.inf]])
+        if not (is_coarse := np.diff(line) > longest).any():
+            break
+        line = subdivided(line, 1 + is_coarse)
+    return line
 
 
 class Boxes(Mesh):
@@ -99,7 +114,10 @@ class Boxes(Mesh):
     def positions(self) -> np.ndarray:
         return self.index
 
-    def resolving(self, x: np.ndarray, sizes: np.ndarray) -> "Boxes":
+    def resolving(self, features: Features) -> "Boxes":
+        x, sizes = features
         lines = [resolved(line, x[:, a], sizes[:, a]) for a, line in enumerate(self.lines)]
+        if math.prod(map(len, lines)) > MOST_UNKNOWNS[len(lines)]:
+            raise SolverError(TOO_NARROW)
         is_same = all(len(a) == len(b) for a, b in zip(lines, self.lines, strict=True))
         return self if is_same else Boxes(lines, self.contains)

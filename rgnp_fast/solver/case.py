@@ -8,9 +8,9 @@ import numpy as np
 from ..errors import SolverError
 from ..problem.pde import PDE
 from ..problem.terms import integral_terms
+from ..symbolic.formula import Formula
 from ..symbolic.graph import Expr
 from ..symbolic.variables import COORDINATE, PARAMETER
-from .formula import Formula
 
 
 def axes_of_problem(pde: PDE) -> tuple[list[int], int | None]:
@@ -52,7 +52,7 @@ class Case:
         )
 
     def contains(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray((self.evaluate(list(self.pde.domain.cuts.values()), x) >= 0).all(0))
+        return np.asarray((self.evaluate(list(self.pde.domain.boundaries.values()), x) >= 0).all(0))
 
     def describe(self) -> str:
         return self.pde.describe(dict(zip(self.pde.parameters, self.params, strict=True)))

@@ -8,11 +8,11 @@ import numpy as np
 from ..errors import SolverError
 from ..problem.conditions import Condition, Kind
 from ..problem.terms import FieldTerm, field_terms
+from ..symbolic.formula import Formula
 from ..symbolic.graph import ZERO, Expr, substitute, total
 from .assembly import slopes_of
 from .case import Case
 from .closure import Closure, facet_normal
-from .formula import Formula
 from .mesh import Mesh
 from .patches import Patch, name_of
 from .weak_form import WeakForm

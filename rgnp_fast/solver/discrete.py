@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -23,8 +24,15 @@ from .unknowns import Unknowns, summed
 from .weak_form import WeakForm
 
 
+class Storage(NamedTuple):
+    """For the terms dt(H) in which H is not linear: H, and its rate by the chain rule."""
+
+    amount: Assembly
+    rate: Assembly
+
+
 class Discrete:
-    """With the conditions that hold at time t.
+    """The discrete equations of one case, with the conditions that hold at time t.
 
     Attributes:
         gauges: for each gauge or integral condition, the field to whose balance its multiplier is
@@ -34,7 +42,7 @@ class Discrete:
     def __init__(self, form: WeakForm, case: Case, mesh: Mesh, degree: int, t: float = 0.0) -> None:
         self.form, self.case, self.mesh, self.t = form, case, mesh, t
         self.unknowns, self._boundary = Unknowns(form, mesh, degree), Patches(mesh, case)
-        self._interior = mesh.interior(self.unknowns.order)
+        self.interior = mesh.interior(self.unknowns.order)
         stated = [c for c in case.pde.conditions if c.kind != Kind.INTERFACE]
         self._starts = [c for c in stated if self._is_initial(c)]
         whole = [c for c in stated if c.kind == Kind.INTEGRAL or type(c.place) is Plane]
@@ -55,7 +63,17 @@ class Discrete:
             self._replace_end_rows(at_ends, count.end_rows())
         combine = self._constraints.combination()
         self.assembly = Assembly(case, blocks + self._constraints.blocks, combine)
-        self.held = self._constraints.owned
+        self.held, self.storage = self._constraints.owned, self._storage(combine)
+
+    def _storage(self, combine: Any) -> Storage | None:
+        balances = enumerate(self.form.balances)
+        amounts = {FieldTerm(f): b.stored for f, b in balances if b.stored is not ZERO}
+        if not amounts or self.case.time is None:
+            return None
+        rates = dict(zip(amounts, along(list(amounts.values()), self.case.time), strict=True))
+        terms = (self.unknowns.tested(self.interior, each) for each in (amounts, rates))
+        blocks = (self.unknowns.block(self.interior, each) for each in terms)
+        return Storage(*(Assembly(self.case, [block], combine) for block in blocks))
 
     def _is_initial(self, c: Condition) -> bool:
         if self.case.time not in dict(c.place.pins):
@@ -77,14 +95,14 @@ class Discrete:
         for f, balance in enumerate(self.form.balances):
             expressions[FieldTerm(f)] = balance.rest
             expressions |= {FieldTerm(f, (axis,)): -flux for axis, flux in balance.flux.items()}
-        terms = unknowns.tested(self._interior, expressions)
+        terms = unknowns.tested(self.interior, expressions)
         for multiplier, f in zip(self._multipliers, self.gauges.values(), strict=True):
-            terms += unknowns.tested(self._interior, {FieldTerm(f): multiplier})
-        blocks = [unknowns.block(self._interior, terms)]
+            terms += unknowns.tested(self.interior, {FieldTerm(f): multiplier})
+        blocks = [unknowns.block(self.interior, terms)]
         for f, balance in enumerate(self.form.balances):
             for argument, weight in balance.sheets:
                 level = expand(argument)
-                side = self.case.evaluate([level], self._interior.x.mean(1))[0] > 0
+                side = self.case.evaluate([level], self.interior.x.mean(1))[0] > 0
                 if len((facets := self.mesh.between(side)).cells):
                     sites = self.mesh.on(facets, unknowns.order)
                     load = weight / length([along([level], axis)[0] for axis in self.case.space])
@@ -166,9 +184,9 @@ class Discrete:
     @cached_property
     def volumes(self) -> np.ndarray:
         """The share of the domain that each unknown of a field stands for."""
-        found, cells = np.zeros(self.unknowns.size), self._interior.weights.sum(1)
+        found, cells = np.zeros(self.unknowns.size), self.interior.weights.sum(1)
         for f in range(len(self.form.balances)):
-            dofs = self.unknowns.dofs(f, self._interior)
+            dofs = self.unknowns.dofs(f, self.interior)
             np.add.at(found, dofs, cells[:, None] / (dofs.shape[1] * cells.sum()))
         return found
 
@@ -189,7 +207,7 @@ class Discrete:
             if f not in given:
                 raise SolverError(f"{form.name_of(f)} has no initial condition")
         rows = {FieldTerm(f): given.get(f, FieldTerm(f).symbol) for f in range(len(form.balances))}
-        terms_ = self.unknowns.tested(self._interior, rows)
-        terms_ += [summed(s, self._interior, row) for s, row in self.unknowns.numbers.items()]
-        block = self.unknowns.block(self._interior, terms_)
+        terms_ = self.unknowns.tested(self.interior, rows)
+        terms_ += [summed(s, self.interior, row) for s, row in self.unknowns.numbers.items()]
+        block = self.unknowns.block(self.interior, terms_)
         return Assembly(self.case, [block], sparse.eye_array(self.unknowns.size, format="csr"))

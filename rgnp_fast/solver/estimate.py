@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from ..problem.quantities import Quantity, Source
 from ..symbolic.jets import VALUE, Layout
 from .case import Case
 from .meshing import scattered
+from .narrow_bands import Bands
 from .solution import Solution
 
 _SAMPLES = 2048, 4096, 4096, 4096  # over the domain, by its number of coordinates
@@ -22,6 +24,7 @@ _SINGULAR = 0.01  # the share of those that may sit on a singular point, and is 
 _ROUNDING = 1e-8  # no estimate is below this, since both solutions share some rounding
 _TIMES = 24  # at which the cells are compared
 _NEARLY_FLAT = 0.05  # of its size
+_NOISE = 3.0  # times the gap between the two solutions: anything less may be their error
 _FAINT = 1e-4  # of how far the fields could move it: an output smaller than this counts as zero
 
 
@@ -44,9 +47,20 @@ def read(
     return found
 
 
+class Scale(NamedTuple):
+    """What a column's error is measured against."""
+
+    unit: float = 1.0
+    is_flat: bool = False  # it is a number, or hardly varies, so the unit is its size
+    is_zero: bool = False
+    terms: float = 0.0  # for an output that is zero: the size of the terms that cancel in it
+
+
 class Comparison:
-    """
+    """The estimated error of a case, from the difference of two solutions.
+
     Attributes:
+        scales: of each column.
         errors: the relative difference in each column, over the domain or at the asked points,
             whichever is larger.
         spreads: of every field.
@@ -56,10 +70,11 @@ class Comparison:
         self,
         coarse: Solution,
         fine: Solution,
-        case: Case,
+        bands: Bands,
         columns: Sequence[int | Quantity],
         asked: np.ndarray,
     ) -> None:
+        case = bands.case
         self.coarse, self.fine, self.case, self.mesh = coarse, fine, case, fine.unknowns.mesh
         mesh_dims = self.mesh.shape.dims * (4 if self.mesh.shape.is_simplex else 1)
         self._read: dict[tuple[bytes, str], tuple[Tensor, Tensor, np.ndarray]] = {}
@@ -73,13 +88,24 @@ class Comparison:
         rough, values = both[:, np.isfinite(both).all((0, 2))]
         self.spreads = np.maximum(spread(values), fine.floors)
         self._of_fields, misfit = rms(values - rough) / self.spreads, self.mesh.misfit()
+        if bands.found:
+            misfit = misfit + bands.missed_by_cells(fine.unknowns, self._states(fine), self._times)
         # Errors, each with the cells' shares of it.
         self._blamed = [(misfit.sum(), misfit / (misfit.sum() + 1e-300))]
-        errors, self.units, self.is_flat, self.is_zero = map(
-            np.array, zip(*map(self._measure, columns), strict=True)
-        )
+        errors, self.scales = zip(*map(self._measure, columns), strict=True)
         self.work = sum(1e-3 + 1e-6 * mesh_dims * len(cells) for *_, cells in self._read.values())
         self.errors = np.maximum(errors, max(fine.history.error, misfit.sum(), _ROUNDING))
+
+    @property
+    def _times(self) -> np.ndarray:
+        """At which the cells are compared."""
+        return (
+            np.zeros(1) if self.case.time is None else ((np.arange(_TIMES) + 0.5) / _TIMES) ** 1.5
+        )
+
+    def _states(self, solution: Solution) -> np.ndarray:
+        """[unknowns, times]"""
+        return np.array([solution.state_at(t) for t in self._times]).T
 
     def _source(self, which: int, seen: list[tuple[Tensor, Tensor, np.ndarray]]) -> Source:
         """The coarse or the fine solution. Both, and the points' cells, are noted in `seen`."""
@@ -121,19 +147,23 @@ class Comparison:
             shares += np.bincount(np.maximum(cells, 0), gaps, len(shares))
         self._blamed.append((error, shares / (shares.sum() + 1e-300)))
 
-    def _unit(
-        self, column: int | Quantity, x: np.ndarray, fine: np.ndarray, gap: float
-    ) -> tuple[float, bool, bool]:
-        """What its error is divided by, whether it is flat, and whether it is zero."""
+    def _scale(self, column: int | Quantity, x: np.ndarray, fine: np.ndarray, gap: float) -> Scale:
+        """From a column's values at x, and how far the coarse solution's are from them."""
         values = fine[np.isfinite(fine)]
         size, unit = float(rms(values)), float(spread(values))
         if isinstance(column, int):
             floor = self.fine.floors[column]
-        else:
-            floor = max(_FAINT * self._reach(column, x, fine), 1e-150)
-            # A flux that is the same everywhere varies by the solver's own error.
-            unit = size if unit < min(3 * gap, _NEARLY_FLAT * size) else unit
-        return max(unit, floor), unit == size, size < floor
+            return Scale(max(unit, floor), unit == size, size < floor)
+        reach = self._reach(column, x, fine)
+        floor, is_noise = max(_FAINT * reach, 1e-150), size < _NOISE * gap
+        if is_noise or size < floor:
+            sizes = read(self._source(1, []), [column.size_of_terms], x, self.case)
+            terms = max(float(np.sqrt(np.nanmean(sizes**2))), reach, 1e-140)
+            if size < _NEARLY_FLAT * terms:
+                return Scale(terms if is_noise else floor, True, True, terms)
+        # A flux that is the same everywhere varies by the solver's own error.
+        unit = size if unit < min(_NOISE * gap, _NEARLY_FLAT * size) else unit
+        return Scale(max(unit, floor), unit == size)
 
     def half_waves(self) -> np.ndarray:
         """Along each axis. For a sine, the mean slope is 2 sqrt(2) deviations for each half-wave."""
@@ -141,10 +171,10 @@ class Comparison:
         slopes = np.array([self.fine.at_sites(sites, t, (a,)) for a in range(self.even.shape[1])])
         return np.nan_to_num(np.nanmean(np.abs(slopes), 2) / self.spreads / 8**0.5).max(1)
 
-    def _measure(self, column: int | Quantity) -> tuple[float, float, bool, bool]:
-        """Its relative error, what that is relative to, whether it is flat, and whether it is zero."""
+    def _measure(self, column: int | Quantity) -> tuple[float, Scale]:
+        """A column's relative error, and what that is relative to."""
         is_output, errors = isinstance(column, Quantity), list[float]()
-        unit, is_flat, is_zero = 1.0, False, False
+        scale = Scale()
         most = MOST_INTEGRALS if isinstance(column, Quantity) and column.integrals else None
         for x in (self.even[:most], self.asked[:: 1 + len(self.asked) // (most or _MOST_ASKED)]):
             if not len(x):
@@ -157,15 +187,18 @@ class Comparison:
                 continue
             gaps = np.sort(np.abs(fine - coarse)[usable])
             if not errors:
-                unit, is_flat, is_zero = self._unit(column, x, fine, float(rms(gaps)))
+                scale = self._scale(column, x, fine, float(rms(gaps)))
             else:
                 kept = len(gaps) - int(_SINGULAR * len(gaps))
                 # Points that crowd into a layer vary more than the domain as a whole does.
                 swings = np.sort(np.abs(fine - np.nanmedian(fine))[usable])
-                gaps, unit = gaps[:kept], max(unit, float(rms(swings[:kept])))
-            errors.append(float(rms(gaps)) / unit)
+                gaps, scale = (
+                    gaps[:kept],
+                    scale._replace(unit=max(scale.unit, rms(swings[:kept]).item())),
+                )
+            errors.append(float(rms(gaps)) / scale.unit)
             self._blame(errors[-1], seen, trimmed=is_output or len(errors) > 1)
-        return max(errors, default=np.inf), unit, is_flat, is_zero
+        return max(errors, default=np.inf), scale
 
     def _in_cells(self, f: int, states: list[np.ndarray]) -> np.ndarray:
         """Each cell's share of a field's error, [C]."""
@@ -205,8 +238,7 @@ class Comparison:
 
     def need(self, tolerance: float) -> np.ndarray:
         """Each cell's share of the error along each axis, [C, dims]."""
-        times = [0.0] if self.case.time is None else ((np.arange(_TIMES) + 0.5) / _TIMES) ** 1.5
-        states = [np.array([s.state_at(t) for t in times]).T for s in (self.coarse, self.fine)]
+        states = [self._states(solution) for solution in (self.coarse, self.fine)]
         total = sum(e**2 * self._in_cells(f, states) for f, e in enumerate(self._of_fields))
         total = total / (np.sum(total) + 1e-300)
         if failing := [shares for error, shares in self._blamed if error > tolerance]:

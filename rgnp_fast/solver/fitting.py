@@ -2,11 +2,14 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from ..geometry.levels import newton_step
 from ..symbolic.calculus import along
-from ..symbolic.graph import Expr, ordered
+from ..symbolic.formula import Formula
+from ..symbolic.graph import Expr, ordered, symbol
 from .case import Case
 
 _SNAP = 0.3  # a vertex this close to a crossing, in lengths of the edge, moves onto it
@@ -33,12 +36,17 @@ class Level:
     def project(
         self, x: np.ndarray, frozen: np.ndarray | bool = False, steps: int = 5
     ) -> np.ndarray:
-        """By Newton's method. The coordinates that are `frozen` stay as they are."""
+        """Moves points onto it. The coordinates that are `frozen` stay as they are."""
+        space, case = self.case.space, self.case
+        free = tuple(symbol("free", axis) for axis in space)
+        masks = np.moveaxis(1.0 - np.broadcast_to(frozen, x.shape), -1, 0)
+        given = dict(zip(free, masks, strict=True))
+        step = newton_step(self.roots[0], tuple(space), 0.0, free)
         for _ in range(steps):
-            distance, normal = self.distance_and_normal(x)
-            normal = np.where(frozen, 0, normal)
-            step = (distance / np.maximum((normal**2).sum(-1), 1e-3))[..., None] * normal
-            x = np.clip(x - np.nan_to_num(step), 0, 1)
+            fixed = Formula(step, partial(case.value_of, x=x, t=0.5))
+            moved = fixed(given)
+            moved_x = np.stack(np.broadcast_arrays(*moved), -1)
+            x = np.clip(np.where(np.isnan(moved_x), x, moved_x), 0, 1)
         return x
 
 

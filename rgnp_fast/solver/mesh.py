@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..symbolic.bisection import Features
 from ..symbolic.jets import Axes
 from .elements import Shape
 
@@ -138,8 +139,8 @@ class Mesh(ABC):
         return np.zeros(len(self))
 
     @abstractmethod
-    def resolving(self, x: np.ndarray, sizes: np.ndarray) -> "Mesh":
-        """With cells no longer than `sizes` [N, dims] at the points x [N, dims]."""
+    def resolving(self, features: Features) -> "Mesh":
+        """With cells no longer than the features. One that is NaN along an axis runs the whole way."""
 
     @abstractmethod
     def halved(self) -> "Mesh":

@@ -10,16 +10,18 @@ from ..geometry.boundary import Part
 from ..geometry.regions import is_linear
 from ..problem.conditions import Kind
 from ..problem.pde import PDE
-from ..problem.terms import field_terms, with_integrands
-from ..symbolic.calculus import along, expand, partial
-from ..symbolic.graph import Expr, ordered, substitute, symbols
+from ..problem.terms import with_integrands
+from ..symbolic.bisection import Features
+from ..symbolic.calculus import expand
+from ..symbolic.graph import Expr, symbols
 from ..symbolic.switches import level_of, smooth_branches, switches, visible
-from ..symbolic.variables import FIELD, PARAMETER, axes_of, depends_on, parameter
+from ..symbolic.variables import FIELD, PARAMETER, axes_of, depends_on
 from . import simplices
 from .boxes import Boxes, resolved, subdivided
 from .case import Case, axes_of_problem
 from .fitting import Level
 from .mesh import Mesh
+from .narrow_data import longest_cells, small_zeros, suspect_data
 
 _CELLS = {1: 12, 2: 5, 3: 3}  # along a side of a square box, at first
 _SIMPLEX_CELLS = {2: 8, 3: 4}
@@ -29,11 +31,8 @@ _GRADED = 0.25 ** np.arange(
 )  # in one dimension, distances of further nodes from each sharp place
 _TURN = {2: 0.35, 3: 0.7}  # of a curved edge within one cell, at a tolerance of 1e-3
 _SCAN = 4097  # points along an axis between which a level function's zeros are looked for
+_BISECTIONS = 41
 _MOST_KNOTS = 200  # of a table, at each of which a cell or a step ends
-# Narrow features in the data are looked for at this many points, by the number of coordinates. A cell
-# is then at most _RESOLVED times as long as the distance in which the data could rise by their range.
-_SCOUTS = {0: 1 << 11, 1: 1 << 13, 2: 1 << 17, 3: 1 << 18, 4: 1 << 18}
-_RESOLVED, _FINEST = 3.0, 1 / 1000
 
 
 @cache
@@ -47,7 +46,7 @@ class Geometry:
 
     def __init__(self, pde: PDE) -> None:
         self.pde, (self.space, self.time) = pde, axes_of_problem(pde)
-        if self.time in axes_of(*pde.domain.cuts.values()):
+        if self.time in axes_of(*pde.domain.boundaries.values()):
             raise SolverError("the solver cannot follow a cut that moves in time")
         stated = [c for c in pde.conditions if c.kind != Kind.INTERFACE]
         roots = [*pde.written, *with_integrands(*(c.residual for c in stated))]
@@ -71,18 +70,8 @@ class Geometry:
         self.parameters = sorted(
             s.value[1] for s in symbols(self.in_space) if s.value[0] == PARAMETER
         )
-        self.data = self._data(pde.equations)
-        self.boundary_data = self._data([c.residual for c in stated if c.kind != Kind.INTEGRAL])
-
-    def _data(self, residuals: list[Expr]) -> list[list[Expr]]:
-        """Each source and coefficient that varies, with its slope along every axis."""
-        found = []
-        for residual in residuals:
-            terms = [term.symbol for term in field_terms(residual)]
-            parts = [residual, *(partial([residual], term)[0] for term in terms)]
-            found += substitute(parts, dict.fromkeys(terms, 0.0))
-        dims = range(self.pde.domain.dims)
-        return [[d, *(along([d], a)[0] for a in dims)] for d in dict.fromkeys(found) if axes_of(d)]
+        residuals = [c.residual for c in stated]
+        self.data = suspect_data([*pde.equations, *with_integrands(*residuals)], self.time)
 
 
 def _zeros(case: Case, level: Expr) -> np.ndarray:
@@ -95,12 +84,13 @@ def _zeros(case: Case, level: Expr) -> np.ndarray:
         ends = np.array([0.0, 1.0])
         low, high = case.evaluate([level], np.repeat(ends[:, None], len(case.space), 1), ends)[0]
         return np.array([low / (low - high)] if low * high < 0 else [])
-    scan = np.linspace(0, 1, _SCAN)
+    centres, sides = (part[:, axes_of(level)[0]] for part in small_zeros([level], case))
+    scan = np.unique(np.r_[np.linspace(0, 1, _SCAN), centres - sides / 2, centres + sides / 2])
     signs = positive(scan)
     changes = np.flatnonzero(signs[1:] != signs[:-1])
-    roots = scan[changes]
-    for k in range(1, 42):
-        step = 0.5**k / (_SCAN - 1)
+    roots, step = scan[changes], np.diff(scan)[changes]
+    for _ in range(_BISECTIONS):
+        step = step / 2
         roots = roots + step * (positive(roots + step) == signs[changes])
     return roots
 
@@ -157,11 +147,14 @@ def first_mesh(geometry: Geometry, case: Case, tolerance: float, graded: bool) -
     dims = len(case.space)
     if not dims:
         return Boxes([], case.contains)
-    lines = _lines(case, geometry.in_space)
+    curved = [e for e in geometry.in_space if len(axes_of(e)) > 1 and not is_linear(e)]
+    small = Features(*(part[:, case.space] for part in small_zeros(curved, case)))
+    lines = None if len(small.points) else _lines(case, geometry.in_space)
     if lines is None:
         levels = [Level(expression, case) for expression in geometry.in_space]
         turn = _TURN[dims] * min(1.0, tolerance / 1e-3) ** 0.25
         plain = simplices.background(case, _counts(case, _SIMPLEX_CELLS[dims]).tolist())
+        plain = simplices.resolving(plain, case, small)
         plain = simplices.following_curves(plain, case, levels, turn)
         return simplices.Simplices(plain, case, levels, _corners(case))
     fixed, counts = lines, _counts(case, _CELLS[dims])
@@ -175,37 +168,14 @@ def first_mesh(geometry: Geometry, case: Case, tolerance: float, graded: bool) -
     return Boxes(lines, case.contains)
 
 
-def _wanted_sizes(geometry: Geometry, case: Case) -> tuple[np.ndarray, np.ndarray]:
-    """Points [N, D] at which the data vary quickly, and how long a cell may be there, [N, D]."""
-    dims = case.pde.domain.dims
-    points, sizes = [np.zeros((0, dims))], [np.zeros((0, dims))]
-    for roots in geometry.data + geometry.boundary_data:
-        # A function's modes hide nothing narrow.
-        smooth = {node: parameter(0) for node in ordered(roots[:1]) if node.op == "series"}
-        axes = len(axes_of(*substitute(roots[:1], smooth)))
-        every = scattered(dims, _SCOUTS[dims])[: _SCOUTS[axes]]
-        x, t = every[:, case.space], 0.5 if case.time is None else every[:, case.time]
-        value, *slopes = np.nan_to_num(case.evaluate(roots, x, t), posinf=0, neginf=0)
-        inside = case.contains(x)
-        reach = _RESOLVED * np.ptp(value[inside]) if inside.any() else 0
-        with np.errstate(all="ignore"):
-            size = np.nan_to_num(reach / np.abs(np.stack(slopes, 1)), nan=1).clip(_FINEST, 1)
-        sharp = np.flatnonzero(inside & (size.min(1) < 0.5))
-        sharp = sharp[np.argsort(size[sharp].min(1))]
-        sharp = np.r_[sharp[:2000], sharp[2000 :: 1 + len(sharp) // 4000]]
-        points.append(every[sharp])
-        sizes.append(size[sharp])
-    return np.concatenate(points), np.concatenate(sizes)
-
-
 def resolving_data(
     mesh: Mesh, geometry: Geometry, case: Case
 ) -> tuple[Mesh, np.ndarray, np.ndarray]:
     """A mesh that misses no narrow source; the times at which the data jump; and all those at which a
     step must end, so that none passes over a brief pulse."""
-    points, sizes = _wanted_sizes(geometry, case)
+    points, sizes = longest_cells(geometry.data, case)
     jumps = _merged(*(_zeros(case, level) for level in geometry.in_time))
     stops = (
         jumps if case.time is None else resolved(jumps, points[:, case.time], sizes[:, case.time])
     )
-    return mesh.resolving(points[:, case.space], sizes[:, case.space]), jumps, stops
+    return mesh.resolving(Features(points[:, case.space], sizes[:, case.space])), jumps, stops

@@ -40,7 +40,7 @@ class Patches:
             for side in (0, 1):
                 self.on[Face(axis, side)] = np.abs(sites.x[..., i] - side).max(1) < _ON / 100
         on_box = np.any(list(self.on.values()), 0)
-        edges = [Edge(name, level) for name, level in case.pde.domain.cuts.items()]
+        edges = [Edge(name, level) for name, level in case.pde.domain.boundaries.items()]
         beside = sites.x - _ON / 10 * sites.normal
         gaps = [np.abs(Level(e.level, case).distance_and_normal(beside)[0]).max(1) for e in edges]
         for edge, gap in zip(edges, gaps, strict=True):

@@ -3,6 +3,8 @@
 scipy's Radau takes no mass matrix, and here that is singular wherever a value is given or a field has
 no derivative in time. A step's error is taken from the equations' defect between its stages, which
 also bounds the error of the cubic that interpolates them.
+
+In a term dt(H) it is H that is interpolated, so a step conserves it however steeply it rises.
 """
 
 from collections.abc import Callable
@@ -16,6 +18,7 @@ from .assembly import State
 from .budget import MOST_STORED, Budget, NoConvergence, OverBudget
 from .discrete import Discrete
 from .linear import DenseFactors, Factors, is_small
+from .narrow_bands import Bands
 from .newton import Equations, Newton
 
 NODES = np.array([0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
@@ -34,14 +37,31 @@ _ROOTS, _VECTORS = np.linalg.eig(_RATES)
 _REAL, _COMPLEX = np.abs(_ROOTS.imag).argmin(), _ROOTS.imag.argmax()
 _TO_MODES = np.linalg.inv(_VECTORS)
 _PROBE = np.array([0.42])  # the share of a step at which its defect is about largest
-_AT_PROBE = cubic(_PROBE)[:, 1:].T, cubic(_PROBE, 1)[:, 1:].T
 
 # Times, as shares of the whole span:
 _INSTANT = 1e-10  # of the implicit Euler steps that make a state consistent
+# A condition that the first state misses can leave no solution on the mesh until diffusion has had
+# time to cross a cell, as when water is put on dry soil. These longer steps are then tried.
+_LONGER_INSTANTS = 1e-8, 1e-7, 1e-6, 1e-5
 _FIRST_STEP, _LONGEST, _SHORTEST = 1 / 64, 1 / 4, 1e-13
+_JUST_SHORT = 1 - 1e-9  # of a step: its last stage takes the data from before a jump at its end
 _MOST_GROWTH, _WORTH_GROWING = 8.0, 1.5
 _MOST_ITERATIONS = 8
+_NUDGE = 0.1  # of the error that a step may make
+_MOST_STALLED = 16  # shortest steps in a row; a few get past the edge of a band
 _NEWTON_SHARE = 0.02  # of a step's tolerance
+
+
+class _Collocation(NamedTuple):
+    """Weights [4, K] of the values at `NODES`, for the value and the rate at K shares of a step."""
+
+    values: np.ndarray
+    rates: np.ndarray
+
+
+_AT_STAGES = _Collocation(np.eye(4)[:, 1:], cubic(NODES[1:], 1).T)
+_AT_PROBE = _Collocation(cubic(_PROBE).T, cubic(_PROBE, 1).T)
+_NO_STATE = State(np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 class History(NamedTuple):
@@ -61,6 +81,7 @@ class Radau:
     Args:
         system_at: the equations, with the conditions that hold at a time.
         spreads: what each field's error is measured against, if an earlier solve has shown that.
+        bands: no step passes over one, and a field's error is measured against its narrowest.
         pace: scales the first and the longest step, so that two solves never take the same ones.
     """
 
@@ -69,6 +90,7 @@ class Radau:
         system_at: Callable[[float], Discrete],
         tolerance: float,
         budget: Budget,
+        bands: Bands,
         spreads: np.ndarray | None = None,
         pace: float = 1.0,
     ) -> None:
@@ -78,34 +100,63 @@ class Radau:
         self.newton = Newton(self.system, 1e-3 * tolerance, budget)
         self.scales, form = self.newton.scales, self.system.form
         self.is_ode, own = not form.space, range(len(form.pde.fields))
-        self.watched = [f for f in own if f not in form.multipliers]
+        self.watched = [f for f in own if f not in form.multipliers] + [*form.rates.values()]
         self.spreads, self.extremes = np.zeros(len(form.balances)), np.zeros((2, 0))
         self.spreads[: len(own)] = 0 if spreads is None else spreads
+        self.bands, self.band_widths = bands, bands.widths(len(form.balances), True)
+        self.unconserved_widths = bands.widths(len(form.balances), False)
         self.times, self.states = [0.0], list[np.ndarray]()
         self._matrices: Any = None
         self._factors: tuple[float, Any, Any] | None = None
 
-    def _settled(self, u: np.ndarray, t: float) -> np.ndarray:
-        """After any impulse at t, and meeting the conditions and the algebraic equations."""
-        assembly = self.system.assembly
-        for impulse in (1 / _INSTANT, 0.0):
+    def _euler_step(self, u: np.ndarray, t: float, h: float, impulse: float) -> np.ndarray | None:
+        """The change over one implicit step of length h, with the data as they are just after t."""
+        assembly, at = self.system.assembly, np.array([t + _INSTANT])
 
-            def state(z: np.ndarray, u: np.ndarray = u, impulse: float = impulse) -> State:
-                at = np.array([t + _INSTANT])
-                return State((u + z)[:, None], z[:, None] / _INSTANT, at, impulse)
+        def state(z: np.ndarray) -> State:
+            return State((u + z)[:, None], z[:, None] / h, at, impulse)
 
-            def jacobian(z: np.ndarray) -> Any:
-                by_value, by_rate = assembly.jacobians(state(z))
-                return by_value + by_rate / _INSTANT
+        def residual(z: np.ndarray) -> np.ndarray:
+            ends = State(np.c_[u, u + z], np.zeros((len(u), 2)), at.repeat(2))
+            return self._residual(state(z), ends, np.array([[-1 / h], [1 / h]]))[:, 0]
 
-            equations = Equations(lambda z: assembly.residual(state(z))[:, 0], jacobian)
-            floors = self.scales.floors.copy()
-            change = self.newton.iterate(equations, np.zeros_like(u), u)
-            self.scales.floors = floors
-            if change is None:
-                raise SolverError(f"no state meets the equations and conditions at {self._when(t)}")
-            u = u + change
-        return u
+        def jacobian(z: np.ndarray) -> Any:
+            by_value, by_rate = assembly.jacobians(state(z))
+            if self.system.storage is not None:  # the difference of H has no term in its curvature
+                by_value = by_value - self.system.storage.rate.jacobians(state(z)).by_value
+            return by_value + by_rate / h
+
+        floors = self.scales.floors.copy()
+        change = self.newton.iterate(Equations(residual, jacobian), np.zeros_like(u), u)
+        self.scales.floors = floors
+        return change
+
+    def _made_consistent(self, u: np.ndarray, t: float) -> tuple[np.ndarray, float]:
+        """A state after any impulse at t, that meets the conditions and the algebraic equations; and
+        its time."""
+        for h in (_INSTANT, *(h for h in _LONGER_INSTANTS if h < self.tolerance)):
+            if (first := self._euler_step(u, t, h, 1 / h)) is None:
+                continue
+            if (second := self._euler_step(u + first, t, h, 0.0)) is not None:
+                return u + first + second, t + 2 * h
+        raise NoConvergence(f"no state meets the equations and conditions at {self._when(t)}")
+
+    def _residual(self, at: State, nodes: State, to_rates: np.ndarray) -> np.ndarray:
+        """[unknowns, K]. What is stored takes its rate from its values at `nodes`, times `to_rates`."""
+        residual, storage = self.system.assembly.residual(at), self.system.storage
+        if storage is None:
+            return residual
+        amounts = storage.amount.residual(nodes)
+        return residual + (amounts - amounts[:, :1]) @ to_rates - storage.rate.residual(at)
+
+    def _residual_in_step(
+        self, u: np.ndarray, z: np.ndarray, t: float, h: float, at: _Collocation
+    ) -> np.ndarray:
+        """For the increments z [unknowns, 3] of a step from u."""
+        times = t + h * NODES * _JUST_SHORT
+        nodes = State(np.c_[u, u[:, None] + z], z, times) if self.system.storage else _NO_STATE
+        state = State(u[:, None] + z @ at.values[1:], z @ at.rates[1:] / h, times @ at.values)
+        return self._residual(state, nodes, at.rates / h)
 
     def _when(self, t: float) -> str:
         name, (low, high) = list(self.system.case.pde.domain.bounds.items())[
@@ -155,21 +206,21 @@ class Radau:
         self, u: np.ndarray, t: float, h: float, z: np.ndarray, slack: float
     ) -> tuple[np.ndarray, np.ndarray, int] | None:
         """The increments [unknowns, 3] from a guess, the fields' units, and the iterations taken."""
-        assembly, times = self.system.assembly, t + h * NODES[1:] * (1 - 1e-9)
+        assembly, times = self.system.assembly, t + h * NODES[1:] * _JUST_SHORT
         middle = State((u + z[:, 1])[:, None], z @ _RATES[1:2].T / h, times[1:2])
         if not np.isfinite(middle.u).all():
             return None
         _, real, pair = self._factor(h, middle)
         before = np.inf
         for iteration in range(1, _MOST_ITERATIONS + 1):
-            residual = assembly.residual(State(u[:, None] + z, z @ _RATES.T / h, times))
+            residual = self._residual_in_step(u, z, t, h, _AT_STAGES)
             self.budget.evaluated(3 * len(u), 3 * assembly.points)
             first = real.solve(residual @ _TO_MODES[_REAL].real)[:, None] * _VECTORS[:, _REAL].real
             second = pair.solve(residual @ _TO_MODES[_COMPLEX])[:, None] * _VECTORS[:, _COMPLEX]
             change = first + 2 * second.real
             z = z - change
             units = slack * self._units(u, u + z[:, 2])
-            size = self._error(np.abs(change).max(1), units)
+            size = self._error(np.abs(change).max(1), np.minimum(units, self.band_widths))
             if not size < before:
                 return None
             ratio = size / before if iteration > 1 else 0.5
@@ -180,8 +231,18 @@ class Radau:
 
     def _defect(self, u: np.ndarray, z: np.ndarray, t: float, h: float) -> np.ndarray:
         assert self._factors is not None
-        state = State(u[:, None] + z @ _AT_PROBE[0], z @ _AT_PROBE[1] / h, t + h * _PROBE)
-        return self._factors[1].solve(self.system.assembly.residual(state)[:, 0])
+        return self._factors[1].solve(self._residual_in_step(u, z, t, h, _AT_PROBE)[:, 0])
+
+    def _skips_a_band(self, u: np.ndarray, z: np.ndarray, t: float, h: float) -> bool:
+        if not self.bands.found or h < 10 * _SHORTEST:
+            return False
+        stages, system = np.c_[u, u[:, None] + z], self.system
+        return self.bands.is_skipped(system.unknowns, system.interior, stages, t + h * NODES)
+
+    def _nudged(self, u: np.ndarray) -> np.ndarray:
+        """A hair further on. On the very edge of a band, a step's equations may have no solution."""
+        moving = np.sign(u - self.states[-1][0]) if self.states else 0
+        return u + moving * _NUDGE * self.tolerance * self.band_widths.min()
 
     def _accept(self, u: np.ndarray, z: np.ndarray, end: float, units: np.ndarray) -> np.ndarray:
         self.times.append(end)
@@ -195,12 +256,13 @@ class Radau:
         return u
 
     def _across(self, u: np.ndarray, stops: np.ndarray, early: float) -> np.ndarray:
-        """From one jump of the data to the next."""
-        t, h, fresh = stops[0], self.pace * _FIRST_STEP, True
+        """Steps from one jump of the data to the next, and returns the state there."""
+        u, t = self._made_consistent(u, stops[0])
+        start, h, fresh, stalled = t, self.pace * _FIRST_STEP, True, 0
         last: tuple[np.ndarray, float] | None = None
         for stop in stops[1:]:
             while t < stop:
-                step = (stop - t) / np.ceil((stop - t) / h - 1e-6)
+                step = (stop - t) / max(1, np.ceil((stop - t) / h - 1e-6))
                 guess = np.zeros((len(u), 3))
                 if last is not None and step < 2.5 * last[1]:
                     guess = (
@@ -210,19 +272,28 @@ class Radau:
                 found = self._stages(u, t, step, guess, slack)
                 if found is None:
                     h, last, self._matrices, fresh = step / (3 if fresh else 1), None, None, True
-                    if h < _SHORTEST:
+                    if h < _SHORTEST and self.bands.found and stalled < _MOST_STALLED:
+                        u, h, stalled = self._nudged(u), 10 * _SHORTEST, stalled + 1
+                    elif h < _SHORTEST:
                         raise NoConvergence(
                             f"the solution blows up, or stops being finite, at {self._when(t)}"
                         )
                     continue
                 z, units, iterations = found
-                error = np.nan_to_num(self._error(self._defect(u, z, t, step), units), nan=1e4)
-                growth = min(_MOST_GROWTH, 0.85 * (error + 1e-10) ** -0.25)
-                is_first = t == stops[0]
-                if error > 1 and step > (10 * _INSTANT if is_first else _SHORTEST):
-                    h = step * (min(growth, 0.25) if is_first else max(growth, 0.1))
+                allowed = np.minimum(units, self.unconserved_widths)
+                error = np.nan_to_num(self._error(self._defect(u, z, t, step), allowed), nan=1e4)
+                if error <= 1 and self._skips_a_band(u, z, t, step):
+                    h = step / 4
                     continue
-                if step <= _SHORTEST < stop - t:
+                growth = min(_MOST_GROWTH, 0.85 * (error + 1e-10) ** -0.25)
+                is_first = t == start
+                if error > 1 and step > (10 * _INSTANT if is_first else _SHORTEST):
+                    h = max(
+                        step * (min(growth, 0.25) if is_first else max(growth, 0.1)), _SHORTEST / 2
+                    )
+                    continue
+                stalled = (stalled + 1) * (step <= _SHORTEST < stop - t)
+                if stalled > _MOST_STALLED:
                     raise NoConvergence(f"the solution blows up at {self._when(t)}")
                 self.square_error += step * (min(error, 1) * self.tolerance) ** 2
                 t = stop if stop - t < 1.001 * step else t + step
@@ -243,7 +314,5 @@ class Radau:
         for start, end in zip(jumps, jumps[1:], strict=False):
             if (system := self.system_at(start + _INSTANT)) is not self.system:
                 self.system, self._matrices = system, None
-            u = self._across(
-                self._settled(u, start), stops[(stops >= start) & (stops <= end)], early
-            )
+            u = self._across(u, stops[(stops >= start) & (stops <= end)], early)
         return History(np.array(self.times), np.array(self.states), self.square_error**0.5)

@@ -11,6 +11,9 @@ import numpy as np
 import skfem
 from scipy.spatial import KDTree
 
+from ..errors import SolverError
+from ..symbolic.bisection import Features
+from .budget import MOST_UNKNOWNS, TOO_NARROW
 from .case import Case
 from .elements import Shape
 from .fitting import Fitted, Level
@@ -19,6 +22,7 @@ from .mesh import Mesh, Sites, facet_numbers, number_rows, worst
 _FAR_OUTSIDE = 0.2  # of the nearest cell, in its own coordinates; such a point has no value
 _DOMINANT = 0.03  # a cell with this share of the whole error is refined twice
 _MOST_LEVELS = 12  # of refinement before anything is solved
+_DEEPEST = 100  # levels of refinement around a narrow feature
 _FLATTEST = 0.3  # the least volume that curving may leave of any part of a cell
 
 
@@ -51,6 +55,34 @@ def following_curves(plain: Any, case: Case, levels: Sequence[Level], turn: floa
             break
         plain = plain.refined(np.flatnonzero(coarse))
     return plain
+
+
+def _refined_at(plain: Any, case: Case, x: np.ndarray, sizes: np.ndarray, levels: int) -> Any:
+    """Up to `levels` times, until the cells at the points x [N, dims] are within their sizes."""
+    sides = _sides(case)
+    for _ in range(levels if len(x) else 0):
+        corners = (plain.p.T / sides)[plain.t.T]
+        at = KDTree(corners.mean(1) * sides).query(x * sides, 3)[1]
+        coarse = (np.ptp(corners, axis=1)[at] > sizes[:, None]).any(2)
+        if not coarse.any():
+            break
+        if len(corners) > MOST_UNKNOWNS[len(sides)]:
+            raise SolverError(TOO_NARROW)
+        plain = plain.refined(np.unique(at[coarse]))
+    return plain
+
+
+def resolving(plain: Any, case: Case, features: Features) -> Any:
+    """A background mesh, refined as `Mesh.resolving` says."""
+    x, sizes = (part[features.lengths.min(1) < 1] for part in features)
+    for axis in range(x.shape[1]):  # a feature that runs along an axis becomes a row of points
+        counts = np.where(np.isnan(x[:, axis]), np.ceil(1 / sizes.min(1)), 1).astype(int)
+        if counts.sum() > MOST_UNKNOWNS[x.shape[1]]:
+            raise SolverError(TOO_NARROW)
+        along = np.concatenate([[], *((np.arange(n) + 0.5) / n for n in counts)])
+        x, sizes = np.repeat(x, counts, 0), np.repeat(sizes, counts, 0)
+        x[:, axis] = np.where(np.isnan(x[:, axis]), along, x[:, axis])
+    return _refined_at(plain, case, x, sizes, _DEEPEST)
 
 
 class Simplices(Mesh):
@@ -188,24 +220,11 @@ class Simplices(Mesh):
         share = need.sum(1) / need.sum()
         plain = self.plain.refined(np.unique(self.parents[worst(share)]))
         dominant = share > _DOMINANT
-        sizes = self.sides[dominant] / 4
-        return self._with(
-            self._resolved(plain, self.vertices[dominant].mean(1), sizes.max(1, keepdims=True), 2)
-        )
-
-    def _resolved(self, plain: Any, x: np.ndarray, sizes: np.ndarray, levels: int) -> Any:
-        sides = _sides(self.case)
-        for _ in range(levels if len(x) else 0):
-            corners = (plain.p.T / sides)[plain.t.T]
-            at = KDTree(corners.mean(1) * sides).query(x * sides, 3)[1]
-            coarse = (np.ptp(corners, axis=1)[at] > sizes[:, None]).any(2)
-            if not coarse.any():
-                break
-            plain = plain.refined(np.unique(at[coarse]))
-        return plain
+        sizes = self.sides[dominant].max(1, keepdims=True) / 4
+        return self._with(_refined_at(plain, self.case, self.vertices[dominant].mean(1), sizes, 2))
 
     def halved(self) -> "Simplices":
         return self._with(self.plain.refined())
 
-    def resolving(self, x: np.ndarray, sizes: np.ndarray) -> "Simplices":
-        return self._with(self._resolved(self.plain, x, sizes, _MOST_LEVELS))
+    def resolving(self, features: Features) -> "Simplices":
+        return self._with(resolving(self.plain, self.case, features))

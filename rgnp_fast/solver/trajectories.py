@@ -15,11 +15,11 @@ from ..geometry.boundary import Face
 from ..problem.conditions import Kind
 from ..problem.terms import FieldTerm, field_terms
 from ..symbolic.calculus import partial
+from ..symbolic.formula import Formula
 from ..symbolic.graph import ZERO, Expr, ordered, substitute
 from ..symbolic.jets import Layout
 from ..symbolic.switches import switches
 from ..symbolic.variables import PARAMETER, axes_of, coordinate
-from .formula import Formula
 from .weak_form import IMPULSE, WeakForm
 
 _RELATIVE, _ABSOLUTE = 1e-8, 1e-12  # tolerances; the second is a share of a field's typical size

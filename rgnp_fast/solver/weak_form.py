@@ -45,6 +45,7 @@ class Balance:
     rest: Expr = ZERO
     sheets: list[tuple[Expr, Expr]] = field(default_factory=list)  # a delta's level, and its weight
     pointwise: Expr = ZERO
+    stored: Expr = ZERO  # what stands under a derivative in time, where that is not linear
 
 
 def _may_jump(expression: Expr, axes: list[int]) -> bool:
@@ -214,6 +215,19 @@ class WeakForm:
             result += factor * unexpanded(unexpanded(flux.args[0], node.value), flux.value)
         return result
 
+    def _stored(self, written: Expr) -> Expr:
+        """H, for an equation with a term dt(H) in which H is a nonlinear function of the fields."""
+        found = ZERO
+        for node in (n for n in ordered([written]) if n.op == "along" and n.value == self.time):
+            inner, mark = pointwise(node.args[0]), symbol("stored", 0)
+            terms = field_terms(inner)
+            slopes = [partial([inner], term.symbol)[0] for term in terms]
+            if depends_on(FIELD, *slopes) and not any(term.axes for term in terms):
+                (factor,) = partial([pointwise(substitute([written], {node: mark})[0])], mark)
+                is_steady = self.time not in axes_of(factor) and not depends_on("stored", factor)
+                found += factor * inner if is_steady and not field_terms(factor) else ZERO
+        return found
+
     def _balance(self, written: Expr) -> Balance:
         factors, rest = self._divergences(written)
         # A factor that jumps outside a derivative is not conserved with the flux: divide it out.
@@ -222,6 +236,7 @@ class WeakForm:
             if len(jumping) < len(factors) or any(self.order_of(f) for f in jumping):
                 self.refuse("a jump outside only some of the highest derivatives")
             factors, rest = {node: f / jumping[0] for node, f in factors.items()}, rest / jumping[0]
+        stored = self._stored(written) / (jumping[0] if jumping else 1)
         flux: dict[int, Expr] = defaultdict(lambda: ZERO)
         for node, factor in factors.items():
             if deltas(node, factor):
@@ -233,7 +248,7 @@ class WeakForm:
         (rest,) = substitute([rest], marks)
         sheets = [(delta.args[0], partial([rest], mark)[0]) for delta, mark in marks.items()]
         (rest,) = substitute([rest], dict.fromkeys(marks.values(), ZERO))
-        return Balance(dict(flux), rest, sheets, pointwise(written))
+        return Balance(dict(flux), rest, sheets, pointwise(written), stored)
 
     def with_rates(self, expression: Expr) -> Expr:
         """With each derivative in time of a second-order field as one of its rate."""
@@ -259,6 +274,7 @@ class WeakForm:
                 b.flux = {axis: self.with_rates(flux) for axis, flux in b.flux.items()}
                 b.sheets = [(level, self.with_rates(weight)) for level, weight in b.sheets]
                 b.rest, b.pointwise = self.with_rates(b.rest), self.with_rates(b.pointwise)
+                b.stored = ZERO  # its rate is now written with a field of its own
             for f in higher:
                 rate = FieldTerm(f, (self.time,)).symbol - FieldTerm(self.rates[f]).symbol
                 self.balances.append(Balance(rest=rate, pointwise=rate))

@@ -1,23 +1,22 @@
-"""A surrogate's outputs, and how far its fields' errors would move them."""
+"""How far the errors in a model's fields would move its outputs."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..ansatz.system import System
 from ..geometry.quadrature import COARSE
 from ..ops.hard_boundary import op as hard_boundary
 from ..problem.quantities import Quantity, Source
 from ..symbolic.calculus import jets
 from ..symbolic.graph import Expr, apply, total
 from ..symbolic.jets import Layout
-from ..symbolic.variables import coordinate
-
-if TYPE_CHECKING:
-    from .surrogate import Surrogate
 
 _TRIALS = 4  # smooth errors of the expected size
+
+ErrorLevel = Callable[[Tensor, Tensor], Tensor]  # from points and parameters to [F, B, N]
 
 
 def _waves(trial: int, fields: int, axes: list[Expr]) -> list[Expr]:
@@ -34,50 +33,39 @@ def _waves(trial: int, fields: int, axes: list[Expr]) -> list[Expr]:
     return [wave(field) for field in range(fields)]
 
 
-class Outputs:
-    def __init__(self, surrogate: "Surrogate") -> None:
-        pde = surrogate.pde
-        self.surrogate, self.names = surrogate, list(pde.outputs)
-        self.quantities = {name: pde.quantity(output) for name, output in pde.outputs.items()}
-        axes = surrogate.ansatz.stretched or [coordinate(a) for a in range(surrogate.dims)]
-        self._waves = [_waves(trial, surrogate.fields, axes) for trial in range(_TRIALS)]
+class TrialErrors:
+    """Smooth waves, times D, that stand for the unknown error of N in u = B + D N."""
+
+    def __init__(self, system: System) -> None:
+        self.system, axes = system, system.ansatz.stretched or system.domain.coordinates
+        self._waves = [_waves(trial, system.fields, axes) for trial in range(_TRIALS)]
         self._jets: dict[tuple[int, str], list[Expr]] = {}
 
-    def mean(self, name: str, x: Tensor, params: Tensor) -> Tensor:
-        """[B, N]"""
-        surrogate = self.surrogate
-        return self.quantities[name](surrogate.system.gauged(surrogate.mean_jet), x, params)
-
-    def _disturbed(self, trial: int | None, seen: list[tuple[Tensor, ...]]) -> Source:
-        """The mean plus a trial error. Every trial asks for the same points in the same order, so
-        the first, with no error, leaves what they share in `seen`."""
-        surrogate, remembered = self.surrogate, iter(list(seen))
+    def _with_error(self, trial: int, seen: list[tuple[Tensor, Tensor]]) -> Source:
+        """The mean plus a trial error, at the points for which `seen` has the mean and the error's size."""
+        remembered = iter(seen)
 
         def source(x: Tensor, params: Tensor, layout: Layout) -> Tensor:
-            if trial is None:
-                d = surrogate.system.boundary(x, params, layout)[1]
-                seen.append(
-                    (surrogate.mean_jet(x, params, layout), d * surrogate.error_level(x, params))
-                )
-                return seen[-1][0]
             if (key := (trial, layout.key)) not in self._jets:
                 self._jets[key] = jets(self._waves[trial], layout)
             mean, size = next(remembered)
-            wave = surrogate.domain.evaluate(self._jets[key], x, params).view_as(mean)
+            wave = self.system.domain.evaluate(self._jets[key], x, params).view_as(mean)
             return hard_boundary(layout, None, mean, size, wave)
 
-        return surrogate.system.gauged(source)
+        return self.system.gauged(source)
 
     @torch.no_grad()
-    def sensitivity(self, name: str, x: Tensor, params: Tensor) -> Tensor:
-        """[B, N]. An output's deviation is a fitted multiple of this."""
-        quantity: Quantity = self.quantities[name]
-        seen: list[tuple[Tensor, ...]] = []
-        plain = quantity(self._disturbed(None, seen), x, params, COARSE)
-        moved = [quantity(self._disturbed(k, seen), x, params, COARSE) for k in range(_TRIALS)]
-        return (torch.stack(moved) - plain).square().mean(0).mul(2).sqrt()
+    def effect(
+        self, output: Quantity, mean: Source, level: ErrorLevel, x: Tensor, params: Tensor
+    ) -> Tensor:
+        """[B, N]: the root mean square change of an output under errors of this level."""
+        seen: list[tuple[Tensor, Tensor]] = []  # every trial asks for the same points, in order
 
-    def stddev(self, name: str, x: Tensor, params: Tensor) -> Tensor:
-        return (
-            self.sensitivity(name, x, params) * self.surrogate.output_unit[self.names.index(name)]
-        )
+        def noted(at: Tensor, some: Tensor, layout: Layout) -> Tensor:
+            d = self.system.boundary(at, some, layout)[1]
+            seen.append((mean(at, some, layout), d * level(at, some)))
+            return seen[-1][0]
+
+        plain = output(self.system.gauged(noted), x, params, COARSE)
+        moved = [output(self._with_error(k, seen), x, params, COARSE) for k in range(_TRIALS)]
+        return (torch.stack(moved) - plain).square().mean(0).mul(2).sqrt()

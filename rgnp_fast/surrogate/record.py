@@ -3,7 +3,7 @@
 import uuid
 from dataclasses import dataclass, field
 
-from .verdict import Audit
+from ..forward.verdict import Audit
 
 
 @dataclass

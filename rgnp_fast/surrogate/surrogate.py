@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..ansatz.ansatz import Ansatz
-from ..ansatz.system import System
+from ..forward.model import ForwardModel
 from ..geometry.domain import Points
 from ..nn import Emulator, Gaussian, GICNet
 from ..nn.mlp import MLP
@@ -12,14 +12,14 @@ from ..nn.passes import Pass, mean_values, steepness
 from ..problem.pde import PDE
 from ..problem.priors import Priors
 from ..symbolic.jets import VALUE, Layout
-from .outputs import Outputs
+from .outputs import TrialErrors
 from .settings import Settings
 
 _MOST_WIDENING = 100  # the steepness has no bound at a singular corner
 
 
-class Surrogate(torch.nn.Module):
-    """Everything that a model folder's weights hold."""
+class Surrogate(torch.nn.Module, ForwardModel):
+    """The paper's emulator, with its error bars and GICNet: all that a model folder's weights hold."""
 
     spread: Tensor  # [F]: how far the unknown parameters typically move each field
     error_unit: Tensor  # [F]: of `error`; 0 until the error has been estimated
@@ -28,10 +28,9 @@ class Surrogate(torch.nn.Module):
     output_unit: Tensor  # [outputs]: each one's deviation over its sensitivity
 
     def __init__(self, pde: PDE, ansatz: Ansatz, settings: Settings) -> None:
-        super().__init__()
-        self.pde, self.domain, self.ansatz, self.settings = pde, pde.domain, ansatz, settings
-        self.dims, self.fields, self.unknown = pde.domain.dims, len(pde.fields), len(pde.unknown)
-        self.system, s = System(pde, ansatz, settings.backend), settings
+        torch.nn.Module.__init__(self)
+        ForwardModel.__init__(self, pde, ansatz, settings.backend)
+        s = self.settings = settings
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(s.seed)
             self.emulator = Emulator(
@@ -67,12 +66,11 @@ class Surrogate(torch.nn.Module):
         for name, value in {"spread": 0, "error_unit": 0, "front": 0, "calibration": 1}.items():
             self.register_buffer(name, torch.full((self.fields,), value, dtype=torch.float64))
         self.register_buffer("output_unit", torch.ones(len(pde.outputs), dtype=torch.float64))
-        self.outputs = Outputs(self)
-        self.moved_to("cpu")
+        self._trial_errors = TrialErrors(self.system)
 
     @property
-    def device(self) -> torch.device:
-        return self.spread.device
+    def rank(self) -> int:
+        return self.emulator.rank
 
     def moved_to(self, device: torch.device | str) -> "Surrogate":
         self.priors = Priors(self.pde.priors, device)
@@ -83,19 +81,22 @@ class Surrogate(torch.nn.Module):
         """[B, N, F]"""
         return mean_values(self.emulator, x, params)
 
-    def mean_jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
-        """[S, F, B, N], with no gauge applied."""
+    def jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
+        return self.system.gauged(self.ungauged_jet)(x, params, layout)
+
+    def ungauged_jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
+        """As `jet`, before any field is shifted to meet its gauge."""
         return Pass(self.emulator, x, params, layout).mean()
 
     def residual(self, x: Tensor, params: Tensor) -> Tensor:
         """The mean's scaled residuals, [E, B, N]."""
-        u = self.mean_jet(x, params, self.system.layout)
+        u = self.ungauged_jet(x, params, self.system.layout)
         return self.system.residual(u[None], x, params)[0]
 
     def edge_residual(self, edges: Points, params: Tensor) -> Tensor:
         """Those of the soft conditions at `system.edge_points`, [B, conditions, N]. They are 0
         where a point does not count."""
-        u = self.mean_jet(edges.x, params, self.system.edge_layout)
+        u = self.ungauged_jet(edges.x, params, self.system.edge_layout)
         residual = self.system.edge_residual(u, edges.x, params)
         return torch.where(edges.inside, residual.transpose(0, 1), 0)
 
@@ -136,10 +137,17 @@ class Surrogate(torch.nn.Module):
             self.settings.backend,
         )
 
-    def stretched(self, x: Tensor, params: Tensor) -> Tensor:
-        """The points in the coordinates in which the fields vary evenly."""
-        roots = self.ansatz.stretched
-        return self.domain.evaluate(roots, x.clamp(0, 1), params).permute(1, 2, 0) if roots else x
+    def output_sensitivity(self, name: str, x: Tensor, params: Tensor) -> Tensor:
+        """[B, N]: how far the fields' errors move an output. Its deviation is a fitted multiple."""
+        output = self.quantities[name]
+        return self._trial_errors.effect(output, self.ungauged_jet, self.error_level, x, params)
+
+    def output_stddev(self, name: str, x: Tensor, params: Tensor) -> Tensor:
+        unit = self.output_unit[list(self.quantities).index(name)]
+        return self.output_sensitivity(name, x, params) * unit
+
+    def sensitivities(self) -> Tensor:
+        return self.spread
 
     def typical(self, x: Tensor, params: Tensor) -> Tensor:
         """The fields with the unknown parameters at their priors' centres."""

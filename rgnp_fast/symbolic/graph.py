@@ -222,18 +222,6 @@ def function_of(node: Expr) -> Callable[..., Any]:
     return node.value if node.op in ("lookup", "series") else _NUMERIC[node.op]
 
 
-def evaluate(roots: Sequence[Expr], of_symbol: Callable[[Expr], Any]) -> list[np.ndarray]:
-    """Values in NumPy, for analysis before training. Training runs a `Program` instead."""
-    values: dict[Expr, Any] = {}
-    with np.errstate(all="ignore"):
-        for node in ordered(roots):
-            if node.args:
-                values[node] = function_of(node)(*(values[arg] for arg in node.args))
-            else:
-                values[node] = node.value if node.op == "number" else of_symbol(node)
-    return [np.asarray(values[root], float) for root in roots]
-
-
 def dump(roots: Sequence[Expr]) -> dict[str, list[Any]]:
     """A form for JSON: each node names its operands by position."""
     position = {node: i for i, node in enumerate(ordered(roots))}

@@ -2,15 +2,15 @@
 
 import torch
 
+from ..forward.sampling import Grids
 from ..nn.passes import Pass, draw_noise
-from ..surrogate.sampling import Grids, Sampler
 from .trainer import Trainer
 
 
-def _failed_equation(sampler: Sampler, grids: Grids) -> str | None:
-    surrogate, (x, params, inside) = sampler.surrogate, grids
+def _failed_equation(trainer: Trainer, grids: Grids) -> str | None:
+    surrogate, (x, params, inside) = trainer.surrogate, grids
     pde, emulator, system = surrogate.pde, surrogate.emulator, surrogate.system
-    noise = draw_noise(emulator, x, sampler.generator)
+    noise = draw_noise(emulator, x, trainer.sampler.generator)
     u = Pass(emulator, x, params, system.layout).draws(noise, (1, -1))
     with torch.enable_grad():
         residual = system.residual(u.requires_grad_(), x, params)
@@ -38,7 +38,7 @@ def diagnosis(trainer: Trainer, step: int) -> str:
     surrogate, system = trainer.surrogate, trainer.surrogate.system
     trainer.sampler.start(step)
     grids = trainer.grids.at(step)
-    if message := _failed_equation(trainer.sampler, grids):
+    if message := _failed_equation(trainer, grids):
         return message
     if system.soft:
         residuals = surrogate.edge_residual(system.edge_points(grids.x, grids.params), grids.params)

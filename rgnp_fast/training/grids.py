@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..forward.sampling import Grids, Sampler, towards_ends
 from ..nn.optimiser import WARM_UP
-from ..surrogate.sampling import Grids, Sampler, towards_ends
+from ..surrogate.surrogate import Surrogate
 from .emphasis import Causal
 
 _BOUNDARY_PULL = 0.7  # makes points about three times as dense at each face
@@ -19,9 +20,9 @@ _POINT_JITTER, _PARAMETER_JITTER = 0.02, 0.15
 
 
 class TrainingGrids:
-    def __init__(self, sampler: Sampler, marches: bool = True) -> None:
+    def __init__(self, surrogate: Surrogate, sampler: Sampler, marches: bool = True) -> None:
         self.marches = marches
-        self.sampler, self.surrogate = sampler, sampler.surrogate
+        self.sampler, self.surrogate = sampler, surrogate
         self.settings, pde = self.surrogate.settings, self.surrogate.pde
         self.time = max(pde.one_way_axes, default=None) if pde.time is None else pde.time
         if self.settings.march and self.time is None:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..forward.sampling import Sampler
 from ..nn.passes import Pass
-from ..surrogate.sampling import Sampler
+from ..surrogate.surrogate import Surrogate
 from .ranks import Ranks
 
 _ROWS, _POINTS = 256, 4  # in a step: cases, and points of each
@@ -33,8 +34,8 @@ class Teacher:
         misfit: [F], the running relative error on the lessons, which serves as their noise.
     """
 
-    def __init__(self, sampler: Sampler, lessons: Lessons) -> None:
-        self.sampler, self.surrogate = sampler, sampler.surrogate
+    def __init__(self, surrogate: Surrogate, sampler: Sampler, lessons: Lessons) -> None:
+        self.sampler, self.surrogate = sampler, surrogate
         self.lessons = Lessons(*(part.to(sampler.device) for part in lessons))
         self.misfit = torch.full_like(self.lessons.units[0], _FIRST_MISFIT)
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, warn
+from ..forward.sampling import Sampler
 from ..geometry.quadrature import COARSE
 from ..nn.gaussian import LOG_ROOT_2PI
 from ..nn.passes import Pass, draw_noise
 from ..observations.arrays import deviations
 from ..observations.data import Data
 from ..observations.observation import Observation, observe_data, observe_indirect
-from ..surrogate.sampling import Sampler
 from ..surrogate.surrogate import Surrogate
 from .indirect import Field
 from .ranks import Ranks
@@ -108,7 +108,7 @@ class Likelihood:
         misfits = [((mean - y) / self.noise).flatten()]
         for name, *parts, noise in self.outputs:
             x, y, params = (part[:_CHECKED] for part in parts)
-            misfits.append((self.surrogate.outputs.mean(name, x, params)[:, 0] - y) / noise)
+            misfits.append((self.surrogate.output(name, x, params)[:, 0] - y) / noise)
         misfit = torch.cat(misfits).square().nanmean().sqrt()
         if misfit > _LARGE_MISFIT:
             warn(
@@ -140,13 +140,13 @@ class Likelihood:
 
     def _of_output(self, readings: OutputReadings, sampler: Sampler, ranks: Ranks) -> Tensor:
         surrogate, total = self.surrogate, len(readings.values)
-        quantity = surrogate.outputs.quantities[readings.name]
+        quantity = surrogate.quantities[readings.name]
         batch = max(min(total, _OUTPUT_READINGS[bool(quantity.integrals)]), ranks.size)
         chosen = _strata(sampler, total, batch)
         parts = (part.index_select(0, chosen) for part in readings[1:4])
         whole = MiniBatch(*parts, readings.values.new_full((batch,), total / batch))  # type: ignore[call-arg, arg-type]
         x, values, params, weight = ranks.share(self._jittered(whole, sampler))
-        found = quantity(surrogate.system.gauged(surrogate.mean_jet), x, params, COARSE)[:, 0]
+        found = quantity(surrogate.jet, x, params, COARSE)[:, 0]
         terms = (
             -0.5 * ((found - values) / readings.noise) ** 2 - readings.noise.log() - LOG_ROOT_2PI
         )

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..forward.sampling import Grids, Sampler
 from ..geometry.quadrature import COARSE
 from ..nn import ELBO, Jet
 from ..nn.jet import stacked
 from ..nn.passes import draw_noise, gauged
-from ..surrogate.sampling import Grids, Sampler
 from ..surrogate.surrogate import Surrogate
 from . import sensors
 from .emphasis import Causal, robust
@@ -77,6 +77,7 @@ class Objective:
 
     def __init__(
         self,
+        surrogate: Surrogate,
         sampler: Sampler,
         data: Likelihood | None,
         ranks: Ranks,
@@ -85,7 +86,7 @@ class Objective:
         self.teacher = teacher
         self.sampler, self.surrogate, self.data, self.ranks = (
             sampler,
-            sampler.surrogate,
+            surrogate,
             data,
             ranks,
         )
@@ -129,7 +130,7 @@ class Objective:
         cases = max(_INTEGRAL_CASES[surrogate.dims > 1], self.ranks.size)
         x, params = grids.x[:cases, :1], grids.params[:cases]
         source, own = (
-            system.gauged(surrogate.mean_jet),
+            surrogate.jet,
             (self.ranks.share(x), self.ranks.share(params)),
         )
         rows = [quantity(source, *own, COARSE) for quantity in system.integral.values()]
@@ -169,10 +170,12 @@ class Objective:
     def recovery(self, count: int) -> Recovery:
         """On imagined sensors, with `count` readings of the emulator's mean."""
         surrogate, batch = self.surrogate, self.settings.inverse_batch
-        x, params, noise, errors = self.ranks.share(sensors.draw(self.sampler, count))
+        x, params, noise, errors, inside = self.ranks.share(
+            sensors.draw(surrogate, self.sampler, count)
+        )
         with torch.no_grad():
             anomaly = surrogate.mean(x, params) - surrogate.typical(x, params)
-        moved = _moved(surrogate, anomaly, errors == errors if surrogate.domain.cuts else None)
+        moved = _moved(surrogate, anomaly, None if inside is None else errors == errors)
         noise = noise * surrogate.spread
         readings = torch.addcmul(anomaly, noise[:, None], errors)
         return Recovery(

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..surrogate.sampling import Grids, Sampler
+from ..forward.sampling import Sampler
+from ..surrogate.surrogate import Surrogate
 
 # Successive updates read these multiples of the typical count. A count sets shapes, so there are few.
 COUNTS = 1, 0.7, 1.5, 1 / 3, 1, 0.7, 3, 1 / 3, 1, 0.7, 1.5
 _NOISE = 0.005, 20.0  # its range, relative to how far the unknown parameters move a field
 # Shares of the cases:
+_FOCUSED = 0.5  # whose sensors are where the field is steep, and not spread evenly
 _CLEAN = 0.4  # with no noise
 _ONE_NOISE = 0.3  # whose fields have one noise in the user's units, whatever their sizes
 _THINNED = 0.2  # that keep only some readings, down to about one
@@ -24,29 +26,17 @@ class Sensors(NamedTuple):
     params: Tensor  # [B, P]
     noise: Tensor  # [B, F], relative
     errors: Tensor  # [B, N, F], standard normal; NaN where there is no reading
+    inside: Tensor | None  # as in `Grids`
 
 
 def count_at(update: int, typical: int) -> int:
     return max(1, round(typical * COUNTS[update % len(COUNTS)]))
 
 
-def _layouts(sampler: Sampler, batch: int, count: int) -> Grids:
-    """Some users put their sensors where the field is steep, and some spread them evenly."""
-    params = sampler.parameters(batch)
-
-    def points() -> Tensor:
-        even = sampler.rand(batch, count, sampler.surrogate.dims)
-        if not sampler.surrogate.ansatz.placement:
-            return even
-        return torch.cat([sampler.placed(even, params)[: batch // 2], even[batch // 2 :]])
-
-    return sampler.grids(params, points)
-
-
-def draw(sampler: Sampler, count: int) -> Sensors:
-    surrogate = sampler.surrogate
+def draw(surrogate: Surrogate, sampler: Sampler, count: int) -> Sensors:
+    """A batch of cases, each with `count` sensors."""
     batch, fields = surrogate.settings.inverse_batch, surrogate.fields
-    x, params, inside = _layouts(sampler, batch, count)
+    x, params, inside = sampler.cases(batch, count, _FOCUSED)
     # Uniform numbers [B, 1], each of which decides one thing about a case.
     kind, level, thinning, depth, partly, *by_field = sampler.rand(5 + 2 * fields, batch, 1)
     noise = (level * math.log(_NOISE[1] / _NOISE[0]) + math.log(_NOISE[0])).exp() * (kind > _CLEAN)
@@ -65,4 +55,4 @@ def draw(sampler: Sampler, count: int) -> Sensors:
     missing = chance >= kept[:, None]
     if inside is not None:
         missing = missing | ~inside[..., None]
-    return Sensors(x, params, noise, errors.masked_fill_(missing, math.nan))
+    return Sensors(x, params, noise, errors.masked_fill_(missing, math.nan), inside)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..forward.sampling import Grids, Sampler
 from ..nn.optimiser import Optimiser, schedule
 from ..ops import extension
 from ..ops.nested import mapped, tensors_in
-from ..surrogate.sampling import Grids, Sampler
 from ..surrogate.surrogate import Surrogate
 from ..symbolic.jets import VALUE
 from . import sensors
@@ -90,10 +90,10 @@ class Trainer:
                 raise InputError(
                     f"{name} is {getattr(s, name)}, too few to share among {self.ranks.size} ranks"
                 )
-        self.sampler = Sampler(surrogate)
-        self.grids = TrainingGrids(self.sampler, marches=lessons is None)
-        self.teacher = None if lessons is None else Teacher(self.sampler, lessons)
-        self.objective = Objective(self.sampler, data, self.ranks, self.teacher)
+        self.sampler = Sampler(surrogate, s.seed)
+        self.grids = TrainingGrids(surrogate, self.sampler, marches=lessons is None)
+        self.teacher = None if lessons is None else Teacher(surrogate, self.sampler, lessons)
+        self.objective = Objective(surrogate, self.sampler, data, self.ranks, self.teacher)
         self.weights, self.inverse_weights = (
             _trained(surrogate.emulator),
             _trained(surrogate.gicnet),
@@ -128,7 +128,7 @@ class Trainer:
         own_code = (own_head and s.coupled) or (self.data is not None and self.data.observe)
         # A quadrature's shapes can change from step to step.
         read = [readings.name for readings in self.data.outputs] if self.data else []
-        integrates = any(self.surrogate.outputs.quantities[name].integrals for name in read)
+        integrates = any(self.surrogate.quantities[name].integrals for name in read)
         if not own_code and not integrates and not self.surrogate.system.integral:
             self.physics = Replay(self._physics, generator)
         if not own_head:

@@ -2,12 +2,12 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..errors import warn
 from ..observations.observation import Observation
-from ..surrogate.prediction import predict
 from ..surrogate.surrogate import Surrogate
-from .error_bars import COVERED
+from .coverage import covering_factor
 
 _FEWEST_VALUES, _MOST_VALUES = 20, 50_000  # of one field
 _FEW_CASES = 5
@@ -16,24 +16,19 @@ _DOUBT = 1.5  # bootstrap deviations within which a factor is taken to be 1
 _FIXED = 1e-6  # a deviation this far below the mean one belongs to a value that a condition fixes
 
 
-def factor(ratios: np.ndarray, cases: np.ndarray) -> float:
-    """From each value's error over its deviation, and the index of its case.
+def _supported_factor(errors: Tensor, deviations: Tensor) -> float:
+    """The covering factor for [B, N] values, moved from 1 only as far as the evidence supports.
 
-    Errors go together within a case, so one bad case in twenty can decide the quantile. A bootstrap
-    over cases measures that, and the factor moves from 1 only as far as the evidence supports.
+    Errors go together within a case, so one bad case in twenty can decide it. A bootstrap over the
+    cases measures that.
     """
-    order = ratios.argsort()[:: 1 + len(ratios) // _MOST_VALUES]
-    logs = np.log(np.maximum(ratios[order] / 2, 1e-6))
-    labels, cases = np.unique(cases[order], return_inverse=True)
-    counts = np.random.default_rng(0).multinomial(
-        len(labels), [1 / len(labels)] * len(labels), _RESAMPLES
-    )
-
-    def quantile(weights: np.ndarray) -> float:
-        cumulative = weights[cases].cumsum()
-        return logs[np.searchsorted(cumulative, COVERED * cumulative[-1])]
-
-    estimate, doubt = quantile(np.ones(len(labels))), _DOUBT * np.std([quantile(c) for c in counts])
+    is_used = (~errors.isnan() & (deviations > 0)).any(1)
+    some, cases = slice(None, None, 1 + errors.numel() // _MOST_VALUES), int(is_used.sum())
+    counts = np.random.default_rng(0).multinomial(cases, [1 / cases] * cases, _RESAMPLES)
+    weights = errors.new_tensor(np.r_[np.ones((1, cases)), counts])
+    found = covering_factor(errors[None, is_used, some], deviations[None, is_used, some], weights)
+    estimate, *resampled = found.nan_to_num(1.0).clamp(min=1e-6).log().tolist()
+    doubt = _DOUBT * np.std(resampled)
     return float(np.exp(estimate - doubt**2 / estimate)) if abs(estimate) > doubt else 1.0
 
 
@@ -50,14 +45,13 @@ def calibrate(surrogate: Surrogate, solved: Observation) -> dict[str, float]:
         return dict.fromkeys(surrogate.pde.fields, 1.0)
     if cases < _FEW_CASES:
         warn(f"calibrating on {cases} cases; errors vary between cases, so about 20 is safer")
-    field = predict(surrogate, solved.x, solved.params)
+    field = surrogate.evaluate(solved.x, solved.params)
     for f, name in enumerate(surrogate.pde.fields):
         error, sd = (field.mean[..., f] - solved.values[..., f]).abs(), field.stddev[..., f]
-        usable = ~error.isnan() & (sd > _FIXED * sd.mean())
-        ratios = (error / sd)[usable].cpu().numpy()
-        if len(ratios) < _FEWEST_VALUES:
-            warn(f"{name} has only {len(ratios)} usable values, so its deviation is left as it was")
+        sd = torch.where(sd > _FIXED * sd.mean(), sd, 0)
+        if (usable := int((~error.isnan() & (sd > 0)).sum())) < _FEWEST_VALUES:
+            warn(f"{name} has only {usable} usable values, so its deviation is left as it was")
             continue
-        factors[name] = factor(ratios, usable.nonzero()[:, 0].cpu().numpy())
+        factors[name] = _supported_factor(error, sd)
         surrogate.calibration[f] *= factors[name]
     return factors

@@ -81,7 +81,7 @@ class Defect:
         self, x: Tensor, params: Tensor, layout: Layout, residual: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor]:
         """A residual [rows] and its slope in the basis's coefficients [F * K, rows]."""
-        u = self.surrogate.mean_jet(x, params, layout)
+        u = self.surrogate.ungauged_jet(x, params, layout)
         d, basis = self.system.boundary(x, params, layout)[1], self._basis(x, params, layout)
         with torch.enable_grad():
             change = torch.zeros_like(u, requires_grad=True)
@@ -113,7 +113,7 @@ class Defect:
         with torch.enable_grad():
             change = x.new_zeros(self.system.fields, size // self.system.fields).requires_grad_()
             error = self._source(change)
-            source = self.system.gauged(lambda *at: self.surrogate.mean_jet(*at) + error(*at))
+            source = self.system.gauged(lambda *at: self.surrogate.ungauged_jet(*at) + error(*at))
             at = x[:, :_INTEGRAL_POINTS]
             r = torch.cat([q(source, at, params, COARSE)[0] for q in self.system.integral.values()])
             slopes = [torch.autograd.grad(row, change, retain_graph=True)[0].flatten() for row in r]

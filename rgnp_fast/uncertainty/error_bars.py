@@ -16,17 +16,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..forward.sampling import Sampler, towards_ends
 from ..geometry.quadrature import COARSE
 from ..nn.mlp import MLP
 from ..nn.optimiser import Optimiser, schedule
 from ..nn.passes import steepness
 from ..progress import progress_bar
-from ..surrogate.sampling import Sampler, towards_ends
 from ..surrogate.surrogate import Surrogate
 from ..symbolic.jets import VALUE
+from .coverage import COVERED, covering_factor
 from .defect import MOST_HIDDEN, Defect, Estimate
-
-COVERED = 0.96  # the share of the errors that two deviations are to cover
 
 
 @dataclass(frozen=True)
@@ -102,19 +101,19 @@ def _errors_of(
 ) -> tuple[Tensor, Tensor]:
     """One case's errors in the fields and in the outputs."""
     system, few = surrogate.system, x[:, : BUDGET.output_examples_per_case]
-    mean = system.gauged(surrogate.mean_jet)
-    mended = system.gauged(lambda *at: surrogate.mean_jet(*at) - estimate.error(*at))
+    mean = surrogate.jet
+    mended = system.gauged(lambda *at: surrogate.ungauged_jet(*at) - estimate.error(*at))
     error = (mean(x, case, VALUE) - mended(x, case, VALUE))[0]
-    of_outputs = x.new_zeros(len(surrogate.outputs.names), *few.shape[:2])
-    for row, quantity in zip(of_outputs, surrogate.outputs.quantities.values(), strict=True):
+    of_outputs = x.new_zeros(len(surrogate.quantities), *few.shape[:2])
+    for row, quantity in zip(of_outputs, surrogate.quantities.values(), strict=True):
         row += quantity(mean, few, case, COARSE) - quantity(mended, few, case, COARSE)
     # What the basis cannot follow is error too.
     return error * (1 + estimate.unexplained), of_outputs * (1 + estimate.unexplained)
 
 
-def estimated_errors(sampler: Sampler, show: bool = False) -> Errors:
-    """For fresh cases, from their residuals."""
-    surrogate, s = sampler.surrogate, sampler.surrogate.settings
+def estimated_errors(surrogate: Surrogate, sampler: Sampler, show: bool = False) -> Errors:
+    """The errors in fresh cases, estimated from their residuals."""
+    s = surrogate.settings
     hidden = min(s.width, MOST_HIDDEN)
     room = BUDGET.most_coefficients // surrogate.fields - hidden
     waves = max(BUDGET.fewest_waves, min(BUDGET.waves[surrogate.dims - 1], room, s.steps))
@@ -122,7 +121,7 @@ def estimated_errors(sampler: Sampler, show: bool = False) -> Errors:
     points = BUDGET.points_per_coefficient * (waves + hidden)
     cases = _case_count(surrogate, waves + hidden, points)
     kept = max(BUDGET.fewest_examples_per_case, BUDGET.examples // cases)
-    x, params, inside = sampler.focused(cases, kept)
+    x, params, inside = sampler.cases(cases, kept, focused=1.0)
 
     def half_near_faces(case: Tensor) -> Tensor:
         x = sampler.rand(1, points, surrogate.dims)
@@ -132,10 +131,9 @@ def estimated_errors(sampler: Sampler, show: bool = False) -> Errors:
     rows = []
     with progress_bar("estimating errors", cases, show) as bar:
         for at, case in zip(x.split(1), params.split(1), strict=True):
-            fitted = surrogate.domain.sample(partial(half_near_faces, case), case)
-            rows.append(
-                _errors_of(surrogate, defect(fitted.x[fitted.inside][None], case), at, case)
-            )
+            fitted = surrogate.domain.sample(partial(half_near_faces, case), case).x
+            fitted = fitted[surrogate.domain.contains(fitted, case)][None]
+            rows.append(_errors_of(surrogate, defect(fitted, case), at, case))
             bar(len(rows), "")
     error, of_outputs = (torch.cat(column, 1) for column in zip(*rows, strict=True))
     if inside is not None:
@@ -149,10 +147,10 @@ def _quantile(values: Tensor, level: float) -> Tensor:
     return values.flatten(1).nanquantile(level, 1)
 
 
-def _front(sampler: Sampler) -> Tensor:
+def _front(surrogate: Surrogate, sampler: Sampler) -> Tensor:
     """For each field with a front, 1 / the steepness at the front's foot."""
-    x, params, inside = sampler.uniform(FRONT.cases, FRONT.points)
-    slope = steepness(sampler.surrogate.emulator, x, params)
+    x, params, inside = sampler.cases(FRONT.cases, FRONT.points)
+    slope = steepness(surrogate.emulator, x, params)
     if inside is not None:
         slope = torch.where(inside, slope, torch.nan)
     foot, peak = slope.nanquantile(x.new_tensor([COVERED, FRONT.steepest]), 2)
@@ -168,9 +166,9 @@ class _Examples(NamedTuple):
         return self.target - network.jet(self.features, VALUE)[0].detach()
 
 
-def _regress(network: MLP, fitted: _Examples, held: _Examples, sampler: Sampler) -> None:
+def _regress(surrogate: Surrogate, fitted: _Examples, held: _Examples, sampler: Sampler) -> None:
     """Quantile regression, stopped where it does best on the held-out cases."""
-    level = REGRESSION.quantile
+    network, level = surrogate.error, REGRESSION.quantile
 
     def held_out_loss() -> float:
         gap = held.left_by(network)
@@ -182,7 +180,7 @@ def _regress(network: MLP, fitted: _Examples, held: _Examples, sampler: Sampler)
         layers[-1].zero_()
     least, best = held_out_loss(), copy.deepcopy(network.state_dict())
     optimiser = Optimiser(layers, "adam")
-    steps = min(REGRESSION.steps, sampler.surrogate.settings.steps)
+    steps = min(REGRESSION.steps, surrogate.settings.steps)
     for step in range(1, steps + 1):
         picks = (sampler.rand(REGRESSION.batch) * fitted.target.shape[1]).long()
         out = network.jet(fitted.features[..., picks], VALUE)[0]
@@ -195,9 +193,9 @@ def _regress(network: MLP, fitted: _Examples, held: _Examples, sampler: Sampler)
     network.requires_grad_(False).load_state_dict(best)
 
 
-def fit_error_bars(sampler: Sampler, errors: Errors) -> None:
+def fit_error_bars(surrogate: Surrogate, sampler: Sampler, errors: Errors) -> None:
     """Sets the surrogate's `error`, `error_unit`, `front` and `output_unit`."""
-    surrogate, (x, params, error, of_outputs) = sampler.surrogate, errors
+    x, params, error, of_outputs = errors
     system, priors, dtype = surrogate.system, surrogate.priors, surrogate.settings.torch_dtype
     d = system.boundary(x, params, VALUE)[1][0].abs()
     # The network's own rounding is a floor under every error.
@@ -223,11 +221,12 @@ def fit_error_bars(sampler: Sampler, errors: Errors) -> None:
     z = z + REGRESSION.blur * len(x) ** (-1 / 3) * (2 * sampler.rand(*z.shape) - 1)
     blurred = priors.physical(priors.reflected(z))
     fitted = examples(x[split:].flatten(0, 1)[:, None], blurred, target[:, split:])
-    _regress(surrogate.error, fitted, held, sampler)
-    reach = _quantile(held.left_by(surrogate.error), COVERED).nan_to_num()
-    surrogate.error_unit.copy_((level + reach).exp() / 2)
-    surrogate.front.copy_(_front(sampler))
-    for i, name in enumerate(surrogate.outputs.names):
-        moved = surrogate.outputs.sensitivity(name, x[:, : of_outputs.shape[2]], params)
-        ratios = torch.where(moved > 0, of_outputs[i].abs() / moved, torch.nan)
-        surrogate.output_unit[i] = ratios.nanquantile(COVERED).nan_to_num(2.0) / 2
+    _regress(surrogate, fitted, held, sampler)
+    left = held.left_by(surrogate.error).double().exp()[:, None]
+    surrogate.error_unit.copy_(
+        level.exp() * covering_factor(left, left.new_ones(())).nan_to_num(0.5)
+    )
+    surrogate.front.copy_(_front(surrogate, sampler))
+    for i, name in enumerate(surrogate.quantities):
+        moved = surrogate.output_sensitivity(name, x[:, : of_outputs.shape[2]], params)
+        surrogate.output_unit[i] = covering_factor(of_outputs[i, None], moved)[0].nan_to_num(1.0)

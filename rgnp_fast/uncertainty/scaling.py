@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from ..surrogate.surrogate import Surrogate
-from .error_bars import COVERED, REGRESSION, Errors
+from .coverage import covering_factor
+from .error_bars import REGRESSION, Errors
 
 _FEWEST_HELD = 10  # cases
 _MOST_UNRESOLVED = 3.0  # widening, by errors that may be the solver's
+_FRONT_ALLOWANCE = 1.2  # how much wider on the whole the error bars may be, for following a front
 _SMALL_SAMPLE = 2.0  # over the number of cases: new cases hold larger errors than a few have shown
 
 
@@ -21,14 +23,9 @@ def _factors(errors: Tensor, deviations: Tensor, shares: Tensor) -> Tensor:
 
 
 def _covering(errors: Tensor, deviations: Tensor, shares: Tensor) -> Tensor:
-    """What makes two deviations cover their share."""
-    ratios = torch.where(deviations > 0, errors.abs() / deviations, torch.nan)
-    weights = torch.where(ratios.isnan(), 0, shares[:, None]).flatten(1)
-    ratios, order = ratios.flatten(1).sort(1)
-    cumulative = weights.gather(1, order).cumsum(1)
-    reach = ratios.gather(1, torch.searchsorted(cumulative, COVERED * cumulative[:, -1:]))[:, 0]
+    """`covering_factor`, with an allowance for how few the cases are."""
     widening = 1 + _SMALL_SAMPLE / errors.shape[1] * (errors.shape[1] > 1)
-    return (widening * reach / 2).nan_to_num(1.0).clamp(min=1e-9)
+    return (widening * covering_factor(errors, deviations, shares)).nan_to_num(1.0).clamp(min=1e-9)
 
 
 def _trusted(factors: Tensor, is_resolved: Tensor) -> Tensor:
@@ -40,10 +37,13 @@ def _trusted(factors: Tensor, is_resolved: Tensor) -> Tensor:
 def scale_error_bars(
     surrogate: Surrogate, errors: Errors, shares: Tensor, is_resolved: Tensor
 ) -> None:
-    """`shares` [B] weigh the cases.
+    """Multiplies each field's and output's deviation, so that two of them cover these errors.
 
-    `is_resolved` is False for a field or an output whose errors may be mostly the solver's.
-    Those are an upper bound, so they widen its error bars only part of the way."""
+    Args:
+        shares: [B], the weights of the cases.
+        is_resolved: False for a field or an output whose errors may be mostly the solver's. Those are
+            an upper bound, so they widen its error bars only part of the way.
+    """
     x, params, of_fields, of_outputs = errors
     resolved = is_resolved.tensor_split([surrogate.fields])
     # The widening at fronts is kept for a field only if it makes the error bars narrower on the whole.
@@ -54,10 +54,10 @@ def scale_error_bars(
         factors = _trusted(_factors(of_fields, scale, shares), resolved[0])
         square = torch.where(of_fields.isnan(), torch.nan, scale).square().nanmean((1, 2))
         trials.append(torch.stack([factors * square.sqrt(), factors, front]))
-    _, factors, front = torch.where(trials[0][0] <= 1.2 * trials[1][0], *trials)
+    _, factors, front = torch.where(trials[0][0] <= _FRONT_ALLOWANCE * trials[1][0], *trials)
     surrogate.front.copy_(front)
     surrogate.error_unit.mul_(factors)
-    if names := surrogate.outputs.names:
+    if names := surrogate.quantities:
         some = x[:, : of_outputs.shape[2]]
-        deviations = torch.stack([surrogate.outputs.stddev(name, some, params) for name in names])
+        deviations = torch.stack([surrogate.output_stddev(name, some, params) for name in names])
         surrogate.output_unit.mul_(_trusted(_factors(of_outputs, deviations, shares), resolved[1]))

@@ -8,7 +8,7 @@ from op_samples import nested
 from problems import HEAT, ansatz_of, random_model
 
 from rgnp_fast import Problem
-from rgnp_fast.surrogate.sampling import Sampler
+from rgnp_fast.forward.sampling import Sampler
 
 BOX = {"x": (-1.0, 2.0), "y": (3.0, 3.5)}
 LAPLACE = "dx(dx({0})) + dy(dy({0})) = k"

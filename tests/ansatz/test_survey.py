@@ -8,8 +8,8 @@ from problems import HEAT, ansatz_of, random_model, untrained
 
 from rgnp_fast import Problem
 from rgnp_fast.ansatz.derive import derive
+from rgnp_fast.forward.sampling import Sampler
 from rgnp_fast.problem.problem import pde_of
-from rgnp_fast.surrogate.sampling import Sampler
 from rgnp_fast.training import sensors
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

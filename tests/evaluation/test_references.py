@@ -5,7 +5,7 @@ import pytest
 
 from rgnp_fast import Problem
 from rgnp_fast.evaluation.references import beltrami, burgers, cavity, cavity3d, poisson
-from rgnp_fast.symbolic.graph import evaluate
+from rgnp_fast.symbolic.formula import evaluate
 
 rng = np.random.default_rng(0)
 

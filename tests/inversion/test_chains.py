@@ -58,8 +58,8 @@ def test_a_source_is_recovered(model):
 
 def test_chains_that_have_not_mixed_say_so(model, monkeypatch):
     monkeypatch.setattr(chains, "CHAINS", chains.Chains(first_length=4, most_gradients=1))
-    monkeypatch.setattr(chains._Run, "advance", lambda run: 0.8)
-    monkeypatch.setattr(drawing, "sample_along_valley", lambda *_: None)
+    monkeypatch.setattr(chains._ChainBatch, "advance", lambda run: 0.8)
+    monkeypatch.setattr(drawing, "sample_by_optimization", lambda *_: None)
     with pytest.warns(UserWarning, match="not mixed"):
         model.infer([0.5], [0.05], noise=0.01, correct=False)
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import special, stats
 
-from rgnp_fast.inversion.noise import Correlated, Error, Normal, Student
+from rgnp_fast.inversion.noise import Correlated, Normal, PredictionError, Student
 from rgnp_fast.observations.records import records_of
 
 COUNT, RANGE = 12, (1e-4, 10.0)
@@ -17,7 +17,7 @@ def misfits():
 
 
 def errors(size):
-    return Error(torch.zeros(COUNT).double(), size * torch.randn(COUNT, 3).double())
+    return PredictionError(torch.zeros(COUNT).double(), size * torch.randn(COUNT, 3).double())
 
 
 def agree(found, wanted, within):

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..forward.model import ForwardModel
 from ..observations.observation import Observation
 from ..observations.records import Records, records_of
-from ..surrogate.surrogate import Surrogate
 
 _PIECE = 1 << 16  # points that go through a network at once
 
@@ -27,8 +27,9 @@ class Experiment(NamedTuple):
     known: Tensor  # [W]
 
 
-class Evidence:
-    """
+class Measurements:
+    """The readings of some cases that share their unknowns.
+
     Attributes:
         x: [N, D], in unit coordinates.
         names: of the columns in which something was read.
@@ -37,11 +38,11 @@ class Evidence:
         parts: for each column, its slice of the M.
     """
 
-    def __init__(self, surrogate: Surrogate, cases: Observation) -> None:
-        self.surrogate, self.pde, self.noise_model = surrogate, surrogate.pde, cases.noise_model
+    def __init__(self, model: ForwardModel, cases: Observation) -> None:
+        self.model, self.pde, self.noise_model = model, model.pde, cases.noise_model
         case, point = cases.measured.nonzero().T
-        x, values = surrogate.domain.to_unit(cases.x[case, point]), cases.values[case, point]
-        noise, known = cases.noise.expand_as(cases.values), cases.params[:, surrogate.unknown :]
+        x, values = model.domain.to_unit(cases.x[case, point]), cases.values[case, point]
+        noise, known = cases.noise.expand_as(cases.values), cases.params[:, model.unknown :]
         # Sorted, so that the order of the rows cannot change even the rounding.
         keys = torch.cat([x, values, known[case]], 1).detach().cpu().numpy()
         order = torch.from_numpy(np.lexsort(keys.T)).to(x.device)
@@ -75,7 +76,7 @@ class Evidence:
 
     def params(self, z: Tensor, experiment: Experiment) -> Tensor:
         """[K, P], for unknowns [K, Z] in standard coordinates."""
-        unknown = self.surrogate.unknown_priors.physical(z)
+        unknown = self.model.unknown_priors.physical(z)
         return torch.cat([unknown, experiment.known.expand(len(z), -1)], 1)
 
     def flat(self, table: Tensor) -> Tensor:

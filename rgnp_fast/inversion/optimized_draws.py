@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .modes import Modes
 from .posterior import Posterior
-from .sampler import Draws
+from .sampler import WeightedDraws
 
 
 @dataclass(frozen=True)
-class Valleys:
+class Optimizing:
     draws: int = 256  # in a round
     evaluations: int = 6_000_000  # of points, with their slopes, after which no round starts
     effective: float = 300.0
@@ -26,26 +26,29 @@ class Valleys:
     unknown_noise: float = 0.85  # of the precision that is expected; the noise may be larger
 
 
-VALLEYS = Valleys()
+OPTIMIZING = Optimizing()
 
 
-class Valley:
-    """The equations are G(z) = J'W (r(z) - r(mode)) + P (z - mode), with J and W those at the mode."""
+class DrawsByOptimization:
+    """Draws about one mode.
 
-    def __init__(self, posterior: Posterior, modes: Modes) -> None:
-        self.posterior, self.mode, self.evaluations = posterior, modes.best, 0
+    The equations are G(z) = J'W (r(z) - r(mode)) + P (z - mode), with J and W those at the mode.
+    """
+
+    def __init__(self, posterior: Posterior, mode: Tensor) -> None:
+        self.posterior, self.mode, self.evaluations = posterior, mode, 0
         likelihood, precision = posterior.likelihood, posterior.prior_precision
         self._rows = likelihood.rows(self.mode[None])
         gram = likelihood.gram(self._rows)[0]
         self._prior = torch.where(
-            posterior.priors.bounded, precision / VALLEYS.bounded_width**2, precision
+            posterior.priors.bounded, precision / OPTIMIZING.bounded_width**2, precision
         )
         self._pull, self._trust = gram[1:, 0], 1.0
         if any(noise.is_unknown for noise in likelihood.noises):  # the mode's misfit understates it
             informed = (
                 torch.linalg.solve(gram[1:, 1:] + self._prior.diag(), gram[1:, 1:]).trace().item()
             )
-            self._trust = VALLEYS.unknown_noise * max(1 - informed / self._rows.shape[2], 0.1)
+            self._trust = OPTIMIZING.unknown_noise * max(1 - informed / self._rows.shape[2], 0.1)
         self._root = torch.linalg.cholesky_ex(self._trust * gram[1:, 1:] + self._prior.diag()).L
         self._whiten = self._root.inverse()
 
@@ -55,7 +58,7 @@ class Valley:
         for some in likelihood.pieces(z, 2 + 2 * size):
             rows = torch.cat([self._rows.expand(len(some), -1, -1), likelihood.rows(some)], 1)
             products.append(likelihood.gram(rows)[:, 1 : 1 + size, 1 + size :])
-        self.evaluations += len(z) * (1 + size) * len(likelihood.evidence.x)
+        self.evaluations += len(z) * (1 + size) * len(likelihood.measurements.x)
         product = self._trust * torch.cat(products)
         values = product[..., 0] - self._trust * self._pull + self._prior * (z - self.mode)
         return values @ self._whiten.T, self._whiten @ (product[..., 1:] + self._prior.diag())
@@ -64,15 +67,15 @@ class Valley:
         """Those of `count` draws that land inside the prior, and the logarithms of their weights."""
         posterior, target = self.posterior, self.posterior.randn(count, len(self.mode))
         z, found, log_proposals = posterior.clamp(self.mode + target @ self._whiten), [], []
-        for _ in range(VALLEYS.iterations):
+        for _ in range(OPTIMIZING.iterations):
             values, jacobians = self._equations(z)
-            done = (values - target).norm(dim=1) < VALLEYS.solved
+            done = (values - target).norm(dim=1) < OPTIMIZING.solved
             found.append(z[done])
             log_proposals.append(
                 jacobians[done].slogdet().logabsdet - values[done].square().sum(1) / 2
             )
             step = torch.linalg.solve_ex(jacobians, target - values).result.nan_to_num()
-            step = step / (step.abs().amax(1, keepdim=True) / VALLEYS.longest_step).clamp(min=1)
+            step = step / (step.abs().amax(1, keepdim=True) / OPTIMIZING.longest_step).clamp(min=1)
             moved = posterior.clamp(z + step)
             is_outside = ((moved != z + step) & (moved == z)).any(1)  # it pushes against a bound
             z, target = moved[~done & ~is_outside], target[~done & ~is_outside]
@@ -82,14 +85,14 @@ class Valley:
         return z, (posterior.log_density(z) if len(z) else z[:, 0]) - torch.cat(log_proposals)
 
 
-def sample_along_valley(posterior: Posterior, modes: Modes) -> Draws | None:
+def sample_by_optimization(posterior: Posterior, modes: Modes) -> WeightedDraws | None:
     """None if no draw lands."""
-    valley, rounds, draws = Valley(posterior, modes), [], None
-    while valley.evaluations < VALLEYS.evaluations:
-        rounds.append(valley.draw(VALLEYS.draws))
+    valley, rounds, draws = DrawsByOptimization(posterior, modes.best), [], None
+    while valley.evaluations < OPTIMIZING.evaluations:
+        rounds.append(valley.draw(OPTIMIZING.draws))
         z, log_weights = map(torch.cat, zip(*rounds, strict=True))
         if not len(z):
             break
-        if (draws := Draws(z, log_weights, modes.best)).effective > VALLEYS.effective:
+        if (draws := WeightedDraws(z, log_weights, modes.best)).effective > OPTIMIZING.effective:
             break
     return draws

@@ -1,4 +1,4 @@
-"""Expressions evaluated again and again in NumPy, with the parts that never change worked out once."""
+"""Evaluates expressions in NumPy. Training compiles them to a `pointwise.Program` instead."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
@@ -6,22 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from ..symbolic.graph import Expr, function_of, ordered
+from .graph import Expr, function_of, ordered
 
 
 @lru_cache(1024)
-def _nodes(roots: tuple[Expr, ...]) -> list[Expr]:
+def nodes_under(roots: tuple[Expr, ...]) -> list[Expr]:
+    """`graph.ordered`, remembered for expressions that are evaluated many times."""
     return ordered(roots)
 
 
 class Formula:
-    """`fixed` gives the value of a symbol that never changes, and None for any other."""
+    """Expressions to be evaluated many times, with the parts that never change worked out once.
+
+    Args:
+        fixed: gives the value of a symbol that never changes, and None for any other.
+    """
 
     def __init__(self, roots: Sequence[Expr], fixed: Callable[[Expr], Any]) -> None:
         self.roots, self.steps = roots, []
         self.known: dict[Expr, Any] = {}
         with np.errstate(all="ignore"):
-            for node in _nodes(tuple(roots)):
+            for node in nodes_under(tuple(roots)):
                 if node.op == "number":
                     self.known[node] = node.value
                 elif node.op == "symbol":
@@ -38,3 +43,8 @@ class Formula:
             for node, function, args in self.steps:
                 values[node] = function(*[values[arg] for arg in args])
         return [values[root] for root in self.roots]
+
+
+def evaluate(roots: Sequence[Expr], of_symbol: Callable[[Expr], Any]) -> list[np.ndarray]:
+    """The roots' values, given that of every symbol."""
+    return [np.asarray(value, float) for value in Formula(roots, of_symbol)({})]

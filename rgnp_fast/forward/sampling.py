@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .surrogate import Surrogate
+from .model import ForwardModel
 
 
 class Grids(NamedTuple):
@@ -16,7 +16,7 @@ class Grids(NamedTuple):
 
     x: Tensor  # [B, N, D], in unit coordinates
     params: Tensor  # [B, P]
-    inside: Tensor | None  # [B, N]: False for a point left in a cut; None if there are no cuts
+    inside: Tensor | None  # [B, N]: False for a point that does not count; None if they all do
 
 
 def towards_ends(u: Tensor, share: float) -> Tensor:
@@ -25,8 +25,10 @@ def towards_ends(u: Tensor, share: float) -> Tensor:
 
 
 class Sampler:
-    def __init__(self, surrogate: Surrogate, seed: int = 0) -> None:
-        self.surrogate, self.device = surrogate, surrogate.device
+    """A stream of random cases and points for a model, on its device."""
+
+    def __init__(self, model: ForwardModel, seed: int = 0) -> None:
+        self.model, self.device, self.seed = model, model.device, seed
         self.generator = torch.Generator("cpu" if self.device.type == "meta" else self.device)
         # For a user's function, whose tensors are on the CPU unless it asks otherwise.
         self.on_host = self.generator if self.device.type == "cpu" else torch.Generator()
@@ -38,8 +40,8 @@ class Sampler:
             self.on_host.manual_seed(seed)
 
     def start(self, step: int) -> None:
-        """Every step seeds its own draws, so a resumed run repeats an uninterrupted one exactly."""
-        text = f"{self.surrogate.settings.seed} {step}".encode()
+        """Seeds one step's draws, so that a resumed run repeats an uninterrupted one exactly."""
+        text = f"{self.seed} {step}".encode()
         self._seed(int.from_bytes(hashlib.blake2b(text, digest_size=7).digest()))
 
     def rand(self, *shape: int) -> Tensor:
@@ -49,28 +51,30 @@ class Sampler:
         return torch.randn(shape, generator=self.generator, dtype=dtype, device=self.device)
 
     def parameters(self, batch: int, extremes: float = 0.0) -> Tensor:
-        """With `extremes`, they are denser towards the ends of bounded priors."""
-        priors = self.surrogate.priors
+        """Draws from the prior. With `extremes`, they are denser towards the ends of bounded ones."""
+        priors = self.model.priors
         u = self.rand(batch, len(priors))
         if extremes:
             u = torch.where(priors.bounded, towards_ends(u, extremes), u)
         return priors.physical(priors.from_uniform(u))
 
     def grids(self, params: Tensor, draw: Callable[[], Tensor]) -> Grids:
-        """With points from `draw`, outside the cuts."""
-        if not self.surrogate.domain.cuts:
-            return Grids(draw(), params, None)
-        points = self.surrogate.domain.sample(draw, params)
-        return Grids(points.x, params, points.inside)
-
-    def uniform(self, batch: int, points: int) -> Grids:
-        dims = self.surrogate.dims
-        return self.grids(self.parameters(batch), lambda: self.rand(batch, points, dims))
+        """These cases, with points in the domain that come from `draw`."""
+        x, inside = self.model.domain.sample(draw, params)
+        return Grids(x, params, inside)
 
     def placed(self, x: Tensor, params: Tensor) -> Tensor:
         """Uniform points, with some moved into layers and towards singular points."""
-        return self.surrogate.system.place(x, params, self.generator)
+        return self.model.system.place(x, params, self.generator)
 
-    def focused(self, batch: int, points: int) -> Grids:
-        params, dims = self.parameters(batch), self.surrogate.dims
-        return self.grids(params, lambda: self.placed(self.rand(batch, points, dims), params))
+    def cases(self, batch: int, points: int, focused: float = 0.0) -> Grids:
+        """Fresh cases with uniform points. The share `focused` of them have theirs `placed`."""
+        params, count = self.parameters(batch), int(focused * batch)
+
+        def draw() -> Tensor:
+            even = self.rand(batch, points, self.model.dims)
+            if not count or not self.model.ansatz.placement:
+                return even
+            return torch.cat([self.placed(even, params)[:count], even[count:]])
+
+        return self.grids(params, draw)

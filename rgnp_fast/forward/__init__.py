@@ -1,0 +1,1 @@
+"""What every kind of model offers: predictions, random cases to try it on, and its verdict."""

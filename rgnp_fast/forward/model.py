@@ -1,0 +1,171 @@
+"""`ForwardModel`: anything that gives a problem's fields for given parameters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..ansatz.ansatz import Ansatz
+from ..ansatz.system import System
+from ..nn import Gaussian
+from ..ops.dispatch import transforming
+from ..problem.pde import PDE
+from ..problem.priors import Priors
+from ..symbolic.jets import VALUE, Layout
+from .prediction import Prediction, warn_if_outside
+
+_PIECE = 1 << 15  # points that are evaluated at once
+DIFFERENCE_STEP = 2e-3  # in standard coordinates; float32 networks resolve it
+
+
+def by_differences(values: Callable[[Tensor], Tensor], z: Tensor, size: float) -> Tensor:
+    """[K, 1 + Z, M]: a function's values at standard coordinates z [K, Z], and then its derivatives."""
+    step = torch.where(z > 0, -size, size).double()  # towards the inside of the prior
+    moved = torch.cat([z[:, None], z[:, None] + torch.diag_embed(step)], 1)
+    found = values(moved.flatten(0, 1)).unflatten(0, (len(z), -1))
+    return torch.cat([found[:, :1], (found[:, 1:] - found[:, :1]) / step[..., None]], 1)
+
+
+class ForwardModel(ABC):
+    """The audit, inversion and the plots work on any of these.
+
+    A subclass must give `jet`. Everything else follows from that, with no error bars; it may override
+    what it can do better. Points are unit coordinates [B, N, D], except in `evaluate` and `jacobian`.
+    Parameters are [B, P], in the user's units.
+
+    Args:
+        ansatz: what was derived from the problem: its scales, layers and singular points.
+    """
+
+    def __init__(self, pde: PDE, ansatz: Ansatz, backend: str | None = None) -> None:
+        self.pde, self.domain, self.ansatz = pde, pde.domain, ansatz
+        self.dims, self.fields, self.unknown = pde.domain.dims, len(pde.fields), len(pde.unknown)
+        self.system = System(pde, ansatz, backend)
+        self.quantities = {name: pde.quantity(output) for name, output in pde.outputs.items()}
+        self.priors, self.unknown_priors = Priors(pde.priors), Priors(list(pde.unknown.values()))
+
+    @property
+    def device(self) -> torch.device:
+        return self.priors.centre.device
+
+    @abstractmethod
+    def jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
+        """The fields and the derivatives that `layout` lists, [S, F, B, N]."""
+
+    def mean(self, x: Tensor, params: Tensor) -> Tensor:
+        """The fields, [B, N, F]."""
+        return self.jet(x, params, VALUE)[0].permute(1, 2, 0)
+
+    def field(self, x: Tensor, params: Tensor) -> Gaussian:
+        """The fields with their error bars."""
+        mean = self.mean(x, params)
+        return Gaussian(mean, torch.zeros_like(mean), mean.new_zeros(*mean.shape, 0))
+
+    def output(self, name: str, x: Tensor, params: Tensor) -> Tensor:
+        """One output, [B, N]."""
+        return self.quantities[name](self.jet, x, params)
+
+    def output_stddev(self, name: str, x: Tensor, params: Tensor) -> Tensor:
+        """The expected size of an output's error, [B, N]."""
+        return x.new_zeros(x.shape[:2])
+
+    def residual(self, x: Tensor, params: Tensor) -> Tensor:
+        """The equations' scaled residuals, [E, B, N]."""
+        return self.system.residual(self.jet(x, params, self.system.layout)[None], x, params)[0]
+
+    def sensitivities(self) -> Tensor:
+        """[F]: how far the unknown parameters typically move each field; 0 if that is not known."""
+        return self.priors.centre.new_zeros(self.fields)
+
+    def stretched(self, x: Tensor, params: Tensor) -> Tensor:
+        """The points in the coordinates in which the fields vary evenly."""
+        roots = self.ansatz.stretched
+        return self.domain.evaluate(roots, x.clamp(0, 1), params).permute(1, 2, 0) if roots else x
+
+    def evaluate(
+        self, x: Tensor, params: Tensor, outputs: Sequence[str] | None = None
+    ) -> Prediction:
+        """The fields, or a column for each of these fields and outputs, at x in the user's units."""
+        fields = self.pde.fields
+        if outputs is None:
+            return Prediction(self._fields_in_pieces(x, params), x, self.domain)
+        field = self._fields_in_pieces(x, params) if set(outputs) & set(fields) else None
+        if field is None and any(
+            len(self.quantities[n].varies_along) == self.dims for n in outputs
+        ):
+            warn_if_outside(self.domain, self.domain.to_unit(x.to(params.device)), params)
+        no_factor = params.new_zeros(*x.shape[:2], 0 if field is None else field.factor.shape[-1])
+        columns, varies = [], params.new_ones(len(outputs), self.dims)
+        for name, along in zip(outputs, varies, strict=True):
+            if field is not None and name in fields:
+                parts = field.mean, field.independent, field.factor
+                columns.append([part[:, :, fields.index(name)] for part in parts])
+                continue
+            along[[a for a in range(self.dims) if a not in self.quantities[name].varies_along]] = 0
+            columns.append([*self._output_in_pieces(name, x, params), no_factor])
+        mean, stddev, factor = (torch.stack(column, 2) for column in zip(*columns, strict=True))
+        return Prediction(Gaussian(mean, stddev, factor), x, self.domain, varies)
+
+    def jacobian(self, x: Tensor, params: Tensor, outputs: Sequence[str] | None = None) -> Tensor:
+        """The derivatives of `evaluate`'s mean by the parameters, [B, N, columns, P]."""
+        priors, each = self.priors, x.repeat_interleave(1 + params.shape[1], 0)
+
+        def means(z: Tensor) -> Tensor:
+            return self.evaluate(each, priors.physical(z), outputs).mean.flatten(1)
+
+        slopes = by_differences(means, priors.standard(params), DIFFERENCE_STEP)[:, 1:]
+        slopes = slopes / (priors.radius * torch.where(priors.logarithmic, params, 1))[..., None]
+        return slopes.unflatten(2, (x.shape[1], -1)).permute(0, 2, 3, 1)
+
+    def _fields_in_pieces(self, x: Tensor, params: Tensor) -> Gaussian:
+        """At x of any precision, and on any device."""
+        batch, count, _ = x.shape
+
+        def piece(cases: slice, points: slice) -> list[Tensor]:
+            unit = self.domain.to_unit(x[cases, points].to(params.device))
+            warn_if_outside(self.domain, unit, params[cases])
+            field = self.field(unit, params[cases])
+            return [field.mean, field.independent, field.factor]
+
+        if 0 < batch * count <= _PIECE or transforming():
+            parts = [part.contiguous() for part in piece(slice(None), slice(None))]
+            return Gaussian(parts[0], parts[1], parts[2])
+        shape, together = (batch, count, self.fields), max(1, _PIECE // max(count, 1))
+        parts = [params.new_empty(s) for s in (shape, shape, (*shape, self.rank))]
+        for b in range(0, batch, together):
+            for n in range(0, count, _PIECE):
+                at = slice(b, b + together), slice(n, n + _PIECE)
+                for whole, part in zip(parts, piece(*at), strict=True):
+                    whole[at] = part
+        return Gaussian(parts[0], parts[1], parts[2])
+
+    @property
+    def rank(self) -> int:
+        """The number of low-rank columns in `field`'s covariance."""
+        return 0
+
+    def _output_in_pieces(self, name: str, x: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:
+        """Its mean and deviation, [B, N]."""
+        if not x.numel():
+            return params.new_zeros(x.shape[:2]), params.new_zeros(x.shape[:2])
+        varying, back = self.quantities[name].varies_along, None
+        unit = self.domain.to_unit(x[:1] if x.stride(0) == 0 else x).to(params.device)
+        if not varying:
+            unit, back = unit[:, :1], torch.zeros_like(unit[0, :, 0], dtype=torch.long)
+        elif len(varying) < self.dims and len(unit) == 1 and not unit.requires_grad:
+            # On a grid, many points share the few coordinates that matter.
+            distinct, back = unit[0][:, varying].unique(dim=0, return_inverse=True)
+            unit = unit[:, : len(distinct)].clone()
+            unit[0][:, varying] = distinct
+
+        def piece(at: Tensor, some: Tensor) -> Tensor:
+            return torch.stack([self.output(name, at, some), self.output_stddev(name, at, some)])
+
+        unit, together = unit.expand(len(x), -1, -1), max(1, _PIECE // unit.shape[1])
+        rows = [
+            torch.cat([piece(at, some) for at in points.split(_PIECE, 1)], 2)
+            for points, some in zip(unit.split(together), params.split(together), strict=True)
+        ]
+        mean, stddev = torch.cat(rows, 1) if back is None else torch.cat(rows, 1)[..., back]
+        return mean, stddev.detach()

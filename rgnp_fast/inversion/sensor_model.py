@@ -1,0 +1,43 @@
+"""What predicts the readings from the unknowns: here the emulator, and in `solved.py` the solver."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from ..forward.model import DIFFERENCE_STEP, by_differences
+from .measurements import Measurements
+
+
+class SensorModel(ABC):
+    """Gives what the sensors would read. Density z are [K, Z], in standard coordinates."""
+
+    step = DIFFERENCE_STEP
+    is_differentiable = True  # by torch
+
+    @abstractmethod
+    def values(self, z: Tensor) -> Tensor:
+        """[K, M]; NaN where there is no solution."""
+
+    @abstractmethod
+    def error(self, z: Tensor) -> Tensor:
+        """The expected size of their error at one z [Z], as [M]."""
+
+    def with_slopes(self, z: Tensor) -> Tensor:
+        """[K, 1 + Z, M]: the values, and then their derivatives."""
+        return by_differences(self.values, z, self.step)
+
+
+class Emulated(SensorModel):
+    """The readings as a `ForwardModel` predicts them."""
+
+    def __init__(self, measurements: Measurements) -> None:
+        self.measurements, self.model = measurements, measurements.model
+
+    def values(self, z: Tensor) -> Tensor:
+        return self.measurements.read(z, self.model.mean, self.model.output)
+
+    def error(self, z: Tensor) -> Tensor:
+        def of_fields(x: Tensor, params: Tensor) -> Tensor:
+            return self.model.field(x, params).stddev
+
+        return self.measurements.read(z[None], of_fields, self.model.output_stddev)[0]

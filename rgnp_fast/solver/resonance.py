@@ -1,0 +1,87 @@
+"""Finds parameters at which a steady linear problem's operator is singular, as at a resonance.
+
+The solution can be unbounded there, in a band too narrow for random cases to meet. With A the matrix at
+one case and B that at another, an eigenvalue of A^-1 B changes sign wherever the way between them
+passes such a point.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from ..problem.terms import field_terms, with_integrands
+from ..symbolic.graph import symbols
+from ..symbolic.variables import PARAMETER
+from .adaptive import Solver
+from .assembly import slopes_of
+from .budget import Budget
+from .case import Case
+from .discrete import Discrete
+from .linear import Factors
+from .meshing import first_mesh
+
+_MESH_TOLERANCE = 0.05
+_RESTARTS = (
+    8  # of Arnoldi's method. An eigenvalue that has changed sign stands apart, and needs few.
+)
+_PAST = 0.01  # of the way: where the search goes on after a singular point
+_MOST_ON_A_WAY = 3
+
+
+def resonant_parameters(solver: Solver) -> list[int]:
+    """The parameters that could make the operator singular. It needs a term in a field's own value."""
+    pde = solver.pde
+    if solver.form.time is not None or solver.may_branch:
+        return []
+    roots = [*pde.equations, *with_integrands(*(c.residual for c in pde.conditions))]
+    with_slopes = [root for root in roots if any(term.axes for term in field_terms(root))]
+    if all(term.axes for term in field_terms(*with_slopes)):
+        return []
+    slopes = [slope for root in with_slopes for slope in slopes_of(root).values()]
+    used = {s.value[1] for s in symbols(slopes) if s.value[0] == PARAMETER}
+    return sorted(used - set(solver.geometry.parameters))
+
+
+class Operator:
+    """A problem's matrix as a function of the parameters, on the mesh of one case."""
+
+    def __init__(self, solver: Solver, params: np.ndarray) -> None:
+        self.solver, case = solver, Case(solver.pde, params)
+        self.mesh = first_mesh(solver.geometry, case, _MESH_TOLERANCE, False)
+
+    def matrix(self, params: np.ndarray) -> Any:
+        solver = self.solver
+        assembly = Discrete(
+            solver.form, Case(solver.pde, params), self.mesh, solver.degree
+        ).assembly
+        return assembly.jacobians(assembly.at_rest(np.zeros(assembly.size))).by_value
+
+    def _least_eigenvalue(self, start: Factors, params: np.ndarray) -> float:
+        """The least real part among those of A^-1 B; 1 if none stands apart."""
+        end = self.matrix(params)
+        shifted = LinearOperator(end.shape, lambda v: start.solve(end @ v) - 2 * v, dtype=float)
+        first = np.cos(np.arange(end.shape[0]) ** 2)
+        try:
+            found = eigs(shifted, 1, which="SR", v0=first, tol=1e-9, maxiter=_RESTARTS)[0]
+        except ArpackError:
+            return 1.0
+        return float(found.real.min()) + 2
+
+    def singular_between(self, start: np.ndarray, end: np.ndarray) -> Iterator[float]:
+        """The shares of the straight way from one case to another at which it is singular."""
+        done = 0.0
+        for _ in range(_MOST_ON_A_WAY):
+            factors = Factors(self.matrix(start + done * (end - start)), None, Budget())
+
+            def least(share: float, factors: Factors = factors, done: float = done) -> float:
+                at = start + share * (end - start)
+                return 1.0 if share == done else self._least_eigenvalue(factors, at)
+
+            if not least(1.0) < 0:
+                return
+            yield (done := brentq(least, done, 1.0, xtol=1e-8))
+            if (done := done + _PAST) >= 1:
+                return
