@@ -176,10 +176,8 @@ class DeepONet(Baseline):
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
-        self.branch, self.trunk = (
-            mlp(self.unknown + 1, 64, 64, 64, 64),
-            mlp(self.dims, 64, 64, 64, 64),
-        )
+        self.branch = mlp(self.unknown + 1, 64, 64, 64, 64)
+        self.trunk = mlp(self.dims, 64, 64, 64, 64)
         self.convolutional(1, self.side)
 
     def network(self, x: Tensor, p: Tensor) -> Tensor:

@@ -33,10 +33,8 @@ def best_product_rate():
 def test_mlp_jet(benchmark, size, growth):
     points, inputs, outputs, first, second = SIZES[size]
     torch.manual_seed(0)
-    network, x = (
-        mlp(inputs, 64, 64, 64, 64, outputs).to(DEVICE),
-        torch.randn(growth * points, inputs, device=DEVICE),
-    )
+    network = mlp(inputs, 64, 64, 64, 64, outputs).to(DEVICE)
+    x = torch.randn(growth * points, inputs, device=DEVICE)
     derivatives = [*((a,) for a in range(first)), {(a, a): 1.0 for a in second}]
 
     def nested(*parameters):

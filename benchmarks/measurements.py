@@ -186,10 +186,8 @@ def calibration(cases: int = 200) -> None:
     model, rng = trained("heat"), np.random.default_rng(0)
     x, t = np.repeat([0.2, 0.5, 0.7], 10), np.tile(np.linspace(0.05, 0.95, 10), 3)
     kappa, amp = rng.uniform(0.05, 0.5, (cases, 1)), rng.uniform(0.5, 2, (cases, 1))
-    clean, size = (
-        amp * np.exp(-kappa * np.pi**2 * t) * np.sin(np.pi * x),
-        0.003 * 30 ** rng.random((cases, 1)),
-    )
+    clean = amp * np.exp(-kappa * np.pi**2 * t) * np.sin(np.pi * x)
+    size = 0.003 * 30 ** rng.random((cases, 1))
     lengths = 0.02 * 50 ** rng.random((cases, 1, 1))
     shapes = np.linalg.cholesky(np.exp(-np.abs(t - t[:, None]) / lengths) * (x == x[:, None]))
     for noise_model, y in {

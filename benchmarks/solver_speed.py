@@ -56,10 +56,8 @@ def growth() -> None:
     mesh = first_mesh(solver.geometry, case, TIMED, True).halved().halved()
     for each in (mesh, mesh.halved().halved()):
         tracemalloc.start()
-        began, (solution, _) = (
-            time.process_time(),
-            solver.steady(case, each, 3, 1e-8, Budget(), None),
-        )
+        began = time.process_time()
+        solution, _ = solver.steady(case, each, 3, 1e-8, Budget(), None)
         seconds, mib = time.process_time() - began, tracemalloc.get_traced_memory()[1] / 2**20
         tracemalloc.stop()
         record("solver_growth", f"{solution.unknowns.size:06}", seconds=seconds, mib=mib)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rgnp_fast import load
 from rgnp_fast.cli import main
-from rgnp_fast.io import plots
+from rgnp_fast.plots import fields as plots
 
 EXAMPLES = Path(__file__).parent
 RUNS = Path(os.environ.get("RGNP_RUNS", EXAMPLES.parent / "runs"))

@@ -15,15 +15,15 @@ from ..problem.terms import field_terms, integral_terms, placed
 from ..symbolic import graph
 from ..symbolic.graph import Expr, apply, product, substitute, total
 from ..symbolic.variables import coordinate
-from . import features, placement
 from .ansatz import Ansatz
-from .construction import Construction, construct, holds
-from .corners import Corner, weak_corners
-from .growth import FAST, error_growth, evolving
-from .scales import Residual, find_level, find_scales, pilot_growth
-from .singular import CORE, REACH, taper
-from .stretching import operator_size, outlet_layer
-from .survey import Survey, survey
+from .conditions.construction import Construction, construct, holds
+from .conditions.corners import Corner, weak_corners
+from .enrichments import features, placement
+from .enrichments.enrichment import CORE, REACH, taper, towards
+from .enrichments.stretching import operator_size, outlet_layer
+from .enrichments.survey import Survey, survey
+from .scales.balance import Residual, find_level, find_scales, pilot_growth
+from .scales.growth import FAST, error_growth, evolving
 
 _CONSTRAINT_WEIGHT = 2.5  # an equation of lower order, such as continuity, damps its errors less
 _SOFT_WEIGHT = 0.35  # much more makes training stiff, and much less lets the condition slip
@@ -70,7 +70,7 @@ class _Derivation:
         self.corners = list({c.angle: c for c in self.disagreeing}.values())
         self.growth = error_growth(pde, [one.b for one in self.built], self.survey.setting.probe)
         self.weak = self._weak_corners()
-        foci += [c.focus(self.frame.dims) for c in self.weak if c.breaks_a_constraint]
+        foci += [towards(c.centre(self.frame.dims)) for c in self.weak if c.breaks_a_constraint]
         self.placement = placement.placement(self.frame, foci)
         exact = {o for one in self.built for c in one.exact for o in self.survey.candidates[c]}
         self.soft = {i: c for i, c in enumerate(pde.conditions) if c not in exact}
@@ -100,7 +100,7 @@ class _Derivation:
         probe = pde.probe()
         exact = [c for one in built for c in one.exact]
         b, d = [one.b for one in built], [one.d for one in built]
-        found = weak_corners(pde.equations, exact, b, d, probe, self.survey.setting.spread)
+        found = weak_corners(pde, exact, b, d, probe, self.survey.setting.spread)
         taken = [c.faces for c in self.corners] + [
             {a.face, b.face} for a, b in self.survey.switched
         ]
@@ -185,8 +185,7 @@ class _Derivation:
         local += [graph.ONE if c.kind == Kind.INTEGRAL else softened for c in self.soft.values()]
         evened = [Residual(w * r, place) for w, (r, place) in zip(local, residuals, strict=True)]
         trials = [one.d * self._trial(f) for f, one in enumerate(built)]
-        orders = [max(len(term.axes) for term in field_terms(e)) for e in pde.equations]
-        constraints = [e for e, order in enumerate(orders) if 0 < order < max(orders)]
+        orders, constraints = pde.orders, pde.constraints
         divergences = [e for e in constraints if _is_a_divergence(pde.equations[e], pde.time)]
         exchanging = self.growth >= FAST and len(evolving(pde)) == len(built) > 1
         sizes, divisors = find_scales(

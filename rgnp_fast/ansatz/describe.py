@@ -10,11 +10,11 @@ from ..problem.interfaces import Interface
 from ..problem.pde import PDE
 from ..problem.priors import Prior
 from ..problem.probe import Probe
-from ..problem.terms import FieldTerm, field_terms
+from ..problem.terms import FieldTerm
 from ..symbolic.graph import Expr, ordered, symbols
 from ..symbolic.variables import parameter
 from .ansatz import Ansatz
-from .scales import rms
+from .scales.balance import rms
 
 _LONGEST = 400
 _INFIX = {"add": (" + ", 1), "sub": (" - ", 1), "mul": ("*", 2), "div": ("/", 2), "pow": ("^", 3)}
@@ -37,12 +37,10 @@ def formula(root: Expr, pde: PDE) -> str:
             text, binds = f"{node.value:.6g}", 4 if node.value >= 0 else 2
         elif node.op == "symbol" and node.value[0] == "u":
             term = FieldTerm(*node.value[1:])
-            text, binds = (
-                pde.fields[term.field]
-                + "_" * bool(term.axes)
-                + "".join(axes[a] for a in term.axes),
-                4,
+            text = (
+                pde.fields[term.field] + "_" * bool(term.axes) + "".join(axes[a] for a in term.axes)
             )
+            binds = 4
         elif node.op == "lookup":
             table = next(
                 n for n, c in pde.tables.items() if c.y.tobytes() == node.value.y.tobytes()
@@ -86,6 +84,10 @@ def _domain(pde: PDE) -> Iterator[str]:
     for (name, (low, high)), unit in zip(pde.domain.bounds.items(), _unit_names(pde), strict=True):
         scaled = f"; below, {unit} runs from 0 to 1 across it" * (unit != name)
         yield f"{name} from {low:.12g} to {high:.12g}{scaled}"
+    if pde.time is None:
+        yield "no coordinate is time"
+    else:
+        yield f"time is {pde.domain.names[pde.time]}, {pde.time_choice.reason}"
     yield from (f"without {name}: {text}" for name, text in pde.keys["cut"].items())
 
 
@@ -101,10 +103,8 @@ def _parameters(pde: PDE, priors: Mapping[str, Prior]) -> Iterator[str]:
 
 
 def _equations(pde: PDE, ansatz: Ansatz, probe: Probe) -> Iterator[str]:
-    for text, equation, weight in zip(
-        pde.keys["equations"], pde.equations, ansatz.weights, strict=False
-    ):
-        order = max(len(term.axes) for term in field_terms(equation))
+    rows = zip(pde.keys["equations"], pde.equations, ansatz.weights, pde.orders, strict=False)
+    for text, equation, weight, order in rows:
         yield text
         yield f"  0 = {formula(equation, pde)}"
         yield f"  order {order}, scale {_span(1 / np.nanmax(probe([weight])[0], -1))}"
@@ -154,6 +154,8 @@ def describe(pde: PDE, ansatz: Ansatz) -> str:
         "Interfaces": (_interface(interface, pde) for interface in pde.interfaces),
         "Conditions": _conditions(pde, ansatz),
         "Outputs": (f"{name} = {text}" for name, text in pde.keys["outputs"].items()),
+        "Deltas": [f"the solver and the model take {pde.widened_deltas}"]
+        * bool(pde.widened_deltas),
         "Layers, singular points and growth": ansatz.notes,
         "Fields, each B + D * network": _fields(pde, ansatz, probe),
         "Warnings": ansatz.warnings,

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,8 +15,9 @@ from ..problem.terms import FieldTerm, coordinate_at, field_terms
 from ..symbolic.calculus import jets, partial
 from ..symbolic.graph import Expr, substitute, symbol
 from ..symbolic.jets import Axes, Derivative, Layout, as_stream, closure
+from ..symbolic.polynomials import common_ratios
 from .ansatz import Ansatz
-from .placement import Placement
+from .enrichments.placement import Placement
 
 
 def _shared_sum(pde: PDE) -> dict[Axes, float] | None:
@@ -26,30 +26,23 @@ def _shared_sum(pde: PDE) -> dict[Axes, float] | None:
     second = sorted({term.axes for term in terms if len(term.axes) == 2})
     if len(second) < 2 or any(len(term.axes) > 2 for term in terms):
         return None
-    probe, rng = pde.probe(), np.random.default_rng(0)
-    given = {term.symbol: rng.uniform(0.5, 1.5, probe.x.shape[:2]) for term in terms}
-    rows = []
-    for f in range(len(pde.fields)):
-        slopes = [partial(pde.equations, FieldTerm(f, axes).symbol) for axes in second]
-        if any(len(term.axes) == 2 for term in field_terms(*(e for s in slopes for e in s))):
-            return None
-        rows.append(np.stack([probe(s, None, given).ravel() for s in slopes], 1))
-    matrix = np.concatenate(rows)
-    if np.isnan(matrix).mean() > 0.9:
+    by_field = [
+        [partial(pde.equations, FieldTerm(f, axes).symbol) for axes in second]
+        for f in range(len(pde.fields))
+    ]
+    rows = [row for slopes in by_field for row in zip(*slopes, strict=True)]
+    if any(len(term.axes) == 2 for term in field_terms(*(slope for row in rows for slope in row))):
         return None
-    matrix = matrix[np.isfinite(matrix).all(1) & (matrix != 0).any(1)]
-    if not len(matrix):
-        return None
-    weights = matrix[0] / matrix[0, np.abs(matrix[0]).argmax()]
-    lead = matrix[:, [np.abs(weights).argmax()]]
-    if not np.allclose(matrix, lead * weights, rtol=1e-12, atol=0):
-        return None
-    return dict(zip(second, weights.tolist(), strict=True))
+    weights = common_ratios(rows)
+    return None if weights is None else dict(zip(second, weights, strict=True))
 
 
 class System:
-    """Points are unit coordinates [B, N, D]; parameters [B, P] are in the user's units; jets are
-    [S, F, B, N], with derivatives along the unit coordinates."""
+    """Evaluates the features, B, D and the residuals.
+
+    Points are unit coordinates [B, N, D]; parameters [B, P] are in the user's units; jets are
+    [S, F, B, N], with derivatives along the unit coordinates.
+    """
 
     def __init__(self, pde: PDE, ansatz: Ansatz, backend: str | None = None) -> None:
         self.pde, self.domain, self.ansatz, self.backend = pde, pde.domain, ansatz, backend

@@ -50,10 +50,8 @@ def fit(
         raise InputError(
             "resume needs out, the folder to resume from, and cannot go with overwrite"
         )
-    folder, cases = (
-        None if out is None else Path(out),
-        None if data is None else data_from(data, pde),
-    )
+    folder = None if out is None else Path(out)
+    cases = None if data is None else data_from(data, pde)
     with torch.inference_mode(False), torch.enable_grad():
         begun = start(pde, given, Destination(folder, resume, overwrite))
         run, model = Run(begun, folder, cases, noise, progress), Model(*begun.trained)

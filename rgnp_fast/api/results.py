@@ -7,9 +7,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from ..errors import RgnpWarning
+from ..forward.verdict import Audit
+from ..geometry.boundary import onto_level
 from ..inversion.belief import Belief
 from ..io.export import Result
 from ..limits import require_memory
@@ -34,6 +37,7 @@ class Columns(ABC):
     """
 
     doubt = "stddev"  # what stands beside each value
+    verdict: Audit | None = None  # on the model that gives them
 
     def __init__(
         self, pde: PDE, outputs: Sequence[str] | None, unstretched: Sequence[Expr] = ()
@@ -79,6 +83,7 @@ class Columns(ABC):
             inside,
             varies=varies,
             doubt=self.doubt,
+            time=self.axes.index(self.pde.time) if self.pde.time in self.axes else None,
         )
 
     def _line(self, axis: int, size: int, stretched: bool) -> np.ndarray:
@@ -93,12 +98,32 @@ class Columns(ABC):
             else np.linspace(low, high, size)
         )
 
-    def on_grid(
-        self, size: int, fixed: Mapping[str, float], overhead: float = 1.0, stretched: bool = False
-    ) -> Result:
-        """`size` points along each coordinate that is not fixed, spaced evenly or as it is stretched.
+    def _onto_edges(self, grid: np.ndarray, values: Mapping[str, float]) -> np.ndarray:
+        """The points [N, D] of a grid, with those just beyond a named boundary moved onto it."""
+        domain, shape = self.domain, grid.shape[:-1]
+        free = tuple(axis for axis, count in enumerate(shape) if count > 1)
+        if len(free) != 2 or any(own != self.axes for own in self.varies) or self.idle:
+            return grid.reshape(-1, len(shape))
+        x = domain.to_unit(torch.from_numpy(grid)).view(1, -1, len(shape))
+        params = x.new_tensor([[values[name] for name in self.pde.parameters]])
+        inside = domain.is_near(x, params).view(shape).numpy()
+        is_beside = torch.from_numpy(ndimage.maximum_filter(inside, 3)).flatten()
+        for name, is_beyond in domain.beyond(x, params).items():
+            rows = is_beside & is_beyond[0]
+            moved, arrived = onto_level(
+                domain, domain.boundaries[name], x[:, rows], params, axes=free
+            )
+            x[0, rows] = torch.where(arrived[0, :, None], moved[0], x[0, rows])
+        return domain.from_unit(x[0]).numpy()
 
-        Writing needs `overhead` times the memory of the data.
+    def on_grid(
+        self, size: int, fixed: Mapping[str, float], overhead: float = 1.0, to_draw: bool = False
+    ) -> Result:
+        """Values at `size` points along each coordinate that is not fixed.
+
+        Args:
+            overhead: writing needs this many times the memory of the data.
+            to_draw: the points are spaced as the coordinates are stretched, and reach any curved edge.
         """
         fixed = self.idle | dict(fixed)
         shape = tuple(1 if name in fixed else size for name in self.domain.names)
@@ -110,9 +135,13 @@ class Columns(ABC):
         )
         x = np.empty((*shape, len(shape)))
         for axis, name in enumerate(self.domain.names):
-            line = np.array([fixed[name]]) if name in fixed else self._line(axis, size, stretched)
+            line = np.array([fixed[name]]) if name in fixed else self._line(axis, size, to_draw)
             x[..., axis] = line.reshape(-1, *[1] * (len(shape) - 1 - axis))
-        result = self._evaluate(x.reshape(-1, len(shape)), fixed, True)
+        points = x.reshape(-1, len(shape))
+        moved = self._onto_edges(x, fixed) if to_draw else points
+        result = self._evaluate(moved, fixed, True)
+        if to_draw:
+            result.x, result.drawn_at = points[:, self.axes], result.x
         result.shape = tuple(shape[axis] for axis in self.axes)
         return result
 
@@ -145,16 +174,19 @@ class Columns(ABC):
         return [
             (
                 " at " * bool(plane) + ", ".join(f"{n} = {v:g}" for n, v in plane.items()),
-                self.on_grid(size, {**fixed, **plane}, _PLOT_OVERHEAD, stretched=True),
+                self.on_grid(size, {**fixed, **plane}, _PLOT_OVERHEAD, to_draw=True),
             )
             for plane in planes or [held]
         ]
 
 
 class Predicted(Columns):
+    """By a model."""
+
     def __init__(self, model: Model, outputs: Sequence[str] | None = None) -> None:
         self.model, surrogate = model, surrogate_of(model)
         super().__init__(surrogate.pde, outputs, surrogate.ansatz.unstretched)
+        self.verdict = model.audit
 
     def values(self, x: np.ndarray, params: Mapping[str, float]) -> tuple[Tensor, Tensor]:
         field = self.model.predict(x, params, outputs=self.outputs)
@@ -167,6 +199,7 @@ class Believed(Columns):
     def __init__(self, model: Model, belief: Belief, outputs: Sequence[str] | None) -> None:
         self.belief, surrogate = belief, surrogate_of(model)
         super().__init__(surrogate.pde, outputs, surrogate.ansatz.unstretched)
+        self.verdict = model.audit
 
     def given(self, known: Mapping[str, float]) -> dict[str, float]:
         """With the unknowns at their means, which is where a cut that moves with them is drawn."""

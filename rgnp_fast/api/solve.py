@@ -41,6 +41,8 @@ class Solving:
                 f"tolerance must be a number from {low:g} to {high:g}, not {tolerance!r}"
             )
         self.pde, self.names, solver = pde, arrays.columns(pde, outputs), Solver(pde)
+        if pde.time_choice.doubt:
+            warn(f"{pde.name}: {pde.time_choice.doubt}")
         self.batch = Batch(
             solver, Request(solver.columns(self.names), float(tolerance), every_point=True)
         )

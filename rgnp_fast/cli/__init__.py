@@ -37,7 +37,11 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    for i in reversed(range(len(words) - 1)):  # argparse would take -9999,-999 for a flag
+        if words[i] == "--missing":
+            words[i : i + 2] = [f"--missing={words[i + 1]}"]
+    arguments = _parser().parse_args(words)
     with warnings.catch_warnings():
         warnings.simplefilter("default", RgnpWarning)
         warnings.showwarning = lambda message, *_, **__: print(

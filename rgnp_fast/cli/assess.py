@@ -73,10 +73,8 @@ def _print(report: dict[str, Any]) -> None:
             f"Over {report['cases']:,} case(s)"
             + (f"; z from {report['readings']} clean readings" if "readings" in report else "")
         )
-        paper, rows = (
-            report.get("paper", {}),
-            [["", "MNSE", "spread", "within 2 sd", "paper's MNSE"]],
-        )
+        paper = report.get("paper", {})
+        rows = [["", "MNSE", "spread", "within 2 sd", "paper's MNSE"]]
         for name, s in scores.items():
             theirs = f"{paper[name]:.2e}" if name in paper else ""
             rows.append(

@@ -29,7 +29,7 @@ def declare(command: ArgumentParser) -> None:
 
 
 def _plot(path: Path, model: Model) -> None:
-    from ..io import plots
+    from ..plots import fields as plots
 
     if (worst := model.audit.worst) is None:
         raise InputError(f"there is nothing to draw: {model.audit.reason}")
@@ -62,10 +62,8 @@ def run(arguments: Namespace) -> None:
     """Judge a model against a classical solver, and store the verdict."""
     if arguments.plot:
         options.check_output(arguments.plot, options.PICTURES)
-    model, given = (
-        load(arguments.model),
-        {"audit": arguments.cases, "tolerance": arguments.tolerance},
-    )
+    model = load(arguments.model)
+    given = {"audit": arguments.cases, "tolerance": arguments.tolerance}
     audit = audit_again(trained_of(model), {k: v for k, v in given.items() if v is not None}, True)
     if arguments.json:
         options.print_json(audit.stored())

@@ -110,12 +110,12 @@ def _infer(arguments: Namespace, model: Model, given: Given, prefix: str) -> Bel
 
 
 def _plot(path: Path, model: Model, given: Given, belief: Belief, noise_model: str) -> None:
-    from ..api.fits import fits_of
-    from ..io import posterior_plots
+    from ..plots.fits import fits_of
+    from ..plots.posterior import posterior
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # `infer` has given them
-        posterior_plots.posterior(path, *fits_of(model, given, belief, noise_model))
+        posterior(path, *fits_of(model, given, belief, noise_model))
     print(f"wrote {path}", file=sys.stderr)
 
 
@@ -181,11 +181,9 @@ def run(arguments: Namespace) -> None:
     groups = [cases] if arguments.shared else [[case] for case in cases]
     with progress_bar("inferring", len(groups), len(groups) > 5) as bar:
         for i, group in enumerate(groups, 1):
-            given, label, is_one = (
-                from_cases(pde, group, names),
-                str(group[0].label),
-                len(groups) == 1,
-            )
+            given = from_cases(pde, group, names)
+            label = str(group[0].label)
+            is_one = len(groups) == 1
             if label in beliefs:
                 raise InputError(f"{label} is given twice")
             beliefs[label] = _infer(arguments, model, given, "" if is_one else f"case {label}: ")

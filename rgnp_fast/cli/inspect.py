@@ -31,7 +31,7 @@ def check(arguments: Namespace) -> None:
     pde = load_pde(arguments.problem)
     print(describe(pde, derive(pde, resolve(pde, {}).fourier)))
     if arguments.plot:
-        from ..io import diagram
+        from ..plots import diagram
 
         diagram.draw(arguments.plot, pde)
         print(f"wrote {arguments.plot}", file=sys.stderr)

@@ -60,13 +60,11 @@ class Request:
         grid: int | None,
         table: Readings | None = None,
     ) -> None:
-        self.columns, self.pde, self.fixed, self.grid, self.table = (
-            columns,
-            columns.pde,
-            fixed,
-            grid,
-            table,
-        )
+        self.columns = columns
+        self.pde = columns.pde
+        self.fixed = fixed
+        self.grid = grid
+        self.table = table
         self.free = [a for a in self.columns.axes if self.pde.domain.names[a] not in self.fixed]
         if self.grid is None and table is None:
             if self.free and (self.free != [self.pde.time] or columns.outputs is None):
@@ -97,11 +95,11 @@ class Request:
         return self.columns.at_cases(cases)
 
     def draw(self, out: Path) -> None:
-        from ..io import plots
+        from ..plots import fields as plots
 
         title = self.pde.describe(self.fixed)
         slices = self.columns.slices(self.grid, self.fixed) if self.grid else [("", self.result(1))]
-        plots.fields(out, slices, title)
+        plots.fields(out, slices, title, self.columns.verdict)
 
     def write_vtk(self, out: Path) -> Path:
         grid, free, time = self.grid, self.free, self.pde.time
@@ -155,4 +153,7 @@ def run(arguments: Namespace) -> None:
 
 def solve(arguments: Namespace) -> None:
     """Solve a problem by finite elements, with no network, and write it as predict does."""
-    _write(arguments, lambda names: Solved(load_pde(arguments.problem), names, arguments.tolerance))
+    pde = load_pde(arguments.problem)
+    if pde.widened_deltas:
+        print(f"note: the solver takes {pde.widened_deltas}", file=sys.stderr)
+    _write(arguments, lambda names: Solved(pde, names, arguments.tolerance))

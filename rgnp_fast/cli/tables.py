@@ -14,7 +14,18 @@ from ..observations.sources import Readings
 from ..problem.priors import constant
 from ..tables.dates import FIRST, SECONDS
 
-_LAYOUT = ["set", "columns", "decimal", "sheet", "skip", "sensor", "time", "origin", "time_unit"]
+_LAYOUT = [
+    "set",
+    "columns",
+    "decimal",
+    "sheet",
+    "skip",
+    "sensor",
+    "time",
+    "origin",
+    "time_unit",
+    "missing",
+]
 
 
 def declare(command: ArgumentParser) -> None:
@@ -48,6 +59,14 @@ def declare(command: ArgumentParser) -> None:
     add("--time-unit", metavar="UNIT", help=f"of that coordinate: {', '.join(SECONDS)}")
     add("--day-first", action="store_const", const=True, help="01/02/2026 is in February")
     add("--month-first", dest="day_first", action="store_const", const=False, help="or in January")
+    add("--year-first", action="store_true", help="26/02/01 is in 2026")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="CODE,...",
+        help="codes that stand for no reading, such as -9999",
+    )
 
 
 def refuse_layout(arguments: Namespace, flag: str) -> None:
@@ -85,6 +104,10 @@ def readings(path: Path, arguments: Namespace, fixed: Mapping[str, float]) -> Re
         origin=arguments.origin,
         time_unit=arguments.time_unit,
         day_first=arguments.day_first,
+        year_first=arguments.year_first,
+        missing=[
+            constant(code, "--missing") for text in arguments.missing for code in listed(text)
+        ],
         fixed=fixed,
     )
 

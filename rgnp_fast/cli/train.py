@@ -31,10 +31,8 @@ def declare(command: ArgumentParser) -> None:
     tables.declare(command)
     group = command.add_argument_group("settings, which override the problem's [train] table")
     for name, field in FIELDS.items():
-        flag, words = (
-            f"--{name.replace('_', '-')}",
-            [a for a in field.metadata["allowed"] if isinstance(a, str)],
-        )
+        flag = f"--{name.replace('_', '-')}"
+        words = [a for a in field.metadata["allowed"] if isinstance(a, str)]
         text = field.metadata["help"] + f" ({', '.join(words)})" * bool(words)
         if isinstance(field.default, bool):
             group.add_argument(flag, action=BooleanOptionalAction, default=SUPPRESS, help=text)
@@ -64,7 +62,7 @@ def run(arguments: Namespace) -> None:
         **settings,
     )
     if os.environ.get("RANK", "0") == "0":
-        from ..io import plots
+        from ..plots import fields as plots
 
         plots.training(arguments.out / "training.png", model.history)
         last = model.history[-1]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from ..ansatz.singular import CORE
+from ..ansatz.enrichments.enrichment import CORE
 from ..errors import SolverError
 from ..forward.model import ForwardModel
 from ..forward.sampling import Sampler, towards_ends

@@ -76,11 +76,9 @@ class Run:
         self, start: Start, folder: Path | None, data: Data | None, noise: Any, progress: bool
     ) -> None:
         self.folder, self.ranks, self.leads = folder, start.ranks, start.ranks.rank == 0
-        self.record, self.show, self._data = (
-            start.trained.record,
-            progress and self.leads,
-            (data, noise),
-        )
+        self.record = start.trained.record
+        self.show = progress and self.leads
+        self._data = (data, noise)
         self.lessons: Lessons | None = stored_lessons(start.optimiser or {})
         self._take(start.trained.surrogate)
         digest = None if self.data is None else self.data.digest()
@@ -96,10 +94,8 @@ class Run:
     def _take(self, surrogate: Surrogate) -> None:
         """Goes on with this model and a new trainer, whose schedule starts where teaching last did."""
         data, noise = self._data
-        self.surrogate, self.trained = (
-            surrogate.requires_grad_(True).train(),
-            Trained(surrogate, self.record),
-        )
+        self.surrogate = surrogate.requires_grad_(True).train()
+        self.trained = Trained(surrogate, self.record)
         self.data = None if data is None else Likelihood(surrogate, data, noise)
         origin = max(self.record.stages, default=0)
         self.trainer = Trainer(surrogate, self.data, self.ranks, self.lessons, origin)

@@ -22,12 +22,16 @@ from .resume import chosen_by_user, resumed
 
 
 class Destination(NamedTuple):
+    """Where a model is saved, and what to do with one that is there."""
+
     folder: Path | None
     resume: bool = False
     overwrite: bool = False
 
 
 class Start(NamedTuple):
+    """A new or restored model, ready to train."""
+
     trained: Trained
     ranks: Ranks
     optimiser: Tensors | None  # its state, if the run is resumed
@@ -63,10 +67,11 @@ def _open(destination: Destination, ranks: Ranks) -> Contents | None:
 
 def start(pde: PDE, given: Mapping[str, Any], destination: Destination) -> Start:
     settings = resolve(pde, given)
-    device = settings.device
-    if destination.resume and destination.folder and "device" not in chosen_by_user(pde, given):
-        device = checkpoint.stored_device(destination.folder) or device
-    ranks = Ranks(usable_device(device))
+    may_be_stored = destination.resume and "device" not in chosen_by_user(pde, given)
+    ranks = Ranks(torch.device("cpu") if may_be_stored else usable_device(settings.device))
+    if may_be_stored and destination.folder:
+        stored = checkpoint.stored_device(destination.folder) if ranks.rank == 0 else None
+        ranks.use(usable_device(ranks.from_first(stored) or settings.device))
     _check_feasible(pde.domain.dims, settings, ranks.device)
     if contents := _open(destination, ranks):
         return Start(resumed(contents, pde, given, ranks.device), ranks, contents.training)

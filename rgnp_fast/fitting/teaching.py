@@ -53,20 +53,16 @@ def solved_for_teaching(
     surrogate: Surrogate, steps: int, stage: int, points: int | None, ranks: Ranks, show: bool
 ) -> Cases:
     """As many as a stage of this many steps can afford. Later stages keep the first's `points`."""
-    draws, s = (
-        Draws(
-            surrogate,
-            surrogate.settings.seed,
-            "lessons" + f" of stage {stage}" * (stage > 1),
-            ranks,
-            show,
-        ),
-        SYLLABUS,
+    draws = Draws(
+        surrogate,
+        surrogate.settings.seed,
+        "lessons" + f" of stage {stage}" * (stage > 1),
+        ranks,
+        show,
     )
-    work, tolerance = (
-        s.share_of_training * training_work(surrogate, steps),
-        surrogate.settings.tolerance,
-    )
+    s = SYLLABUS
+    work = s.share_of_training * training_work(surrogate, steps)
+    tolerance = surrogate.settings.tolerance
     most = s.cases_by_parameters[min(len(draws.priors), len(s.cases_by_parameters) - 1)]
     batch = draws.batch(
         surrogate.pde.fields,
@@ -113,11 +109,12 @@ def _misjudged_scales(surrogate: Surrogate, cases: Cases, lessons: Lessons) -> l
 def _rescaled(surrogate: Surrogate, fourier: int, factors: list[float]) -> Ansatz:
     """One field out of scale with the others puts the equations' weights wrong too."""
     ansatz, uneven = surrogate.ansatz, max(factors) > SIGNS.misjudged_scale * min(factors)
-    if fourier != surrogate.settings.fourier:
-        ansatz = derive(surrogate.pde, fourier)
-    weights = derive(surrogate.pde, fourier, factors).weights if uneven else ansatz.weights
-    d = [factor * d for factor, d in zip(factors, ansatz.d, strict=True)]
-    return dataclasses.replace(ansatz, d=d, weights=weights)
+    if uneven or fourier != surrogate.settings.fourier:
+        ansatz = derive(surrogate.pde, fourier, factors if uneven else None)
+    if ansatz.soft != surrogate.ansatz.soft:  # other conditions are exact now, so D is another
+        return ansatz
+    d = [factor * d for factor, d in zip(factors, surrogate.ansatz.d, strict=True)]
+    return dataclasses.replace(ansatz, d=d)
 
 
 def remedied(

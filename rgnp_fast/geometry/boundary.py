@@ -30,10 +30,17 @@ def _newton_steps(level: Expr) -> int:
 
 
 def onto_level(
-    domain: Domain, level: Expr, x: Tensor, params: Tensor, offset: float = BESIDE
+    domain: Domain,
+    level: Expr,
+    x: Tensor,
+    params: Tensor,
+    offset: float = BESIDE,
+    axes: tuple[int, ...] = (),
 ) -> Points:
-    """Moves points to a small signed distance from where a level function is zero."""
-    step = newton_step(level, tuple(range(domain.dims)), offset)
+    """Moves points to a small signed distance from a level set: along `axes`, or along all."""
+    axes = axes or tuple(range(domain.dims))
+    moved = dict(zip(axes, newton_step(level, axes, offset), strict=True))
+    step = [moved.get(axis, own) for axis, own in enumerate(domain.coordinates)]
     for _ in range(_newton_steps(level)):
         x = domain.evaluate(step, x, params).permute(1, 2, 0)
         x = x.nan_to_num(0.5).clamp(_IN_BOX, 1 - _IN_BOX)

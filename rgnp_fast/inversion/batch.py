@@ -47,11 +47,9 @@ class Posteriors(Density):
     def __init__(self, refiner: Refiner, cases: Observation) -> None:
         model, generator = refiner.model, torch.Generator(cases.x.device).manual_seed(refiner.seed)
         super().__init__(model.unknown_priors, generator)
-        self.pde, self.may_correct, self.noise = (
-            model.pde,
-            bool(refiner.correct),
-            given_noise(cases),
-        )
+        self.pde = model.pde
+        self.may_correct = bool(refiner.correct)
+        self.noise = given_noise(cases)
         self.likelihood = BatchLikelihood(model, cases.columns(model.pde.fields))
 
     @property

@@ -59,11 +59,9 @@ class Belief:
         self._origin = origin = origin or Origin(
             (), mean[:, :0], None, ["emulator"] * len(mean), None
         )
-        self.columns, self.noise, self.method = (
-            tuple(origin.columns),
-            origin.noise,
-            tuple(origin.methods),
-        )
+        self.columns = tuple(origin.columns)
+        self.noise = origin.noise
+        self.method = tuple(origin.methods)
         self.r_hat = origin.r_hat
         self.corrected = mean.new_tensor([m != "emulator" for m in self.method], dtype=torch.bool)
 
@@ -126,10 +124,8 @@ class Belief:
 
     def draws(self) -> dict[str, Tensor]:
         """`samples` by name, each [2000, B]; and for a noise that was unknown, `u_noise` and so on."""
-        found, noise = (
-            dict(zip(self.names, self.samples.unbind(2), strict=True)),
-            self._origin.noise_samples,
-        )
+        found = dict(zip(self.names, self.samples.unbind(2), strict=True))
+        noise = self._origin.noise_samples
         for name, column in zip(
             self.columns, () if noise is None else noise.unbind(2), strict=False
         ):

@@ -160,10 +160,8 @@ class Correction:
                 break
             guess = likelihood.forward.values(z)
             exact, ours = (likelihood.of_misfit(likelihood.misfit(v)) for v in (truth, guess))
-            spread, left = (
-                (exact - ours).std().item() / unit,
-                (truth - guess).square().mean(0).sqrt(),
-            )
+            spread = (exact - ours).std().item() / unit
+            left = (truth - guess).square().mean(0).sqrt()
             modes = self._refit(modes)
             if spread < CORRECTING.passes:
                 break

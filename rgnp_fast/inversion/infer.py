@@ -92,10 +92,8 @@ def infer(
     if not options.refine:
         return _in_one_pass(model, cases, options, origin)
 
-    refiner, starts = (
-        Refiner(model, audit, options.correct, options.seed),
-        _starts(model, cases, options.shared),
-    )
+    refiner = Refiner(model, audit, options.correct, options.seed)
+    starts = _starts(model, cases, options.shared)
     groups = [cases] if options.shared else [cases.select(slice(b, b + 1)) for b in range(batch)]
     done = [None] if options.shared else refined_together(refiner, cases, starts)
     wants_gradient = torch.is_grad_enabled()

@@ -21,10 +21,8 @@ class Density(ABC):
     def __init__(self, priors: Priors, generator: torch.Generator) -> None:
         self.priors, self.generator = priors, generator
         self.size = len(priors)
-        self.low, self.high = (
-            priors.low.clamp(min=-_NORMAL_LIMIT),
-            priors.high.clamp(max=_NORMAL_LIMIT),
-        )
+        self.low = priors.low.clamp(min=-_NORMAL_LIMIT)
+        self.high = priors.high.clamp(max=_NORMAL_LIMIT)
         self.prior_precision = priors.precision()
 
     @abstractmethod

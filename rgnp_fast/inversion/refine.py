@@ -106,10 +106,8 @@ class Refiner:
         return drawn[torch.arange(len(z), device=z.device) % len(some)]
 
     def _from_prior(self, cases: Observation, generator: torch.Generator) -> Refined:
-        priors, why = (
-            self.model.unknown_priors,
-            "there are no readings, so the result is the prior",
-        )
+        priors = self.model.unknown_priors
+        why = "there are no readings, so the result is the prior"
         (mean, sd), noise = priors.moments(), given_noise(cases)[0]
         samples, count = priors.sample(SAMPLES, generator), sd.new_tensor(SAMPLES)
         return Refined(

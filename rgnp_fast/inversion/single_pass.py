@@ -86,10 +86,8 @@ def misfitting(surrogate: Surrogate, cases: Observation, guess: Gaussian) -> lis
     variance = (
         cases.noise**2 + (THRESHOLDS.forgiven * field.stddev) ** 2 + (1e-7 * surrogate.spread) ** 2
     )
-    squares, counts = (
-        (field.mean - cases.values) ** 2 / variance,
-        (~cases.values.isnan()).sum((1, 2)),
-    )
+    squares = (field.mean - cases.values) ** 2 / variance
+    counts = (~cases.values.isnan()).sum((1, 2))
     limits = chdtri(counts.cpu().numpy(), THRESHOLDS.false_alarms)
     return (squares.nansum((1, 2)).cpu().numpy() > limits).tolist()
 

@@ -1,1 +1,1 @@
-"""Model folders, exports and plots."""
+"""Model folders and exports."""

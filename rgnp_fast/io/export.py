@@ -36,6 +36,10 @@ class Result:
     cases: np.ndarray | None = None
     varies: Sequence[Sequence[int]] | None = None  # for each field, along which coordinates
     doubt: str = "stddev"  # or "error", when that array holds a solver's estimate
+    drawn_at: np.ndarray | None = (
+        None  # x, with the grid points just inside a cut moved onto its edge
+    )
+    time: int | None = None  # which coordinate is time, if any is
 
     def values(self) -> dict[str, np.ndarray]:
         names = [n + suffix for n in self.fields for suffix in ("", f"_{self.doubt}")]
@@ -115,8 +119,14 @@ def write_vtu(path: Path, result: Result, axes: Sequence[int]) -> None:
         cells = (inside.cumsum() - 1)[cells[inside[cells].all(1)]]
     others = {name: result.x[:, a] for a, name in enumerate(result.coordinates) if a not in axes}
     data = {name: column[inside] for name, column in (result.values() | others).items()}
+    # meshio writes in the locale's encoding, so it is given names in ASCII.
+    escaped = {name: name.encode("ascii", "xmlcharrefreplace") for name in data}
     with replacing(path) as partial:
+        data = {escaped[name].decode(): column for name, column in data.items()}
         meshio.Mesh(points, [(kind, cells)], point_data=data).write(partial, "vtu")
+        for name in (name for name in escaped if not name.isascii()):
+            quoted = (b'"%s"' % text for text in (escaped[name], name.encode()))
+            partial.write_bytes(partial.read_bytes().replace(*quoted))  # type: ignore[arg-type]
 
 
 def write_series(path: Path, frames: Iterator[tuple[float, Result]], axes: Sequence[int]) -> Path:

@@ -52,6 +52,8 @@ class FourierHead(torch.nn.Module):
 
     def forward(self, lattice: Tensor) -> Tensor:
         h, axes = lattice.movedim(1, -1), list(range(1, lattice.ndim - 1))
+        if not len(lattice):  # MKL takes no empty transform
+            return self.pool(lattice)
         spectrum = torch.fft.rfftn(h, dim=axes)
         low = torch.arange(1 - self.modes, self.modes, device=h.device)
         kept: Any = (

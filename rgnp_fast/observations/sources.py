@@ -8,12 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, suggest
+from ..errors import InputError, suggest, warn
 from ..problem.pde import PDE
 from ..problem.priors import constant
-from ..tables.dates import Calendar
+from ..tables.dates import FIRST, Calendar, seconds_in
+from ..tables.header import match
 from ..tables.reader import CASE, Form, Table, is_frame, read_table
 
+_USUAL_CODES = -999, -999.9, -999.25, -6999, -7999, -9999, -9999.9, -99999, 6999, 7999, 9999, 99999
+_FAR = 3.0  # times the range of the other readings, beyond which such a code is no reading
+_MILLISECONDS = "ms", "msec", "millisecond", "milliseconds"  # titles of a column of them
 _PLACED = re.compile(r"(?<!\w)(\w+) ?\(([^()=]{1,40}=[^()]{1,200})\)")
 
 
@@ -27,10 +31,13 @@ class Readings:
         columns: names for the columns, in order; "_" skips one.
         decimal: the decimal mark, where the table leaves it in doubt.
         sensors: for a column per sensor, each title with what it reads, as in {"PZ1": "s(r=30)"}.
-        time: the title of the column of times, or those of the dates and the clock times.
+        time: the title of the column of times, or those of the dates, the clock times and any
+            milliseconds.
         origin, time_unit: for dates and clock times: the moment at which the coordinate is 0, or
             "first"; and its unit, one of ms, s, min, h, d and y.
         day_first: whether 01/02/2026 is in February.
+        year_first: whether 26/02/01 is in 2026.
+        missing: codes that stand for no reading, such as -9999.
         fixed: values of coordinates or parameters that have no column.
     """
 
@@ -45,6 +52,8 @@ class Readings:
     origin: Any = None
     time_unit: str | None = None
     day_first: bool | None = None
+    year_first: bool = False
+    missing: float | Sequence[float] = ()
     fixed: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -99,7 +108,13 @@ def _row_per_reading(table: Table, sensors: Mapping[str, Sensor]) -> Table:
 def _name_time(table: Table, titles: Sequence[str], form: Form, pde: PDE) -> None:
     if pde.time is None and pde.domain.dims > 1:
         raise InputError(f"{pde.name} has no coordinate of time for --time to give")
-    name = pde.domain.names[pde.time or 0]
+    name, fraction = pde.domain.names[pde.time or 0], None
+    if table.moments and len(numeric := [t for t in titles if t in table.columns]) == 1:
+        fraction, titles = table.columns.pop(numeric[0]), [t for t in titles if t not in numeric]
+        if ((fraction < 0) | (fraction >= 1000)).any():
+            raise InputError(
+                f"{table.path.name}: '{numeric[0]}' holds no clock times or milliseconds"
+            )
     if len(titles) == 1 and titles[0] in table.columns:
         if form.calendar.origin is not None or form.calendar.unit is not None:
             raise InputError(
@@ -110,6 +125,32 @@ def _name_time(table: Table, titles: Sequence[str], form: Form, pde: PDE) -> Non
     elif len(titles) > 2 or set(titles) != set(table.moments):
         raise InputError("--time takes one column, or one of dates and one of clock times")
     table.read_moments(form, name)
+    if fraction is not None and form.calendar.unit is not None:
+        times, seconds = table.columns[name], np.nan_to_num(fraction) / 1000
+        if str(form.calendar.origin).strip().lower() == FIRST:
+            seconds = seconds - seconds[times == np.nanmin(times)].min()
+        table.columns[name] = times + seconds / seconds_in(form.calendar.unit)
+
+
+def _without_codes(table: Table, names: Sequence[str], codes: Any) -> None:
+    """Makes these codes NaN in the columns of readings, and warns of what looks like another."""
+    try:
+        codes = np.array(codes, float).ravel()
+    except (TypeError, ValueError):
+        raise InputError(f"missing must be one or more numbers, not {codes!r:.60}") from None
+    for name in (name for name in names if name in table.columns):
+        column = table.columns[name] = np.where(
+            np.isin(table.columns[name], codes), np.nan, table.columns[name]
+        )
+        is_code = np.isin(column, _USUAL_CODES)
+        if len(others := column[~is_code & ~np.isnan(column)]) and is_code.any():
+            reach = _FAR * max(np.ptp(others), 0.1 * np.abs(others).max())
+            for row in np.flatnonzero(is_code & (np.abs(column - np.median(others)) > reach))[:1]:
+                warn(
+                    f"{table.where(row, name)}: {column[row]:g} is far from the other readings, and "
+                    f"is a usual code for none. If it is one, give --missing {column[row]:g} (in "
+                    f"Python, Readings(missing={column[row]:g}))"
+                )
 
 
 def table_of(
@@ -132,16 +173,26 @@ def table_of(
         return list(sensors)
 
     origin = None if readings.origin is None else str(readings.origin)
-    calendar = Calendar(origin, readings.time_unit, readings.day_first)
+    calendar = Calendar(origin, readings.time_unit, readings.day_first, readings.year_first)
     dated = times or pde.domain.names
     form = Form(readings.columns, readings.decimal, readings.sheet, readings.skip, calendar, dated)
     # With a column of times named, a logger's own `t` or `T` is not that coordinate.
     coordinates = [n for a, n in enumerate(pde.domain.names) if not times or a != (pde.time or 0)]
     names = [*coordinates, *measurable, *pde.parameters, *asked]
+    has_fraction = any(match(title, _MILLISECONDS) for title in times)
+    spare = [
+        n for n in _MILLISECONDS if times and origin and not has_fraction and not match(n, names)
+    ]
+    names += spare
     table = read_table(readings.source, names, titled_by_place, **form._asdict())
     if missing := [t for t in asked if t not in table.columns and t not in table.moments]:
         raise InputError(f"{table.path.name} has no column '{missing[0]}'")
+    _without_codes(table, [*measurable, *sensors], readings.missing)
     if times:
+        has_own = any(
+            re.search(r":\d\d[.,]0*[1-9]", c) for cells in table.moments.values() for c in cells
+        )
+        times += [n for n in spare if n in table.columns and table.moments and not has_own][:1]
         _name_time(table, times, form, pde)
     elif not table.moments and (origin is not None or readings.time_unit is not None):
         raise InputError(

@@ -96,7 +96,8 @@ def choose(backend: str | None, op: str, device: str, size: int) -> str:
 
 def give_up(backend: str, op: str, error: Exception) -> None:
     """On one that was chosen automatically, and has failed, say to compile."""
-    if isinstance(error, torch.OutOfMemoryError):
+    is_capturing = torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
+    if is_capturing or isinstance(error, torch.OutOfMemoryError):  # neither is the back end's fault
         raise error
     given_up.add((backend, op))
     warn(f"{op} failed on backend '{backend}', and goes on without it: {error!s:.200}")

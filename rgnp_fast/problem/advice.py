@@ -25,6 +25,12 @@ def _too_few_along(pde: PDE, axis: int) -> list[str]:
         or (isinstance(c.place.whole, Edge) and axis != pde.time)
         for f in _fields_in(c)
     }
+    if axis == pde.time:  # an equation with no rate in it can fix a field's first state
+        for equation in pde.equations:
+            used = field_terms(equation)
+            highest = max(len(term.axes) for term in used)
+            if highest > 1 and not any(axis in term.axes for term in used):
+                exempt |= {term.field for term in used if len(term.axes) == highest}
     orders = {
         f: max(term.axes.count(axis) for term in terms if term.field == f)
         for f in range(len(pde.fields))
@@ -89,6 +95,7 @@ def advice(pde: PDE) -> list[str]:
     missing += gaps_between_parts(pde.conditions, pde.probe)
     jumps = dict.fromkeys(text for interface in pde.interfaces for text in interface.warnings)
     return [
+        *filter(None, [pde.time_choice.doubt]),
         *missing,
         *_floating_fields(pde),
         *_unused_parameters(pde),

@@ -71,10 +71,8 @@ def classify(c: Condition) -> None:
     c.target = -substitute([c.residual], {term.symbol: 0 for term in terms})[0] / c.leading
     if not isinstance(c.place, Face):
         if len(terms) == 1 and not terms[0].axes:
-            c.kind, c.coefficients = (
-                Kind.CUT if isinstance(c.place, Edge | Part) else Kind.GAUGE,
-                [ONE],
-            )
+            c.kind = Kind.CUT if isinstance(c.place, Edge | Part) else Kind.GAUGE
+            c.coefficients = [ONE]
         return
     if any(axis != c.axis for term in terms for axis in term.axes):
         return

@@ -208,10 +208,8 @@ def _not_conservative(
 
 
 def _describe(requirement: _Requirement, fields: Sequence[str]) -> str:
-    order, names = (
-        max(requirement.orders.values()),
-        ", ".join(fields[f] for f in requirement.orders),
-    )
+    order = max(requirement.orders.values())
+    names = ", ".join(fields[f] for f in requirement.orders)
     what = ("value", "flux", "second derivative", "third derivative")[min(order, 3)]
     return (
         f"{what} of {names} across an interface ({requirement.equation.where.rpartition(', ')[2]})"

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from ..errors import suggest
+from ..errors import suggest, warn
 from ..geometry.boundary import Boundary, Edge, Face, Plane, plane
 from ..geometry.regions import MOST_VERTICES, Region, below_zero, polygon
 from ..symbolic import graph
@@ -19,8 +19,10 @@ from ..symbolic.jets import MAX_ORDER
 from ..symbolic.switches import switches
 from ..symbolic.variables import FIELD, axes_of, depends_on
 from .terms import (
+    EXTREMES,
     INTEGRAL,
     NORMAL,
+    SUM,
     Integral,
     IntegralTerm,
     field_terms,
@@ -34,7 +36,6 @@ from .tokens import Token, Tokens
 MAX_DEGREE = 64
 MAX_OPERATIONS = 20_000  # in one expression, once definitions and derivatives are written out
 MAX_WORK = 300_000  # the same count, summed over every step of reading one problem
-TIME_NAMES = ("t", "time")
 # A user cannot declare these names. Any other built-in gives way to a user's own.
 RESERVED = {"sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "erf"}
 RESERVED |= {"softplus", "chebyshev", "pi"}
@@ -65,6 +66,7 @@ class Scope:
     cuts: dict[str, Region] = field(default_factory=dict)
     later: set[str] = field(default_factory=set)  # definitions that have not been read yet
     outlines: list[Outline] = field(default_factory=list)
+    time: int | None = None  # the axis, once it is known
     work: int = 0
     _expanded: dict[Expr, Expr] = field(default_factory=dict)
 
@@ -77,16 +79,22 @@ class Scope:
 
 
 class Parser(Tokens):
-    """`places` says whether the text may use them, as a condition or an output may."""
+    """Reads one line, by recursive descent.
 
-    def __init__(self, text: object, where: str, scope: Scope, places: bool = False) -> None:
+    Args:
+        places: whether the text may use them, as a condition or an output may.
+    """
+
+    def __init__(
+        self, text: object, where: str, scope: Scope, places: bool = False, is_output: bool = False
+    ) -> None:
         super().__init__(text, where)
-        self.scope, self.places = scope, places
+        self.scope, self.places, self.is_output = scope, places, is_output
         self.special: dict[str, Callable[[Token], Value]] = {
             "chebyshev": self.chebyshev,
             "where": self.choice,
             "polygon": self.polygon,
-            "integral": self.integral,
+            **dict.fromkeys((SUM, *EXTREMES), self.integral),
             "normal": self.normal,
             "dn": self.normal_derivative,
             "atan2": lambda name: self.operate(name, "atan2", *self.arguments(name, 2)),
@@ -273,12 +281,24 @@ class Parser(Tokens):
             return self.differentiate(self.arguments(token, 1)[0], derivatives.index(name), token)
         if name in self.special:
             return self.special[name](token)
+        start = self.index
         result, *others = self.arguments(token, None if name in _OF_MANY else 1)
+        if others and self.is_output and depends_on(FIELD, result):
+            self._check_pointwise(token, self.tokens[start : self.index])
         for other in others:
             result = self.operate(token, name, result, other)
         if name == "delta" and (depends_on(FIELD, result) or not axes_of(result)):
             self.fail("a delta is of coordinates and parameters, and never of a field", token, True)
         return result if others else self.operate(token, name, result)
+
+    def _check_pointwise(self, name: Token, inside: list[Token]) -> None:
+        """max(T, x, y) compares numbers point by point, which is seldom what was meant."""
+        last, meant = inside[-2].text, f"{name.text}imum"
+        said = f"{name.text} compares its arguments point by point. For the extreme over"
+        if inside[-3].text == "," and last in self.scope.cuts:
+            self.fail(f"{said} a cut's edge, write {meant}(..., {last})", name, True)
+        if inside[-3].text == "," and last in self.scope.domain:
+            warn(f"{self.where}: {said} the domain, write {meant}(...) or {meant}(..., {last})")
 
     def chebyshev(self, name: Token) -> Expr:
         degree, x = self.arguments(name, 2)
@@ -358,31 +378,39 @@ class Parser(Tokens):
         axes = range(len(self.scope.domain))
         return graph.total(normal(a) * self.differentiate(argument, a, name) for a in axes)
 
-    def integral(self, name: Token) -> Expr:
-        first, integrand = self.next, self.number(self.disjunction())
-        integrand, edge = self.expanded(integrand, first), None
+    def _extent(self, name: Token) -> tuple[list[int], Edge | None]:
+        """What follows an integrand: some coordinates, or a cut's edge. An extreme needs neither."""
+        space = [axis for axis in range(len(self.scope.domain)) if axis != self.scope.time]
+        if name.text != SUM and self.next.text == ")":
+            return space or [0], None
         self.expect(",")
         if cut := self.accept(*self.scope.cuts):
-            edge = Edge(cut.text, self.scope.cuts[cut.text].level)
-            axes = [a for a, c in enumerate(self.scope.domain) if c not in TIME_NAMES]
+            return space, Edge(cut.text, self.scope.cuts[cut.text].level)
+        axes = [self.axis()]
+        while self.accept(","):
+            axes.append(self.axis())
+        return axes, None
+
+    def integral(self, name: Token) -> Expr:
+        """Or a maximum or minimum."""
+        first, integrand = self.next, self.number(self.disjunction())
+        integrand, (axes, edge) = self.expanded(integrand, first), self._extent(name)
+        self.expect(")")
+        places = {term.place for term in field_terms(integrand)}
+        if edge is not None:
             on_edge = [term for term in field_terms(integrand) if term.place == edge]
             bare = {term.symbol: term._replace(place=None).symbol for term in on_edge}
-            integrand = with_normal(
-                graph.substitute([integrand], bare)[0], edge, self.scope.lengths
-            )
-        else:
-            axes = [self.axis()]
-            while self.accept(","):
-                axes.append(self.axis())
-            faces = {term.place for term in field_terms(integrand)}
-            if len(faces) == 1 and isinstance(face := faces.pop(), Face):
-                integrand = with_normal(integrand, face, self.scope.lengths)
-        self.expect(")")
+            (integrand,) = graph.substitute([integrand], bare)
+            integrand = with_normal(integrand, edge, self.scope.lengths)
+        elif len(places) == 1 and isinstance(face := places.pop(), Face):
+            integrand = with_normal(integrand, face, self.scope.lengths)
         if len(set(axes)) < len(axes):
             self.fail("a coordinate is given twice", name, True)
         if any(node.op == "delta" for node in graph.ordered([integrand])):
             self.fail("for the value at a point, write a place, as u(x=0), not a delta", name, True)
-        return IntegralTerm(Integral(integrand, tuple(sorted(axes)), edge)).symbol
+        if name.text != SUM and not self.is_output:
+            self.fail(f"{name.text} belongs in an output", name, True)
+        return IntegralTerm(Integral(integrand, tuple(sorted(axes)), edge, name.text)).symbol
 
     # Places
 
@@ -392,8 +420,11 @@ class Parser(Tokens):
         if not is_place and not (has_field and self.ahead(1).kind == "name"):
             self.fail("unexpected '(' (write * to multiply)")
         if not self.places:
+            c = self.ahead(1).text if self.ahead(1).text in self.scope.domain else "x"
             self.fail(
-                "write a field alone, as u; only a condition or an output gives it a place, as u(x=0)"
+                "write a field alone, as u; only a condition or an output gives it a place. To use a "
+                f"face's value in an equation, add a field g with the equation d{c}(g) = 0, and a "
+                f"condition such as g({c}=1) = d{c}(u)({c}=1)"
             )
         base, place = self.expanded(base, first), self.place()
         placed_already = [term.place for term in field_terms(base) if term.place]

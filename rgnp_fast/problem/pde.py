@@ -5,24 +5,26 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ..geometry.boundary import Edge, Face
+from ..geometry.boundary import Face
 from ..geometry.domain import Domain
 from ..symbolic.curve import Curve
 from ..symbolic.graph import Expr
 from ..symbolic.variables import axes_of
-from .conditions import Condition, Kind
+from .conditions import Condition
 from .functions import Function
 from .interfaces import Interface
-from .parser import TIME_NAMES
 from .priors import Prior
 from .probe import Probe
 from .quantities import Quantity
 from .spikes import WIDTH, Spike, deltas
-from .terms import field_terms
+from .terms import field_terms, integral_terms
+from .time import Time
 
 
 @dataclass(frozen=True, eq=False)
 class PDE:
+    """A parsed problem. Its expressions are in unit coordinates."""
+
     name: str
     keys: dict[str, Any]  # as the user gave them, in a form that JSON can hold
     domain: Domain
@@ -38,6 +40,7 @@ class PDE:
     outputs: dict[str, Expr]
     tables: dict[str, Curve]
     functions: dict[str, Function]  # each is among the outputs, and its terms among the parameters
+    time_choice: Time
     built_in: bool = False
 
     @property
@@ -84,22 +87,26 @@ class PDE:
         """Of a field's highest derivative along an axis, in the equations."""
         return max(t.axes.count(axis) for t in field_terms(*self.equations) if t.field == field)
 
-    @cached_property
-    def one_way_axes(self) -> list[int]:
-        """The axis named t or time, or else those whose conditions are all at the low end."""
-        axes = range(self.domain.dims)
-        named = [axis for axis in axes if self.domain.names[axis] in TIME_NAMES]
-        starts = [axis for axis in axes if self.conditions_on(Face(axis, 0))]
-        return named[:1] or [axis for axis in starts if not self.conditions_on(Face(axis, 1))]
+    @property
+    def time(self) -> int | None:
+        """The axis of time, if there is one."""
+        return self.time_choice.axis
 
     @cached_property
-    def time(self) -> int | None:
-        """The axis named t or time, or else the last along which this is an initial-value problem."""
-        edges = [c.place.whole for c in self.conditions if c.kind != Kind.INTERFACE]
-        bounded = axes_of(*(edge.level for edge in edges if isinstance(edge, Edge)))
-        for axis in reversed(self.one_way_axes):
-            needed = sum(self.order(f, axis) for f in range(len(self.fields)))
-            starts = len(self.conditions_on(Face(axis, 0))) >= needed and axis not in bounded
-            if starts or self.domain.names[axis] in TIME_NAMES:
-                return axis
-        return None
+    def is_initial_value(self) -> bool:
+        """Whether there is a time, and no condition looks past its start."""
+        return self.time is not None and not any(
+            any(self.time in term.integral.axes for term in integral_terms(c.residual))
+            or any(dict(place.pins).get(self.time, 0) for place in c.places)
+            for c in self.conditions
+        )
+
+    @cached_property
+    def orders(self) -> list[int]:
+        """Of each equation's highest derivative."""
+        return [max(len(term.axes) for term in field_terms(e)) for e in self.equations]
+
+    @property
+    def constraints(self) -> list[int]:
+        """The equations that have derivatives, but of a lower order than others, as continuity has."""
+        return [e for e, order in enumerate(self.orders) if 0 < order < max(self.orders)]

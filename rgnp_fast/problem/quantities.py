@@ -8,15 +8,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..geometry.boundary import BESIDE, Boundary, Plane
+from ..geometry.boundary import BESIDE, Boundary, Edge, Plane
 from ..geometry.domain import Domain
+from ..geometry.extremes import greatest
 from ..geometry.quadrature import FINE, Nodes, Quadrature, Resolution
 from ..ops import pointwise
 from ..symbolic.graph import Expr, apply, ordered
 from ..symbolic.jets import Layout, closure
 from ..symbolic.switches import level_of, smooth_branches, switches
 from ..symbolic.variables import FIELD, axes_of, depends_on
-from .terms import FieldTerm, IntegralTerm, field_terms, integral_terms, varying_axes
+from .terms import SUM, FieldTerm, IntegralTerm, field_terms, integral_terms, varying_axes
 
 # From points [B, N, D] in unit coordinates and parameters [B, P], the fields' jet [S, F, B, N].
 Source = Callable[[Tensor, Tensor, Layout], Tensor]
@@ -39,7 +40,11 @@ def _without_cancellation(expression: Expr) -> Expr:
             sizes[node] = sizes[node.args[0]] / apply("abs", node.args[1])
         elif node.op in ("abs", "sqrt"):
             sizes[node] = apply(node.op, sizes[node.args[0]])
-        elif node.op == "symbol" and (terms := integral_terms(node)):
+        elif (
+            node.op == "symbol"
+            and (terms := integral_terms(node))
+            and terms[0].integral.kind == SUM
+        ):
             integral = terms[0].integral
             inner = replace(integral, integrand=_without_cancellation(integral.integrand))
             sizes[node] = terms[0]._replace(integral=inner).symbol
@@ -94,6 +99,29 @@ class Quantity:
             return rule.over(integral.axes, x)
         return rule.along_edge(integral.edge.level, integral.axes, x)
 
+    def _extreme(
+        self, term: IntegralTerm, source: Source, x: Tensor, params: Tensor, fine: Resolution
+    ) -> Tensor:
+        """Its maximum or minimum. Over a part of the domain, the edges there are searched too."""
+        whole, sign = term.integral, 1 if term.integral.kind == "maximum" else -1
+        edges = [whole.edge]
+        if whole.edge is None and len(whole.axes) > 1:
+            named = self.domain.boundaries.items()
+            edges += [Edge(n, level) for n, level in named if set(axes_of(level)) & set(whole.axes)]
+        found = [
+            greatest(
+                lambda at: sign * self(source, at, params, fine),
+                self._nodes(term._replace(integral=replace(whole, edge=edge)), x, params, fine),
+                self.domain,
+                params,
+                whole.axes,
+                edge.level if edge else None,
+                fine is FINE,
+            )
+            for edge in edges
+        ]
+        return sign * torch.stack(found).amax(0)
+
     def _integrate(
         self, term: IntegralTerm, source: Source, x: Tensor, params: Tensor, fine: Resolution
     ) -> Tensor:
@@ -104,6 +132,9 @@ class Quantity:
         for some_x, some_params in zip(x.split(cases), params.split(cases), strict=True):
             sums = []
             for at in some_x.split(most, 1):
+                if term.integral.kind != SUM:
+                    sums.append(self._extreme(term, source, at, some_params, fine))
+                    continue
                 nodes, weights = self._nodes(term, at, some_params, fine)
                 values = self(source, nodes.flatten(1, 2), some_params, fine).view_as(weights)
                 sums.append((torch.where(weights != 0, values, 0) * weights).sum(2))

@@ -17,7 +17,7 @@ from ..symbolic.graph import Expr, number
 from ..symbolic.series import Modes
 from ..symbolic.switches import switches
 from ..symbolic.variables import COORDINATE, FIELD, coordinate, depends_on, parameter
-from .conditions import check_planes_only, check_resolved, read_conditions
+from .conditions import Kind, check_planes_only, check_resolved, read_conditions
 from .curves import as_entry, read_curve
 from .functions import Function, read_parameters
 from .interfaces import Equation, find_interfaces, pointwise
@@ -28,7 +28,8 @@ from .priors import Priors, constant, interval
 from .probe import Probe
 from .regularity import conditions_on_axes
 from .spikes import deltas, products_of_deltas, spike_of, widened
-from .terms import INTEGRAL, NORMAL, FieldTerm, field_terms
+from .terms import INTEGRAL, NORMAL, FieldTerm, IntegralTerm, field_terms, integral_terms
+from .time import implied_time, named_time
 from .tokens import point_at
 
 MOST_ENTRIES = {  # every key of a problem, with its limit
@@ -83,13 +84,13 @@ def _entry(value: Any, key: str, name: str) -> Any:
 
 def _checked_keys(given: Mapping[str, Any], name: str) -> Keys:
     for key in given:
-        if key not in MOST_ENTRIES:
-            raise ProblemError(f"{name}: unknown key '{key}'.{suggest(key, MOST_ENTRIES)}")
+        if key not in (known := (*MOST_ENTRIES, "time")):
+            raise ProblemError(f"{name}: unknown key '{key}'.{suggest(key, known)}")
     keys = {key: _entry(given.get(key), key, name) for key in MOST_ENTRIES}
     for key in _REQUIRED:
         if not keys[key]:
             raise ProblemError(f"{name}: '{key}' is missing")
-    return keys
+    return keys | ({} if given.get("time") is None else {"time": given["time"]})
 
 
 def _check_names(keys: Keys, name: str) -> None:
@@ -148,15 +149,23 @@ def _scope(
     return scope
 
 
+def _instead_of_integral(term: IntegralTerm, scope: Scope) -> str:
+    c, (low, _) = list(scope.domain.items())[term.integral.axes[0]]
+    return (
+        "an integral belongs in a condition or an output. To use it in an equation, add a field m with "
+        f"the equation d{c}(m) = 0 and the condition m({c}={low:g}) = integral(..., {c}), and write m here"
+    )
+
+
 def _equations(keys: Keys, name: str, scope: Scope) -> list[Equation]:
     equations, fields = [], keys["fields"]
     for i, text in enumerate(keys["equations"], 1):
         where = f"{name}, equation {i}"
         written = Parser(text, where, scope).equation()
-        if depends_on(INTEGRAL, written) or depends_on(NORMAL, written):
-            raise point_at(
-                where, text, "an integral or a normal belongs in a condition or an output"
-            )
+        if integrals := integral_terms(written):
+            raise point_at(where, text, _instead_of_integral(integrals[0], scope))
+        if depends_on(NORMAL, written):
+            raise point_at(where, text, "a normal belongs in a condition or an output")
         if not field_terms(pointwise(written)):
             raise point_at(where, text, "no field appears in this equation")
         equations.append(Equation(text, where, written))
@@ -176,7 +185,7 @@ def _outputs(keys: Keys, name: str, scope: Scope) -> dict[str, Expr]:
     outputs = {}
     for key, text in keys["outputs"].items():
         where = f"{name}, output {key}"
-        outputs[key] = Parser(text, where, scope, places=True).expression()
+        outputs[key] = Parser(text, where, scope, places=True, is_output=True).expression()
         check_resolved(outputs[key], where, text)
         check_planes_only(outputs[key], where, text)
         if deltas(outputs[key]):
@@ -208,11 +217,11 @@ def _read(
 ) -> PDE:
     bounds = {c: interval(ends, f"{name}, domain {c}") for c, ends in keys["domain"].items()}
     unknown, known, functions = read_parameters(keys, bounds, name, modes)
-    scope, fields = (
-        _scope(keys, name, folder, bounds, [*unknown, *known], functions),
-        tuple(keys["fields"]),
-    )
+    scope = _scope(keys, name, folder, bounds, [*unknown, *known], functions)
+    fields = tuple(keys["fields"])
     domain = CutBox(scope.domain, scope.cuts, len(unknown) + len(known))
+    time = named_time(keys.get("time"), domain.names, name)
+    scope.time = time.axis
     probe = cache(lambda: Probe(name, domain, [*unknown.values(), *known.values()]))
 
     equations, sources = _equations(keys, name, scope), []
@@ -224,6 +233,11 @@ def _read(
     written = [equation.written for equation in equations]
     residuals = [pointwise(equation) for equation in written]
     conditions = read_conditions(keys["conditions"], name, scope, residuals)
+    if time.axis is None:
+        time = implied_time(domain.names, residuals, conditions)
+        scope.time = time.axis
+        if time.axis is not None and any(c.kind == Kind.INTEGRAL for c in conditions):
+            conditions = read_conditions(keys["conditions"], name, scope, residuals)
     outputs = _outputs(keys, name, scope) | {key: f.expression for key, f in functions.items()}
     if scope.outlines:
         _check_outlines(
@@ -253,6 +267,7 @@ def _read(
         outputs,
         scope.tables,
         functions,
+        time,
         built_in,
     )
 

@@ -45,14 +45,14 @@ def products_of_deltas(written: Expr) -> list[list[Expr]]:
     return groups
 
 
-def spike_of(delta: Expr, dims: int) -> Spike:
+def spike_of(delta: Expr, dims: int, width: float = WIDTH) -> Spike:
     level = expand(delta.args[0])
     slope = length(gradient(level, dims))
-    return Spike(apply("exp", -0.5 * (level / (WIDTH * slope)) ** 2), level, slope)
+    return Spike(apply("exp", -0.5 * (level / (width * slope)) ** 2), level, slope)
 
 
-def widened(root: Expr, chosen: list[Expr], dims: int) -> Expr:
+def widened(root: Expr, chosen: list[Expr], dims: int, width: float = WIDTH) -> Expr:
     """With these deltas replaced by their Gaussians."""
-    spikes = {delta: spike_of(delta, dims) for delta in chosen}
-    area = math.sqrt(2 * math.pi) * WIDTH
+    spikes = {delta: spike_of(delta, dims, width) for delta in chosen}
+    area = math.sqrt(2 * math.pi) * width
     return substitute([root], {delta: s.node / (area * s.slope) for delta, s in spikes.items()})[0]

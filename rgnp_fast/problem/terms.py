@@ -10,9 +10,12 @@ from ..symbolic.jets import Axes
 from ..symbolic.variables import FIELD, axes_of, coordinate
 
 INTEGRAL, NORMAL, AT = "integral", "normal", "at"  # further kinds of symbol
+SUM, EXTREMES = "integral", ("maximum", "minimum")
 
 
 class FieldTerm(NamedTuple):
+    """A field, or one of its derivatives, as a symbol."""
+
     field: int
     axes: Axes = ()  # of the derivative, along unit coordinates
     place: Boundary | None = None  # None is wherever the expression is evaluated
@@ -28,11 +31,12 @@ def field_terms(*roots: Expr) -> list[FieldTerm]:
 
 @dataclass(frozen=True)
 class Integral:
-    """Over `axes` within the domain, or along an edge within those axes."""
+    """An integral or an extreme: over `axes` within the domain, or along an edge within those axes."""
 
     integrand: Expr
     axes: Axes
     edge: Edge | None = None
+    kind: str = SUM  # or one of the `EXTREMES`
 
 
 class IntegralTerm(NamedTuple):

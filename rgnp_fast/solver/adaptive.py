@@ -26,6 +26,7 @@ from .narrow_bands import Bands, suspect_coefficients
 from .newton import Newton
 from .radau import History, Radau, Timetable
 from .solution import Guess, Solution
+from .transport import refuse_travelling_jumps
 from .unknowns import Unknowns
 from .weak_form import WeakForm
 
@@ -91,7 +92,8 @@ class Solver:
     """The finite-element solver of one problem."""
 
     def __init__(self, pde: PDE) -> None:
-        self.pde, self.form, self.geometry = pde, WeakForm(pde), Geometry(pde)
+        self.pde, self.form = pde, WeakForm(pde)
+        self.geometry = Geometry(self.form)
         parts = [c.place.region.indicator for c in pde.conditions if isinstance(c.place, Part)]
         stated = [unplaced(c.residual) for c in pde.conditions if c.kind == Kind.GENERAL]
         self.coefficients = suspect_coefficients(self.form, stated)
@@ -223,11 +225,10 @@ class Solver:
         guess: Guess | None = None,
     ) -> tuple[Solved, Resolution]:
         """At points [N, D] in unit coordinates. `start` is from a case with the same geometry."""
-        case, budget, tolerance = (
-            Case(self.pde, params),
-            Budget(request.most_work),
-            request.tolerance,
-        )
+        case = Case(self.pde, params)
+        budget = Budget(request.most_work)
+        tolerance = request.tolerance
+        refuse_travelling_jumps(self.form, case, tolerance)
         if start is None:
             mesh = first_mesh(self.geometry, case, tolerance, max(self.form.orders) <= 2)
             start = Resolution(mesh, _STEP_SHARE * min(tolerance, _LOOSEST))

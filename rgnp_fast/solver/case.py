@@ -7,7 +7,6 @@ import numpy as np
 
 from ..errors import SolverError
 from ..problem.pde import PDE
-from ..problem.terms import integral_terms
 from ..symbolic.formula import Formula
 from ..symbolic.graph import Expr
 from ..symbolic.variables import COORDINATE, PARAMETER
@@ -15,11 +14,7 @@ from ..symbolic.variables import COORDINATE, PARAMETER
 
 def axes_of_problem(pde: PDE) -> tuple[list[int], int | None]:
     """The axes of space, and that of time. With a condition after its start, time is solved like space."""
-    time = pde.time
-    for c in pde.conditions:
-        spans_time = any(time in term.integral.axes for term in integral_terms(c.residual))
-        if spans_time or any(dict(place.pins).get(time, 0) for place in c.places):  # type: ignore[arg-type]
-            time = None
+    time = pde.time if pde.is_initial_value else None
     space = [axis for axis in range(pde.domain.dims) if axis != time]
     if len(space) > 3:
         raise SolverError("the solver covers at most three coordinates beside time")
@@ -27,7 +22,7 @@ def axes_of_problem(pde: PDE) -> tuple[list[int], int | None]:
 
 
 class Case:
-    """Points of space are unit coordinates [..., len(space)]."""
+    """A problem with values for its parameters. Points of space are unit coordinates [..., len(space)]."""
 
     def __init__(self, pde: PDE, params: np.ndarray) -> None:
         self.pde, self.params = pde, params

@@ -82,6 +82,24 @@ class _Closing:
                 return lowered, further
         return None
 
+    def _equation_less(self, residual: Expr) -> tuple[int, Expr] | None:
+        """For a condition on one field's second normal derivative: that field, and its own equation with
+        the derivative as the condition gives it."""
+        highest = self.across(residual, 2)
+        axes = [a for a, n in self.normal.items() if n is not ZERO]
+        if len(highest) != 1 or len(axes) != 1 or self.form.order_of(residual) != 2:
+            return None
+        ((f, factor),) = highest.items()
+        gone, equation = FieldTerm(f, (axes[0],) * 2).symbol, self.form.balances[f].pointwise
+        given = -substitute([residual], {gone: ZERO})[0] / factor
+        (left,) = substitute([equation], {gone: given})
+        is_closed = left is not equation and f in {term.field for term in field_terms(left)}
+        return (
+            (f, left)
+            if is_closed and len(self.form.space) + (self.form.time is not None) > 1
+            else None
+        )
+
     def _add_pair(self, c: Condition) -> None:
         terms = field_terms(c.residual)
         if c.kind == Kind.PERIODIC and c.order:
@@ -103,7 +121,9 @@ class _Closing:
         closure.held |= fields
         if order > 1:
             lowered = self._lowered(residual)
-            if lowered is None or form.order_of(lowered[0]) > 2:
+            if lowered is None and (in_its_place := self._equation_less(residual)):
+                closure.values.append(in_its_place)
+            elif lowered is None or form.order_of(lowered[0]) > 2:
                 closure.obstacle = c.text
             elif order == 2:
                 closure.values.append((lowered[1], lowered[0]))

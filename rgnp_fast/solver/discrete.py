@@ -190,8 +190,9 @@ class Discrete:
             np.add.at(found, dofs, cells[:, None] / (dofs.shape[1] * cells.sum()))
         return found
 
-    def projection(self) -> Assembly:
-        """Its solution is the closest state to the initial conditions."""
+    def projection(self) -> tuple[Assembly, np.ndarray]:
+        """Equations for the closest state to the initial conditions; and which unknowns belong to fields
+        that have none, but whose own equation has no rate in it, and so fixes their first state."""
         form, given = self.form, dict[int, Expr]()
         for c in self._starts:
             residual = form.with_rates(unplaced(c.residual))
@@ -203,11 +204,14 @@ class Discrete:
             share = c.place.region.indicator if isinstance(c.place, Part) else ONE
             (slope,) = substitute([slope], dict.fromkeys(slopes_of(residual), ONE))
             given[field] = given.get(field, ZERO) + share * residual / slope
-        for f in form.evolving:
-            if f not in given:
+        in_equilibrium = np.zeros(self.unknowns.size, bool)
+        for f in (f for f in form.evolving if f not in given):
+            if any(form.time in term.axes for term in field_terms(form.balances[f].pointwise)):
                 raise SolverError(f"{form.name_of(f)} has no initial condition")
+            in_equilibrium[self.unknowns.of_field(f)] = True
         rows = {FieldTerm(f): given.get(f, FieldTerm(f).symbol) for f in range(len(form.balances))}
         terms_ = self.unknowns.tested(self.interior, rows)
         terms_ += [summed(s, self.interior, row) for s, row in self.unknowns.numbers.items()]
         block = self.unknowns.block(self.interior, terms_)
-        return Assembly(self.case, [block], sparse.eye_array(self.unknowns.size, format="csr"))
+        every = sparse.eye_array(self.unknowns.size, format="csr")
+        return Assembly(self.case, [block], every), in_equilibrium

@@ -192,10 +192,8 @@ class Comparison:
                 kept = len(gaps) - int(_SINGULAR * len(gaps))
                 # Points that crowd into a layer vary more than the domain as a whole does.
                 swings = np.sort(np.abs(fine - np.nanmedian(fine))[usable])
-                gaps, scale = (
-                    gaps[:kept],
-                    scale._replace(unit=max(scale.unit, rms(swings[:kept]).item())),
-                )
+                gaps = gaps[:kept]
+                scale = scale._replace(unit=max(scale.unit, rms(swings[:kept]).item()))
             errors.append(float(rms(gaps)) / scale.unit)
             self._blame(errors[-1], seen, trimmed=is_output or len(errors) > 1)
         return max(errors, default=np.inf), scale

@@ -105,10 +105,8 @@ class Fitted:
         # An edge that follows an earlier, curved level is its chord. The crossing belongs on both.
         for number, other in enumerate(self.levels):
             if (both := shared[:, 2 * self.dims + number]).any():
-                frozen, at = (
-                    shared[both, : self.dims] | shared[both, self.dims : 2 * self.dims],
-                    x[both],
-                )
+                frozen = shared[both, : self.dims] | shared[both, self.dims : 2 * self.dims]
+                at = x[both]
                 for _ in range(20):
                     at = level.project(other.project(at, frozen, 1), frozen, 1)
                 is_near = np.linalg.norm(at - x[both], axis=1) < 0.2 * np.linalg.norm(
@@ -146,10 +144,8 @@ class Fitted:
             (a, b), vertex = np.array(pairs)[found[rows].argmax(1)].T, first + found[rows].max(1)
             self.cells, halves = self.cells.copy(), self.cells[rows]
             self.cells[rows, a], halves[np.arange(len(rows)), b] = vertex, vertex
-            self.cells, self.parents = (
-                np.r_[self.cells, halves],
-                np.r_[self.parents, self.parents[rows]],
-            )
+            self.cells = np.r_[self.cells, halves]
+            self.parents = np.r_[self.parents, self.parents[rows]]
 
     def _fit(self, level: Level, column: int) -> None:
         distance = level.distance_and_normal(self.points)[0]

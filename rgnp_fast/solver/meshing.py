@@ -9,7 +9,7 @@ from ..errors import SolverError
 from ..geometry.boundary import Part
 from ..geometry.regions import is_linear
 from ..problem.conditions import Kind
-from ..problem.pde import PDE
+from ..problem.spikes import deltas, spike_of
 from ..problem.terms import with_integrands
 from ..symbolic.bisection import Features
 from ..symbolic.calculus import expand
@@ -18,10 +18,11 @@ from ..symbolic.switches import level_of, smooth_branches, switches, visible
 from ..symbolic.variables import FIELD, PARAMETER, axes_of, depends_on
 from . import simplices
 from .boxes import Boxes, resolved, subdivided
-from .case import Case, axes_of_problem
+from .case import Case
 from .fitting import Level
 from .mesh import Mesh
 from .narrow_data import longest_cells, small_zeros, suspect_data
+from .weak_form import WeakForm
 
 _CELLS = {1: 12, 2: 5, 3: 3}  # along a side of a square box, at first
 _SIMPLEX_CELLS = {2: 8, 3: 4}
@@ -44,8 +45,9 @@ def scattered(dims: int, count: int) -> np.ndarray:
 class Geometry:
     """What the meshes of one problem must follow."""
 
-    def __init__(self, pde: PDE) -> None:
-        self.pde, (self.space, self.time) = pde, axes_of_problem(pde)
+    def __init__(self, form: WeakForm) -> None:
+        pde = self.pde = form.pde
+        self.space, self.time = form.space, form.time
         if self.time in axes_of(*pde.domain.boundaries.values()):
             raise SolverError("the solver cannot follow a cut that moves in time")
         stated = [c for c in pde.conditions if c.kind != Kind.INTERFACE]
@@ -71,7 +73,11 @@ class Geometry:
             s.value[1] for s in symbols(self.in_space) if s.value[0] == PARAMETER
         )
         residuals = [c.residual for c in stated]
-        self.data = suspect_data([*pde.equations, *with_integrands(*residuals)], self.time)
+        dims, moving = pde.domain.dims, [d for d in deltas(*pde.written) if len(axes_of(d)) > 1]
+        residuals += [spike_of(d, dims).node for d in moving if self.time in axes_of(d)]
+        self.data = suspect_data(
+            [*pde.equations, *form.thin_layers, *with_integrands(*residuals)], self.time
+        )
 
 
 def _zeros(case: Case, level: Expr) -> np.ndarray:

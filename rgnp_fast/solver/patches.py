@@ -23,8 +23,7 @@ def name_of(whole: Boundary, case: Case) -> str:
     if isinstance(whole, Edge):
         return f"the edge of '{whole.name}'"
     assert isinstance(whole, Face)
-    name, ends = list(case.pde.domain.bounds.items())[whole.axis]
-    return f"the face {name}={ends[whole.side]:g}"
+    return f"the face {case.pde.domain.place_of(whole.axis, whole.side)}"
 
 
 class Patches:

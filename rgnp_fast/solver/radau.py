@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import SolverError
 from ..norms import HARDLY_VARIES
@@ -304,12 +305,26 @@ class Radau:
                     self._matrices, fresh = None, True
         return u
 
-    def run(self, timetable: Timetable) -> History:
-        jumps, stops, early = timetable
-        projection = self.newton.steady(self.system.projection())
-        u = self.newton.iterate(projection, np.zeros(self.system.unknowns.size))
-        if u is None:
+    def _first_state(self) -> np.ndarray:
+        projection, is_free = self.system.projection()
+        given = self.newton.iterate(self.newton.steady(projection), np.zeros(len(is_free)))
+        if given is None:
             raise SolverError("the initial conditions are not finite")
+        if not is_free.any():
+            return given
+        whole = self.newton.steady(self.system.assembly)
+        own, others = (sparse.diags_array(1.0 * rows, format="csr") for rows in (is_free, ~is_free))
+        equilibrium = Equations(
+            lambda u: np.where(is_free, whole.residual(u), u - given),
+            lambda u: own @ whole.jacobian(u) + others,
+        )
+        if (found := self.newton.iterate(equilibrium, given)) is None:
+            raise SolverError("no first state is in equilibrium with the initial conditions")
+        return found
+
+    def run(self, timetable: Timetable) -> History:
+        """From the initial conditions to the end of time."""
+        (jumps, stops, early), u = timetable, self._first_state()
         self.extremes = np.array([self.scales.means(u)] * 2)
         for start, end in zip(jumps, jumps[1:], strict=False):
             if (system := self.system_at(start + _INSTANT)) is not self.system:

@@ -98,11 +98,9 @@ class Simplices(Mesh):
         within = self._within(fitted)
         kept = case.contains(within)
         self.geometry = self._curved(fitted, within, kept)
-        self.cells, self.geometry, self.parents = (
-            self.cells[kept],
-            self.geometry[kept],
-            fitted.parents[kept],
-        )
+        self.cells = self.cells[kept]
+        self.geometry = self.geometry[kept]
+        self.parents = fitted.parents[kept]
         self.vertices, self._numberings = fitted.points[self.cells], {}
 
     @property
@@ -115,10 +113,8 @@ class Simplices(Mesh):
         return (weights * fitted.points[self.cells]).sum(1) / weights.sum(1)
 
     def misfit(self) -> np.ndarray:
-        centres, found = (
-            Sites(self, np.arange(len(self)), self._centre).x[:, 0],
-            np.zeros(len(self)),
-        )
+        centres = Sites(self, np.arange(len(self)), self._centre).x[:, 0]
+        found = np.zeros(len(self))
         for facets in [
             self.facets[0],
             *(self.between(level(centres) > 0) for level in self.levels),

@@ -15,7 +15,7 @@ from scipy.optimize import linear_sum_assignment
 from ..errors import SolverError
 from ..problem.interfaces import pointwise
 from ..problem.pde import PDE
-from ..problem.spikes import deltas, widened
+from ..problem.spikes import deltas, spike_of, widened
 from ..problem.terms import FieldTerm, field_terms, placed
 from ..symbolic.calculus import along, expand, gradient, length, partial
 from ..symbolic.graph import (
@@ -34,6 +34,7 @@ from .case import axes_of_problem
 
 # One over the length of the step that crosses a delta in time, and otherwise 0.
 IMPULSE = symbol("impulse", 0)
+_THIN_LAYER = 1e-6  # its deviation, in unit coordinates
 AT_IMPULSE = 1e-7  # how near in time a delta must be to act in that step
 
 
@@ -58,10 +59,12 @@ def _may_jump(expression: Expr, axes: list[int]) -> bool:
 
 
 class WeakForm:
-    """
+    """A problem's equations, in the form that the elements need.
+
     Attributes:
         balances: one for each field, the problem's own first.
         definitions: for each further field of space, what it stands for.
+        thin_layers: the narrow Gaussians that stand for deltas across which a field jumps.
         rates: for each field of second order in time, the further field that is its rate.
     """
 
@@ -70,7 +73,8 @@ class WeakForm:
         self.definitions: dict[int, Expr] = {}
         self.rates: dict[int, int] = {}
         self._explicit: dict[int, tuple[int, Expr]] = {}
-        written = self._without_explicit_fields(pde.written)
+        self.thin_layers: list[Expr] = []
+        written = self._without_explicit_fields(list(map(self._with_thin_layers, pde.written)))
         self._equations = [written[e] for e in self._pairing(written)]
         paired = [pointwise(equation) for equation in self._equations]
         self.orders = [self.order_of(equation, f) for f, equation in enumerate(paired)]
@@ -104,6 +108,18 @@ class WeakForm:
     def source_of(self, field: int) -> int:
         """The field that this is a rate of, or itself."""
         return next((self.source_of(f) for f, rate in self.rates.items() if rate == field), field)
+
+    def _with_thin_layers(self, written: Expr) -> Expr:
+        """A delta in an equation of first order makes a field jump, as a contact resistance does. The
+        elements are continuous, so if its weight depends on a field it becomes a very thin layer."""
+        if self.order_of(pointwise(written)) != 1:
+            return written
+        for delta in (d for d in deltas(written) if self.time not in axes_of(d)):
+            mark = symbol("sheet", 0)
+            if field_terms(*partial([expand(substitute([written], {delta: mark})[0])], mark)):
+                written = widened(written, [delta], self.pde.domain.dims, _THIN_LAYER)
+                self.thin_layers.append(spike_of(delta, self.pde.domain.dims, _THIN_LAYER).node)
+        return written
 
     def _without_explicit_fields(self, written: list[Expr]) -> list[Expr]:
         """A flux or a stress that is a field of its own, given by the slopes of others, is written

@@ -10,9 +10,8 @@ from typing import Any
 import torch
 
 from ..ansatz.ansatz import Ansatz
-from ..ansatz.growth import FAST
+from ..ansatz.scales.growth import FAST
 from ..errors import InputError, suggest
-from ..geometry.boundary import Face
 from ..nn.heads import HEADS
 from ..nn.optimiser import SHORT_MEMORY
 from ..ops.backends import BACKENDS
@@ -207,12 +206,11 @@ def resolve(pde: PDE, given: Mapping[str, Any], ansatz: Ansatz | None = None) ->
     if values.get("steps", Settings.steps) < _FEWEST_STEPS_FOR_MOMENTUM:
         values.setdefault("momentum", SHORT_MEMORY)
     sampling = values.get("sampling")
-    is_initial_value = pde.time is not None and not pde.conditions_on(Face(pde.time, 1))
     if sampling == "fixed":
         points = given.get("points", max(values.get("points", 0), _FIXED_NODES[dims]))
         batch = min(values.get("batch", Settings.batch), max(4, _FIXED_POINTS_PER_STEP // points))
         values |= {"points": points, "batch": given.get("batch", batch)}
-    elif is_initial_value and not callable(sampling):
+    elif pde.is_initial_value and not callable(sampling):
         values.setdefault("march", _MARCH)
     return Settings(**values)
 

@@ -37,10 +37,8 @@ class Modes:
     """
 
     def __init__(self, core: np.ndarray, factors: Sequence[np.ndarray]) -> None:
-        self.core, self.factors = (
-            np.ascontiguousarray(core),
-            [np.ascontiguousarray(f) for f in factors],
-        )
+        self.core = np.ascontiguousarray(core)
+        self.factors = [np.ascontiguousarray(f) for f in factors]
         if core.shape[1:] != tuple(factor.shape[1] for factor in factors):
             raise ValueError("the modes' core does not fit their factors")
         self._key = hashlib.sha256(

@@ -39,10 +39,13 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
+def _plain(title: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", title).split())
+
+
 def match(title: str, names: Sequence[str]) -> str | None:
-    """Letter case is ignored, unless that would leave a choice."""
-    title = unicodedata.normalize("NFKC", title.strip("' \ufeff\u200b"))
-    forms = {name: unicodedata.normalize("NFKC", name) for name in names}
+    """The name that a title stands for. Letter case is ignored, unless that would leave a choice."""
+    title, forms = _plain(title.strip("' \ufeff\u200b")), {name: _plain(name) for name in names}
     alike = [name for name, form in forms.items() if form == title]
     alike = alike or [name for name, form in forms.items() if form.casefold() == title.casefold()]
     return alike[0] if len(alike) == 1 else None
@@ -53,8 +56,16 @@ def without_unit(title: str) -> str:
 
 
 def shielded(line: str, names: Sequence[str]) -> str:
-    for name in sorted((n for n in names if set(n) & set(_MARKS)), key=len, reverse=True):
-        line = re.sub(re.escape(name), lambda m: m[0].translate(_HIDE), line, flags=re.I)
+    """The line, with the marks inside any of these titles hidden from the splitter."""
+    for name in sorted(
+        (n for n in names if n.strip() and set(n) & set(_MARKS)), key=len, reverse=True
+    ):
+        line = re.sub(
+            " +".join(map(re.escape, name.split())),
+            lambda m: m[0].translate(_HIDE),
+            line,
+            flags=re.I,
+        )
     return line
 
 
@@ -84,6 +95,8 @@ def _best_line(path: Path, lines: list[str], names: Sequence[str]) -> tuple[int,
                 best, found = score, (i, separator)
         if found and best[0] > 1 and i > found[0] and _is_data(line, found[1]):
             break
+    if found is None and all(COMMENT.match(line) or not line.strip() for line in lines):
+        raise InputError(f"there is no table in {path.name}: it has only comments and blank lines")
     if found is None:
         raise InputError(
             f"{path.name}: no line names the columns. Expected a header with {', '.join(names)}; "

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 _UNMEASURED = {"", "nan", "-nan", "na", "n/a", "null", "none", "-", "--", "—"}
 # What a spreadsheet leaves where a formula failed, in any of its languages: #DIV/0!, #NAME?, #WERT!
 FAILED_FORMULA = r"(?:#(?i:N/[ADB]\b|NV\b)|#[¡¿]?[^\W\d_a-z][^\Wa-z]*(?:/0)?[!?]|Err:\d{3}\b)"
-_FAILED = re.compile(FAILED_FORMULA)
+_FAILED = re.compile(rf"{FAILED_FORMULA}|[-+]?(?i:inf)")  # a logger writes INF when out of range
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TIDY = str.maketrans("−–dD\u00a0\u202f\u2009’", "--ee   '")
 _GROUPED = {
@@ -16,7 +16,8 @@ _GROUPED = {
 }
 
 
-def is_failed_formula(cell: str) -> bool:
+def is_failure(cell: str) -> bool:
+    """Whether it marks a failed formula or reading."""
     return _FAILED.fullmatch(cell) is not None
 
 
@@ -24,7 +25,7 @@ def number(cell: str, mark: str) -> float | None:
     """The value with this decimal mark: NaN if unmeasured, None if it is not a number."""
     if mark == "." and _PLAIN.fullmatch(cell):
         return float(cell)
-    if cell.lower() in _UNMEASURED or is_failed_formula(cell):
+    if cell.lower() in _UNMEASURED or is_failure(cell):
         return math.nan
     cell, other = cell.translate(_TIDY), "," if mark == "." else "."
     if _GROUPED[mark].fullmatch(cell):

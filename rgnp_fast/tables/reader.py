@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, suggest, warn
-from .dates import Calendar, elapsed, is_moment
+from .dates import Calendar, elapsed, is_clock, is_dotted_clock, is_moment, with_colons
 from .header import AT, COMMENT, HEAD_LINES, UNIT, Header, find_header, match, shielded, split
-from .numbers import decimal_mark, is_failed_formula, is_number, number
+from .numbers import decimal_mark, is_failure, is_number, number
 from .sheets import SUFFIXES, as_lines, read_sheet
 from .text import read_text
 
@@ -22,6 +22,8 @@ MAX_BYTES = 256 << 20
 CASE = "case"
 _TRAILING_COMMENT = re.compile(r"\s+#\s.*")
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
+_FOOTER = re.compile(r"\W*(?:end|eof)\b", re.I)
+_INDEX = re.compile(r"\(\d+(?:, ?\d+)*\)")  # a logger's T107_C(2) has no unit
 _UNIT_ROWS = 3  # at most, under the header
 
 
@@ -36,8 +38,25 @@ class Form(NamedTuple):
     dated: Sequence[str] = ()  # the columns that may hold dates or clock times
 
 
+def _joined(halves: list[list[str]]) -> list[str]:
+    """One column of moments, from itself or from one of dates and one of clock times in either order."""
+    if len(halves) == 1:
+        return halves[0]
+    dates, clocks = sorted(halves, key=lambda cells: is_clock(max(cells, key=len)))
+    if not is_clock(max(clocks, key=len)):  # 14.05.30 is a date or a clock time
+        dates, clocks = sorted(
+            halves, key=lambda cells: (all(map(is_dotted_clock, cells)), len(set(cells)))
+        )
+    # A spreadsheet gives a date the time 00:00, and may give a clock time a date.
+    days = (re.sub(r"[ T]00:00(:00)?$", "", cell) for cell in dates)
+    times = (with_colons(re.sub(r"^\d{4}-\d\d-\d\d ", "", cell)) for cell in clocks)
+    return [" ".join(row).strip() for row in zip(days, times, strict=True)]
+
+
 @dataclass
 class Table:
+    """The columns that were asked for, as numbers."""
+
     path: Path
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     cases: list[str] | None = None
@@ -52,8 +71,7 @@ class Table:
     def read_moments(self, form: Form, name: str | None = None) -> None:
         """Turns them into numbers. With a `name`, dates and clock times are the halves of that."""
         if name is not None and self.moments:
-            halves = sorted(self.moments.values(), key=lambda cells: ":" in max(cells, key=len))
-            self.moments = {name: [" ".join(row).strip() for row in zip(*halves, strict=True)]}
+            self.moments = {name: _joined(list(self.moments.values()))}
         for key, cells in self.moments.items():
             self.columns[key] = elapsed(cells, form.calendar, partial(self.where, column=key))
         self.moments = {}
@@ -69,7 +87,7 @@ class Table:
 
 
 def _is_unit(cell: str) -> bool:
-    is_value = is_moment(cell) or is_failed_formula(cell)
+    is_value = is_moment(cell) or is_failure(cell)
     return not re.match(r"[-+−]?[.,]?[0-9](?!/)", cell) and not is_value
 
 
@@ -112,6 +130,10 @@ def _rows(
             0 in used or len(cells) != width or not all(is_number(cells[i]) for i in used)
         ):
             continue
+        if _FOOTER.match(line) and not any(
+            is_number(c) for c in cells if c and len(cells) == width
+        ):
+            continue
         while len(cells) > width and not cells[-1]:
             cells.pop()
         if len(cells) != width and not (len(cells) < width and not any(titles[len(cells) :])):
@@ -145,7 +167,7 @@ def _refuse_rows_above(path: Path, lines: list[str], header: Header) -> None:
 
 def _warn_of_units(path: Path, header: str) -> None:
     units = [unit.strip() for unit in UNIT.findall(header)]
-    if listed := " ".join(unit for unit in units if unit not in ("(1)", "[-]")):
+    if listed := " ".join(unit for unit in units if unit != "[-]" and not _INDEX.fullmatch(unit)):
         warn(f"{path.name}: the units {listed:.80} are not converted; they must be the problem's")
 
 
@@ -169,13 +191,13 @@ def _column(table: Table, name: str, cells: list[str], mark: str | None, sure: b
     return column
 
 
-def _note_failed_formulas(table: Table, name: str, cells: list[str]) -> None:
-    rows = [row for row, cell in enumerate(cells) if cell[:1] in "#E" and is_failed_formula(cell)]
+def _note_failures(table: Table, name: str, cells: list[str]) -> None:
+    rows = [row for row, cell in enumerate(cells) if cell[:1] in "#EIi+-" and is_failure(cell)]
     if rows:
         table.failed[name] = rows
         others = ", ".join(str(table.lines[row]) for row in rows[1:9]) + ", ..." * (len(rows) > 9)
         warn(
-            f"{table.where(rows[0], name)}: '{cells[rows[0]]}' is a spreadsheet's error, so that "
+            f"{table.where(rows[0], name)}: '{cells[rows[0]]}' marks a failed formula or reading, so that "
             "reading is taken as missing" + f"; likewise on line {others}" * bool(others)
         )
 
@@ -188,6 +210,21 @@ def _add_header_constants(table: Table, header: str, names: Sequence[str]) -> No
             if sum(other == name for other, _ in fixed) > 1:
                 raise InputError(f"{table.path.name}: the header gives {name} more than one value")
             table.columns[name] = np.full(len(table.lines), value)
+
+
+def _dotted_clocks(dated: dict[str, list[str]], calendar: Calendar) -> list[str]:
+    """The column of times, if its cells are like 14.05 and an origin says that they are no numbers."""
+    if calendar.origin is None or any(
+        is_clock(cell) for cells in dated.values() for cell in cells[:1]
+    ):
+        return []
+    has_seconds = is_clock(calendar.origin) or calendar.origin.count(".") == 1
+    found = [
+        name
+        for name, cells in dated.items()
+        if cells and all(is_dotted_clock(c) and (has_seconds or c.count(".") == 1) for c in cells)
+    ]
+    return found if len(found) == 1 else []
 
 
 def _parse(
@@ -203,14 +240,19 @@ def _parse(
     numeric = [i for name, i in positions.items() if name != labels]
     rows = _rows(path, lines, *header, numeric)
     table, decimal = Table(path, lines=list(rows)), form.decimal
+    dated = {n: [row[i] for row in rows.values()] for n, i in positions.items() if n in form.dated}
+    clocks = _dotted_clocks(dated, form.calendar)
+    numeric = [i for name, i in positions.items() if name != labels and name not in clocks]
     mark = decimal or decimal_mark(cells[i] for cells in rows.values() for i in numeric)
     for name, i in positions.items():
         cells = [row[i] for row in rows.values()]
-        _note_failed_formulas(table, name, cells)
+        _note_failures(table, name, cells)
         if name == labels:
             table.cases = cells
+        elif name in clocks:
+            table.moments[name] = list(map(with_colons, cells))
         elif name in form.dated and is_moment(next((c for c in cells if c[:1] not in "#"), "")):
-            table.moments[name] = ["" if is_failed_formula(cell) else cell for cell in cells]
+            table.moments[name] = ["" if is_failure(cell) else cell for cell in cells]
         else:
             table.columns[name] = _column(table, name, cells, mark, decimal is not None)
     return table

@@ -20,8 +20,11 @@ def _text(value: Any) -> str:
     if value is None or str(value) in ("NaT", "<NA>"):
         return ""
     if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        minutes, seconds = divmod(abs(value.total_seconds()), 60)
+        return (
+            "-" * (value.total_seconds() < 0)
+            + f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        )
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
     return re.sub(r"\s+", " ", str(value)).replace('"', "'")

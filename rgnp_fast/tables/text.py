@@ -2,11 +2,13 @@
 
 import codecs
 import itertools
+import re
 from pathlib import Path
 
 from ..errors import InputError
 
 _SAMPLE_LINES, _SAMPLE_BYTES = 2000, 1 << 16  # from which a code page is guessed
+_FENCE = re.compile(r"^ {0,3}(?:```+|~~~)[\w-]* *$", re.M)
 _TELLING_ACCENTS = 32
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -53,6 +55,16 @@ def _encoding(raw: bytes, names: str) -> str:
     return "cp1252" if "cp1252" in found or not found else found[0]
 
 
+def _unfenced(text: str) -> str:
+    """If it has Markdown code fences: only what is inside them, on the lines where it was."""
+    if "```" not in text and "~~~" not in text:
+        return text
+    parts = _FENCE.split(text)
+    if len(parts) % 2 == 0 or len(parts) == 1:
+        return text
+    return "".join(part if i % 2 else "\n" * part.count("\n") for i, part in enumerate(parts))
+
+
 def read_text(path: Path, limit: int, names: str = "") -> str:
     """The text, with no byte-order mark and with plain newlines. `names` may be expected in it."""
     try:
@@ -75,4 +87,4 @@ def read_text(path: Path, limit: int, names: str = "") -> str:
         ) from None
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return _unfenced(text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"))

@@ -24,7 +24,7 @@ class TrainingGrids:
         self.marches = marches
         self.sampler, self.surrogate = sampler, surrogate
         self.settings, pde = self.surrogate.settings, self.surrogate.pde
-        self.time = max(pde.one_way_axes, default=None) if pde.time is None else pde.time
+        self.time = max(pde.time_choice.one_ended, default=None) if pde.time is None else pde.time
         if self.settings.march and self.time is None:
             raise InputError(
                 "march needs a time: a coordinate named t, or one with initial conditions"

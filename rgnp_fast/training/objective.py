@@ -84,12 +84,10 @@ class Objective:
         teacher: Teacher | None = None,
     ) -> None:
         self.teacher = teacher
-        self.sampler, self.surrogate, self.data, self.ranks = (
-            sampler,
-            surrogate,
-            data,
-            ranks,
-        )
+        self.sampler = sampler
+        self.surrogate = surrogate
+        self.data = data
+        self.ranks = ranks
         s = self.settings = self.surrogate.settings
         self.causal = Causal(self.surrogate)
         self.coupled = s.coupled and self.surrogate.gicnet is not None
@@ -129,10 +127,8 @@ class Objective:
         surrogate, system = self.surrogate, self.surrogate.system
         cases = max(_INTEGRAL_CASES[surrogate.dims > 1], self.ranks.size)
         x, params = grids.x[:cases, :1], grids.params[:cases]
-        source, own = (
-            surrogate.jet,
-            (self.ranks.share(x), self.ranks.share(params)),
-        )
+        source = surrogate.jet
+        own = (self.ranks.share(x), self.ranks.share(params))
         rows = [quantity(source, *own, COARSE) for quantity in system.integral.values()]
         return torch.stack(rows).square().sum() / len(x)
 

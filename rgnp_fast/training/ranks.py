@@ -1,5 +1,8 @@
-"""Data-parallel training under `torchrun`. Every rank draws the whole batch and keeps its share, so
-the result does not depend on how many there are."""
+"""Data-parallel training under `torchrun`.
+
+Every rank draws the whole batch and keeps its share, so
+the result does not depend on how many there are.
+"""
 
 import atexit
 import os
@@ -14,22 +17,29 @@ Rows = TypeVar("Rows")
 
 
 class Ranks:
+    """This process, among those that train one model. With no device it is on its own."""
+
     def __init__(self, device: torch.device | None = None) -> None:
-        """With no device: one process on its own, whatever the environment says."""
-        self.device, self.rank, self.size = device or torch.device("cpu"), 0, 1
+        self.device, self.rank, self.size = torch.device("cpu"), 0, 1
         if device is None:
             return
-        if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:
-            self.device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
-        if self.device.type == "cuda" and self.device.index is not None:
-            torch.cuda.set_device(self.device)
+        self.use(device)
         if not dist.is_available():
             return
         if not dist.is_initialized() and int(os.environ.get("WORLD_SIZE", 1)) > 1:
-            dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+            has_gpus = torch.cuda.is_available() and dist.is_nccl_available()
+            dist.init_process_group("cpu:gloo,cuda:nccl" if has_gpus else "gloo")
             atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
         if dist.is_initialized():
             self.rank, self.size = dist.get_rank(), dist.get_world_size()
+
+    def use(self, device: torch.device) -> None:
+        """Makes it this rank's. A GPU with no number is the one of its local rank."""
+        if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:
+            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        if device.type == "cuda" and device.index is not None:
+            torch.cuda.set_device(device)
+        self.device = device
 
     def share(self, rows: Rows) -> Rows:
         """This rank's rows of a tensor, or of each tensor in a named tuple."""
@@ -47,6 +57,17 @@ class Ranks:
         dist.all_reduce(flat)
         pieces = flat.split([t.numel() for t in tensors])
         return [piece.view(t.shape).to(t.dtype) for piece, t in zip(pieces, tensors, strict=True)]
+
+    @torch.no_grad()
+    def copy_from_first(self, tensors: Sequence[Tensor]) -> None:
+        """Overwrites every rank's tensors with rank 0's, in one message."""
+        if self.size > 1:
+            flat = torch.cat([t.reshape(-1).double() for t in tensors])
+            dist.broadcast(flat, 0)
+            for tensor, piece in zip(
+                tensors, flat.split([t.numel() for t in tensors]), strict=True
+            ):
+                tensor.copy_(piece.view(tensor.shape))
 
     def gathered(self, value: Rows) -> list[Rows]:
         """Every rank's value."""

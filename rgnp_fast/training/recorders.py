@@ -1,5 +1,6 @@
 """Two ways to record a function's work, so that it can be done again on the same memory."""
 
+import gc
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import warn
 from ..ops import extension
 from ..ops.nested import mapped
 from ..ops.torch_private import DispatchMode
@@ -90,14 +92,30 @@ def on_cpu(work: Callable[[], Any], generator: torch.Generator) -> tuple[Calls, 
 
 
 def as_cuda_graph(work: Callable[[], Any], generator: torch.Generator) -> tuple[Calls, Any]:
-    """The graph reads the generator's seed and offset afresh on each replay."""
+    """One call that replays a CUDA graph, and the result that it fills.
+
+    The graph reads the generator's seed and offset afresh on each replay.
+    """
     side, main = torch.cuda.Stream(), torch.cuda.current_stream()
     side.wait_stream(main)
-    with torch.cuda.stream(side):  # libraries set up their workspaces for each stream
+    with torch.cuda.stream(side):  # libraries set up their workspaces, and tables are copied over
         work()
     main.wait_stream(side)
-    graph = torch.cuda.CUDAGraph()
-    graph.register_generator_state(generator)
-    with torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"):
-        result = work()
+    graph, was_collecting = torch.cuda.CUDAGraph(), gc.isenabled()
+    if torch.__version__ < "2.14":  # later ones register it themselves, and warn of this
+        graph.register_generator_state(generator)
+    gc.collect()
+    gc.disable()  # freeing an earlier graph would end the capture
+    try:
+        with torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"):
+            result = work()
+    except RuntimeError as error:
+        warn(
+            f"a training step could not be recorded as a CUDA graph, and will be slower: {error!s:.200}"
+        )
+        raise
+    finally:
+        torch.cuda.set_stream(main)  # a capture that fails leaves its own current
+        if was_collecting:
+            gc.enable()
     return [graph.replay], result

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..forward.sampling import Grids, Sampler
 from ..nn.optimiser import Optimiser, schedule
 from ..ops import extension
+from ..ops.backends import SMALL, choose
 from ..ops.nested import mapped, tensors_in
 from ..surrogate.surrogate import Surrogate
 from ..symbolic.jets import VALUE
@@ -94,10 +95,8 @@ class Trainer:
         self.grids = TrainingGrids(surrogate, self.sampler, marches=lessons is None)
         self.teacher = None if lessons is None else Teacher(surrogate, self.sampler, lessons)
         self.objective = Objective(surrogate, self.sampler, data, self.ranks, self.teacher)
-        self.weights, self.inverse_weights = (
-            _trained(surrogate.emulator),
-            _trained(surrogate.gicnet),
-        )
+        self.weights = _trained(surrogate.emulator)
+        self.inverse_weights = _trained(surrogate.gicnet)
         self.optimiser = Optimiser(
             self.weights, s.optimizer, _EMULATOR_REFRESH, s.backend, s.momentum
         )
@@ -122,16 +121,19 @@ class Trainer:
         """A user's own code may do anything, so it is never replayed."""
         s, generator = self.settings, self.sampler.generator
         is_native = s.backend in (None, "native") and not extension.failure
-        if not {"cpu": is_native, "cuda": s.backend != "keops"}.get(self.surrogate.device.type):
+        device = self.surrogate.device.type
+        # KeOps launches on a stream of its own, which a graph does not capture.
+        if not (is_native if device == "cpu" else device == "cuda" and s.backend != "keops"):
             return
-        own_head = not isinstance(s.head, str)
-        own_code = (own_head and s.coupled) or (self.data is not None and self.data.observe)
+        may_use_keops = device == "cuda" and choose(None, "nw_project", device, SMALL) == "keops"
+        is_opaque_head = not isinstance(s.head, str) or may_use_keops
+        own_code = (is_opaque_head and s.coupled) or (self.data is not None and self.data.observe)
         # A quadrature's shapes can change from step to step.
         read = [readings.name for readings in self.data.outputs] if self.data else []
         integrates = any(self.surrogate.quantities[name].integrals for name in read)
         if not own_code and not integrates and not self.surrogate.system.integral:
             self.physics = Replay(self._physics, generator)
-        if not own_head:
+        if not is_opaque_head:
             self.inverse = Replay(self._inverse, generator)
 
     def _physics(self, grids: Grids) -> Gradients:
@@ -201,6 +203,10 @@ class Trainer:
         if self.teacher is not None and misfit is not None:
             self.teacher.update(misfit)
         self.totals.mean_square.add_(found.mean_square)
+        if self.ranks.size > 1 and (own_step % _EMULATOR_REFRESH == 0 or step == s.steps):
+            # Processors of different kinds round differently, and SOAP's eigenvectors amplify that.
+            state = self.surrogate.state_dict() | self._optimiser_state()
+            self.ranks.copy_from_first(list(state.values()))
         self.done = step
         return Outcome(finite, stop)
 

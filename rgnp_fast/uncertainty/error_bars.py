@@ -210,10 +210,8 @@ def fit_error_bars(surrogate: Surrogate, sampler: Sampler, errors: Errors) -> No
 
     if len(x) < REGRESSION.held_out:  # points are held out, in place of cases
         x, params = torch.cat(x.chunk(4, 1)), params.repeat(4, 1)
-        target, of_outputs = (
-            torch.cat(target.chunk(4, 2), 1),
-            torch.cat([of_outputs, *[torch.nan * of_outputs] * 3], 1),
-        )
+        target = torch.cat(target.chunk(4, 2), 1)
+        of_outputs = torch.cat([of_outputs, *[torch.nan * of_outputs] * 3], 1)
     split = len(x) // REGRESSION.held_out
     held = examples(x[:split], params[:split], target[:, :split])
     # Blurring the parameters keeps a few cases from being learned by heart, with wild values between.

@@ -124,7 +124,7 @@ def test_values_hold_on_cuts_which_sampling_leaves_out():
     assert model.predict(
         [[0.5, 0.8], [0.7, 0.5], [-1, 0.4]], [0.3]
     ).mean.flatten().tolist() == pytest.approx([2, 2, 0.4])
-    x, params, valid = Sampler(model._surrogate).uniform(50, 50)
+    x, params, valid = Sampler(model._surrogate).cases(50, 50)
     assert valid.float().mean() > 0.99 and ((2 * x - 1).norm(dim=-1) >= params)[valid].all()
     with pytest.warns(UserWarning, match="inside the cut 'hole'"):
         model.predict([0, 0.1], [0.3])

@@ -63,7 +63,7 @@ def test_points_crowd_at_the_ends_of_a_lid_but_not_at_a_mild_corner():
 
 def test_gicnet_learns_from_even_sensors_as_well_as_crowded_ones():
     cavity = untrained(pde_of(Problem.load(EXAMPLES / "steady_cavity.toml")).keys)
-    x = sensors.draw(Sampler(cavity, 0), 2000).x
+    x = sensors.draw(cavity, Sampler(cavity, 0), 2000).x
     near_the_lid = (x[..., 1] > 0.9).double().mean(1)
     assert near_the_lid.min() < 0.12 and near_the_lid.max() > 0.17
 

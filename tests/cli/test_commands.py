@@ -49,11 +49,9 @@ def solved(path, kappas):
 def test_predict_writes_one_field_in_every_format(rgnp):
     for suffix in ("csv", "npz", "vtu", "png"):
         assert rgnp(f"predict heat {SET} --grid 9 --out u.{suffix}") == ""
-    table, arrays, mesh = (
-        np.loadtxt("u.csv", delimiter=",", skiprows=1),
-        np.load("u.npz"),
-        meshio.read("u.vtu"),
-    )
+    table = np.loadtxt("u.csv", delimiter=",", skiprows=1)
+    arrays = np.load("u.npz")
+    mesh = meshio.read("u.vtu")
     exact = heat_exact(torch.from_numpy(table[:, :2]), 0.2, 1)[:, 0]
     for found in (table[:, 2], arrays["u"], mesh.point_data["u"]):
         np.testing.assert_allclose(found, exact, atol=5e-3)

@@ -77,8 +77,6 @@ def test_solution_satisfies_the_problem_text(name, solver, params, step, toleran
         )
 
     # Beside what is left when the first derivatives are dropped.
-    residual, broken = (
-        evaluate(problem._pde.equations, value),
-        evaluate(problem._pde.equations, lambda s: value(s, 0)),
-    )
+    residual = evaluate(problem._pde.equations, value)
+    broken = evaluate(problem._pde.equations, lambda s: value(s, 0))
     assert np.linalg.norm(residual) < tolerance * np.linalg.norm(broken)

@@ -16,11 +16,9 @@ WAVE |= {"conditions": ["u(x=0) = 0", "dx(u)(x=0) = k"]}
 
 
 def true_error(model):
-    x, kappa, amp = (
-        torch.rand(300, 200, 2).double(),
-        0.05 + 0.45 * torch.rand(300, 1),
-        0.5 + 1.5 * torch.rand(300, 1),
-    )
+    x = torch.rand(300, 200, 2).double()
+    kappa = 0.05 + 0.45 * torch.rand(300, 1)
+    amp = 0.5 + 1.5 * torch.rand(300, 1)
     exact = heat_exact(x, kappa[:, None], amp[:, None])
     squares = (model.predict(x, kappa, amp).mean - exact).square().mean(1) / exact.var(1)
     return squares.mean().sqrt().item()

@@ -72,9 +72,7 @@ def test_a_default_run_is_lengthened_if_it_is_hard(easy, given, steps, tmp_path,
         stop = {"callback": lambda step, _: step == last}
         return fit(Problem(**HEAT), tmp_path / folder, **stop, **TINY, **given, **more)
 
-    straight, _ = (
-        until(9, "straight"),
-        [until(last, "broken", resume=last > 4) for last in (4, 6, 7)],
-    )
+    straight = until(9, "straight")
+    _ = [until(last, "broken", resume=last > 4) for last in (4, 6, 7)]
     assert straight.settings["steps"] == steps
     assert torch.equal(weights(until(9, "broken", resume=True)), weights(straight))

@@ -44,10 +44,8 @@ def test_a_source_is_recovered(model):
     responses, rng = (u - LINE * u[:, -1:])[:, 100::200], np.random.default_rng(0)
     y = rng.normal(size=TERMS) @ responses + NOISE * rng.normal(size=10)
     covariance = np.linalg.inv(np.eye(TERMS) + responses @ responses.T / NOISE**2)
-    mean, sd = (
-        covariance @ responses @ y / NOISE**2 @ modes,
-        np.sqrt((covariance @ modes * modes).sum(0)),
-    )
+    mean = covariance @ responses @ y / NOISE**2 @ modes
+    sd = np.sqrt((covariance @ modes * modes).sum(0))
     with torch.inference_mode():
         belief = model.infer(LINE[100::200], y, noise=NOISE)
     found = belief.predict(LINE, outputs=["q"])

@@ -33,10 +33,8 @@ def dense(r, covariances):
 
 def test_normal_with_a_deviation_for_each_reading():
     r, error, given = misfits(), errors(0.1), 0.05 + 0.1 * torch.rand(COUNT).double()
-    covariance, noise = (
-        given.square().diag() + error.smooth @ error.smooth.T,
-        Normal(given, error, r[0]),
-    )
+    covariance = given.square().diag() + error.smooth @ error.smooth.T
+    noise = Normal(given, error, r[0])
     agree(noise.log_density(r), dense(r, [covariance])[0], 1e-9)
     torch.testing.assert_close(noise.gram(r[None])[0], r @ covariance.inverse() @ r.T)
 

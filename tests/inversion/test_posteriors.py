@@ -81,7 +81,7 @@ def test_two_peaks_and_a_curved_ridge():
         steps=2,
         **TINY,
     )
-    with pytest.warns(UserWarning, match="do not determine"):
+    with pytest.warns(UserWarning, match="two peaks"):
         a, b = model.infer([1.0], [1.0], noise=0.02).samples[:, 0].T
     assert 0.4 < (a > 0).double().mean() < 0.6 and a.abs().min() > 0.6
     assert (a**2 * b).std() == pytest.approx(0.02, rel=0.15)

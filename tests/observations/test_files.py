@@ -150,10 +150,8 @@ def test_mistakes_are_named(tmp_path, change, message):
 
 def test_a_dataframe_or_a_path_serves_as_the_readings(heat, tmp_path):
     x = torch.rand(20, 2).double()
-    y, noise = (
-        heat_exact(x, 0.2, 1.2)[:, 0] + 0.02 * torch.randn(20),
-        0.02 + 0.01 * torch.rand(20).double(),
-    )
+    y = heat_exact(x, 0.2, 1.2)[:, 0] + 0.02 * torch.randn(20)
+    noise = 0.02 + 0.01 * torch.rand(20).double()
     frame = pd.DataFrame(np.c_[y, x.flip(1)], columns=["u", "t", "x"])
     frame.assign(amp=1.2, u_stddev=noise.numpy()).to_csv(tmp_path / "r.csv", index=False)
     wanted = heat.infer(x, y, 1.2, noise=noise).mean

@@ -57,10 +57,8 @@ def test_diagonal_must_be_positive(backend, bad):
 @backends
 @pytest.mark.parametrize("kernel", ["rbf", "matern12", "matern32", "matern52"])
 def test_point_on_a_node_and_no_eps(backend, kernel):
-    x, v = (
-        torch.tensor([[[0.0, 0.0], [0.9, 0.8], [torch.nan, 0]]]),
-        torch.tensor([[[3.0], [5], [torch.nan]]]),
-    )
+    x = torch.tensor([[[0.0, 0.0], [0.9, 0.8], [torch.nan, 0]]])
+    v = torch.tensor([[[3.0], [5], [torch.nan]]])
     x, v, length, axis, mask = on(
         backend,
         x,

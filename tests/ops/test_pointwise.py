@@ -59,16 +59,12 @@ expressions = st.recursive(
 @given(expressions, expressions)
 def test_values_and_gradients(first, second):
     scope = Scope({"x": (0, 1), "y": (0, 1)}, {"x": coordinate(0), "y": coordinate(1)})
-    parsed, exact = (
-        Parser(f"({first[0]}) * x + {second[0]}", "test", scope).expression(),
-        first[1] * X + second[1],
-    )
+    parsed = Parser(f"({first[0]}) * x + {second[0]}", "test", scope).expression()
+    exact = first[1] * X + second[1]
     assert pickle.loads(pickle.dumps(parsed)) is parsed
     program = pointwise.Program([[coordinate(0)], [coordinate(1)]], [parsed])
-    x, y = (
-        torch.rand(1, 3, 47).double().requires_grad_(),
-        torch.rand(1, 3, 1).double().requires_grad_(),
-    )
+    x = torch.rand(1, 3, 47).double().requires_grad_()
+    y = torch.rand(1, 3, 1).double().requires_grad_()
     wanted = sympy.lambdify((X, Y), [exact, exact.diff(X), exact.diff(Y)], "scipy")(
         x.detach().numpy(), y.detach().numpy()
     )
@@ -91,10 +87,8 @@ def test_functions_over_their_whole_range(name, isa):
         ]
     )
     x = torch.cat([sizes, -sizes]).view(1, 1, -1)
-    program, before = (
-        pointwise.Program([[coordinate(0)]], [graph.apply(name, coordinate(0))]),
-        extension.native.instruction_set(),
-    )
+    program = pointwise.Program([[coordinate(0)]], [graph.apply(name, coordinate(0))])
+    before = extension.native.instruction_set()
     extension.native.use_instruction_set(isa)
     found = pointwise.run(program, x, backend="native")
     extension.native.use_instruction_set(before)

@@ -34,14 +34,10 @@ X = np.linspace(1, 3, 41)
     ],
 )
 def test_the_modes_give_the_kernels_covariance(kernel, lengths, correlation):
-    modes, lines = (
-        leading_modes(kernel, lengths, None, 256),
-        [np.linspace(0.1, 0.9, 5)] * len(lengths),
-    )
-    x, values = (
-        np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines)),
-        modes.on_grid(lines),
-    )
+    modes = leading_modes(kernel, lengths, None, 256)
+    lines = [np.linspace(0.1, 0.9, 5)] * len(lengths)
+    x = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines))
+    values = modes.on_grid(lines)
     wanted = correlation(np.linalg.norm((x - x[:, None]) / lengths, axis=2))
     assert np.abs(values.T @ values - wanted).max() < 0.005
     assert modes.squares()[:-1].sum() < 0.999 <= modes.squares().sum()

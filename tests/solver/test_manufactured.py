@@ -68,10 +68,8 @@ def test_the_error_falls_as_the_degree_plus_one(space, degree):
     u = sympy.sin(5 * x + 3 * space[-1])
     pde = pde_of(manufactured(u, space, False, 1 + x, 1, 1, ["value", "robin"] * 2))
     solver, case, errors = Solver(pde), Case(pde, np.zeros(0)), []
-    mesh, points = (
-        first_mesh(solver.geometry, case, 0.1, True),
-        torch.rand(1, 3000, len(space)).double(),
-    )
+    mesh = first_mesh(solver.geometry, case, 0.1, True)
+    points = torch.rand(1, 3000, len(space)).double()
     for _ in range(2):
         mesh = mesh.halved()
         solution, _ = solver.steady(case, mesh, degree, 1e-11, Budget(), None)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 from rgnp_fast import Problem, SolverError, solve
+from rgnp_fast.solver import budget
 
 TOLERANCE = 1e-3
 INSULATED = ["dx(u)(x=0) = 0", "dx(u)(x=1) = 0"]
@@ -80,17 +81,17 @@ def test_a_narrow_feature_is_followed(error, feature):
     assert error(*feature) < 3 * TOLERANCE
 
 
-@settings(max_examples=4)
-@given(features)
-def test_a_narrow_band_of_conductivity_is_followed_or_refused(feature):
+@pytest.mark.parametrize("feature", [("bell", 0.41, 0.02), ("sech", 0.63, 1e-5)])
+def test_a_narrow_band_of_conductivity_is_followed_or_refused(feature, monkeypatch):
     """Kirchhoff's transform of the field is linear in x."""
     text, area = pulse(feature[0], "u", *feature[1:])
+    monkeypatch.setattr(budget, "MOST_SECONDS", 1)
     total = 1 + area(1) - area(0)
     exact = [optimize.brentq(lambda u, x=x: u + area(u) - area(0) - total * x, 0, 1) for x in LINE]
     try:
         error = error_of(f"dx((1 + {text}) * dx(u)) = 0", ["u(x=0) = 0", "u(x=1) = 1"], LINE, exact)
     except SolverError:
-        return
+        error = np.inf if feature[2] > 0.01 else 0
     assert error < 3 * TOLERANCE
 
 

@@ -1,6 +1,7 @@
 """What can be shown of the fused GPU step without a GPU."""
 
 import contextlib
+import gc
 from types import SimpleNamespace
 
 import launches
@@ -56,6 +57,7 @@ def test_a_cuda_graph_is_used_only_if_it_matches_the_plain_step(fault, monkeypat
 
     @contextlib.contextmanager
     def capturing(graph, **_):
+        assert not gc.isenabled()
         if fault == "refused":
             raise RuntimeError("operation not permitted when stream is capturing")
         with recorders._Recorder() as recorder, recorders.extension.recording(recorder.calls):
@@ -69,10 +71,14 @@ def test_a_cuda_graph_is_used_only_if_it_matches_the_plain_step(fault, monkeypat
     )
     stand_ins = {"Stream": lambda: stream, "current_stream": lambda: stream, "graph": capturing}
     stand_ins |= {"stream": contextlib.nullcontext, "CUDAGraph": lambda: graph}
+    restored = []
+    stand_ins["set_stream"] = restored.append
     for name, stand_in in stand_ins.items():
         monkeypatch.setattr(torch.cuda, name, stand_in)
     graphed, plain = trainer(HEAT), trainer(HEAT)
     graphed.physics.recorder, plain.physics = recorders.as_cuda_graph, plain._physics
-    for step in (1, 2, 3):
-        torch.testing.assert_close(graphed.gradients(step), plain.gradients(step))
+    with pytest.warns(match="CUDA graph") if fault == "refused" else contextlib.nullcontext():
+        for step in (1, 2, 3):
+            torch.testing.assert_close(graphed.gradients(step), plain.gradients(step))
+    assert restored == [stream] and gc.isenabled()
     assert len(replays) == {None: 4, "stale": 1, "refused": 0}[fault]

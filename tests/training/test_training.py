@@ -24,13 +24,10 @@ def test_units_and_origin_do_not_matter():
             "u(t=-4e9) = 1e5 + amp*sin(pi*(x - 5e3)*1024)",
         ],
     }
-    x, models = (
-        torch.rand(50, 2).double(),
-        [
-            fit(Problem(**HEAT | change), steps=40, optimizer="adam", **TINY)
-            for change in ({}, moved)
-        ],
-    )
+    x = torch.rand(50, 2).double()
+    models = [
+        fit(Problem(**HEAT | change), steps=40, optimizer="adam", **TINY) for change in ({}, moved)
+    ]
     plain = models[0].predict(x, [0.2], [1]).mean
     x = models[1]._surrogate.domain.from_unit(x)
     other = models[1].predict(x, [0.2 * 2**-20 / 4e9], [1e-3]).mean
@@ -55,10 +52,8 @@ def test_a_power_of_a_negative_field_stops_with_the_place(tmp_path):
     ],
 )
 def test_replay_follows_the_plain_step(keys, settings):
-    replayed, plain = (
-        trainer(keys, dtype="float64", **settings),
-        trainer(keys, dtype="float64", **settings),
-    )
+    replayed = trainer(keys, dtype="float64", **settings)
+    plain = trainer(keys, dtype="float64", **settings)
     plain.physics, plain.inverse = plain._physics, plain._inverse
     for step in range(1, 14):
         torch.testing.assert_close(replayed.gradients(step), plain.gradients(step))
@@ -98,7 +93,7 @@ def test_no_tensor_is_made_on_the_wrong_device(keys, settings):
     surrogate = made.surrogate
     with OnlyMeta():
         made.step()
-        x, params, _ = made.sampler.uniform(2, 5)
+        x, params, _ = made.sampler.cases(2, 5)
         field = surrogate.field(x, params)
         belief = single_pass(surrogate, Observation(x, field.sample(), params, surrogate.spread), x)
     assert belief.stddev.is_meta and made.done == 1

@@ -51,11 +51,9 @@ def test_calibration_needs_several_cases_of_the_fields_themselves(heat):
 def test_calibration_holds_on_new_cases_and_is_stored(heat, tmp_path):
     model = copy.deepcopy(heat)
     model._surrogate.calibration.fill_(0.1)
-    x, kappa, amp = (
-        torch.rand(320, 100, 2).double(),
-        0.05 + 0.45 * torch.rand(320, 1),
-        0.5 + 1.5 * torch.rand(320, 1),
-    )
+    x = torch.rand(320, 100, 2).double()
+    kappa = 0.05 + 0.45 * torch.rand(320, 1)
+    amp = 0.5 + 1.5 * torch.rand(320, 1)
     truth = heat_exact(x, kappa[:, None], amp[:, None])
     model.calibrate(Data(x[:20], truth[:20], kappa[:20], amp[:20]))
     model.save(tmp_path)

@@ -69,11 +69,9 @@ def backward(
     kernels, arguments, constants, _ = _arguments(config, inputs, results)
     v, dims = inputs[0], inputs[1].shape[2]
     batch, points, channels = v.shape
-    grad_v, of_length, of_x = (
-        v.new_empty(v.shape),
-        v.new_empty(v.shape),
-        v.new_empty(*v.shape, dims),
-    )
+    grad_v = v.new_empty(v.shape)
+    of_length = v.new_empty(v.shape)
+    of_x = v.new_empty(*v.shape, dims)
     programs = batch * channels * pieces(points, _TILE)
     launch(
         kernels.backward,

@@ -79,6 +79,8 @@ def _compile(inputs: Rows, outputs: Rows) -> _Compiled:
 def _execute(compiled: _Compiled, tensors: Sequence[Tensor], shape: Sequence[int]) -> None:
     (source, tables), device, (batch, points) = compiled, tensors[0].device, shape
     if device not in tables:
+        if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+            raise RuntimeError("a table cannot be copied to the GPU while a graph is captured")
         tables[device] = torch.tensor(source.table or [0], dtype=torch.float64, device=device)
     used = [tensors[i].detach().expand(-1, batch, points) for i in source.used]
     strides = [stride for t in used for stride in t.stride()]

@@ -37,10 +37,8 @@ class _Stack:
             sources[k, :m, :n] = torch.arange(first, first + m * n).view(m, n)
         self.sources = sources.flatten().to(like.device)
         self.unpadded = (sources.flatten() != zero_at).nonzero()[:, 0].to(like.device)
-        self.values, self.sizes = (
-            [s.value.view(-1) for s in states],
-            [s.value.numel() for s in states],
-        )
+        self.values = [s.value.view(-1) for s in states]
+        self.sizes = [s.value.numel() for s in states]
 
     def update(
         self, flat: Tensor, momentum: Momentum, rate: float, step: int, finite: Tensor

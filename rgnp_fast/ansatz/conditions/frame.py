@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..geometry.boundary import Face
-from ..symbolic.graph import Expr, apply
-from ..symbolic.variables import coordinate
+from ...geometry.boundary import Face
+from ...symbolic.graph import Expr, apply
+from ...symbolic.variables import coordinate
 
 
 @dataclass(frozen=True)

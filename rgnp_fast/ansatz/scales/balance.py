@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.boundary import Boundary
-from ..problem.probe import Probe
-from ..problem.terms import field_terms
-from ..symbolic.calculus import along, partial
-from ..symbolic.graph import ONE, Expr, apply, product, total
-from ..symbolic.variables import parameter
+from ...geometry.boundary import Boundary
+from ...problem.probe import Probe
+from ...problem.terms import field_terms
+from ...symbolic.calculus import along
+from ...symbolic.graph import ONE, Expr, apply, product, total
+from ...symbolic.variables import parameter
+from .linearised import Linearised
 
 _AMPLITUDES = 10.0 ** np.arange(-40, 40.1, 1.0)  # tried for each field's correction
 _LEAST_SLOPE = 0.25  # a scale whose logarithm varies less over a prior is taken as constant
@@ -27,6 +28,8 @@ _LEAST_GROWTH, _MOST_GROWTH = 2.5, 1e3  # that the pilot solution may ask of a s
 
 
 class Residual(NamedTuple):
+    """An equation or a soft condition."""
+
     expression: Expr
     place: Boundary | None = None  # None for an equation, which holds inside
 
@@ -107,7 +110,7 @@ def find_level(field: int, edges: Sequence[Residual], b: Sequence[Expr], probe: 
     for residual, place in edges:
         terms = field_terms(residual)
         values = [term.symbol for term in terms if term.field == field and not term.axes]
-        base = {t.symbol: probe(along([b[t.field]], *t.axes), t.place)[0] for t in terms}
+        base = Linearised(residual, b, probe, place).state
         levels = np.r_[0, 10.0 ** np.arange(-12, 12, 0.05)] if values else np.zeros(1)
         means = [
             np.nansum(probe([residual], place, base | {s: base[s] + c for s in values}))
@@ -205,13 +208,9 @@ def pilot_growth(
         bases.append([factor * product(p) for p in itertools.islice(powers, _PILOT_TERMS)])
     blocks = []
     for residual, place in residuals:
-        terms = field_terms(residual)
-        given = {t.symbol: probe(along([b[t.field]], *t.axes), t.place)[0] for t in terms}
-        columns = [np.zeros((len(basis), *probe.x.shape[:2])) for basis in bases]
-        for t in terms:
-            slope = probe(partial([residual], t.symbol), place, given)
-            columns[t.field] += slope * probe(along(bases[t.field], *t.axes), t.place)
-        blocks.append(np.concatenate([*columns, probe([residual], place, given)]))
+        linear = Linearised(residual, b, probe, place)
+        columns = [linear.applied(f, basis) for f, basis in enumerate(bases)]
+        blocks.append(np.concatenate([*columns, linear.value[None]]))
     systems = np.nan_to_num(np.concatenate(blocks, 2), posinf=0, neginf=0).transpose(1, 2, 0)
     solved = np.array([np.linalg.lstsq(m[:, :-1], m[:, -1], 1e-7)[0] for m in systems])
     growth = []

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..geometry.boundary import Face
-from ..problem.pde import PDE
-from ..problem.probe import Probe
-from ..problem.terms import FieldTerm, field_terms
-from ..symbolic.calculus import along, partial
-from ..symbolic.graph import Expr
-from ..symbolic.variables import FIELD, depends_on
+from ...geometry.boundary import Face
+from ...problem.pde import PDE
+from ...problem.probe import Probe
+from ...problem.terms import FieldTerm, field_terms
+from ...symbolic.graph import Expr
+from ...symbolic.variables import FIELD, depends_on
+from .linearised import Linearised, slope_of
 
 FAST = 2.0  # e-folds, from which training allows for the growth
 _FASTEST = 0.98  # the quantile, over the first state and the prior, that counts
@@ -19,7 +19,7 @@ _FASTEST = 0.98  # the quantile, over the first state and the prior, that counts
 def evolving(pde: PDE) -> dict[int, int]:
     """For each field with one time derivative, the equation that has it. Empty unless that pairs
     them off one to one."""
-    if pde.time is None or pde.conditions_on(Face(pde.time, 1)):
+    if not pde.is_initial_value:
         return {}
     pairs = [
         (term, e)
@@ -40,19 +40,13 @@ def error_growth(pde: PDE, b: Sequence[Expr], probe: Probe) -> float:
     own = evolving(pde)
     if not own or pde.time is None:
         return 0.0
-    equations = [pde.equations[e] for e in own.values()]
-    slopes = [partial(equations, FieldTerm(f, ()).symbol) for f in own]
-    if not depends_on(FIELD, *(slope for column in slopes for slope in column)):
+    rows = [Linearised(pde.equations[e], b, probe, Face(pde.time, 0)) for e in own.values()]
+    values = [FieldTerm(f) for f in own]
+    if not depends_on(FIELD, *(slope_of(row.residual, term) for row in rows for term in values)):
         return 0.0
-    inertia = [
-        partial([pde.equations[e]], FieldTerm(f, (pde.time,)).symbol)[0] for f, e in own.items()
-    ]
-    start = Face(pde.time, 0)
-    state = {
-        t.symbol: probe(along([b[t.field]], *t.axes), start)[0] for t in field_terms(*equations)
-    }
+    inertia = [row.slope(FieldTerm(f, (pde.time,))) for row, f in zip(rows, own, strict=True)]
     with np.errstate(all="ignore"):
-        rates = -np.array([probe(c, start, state) for c in slopes]) / probe(inertia, start, state)
+        rates = -np.array([[row.slope(term) for row in rows] for term in values]) / inertia
     rates = rates.reshape(len(own), len(own), -1).T
     modes = np.linalg.eigvals(rates[np.isfinite(rates).all((1, 2))])
     fastest = np.maximum(modes.real, np.abs(modes.imag)).max(1)

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..geometry.boundary import BESIDE, Face, Side
-from ..problem.functions import Function
-from ..problem.interfaces import Interface
-from ..problem.pde import PDE
-from ..problem.priors import Prior
-from ..problem.probe import Probe
-from ..symbolic.calculus import along, gradient, length
-from ..symbolic.graph import ONE, Expr, apply, substitute, symbols
-from ..symbolic.switches import visible
-from ..symbolic.variables import (
+from ...geometry.boundary import BESIDE, Face, Side
+from ...problem.functions import Function
+from ...problem.interfaces import Interface
+from ...problem.pde import PDE
+from ...problem.priors import Prior
+from ...problem.probe import Probe
+from ...symbolic.calculus import along, gradient, length
+from ...symbolic.graph import ONE, Expr, apply, substitute, symbols
+from ...symbolic.switches import visible
+from ...symbolic.variables import (
     COORDINATE,
     FIELD,
     PARAMETER,
@@ -23,10 +23,10 @@ from ..symbolic.variables import (
     depends_on,
     parameter,
 )
-from .construction import Construction, repeating
-from .corners import Corner
-from .frame import Frame
-from .singular import Singularity, log_distance
+from ..conditions.construction import Construction, repeating
+from ..conditions.corners import Corner
+from ..conditions.frame import Frame
+from .enrichment import Singularity, log_distance
 
 _CLEAR = 0.03  # a face that stays this far from a singularity or an interface is clear of it
 _KINK_REACH = 0.5  # over which the distance from an interface levels off, unless it is enclosed

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..api.model import Model, surrogate_of
+from ..api.results import Believed
 from ..inversion.belief import Belief
-from ..io.posterior_plots import Band, Fit, Map, Marginal, Series
 from ..observations.arrays import varies
 from ..observations.given import Given
 from ..observations.noise import LOGNORMAL
 from ..observations.records import records_of
 from ..problem.pde import PDE
-from .model import Model, surrogate_of
-from .results import Believed
+from .posterior import Band, Fit, Map, Marginal, Series
 
 _CURVE, _MAP = 150, 61  # points; and along each side
 _MOST_RECORDS, _MOST_READINGS = 10, 5000  # with more records, readings are set against the fit
@@ -89,10 +89,8 @@ def _fits(pde: PDE, given: Given, belief: Belief, in_logarithms: bool) -> Iterat
                         Series("", fitted[0], sensor.readings, gaps, Band(mean, mean, stddev))
                     )
                 else:
-                    label, band = (
-                        _label(pde, given, sensor, name, axis),
-                        Band(sensor.curve[:, axis], *curve),
-                    )
+                    label = _label(pde, given, sensor, name, axis)
+                    band = Band(sensor.curve[:, axis], *curve)
                     series.append(Series(label, sensor.x[:, axis], sensor.readings, gaps, band))
         if series:
             along = f"fitted {name}" if axis is None else pde.domain.names[axis]

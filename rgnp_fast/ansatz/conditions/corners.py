@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.boundary import Boundary, Face, Plane, plane
-from ..problem.conditions import Condition, Kind
-from ..problem.probe import Probe
-from ..problem.terms import field_terms
-from ..symbolic.calculus import along, partial
-from ..symbolic.graph import Expr, apply, number, total
-from ..symbolic.variables import coordinate
-from .singular import towards
+from ...geometry.boundary import Boundary, Face, Plane, plane
+from ...problem.conditions import Condition, Kind
+from ...problem.pde import PDE
+from ...problem.probe import Probe
+from ...problem.terms import field_terms
+from ...symbolic.calculus import along, partial
+from ...symbolic.graph import Expr, apply, number, total
+from ...symbolic.variables import coordinate
 
 TINY = 1e-30  # decides 0 / 0 on a corner itself
 _SLOWEST_SPREAD = 1e-5  # a diffusivity, in unit coordinates
@@ -35,9 +35,10 @@ class Corner:
     def faces(self) -> set[Boundary]:
         return {*self.first.places, *self.second.places}
 
-    def focus(self, dims: int) -> list[Expr]:
-        pins = dict(self.first.face.pins + self.second.face.pins)
-        return towards([number(pins[a]) if a in pins else coordinate(a) for a in range(dims)])
+    def centre(self, dims: int) -> list[Expr]:
+        """The nearest point of the corner."""
+        pins = dict(_meeting(self.first.face, self.second.face).pins)
+        return [number(pins[a]) if a in pins else coordinate(a) for a in range(dims)]
 
     def is_in_domain(self, probe: Probe) -> bool:
         """False if a cut removes it."""
@@ -92,7 +93,7 @@ def corner_between(first: Condition, second: Condition, spread: Spread) -> Corne
 
 
 def weak_corners(
-    equations: Sequence[Expr],
+    pde: PDE,
     exact: Sequence[Condition],
     b: Sequence[Expr],
     d: Sequence[Expr],
@@ -108,6 +109,7 @@ def weak_corners(
     values: dict[Face, Condition] = {
         c.face: c for c in exact if c.kind == Kind.FACE and not c.order
     }
+    equations = pde.equations
     terms, axes = field_terms(*equations), range(probe.domain.dims)
     trials = []
     for k in (1, 2):  # two unrelated choices of N
@@ -123,7 +125,6 @@ def weak_corners(
         return np.nan_to_num(probe(equations, place, given), posinf=0, neginf=0)
 
     typical = np.abs(residuals(trials[0], None)).mean((1, 2))
-    orders = np.array([max(len(term.axes) for term in field_terms(e)) for e in equations])
     corners = []
     for first, second in itertools.combinations(sorted(values, key=lambda face: face.pins), 2):
         if first.axis != second.axis:
@@ -132,5 +133,5 @@ def weak_corners(
             large = np.abs(one).mean((1, 2)) > 1e-3 * typical
             if (broken := unmoved & large).any():
                 corners.append(corner_between(values[first], values[second], spread))
-                corners[-1].breaks_a_constraint = bool(orders[broken].min() < orders.max())
+                corners[-1].breaks_a_constraint = bool(broken[pde.constraints].any())
     return corners

@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..geometry.boundary import Boundary, Face
-from ..problem.conditions import Condition, Kind
-from ..problem.probe import Probe
-from ..problem.terms import field_terms
-from ..symbolic.calculus import along
-from ..symbolic.graph import ONE, ZERO, Expr, apply, ordered, product, substitute, total
-from ..symbolic.variables import coordinate
-from .construction import left_side
-from .frame import Frame, Layer
+from ...geometry.boundary import Boundary, Face
+from ...problem.conditions import Condition, Kind
+from ...problem.probe import Probe
+from ...problem.terms import field_terms
+from ...symbolic.calculus import along
+from ...symbolic.graph import ONE, ZERO, Expr, apply, ordered, product, substitute, total
+from ...symbolic.variables import coordinate
+from ..conditions.construction import left_side
+from ..conditions.frame import Frame, Layer
 from .local import LocalEquation, frozen
 
 # In unit coordinates. A network follows anything thicker than this unaided.
@@ -32,10 +32,8 @@ def _least(length: Expr, probe: Probe, place: Boundary | None = None) -> float:
 
 def switch_on(c: Condition, first: Condition, probe: Probe) -> Expr | None:
     """By how much the first state misses a condition on a face, if it does."""
-    asked, present = (
-        substitute([c.target], {coordinate(first.axis): 0})[0],
-        left_side(c, first.target),
-    )
+    asked = substitute([c.target], {coordinate(first.axis): 0})[0]
+    present = left_side(c, first.target)
     size = probe.size([asked, present]) + probe.size([first.target, c.target]) * 1e-8
     return asked - present if probe.size([asked - present]) > _DISAGREEMENT * size else None
 

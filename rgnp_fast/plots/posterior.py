@@ -9,8 +9,8 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
-from .export import Result
-from .plots import BLUE, literal, recovered, save
+from ..io.export import Result
+from .fields import BLUE, literal, recovered, save
 
 _BINS, _MOST_MARGINALS = 30, 8
 
@@ -116,10 +116,8 @@ def posterior(
     path: Path, marginals: Sequence[Marginal], fits: Sequence[Fit], maps: Sequence[Map]
 ) -> None:
     marginals = marginals[:_MOST_MARGINALS]
-    side, height = (
-        max(4.6, 1.5 * len(marginals)) * bool(marginals),
-        3.2 * len(fits) + 3.8 * len(maps),
-    )
+    side = max(4.6, 1.5 * len(marginals)) * bool(marginals)
+    height = 3.2 * len(fits) + 3.8 * len(maps)
     figure = Figure((side + 9, max(side, height, 3)), layout="constrained")
     right: Any = figure
     if marginals:

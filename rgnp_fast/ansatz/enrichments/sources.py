@@ -1,21 +1,21 @@
 """Point sources. Where the local equation has a known response to one, B starts from that."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..geometry.levels import nearest_on
-from ..geometry.regions import is_linear
-from ..problem.conditions import Condition
-from ..problem.spikes import WIDTH, Spike
-from ..symbolic.calculus import partial
-from ..symbolic.graph import ZERO, Expr, apply, product, substitute, symbol, total
-from ..symbolic.switches import switches
-from ..symbolic.variables import FIELD, axes_of, coordinate, depends_on
-from .fronts import Front
+from ...geometry.levels import nearest_on
+from ...geometry.regions import is_linear
+from ...problem.conditions import Condition
+from ...problem.spikes import WIDTH, Spike
+from ...symbolic.calculus import partial
+from ...symbolic.graph import ZERO, Expr, apply, product, substitute, symbol, total
+from ...symbolic.switches import switches
+from ...symbolic.variables import FIELD, axes_of, coordinate, depends_on
+from ..conditions.construction import Lift
+from .enrichment import Context, Finding, Singularity, taper, towards
 from .local import LocalEquation, frozen
-from .singular import Lift, Singularity, taper, towards
 
 _CORE = 5 * WIDTH  # within this, the known response stands for the Gaussian's, and is not corrected
 _TITLE = "a point source"
@@ -25,7 +25,7 @@ def _distance(spikes: Sequence[Spike]) -> Expr:
     return apply("sqrt", total((s.level / s.slope) ** 2 for s in spikes) + 1e-60)
 
 
-def unresolved(spikes: Sequence[Spike], dims: int) -> Singularity:
+def _unresolved(spikes: Sequence[Spike], dims: int) -> Singularity:
     """With no known response, the network has to follow the Gaussian itself."""
     centre = None
     for spike in spikes:
@@ -100,25 +100,21 @@ def _response(local: LocalEquation, centre: dict[int, Expr], strength: Expr) -> 
     return factor * apply("exp", -z) * apply("log", 1 + (0.5615 + z) / (z * (1 + z)))
 
 
-def _known(response: Expr, distance: Expr, traces: dict[Condition, Expr]) -> Front:
+def _known(field: int, response: Expr, distance: Expr) -> Finding:
     # The network gets no feature that could change the source's strength.
     weight = apply("step", distance - _CORE) * taper(distance, 1)
-    return Front(Lift(response, traces, True), [Singularity(_TITLE, distance, weight)])
+    return Finding([Singularity(_TITLE, distance, weight)], Lift(response, {}, True), field)
 
 
-def acts_on(equation: Expr, spikes: Sequence[Spike]) -> bool:
-    return _strength(equation, spikes) is not ZERO
-
-
-def inside(local: LocalEquation, spikes: Sequence[Spike]) -> Front | None:
+def _inside(local: LocalEquation, spikes: Sequence[Spike]) -> Finding | None:
     centre, strength = _centre(spikes), _strength(local.equation, spikes)
     if centre is None or strength is ZERO:
         return None
     response = _response(local, centre, strength)
-    return None if response is None else _known(response, _distance(spikes), {})
+    return None if response is None else _known(local.field, response, _distance(spikes))
 
 
-def on_face(local: LocalEquation, c: Condition) -> Front | None:
+def on_face(local: LocalEquation, c: Condition) -> Finding | None:
     """A flux at one point of a face is half of a source there."""
     if c.order != 1 or not c.spikes or (centre := _centre(c.spikes)) is None:
         return None
@@ -133,4 +129,17 @@ def on_face(local: LocalEquation, c: Condition) -> Front | None:
     # The response has no slope on the face, so a thin skin supplies the Gaussian flux itself.
     flux = c.target - substitute([c.target], {c.spikes[0].node: 0})[0]
     skin = flux * inwards * d * apply("exp", -((d / WIDTH) ** 2))
-    return _known(response + skin, apply("sqrt", _distance(c.spikes) ** 2 + d * d), {})
+    return _known(c.field, response + skin, apply("sqrt", _distance(c.spikes) ** 2 + d * d))
+
+
+class PointSources:
+    """Products of deltas in the equations."""
+
+    def find(self, context: Context) -> Iterator[Finding]:
+        for spikes in context.pde.point_sources:
+            known = list(filter(None, (_inside(local, spikes) for local in context.equations)))
+            driven = sum(_strength(e, spikes) is not ZERO for e in context.pde.equations)
+            if driven == len(known):
+                yield from known
+            else:
+                yield Finding([_unresolved(spikes, context.frame.dims)])

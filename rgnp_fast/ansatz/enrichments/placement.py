@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..geometry.domain import Domain
-from ..ops import pointwise
-from ..symbolic.graph import Expr, apply, substitute, symbol, total, where
-from ..symbolic.variables import coordinate
-from .frame import Frame
-from .singular import RANDOM
+from ...geometry.domain import Domain
+from ...ops import pointwise
+from ...symbolic.graph import Expr, apply, substitute, symbol, total, where
+from ...symbolic.variables import coordinate
+from ..conditions.frame import Frame
+from .enrichment import RANDOM
 
 _STRETCHED_SHARE = 0.7  # along each stretched axis; the other points stay uniform
 _FOCUSED_SHARE = 0.3  # near the singular points, all together

@@ -7,15 +7,15 @@ import warnings
 
 import numpy as np
 
-from ..geometry.boundary import Boundary, Face
-from ..problem.conditions import Condition, Kind
-from ..problem.pde import PDE
-from ..problem.probe import Probe
-from ..problem.terms import FieldTerm, field_terms
-from ..symbolic.calculus import partial
-from ..symbolic.graph import ZERO, Expr, substitute
-from ..symbolic.variables import FIELD, axes_of, coordinate, depends_on
-from .scales import fit_over_prior, rms
+from ...geometry.boundary import Boundary, Face
+from ...problem.conditions import Condition, Kind
+from ...problem.pde import PDE
+from ...problem.probe import Probe
+from ...problem.terms import FieldTerm, field_terms
+from ...symbolic.graph import ZERO, Expr, substitute
+from ...symbolic.variables import FIELD, axes_of, coordinate, depends_on
+from ..scales.balance import fit_over_prior, rms
+from ..scales.linearised import slope_of
 
 
 def typical_values(pde: PDE, probe: Probe) -> list[float]:
@@ -43,7 +43,7 @@ def frozen(expression: Expr, probe: Probe, place: Boundary | None = None) -> Exp
 
 
 class LocalEquation:
-    """Everything is in unit coordinates."""
+    """The equation in which a field matters most, and its coefficients in unit coordinates."""
 
     def __init__(self, pde: PDE, field: int, probe: Probe, typical: list[float]) -> None:
         def rank(equation: Expr) -> tuple[int, int]:
@@ -64,15 +64,14 @@ class LocalEquation:
 
     def coefficient(self, *axes: int) -> Expr:
         """Of the field's derivative along these axes, at typical values of the fields."""
-        slope = partial([self.equation], FieldTerm(self.field, axes).symbol)
-        return substitute(slope, self._state)[0]
+        return substitute([slope_of(self.equation, FieldTerm(self.field, axes))], self._state)[0]
 
     def leading(self, axis: int) -> Expr:
         return self.coefficient(*[axis] * self.order(axis))
 
     def advection(self, axis: int) -> Expr:
         """The coefficient of the slope; 0 if it depends on the solution, which is not known yet."""
-        (slope,) = partial([self.equation], FieldTerm(self.field, (axis,)).symbol)
+        slope = slope_of(self.equation, FieldTerm(self.field, (axis,)))
         return ZERO if depends_on(FIELD, slope) else slope
 
     def diffuses_along(self, axis: int) -> bool:

@@ -13,15 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.boundary import Boundary, Face
-from ..problem.conditions import Condition, Kind
-from ..problem.probe import Probe
-from ..symbolic.calculus import along
-from ..symbolic.graph import ONE, ZERO, Expr, apply, product, substitute, total
-from ..symbolic.variables import coordinate
+from ...geometry.boundary import Boundary, Face
+from ...problem.conditions import Condition, Kind
+from ...problem.probe import Probe
+from ...symbolic.calculus import along
+from ...symbolic.graph import ONE, ZERO, Expr, apply, product, substitute, total
+from ...symbolic.variables import coordinate
 from .corners import TINY, Corner, Spread, corner_between
 from .frame import Frame
-from .singular import Lift
 
 _ROUNDING = 1e-14  # of a field's size
 _ROUNDED_CONSTANT = 1e-5  # 3.14159 for pi makes two conditions disagree by this, which is no corner
@@ -30,8 +29,26 @@ _INDEPENDENT = 1e-7  # the least singular value of polynomials that can meet the
 _TOUCHING = 0.05  # a cut with a smaller gap to a face touches it
 
 
+class Lift(NamedTuple):
+    """A singular part of B, which the polynomials that follow need not carry."""
+
+    expression: Expr
+    # Its share of these conditions' targets, which cannot be evaluated on the singularity itself.
+    traces: Mapping[Condition, Expr]
+    is_unbounded: bool = False
+
+
 @dataclass
 class Construction:
+    """One field's B and D, and what they need of its network.
+
+    Attributes:
+        exact: the conditions that they meet.
+        flat: the faces on which N must have no slope.
+        periodic: the axes along which N must repeat.
+        vanishing: on each face, the order to which D is zero.
+    """
+
     exact: list[Condition]
     b: Expr = ZERO
     d: Expr = ONE

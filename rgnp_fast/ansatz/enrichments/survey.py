@@ -5,27 +5,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..geometry.boundary import Boundary, Face, Part
-from ..problem.conditions import Condition, Kind, classify
-from ..problem.interfaces import distinct_levels
-from ..problem.pde import PDE
-from ..problem.probe import Probe
-from ..problem.terms import field_terms
-from ..problem.tokens import point_at
-from ..symbolic.graph import Expr, apply, substitute, total
-from ..symbolic.switches import switches
+from ...geometry.boundary import Boundary, Face, Part
+from ...problem.conditions import Condition, Kind, classify
+from ...problem.interfaces import distinct_levels
+from ...problem.pde import PDE
+from ...problem.probe import Probe
+from ...problem.terms import field_terms
+from ...problem.tokens import point_at
+from ...symbolic.graph import Expr, apply, substitute, total
+from ...symbolic.switches import switches
+from ..conditions.construction import Lift, Setting
+from ..conditions.corners import spread_of
 from . import edges, fronts, sources
-from .construction import Setting
-from .corners import spread_of
-from .frame import Frame
-from .fronts import Front
+from .enrichment import Context, Enrichment, Singularity
 from .local import LocalEquation, typical_values
-from .singular import Lift, Singularity
 from .stretching import choose_frame, outlet_layer
 
 
 @dataclass
 class Survey:
+    """All that was found."""
+
     setting: Setting
     equations: list[LocalEquation]  # one for each field
     # The conditions that B and D are to try, each with those of the problem that it stands for.
@@ -92,38 +92,14 @@ def _candidates(
     found = {}
     for c, originals in _joined(pde.conditions, probe).items():
         if c.kind == Kind.FACE and switches(c.target):
-            c = replace(c, target=fronts.settled(c.target, probe, c.face))
+            c = replace(c, target=fronts.without_idle_steps(c.target, probe, c.face))
         if c.field >= 0 and c.kind != Kind.GENERAL and _can_be_exact(c, equations[c.field]):
             found[c] = originals
     return found
 
 
-def _add_fronts(survey: Survey, pde: PDE, frame: Frame) -> None:
-    def add(field: int, front: Front | None) -> bool:
-        if front is not None:
-            survey.lifts[field].append(front.lift)
-            survey.singularities += front.singularities
-        return front is not None
-
-    conditions = list(survey.candidates)
-    for c in conditions:
-        if c.kind == Kind.FACE:
-            local = survey.equations[c.field]
-            add(c.field, sources.on_face(local, c) or fronts.seamed(local, c))
-            first = local.first_state(conditions)
-            if first and add(c.field, fronts.switched_on(local, c, first, frame)):
-                survey.switched.append((c, first))
-    for spikes in pde.point_sources:
-        known = [sources.inside(local, spikes) for local in survey.equations]
-        is_alone = sum(sources.acts_on(e, spikes) for e in pde.equations) == sum(map(bool, known))
-        if is_alone:
-            for field, front in enumerate(known):
-                add(field, front)
-        else:
-            survey.singularities.append(sources.unresolved(spikes, frame.dims))
-
-
 def survey(pde: PDE) -> Survey:
+    """Chooses the conditions to build in and the coordinates to stretch, and tries each enrichment."""
     probe = pde.probe()
     spread, turns = spread_of(pde.equations, probe), edges.turns(pde, probe)
     distances = edges.Distances(pde, probe, spread, turns)
@@ -136,22 +112,18 @@ def survey(pde: PDE) -> Survey:
     for c in candidates:
         if c.kind == Kind.CUT and (gap := distances.gap(c.place)) is not None:
             gaps[c.place] = gap
-    on_faces = {o for c, originals in candidates.items() if c.kind == Kind.FACE for o in originals}
-    small_cuts = edges.small_cuts(pde, probe)
-    singularities = [
-        *edges.vertices(turns, frame.dims),
-        *small_cuts,
-        *distances.changes_of_kind([c for c in pde.conditions if c not in on_faces]),
-    ]
-    found = Survey(
+    context, small_cuts = Context(pde, probe, frame, equations, candidates), edges.SmallCuts()
+    kinds: list[Enrichment] = [edges.Vertices(turns), small_cuts, edges.ChangesOfKind(distances)]
+    kinds += [fronts.RoughData(), fronts.SwitchedConditions(), sources.PointSources()]
+    by_kind = [list(kind.find(context)) for kind in kinds]
+    findings = [finding for own in by_kind for finding in own]
+    return Survey(
         Setting(probe, frame, spread, pde.time, gaps),
         equations,
         candidates,
-        [[] for _ in pde.fields],
-        singularities,
-        [],
+        [[x.lift for x in findings if x.lift and x.field == f] for f in range(len(pde.fields))],
+        [singularity for finding in findings for singularity in finding.singularities],
+        [finding.disagreeing for finding in findings if finding.disagreeing],
         distances.of_cuts(),
-        bool(small_cuts),
+        bool(by_kind[kinds.index(small_cuts)]),
     )
-    _add_fronts(found, pde, frame)
-    return found

@@ -1,5 +1,6 @@
 """Distances from cuts and from parts of boundaries, and the singular points at which those turn."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -7,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..geometry.boundary import BESIDE, Boundary, Edge, Face, Part, Side
-from ..geometry.levels import nearest_on
-from ..geometry.regions import Vertex
-from ..problem.conditions import Condition, Kind
-from ..problem.interfaces import crosses_domain, distinct_levels
-from ..problem.pde import PDE
-from ..problem.probe import Probe
-from ..problem.tokens import point_at
-from ..symbolic.calculus import gradient, length
-from ..symbolic.graph import ONE, Expr, apply, number, product, substitute, total, where
-from ..symbolic.variables import PARAMETER, axes_of, coordinate, depends_on
-from .corners import Spread
-from .singular import CORE, Singularity, mild_taper, taper, towards
+from ...geometry.boundary import BESIDE, Boundary, Edge, Face, Part, Side
+from ...geometry.levels import nearest_on
+from ...geometry.regions import Vertex
+from ...problem.conditions import Condition, Kind
+from ...problem.interfaces import crosses_domain, distinct_levels
+from ...problem.pde import PDE
+from ...problem.probe import Probe
+from ...problem.tokens import point_at
+from ...symbolic.calculus import gradient, length
+from ...symbolic.graph import ONE, Expr, apply, number, product, substitute, total, where
+from ...symbolic.variables import PARAMETER, axes_of, coordinate, depends_on
+from ..conditions.corners import Spread
+from .enrichment import CORE, Context, Finding, Singularity, mild_taper, taper, towards
 
 # Distances in unit coordinates:
 _CUT_REACH = 0.25  # over which D rises from a cut's edge
@@ -78,7 +79,7 @@ def turns(pde: PDE, probe: Probe) -> dict[str, list[Turn]]:
     return found
 
 
-def vertices(found: dict[str, list[Turn]], dims: int) -> Iterator[Singularity]:
+def _vertices(found: dict[str, list[Turn]], dims: int) -> Iterator[Singularity]:
     """The inner corners. At an outer one only the curvature is unbounded, and a taper is enough."""
     every = [(turn, cut) for cut in found for turn in found[cut]]
     for turn, name in every:
@@ -117,12 +118,6 @@ def _small_cut(edge: Edge, probe: Probe) -> Singularity | None:
     # The fields are smooth on its edge, so their errors count there too: no point is within CORE.
     title = f"the small cut '{edge.name}'"
     return Singularity(title, r + CORE, ONE, features, towards(centre), steepens=1)
-
-
-def small_cuts(pde: PDE, probe: Probe) -> list[Singularity]:
-    """From afar each is a singular point: the fields vary on its scale, and not on the box's."""
-    found = (_small_cut(Edge(name, level), probe) for name, level in pde.domain.boundaries.items())
-    return list(filter(None, found))[:_MOST_VERTICES]
 
 
 def _typical_slope(level: Expr, probe: Probe, place: Boundary) -> float:
@@ -203,3 +198,32 @@ class Distances:
                 yield Singularity(
                     "where a condition changes", r, mild_taper(r), features, towards(centre)
                 )
+
+
+class Vertices(NamedTuple):
+    """The corners of cuts."""
+
+    turns: dict[str, list[Turn]]
+
+    def find(self, context: Context) -> Iterator[Finding]:
+        yield Finding(list(_vertices(self.turns, context.frame.dims)))
+
+
+class SmallCuts:
+    """From afar each is a singular point: the fields vary on its scale, and not on the box's."""
+
+    def find(self, context: Context) -> Iterator[Finding]:
+        edges = itertools.starmap(Edge, context.pde.domain.boundaries.items())
+        found = filter(None, (_small_cut(edge, context.probe) for edge in edges))
+        yield from (Finding([cut]) for cut in itertools.islice(found, _MOST_VERTICES))
+
+
+class ChangesOfKind(NamedTuple):
+    """Where one condition gives way to another along a boundary."""
+
+    distances: Distances
+
+    def find(self, context: Context) -> Iterator[Finding]:
+        built_in = {own for c in context.on_faces for own in context.candidates[c]}
+        others = [c for c in context.pde.conditions if c not in built_in]
+        yield Finding(list(self.distances.changes_of_kind(others)))

@@ -1,5 +1,6 @@
-"""Pictures of fields, audits and training. They need no screen."""
+"""Pictures of fields, audits and training."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,11 +9,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .atomic import replacing
-from .export import Result
+from ..forward.verdict import PASSED, Audit
+from ..io.atomic import replacing
+from ..io.export import Result
 
 BLUE = "#1f5fa8"
 _DOUBTS = {"stddev": "deviation", "error": "estimated error (rms)"}
+_MOST_ASPECT = 12  # a longer part is not drawn in its true proportions
+_PANEL = 3.5  # inches of width for a map
 _CROWDED = 0.05  # an axis with half its points in this share of it is drawn logarithmically
 
 
@@ -41,8 +45,32 @@ def _band(ax: Any, x: np.ndarray, mean: np.ndarray, stddev: np.ndarray) -> None:
     ax.plot(x, mean, color=BLUE, label="mean")
 
 
+def _aspect(result: Result, axes: Sequence[int]) -> float | None:
+    """A map's height over its width, if it is drawn in true proportions."""
+    if len(axes) < 2 or result.time in axes[:2]:
+        return None
+    width, height = np.ptp(result.x[:, axes[:2]], axis=0)
+    return height / width if 1 / _MOST_ASPECT < height / width < _MOST_ASPECT else None
+
+
+def _height(result: Result, f: int) -> float:
+    """Of a column's row of panels, in inches."""
+    own, axes = _along(result, f)
+    aspect = _aspect(own, axes)
+    return 0.9 if not axes else 3.1 if aspect is None else min(0.9 + _PANEL * aspect, 5.0)
+
+
+def _mark_peak(ax: Any, result: Result, axes: Sequence[int], values: np.ndarray) -> None:
+    """Where the magnitude is greatest."""
+    if np.isfinite(values).any():
+        row = np.nanargmax(np.abs(values))
+        at = (result.x if result.drawn_at is None else result.drawn_at)[row, axes[:2]]
+        ax.plot(*at, "o", mfc="none", mec="red", mew=1.5, ms=9, clip_on=False, label="peak")
+        ax.set_title(f"peak {values[row]:.4g}", loc="right", color="red", size="small")
+
+
 def _map(ax: Any, result: Result, axes: Sequence[int], values: np.ndarray, **style: Any) -> None:
-    a, b = (result.x[:, axis] for axis in axes[:2])
+    a, b = (result.x if result.drawn_at is None else result.drawn_at)[:, axes[:2]].T
     values = np.where(result.inside, values, np.nan)
     if result.shape is None:
         image = ax.scatter(a, b, c=values, s=12, **style)
@@ -52,7 +80,9 @@ def _map(ax: Any, result: Result, axes: Sequence[int], values: np.ndarray, **sty
             a.reshape(shape), b.reshape(shape), values.reshape(shape), shading="gouraud", **style
         )
     ax.set(xlabel=result.coordinates[axes[0]], ylabel=result.coordinates[axes[1]])
-    ax.figure.colorbar(image, ax=ax)
+    if _aspect(result, axes):
+        ax.set_aspect("equal")
+    ax.figure.colorbar(image, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
 
 
 def _logarithmic_where_crowded(ax: Any, result: Result, axes: Sequence[int]) -> None:
@@ -63,6 +93,7 @@ def _logarithmic_where_crowded(ax: Any, result: Result, axes: Sequence[int]) -> 
         line = np.unique(result.x[:, axis])
         if line[0] >= 0 and np.median(line) < _CROWDED * line[-1]:
             scale("log")
+            ax.set_aspect("auto")
             ax.set(**{"xy"[axes.index(axis)] + "lim": (line[line > 0][0], line[-1])})
 
 
@@ -76,7 +107,9 @@ def _along(result: Result, f: int) -> tuple[Result, list[int]]:
         result = replace(result, inside=np.ones_like(result.inside))
     shape = result.shape and tuple(n if a in axes else 1 for a, n in enumerate(result.shape))
     columns = result.x[rows], result.mean[rows, f], result.stddev[rows, f], result.inside[rows]
-    return Result(result.coordinates, [result.fields[f]], *columns, shape, doubt=result.doubt), axes
+    own_result = Result(result.coordinates, [result.fields[f]], *columns, shape, doubt=result.doubt)
+    drawn_at = None if result.drawn_at is None else result.drawn_at[rows]
+    return replace(own_result, drawn_at=drawn_at, time=result.time), axes
 
 
 def _panels(left: Any, right: Any, result: Result, axes: Sequence[int]) -> None:
@@ -97,6 +130,7 @@ def _panels(left: Any, right: Any, result: Result, axes: Sequence[int]) -> None:
         reach, signed = np.nanmax(np.abs(mean)), np.nanmin(mean) < -0.05 * np.nanmax(mean) < 0
         style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {}
         _map(left, result, axes, mean, **style)
+        _mark_peak(left, result, axes, mean)
         _map(right, result, axes, stddev, cmap="magma", vmin=0)
     for ax in (left, right):
         _logarithmic_where_crowded(ax, result, axes)
@@ -107,7 +141,7 @@ def recovered(left: Any, right: Any, result: Result, plane: str, sensors: np.nda
     result, axes = _along(result, 0)
     _panels(left, right, result, axes)
     for ax, title in ((left, "mean"), (right, "deviation")):
-        ax.set_title(f"{title} of {result.fields[0]}{plane}")
+        ax.set_title(f"{title} of {result.fields[0]}{plane}", loc="left")
         if len(axes) > 1:
             ax.plot(*sensors[:, axes[:2]].T, "o", ms=4, mfc="white", mec="black", clip_on=False)
         elif axes:
@@ -115,19 +149,28 @@ def recovered(left: Any, right: Any, result: Result, plane: str, sensors: np.nda
             ax.plot(at, 0 * at, "|", ms=14, color="black", transform=ax.get_xaxis_transform())
 
 
-def fields(path: Path, slices: Sequence[tuple[str, Result]], title: str) -> None:
-    """A row per field or output; for each slice, its mean and its deviation."""
+def fields(
+    path: Path, slices: Sequence[tuple[str, Result]], title: str, verdict: Audit | None = None
+) -> None:
+    """Draws a row per field or output; for each slice, its mean and its deviation."""
     names = slices[0][1].fields
-    heights = [3.1 if _along(slices[0][1], f)[1] else 0.9 for f in range(len(names))]
-    figure = Figure((8.6 * len(slices), 0.4 + sum(heights)), layout="constrained")
-    figure.suptitle(title)
+    heights = [_height(slices[0][1], f) for f in range(len(names))]
+    figure = Figure(
+        (8.6 * len(slices), 0.4 + 0.4 * bool(verdict) + sum(heights)), layout="constrained"
+    )
+    figure.suptitle(literal(title))
+    if verdict is not None:
+        text = textwrap.fill(f"audit {verdict}", 120 * len(slices), max_lines=2)
+        figure.supxlabel(
+            literal(text), size="small", color="0.3" if verdict.status == PASSED else "red"
+        )
     grid = figure.subplots(len(names), 2 * len(slices), squeeze=False, height_ratios=heights)
     for s, (label, result) in enumerate(slices):
         for f, name in enumerate(names):
             left, right = grid[f, 2 * s : 2 * s + 2]
             _panels(left, right, *_along(result, f))
-            left.set_title(f"{name}{label}")
-            right.set_title(f"{_DOUBTS[result.doubt]} of {name}")
+            left.set_title(f"{name}{label}", loc="left")
+            right.set_title(f"{_DOUBTS[result.doubt]} of {name}", loc="left")
     save(figure, path)
 
 
@@ -157,7 +200,7 @@ def _compared(axs: Any, model: Result, solver: Result, axes: Sequence[int]) -> N
 
 def audit(path: Path, model: Result, solver: Result, title: str) -> None:
     """A row per field or output: the model, the solver, and their difference."""
-    heights = [3.0 if _along(model, f)[1] else 0.9 for f in range(len(model.fields))]
+    heights = [_height(model, f) for f in range(len(model.fields))]
     figure = Figure((12.6, 0.7 + sum(heights)), layout="constrained")
     figure.suptitle(literal(title))
     grid = figure.subplots(len(heights), 3, squeeze=False, height_ratios=heights)

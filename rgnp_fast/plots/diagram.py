@@ -17,21 +17,23 @@ from ..problem.conditions import Kind
 from ..problem.pde import PDE
 from ..problem.priors import Priors
 from ..symbolic.graph import Expr
-from .plots import literal, save
+from ..symbolic.variables import PARAMETER, depends_on
+from .fields import literal, save
 
 _GRID = 400
 _SCOUTS = 90  # along each axis; they are moved onto each boundary to draw it
+_SOLID_SCOUTS = 36  # the same, in three dimensions
 _COLOURS = [colormaps["tab10"](i) for i in (0, 1, 2, 3, 4, 5, 6, 8, 9)]
 _LINE = 60  # characters in the key
 
 
 class _Section:
-    """The plane of the first two coordinates of space, through the middle of any others."""
+    """What is drawn: three coordinates of space; or else the first two, with time as the last resort."""
 
     def __init__(self, pde: PDE) -> None:
         self.pde, self.domain = pde, pde.domain
         space = [axis for axis in range(self.domain.dims) if axis != pde.time]
-        self.axes = (space if pde.time is None else [*space, pde.time])[:2]
+        self.axes = (space if pde.time is None else [*space, pde.time])[: 2 + (len(space) > 2)]
         priors = Priors(pde.priors)
         self.params = priors.physical(
             priors.from_uniform(torch.full((1, len(priors)), 0.5).double())
@@ -44,14 +46,15 @@ class _Section:
         return x
 
     def shown(self, x: Tensor) -> np.ndarray:
-        """[2, N], in the user's units."""
+        """[2 or 3, N], in the user's units."""
         columns = self.domain.from_unit(x.flatten(0, -2))[:, self.axes].T.numpy()
-        return columns if len(columns) == 2 else np.r_[columns, 0 * columns]
+        return columns if len(columns) > 1 else np.r_[columns, 0 * columns]
 
     def on(self, place: Boundary) -> np.ndarray:
         if place.pins and not set(dict(place.pins)) & set(self.axes):
             return np.zeros((2, 0))  # parallel to the section
         size = _SCOUTS if isinstance(place.whole, Edge | Side) else _GRID
+        size = _SOLID_SCOUTS if len(self.axes) == 3 else size
         x, inside = place.project(self.domain, self.grid(size), self.params)
         return np.unique(self.shown(x[inside]), axis=1)
 
@@ -96,6 +99,32 @@ def _background(ax: Any, section: _Section) -> None:
     ax.margins(0.07)
 
 
+def _box(ax: Any, section: _Section) -> None:
+    """In three dimensions: the outline of the box, in true proportions."""
+    corners = section.shown(section.grid(2))
+    for a, b in itertools.combinations(corners.T, 2):
+        if (a != b).sum() == 1:
+            ax.plot(*np.c_[a, b], color="0.3", lw=0.7)
+    names = (literal(section.domain.names[axis]) for axis in section.axes)
+    sides = np.ptp(corners, axis=1)
+    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=True)))
+    ax.set_box_aspect(np.maximum(sides, sides.max() / 8), zoom=0.95)
+    ax.locator_params(nbins=3)
+    ax.grid(False)
+
+
+def _mark(ax: Any, points: np.ndarray, place: Boundary, number: int, colour: Any) -> None:
+    """A place's points, and its number."""
+    badge = {"boxstyle": "circle", "fc": "white", "ec": colour, "lw": 1.5}
+    if len(points) == 3:  # faces are faint, so that what is inside shows through
+        ax.plot(*points, ".", ms=2, color=colour, alpha=0.22 if isinstance(place, Face) else 0.7)
+        middle = points[:, np.linalg.norm(points.T - points.mean(1), axis=1).argmin()]
+    else:
+        ax.plot(*points, ".", ms=1.5 if isinstance(place, Side) else 4, color=colour)
+        middle = points[:, points.shape[1] // (4 if isinstance(place, Part) else 2)]
+    ax.text(*middle, str(number), ha="center", va="center", color=colour, bbox=badge, zorder=1000)
+
+
 def _source_position(section: _Section, levels: list[Expr]) -> np.ndarray:
     x = section.grid(1)
     for level in levels * 3:
@@ -105,8 +134,10 @@ def _source_position(section: _Section, levels: list[Expr]) -> np.ndarray:
 
 def draw(path: Path, pde: PDE) -> None:
     section, figure = _Section(pde), Figure((11, 5.2), layout="constrained")
-    ax, key = figure.subplots(1, 2, width_ratios=[6, 5])
-    _background(ax, section)
+    is_solid, cells = len(section.axes) == 3, figure.add_gridspec(1, 2, width_ratios=[6, 5])
+    ax = figure.add_subplot(cells[0], projection="3d" if is_solid else None)
+    key = figure.add_subplot(cells[1])
+    (_box if is_solid else _background)(ax, section)
     marks = [
         (section.on(p) if p != Plane(()) else np.zeros((2, 0)), p, t)
         for p, t in _labels(pde).items()
@@ -120,10 +151,7 @@ def draw(path: Path, pde: PDE) -> None:
     for number, (points, place, texts) in enumerate(marks, 1):
         colour = "0.45" if texts == ["no condition"] else _COLOURS[(number - 1) % len(_COLOURS)]
         if points.size:
-            ax.plot(*points, ".", ms=1.5 if isinstance(place, Side) else 4, color=colour)
-            middle = points[:, points.shape[1] // (4 if isinstance(place, Part) else 2)]
-            badge = {"boxstyle": "circle", "fc": "white", "ec": colour, "lw": 1.5}
-            ax.annotate(str(number), middle, ha="center", va="center", color=colour, bbox=badge)
+            _mark(ax, points, place, number, colour)
         wrapped = [row for text in texts for row in textwrap.wrap(text, _LINE, max_lines=3)]
         lines += [(f"{number if not i else '':>2}  {row}", colour) for i, row in enumerate(wrapped)]
     size = min(10, 300 / max(len(lines), 1))
@@ -131,6 +159,7 @@ def draw(path: Path, pde: PDE) -> None:
         at = 1 - (i + 1) * size / 215 * min(1, 21 / max(len(lines) * size / 10, 1))
         key.text(0, at, literal(text), color=colour, family="monospace", size=0.85 * size)
     key.axis("off")
-    moves = any(pde.parameters) and bool(pde.domain.boundaries or pde.interfaces)
+    levels = [*pde.domain.boundaries.values(), *(interface.level for interface in pde.interfaces)]
+    moves = depends_on(PARAMETER, *levels)
     figure.suptitle(literal(pde.name) + ", with each parameter at its median" * moves)
     save(figure, path)

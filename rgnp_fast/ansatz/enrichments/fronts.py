@@ -6,25 +6,25 @@ So B starts from the way that they spread under the local equation.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.boundary import BESIDE, Boundary, Side
-from ..geometry.levels import nearest_on
-from ..problem.conditions import Condition
-from ..problem.interfaces import crosses_domain, distinct_levels
-from ..problem.probe import Probe
-from ..problem.spikes import WIDTH
-from ..symbolic.calculus import gradient, length
-from ..symbolic.curve import Curve
-from ..symbolic.graph import ONE, ZERO, Expr, apply, ordered, rebuilt, substitute, total
-from ..symbolic.switches import JUMPS, KINKS, level_of, smooth_branches, switches, visible
-from ..symbolic.variables import FIELD, axes_of, coordinate, depends_on
-from .construction import left_side
-from .frame import Frame
+from ...geometry.boundary import BESIDE, Boundary, Side
+from ...geometry.levels import nearest_on
+from ...problem.conditions import Condition
+from ...problem.interfaces import crosses_domain, distinct_levels
+from ...problem.probe import Probe
+from ...problem.spikes import WIDTH
+from ...symbolic.calculus import gradient, length
+from ...symbolic.curve import Curve
+from ...symbolic.graph import ONE, ZERO, Expr, apply, ordered, rebuilt, substitute, total
+from ...symbolic.switches import JUMPS, KINKS, level_of, smooth_branches, switches, visible
+from ...symbolic.variables import FIELD, axes_of, coordinate, depends_on
+from ..conditions.construction import Lift, left_side
+from ..conditions.frame import Frame
+from .enrichment import CORE, RANDOM, Context, Finding, Singularity, log_distance, mild_taper, taper
 from .local import LocalEquation, frozen
-from .singular import CORE, RANDOM, Lift, Singularity, log_distance, mild_taper, taper
+from .sources import on_face
 from .stretching import switch_on
 
 _SHARPEST = 1e-10  # the width of a front at its start, in unit coordinates
@@ -34,11 +34,6 @@ _SLOPE_REACH = 0.3  # over which the features of a jump in a slope rise from zer
 _LEAST_SPREAD = 0.01  # of a jump that is only carried along, per unit of time
 MOST_TABLE_KINKS = 30  # that are smoothed one by one
 _ROOT_PI = math.sqrt(math.pi)
-
-
-class Front(NamedTuple):
-    lift: Lift
-    singularities: list[Singularity]
 
 
 def _bell(x: Expr) -> Expr:
@@ -70,7 +65,9 @@ def _inflow(local: LocalEquation, c: Condition, frame: Frame) -> Expr:
     return apply("max", speed, 0) if local.probe([speed]).max() > 0 else ZERO
 
 
-def switched_on(local: LocalEquation, c: Condition, first: Condition, frame: Frame) -> Front | None:
+def _switched_on(
+    local: LocalEquation, c: Condition, first: Condition, frame: Frame
+) -> Finding | None:
     """Where a condition on a face disagrees with the first state, and the field diffuses."""
     probe, face, time = local.probe, c.face, first.axis
     if face.axis == time or c.order > 1 or not local.diffuses_along(face.axis):
@@ -101,13 +98,15 @@ def switched_on(local: LocalEquation, c: Condition, first: Condition, frame: Fra
     own, title = frozenset([c.field]), f"a front from the corner ({place})"
     if {face.axis, time} & set(frame.stretched):
         distance = apply("sqrt", frame.distance(face) ** 2 + frame.coordinate(time) + 1e-60)
-        return Front(
-            lift,
+        return Finding(
             [
                 Singularity(
                     title, distance, taper(distance, 2, _STRETCHED_REACH), features, fields=own
                 )
             ],
+            lift,
+            c.field,
+            (c, first),
         )
     distance = apply("sqrt", d * d + width * width)
     focus = list(probe.domain.coordinates)
@@ -115,8 +114,7 @@ def switched_on(local: LocalEquation, c: Condition, first: Condition, frame: Fra
     focus[face.axis] = 1 - reached if face.side else reached
     focus = substitute(focus, {t: t * t})
     features.append(log_distance(distance))
-    return Front(
-        lift,
+    return Finding(
         [
             Singularity(
                 title,
@@ -128,6 +126,9 @@ def switched_on(local: LocalEquation, c: Condition, first: Condition, frame: Fra
                 own,
             )
         ],
+        lift,
+        c.field,
+        (c, first),
     )
 
 
@@ -147,7 +148,7 @@ def rough_tables(target: Expr, local: LocalEquation) -> list[Expr]:
     ]
 
 
-def settled(target: Expr, probe: Probe, place: Boundary) -> Expr:
+def without_idle_steps(target: Expr, probe: Probe, place: Boundary) -> Expr:
     """Without the steps that never switch on this place, such as step(t) from t = 0 on."""
     constant: dict[Expr, Expr | float] = {}
     for node in switches(target):
@@ -279,7 +280,7 @@ def _jumps(target: Expr, level: Expr, probe: Probe) -> bool:
     return bool((np.abs(above - below) > 1e-4 * probe.size([target])).any())
 
 
-def _seams(smoothing: _Smoothing, target: Expr) -> Iterator[Singularity]:
+def _sharp_places(smoothing: _Smoothing, target: Expr) -> Iterator[Singularity]:
     c, probe = smoothing.c, smoothing.probe
     for level in distinct_levels([target], probe, f"{c.where}: its values"):
         if smoothing.squared_width(level) is not ZERO:
@@ -290,8 +291,8 @@ def _seams(smoothing: _Smoothing, target: Expr) -> Iterator[Singularity]:
         yield smoothing.singularity(spike.level, 3 - c.order)
 
 
-def seamed(local: LocalEquation, c: Condition) -> Front | None:
-    """For a condition on a face whose target has a jump, a kink or a delta."""
+def _spread_out(local: LocalEquation, c: Condition) -> Finding | None:
+    """A lift for a condition on a face, if its target has a jump, a kink or a delta."""
     kinked = {n: _as_kinks(n.value, n.args[0]) for n in rough_tables(c.target, local)}
     (target,) = substitute([c.target], kinked)
     smoothing = _Smoothing(local, c)
@@ -303,4 +304,25 @@ def seamed(local: LocalEquation, c: Condition) -> Front | None:
         spread = smoothing.carried(spread)
     inwards = (1 - 2 * c.face.side) * c.face.distance
     lift = Lift(inwards**c.order / math.factorial(c.order) * spread, {c: c.target})
-    return Front(lift, list(_seams(smoothing, target)))
+    return Finding(list(_sharp_places(smoothing, target)), lift, c.field)
+
+
+class RoughData:
+    """Jumps, kinks and point loads in what a condition gives on a face."""
+
+    def find(self, context: Context) -> Iterator[Finding]:
+        for c in context.on_faces:
+            local = context.equations[c.field]
+            if found := on_face(local, c) or _spread_out(local, c):
+                yield found
+
+
+class SwitchedConditions:
+    """Conditions that disagree with the first state, and so start a front."""
+
+    def find(self, context: Context) -> Iterator[Finding]:
+        for c in context.on_faces:
+            local = context.equations[c.field]
+            first = local.first_state(list(context.candidates))
+            if first and (found := _switched_on(local, c, first, context.frame)):
+                yield found

@@ -1,0 +1,1 @@
+"""How large the fields and the residuals are expected to be."""

@@ -1,0 +1,1 @@
+"""Pictures of problems, fields and posteriors. They need no screen."""
