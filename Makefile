@@ -28,46 +28,46 @@ docs: .venv/test
 install: .venv/base
 
 regress: .venv/base
-	$(BIN)/python benchmarks/regress.py
+	$(BIN)/python -m benchmarks.regress
 
 bench: .venv/bench
 	$(BIN)/pytest -q benchmarks
-	$(BIN)/python benchmarks/large_grids.py
-	$(BIN)/python benchmarks/launches.py
-	$(BIN)/python benchmarks/report.py
+	$(BIN)/python -m benchmarks.kernels.large_grids
+	$(BIN)/python -m benchmarks.kernels.launches
+	$(BIN)/python -m benchmarks.report
 
 races: .venv/bench
-	$(BIN)/python benchmarks/against_release.py
-	$(BIN)/python benchmarks/against_deepxde.py
-	$(BIN)/python benchmarks/against_classical.py
-	$(BIN)/python benchmarks/report.py
+	$(BIN)/python -m benchmarks.races.against_deepxde
+	$(BIN)/python -m benchmarks.races.against_classical
+	$(BIN)/python -m benchmarks.report
 
 gpu-check: .venv/bench
-	$(BIN)/python benchmarks/gpu_check.py
+	RGNP_CUDA=1 $(BIN)/pip install -q --no-deps --force-reinstall -e .
+	$(BIN)/python -m benchmarks.kernels.gpu_check
 
 paper: .venv/base
-	$(BIN)/python benchmarks/paper.py
-	$(BIN)/python benchmarks/posteriors.py
-	$(BIN)/python benchmarks/report.py
+	$(BIN)/python -m benchmarks.accuracy.paper
+	$(BIN)/python -m benchmarks.accuracy.posteriors
+	$(BIN)/python -m benchmarks.report
 
 verdicts: .venv/base
-	$(BIN)/python benchmarks/verdicts.py
-	$(BIN)/python benchmarks/solver_speed.py
-	$(BIN)/python benchmarks/report.py
+	$(BIN)/python -m benchmarks.accuracy.verdicts
+	$(BIN)/python -m benchmarks.races.solver_speed
+	$(BIN)/python -m benchmarks.report
 
 measurements: .venv/base
-	$(BIN)/python benchmarks/measurements.py
-	$(BIN)/python benchmarks/function_posteriors.py
-	$(BIN)/python benchmarks/report.py
+	$(BIN)/python -m benchmarks.accuracy.measurements
+	$(BIN)/python -m benchmarks.accuracy.function_posteriors
+	$(BIN)/python -m benchmarks.report
 
 yardsticks: .venv/base
-	$(BIN)/python benchmarks/yardsticks.py
-	$(BIN)/python benchmarks/report.py
+	$(BIN)/python -m benchmarks.accuracy.yardsticks
+	$(BIN)/python -m benchmarks.report
 
 gallery: .venv/base
-	$(BIN)/python benchmarks/gallery.py
+	$(BIN)/python -m benchmarks.accuracy.gallery
 	$(BIN)/python examples/pictures.py
-	$(BIN)/python benchmarks/report.py
+	$(BIN)/python -m benchmarks.report
 
 fuzz: .venv/base
 	$(BIN)/pip install -q atheris

@@ -1,5 +1,6 @@
 """Where the end-to-end runs keep their figures: a JSON file each, under `runs/results`."""
 
+import argparse
 import json
 import os
 import platform
@@ -44,3 +45,13 @@ def recorded(group: str) -> dict[str, Any]:
     return {
         p.stem: json.loads(p.read_text()) for p in sorted((RUNS / "results" / group).glob("*.json"))
     }
+
+
+def declare_settings(parser: argparse.ArgumentParser) -> None:
+    """Adds `--set NAME=VALUE`, whose values are (name, value) pairs for `fit`."""
+
+    def setting(text: str) -> tuple[str, float | str]:
+        name, _, value = text.partition("=")
+        return name, float(value) if value[:1].isdigit() else value
+
+    parser.add_argument("--set", action="append", default=[], type=setting, metavar="NAME=VALUE")

@@ -1,7 +1,7 @@
 """The net of accuracy checks: trains each problem at its defaults, and fails if a figure has become
 clearly worse than the one in `regress.json`.
 
-    python benchmarks/regress.py [NAME ...] [--record] [--jobs N]
+    python -m benchmarks.regress [NAME ...] [--record] [--jobs N]
 
 `--record` stores the new figures instead. Rows against other people's solutions need RGNP_DATA (see
 published.py), and are skipped without it.
@@ -20,14 +20,10 @@ from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
-import closed_forms
-import gallery
-import published
 import torch
-import verdicts
-import yardsticks
-from records import RUNS
 
+from benchmarks.accuracy import closed_forms, gallery, published, verdicts, yardsticks
+from benchmarks.records import RUNS
 from rgnp_fast import fit
 from rgnp_fast.cli import main as rgnp
 
@@ -78,7 +74,7 @@ EXAMPLES, YARDSTICKS = ("shock", "uniform_lid"), ("allen_cahn", "plate", "steady
 PUBLISHED = EXAMPLES + YARDSTICKS
 CLOSED_FORMS = (
     *("heat", "wall", "ring", "string", "two_kinds", "clamped_beam", "dispersion"),
-    *("insulated_rod", "shifted_si", "radiation", "cylinder"),
+    *("insulated_rod", "shifted_si", "radiation", "potential_flow"),
 )
 SHORT = ("wall", "ring")  # the tests run these, at a tenth of the steps
 # The longest come first, so that the workers finish together.
@@ -132,7 +128,9 @@ def main() -> int:
     arguments = parser.parse_args()
     names, failures = arguments.names, []
     if not published.IS_AT_HAND and (skipped := [n for n in names if n in PUBLISHED]):
-        print(f"Skipping {', '.join(skipped)}: RGNP_DATA is not set; see benchmarks/published.py")
+        print(
+            f"Skipping {', '.join(skipped)}: RGNP_DATA is not set; see benchmarks/accuracy/published.py"
+        )
         names = [name for name in names if name not in skipped]
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
         for name, found in zip(names, pool.map(_run, names), strict=True):

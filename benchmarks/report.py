@@ -10,11 +10,22 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from paper import ROWS
-from race import OURS
-from records import recorded
+
+from benchmarks.accuracy.paper import ROWS
+from benchmarks.kernels.race import OURS
+from benchmarks.records import recorded
 
 DOCS = Path(__file__).parents[1] / "docs"
+TABLE = re.compile(r"<!-- (\w+) -->\n(.*?)<!-- end -->", re.S)
+
+
+def rows_of(text: str) -> list[str]:
+    """A table's rows, without its header. A row in italics joins the one above."""
+    return re.findall(r"^\| .*\n(?:\| \*.*\n)*", text, flags=re.M)[2:]
+
+
+def name_of(row: str) -> str:
+    return re.sub(r", [\d,]+ steps", "", row.split(" | ")[0].removeprefix("| "))
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -73,8 +84,8 @@ def speed() -> str:
 
 def speed_picture() -> None:
     """From the table, so that rows which were not rerun keep their bars."""
-    text = (DOCS / "speed.md").read_text().split("<!-- speed -->")[1].split("<!-- end -->")[0]
-    ratios = re.findall(r"^\| (.*?) \|.*\*\*([\d.]+)×", text, flags=re.M)
+    text = dict(TABLE.findall((DOCS / "speed.md").read_text()))["speed"]
+    ratios = [(name_of(row), r) for row in rows_of(text) for r in re.findall(r"\*\*([\d.]+)×", row)]
     bars = {name: float(ratio) for name, ratio in sorted(ratios) if "x10" not in name}
     figure = Figure((7.5, 0.8 + 0.22 * len(bars)), layout="constrained")
     ax = figure.subplots()
@@ -113,35 +124,6 @@ def deepxde() -> str:
     return table(
         ["Problem", "DeepXDE's MNSE u", "Ours", "Our steps", "Our seconds", "Sooner by"], rows
     )
-
-
-def release() -> str:
-    rows = [
-        [
-            f"`{n}`",
-            *(f"{short(r['theirs'][k])} → {short(r['ours'][k])}" for k in "uz"),
-            *(f"{r['theirs'][k]:.0f} → {r['ours'][k]:.0f}" for k in ("mib", "seconds")),
-            f"**{r['theirs']['seconds'] / r['ours']['seconds']:.1f}×**",
-            f"{r['runs']} on {r['threads']}",
-        ]
-        for n, r in recorded("release").items()
-    ]
-    return table(
-        ["Problem", "MNSE u", "MNSE z", "Peak MiB", "Seconds", "Sooner by", "Runs on threads"], rows
-    )
-
-
-def refinement() -> str:
-    rows = [
-        [
-            f"`{n}`",
-            *(f"{r['theirs'][k]:,.0f} → {r['ours'][k]:,.0f}" for k in ("effective", "mib")),
-            f"{r['theirs']['seconds']:.1f} → {r['ours']['seconds']:.1f}",
-            f"**{r['theirs']['seconds'] / r['ours']['seconds']:.1f}×**",
-        ]
-        for n, r in recorded("refinement").items()
-    ]
-    return table(["Problem", "Effective samples", "Peak MiB", "Seconds", "Faster by"], rows)
 
 
 def classical() -> str:
@@ -552,16 +534,9 @@ def posterior_speed() -> str:
 
 
 def merged(old: str, new: str) -> str:
-    """The new table, then the old one's rows that it lacks. A row in italics joins the one above."""
-
-    def rows(text: str) -> list[str]:
-        return re.findall(r"^\| .*\n(?:\| \*.*\n)*", text, flags=re.M)[2:]
-
-    def name(row: str) -> str:
-        return re.sub(r", [\d,]+ steps", "", row.split(" | ")[0])
-
-    fresh = set(map(name, rows(new)))
-    return new + "".join(row for row in rows(old) if name(row) not in fresh) if new else old
+    """The new table, then the old one's rows that it lacks."""
+    fresh = set(map(name_of, rows_of(new)))
+    return new + "".join(row for row in rows_of(old) if name_of(row) not in fresh) if new else old
 
 
 if __name__ == "__main__":
@@ -570,7 +545,5 @@ if __name__ == "__main__":
         def rewritten(match: re.Match) -> str:
             return f"<!-- {match[1]} -->\n{merged(match[2], globals()[match[1]]())}<!-- end -->"
 
-        page.write_text(
-            re.sub(r"<!-- (\w+) -->\n(.*?)<!-- end -->", rewritten, page.read_text(), flags=re.S)
-        )
+        page.write_text(TABLE.sub(rewritten, page.read_text()))
     speed_picture()

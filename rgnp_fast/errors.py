@@ -44,6 +44,7 @@ def warn(message: str) -> None:
 
 
 def suggest(name: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or lists them."""
     options = list(choices)
     close = [o for o in options if o.lower() == str(name).lower()]
     close = close or difflib.get_close_matches(str(name)[:100], options, 1)

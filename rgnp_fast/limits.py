@@ -20,6 +20,7 @@ def _installed() -> float:
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:
+    """Raises if `size` bytes are more than this machine has."""
     if size > _ALWAYS_FITS and size > (installed := _installed()):
         raise InputError(
             f"{what} would need {size / 2**30:,.1f} GiB of memory, and this machine has "

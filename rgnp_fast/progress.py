@@ -53,6 +53,6 @@ def progress_bar(
 
 
 def occasionally(title: str) -> Callable[[], None]:
-    """For work of unknown length: call the result often, and it prints a line every few seconds."""
+    """A function to call often during work of unknown length. It prints a line every few seconds."""
     lines = _Lines(title, brief=_QUIET_SECONDS)
     return lambda: lines.write() if lines.is_due else None

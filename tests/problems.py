@@ -4,9 +4,11 @@ import torch
 
 from rgnp_fast import Model, Problem
 from rgnp_fast.ansatz.derive import derive
+from rgnp_fast.forward.model import ForwardModel
 from rgnp_fast.problem.problem import pde_of
 from rgnp_fast.surrogate.settings import resolve
 from rgnp_fast.surrogate.surrogate import Surrogate
+from rgnp_fast.symbolic.calculus import jets
 from rgnp_fast.training.trainer import Trainer
 
 HEAT = {
@@ -35,6 +37,20 @@ FRONT = {  # it amplifies an early error, and has a soft condition
     "equations": ["dt(u) = 0.01 * dx(dx(u)) + r * u * (1 - u)"],
     "conditions": ["u(x=0) = 0", "dx(u)(x=1) = -u(x=1)^2", "u(t=0) = 0.1 * sin(pi*x)^2"],
 }
+
+
+class Formulas(ForwardModel):
+    """A model whose fields are these expressions."""
+
+    def __init__(self, keys, *fields):
+        pde = pde_of(Problem(**keys))
+        super().__init__(pde, derive(pde))
+        named = {f"formula{i}": text for i, text in enumerate(fields)}
+        self.roots = list(pde_of(Problem(**keys | {"outputs": named})).outputs.values())
+
+    def jet(self, x, params, layout):
+        found = self.domain.evaluate(jets(self.roots, layout), x, params)
+        return found.unflatten(0, (len(layout), self.fields))
 
 
 def heat_exact(x, kappa, amp):

@@ -3,7 +3,8 @@
 import json
 
 import pytest
-import regress
+
+from benchmarks import regress
 
 
 @pytest.mark.filterwarnings("ignore::rgnp_fast.RgnpWarning")

@@ -27,6 +27,7 @@ from .scales.growth import FAST, error_growth, evolving
 
 _CONSTRAINT_WEIGHT = 2.5  # an equation of lower order, such as continuity, damps its errors less
 _SOFT_WEIGHT = 0.35  # much more makes training stiff, and much less lets the condition slip
+_TRIAL_WAVENUMBER, _TRIAL_KINK = 2.5, 0.3  # of the typical N from which the scales are found
 # Distances in unit coordinates, over which the residual is tapered:
 _WEAK_CORNER_REACH = 0.3  # where conditions disagree only with the equations
 _CONTACT_REACH = 0.05  # where a cut touches a face
@@ -42,7 +43,10 @@ def _is_a_divergence(equation: Expr, time: int | None) -> bool:
 
 
 def _pointwise(residual: Expr, lengths: Sequence[float]) -> Expr:
-    """With each integral as its integrand times the box's measure. That is enough to scale it by."""
+    """A residual with each integral as its integrand times the box's measure.
+
+    That is enough to scale it by.
+    """
     values: dict[Expr, Expr | float] = {}
     for term in integral_terms(residual):
         integral, inner = term.integral, _pointwise(term.integral.integrand, lengths)
@@ -53,6 +57,8 @@ def _pointwise(residual: Expr, lengths: Sequence[float]) -> Expr:
 
 
 class _Derivation:
+    """The steps from a problem to its ansatz, and what they share."""
+
     def __init__(self, pde: PDE, fourier: int, factors: Sequence[float] | None) -> None:
         self.pde, self.fourier, self.factors = pde, fourier, factors or [1.0] * len(pde.fields)
         self.survey: Survey = survey(pde)
@@ -107,7 +113,7 @@ class _Derivation:
         return [corner for corner in found if corner.faces not in taken]
 
     def _steepen(self) -> None:
-        """At a singular point on faces with values, the field parts from B faster than D does."""
+        """Makes D rise faster from singular points on faces with values, as the field does."""
         for one, corner in itertools.product(self.built, self.corners + self.weak):
             if not one.flat and all(
                 one.vanishing.get(c.face) for c in (corner.first, corner.second)
@@ -150,10 +156,14 @@ class _Derivation:
         """A typical N: positive, with a slope along every axis, and with every kink that it may have."""
         dims, frame = self.frame.dims, self.frame
         wave = (
-            1 + total(apply("cos", 2.5 * frame.coordinate(a) + 0.3 + a) for a in range(dims)) / dims
+            1
+            + total(
+                apply("cos", _TRIAL_WAVENUMBER * frame.coordinate(a) + 0.3 + a) for a in range(dims)
+            )
+            / dims
         )
         kinks = self._kinks(field, self.built[field])
-        return wave + 0.3 * total(kinks) / max(1, len(kinks)) ** 0.5
+        return wave + _TRIAL_KINK * total(kinks) / max(1, len(kinks)) ** 0.5
 
     def _local_weights(self) -> list[Expr]:
         """For each equation, what evens out its residual over the domain."""
@@ -163,8 +173,8 @@ class _Derivation:
             weights.append(shared / operator_size(own[0], self.frame) if own else shared)
         return weights
 
-    def _felt(self, c: Condition) -> Expr | float:
-        """How much the field inside the domain feels a soft condition."""
+    def _influence(self, c: Condition) -> Expr | float:
+        """How much a soft condition affects the field inside the domain, from 0 to 1."""
         layer = outlet_layer(self.survey.equations[c.field], c) if c.field >= 0 else None
         return 1.0 if layer is None else layer / (layer + _OUTLET_REACH)
 
@@ -195,7 +205,7 @@ class _Derivation:
 
         factors: list[Expr | float]
         factors = [_CONSTRAINT_WEIGHT if e in constraints else 1 for e in range(len(orders))]
-        factors += [_SOFT_WEIGHT * self._felt(c) for c in self.soft.values()]
+        factors += [_SOFT_WEIGHT * self._influence(c) for c in self.soft.values()]
         weights = [w * f / divisor for w, f, divisor in zip(local, factors, divisors, strict=True)]
 
         # Balancing terms is known to mislead in these cases.
@@ -287,7 +297,10 @@ class _Derivation:
 
 
 def derive(pde: PDE, fourier: int = 0, factors: Sequence[float] | None = None) -> Ansatz:
-    """`factors` correct each field's scale, and so the equations' weights."""
+    """The ansatz of a problem.
+
+    `factors` correct each field's scale, and so the equations' weights.
+    """
     try:
         return _Derivation(pde, fourier, factors).ansatz()
     except graph.TooLarge as error:

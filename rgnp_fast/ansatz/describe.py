@@ -25,6 +25,7 @@ def _unit_names(pde: PDE) -> list[str]:
 
 
 def formula(root: Expr, pde: PDE) -> str:
+    """An expression as text, with the user's names."""
     axes, params = _unit_names(pde), list(pde.parameters)
     shown: dict[Expr, tuple[str, int]] = {}  # the text, and how tightly it binds
 
@@ -144,6 +145,7 @@ def _fields(pde: PDE, ansatz: Ansatz, probe: Probe) -> Iterator[str]:
 
 
 def describe(pde: PDE, ansatz: Ansatz) -> str:
+    """The text of `rgnp check`."""
     probe = pde.probe()
     sections: dict[str, Iterable[str]] = {
         "Domain": _domain(pde),

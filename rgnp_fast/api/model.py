@@ -207,7 +207,7 @@ def trained_of(model: Model) -> Trained:
 
 
 def solved_cases(model: Model, data: Any) -> Observation:
-    """From `data` in any form that `fit` takes, to compare the model's fields with."""
+    """Solved cases to compare a model's fields with, from `data` in any form that `fit` takes."""
     pde = model._surrogate.pde
     data = data_from(data, pde, pde.fields)
     if data.observe is not None:

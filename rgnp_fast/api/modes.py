@@ -17,7 +17,7 @@ R = TypeVar("R")
 
 @contextlib.contextmanager
 def _plain_tensors() -> Iterator[None]:
-    """Only the setting `device` chooses the device, and only `dtype` the precision."""
+    """Suspends torch's default device and autocast, so that only the settings choose those."""
     with contextlib.ExitStack() as stack:
         if torch.get_default_device().type != "cpu":
             stack.enter_context(torch.device("cpu"))
@@ -28,7 +28,7 @@ def _plain_tensors() -> Iterator[None]:
 
 
 def entry_point(function: Callable[P, R]) -> Callable[P, R]:
-    """For what users call."""
+    """Decorates a function that users call, so that torch's global modes cannot reach it."""
 
     @eager
     @functools.wraps(function)

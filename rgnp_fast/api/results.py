@@ -17,7 +17,7 @@ from ..inversion.belief import Belief
 from ..io.export import Result
 from ..limits import require_memory
 from ..observations import arrays
-from ..observations.files import Case
+from ..observations.files import TableCase
 from ..problem.pde import PDE
 from ..problem.terms import varying_axes
 from ..progress import progress_bar
@@ -145,8 +145,8 @@ class Columns(ABC):
         result.shape = tuple(shape[axis] for axis in self.axes)
         return result
 
-    def at_cases(self, cases: Sequence[Case]) -> Result:
-        """In the order of the table's rows."""
+    def at_cases(self, cases: Sequence[TableCase]) -> Result:
+        """The values at a table's points, in the order of its rows."""
         order = np.concatenate([case.rows for case in cases]).argsort()
         result, *_ = parts = [self._evaluate(case.x, case.params, False) for case in cases]
         for name in ("x", "mean", "stddev", "inside"):
@@ -180,8 +180,8 @@ class Columns(ABC):
         ]
 
 
-class Predicted(Columns):
-    """By a model."""
+class PredictedColumns(Columns):
+    """Columns from a model."""
 
     def __init__(self, model: Model, outputs: Sequence[str] | None = None) -> None:
         self.model, surrogate = model, surrogate_of(model)
@@ -193,8 +193,8 @@ class Predicted(Columns):
         return field.mean[0], field.stddev[0]
 
 
-class Believed(Columns):
-    """Over a posterior, for one setting of the known parameters."""
+class PosteriorColumns(Columns):
+    """Columns averaged over a posterior, for one setting of the known parameters."""
 
     def __init__(self, model: Model, belief: Belief, outputs: Sequence[str] | None) -> None:
         self.belief, surrogate = belief, surrogate_of(model)
@@ -202,7 +202,9 @@ class Believed(Columns):
         self.verdict = model.audit
 
     def given(self, known: Mapping[str, float]) -> dict[str, float]:
-        """With the unknowns at their means, which is where a cut that moves with them is drawn."""
+        """All the parameters, with the unknowns at their means, which is where a cut that moves with
+        them is drawn.
+        """
         return dict(zip(self.belief.names, self.belief.mean[0].tolist(), strict=True)) | dict(known)
 
     def values(self, x: np.ndarray, params: Mapping[str, float]) -> tuple[Tensor, Tensor]:
@@ -210,8 +212,11 @@ class Believed(Columns):
         return field.mean[0], field.stddev[0]
 
 
-class Solved(Columns):
-    """By the classical solver. Beside each value stands the estimated root mean square error."""
+class SolvedColumns(Columns):
+    """Columns given by the classical solver.
+
+    Beside each value stands the estimated root mean square error.
+    """
 
     doubt = "error"
 

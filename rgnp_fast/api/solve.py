@@ -27,6 +27,8 @@ _ROUNDING = 1e-6  # of a point, in unit coordinates
 
 @dataclass(frozen=True)
 class Solution:
+    """What `solve` returns."""
+
     value: Tensor  # [B, N, F]; NaN inside a cut
     error: Tensor  # [B, F]: the relative error, estimated from two resolutions
 

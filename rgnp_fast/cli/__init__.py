@@ -37,6 +37,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command, and returns its exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
     for i in reversed(range(len(words) - 1)):  # argparse would take -9999,-999 for a flag
         if words[i] == "--missing":

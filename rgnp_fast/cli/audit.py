@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ..api.model import Model, load, trained_of
-from ..api.results import Predicted, Solved
+from ..api.results import PredictedColumns, SolvedColumns
 from ..errors import InputError, RgnpWarning
 from ..fitting.audit import audit_again
 from ..forward.verdict import Audit, percent
@@ -34,11 +34,11 @@ def _plot(path: Path, model: Model) -> None:
     if (worst := model.audit.worst) is None:
         raise InputError(f"there is nothing to draw: {model.audit.reason}")
     names, (share, low, high) = [*model.problem.fields, *model.problem.outputs], _PLOT_ACCURACY
-    predicted, mark = Predicted(model, names), model.settings["tolerance"]
+    predicted, mark = PredictedColumns(model, names), model.settings["tolerance"]
     tolerance = min(
         max(share * worst.error, share * mark * (len(model.problem.domain) > 1), low), high
     )
-    solved = Solved(predicted.pde, names, tolerance, predicted.unstretched)
+    solved = SolvedColumns(predicted.pde, names, tolerance, predicted.unstretched)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RgnpWarning)  # the verdict has just been given
         (plane, ours), (_, theirs) = (

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..api.model import Model
-from ..api.results import Believed
+from ..api.results import PosteriorColumns
 from ..errors import InputError, warn
 from ..inversion.belief import HOW, Belief, case_figures
 from ..inversion.summary import HEADER, summarise, summary_rows
 from ..io import export
 from ..observations.arrays import columns
-from ..observations.files import Case, measured_columns, read_cases
+from ..observations.files import TableCase, measured_columns, read_cases
 from ..observations.given import Given, from_cases
 from ..observations.noise import MODELS, UNKNOWN
 from ..problem.problem import pde_of
@@ -59,7 +59,10 @@ def declare(command: ArgumentParser) -> None:
 
 
 def _set_for(file: int, arguments: Namespace) -> list[str]:
-    """With several files, `--set r=30,90` gives one value for each."""
+    """The values of `--set` for one file.
+
+    With several files, `--set r=30,90` gives one value for each.
+    """
     texts, files = [], len(arguments.readings)
     for text in arguments.set:
         name, equals, value = text.partition("=")
@@ -70,7 +73,7 @@ def _set_for(file: int, arguments: Namespace) -> list[str]:
     return texts
 
 
-def _cases(arguments: Namespace, model: Model, names: Sequence[str] | None) -> list[Case]:
+def _cases(arguments: Namespace, model: Model, names: Sequence[str] | None) -> list[TableCase]:
     pde, cases = pde_of(model.problem), []
     for file, path in enumerate(arguments.readings):
         fixed = options.fixed(_set_for(file, arguments), model.problem, unknown=False)
@@ -119,11 +122,11 @@ def _plot(path: Path, model: Model, given: Given, belief: Belief, noise_model: s
     print(f"wrote {path}", file=sys.stderr)
 
 
-def _export(path: Path, grid: int, model: Model, case: Case, belief: Belief) -> None:
+def _export(path: Path, grid: int, model: Model, case: TableCase, belief: Belief) -> None:
     pde = pde_of(model.problem)
     functions = [name for name in pde.declared(pde.unknown) if name in pde.functions]
-    columns = Believed(model, belief, functions or None)
-    predict.Request(columns, columns.given(case.params), grid).write(path)
+    columns = PosteriorColumns(model, belief, functions or None)
+    predict.OutputRequest(columns, columns.given(case.params), grid).write(path)
 
 
 def _print(beliefs: dict[str, Belief], as_json: bool) -> None:

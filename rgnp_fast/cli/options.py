@@ -23,7 +23,7 @@ def declare_model(command: ArgumentParser) -> None:
 
 
 def model(arguments: Namespace) -> Model:
-    """To be used. A failed one warns by itself."""
+    """Opens a command's model, and notes if it is unchecked. A failed one warns by itself."""
     found = load(arguments.model)
     if found.audit.status == UNCHECKED:
         print(f"note: this model is unchecked: {found.audit.reason}", file=sys.stderr)
@@ -31,7 +31,7 @@ def model(arguments: Namespace) -> Model:
 
 
 def fixed(texts: Sequence[str], problem: Problem, unknown: bool = True) -> dict[str, float]:
-    """From the values of `--set`. A function is given by a table or a constant."""
+    """The values that `--set` gives. A function is given by a table or a constant."""
     pde, values = pde_of(problem), dict[str, Any]()
     names = [*pde.declared(pde.parameters if unknown else pde.known), *problem.domain]
     for text in texts:
@@ -48,6 +48,7 @@ def fixed(texts: Sequence[str], problem: Problem, unknown: bool = True) -> dict[
 
 
 def check_output(path: Path, suffixes: Sequence[str], source: Path | None = None) -> None:
+    """Refuses, before any work, a file that has the wrong suffix or is also the input."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path} must end in one of {', '.join(suffixes)}")
     if source is not None and path.exists() and source.exists() and path.samefile(source):
@@ -60,6 +61,7 @@ def print_json(value: Any) -> None:
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """Prints aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for first, *rest in rows:
         cells = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from pathlib import Path
 
-from ..api.results import Columns, Predicted, Solved
+from ..api.results import Columns, PredictedColumns, SolvedColumns
 from ..errors import InputError
 from ..io import export
 from ..observations.files import read_cases
@@ -50,8 +50,8 @@ def _declare_request(command: ArgumentParser) -> None:
     tables.declare(command)
 
 
-class Request:
-    """For values on a grid, or at the points of a table."""
+class OutputRequest:
+    """A request for values on a grid, or at the points of a table."""
 
     def __init__(
         self,
@@ -143,12 +143,12 @@ def _write(arguments: Namespace, make: Callable[[list[str] | None], Columns]) ->
     columns = make(None if names is None else names.replace(",", " ").split())
     fixed = options.fixed(arguments.set, problem_of(columns.pde))
     table = arguments.at and tables.readings(arguments.at, arguments, fixed)
-    Request(columns, fixed, arguments.grid, table).write(arguments.out)
+    OutputRequest(columns, fixed, arguments.grid, table).write(arguments.out)
 
 
 def run(arguments: Namespace) -> None:
     """Write the fields or outputs, and their deviations, for given parameters."""
-    _write(arguments, lambda names: Predicted(options.model(arguments), names))
+    _write(arguments, lambda names: PredictedColumns(options.model(arguments), names))
 
 
 def solve(arguments: Namespace) -> None:
@@ -156,4 +156,4 @@ def solve(arguments: Namespace) -> None:
     pde = load_pde(arguments.problem)
     if pde.widened_deltas:
         print(f"note: the solver takes {pde.widened_deltas}", file=sys.stderr)
-    _write(arguments, lambda names: Solved(pde, names, arguments.tolerance))
+    _write(arguments, lambda names: SolvedColumns(pde, names, arguments.tolerance))

@@ -70,13 +70,13 @@ def declare(command: ArgumentParser) -> None:
 
 
 def refuse_layout(arguments: Namespace, flag: str) -> None:
-    """For when no table was given."""
+    """Refuses the flags that describe a table, when no table was given."""
     if given := [name for name in _LAYOUT if getattr(arguments, name)]:
         raise InputError(f"--{given[0].replace('_', '-')} describes the table given with {flag}")
 
 
 def listed(text: str) -> list[str]:
-    """Parted by commas that are outside brackets."""
+    """The parts of a text between commas that are outside brackets."""
     return [part.strip() for part in re.split(r",(?![^(]*\))", text)]
 
 
@@ -92,6 +92,7 @@ def _sensors(texts: Sequence[str]) -> dict[str, str]:
 
 
 def readings(path: Path, arguments: Namespace, fixed: Mapping[str, float]) -> Readings:
+    """A table, with the layout that the flags give."""
     columns = arguments.columns and re.findall(r"[^\s,(]+(?:\([^)]*\))?", arguments.columns)
     return Readings(
         path,

@@ -71,6 +71,7 @@ def score(mean: Tensor, stddev: Tensor, truth: Tensor) -> dict[str, float]:
 
 @torch.no_grad()
 def field_scores(model: Model, cases: Observation) -> dict[str, Any]:
+    """The `score` of each field against solved cases."""
     unknown, known = cases.params.tensor_split([len(model.problem.unknown)], 1)
     field = model.predict(cases.x, unknown, known)
     mean, sd, truth = field.mean.cpu(), field.stddev.cpu(), cases.values.cpu()
@@ -89,7 +90,7 @@ def field_scores(model: Model, cases: Observation) -> dict[str, Any]:
 def parameter_scores(
     model: Model, cases: Observation, readings: int, refine: bool
 ) -> dict[str, float]:
-    """From clean readings of every field at the first `readings` points."""
+    """The `score` of the unknowns, from clean readings of every field at the first `readings` points."""
     unknown, known = cases.params.tensor_split([len(model.problem.unknown)], 1)
     parts = cases.x[:, :readings], cases.values[:, :readings], known
     rows, together = [], _REFINED_TOGETHER if refine else len(known)

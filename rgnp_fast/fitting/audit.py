@@ -16,16 +16,16 @@ from ..training.ranks import Ranks
 from .cases import Cases
 from .comparison import Comparison
 from .effort import training_work
-from .measuring import ACCURACY, EFFORT, Brief, Measurer
+from .measuring import ACCURACY, EFFORT, AuditTerms, Measurer
 
 WORST_ALLOWED = 10.0  # times the tolerance: no model passes with a solved case beyond this
 
 
-def brief_for(surrogate: Surrogate) -> Brief:
+def terms_for(surrogate: Surrogate) -> AuditTerms:
     """What a network's settings ask of its audit."""
     s = surrogate.settings
     cases = s.audit if isinstance(s.audit, int) else None
-    return Brief(s.tolerance, cases, training_work(surrogate), s.seed)
+    return AuditTerms(s.tolerance, cases, training_work(surrogate), s.seed)
 
 
 def reason_to_skip(surrogate: Surrogate, has_data: bool) -> str | None:
@@ -46,7 +46,7 @@ def audit_again(trained: Trained, settings: Mapping[str, Any], show: bool) -> Au
     record.audit = (
         Audit(reason=reason)
         if reason
-        else Auditor(surrogate, brief_for(surrogate), Ranks(), show).verdict(taught)
+        else Auditor(surrogate, terms_for(surrogate), Ranks(), show).verdict(taught)
     )
     return record.audit
 
@@ -59,9 +59,9 @@ class Auditor:
     """
 
     def __init__(
-        self, model: ForwardModel, brief: Brief, ranks: Ranks | None = None, show: bool = False
+        self, model: ForwardModel, terms: AuditTerms, ranks: Ranks | None = None, show: bool = False
     ) -> None:
-        self.measurer = Measurer(model, brief, ranks or Ranks(), show, "audit")
+        self.measurer = Measurer(model, terms, ranks or Ranks(), show, "audit")
         self.pde, self.met_resonance = model.pde, False
 
     def _extremes(self, found: Comparison) -> Cases | None:
@@ -75,7 +75,7 @@ class Auditor:
         return self.measurer.solve_aside(params)
 
     def _worst_among(self, found: Comparison, more: Cases | None) -> Worst:
-        """Of those cases in which the error is not likely to be the solver's own."""
+        """The worst case whose error is not likely to be the solver's own."""
         if more is not None:
             found = self.measurer.compared(found.cases + replace(more, weights=0 * more.weights))
         errors, own = found.by_case, found.cases.errors
@@ -85,7 +85,7 @@ class Auditor:
         return Worst(error.item(), dict(zip(self.pde.parameters, values, strict=True)))
 
     def _worst(self, found: Comparison) -> Worst:
-        """Over the cases from the prior, its extremes, and the neighbourhood of any resonance."""
+        """The worst case among those from the prior, at its extremes, and beside any resonance."""
         worst = self._worst_among(found, self._extremes(found))
         resonances = self.measurer.solve_aside(self.measurer.draws.near_resonances())
         beside = worst if resonances is None else self._worst_among(found, resonances)
@@ -147,7 +147,7 @@ class Auditor:
 
     def verdict(self, taught: bool = False) -> Audit:
         """Solves what is needed, and judges the model as it is now."""
-        measurer, asked = self.measurer, self.measurer.brief.cases
+        measurer, asked = self.measurer, self.measurer.terms.cases
         self.met_resonance = False
         if (found := measurer.measure(asked)) is None:
             return Audit(UNCHECKED, str(measurer.obstacle), taught=taught)

@@ -70,7 +70,7 @@ def is_regular(model: ForwardModel, x: Tensor, params: Tensor) -> Tensor:
     return ~(model.domain.evaluate(model.ansatz.singular, x, params) < CORE).any(0)
 
 
-class Draws:
+class CaseStream:
     """One stream of cases. Streams with different purposes share none.
 
     Attributes:
@@ -113,9 +113,11 @@ class Draws:
         squares, order = self.ranks.from_first(squares.nan_to_num(0, 0, 0).mean(1) + 1e-100).sort()
         return params[order], (squares / squares.sum() + 1 / _POOL) / 2
 
-    def suspects(self, count: int) -> tuple[Tensor, Tensor]:
-        """Parameters, and weights that make them stand for the prior. A few cases hold most of a
-        model's squared error, so half are drawn in proportion to its squared residual."""
+    def weighted_parameters(self, count: int) -> tuple[Tensor, Tensor]:
+        """Parameters, half of them drawn where the residual is large, and their weights in the prior.
+
+        A few cases hold most of a model's squared error, so even draws would miss it.
+        """
         params, chances = self._pool
         at = self._strata.draw(count, dtype=torch.float64)[:, 0].contiguous()
         picks = torch.searchsorted(chances.cumsum(0), at).clamp(max=_POOL - 1)
@@ -198,7 +200,7 @@ class Draws:
         return [found[i] for i in range(len(params))]
 
     def batch(self, names: Sequence[str], tolerance: float, **limits: float) -> Batch:
-        """See `Request` for the limits."""
+        """A batch that solves for these fields and outputs. See `Request` for the limits."""
         return Batch(
             self.solver,
             Request(
@@ -209,7 +211,7 @@ class Draws:
     def solve(
         self, batch: Batch, params: Tensor, x: Tensor, weights: Tensor | None = None
     ) -> Cases:
-        """Raises if the pilot, or every one of these, cannot be solved."""
+        """Solves cases at the points x. Raises if the pilot, or every one of them, cannot be solved."""
         outcomes = self._outcomes(batch, params, x)
         self.failures += [outcome for outcome in outcomes if isinstance(outcome, SolverError)]
         kept = [i for i, outcome in enumerate(outcomes) if isinstance(outcome, Solved)]

@@ -18,13 +18,16 @@ def rms(values: Tensor, dim: int) -> Tensor:
 
 
 def of_kinds(values: Tensor, kinds: tuple[int, ...]) -> Tensor:
-    """From [B, N, ...], the points of these kinds."""
+    """The points of these kinds, from values [B, N, ...]."""
     return values.unflatten(1, (-1, KINDS))[:, :, list(kinds)].flatten(1, 2)
 
 
 @torch.no_grad()
 def _predicted(model: ForwardModel, cases: Cases) -> Tensor:
-    """[B, N, columns]. An output with an integral is found at the first points only."""
+    """The model's values, [B, N, columns].
+
+    An output with an integral is found at the first points only.
+    """
     found, together = torch.full_like(cases.values, torch.nan), max(1, _PIECE // cases.x.shape[1])
     outputs = list(model.quantities.items())[: found.shape[2] - model.fields]
     for rows, x, params in zip(
@@ -76,7 +79,7 @@ class Comparison:
 
     @property
     def errors(self) -> Tensor:
-        """[columns], over the cases."""
+        """[columns]: the relative error over the prior."""
         return (self.shares @ self.relative.square()).sqrt().amax(0)
 
     @property
@@ -89,8 +92,10 @@ class Comparison:
         return self.relative.amax(0)
 
     def bounds(self) -> tuple[float, float]:
-        """Between which the largest error over the whole prior lies. Errors are heavy-tailed, so
-        the sample's own spread is widened."""
+        """The bounds between which the largest error over the whole prior lies.
+
+        Errors are heavy-tailed, so the sample's own spread is widened.
+        """
         squares, count = self.relative.square(), len(self.cases)
         mean = self.shares @ squares
         doubt = 2 * (self.shares.square() @ (squares - mean[:, None]).square()).sqrt()

@@ -13,7 +13,7 @@ from ..forward.model import ForwardModel
 from ..solver.batch import Batch
 from ..solver.solution import Guess
 from ..training.ranks import Ranks
-from .cases import Cases, Draws, is_regular
+from .cases import Cases, CaseStream, is_regular
 from .comparison import Comparison, rms
 
 # Of a case, by the number of coordinates; and with a layer, which evenly spread points must not miss.
@@ -62,7 +62,7 @@ class Accuracy:
 EFFORT, ACCURACY = Effort(), Accuracy()
 
 
-class Brief(NamedTuple):
+class AuditTerms(NamedTuple):
     """What a model is held to, and what may be spent on finding out."""
 
     tolerance: float = 0.01
@@ -84,36 +84,36 @@ class Measurer:
     """
 
     def __init__(
-        self, model: ForwardModel, brief: Brief, ranks: Ranks, show: bool, purpose: str
+        self, model: ForwardModel, terms: AuditTerms, ranks: Ranks, show: bool, purpose: str
     ) -> None:
-        self.model, self.brief, self.ranks, self.show = model, brief, ranks, show
+        self.model, self.terms, self.ranks, self.show = model, terms, ranks, show
         self.purpose, self.names = purpose, [*model.pde.fields, *model.pde.outputs]
         self.comparison: Comparison | None = None
         self.is_resolved = torch.zeros(len(self.names), dtype=torch.bool)
         self.obstacle: SolverError | None = None
-        self._solved: tuple[Draws, Batch, Cases] | None = None
+        self._solved: tuple[CaseStream, Batch, Cases] | None = None
 
-    def follow(self, model: ForwardModel, brief: Brief) -> None:
+    def follow(self, model: ForwardModel, terms: AuditTerms) -> None:
         """Goes on with the model after more training."""
-        self.model, self.brief = model, brief
+        self.model, self.terms = model, terms
         if self._solved is not None:
             self._solved[0].follow(model)
 
     @property
     def tolerance(self) -> float:
-        return self.brief.tolerance
+        return self.terms.tolerance
 
     @property
-    def draws(self) -> Draws:
+    def draws(self) -> CaseStream:
         assert self._solved is not None
         return self._solved[0]
 
     @property
     def _work(self) -> float:
-        return max(EFFORT.least_work, EFFORT.share_of_training * self.brief.training_work)
+        return max(EFFORT.least_work, EFFORT.share_of_training * self.terms.training_work)
 
     def _more(
-        self, draws: Draws, batch: Batch, params: Tensor, weights: Tensor | None = None
+        self, draws: CaseStream, batch: Batch, params: Tensor, weights: Tensor | None = None
     ) -> Cases:
         dims, has_layer = self.model.dims, bool(self.model.ansatz.stretched)
         count = _POINTS_WITH_LAYER if has_layer and dims == 1 else _POINTS[dims - 1]
@@ -140,13 +140,13 @@ class Measurer:
         found.relative = self.ranks.from_first(found.relative)
         return found
 
-    def _begin(self) -> tuple[Draws, Batch, Cases]:
-        draws = Draws(self.model, self.brief.seed, self.purpose, self.ranks, self.show)
-        most_work = float(np.clip(self.brief.training_work, *EFFORT.work_per_case))
+    def _begin(self) -> tuple[CaseStream, Batch, Cases]:
+        draws = CaseStream(self.model, self.terms.seed, self.purpose, self.ranks, self.show)
+        most_work = float(np.clip(self.terms.training_work, *EFFORT.work_per_case))
         batch = draws.batch(self.names, ACCURACY.first, most_work=most_work, enough=1.0)
-        return draws, batch, self._more(draws, batch, *draws.suspects(1))
+        return draws, batch, self._more(draws, batch, *draws.weighted_parameters(1))
 
-    def _accurate(self, draws: Draws, batch: Batch, cases: Cases, loosely: float) -> Cases:
+    def _accurate(self, draws: CaseStream, batch: Batch, cases: Cases, loosely: float) -> Cases:
         """Solves the same cases again, until the solver's error is well below the model's."""
         for _ in range(ACCURACY.passes):
             found, request = self._compare(cases), batch.request
@@ -229,7 +229,9 @@ class Measurer:
                         break
                     # A few first, to see what they cost and how accurate they must be.
                     count = min(count, EFFORT.fewest_cases) if len(cases) < 3 else count
-                    cases += self._more(draws, batch, *draws.suspects(count - len(cases)))
+                    cases += self._more(
+                        draws, batch, *draws.weighted_parameters(count - len(cases))
+                    )
                     cases = self._accurate(draws, batch, cases, loosely)
                 self._solved = draws, batch, cases
                 self._refuse_other_branch(found := self._compare(cases), batch)
@@ -245,7 +247,7 @@ class Measurer:
         """
         assert self._solved is not None
         (draws, batch, _), fields = self._solved, slice(self.model.fields)
-        left = EFFORT.sharpening * self.brief.training_work
+        left = EFFORT.sharpening * self.terms.training_work
         before, failures = Comparison(self.model, found.cases[:count]), list(draws.failures)
         self.is_resolved = found.solver_errors < ACCURACY.resolved * found.errors
         for trial in range(ACCURACY.passes):

@@ -28,7 +28,10 @@ def _table_edits(pde: PDE, stored_table: Mapping[str, Any]) -> dict[str, Any]:
 def resumed(
     contents: Contents, pde: PDE, given: Mapping[str, Any], device: torch.device
 ) -> Trained:
-    """`given` are the settings that were passed now, which override the problem's table."""
+    """A stored run, with its settings brought up to date.
+
+    `given` are the settings that were passed now, which override the problem's table.
+    """
     stored = contents.description
     if not contents.training:
         raise InputError("this model was saved without its optimiser, so it cannot be resumed")

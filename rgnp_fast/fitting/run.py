@@ -15,15 +15,15 @@ from ..observations.data import Data
 from ..surrogate.settings import LONG_RUN, Settings
 from ..surrogate.surrogate import Surrogate
 from ..training import loop
-from ..training.lessons import Lessons
-from ..training.likelihood import Likelihood
-from ..training.trainer import Trainer, stored_lessons
-from .audit import WORST_ALLOWED, Auditor, brief_for, reason_to_skip
+from ..training.likelihood import DataTerm
+from ..training.solved_cases import SolvedCases
+from ..training.trainer import Trainer, stored_solved_cases
+from .audit import WORST_ALLOWED, Auditor, reason_to_skip, terms_for
 from .effort import training_work
 from .error_bars import fit_to_best_errors
 from .measuring import Measurer
 from .start import Start
-from .teaching import lessons_of, remedied, solved_for_teaching
+from .teaching import adapted_to_solutions, as_training_data, solved_for_teaching
 
 _UNCONVERGED = 0.03  # an untrained network's scaled residual is about 1
 
@@ -79,7 +79,7 @@ class Run:
         self.record = start.trained.record
         self.show = progress and self.leads
         self._data = (data, noise)
-        self.lessons: Lessons | None = stored_lessons(start.optimiser or {})
+        self.solved_cases: SolvedCases | None = stored_solved_cases(start.optimiser or {})
         self._take(start.trained.surrogate)
         digest = None if self.data is None else self.data.digest()
         if start.optimiser is not None and digest != self.record.data:
@@ -89,16 +89,16 @@ class Run:
         self.record.data = digest
         if start.optimiser is not None:
             self.trainer.restore(start.optimiser, self.record.step)
-        self.auditor = Auditor(self.surrogate, brief_for(self.surrogate), self.ranks, self.show)
+        self.auditor = Auditor(self.surrogate, terms_for(self.surrogate), self.ranks, self.show)
 
     def _take(self, surrogate: Surrogate) -> None:
         """Goes on with this model and a new trainer, whose schedule starts where teaching last did."""
         data, noise = self._data
         self.surrogate = surrogate.requires_grad_(True).train()
         self.trained = Trained(surrogate, self.record)
-        self.data = None if data is None else Likelihood(surrogate, data, noise)
+        self.data = None if data is None else DataTerm(surrogate, data, noise)
         origin = max(self.record.stages, default=0)
-        self.trainer = Trainer(surrogate, self.data, self.ranks, self.lessons, origin)
+        self.trainer = Trainer(surrogate, self.data, self.ranks, self.solved_cases, origin)
 
     def save(self) -> None:
         if self.folder is not None and self.leads:
@@ -143,7 +143,7 @@ class Run:
                 steps * (not record.step),
             )
         self._say(f"{why}; solved cases join the training for {steps:,} steps")
-        points = self.lessons and self.lessons.x.shape[1]
+        points = self.solved_cases and self.solved_cases.x.shape[1]
         try:
             cases = solved_for_teaching(
                 surrogate, steps, len(record.stages) + 1, points, self.ranks, self.show
@@ -152,11 +152,13 @@ class Run:
             if self.leads:
                 warn(f"{surrogate.pde.name} cannot be taught: {failure}")
             return False
-        lessons = lessons_of(surrogate, cases)
+        solved_cases = as_training_data(surrogate, cases)
         if not record.stages:
-            surrogate = remedied(surrogate, cases, lessons, error, record.given)
+            surrogate = adapted_to_solutions(surrogate, cases, solved_cases, error, record.given)
         surrogate.settings = dataclasses.replace(surrogate.settings, steps=record.step + steps)
-        self.lessons = self.lessons.joined(lessons) if self.lessons else lessons
+        self.solved_cases = (
+            self.solved_cases.joined(solved_cases) if self.solved_cases else solved_cases
+        )
         record.stages.append(record.step)
         record.audit = Audit(taught=True)
         self._take(surrogate)
@@ -180,8 +182,8 @@ class Run:
         return Stage.WATCH if is_long and self._may_teach and s.audit != 0 else Stage.TRAIN
 
     def _watch(self, hook: Hook | None) -> Stage:
-        s, record, brief = self.surrogate.settings, self.record, brief_for(self.surrogate)
-        check = Measurer(self.surrogate, brief, self.ranks, self.show, "check")
+        s, record, terms = self.surrogate.settings, self.record, terms_for(self.surrogate)
+        check = Measurer(self.surrogate, terms, self.ranks, self.show, "check")
         for share, multiple in PLAN.checks[: 1 + self._steps_are_given]:
             if record.stages or record.step > (step := int(share * s.steps)):
                 continue
@@ -202,7 +204,7 @@ class Run:
         if reason := reason_to_skip(self.surrogate, self.data is not None):
             audit = Audit(reason=reason, taught=taught)
         else:
-            self.auditor.measurer.follow(self.surrogate, brief_for(self.surrogate))
+            self.auditor.measurer.follow(self.surrogate, terms_for(self.surrogate))
             audit = self.auditor.verdict(taught)
         if self._teaches_after(audit):
             return Stage.TRAIN

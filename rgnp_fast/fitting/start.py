@@ -51,7 +51,7 @@ def _check_feasible(dims: int, s: Settings, device: torch.device) -> None:
 
 
 def _open(destination: Destination, ranks: Ranks) -> Contents | None:
-    """Only rank 0 looks at the folder. Every rank gets what it found, or its error."""
+    """What there is to resume from. Only rank 0 looks, and every rank gets its answer or its error."""
     found: Contents | InputError | None = None
     if destination.folder is not None and ranks.rank == 0:
         try:
@@ -66,6 +66,7 @@ def _open(destination: Destination, ranks: Ranks) -> Contents | None:
 
 
 def start(pde: PDE, given: Mapping[str, Any], destination: Destination) -> Start:
+    """Makes a new model, or restores the one that is to be resumed."""
     settings = resolve(pde, given)
     may_be_stored = destination.resume and "device" not in chosen_by_user(pde, given)
     ranks = Ranks(torch.device("cpu") if may_be_stored else usable_device(settings.device))

@@ -12,16 +12,16 @@ from ..ansatz.ansatz import Ansatz
 from ..ansatz.derive import derive
 from ..surrogate.surrogate import Surrogate
 from ..symbolic.jets import VALUE
-from ..training.lessons import Lessons
 from ..training.ranks import Ranks
-from .cases import EVEN, Cases, Draws, is_regular
+from ..training.solved_cases import SolvedCases
+from .cases import EVEN, Cases, CaseStream, is_regular
 from .comparison import of_kinds, rms, units_of
 from .effort import training_work
 
 
 @dataclass(frozen=True)
-class Syllabus:
-    """Work is as `solver.budget` counts it."""
+class TeachingBudget:
+    """Limits on how many cases are solved for training, and on the solver's work for them."""
 
     share_of_training: float = 1.0
     work_per_case: tuple[float, float] = 10.0, 120.0  # at most; between these, that of the training
@@ -36,31 +36,36 @@ class Syllabus:
 
 
 @dataclass(frozen=True)
-class Signs:
-    """When a remedy is called for."""
+class FailureThresholds:
+    """How far a model must be from solved cases before its features, scales or width are changed."""
 
     misjudged_scale: float = 8.0  # the field parts from B by this many times D, or one over it
     half_waves: float = 5.0
     most_fourier: int = 48
     hopeless: float = 0.3  # an error at which the weights so far are worth nothing
     wider: int = 96
+    far_off: float = 10.0  # times the tolerance
+    spare_waves: float = 1.2  # Fourier features for each half-wave
 
 
-SYLLABUS, SIGNS = Syllabus(), Signs()
+BUDGET, THRESHOLDS = TeachingBudget(), FailureThresholds()
 
 
 def solved_for_teaching(
     surrogate: Surrogate, steps: int, stage: int, points: int | None, ranks: Ranks, show: bool
 ) -> Cases:
-    """As many as a stage of this many steps can afford. Later stages keep the first's `points`."""
-    draws = Draws(
+    """Solves cases for training: as many as a stage of this many steps can afford.
+
+    Later stages keep the first's `points`.
+    """
+    draws = CaseStream(
         surrogate,
         surrogate.settings.seed,
         "lessons" + f" of stage {stage}" * (stage > 1),
         ranks,
         show,
     )
-    s = SYLLABUS
+    s = BUDGET
     work = s.share_of_training * training_work(surrogate, steps)
     tolerance = surrogate.settings.tolerance
     most = s.cases_by_parameters[min(len(draws.priors), len(s.cases_by_parameters) - 1)]
@@ -82,8 +87,8 @@ def solved_for_teaching(
     return cases
 
 
-def lessons_of(surrogate: Surrogate, cases: Cases) -> Lessons:
-    """The solver is not to be trusted at a singular point, and no model is judged there."""
+def as_training_data(surrogate: Surrogate, cases: Cases) -> SolvedCases:
+    """Solved cases as training data, without the points near a singularity, where they are in doubt."""
     usable = cases.values.isfinite().all(2) & is_regular(surrogate, cases.x, cases.params)
     units = units_of(
         surrogate, cases, of_kinds(torch.where(usable[..., None], cases.values, torch.nan), EVEN)
@@ -91,15 +96,15 @@ def lessons_of(surrogate: Surrogate, cases: Cases) -> Lessons:
     slots = torch.arange(usable.shape[1]) % usable.sum(1, keepdim=True).clamp(min=1)
     order = (~usable).int().argsort(dim=1, stable=True).gather(1, slots)[..., None]
     x, values = cases.x.take_along_dim(order, 1), cases.values.take_along_dim(order, 1)
-    return Lessons(*(part[usable.any(1)] for part in (x, cases.params, values, units)))
+    return SolvedCases(*(part[usable.any(1)] for part in (x, cases.params, values, units)))
 
 
-def _misjudged_scales(surrogate: Surrogate, cases: Cases, lessons: Lessons) -> list[float]:
+def _misjudged_scales(surrogate: Surrogate, cases: Cases, solved_cases: SolvedCases) -> list[float]:
     """For each field, what its D should be multiplied by."""
-    x, params, values = (part[:64].to(surrogate.device) for part in lessons[:3])
+    x, params, values = (part[:64].to(surrogate.device) for part in solved_cases[:3])
     b, d = (jet[0] for jet in surrogate.system.boundary(x, params, VALUE))
     ratios = (rms(values.permute(2, 0, 1) - b, 2) / rms(d, 2)).nanmedian(1).values.tolist()
-    limit = SIGNS.misjudged_scale
+    limit = THRESHOLDS.misjudged_scale
     return [
         r if math.isfinite(r) and r > 0 and not (is_zero or 1 / limit**2 < r < limit) else 1.0
         for r, is_zero in zip(ratios, cases.is_zero.all(0), strict=True)
@@ -108,7 +113,7 @@ def _misjudged_scales(surrogate: Surrogate, cases: Cases, lessons: Lessons) -> l
 
 def _rescaled(surrogate: Surrogate, fourier: int, factors: list[float]) -> Ansatz:
     """One field out of scale with the others puts the equations' weights wrong too."""
-    ansatz, uneven = surrogate.ansatz, max(factors) > SIGNS.misjudged_scale * min(factors)
+    ansatz, uneven = surrogate.ansatz, max(factors) > THRESHOLDS.misjudged_scale * min(factors)
     if uneven or fourier != surrogate.settings.fourier:
         ansatz = derive(surrogate.pde, fourier, factors if uneven else None)
     if ansatz.soft != surrogate.ansatz.soft:  # other conditions are exact now, so D is another
@@ -117,29 +122,38 @@ def _rescaled(surrogate: Surrogate, fourier: int, factors: list[float]) -> Ansat
     return dataclasses.replace(ansatz, d=d)
 
 
-def remedied(
-    surrogate: Surrogate, cases: Cases, lessons: Lessons, error: float, given: Collection[str]
+def adapted_to_solutions(
+    surrogate: Surrogate,
+    cases: Cases,
+    solved_cases: SolvedCases,
+    error: float,
+    given: Collection[str],
 ) -> Surrogate:
     """A new surrogate, if the solved cases show that this one is of the wrong kind; otherwise the
     same. Settings that the user has `given` stay."""
     before, changes = surrogate.settings, dict[str, Any]()
     half_waves = cases.half_waves.quantile(0.9, 0).max().item()
-    if half_waves > max(SIGNS.half_waves, 2 * before.fourier) and error > 10 * before.tolerance:
-        changes["fourier"] = min(math.ceil(1.2 * half_waves), SIGNS.most_fourier)
-    factors = _misjudged_scales(surrogate, cases, lessons)
+    if (
+        half_waves > max(THRESHOLDS.half_waves, 2 * before.fourier)
+        and error > THRESHOLDS.far_off * before.tolerance
+    ):
+        changes["fourier"] = min(
+            math.ceil(THRESHOLDS.spare_waves * half_waves), THRESHOLDS.most_fourier
+        )
+    factors = _misjudged_scales(surrogate, cases, solved_cases)
     changes = {name: value for name, value in changes.items() if name not in given}
     if (
         not changes
-        and error < SIGNS.hopeless
-        and (error < 10 * before.tolerance or set(factors) == {1})
+        and error < THRESHOLDS.hopeless
+        and (error < THRESHOLDS.far_off * before.tolerance or set(factors) == {1})
     ):
         return surrogate
     if (
-        before.width < SIGNS.wider
+        before.width < THRESHOLDS.wider
         and "width" not in given
         and surrogate.dims + len(surrogate.priors) > 3
     ):
-        changes["width"] = SIGNS.wider
+        changes["width"] = THRESHOLDS.wider
     settings = dataclasses.replace(before, **changes)
     ansatz = _rescaled(surrogate, settings.fourier, factors)
     return Surrogate(surrogate.pde, ansatz, settings).moved_to(surrogate.device)

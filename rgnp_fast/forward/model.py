@@ -119,7 +119,7 @@ class ForwardModel(ABC):
         return slopes.unflatten(2, (x.shape[1], -1)).permute(0, 2, 3, 1)
 
     def _fields_in_pieces(self, x: Tensor, params: Tensor) -> Gaussian:
-        """At x of any precision, and on any device."""
+        """The fields at x of any precision, and on any device."""
         batch, count, _ = x.shape
 
         def piece(cases: slice, points: slice) -> list[Tensor]:
@@ -146,7 +146,7 @@ class ForwardModel(ABC):
         return 0
 
     def _output_in_pieces(self, name: str, x: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:
-        """Its mean and deviation, [B, N]."""
+        """An output's mean and deviation, [B, N]."""
         if not x.numel():
             return params.new_zeros(x.shape[:2]), params.new_zeros(x.shape[:2])
         varying, back = self.quantities[name].varies_along, None

@@ -8,11 +8,14 @@ PASSED, FAILED, UNCHECKED = "passed", "failed", "unchecked"
 
 
 class Worst(NamedTuple):
+    """The worst case that an audit found."""
+
     error: float
     parameters: dict[str, float]
 
 
 def percent(share: float) -> str:
+    """A share as text, to two figures."""
     if share > 100:
         return "over 10,000%"
     return (
@@ -24,7 +27,8 @@ def percent(share: float) -> str:
 
 @dataclass(frozen=True)
 class Audit:
-    """
+    """The verdict on a model.
+
     Attributes:
         status: "passed", "failed" or "unchecked".
         reason: why, in words.

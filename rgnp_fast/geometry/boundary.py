@@ -119,7 +119,7 @@ class Face(Plane):
 
     @property
     def distance(self) -> Expr:
-        """From this face, in unit coordinates."""
+        """The distance from this face, in unit coordinates."""
         return 1 - coordinate(self.axis) if self.side else coordinate(self.axis)
 
     def normal(self, lengths: Sequence[float]) -> list[Expr]:
@@ -127,7 +127,7 @@ class Face(Plane):
 
 
 def plane(pins: Mapping[int, float]) -> Plane:
-    """From a unit position for each fixed axis. It is a `Face` if it is one."""
+    """A plane, from a unit position for each fixed axis. It is a `Face` if it is one."""
     (axis, position), *others = sorted(pins.items())
     if not others and position in (0, 1):
         return Face(axis, int(position))

@@ -28,7 +28,7 @@ _MARGIN = 0.03  # of that extent, since they miss its very ends
 
 @dataclass(frozen=True)
 class Resolution:
-    """Each entry is for integrals over 1, 2, 3 and 4 axes."""
+    """How fine a rule is. Each entry is for integrals over 1, 2, 3 and 4 axes."""
 
     nodes: tuple[int, ...]  # on each panel
     panels: tuple[int, ...]  # of equal length
@@ -41,6 +41,8 @@ COARSE = Resolution((6, 4, 3, 3), (4, 3, 2, 1), (0, 0, 0, 0), (4, 2, 1, 1))
 
 
 class Nodes(NamedTuple):
+    """The nodes and weights of one integral for each of N points."""
+
     x: Tensor  # [B, N, Q, D], in unit coordinates
     weights: Tensor  # [B, N, Q], in the user's units
 
@@ -67,7 +69,10 @@ def _along(x: Tensor, axis: int, positions: Tensor) -> Tensor:
 
 
 class Quadrature:
-    """For one batch of parameters. `jumps` are the level functions at which an integrand may jump."""
+    """Rules of integration for one batch of parameters.
+
+    `jumps` are the level functions at which an integrand may jump.
+    """
 
     def __init__(
         self, domain: Domain, params: Tensor, jumps: Sequence[Expr], resolution: Resolution
@@ -135,8 +140,10 @@ class Quadrature:
         breaks = torch.cat([part.expand(*x.shape[:2], -1) for part in parts], 2)
         return breaks.clamp(0, 1).sort(2).values
 
-    def _product(self, x: Tensor, axes: Sequence[int], last: Sequence[int] = ()) -> Nodes:
-        """Over `axes` through each point of x [B, N, D], with no regard to the inside of cuts."""
+    def product(self, x: Tensor, axes: Sequence[int], last: Sequence[int] = ()) -> Nodes:
+        """A product rule over `axes` through each point of x [B, N, D], with no regard to the inside
+        of cuts.
+        """
         shape, weights = x.shape[:2], x.new_ones(x.shape[:2])
         for i, axis in enumerate(axes):
             breaks = self._breaks(x, axis, [*axes[i + 1 :], *last], len(axes))
@@ -149,13 +156,13 @@ class Quadrature:
         return Nodes(x.view(*shape, -1, x.shape[2]), weights.view(*shape, -1))
 
     def over(self, axes: Sequence[int], x: Tensor) -> Nodes:
-        """Along `axes`, with the other coordinates as in x [B, N, D]."""
-        nodes, weights = self._product(x, axes)
+        """A rule along `axes`, with the other coordinates as in x [B, N, D]."""
+        nodes, weights = self.product(x, axes)
         inside = self.domain.borders(nodes.detach().flatten(1, 2), self.params.detach())
         return Nodes(nodes, weights * inside.view_as(weights))
 
     def along_edge(self, level: Expr, axes: Sequence[int], x: Tensor) -> Nodes:
-        """Over the edge of a cut, within `axes`.
+        """A rule over the edge of a cut, within `axes`.
 
         Lines along each axis in turn find the edge. Each kind of line takes a share that falls
         smoothly to nothing where it runs parallel to the edge.
@@ -163,7 +170,7 @@ class Quadrature:
         domain, parts = self.domain, []
         lengths = x.new_tensor([domain.lengths[axis] for axis in axes])[:, None, None]
         for axis in set(axes) & set(axes_of(level)):
-            lines = self._product(x, [a for a in axes if a != axis], [axis])
+            lines = self.product(x, [a for a in axes if a != axis], [axis])
             root, found = self._crossings(level, lines.x.flatten(1, 2), axis)
             nodes = _along(lines.x.flatten(1, 2), axis, root)
             slopes = (

@@ -28,6 +28,8 @@ class Vertex(NamedTuple):
 
 @dataclass(frozen=True)
 class Region:
+    """A set of points that a test describes."""
+
     level: Expr  # negative inside and zero on the edge; smooth, but for the vertices
     indicator: Expr  # 1 inside, and 0 outside
     vertices: tuple[Vertex, ...] = ()
@@ -51,13 +53,13 @@ class Region:
 
 
 def is_linear(level: Expr) -> bool:
-    """In the coordinates."""
+    """Whether a level function is linear in the coordinates."""
     slopes = [partial([level], coordinate(axis))[0] for axis in axes_of(level)]
     return bool(slopes) and not axes_of(*slopes) and not any(map(axes_of, switches(level)))
 
 
 def _crossing(a: Expr, b: Expr) -> Vertex | None:
-    """Of two lines in one plane, by Cramer's rule. Parallel ones give a point that is not finite."""
+    """Where two lines in one plane cross. Parallel ones give a point that is not finite."""
     if len(axes := axes_of(a, b)) != 2:
         return None
     x, y = map(coordinate, axes)
@@ -93,7 +95,7 @@ def below_zero(level: Expr, strictly: bool = True) -> Region:
 
 
 def polygon(x: Expr, y: Expr, corners: Sequence[tuple[Expr, Expr]]) -> Region:
-    """Its level function is close to the signed distance from its outline, and is smooth.
+    """The inside of a polygon, with a smooth level function close to the signed distance.
 
     Each side has a smooth distance from it, which is the true one near the side, and they are joined
     as 1 / level^2 = sum(1 / distance^2) (Biswas and Shapiro, 2004).

@@ -68,7 +68,7 @@ class Posteriors(Density):
         return LocalDensity(*(part[which] for part in found))
 
     def _is_doubtful(self, rows: Tensor, information: Tensor) -> Tensor:
-        """[B], from the misfit and its derivatives at the best mode, [B, 1 + Z, M]."""
+        """Which cases [B] must be refined alone, from the misfit and its slopes at the best mode."""
         likelihood, fields = self.likelihood, len(self.pde.fields)
         variance = likelihood.weight**-2 + (THRESHOLDS.forgiven * likelihood.error) ** 2
         misfit, seen = (rows[:, 0] / variance.sqrt()).cpu().numpy(), likelihood.seen.cpu().numpy()
@@ -86,7 +86,10 @@ class Posteriors(Density):
         return torch.from_numpy(found).to(rows.device) | (needs_solver & self.may_correct)
 
     def refined(self, guesses: Tensor) -> list[Refined | None]:
-        """From a guess for each case, [B, Z]. None for a case that must be refined alone."""
+        """The posteriors, from a guess for each case, [B, Z].
+
+        None for a case that must be refined alone.
+        """
         likelihood, modes = self.likelihood, find_modes(self, guesses)
         rows = likelihood.rows(modes.best[:, None], torch.ones_like(likelihood.seen[:, :1]))
         information = likelihood.local(rows).information[:, 0]

@@ -34,7 +34,7 @@ class BatchLikelihood:
         return torch.cat([self.model.unknown_priors.physical(z), self.known[case]], 1)
 
     def _misfits(self, z: Tensor, case: Tensor) -> Tensor:
-        """[K, M], for unknowns [K, Z] that belong to the cases with these numbers [K]."""
+        """The misfits [K, M], for unknowns [K, Z] that belong to the cases with these numbers [K]."""
         together = max(1, _PIECE // self.x.shape[1]) * (1 if z.is_cpu else 64)
         found = []
         for some, own in zip(z.split(together), case.split(together), strict=True):
@@ -43,7 +43,7 @@ class BatchLikelihood:
         return torch.cat(found)
 
     def misfits(self, z: Tensor, which: Tensor) -> Tensor:
-        """[B, K, M] at z [B, K, Z]. It is 0 where the mask `which` [B, K] is False."""
+        """The misfits [B, K, M] at z [B, K, Z]. It is 0 where the mask `which` [B, K] is False."""
         found = z.new_zeros(*which.shape, self.y.shape[1])
         found[which] = self._misfits(z[which], which.nonzero()[:, 0])
         return found
@@ -76,7 +76,7 @@ class BatchLikelihood:
         return (by_field @ self._whitening.mT).transpose(1, 2).reshape(misfits.shape)
 
     def log_density(self, misfits: Tensor) -> Tensor:
-        """[B, K], up to a constant."""
+        """The log-density of misfits, [B, K], up to a constant."""
         return -self._whitened(misfits).square().sum(-1) / 2
 
     def local(self, rows: Tensor) -> LocalDensity:

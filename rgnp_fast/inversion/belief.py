@@ -91,13 +91,13 @@ class Belief:
 
     @cached_property
     def samples(self) -> Tensor:
-        """[2000, B, Z], equally weighted."""
+        """Draws [2000, B, Z], equally weighted."""
         return self._draw()
 
     def sample(
         self, count: int | Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """[*count, B, Z], drawn from `samples`."""
+        """Draws [*count, B, Z], drawn from `samples`."""
         cases, device = len(self.mean), self.mean.device
         shape, source = (*sample_shape(count), cases), generator.device if generator else device
         picks = torch.randint(SAMPLES, shape, generator=generator, device=source).to(device)
@@ -123,7 +123,7 @@ class Belief:
         return self._origin.forecast(self.samples, self.method, x, known, outputs)
 
     def draws(self) -> dict[str, Tensor]:
-        """`samples` by name, each [2000, B]; and for a noise that was unknown, `u_noise` and so on."""
+        """The `samples` by name, each [2000, B]; and for a noise that was unknown, `u_noise` and so on."""
         found = dict(zip(self.names, self.samples.unbind(2), strict=True))
         noise = self._origin.noise_samples
         for name, column in zip(
@@ -134,7 +134,7 @@ class Belief:
         return found
 
     def to_arviz(self) -> Any:
-        """As ArviZ's `InferenceData`. Several cases get a dimension called `case`.
+        """The draws as ArviZ's `InferenceData`. Several cases get a dimension called `case`.
 
         The draws are resampled, so what they are worth is `effective_samples`, not ArviZ's estimate.
         """
@@ -153,7 +153,7 @@ class Belief:
 
 
 def case_figures(belief: Belief, count: int = 1) -> list[CaseFigures]:
-    """Of a belief's first cases, for `summarise`."""
+    """The figures of a belief's first cases, for `summarise`."""
     draws = {name: column.detach().cpu().numpy() for name, column in belief.draws().items()}
     mixing = {"r_hat": belief.r_hat, "effective_samples": belief.effective_samples}
     return [

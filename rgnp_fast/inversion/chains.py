@@ -13,13 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .modes import Modes
+from .modes import PosteriorModes
 from .posterior import Posterior
 from .sampler import WeightedDraws
 
 
 @dataclass(frozen=True)
 class Chains:
+    """How many chains run, and for how long."""
+
     count: int = 32  # at most; fewer if each has many points to be read at
     fewest: int = 8
     points: int = 2048  # over all chains
@@ -38,6 +40,8 @@ CHAINS = Chains()
 
 
 class _ChainState(NamedTuple):
+    """Where each chain is."""
+
     u: Tensor  # [C, Z], whitened
     excess: Tensor  # [C]: the log-density less the Gaussian's
     force: Tensor  # [C, Z]: its gradient
@@ -62,7 +66,9 @@ def effective_samples(draws: np.ndarray) -> np.ndarray:
 
 
 class _ChainBatch:
-    def __init__(self, posterior: Posterior, modes: Modes, count: int) -> None:
+    """Chains that advance together."""
+
+    def __init__(self, posterior: Posterior, modes: PosteriorModes, count: int) -> None:
         self.posterior, self.centre, self.steps, self.gradients = posterior, modes.best, 1, 0
         self.spread = posterior.root(self.centre).inverse()
         # Half as wide at first: far out along a curved valley, the Gaussian is no guide.
@@ -102,7 +108,7 @@ class _ChainBatch:
         return gain.nan_to_num(-math.inf).clamp(max=0).exp().mean().item()
 
     def warm_up(self, patient: bool) -> bool:
-        """False if it gives up, which it does only if it is not `patient`."""
+        """Tunes the number of steps. Returns False if that reaches its limit, unless it is `patient`."""
         low, high = CHAINS.acceptance
         for _ in range(CHAINS.warm_up):
             if (share := self.advance()) < low:
@@ -116,8 +122,10 @@ class _ChainBatch:
         return True
 
 
-def sample_by_chains(posterior: Posterior, modes: Modes, patient: bool) -> WeightedDraws | None:
-    """None if the steps would have to be very short, unless it is to be `patient`."""
+def sample_by_chains(
+    posterior: Posterior, modes: PosteriorModes, patient: bool
+) -> WeightedDraws | None:
+    """Draws about the best mode. None if the steps would be very short, unless it is `patient`."""
     affordable = CHAINS.points // len(posterior.likelihood.measurements.x)
     run = _ChainBatch(posterior, modes, min(CHAINS.count, max(CHAINS.fewest, affordable)))
     if not run.warm_up(patient):

@@ -15,7 +15,7 @@ _STEP = 1e-4  # of a finite difference, as a share of the lengthscale
 
 
 class Interpolant:
-    """Through values [n, M] at points z [n, Z].
+    """A smooth function through values [n, M] at points z [n, Z].
 
     Args:
         root: [Z, Z], a Cholesky factor of the posterior's precision.
@@ -71,6 +71,8 @@ class Tangent(SensorModel):
 
 
 class Corrected(SensorModel):
+    """A cheap model of the readings, plus its interpolated difference from the solver."""
+
     def __init__(self, base: SensorModel, difference: Interpolant, error: Tensor) -> None:
         self.base, self.difference, self._error = base, difference, error
 

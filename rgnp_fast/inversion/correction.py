@@ -20,7 +20,7 @@ from ..solver.budget import MOST_SECONDS, OverBudget
 from .corrected import Corrected, Interpolant, Tangent
 from .diagnostics import fits
 from .drawing import few_draws
-from .modes import Modes, Search, climb, distinct, find_modes
+from .modes import PosteriorModes, Search, climb, distinct, find_modes
 from .posterior import Posterior
 from .sensor_model import SensorModel
 from .solved import Integrated, Solves
@@ -30,7 +30,9 @@ EMULATOR, CORRECTED, SOLVER = "emulator", "corrected", "solver"  # what a poster
 
 @dataclass(frozen=True)
 class Correcting:
-    """Distances are in the posterior's deviations, and work is as `solver.budget` counts it."""
+    """When a posterior is corrected, and how far. distances are in the posterior's deviations, and
+    work is as `solver.budget` counts it.
+    """
 
     tolerable: float = 0.14  # how far the emulator's error may be expected to move a posterior
     solver_share: float = 0.3  # and at most, the solver's estimate of its own
@@ -56,13 +58,15 @@ _ON_TRAJECTORIES = Search(
 
 
 class CorrectedModes(NamedTuple):
-    modes: Modes
+    """A posterior's modes after any correction, with what they rest on."""
+
+    modes: PosteriorModes
     method: str
     doubts: list[str]
 
 
 def would_move(within: Tensor, without: Tensor) -> Tensor:
-    """From a posterior's precision [..., Z, Z] with the emulator's error, and if it had none."""
+    """Whether the emulator's error would move a posterior, from its precision with and without it."""
     root = torch.linalg.cholesky_ex(within).L
     ratios = torch.linalg.solve_triangular(root, without, upper=False)
     ratios = torch.linalg.solve_triangular(root, ratios.mT, upper=False).nan_to_num()
@@ -98,7 +102,7 @@ class Correction:
         self.base, self.z, self.differences = base, list[Tensor](), list[Tensor]()
 
     def _solve(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Those of the points that could be solved, and their values."""
+        """Solves at some points, and returns those that could be solved with their values."""
         values = self.solves.values(z)
         differences = values - self.base.values(z)
         if not (solved := differences.isfinite().all(1)).any():
@@ -108,8 +112,11 @@ class Correction:
         self.report()
         return z[solved], values[solved]
 
-    def _refit(self, modes: Modes, left: Tensor | float = 0.0) -> Modes:
-        """`left` [M] is an error that the solved points have not removed."""
+    def _refit(self, modes: PosteriorModes, left: Tensor | float = 0.0) -> PosteriorModes:
+        """Interpolates the solved differences anew, and climbs to the modes again.
+
+        `left` [M] is an error that the solved points have not removed.
+        """
         z, best = torch.cat(self.z), modes.best
         root = self.posterior.root(best)
         nearest = int(((z - best) @ root).norm(dim=1).argmin())
@@ -134,7 +141,7 @@ class Correction:
             self._restart(self.base)
         return self.solves.tolerance < before
 
-    def _approach(self, modes: Modes) -> Modes | None:
+    def _approach(self, modes: PosteriorModes) -> PosteriorModes | None:
         """Moves the modes to where the solver puts them. None if the base is no guide."""
         reach = CORRECTING.arrived * math.sqrt(self.posterior.size)
         for _ in range(CORRECTING.moves):
@@ -148,7 +155,7 @@ class Correction:
                 return modes
         return None
 
-    def _checked(self, modes: Modes, method: str) -> CorrectedModes:
+    def _checked(self, modes: PosteriorModes, method: str) -> CorrectedModes:
         likelihood, size = self.likelihood, self.posterior.size
         # In many dimensions the error is shared between them, and moves each less.
         unit, count = max(1, size / 6) ** 0.5, max(CORRECTING.fewest_draws, size + 2 - size % 2)
@@ -171,7 +178,7 @@ class Correction:
         return CorrectedModes(self._refit(modes, left), method, [doubt])
 
     def _on_trajectories(self, guess: Tensor) -> CorrectedModes | None:
-        """None unless the problem is a system of ODEs on which the general solver agrees."""
+        """The modes by integrating a system of ODEs; None if the problem is not one, or that disagrees."""
         try:
             forward = Integrated(self.likelihood.measurements, self.solver, guess)
             forward.values(guess[None])
@@ -196,8 +203,10 @@ class Correction:
         self.likelihood.forward = self.base
         return self._checked(self._approach(modes) or modes, SOLVER)
 
-    def of(self, modes: Modes, error: float | None) -> CorrectedModes:
-        """From the emulator's modes, and its relative error if an audit has measured that."""
+    def of(self, modes: PosteriorModes, error: float | None) -> CorrectedModes:
+        """The corrected modes, from the emulator's modes, and its relative error if an audit has
+        measured that.
+        """
         needs_emulator = torch.is_grad_enabled() and self.likelihood.measurements.moves_the_model
         with torch.no_grad():
             if not needs_emulator and (found := self._on_trajectories(modes.best)):

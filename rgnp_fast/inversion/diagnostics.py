@@ -19,6 +19,8 @@ from .sampler import WeightedDraws
 
 @dataclass(frozen=True)
 class Thresholds:
+    """When each doubt is raised."""
+
     false_alarms: float = 1e-5  # how often readings that do fit are said not to
     forgiven: float = 3.0  # a misfit within this many of the prediction's deviations is no trouble
     # Misfits are systematic if neighbours in a record agree by this many deviations of chance, and
@@ -64,7 +66,7 @@ def fits(likelihood: Likelihood, z: Tensor) -> bool:
 
 
 def runs_in_waves(misfit: np.ndarray, records: Records) -> bool:
-    """For one column's standardised misfits."""
+    """Whether one column's standardised misfits agree too well with their neighbours."""
     if not records.pairs or not np.median(np.abs(misfit)) > THRESHOLDS.visible:
         return False
     own = misfit[records.order].clip(-3, 3)
@@ -171,7 +173,10 @@ def _no_records(likelihood: Likelihood) -> str | None:
 
 
 def doubts(posterior: Posterior, draws: WeightedDraws, fault: str | None) -> list[str]:
-    """`fault` is what is known to be wrong with the predictions, if anything is."""
+    """Every reason to doubt a posterior.
+
+    `fault` is what is known to be wrong with the predictions, if anything is.
+    """
     names = list(posterior.likelihood.measurements.pde.unknown)
     loose = undetermined(
         posterior, draws, lambda: posterior.local(draws.best[None]).information[0], names

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .chains import sample_by_chains
 from .diagnostics import THRESHOLDS
-from .modes import Modes, distinct
+from .modes import PosteriorModes, distinct
 from .optimized_draws import DrawsByOptimization, sample_by_optimization
 from .posterior import Posterior
 from .sampler import WeightedDraws, rough_draws, sample
@@ -22,7 +22,7 @@ def _needs_chains(posterior: Posterior) -> bool:
     return posterior.size > _MANY and posterior.likelihood.forward.is_differentiable
 
 
-def _attempts(posterior: Posterior, modes: Modes) -> Iterator[WeightedDraws | None]:
+def _attempts(posterior: Posterior, modes: PosteriorModes) -> Iterator[WeightedDraws | None]:
     likelihood = posterior.likelihood
     if _needs_chains(posterior):
         yield (chains := sample_by_chains(posterior, modes, patient=False))
@@ -41,7 +41,7 @@ def _attempts(posterior: Posterior, modes: Modes) -> Iterator[WeightedDraws | No
         yield sample_by_optimization(posterior, modes)
 
 
-def _best_attempt(posterior: Posterior, modes: Modes) -> WeightedDraws:
+def _best_attempt(posterior: Posterior, modes: PosteriorModes) -> WeightedDraws:
     found = []
     for draws in filter(None, _attempts(posterior, modes)):
         if draws.effective >= THRESHOLDS.few_samples and not draws.r_hat > THRESHOLDS.r_hat:
@@ -50,7 +50,7 @@ def _best_attempt(posterior: Posterior, modes: Modes) -> WeightedDraws:
     return max(found, key=lambda draws: draws.effective.item())
 
 
-def draws_of(posterior: Posterior, modes: Modes) -> WeightedDraws:
+def draws_of(posterior: Posterior, modes: PosteriorModes) -> WeightedDraws:
     """Draws from the whole posterior.
 
     Chains stay at the mode where they start. So each mode gets its own, with Laplace's estimate of its
@@ -66,7 +66,7 @@ def draws_of(posterior: Posterior, modes: Modes) -> WeightedDraws:
     )
     masses = (peaks.heights - narrowness).softmax(0)
     each = [
-        _best_attempt(posterior, Modes(z[None], height[None]))
+        _best_attempt(posterior, PosteriorModes(z[None], height[None]))
         for z, height in zip(*peaks, strict=True)
     ]
     log_weights = [(mass * draws.weights).log() for mass, draws in zip(masses, each, strict=True)]
@@ -76,8 +76,8 @@ def draws_of(posterior: Posterior, modes: Modes) -> WeightedDraws:
     return WeightedDraws(z, torch.cat(log_weights), modes.best, worth, r_hat)
 
 
-def few_draws(posterior: Posterior, modes: Modes, count: int) -> Tensor:
-    """[count or fewer, Z], from about the posterior."""
+def few_draws(posterior: Posterior, modes: PosteriorModes, count: int) -> Tensor:
+    """A few rough draws, [count or fewer, Z], from about the posterior."""
     if posterior.size > (_FEW if len(modes.z) == 1 else _MANY):
         tries = math.ceil(1.5 * count / len(modes.z))
         z = torch.cat([DrawsByOptimization(posterior, mode).draw(tries)[0] for mode in modes.z])

@@ -39,7 +39,10 @@ def _matched(draws: Tensor, count: int) -> Tensor:
 
 
 class Forecast:
-    """`known` [B, W] are those under which the readings were taken."""
+    """Predicts from a posterior's draws, with the solver's help if the posterior needed it.
+
+    `known` [B, W] are those under which the readings were taken.
+    """
 
     def __init__(self, model: ForwardModel, known: Tensor) -> None:
         self.model, self.known = model, known
@@ -54,7 +57,10 @@ class Forecast:
         return torch.cat(parts, 1)
 
     def _solved(self, measurements: Measurements, z: Tensor, spread: Tensor, method: str) -> Tensor:
-        """As `_emulated`, but flat. `spread` [M] is the emulator's deviation over the draws."""
+        """The three rows of `_emulated`, flat, by the solver.
+
+        `spread` [M] is the emulator's deviation.
+        """
         solver, count = Solver(measurements.pde), max(_SOLVED[0], _SOLVED[1] * (z.shape[1] + 1))
         try:
             values = Integrated(measurements, solver, z[0]).values(z)
@@ -121,7 +127,7 @@ class Forecast:
     def __call__(
         self, samples: Tensor, methods: Sequence[str], x: Any, known: Any, outputs: Any
     ) -> Gaussian:
-        """From draws [S, B, Z] in the user's units."""
+        """The forecast from draws [S, B, Z] in the user's units."""
         model, pde, priors = self.model, self.model.pde, self.model.unknown_priors
         names = arrays.columns(pde, outputs)
         x = arrays.points(pde, arrays.any_point(pde, names) if x is None else x)

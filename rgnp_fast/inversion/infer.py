@@ -24,7 +24,7 @@ _LISTED_CASES = 5  # in a warning
 
 
 class InferenceOptions(NamedTuple):
-    """As the keywords of `Model.infer`."""
+    """The keywords of `Model.infer` that say how it is done."""
 
     refine: bool = True
     seed: int = 0

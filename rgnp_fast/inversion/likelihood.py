@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..observations.noise import CORRELATED, LOGNORMAL, STUDENT
 from .measurements import Measurements
-from .noise import Correlated, Noise, Normal, PredictionError, Student
+from .noise import Correlated, NoiseModel, Normal, PredictionError, Student
 from .sensor_model import SensorModel
 
 _PIECE = 1 << 19  # misfits that are held at once
@@ -99,7 +99,7 @@ class Likelihood:
         return self.measurements.y.requires_grad or self.measurements.moves_the_model
 
     def misfit(self, values: Tensor) -> Tensor:
-        """Of predictions [..., M]."""
+        """Predictions [..., M] less the readings, or the logarithm of their ratio."""
         y = self.measurements.y
         if not self._in_logarithms:
             return (values - y).nan_to_num(self._far).clamp(-self._far, self._far)
@@ -113,7 +113,7 @@ class Likelihood:
             slopes = slopes / values.clamp(min=_LEAST_RATIO * self.measurements.y)
         return torch.cat([self.misfit(values), slopes.nan_to_num(0, 0, 0)], 1)
 
-    def _noise(self, column: int, error: Tensor, misfit: Tensor) -> Noise:
+    def _noise(self, column: int, error: Tensor, misfit: Tensor) -> NoiseModel:
         measurements, part = self.measurements, self.measurements.parts[column]
         error, misfit, deviations = error[part], misfit[part], measurements.noise[part].detach()
         scale = 1.0 if self._in_logarithms else self._scales[column]
@@ -161,8 +161,8 @@ class Likelihood:
             [self.of_misfit(self.misfit(self.forward.values(some))) for some in self.pieces(z)]
         )
 
-    def gram(self, rows: Tensor, noises: list[Noise] | None = None) -> Tensor:
-        """See `Noise.gram`."""
+    def gram(self, rows: Tensor, noises: list[NoiseModel] | None = None) -> Tensor:
+        """See `NoiseModel.gram`."""
         columns = zip(noises or self.noises, self.measurements.parts, strict=True)
         return sum(noise.gram(rows[..., part]) for noise, part in columns)  # type: ignore[return-value]
 
@@ -176,7 +176,7 @@ class Likelihood:
         return LocalDensity(torch.cat(values), -gram[:, 1:, 0], gram[:, 1:, 1:])
 
     def informations(self, z: Tensor) -> Tensor:
-        """[2, Z, Z] at the z [Z] that was weighed: with the prediction's error, and if it had none."""
+        """The readings' information [2, Z, Z] at z: with the prediction's error, and if it had none."""
         rows = self.rows(z[None])
         alone = [self._noise(c, 0 * self.error, self._misfit) for c in range(len(self.noises))]
         return torch.cat([self.gram(rows, noises) for noises in (self.noises, alone)])[:, 1:, 1:]

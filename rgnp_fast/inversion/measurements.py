@@ -75,12 +75,12 @@ class Measurements:
         return [records_of(x[own], cases[own], self.pde.time) for own in rows]
 
     def params(self, z: Tensor, experiment: Experiment) -> Tensor:
-        """[K, P], for unknowns [K, Z] in standard coordinates."""
+        """All the parameters [K, P], for unknowns [K, Z] in standard coordinates."""
         unknown = self.model.unknown_priors.physical(z)
         return torch.cat([unknown, experiment.known.expand(len(z), -1)], 1)
 
     def flat(self, table: Tensor) -> Tensor:
-        """From [K, N, columns] to [K, M]."""
+        """The values that were read, [K, M], from a table [K, N, columns]."""
         if len(self.y) == self.seen.numel():
             return table.mT.flatten(1)
         return table[:, self.rows, self.columns]

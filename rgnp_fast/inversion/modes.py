@@ -33,7 +33,7 @@ class Search:
 SEARCH = Search()
 
 
-class Modes(NamedTuple):
+class PosteriorModes(NamedTuple):
     """Where the starts have ended. Several may have reached the same mode."""
 
     z: Tensor  # [..., K, Z]
@@ -45,11 +45,11 @@ class Modes(NamedTuple):
 
 
 def pick(z: Tensor, indices: Tensor) -> Tensor:
-    """From points [..., S, Z], those at indices [..., K]."""
+    """The points at indices [..., K], from [..., S, Z]."""
     return z.take_along_dim(indices[..., None], -2)
 
 
-def climb(unknowns: Density, z: Tensor, search: Search = SEARCH) -> Modes:
+def climb(unknowns: Density, z: Tensor, search: Search = SEARCH) -> PosteriorModes:
     """Moves the starts z [..., K, Z] uphill, in place."""
     value, gradient, information = here = unknowns.local(z)
     damping = torch.full_like(value, search.first_damping)
@@ -73,10 +73,10 @@ def climb(unknowns: Density, z: Tensor, search: Search = SEARCH) -> Modes:
         raised = (damping * 10).clamp(min=search.damping_after_failure)
         eased = (damping / 10).clamp(min=search.least_damping)
         damping = torch.where(improved, eased, torch.where(moving, raised, damping))
-    return Modes(z, value)
+    return PosteriorModes(z, value)
 
 
-def find_modes(density: Density, guess: Tensor | None, search: Search = SEARCH) -> Modes:
+def find_modes(density: Density, guess: Tensor | None, search: Search = SEARCH) -> PosteriorModes:
     """Climbs from a guess [..., Z], if there is one, and from some draws of the prior.
 
     The prediction's error depends on z, so it is taken at the guess, and again at the best mode.
@@ -97,7 +97,7 @@ def find_modes(density: Density, guess: Tensor | None, search: Search = SEARCH) 
     return climb(density, pick(modes.z, highest), search)
 
 
-def distinct(posterior: Posterior, modes: Modes, most: int, lag: float) -> Modes:
+def distinct(posterior: Posterior, modes: PosteriorModes, most: int, lag: float) -> PosteriorModes:
     """The highest, each once, whose log-density is within `lag` of the best."""
     order = modes.heights.argsort(descending=True)
     order = order[modes.heights[order] >= modes.heights.max() - lag]
@@ -106,4 +106,4 @@ def distinct(posterior: Posterior, modes: Modes, most: int, lag: float) -> Modes
     for i in range(len(z)):
         if all(((z[i] - z[k]) @ roots[k]).square().sum() > SEARCH.apart**2 for k in kept):
             kept.append(i)
-    return Modes(z[kept[:most]], modes.heights[order][kept[:most]])
+    return PosteriorModes(z[kept[:most]], modes.heights[order][kept[:most]])

@@ -22,6 +22,8 @@ FREEDOM = 4  # of the heavy-tailed noise
 
 @dataclass(frozen=True)
 class Marginalising:
+    """The quadrature by which an unknown noise is integrated out."""
+
     cells: int = 16  # of the quadrature over the noise's logarithm,
     reach: float = 4.5  # which spans this many of its deviations each way,
     tail: float = 7.0  # and further upwards by this over the number of readings
@@ -37,6 +39,8 @@ MARGINAL = Marginalising()
 
 
 class PredictionError(NamedTuple):
+    """The covariance of a prediction's error at one column's readings."""
+
     rough: Tensor  # [M]: a variance
     smooth: Tensor  # [M, R]: a factor of a covariance
 
@@ -49,8 +53,9 @@ class Sizes(NamedTuple):
     log_mass: Tensor  # under the prior
 
 
-class Noise(ABC):
-    """
+class NoiseModel(ABC):
+    """The density of one column's misfits.
+
     Args:
         given: each reading's deviation [M]; or, if that is unknown, its least and its greatest.
         misfit: [M], at a likely point. An unknown noise is set up for misfits of about this size.
@@ -85,7 +90,9 @@ class Noise(ABC):
 
     @abstractmethod
     def _prepare(self, smooth: Tensor, weighted: Tensor) -> None:
-        """From the smooth error's factor, with orthogonal columns, and the misfit; both weighted."""
+        """Sets up what the density needs, from the smooth error's factor, with orthogonal columns, and
+        the misfit; both weighted.
+        """
 
     @abstractmethod
     def _joint(self, weighted: Tensor) -> tuple[Tensor, Sizes]:
@@ -93,7 +100,7 @@ class Noise(ABC):
 
     @abstractmethod
     def _log_density(self, weighted: Tensor) -> Tensor:
-        """For a given noise."""
+        """The log-density [K], for a noise of a given size."""
 
     @abstractmethod
     def gram(self, rows: Tensor) -> Tensor:
@@ -106,13 +113,13 @@ class Noise(ABC):
 
     @property
     def deviations_alone(self) -> Tensor:
-        """[M], about: the noise without the prediction's error."""
+        """[M]: about the deviation of the noise, without the prediction's error."""
         if isinstance(self.given, Tensor):
             return self.given
         return self._variance.sqrt().expand_as(self.weight)
 
     def _sizes(self, ratio: Tensor, count: Tensor | float) -> Sizes:
-        """About the likeliest `ratio`, which `count` normal readings' worth of evidence fix."""
+        """Nodes about the likeliest `ratio`, which `count` normal readings' worth of evidence fix."""
         whole = self._variance + self._rough
         least, most = (((end**2 + self._rough) / whole).log() for end in self.given)
         centre, reach = ratio.log().clamp(least, most), MARGINAL.reach * (2 / count) ** 0.5
@@ -125,7 +132,7 @@ class Noise(ABC):
         return Sizes(ratios[..., 1::2], variances[..., 1::2].sqrt(), masses.log())
 
     def log_density(self, misfit: Tensor) -> Tensor:
-        """[K], up to a constant."""
+        """The log-density [K], up to a constant."""
         if not self.is_unknown:
             return self._log_density(misfit * self.weight)
         return self._joint(misfit * self.weight)[0].flatten(1).logsumexp(1)
@@ -142,8 +149,8 @@ class Noise(ABC):
         return deviations.gather(1, picks.clamp(max=chances.shape[1] - 1))[:, 0]
 
 
-class Normal(Noise):
-    """Independent. Its sums of squares have an axis of hypotheses, for `Correlated` to use."""
+class Normal(NoiseModel):
+    """Independent normal noise. Its sums of squares have an axis of hypotheses, for `Correlated`."""
 
     def _prepare(self, smooth: Tensor, weighted: Tensor) -> None:
         self._excess = smooth.square().sum(0)[None]  # [L, R]: the smooth error's variances
@@ -151,7 +158,7 @@ class Normal(Noise):
         self._log_weights = smooth.new_zeros(1)
 
     def _squares(self, weighted: Tensor) -> Tensor:
-        """[K, L]"""
+        """The sum of squares under each hypothesis, [K, L]."""
         return weighted.square().sum(1, keepdim=True)
 
     def _parts(self, weighted: Tensor) -> tuple[Tensor, Tensor]:
@@ -206,7 +213,7 @@ class Normal(Noise):
 
 
 class Correlated(Normal):
-    """Exponentially, along each record. Each hypothesis is a length."""
+    """Normal noise that is correlated exponentially along each record. Each hypothesis is a length."""
 
     def __init__(
         self,
@@ -239,7 +246,10 @@ class Correlated(Normal):
         self._log_weights = edges.diff().log() - self._fresh.log().sum(1) / 2
 
     def _edges(self, weighted: Tensor) -> Tensor:
-        """Half of the cells go where this misfit puts the length."""
+        """The edges of the cells over the length's logarithm.
+
+        Half of the cells go where this misfit puts the length.
+        """
         edges = torch.linspace(*self._ends, MARGINAL.trial_lengths + 1).to(weighted)
         self._try(edges)
         squares = self._squares(weighted[None])[0] + 1e-200
@@ -276,8 +286,11 @@ class Correlated(Normal):
         return (rows - memory * rows[..., self._before]) / fresh.sqrt()
 
 
-class Student(Noise):
-    """The deviation is the distribution's scale. The smooth error is taken at its likeliest."""
+class Student(NoiseModel):
+    """Heavy-tailed noise. the deviation is the distribution's scale.
+
+    The smooth error is taken at its likeliest.
+    """
 
     def _prepare(self, smooth: Tensor, weighted: Tensor) -> None:
         self._smooth, trust = smooth, torch.ones_like(weighted)

@@ -9,13 +9,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .modes import Modes
+from .modes import PosteriorModes
 from .posterior import Posterior
 from .sampler import WeightedDraws
 
 
 @dataclass(frozen=True)
 class Optimizing:
+    """How many draws are made, and how closely each solves its equations."""
+
     draws: int = 256  # in a round
     evaluations: int = 6_000_000  # of points, with their slopes, after which no round starts
     effective: float = 300.0
@@ -64,7 +66,7 @@ class DrawsByOptimization:
         return values @ self._whiten.T, self._whiten @ (product[..., 1:] + self._prior.diag())
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
-        """Those of `count` draws that land inside the prior, and the logarithms of their weights."""
+        """Makes `count` draws, and returns those inside the prior with the logarithms of their weights."""
         posterior, target = self.posterior, self.posterior.randn(count, len(self.mode))
         z, found, log_proposals = posterior.clamp(self.mode + target @ self._whiten), [], []
         for _ in range(OPTIMIZING.iterations):
@@ -85,8 +87,8 @@ class DrawsByOptimization:
         return z, (posterior.log_density(z) if len(z) else z[:, 0]) - torch.cat(log_proposals)
 
 
-def sample_by_optimization(posterior: Posterior, modes: Modes) -> WeightedDraws | None:
-    """None if no draw lands."""
+def sample_by_optimization(posterior: Posterior, modes: PosteriorModes) -> WeightedDraws | None:
+    """Draws about the best mode; None if none lands inside the prior."""
     valley, rounds, draws = DrawsByOptimization(posterior, modes.best), [], None
     while valley.evaluations < OPTIMIZING.evaluations:
         rounds.append(valley.draw(OPTIMIZING.draws))

@@ -31,7 +31,7 @@ class Density(ABC):
 
     @abstractmethod
     def log_density_at(self, z: Tensor, which: Tensor) -> Tensor:
-        """[..., K]; minus infinity where the mask `which` [..., K] is False."""
+        """The log-density [..., K]; minus infinity where the mask `which` [..., K] is False."""
 
     @abstractmethod
     def local_at(self, z: Tensor, which: Tensor) -> LocalDensity:
@@ -96,7 +96,7 @@ class Posterior(Density):
         return self.log_prior(z) + self.likelihood.log_density(z)
 
     def root(self, z: Tensor) -> Tensor:
-        """As `roots`, at one point [Z]."""
+        """The Cholesky factor of the precision at one point [Z]."""
         return self.roots(z[None], self.local(z[None]))[0]
 
     def set_covariance(self, z: Tensor) -> None:

@@ -18,7 +18,7 @@ from .diagnostics import doubts
 from .drawing import draws_of
 from .likelihood import Likelihood
 from .measurements import Measurements
-from .modes import Modes, find_modes
+from .modes import PosteriorModes, find_modes
 from .posterior import Density, Posterior
 from .sampler import WeightedDraws
 from .sensor_model import Emulated
@@ -43,7 +43,7 @@ class Refined(NamedTuple):
 
 
 def _equally_weighted(density: Density, draws: WeightedDraws) -> Tensor:
-    """[SAMPLES, Z], in a random order that the seed alone decides."""
+    """Equally weighted draws [SAMPLES, Z], in a random order that the seed alone decides."""
     generator = torch.Generator().manual_seed(density.generator.initial_seed())
     return draws.z[draws.resampled(SAMPLES)[torch.randperm(SAMPLES, generator=generator)]]
 
@@ -74,7 +74,7 @@ class Refiner:
         except SolverError as error:
             return error
 
-    def _corrected(self, posterior: Posterior, modes: Modes) -> CorrectedModes:
+    def _corrected(self, posterior: Posterior, modes: PosteriorModes) -> CorrectedModes:
         likelihood, as_it_is = posterior.likelihood, CorrectedModes(modes, EMULATOR, [])
         if self.correct == "auto":
             with torch.no_grad():

@@ -16,7 +16,7 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from .likelihood import LocalDensity
-from .modes import Modes, pick
+from .modes import PosteriorModes, pick
 from .posterior import Density
 
 
@@ -52,7 +52,7 @@ class Mixture(NamedTuple):
     shares: Tensor  # [..., K]
 
     def _distances(self, z: Tensor) -> Tensor:
-        """Squared, [..., K, S], from each centre to the points [..., S, Z]."""
+        """The squared distances [..., K, S] from each centre to the points [..., S, Z]."""
         return ((z[..., None, :, :] - self.centres[..., None, :]) @ self.roots).square().sum(-1)
 
     @property
@@ -136,7 +136,7 @@ def _draw(density: Density, mixture: Mixture, count: int) -> tuple[Tensor, Tenso
 
 
 def sample(
-    density: Density, modes: Modes, count: int | None = None, thorough: bool = False
+    density: Density, modes: PosteriorModes, count: int | None = None, thorough: bool = False
 ) -> WeightedDraws:
     """Draws in rounds of `count`, until they are worth enough. A case that is done gets no more."""
     is_easy = density.size <= SAMPLING.few_unknowns and not thorough
@@ -154,7 +154,9 @@ def sample(
         parts = [each.log_density(z) + (n * (1 - SAMPLING.from_prior)).log() for each, n in rounds]
         guards = SAMPLING.from_prior * torch.stack([n for _, n in rounds]).sum(0)
         log_proposal = torch.stack([*parts, density.log_prior(z) + guards.log()]).logsumexp(0)
-        best = Modes(torch.cat([modes.z, z], -2), torch.cat([modes.heights, value], -1)).best
+        best = PosteriorModes(
+            torch.cat([modes.z, z], -2), torch.cat([modes.heights, value], -1)
+        ).best
         draws = WeightedDraws(z, value - log_proposal, best)
         is_even = (draws.weights.amax(-1) * draws.effective < SAMPLING.heaviest) | (len(rounds) > 1)
         is_open = (
@@ -172,8 +174,8 @@ def sample(
         mixture = Mixture.shaped(density, centres, local, False)
 
 
-def rough_draws(density: Density, modes: Modes, count: int) -> Tensor:
-    """[count, Z], all different, from about the posterior."""
+def rough_draws(density: Density, modes: PosteriorModes, count: int) -> Tensor:
+    """Draws [count, Z], all different, from about the posterior."""
     draws = sample(density, modes, max(SAMPLING.rough_draws, 4 * count))
     keys = draws.log_weights - (-density.rand(len(draws.z)).log()).log()
     return draws.z[keys.topk(count).indices]

@@ -16,7 +16,7 @@ class SensorModel(ABC):
 
     @abstractmethod
     def values(self, z: Tensor) -> Tensor:
-        """[K, M]; NaN where there is no solution."""
+        """The readings [K, M]; NaN where there is no solution."""
 
     @abstractmethod
     def error(self, z: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ def _thinned(x: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def single_pass(surrogate: Surrogate, observation: Observation, x: Tensor) -> Gaussian:
-    """In standard coordinates. x holds the observation's points in unit coordinates."""
+    """GICNet's Gaussian, in standard coordinates. x holds the observation's points in unit coordinates."""
     parts, together = [], max(1, _PIECE // max(1, x.shape[1]))
     noises = observation.noise
     if noises.ndim > 1:  # GICNet is told one noise for a field
@@ -73,8 +73,11 @@ def with_noise_estimated(surrogate: Surrogate, cases: Observation) -> tuple[Gaus
 
 @torch.no_grad()
 def misfitting(surrogate: Surrogate, cases: Observation, guess: Gaussian) -> list[bool]:
-    """For each case. No single pass fits clean readings, so those count only if there are more of
-    them than GICNet has been trained on."""
+    """Whether the single pass misses the readings, for each case.
+
+    No single pass fits clean readings, so those count only if there are more of them than GICNet
+    has been trained on.
+    """
     is_many = cases.x.shape[1] > surrogate.settings.most_readings
     if (
         transforming()
@@ -93,7 +96,7 @@ def misfitting(surrogate: Surrogate, cases: Observation, guess: Gaussian) -> lis
 
 
 def _samples(guess: Gaussian, priors: Priors, empty: Tensor, seed: int) -> Tensor:
-    """Reflected at the prior's bounds."""
+    """Draws from GICNet's Gaussian, reflected at the prior's bounds."""
     generator = torch.Generator(guess.mean.device).manual_seed(seed)
     z = priors.reflected(guess.sample(SAMPLES, generator=generator).detach())
     return torch.where(empty, priors.sample(SAMPLES, generator)[:, None], priors.physical(z))
@@ -102,7 +105,10 @@ def _samples(guess: Gaussian, priors: Priors, empty: Tensor, seed: int) -> Tenso
 def as_belief(
     surrogate: Surrogate, guess: Gaussian, empty: Tensor, seed: int, origin: Origin
 ) -> Belief:
-    """In the user's units. The cases that are `empty` [B, 1] get the prior."""
+    """GICNet's Gaussian as a `Belief`, in the user's units.
+
+    The cases that are `empty` [B, 1] get the prior.
+    """
     priors = surrogate.unknown_priors
     sd, logarithmic = guess.stddev * priors.radius, priors.logarithmic
     # A Gaussian in a logarithm is a log-normal distribution.

@@ -21,7 +21,7 @@ _FAIR_WORK = 4.0  # of one case, beyond which `LOOSEST` will do
 
 
 class Solves(SensorModel):
-    """By the general solver. Work is as `solver.budget` counts it.
+    """The readings by the general solver. Work is as `solver.budget` counts it.
 
     Attributes:
         units: [M], what the solver's errors are relative to.
@@ -50,7 +50,7 @@ class Solves(SensorModel):
         self._batch.ask(self._batch.request._replace(tolerance=max(tolerance, TIGHTEST)))
 
     def values(self, z: Tensor) -> Tensor:
-        """Raises if none of them can be solved."""
+        """The readings [K, M]. Raises if none of the cases can be solved."""
         if self.work > self.most_work:
             raise OverBudget(f"the solver has used up its budget of about {self.most_work:.0f} s")
         measurements, experiments = self.measurements, self.measurements.experiments
@@ -79,13 +79,14 @@ class Solves(SensorModel):
         return values
 
     def error(self, z: Tensor) -> Tensor:
-        """That of the latest solves."""
+        """The solver's own error in its latest solves."""
         return self._error
 
 
 class Integrated(SensorModel):
-    """For smooth systems of ODEs, which are cheap enough to solve at every draw. Raises
-    `SolverError` for any other problem.
+    """The readings for smooth systems of ODEs, which are cheap enough to solve at every draw.
+
+    Raises `SolverError` for any other problem.
 
     Args:
         z: [Z], where the fields have their typical sizes.

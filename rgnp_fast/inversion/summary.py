@@ -20,7 +20,10 @@ class CaseFigures(NamedTuple):
 
 
 def summarise(case: CaseFigures) -> dict[str, dict[str, Any]]:
-    """By parameter. A function's terms are too many to list, so it gets the sampler's figures."""
+    """A posterior's figures, by parameter.
+
+    A function's terms are too many to list, so it gets the sampler's figures.
+    """
     summary: dict[str, dict[str, Any]] = {}
     for i, (name, draws) in enumerate(case.draws.items()):
         if (function := name.partition("[")[0]) != name:
@@ -36,7 +39,10 @@ def summarise(case: CaseFigures) -> dict[str, dict[str, Any]]:
 
 
 def summary_rows(summary: dict[str, dict[str, Any]], of_function: str) -> list[list[str]]:
-    """With as many digits as each deviation supports. `of_function` says how to see a function."""
+    """The rows of a table, with as many digits as each deviation supports.
+
+    `of_function` says how to see a function.
+    """
     rows = []
     for name, entry in summary.items():
         if "mean" not in entry:

@@ -24,6 +24,8 @@ Tensors = dict[str, Tensor]
 
 
 class Contents(NamedTuple):
+    """What a model folder holds."""
+
     description: dict[str, Any]  # from model.json
     weights: Tensors
     training: Tensors  # what resuming needs; empty unless it was asked for and is there
@@ -66,6 +68,7 @@ def _tensors(folder: Path, record: dict[str, Any], kind: str) -> Tensors:
 
 
 def read(folder: Path, training: bool = False) -> Contents:
+    """Reads a folder of any format version. With `training`, also what resuming needs."""
     record = _record(folder)
     state = _tensors(folder, record, "training") if training and record.get("training") else {}
     weights = _tensors(folder, record, "weights")
@@ -77,6 +80,7 @@ def read(folder: Path, training: bool = False) -> Contents:
 
 
 def write(folder: Path, record: dict[str, Any], weights: Tensors, training: Tensors | None) -> None:
+    """Saves a model, and removes the files of the one before."""
     record = {"format_version": FORMAT_VERSION, **record}
     if training is None and (folder / RECORD).is_file():
         try:  # saving a model over itself, say after calibrating, leaves it resumable
@@ -107,6 +111,7 @@ def write(folder: Path, record: dict[str, Any], weights: Tensors, training: Tens
 
 
 def refuse_other(folder: Path, run: str | None, remedy: str) -> None:
+    """Raises if the folder holds a model other than that of this run."""
     if (folder / RECORD).exists():
         try:
             if run is not None and _record(folder).get("run") == run:
@@ -117,7 +122,7 @@ def refuse_other(folder: Path, run: str | None, remedy: str) -> None:
 
 
 def stored_device(folder: Path) -> str | None:
-    """On which its model was trained, if it holds one."""
+    """The device on which a folder's model was trained, if it holds one."""
     try:
         return str(_record(folder)["settings"]["device"])
     except (InputError, LookupError, TypeError):

@@ -62,6 +62,7 @@ def _as_text(label: str) -> str:
 
 
 def print_csv(result: Result, file: TextIO) -> None:
+    """Writes the rows that are inside the domain."""
     columns, writer = result.columns(), csv.writer(file, lineterminator="\n")
     writer.writerow(columns)
     for start in range(0, len(result.x), _ROWS):
@@ -90,6 +91,7 @@ def write_draws(path: Path, cases: Mapping[str, Mapping[str, Sequence[float]]]) 
 
 
 def write_npz(path: Path, result: Result) -> None:
+    """Writes an array for each column."""
     # A column at a time, and under any name: `np.savez` would take a field called "file" as its own.
     with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
         for name, column in result.columns().items():
@@ -107,7 +109,10 @@ def _cells(shape: Sequence[int]) -> tuple[str, np.ndarray]:
 
 
 def write_vtu(path: Path, result: Result, axes: Sequence[int]) -> None:
-    """`axes` are the coordinates, at most three, that become VTK's x, y and z."""
+    """Writes a file for ParaView.
+
+    `axes` are the coordinates, at most three, that become VTK's x, y and z.
+    """
     import meshio
 
     inside = result.inside

@@ -26,12 +26,17 @@ _BEFORE_FORMAT_3 = {"momentum": 0.95}
 
 
 class Trained(NamedTuple):
+    """A model, and how far its training has come."""
+
     surrogate: Surrogate
     record: Record
 
 
 def store(folder: Path, trained: Trained, training: Tensors | None = None) -> None:
-    """`training` is the optimiser's state. Without it, a folder keeps one that still applies."""
+    """Saves a model.
+
+    `training` is the optimiser's state. Without it, a folder keeps one that still applies.
+    """
     surrogate, record = trained
     description = dataclasses.asdict(record) | {
         "audit": record.audit.stored(),
@@ -67,7 +72,10 @@ def _check_graph(surrogate: Surrogate) -> None:
 
 
 def restore(contents: Contents, place: torch.device | None = None, /, **changes: Any) -> Trained:
-    """With these changes to the settings. It goes to their device, unless a `place` is given."""
+    """The model that a folder held, with these changes to the settings.
+
+    It goes to their device, unless a `place` is given.
+    """
     stored, weights = contents.description, contents.weights
     try:
         settings = dataclasses.replace(_settings(stored["settings"]), **changes)

@@ -72,7 +72,9 @@ def moments(outputs: Outputs, layout: Layout) -> Program:
 
 @cache
 def draws(outputs: Outputs, layout: Layout, signs: tuple[int, ...], dtype: torch.dtype) -> Program:
-    """Also takes noise [F, B, N] and [rank, B, 1]. Gives mean + sign * noise: [signs, S, F, B, N].
+    """The program for mean + sign * noise, [signs, S, F, B, N].
+
+    It also takes noise [F, B, N] and [rank, B, 1].
 
     The noise is held fixed under differentiation, as in the paper.
     """

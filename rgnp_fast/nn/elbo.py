@@ -19,12 +19,14 @@ _MEMORY = 0.95  # of a learned residual noise, per step
 _LEAST_NOISE = 1e-9
 
 
-class Density(Protocol):
+class InverseBelief(Protocol):
+    """What the inverse network returns."""
+
     def log_prob(self, value: Tensor) -> Tensor: ...
 
 
 class Terms(NamedTuple):
-    """Each is [B]. The bound is `residual + inverse + entropy`."""
+    """The bound's three terms, each [B]. It is their sum."""
 
     residual: Tensor  # log N(0; residual(u), noise^2)
     inverse: Tensor  # log p(z | u, w, X)
@@ -56,7 +58,7 @@ class ELBO(torch.nn.Module):
     def __init__(
         self,
         emulator: Emulator,
-        inverse: Callable[[Tensor, Tensor, Tensor], Density] | None,
+        inverse: Callable[[Tensor, Tensor, Tensor], InverseBelief] | None,
         residual: Callable[[Jet, Tensor, Tensor], Tensor],
         derivatives: Sequence[Derivative],
         *,
@@ -118,7 +120,7 @@ class ELBO(torch.nn.Module):
         inside: Tensor | None = None,
         draw: Noise | None = None,
     ) -> Terms:
-        """For a grid x [B, N, D] and parameters [B, Z] and [B, W] per case.
+        """The bound's terms for a grid x [B, N, D] and parameters [B, Z] and [B, W] per case.
 
         Args:
             inside: [B, N], False for a point whose residual does not count.

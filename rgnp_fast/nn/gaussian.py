@@ -61,7 +61,9 @@ class Gaussian:
         return mean + self.independent * normal(*mean.shape) + (self.factor * latent).sum(-1)
 
     def log_prob(self, value: Tensor, noise: Tensor | float | None = None) -> Tensor:
-        """[B]. With the deviation of an independent `noise`, NaN entries of `value` are left out."""
+        """The log-density [B]. With the deviation of an independent `noise`, NaN entries of `value`
+        are left out.
+        """
         mean, variance, factor = self.mean, self.independent.square(), self.factor
         value = torch.as_tensor(value).to(mean.device)
         noise = noise.to(mean.device) if isinstance(noise, Tensor) else noise

@@ -113,7 +113,8 @@ class GICNet(torch.nn.Module):
     def forward(
         self, x: Tensor, u: Tensor, known: Tensor | None = None, noise: Tensor | float = 0.0
     ) -> Gaussian:
-        """
+        """The belief about the unknown parameters, given readings.
+
         Args:
             x: [B, N, D], in the unit box.
             u: [B, N, F], NaN where not measured.

@@ -73,6 +73,7 @@ class FourierHead(torch.nn.Module):
 
 
 def build(name: str, dims: int, channels: int, lattice: int) -> torch.nn.Module:
+    """The head of this name."""
     if name not in HEADS:
         raise ValueError(f"head must be one of {', '.join(HEADS)}, or a module; not {name!r}")
     if name == "dense":

@@ -18,7 +18,10 @@ class Jet:
         return self.d()
 
     def d(self, *axes: "int | Mapping[Axes, float]") -> Tensor:
-        """`d(0, 0)` is the second derivative along axis 0. A weighted sum is named by its dict."""
+        """A derivative: `d(0, 0)` is the second derivative along axis 0.
+
+        A weighted sum is named by its dict.
+        """
         wanted = axes[0] if axes and isinstance(axes[0], Mapping) else axes
         stream = as_stream(wanted)  # type: ignore[arg-type]
         if stream not in self._layout.streams:

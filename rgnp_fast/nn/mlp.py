@@ -37,11 +37,11 @@ class MLP(torch.nn.Module):
         return [getattr(self, name) for name in self.names]
 
     def forward(self, x: Tensor) -> Tensor:
-        """[P, I] -> [P, O]"""
+        """Maps rows [P, I] to [P, O]."""
         layers = self.layers
         x = x if x.dtype == layers[0].dtype else x.to(layers[0].dtype)
         return op(_ROWS, preferring(self.backend, "mlp_jet", x), x, *layers)
 
     def jet(self, x: Tensor, layout: Layout, passive: int = 0) -> Tensor:
-        """[S, I, P] -> [S, O, P]"""
+        """Maps a jet [S, I, P] to [S, O, P]."""
         return op(Config(layout, passive), preferring(self.backend, "mlp_jet", x), x, *self.layers)

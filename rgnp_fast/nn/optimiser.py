@@ -24,8 +24,11 @@ def schedule(step: int, steps: int) -> float:
 
 
 class Optimiser:
-    """`refresh` is the number of steps between updates of SOAP's eigenvectors, and `memory` the
-    share of its mean gradient that it keeps from step to step."""
+    """Updates one network's weights.
+
+    `refresh` is the number of steps between updates of SOAP's eigenvectors, and `memory` the share
+    of its mean gradient that it keeps from step to step.
+    """
 
     def __init__(
         self,

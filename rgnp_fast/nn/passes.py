@@ -35,6 +35,8 @@ class Noise(NamedTuple):
 
 
 def draw_noise(emulator: Networks, x: Tensor, generator: torch.Generator | None = None) -> Noise:
+    """Fresh noise for a draw at points x."""
+
     def normal(*shape: int) -> Tensor:
         return torch.randn(shape, generator=generator, dtype=emulator.level.dtype, device=x.device)
 
@@ -100,7 +102,7 @@ class Pass:
         return n.view(len(self.layout), self.emulator.fields, *self.x.shape[:2])
 
     def log_density(self, noise: Noise) -> Tensor:
-        """Of a draw of N, before B and D: [B]."""
+        """The log-density of a draw of N, before B and D: [B]."""
         moments, own = self._moments(), noise.own.permute(2, 0, 1)
         if not self.emulator.rank:
             constant = own.shape[0] * own.shape[2] * LOG_ROOT_2PI
@@ -112,7 +114,7 @@ class Pass:
         return lowrank_log_prob(gap, torch.zeros_like(gap), factor, sd.square(), backend=backend)
 
     def gaussian(self) -> Gaussian:
-        """Over the fields' values [B, N, F], gauges included."""
+        """The Gaussian over the fields' values [B, N, F], gauges included."""
         b, d = self.emulator._geometry.boundary(self.x, self.params, VALUE)
         scaled = d * self._moments().to(d.dtype)
         mean = gauged(self.emulator, b[0] + scaled[0], self.x, self.params)
@@ -136,7 +138,7 @@ def gauged(emulator: Networks, values: Tensor, x: Tensor, params: Tensor) -> Ten
 
 
 def mean_values(emulator: Networks, x: Tensor, params: Tensor) -> Tensor:
-    """[B, N, F], gauges included."""
+    """The mean fields [B, N, F], gauges included."""
     return gauged(emulator, Pass(emulator, x, params).mean()[0], x, params).permute(1, 2, 0)
 
 

@@ -23,7 +23,7 @@ def _orders(dims: int, degree: int) -> list[tuple[int, ...]]:
 
 
 def count(dims: int, degree: int) -> int:
-    """Of coefficients for one field. Degree 0 stands for no fit."""
+    """The number of coefficients for one field. Degree 0 stands for no fit."""
     return len(_orders(dims, degree)) if degree else 0
 
 
@@ -50,7 +50,7 @@ def _design(dims: int, degree: int) -> pointwise.Program:
 def coefficients(
     x: Tensor, u: Tensor, seen: Tensor, noise: Tensor, degree: int, backend: str | None
 ) -> Tensor:
-    """[B, F * count], of about unit size, by ridge regression.
+    """The polynomials' coefficients [B, F * count], of about unit size, by ridge regression.
 
     Args:
         x: [B, N, D], in the unit box.

@@ -19,7 +19,10 @@ _TERM_REACH = 5.5  # deviations, for any one of a function's many terms
 
 
 def tensor(value: Any, name: str) -> Tensor:
-    """Shares memory where it can. Anything that is not float32 becomes float64."""
+    """A user's array as a tensor.
+
+    It shares memory where it can. Anything that is not float32 becomes float64.
+    """
     try:
         if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
             value = torch.stack(list(value))
@@ -81,7 +84,7 @@ def _padded(value: Any, name: str) -> Any:
 
 
 def points(pde: PDE, x: Any) -> Tensor:
-    """[B or 1, N, D]"""
+    """A user's points as [B or 1, N, D]."""
     names = pde.domain.names
     x = _by_name(x, names, "x") if isinstance(x, Mapping) else tensor(_padded(x, "x"), "x")
     shape = list(x.shape)
@@ -120,7 +123,7 @@ def varies(pde: PDE, names: Sequence[str]) -> np.ndarray:
 
 
 def any_point(pde: PDE, names: Sequence[str]) -> list[list[float]]:
-    """For outputs that are the same everywhere."""
+    """One point, for outputs that are the same everywhere."""
     for name, along in zip(names, varies(pde, names), strict=True):
         if along.any():
             raise InputError(f"{name} varies over the domain, so it needs points")
@@ -132,7 +135,9 @@ def _is_function(value: Any) -> bool:
 
 
 def _terms(pde: PDE, name: str, value: Any) -> dict[str, Tensor]:
-    """From coefficients, a function, a table or a constant; or from a list of functions or tables."""
+    """A function's terms, from coefficients, a function, a table or a constant; or from a list of
+    functions or tables.
+    """
     function = pde.functions[name]
     if isinstance(value, list | tuple) and value and all(map(_is_function, value)):
         value = np.array([projected(each, function, pde) for each in value])
@@ -157,7 +162,7 @@ def with_terms(pde: PDE, values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def parameters(pde: PDE, value: Any, what: str) -> Tensor:
-    """[B or 1, count] of those that are `what`: "unknown" or "known"."""
+    """A user's parameters as [B or 1, count] of those that are `what`: "unknown" or "known"."""
     names = list(pde.unknown if what == "unknown" else pde.known)
     if (
         _is_function(value)
@@ -195,7 +200,7 @@ def parameters(pde: PDE, value: Any, what: str) -> Tensor:
 
 
 def readings(names: Sequence[str], value: Any, count: int | None, what: str = "readings") -> Tensor:
-    """[B or 1, N, len(names)], with N = `count` if that is given."""
+    """A user's readings as [B or 1, N, len(names)], with N = `count` if that is given."""
     fields = len(names)
     if isinstance(value, Mapping):
         out = _by_name(value, names, what, torch.nan)
@@ -228,6 +233,7 @@ def deviations(value: Any, names: Sequence[str], what: str) -> Tensor:
 
 
 def batch_size(**tensors: Tensor) -> int:
+    """The number of cases, which each tensor has or broadcasts to."""
     sizes = {len(t) for t in tensors.values()} - {1}
     if len(sizes) > 1:
         counts = ", ".join(f"{name} {len(t)}" for name, t in tensors.items() if t.shape[-1])
@@ -246,6 +252,7 @@ def joined(pde: PDE, unknown: Any, known: Any) -> Tensor:
 
 
 def check_parameters(pde: PDE, params: Tensor) -> None:
+    """Refuses impossible parameters, and warns of those outside their priors."""
     for name, function in pde.functions.items() if len(params) else ():
         if not (largest := params[:, function.columns].detach().abs().max().item()) < np.inf:
             raise InputError(f"a term of {name} is not finite")
@@ -271,6 +278,7 @@ def check_parameters(pde: PDE, params: Tensor) -> None:
 
 
 def check_points(pde: PDE, x: Tensor) -> None:
+    """Refuses points that are not finite, and warns of those outside the box."""
     for (name, (low, high)), column in zip(
         pde.domain.bounds.items(), x.detach().unbind(-1), strict=True
     ):

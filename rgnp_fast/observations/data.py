@@ -36,7 +36,7 @@ class Data:
 
 
 def as_data(data: Any) -> Data:
-    """From a `Data`, its arguments as a dict or a tuple, or a list of dicts with one case each."""
+    """A `Data`, from itself, its arguments as a dict or a tuple, or a list of dicts with one case each."""
     keys = ("x", "readings", "unknown", "known")
     if isinstance(data, list) and data and all(isinstance(case, Mapping) for case in data):
 

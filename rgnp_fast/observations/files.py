@@ -17,7 +17,9 @@ from .sources import as_readings, is_table, table_of
 _DEVIATION = "_stddev"
 
 
-class Case(NamedTuple):
+class TableCase(NamedTuple):
+    """The rows of a table that belong to one solution."""
+
     label: str | None
     rows: np.ndarray  # of the table
     x: np.ndarray  # [N, D]
@@ -27,7 +29,7 @@ class Case(NamedTuple):
 
 
 def _groups(table: Table, varying: Sequence[str]) -> dict[Any, list[int]]:
-    """By the case column or, without one, by the values of the `varying` columns."""
+    """The rows of each case: by the case column or, without one, by the values of the `varying` columns."""
     groups: dict[Any, list[int]] = defaultdict(list)
     if table.cases is None:
         columns = [table.columns[name] for name in varying if name in table.columns]
@@ -75,7 +77,7 @@ def _stacked(table: Table, names: Sequence[str]) -> np.ndarray:
 
 
 def _places(table: Table, pde: PDE, needs: np.ndarray) -> np.ndarray:
-    """[N, D]. `needs` is True for each coordinate that a row must have."""
+    """The rows' points [N, D]. `needs` is True for each coordinate that a row must have."""
     names = pde.domain.names
     for name in itertools.compress(names, np.asarray(needs.any(0))):
         _require(table, name)
@@ -112,8 +114,8 @@ def read_cases(
     with_deviations: bool = False,
     defaults: Mapping[str, float] | None = None,
     by_parameters: bool | None = None,
-) -> list[Case]:
-    """From a path, a DataFrame or `Readings`.
+) -> list[TableCase]:
+    """Reads a table's cases from a path, a DataFrame or `Readings`.
 
     Args:
         needed: the parameters that must have a column, a fixed value or a default.
@@ -157,11 +159,11 @@ def read_cases(
     for label, listed in _groups(table, needed if by_parameters else ()).items():
         rows, label = np.array(listed), label if table.cases else None
         params = {name: _constant(table, name, rows) for name in needed}
-        cases.append(Case(label, rows, x[rows], readings[rows], params, noise[rows]))
+        cases.append(TableCase(label, rows, x[rows], readings[rows], params, noise[rows]))
     return cases
 
 
-def measured_columns(pde: PDE, cases: Sequence[Case]) -> tuple[list[str], list[int]]:
+def measured_columns(pde: PDE, cases: Sequence[TableCase]) -> tuple[list[str], list[int]]:
     """The fields, and any outputs that were read; and their positions in the cases' readings."""
     is_read = ~np.isnan(np.concatenate([case.readings for case in cases])).all(0)
     kept = [i for i, read in enumerate(is_read) if read or i < len(pde.fields)]
@@ -181,5 +183,5 @@ def read_data(source: Any, pde: PDE, measurable: Sequence[str] | None = None) ->
 
 
 def data_from(source: Any, pde: PDE, measurable: Sequence[str] | None = None) -> Data:
-    """From a table, or anything that `as_data` takes."""
+    """Training data from a table, or anything that `as_data` takes."""
     return read_data(source, pde, measurable) if is_table(source) else as_data(source)

@@ -9,12 +9,12 @@ from ..errors import InputError
 from ..problem.pde import PDE
 from ..tables.reader import is_frame
 from .arrays import columns, with_terms
-from .files import Case, measured_columns, read_cases
+from .files import TableCase, measured_columns, read_cases
 from .sources import Readings, as_readings, is_table
 
 
 class Given(NamedTuple):
-    """As `observe` takes them."""
+    """Readings in the form that `observe` takes."""
 
     x: Any
     readings: Any
@@ -23,8 +23,11 @@ class Given(NamedTuple):
     deviations: dict[str, list[np.ndarray]] | None  # for a table: by column, where it gives them
 
 
-def from_cases(pde: PDE, cases: Sequence[Case], outputs: Sequence[str] | None = None) -> Given:
-    """`outputs` are the cases' columns, if those are not all the fields and outputs."""
+def from_cases(pde: PDE, cases: Sequence[TableCase], outputs: Sequence[str] | None = None) -> Given:
+    """A table's cases as arrays.
+
+    `outputs` are the cases' columns, if those are not all the fields and outputs.
+    """
     names, kept = (
         (list(outputs), list(range(len(outputs)))) if outputs else measured_columns(pde, cases)
     )
@@ -65,6 +68,7 @@ def _tables(x: Any, readings: Any) -> list[Readings] | None:
 
 
 def gathered(pde: PDE, x: Any, readings: Any, known: Any, outputs: Any, shared: bool) -> Given:
+    """The arguments of `infer` in one form, with any tables read."""
     if (tables := _tables(x, readings)) is None:
         if readings is None:
             raise InputError("infer needs points and readings, or a table that holds both")

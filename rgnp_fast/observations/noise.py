@@ -36,7 +36,7 @@ def _per_reading(value: Any, names: Sequence[str], values: Tensor) -> Tensor:
 
 
 def deviations(value: Any, names: Sequence[str], values: Tensor) -> Tensor:
-    """[F], or [B, N, F] if any is given per reading. NaN stands for unknown."""
+    """The noise as [F], or [B, N, F] if any is given per reading. NaN stands for unknown."""
     if _is_unknown(value):
         return values.new_full((len(names),), torch.nan)
     if isinstance(value, list | tuple) and any(isinstance(part, str) for part in value):

@@ -40,7 +40,7 @@ class Observation:
         return Observation(*tensors, self.names, self.noise_model)  # type: ignore[call-arg, arg-type]
 
     def columns(self, names: Sequence[str]) -> "Observation":
-        """With these, in this order. One that was not read is all NaN."""
+        """The same cases with these columns, in this order. One that was not read is all NaN."""
         if tuple(names) == self.names or not self.names:
             return self
         at = [self.names.index(n) if n in self.names else -1 for n in names]
@@ -72,7 +72,10 @@ def observe(
     outputs: Any = None,
     noise_model: str = NORMAL,
 ) -> Observation:
-    """From a user's arrays. One set of points, readings or parameters serves every case."""
+    """An observation from a user's arrays.
+
+    One set of points, readings or parameters serves every case.
+    """
     names = _names(pde, readings, outputs)
     x = None if x is None else arrays.points(pde, x)
     if not transforming():
@@ -106,7 +109,7 @@ def observe(
 
 
 def observe_data(pde: PDE, data: Data, noise: Any = 0.0) -> Observation:
-    """From cases whose parameters are all given."""
+    """An observation from cases whose parameters are all given."""
     params = arrays.joined(pde, data.unknown, data.known)
     observation = observe(pde, data.x, data.readings, params, noise, data.outputs)
     if not observation.measured.any():

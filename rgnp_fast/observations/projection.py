@@ -23,7 +23,7 @@ Values = Callable[[Any], Any]
 
 
 def _interpolated(source: Any, names: list[str], name: str) -> Values:
-    """Linear between a table's rows, and as the nearest row beyond them."""
+    """A table as a function: linear between a table's rows, and as the nearest row beyond them."""
     from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
     from scipy.spatial import QhullError
 
@@ -49,7 +49,7 @@ def _interpolated(source: Any, names: list[str], name: str) -> Values:
 
 
 def _called(given: Values, x: np.ndarray, name: str) -> np.ndarray:
-    """It may be written for NumPy's arrays or for torch's."""
+    """Calls a user's function, which may be written for NumPy's arrays or for torch's."""
     try:
         found = given(x.copy())
     except (TypeError, AttributeError):
@@ -66,7 +66,7 @@ def _called(given: Values, x: np.ndarray, name: str) -> np.ndarray:
 
 
 def projected(given: Any, function: Function, pde: PDE) -> np.ndarray:
-    """[terms], from a Python function of points [N, len(over)], a table, or a constant."""
+    """The coefficients [terms], from a Python function of points [N, len(over)], a table, or a constant."""
     name, variances, (lines, weights) = function.name, function.variances, function.modes.quadrature
     names, (low, length) = [pde.domain.names[a] for a in function.axes], pde.domain.box()
     unit = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines))

@@ -6,6 +6,8 @@ import numpy as np
 
 
 class Records(NamedTuple):
+    """An order of readings in which each sensor's stand together."""
+
     axis: int  # along which they run
     order: np.ndarray  # [M]: the readings, record by record
     gaps: np.ndarray  # [M - 1], between neighbours in that order; infinite between two records
@@ -30,8 +32,11 @@ def _along(axis: int, x: np.ndarray, cases: np.ndarray) -> Records:
 
 
 def records_of(x: np.ndarray, cases: np.ndarray, time: int | None) -> Records:
-    """For points [M, D], each in one of some cases. Records run through time. Where most sensors are
-    read only once, they are profiles along the axis that has the longest."""
+    """The records for points [M, D], each in one of some cases.
+
+    Records run through time. Where most sensors are read only once, they are profiles along the
+    axis that has the longest.
+    """
     if time is not None and 2 * (found := _along(time, x, cases)).pairs >= len(x):
         return found
     return max((_along(axis, x, cases) for axis in range(x.shape[1])), key=lambda r: r.pairs)

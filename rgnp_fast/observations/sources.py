@@ -66,6 +66,8 @@ def as_readings(value: Any) -> Readings:
 
 
 class Sensor(NamedTuple):
+    """What one column of a logger's table reads, and where."""
+
     reads: str  # a field, an output, or the deviation of one
     place: dict[str, float]
 
@@ -86,7 +88,7 @@ def _sensor(text: str, pde: PDE, measurable: Sequence[str]) -> Sensor:
 
 
 def _row_per_reading(table: Table, sensors: Mapping[str, Sensor]) -> Table:
-    """From a column per sensor. Those at one place share their rows."""
+    """A table with a column per sensor, as one with a row per place and time."""
     places: list[tuple[dict[str, float], dict[str, np.ndarray]]] = []
     for title, (name, place) in sensors.items():
         if taken := [key for key in place if key in table.columns]:
@@ -156,9 +158,10 @@ def _without_codes(table: Table, names: Sequence[str], codes: Any) -> None:
 def table_of(
     readings: Readings, pde: PDE, measurable: Sequence[str], vital: Sequence[str]
 ) -> Table:
-    """With a column for each coordinate, parameter and `measurable` name that it gives.
+    """Reads a table, with a column for each coordinate, parameter and `measurable` name that it gives.
 
-    A row is dropped if a spreadsheet's error stands in one of the `vital` columns."""
+    A row is dropped if a spreadsheet's error stands in one of the `vital` columns.
+    """
     if not isinstance(readings.source, str | os.PathLike) and not is_frame(readings.source):
         raise InputError(f"a table is a path or a DataFrame, not {readings.source!r:.60}")
     times = [readings.time] if isinstance(readings.time, str) else list(readings.time)

@@ -82,6 +82,7 @@ def check_name(backend: str | None) -> None:
 
 
 def choose(backend: str | None, op: str, device: str, size: int) -> str:
+    """The back end that runs an op: the one that was asked for, or else the best that can."""
     if backend is not None:
         check_name(backend)
         if reason := obstacle(backend, op, device):
@@ -95,7 +96,7 @@ def choose(backend: str | None, op: str, device: str, size: int) -> str:
 
 
 def give_up(backend: str, op: str, error: Exception) -> None:
-    """On one that was chosen automatically, and has failed, say to compile."""
+    """Stops choosing a back end for an op on which it has failed, say to compile."""
     is_capturing = torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
     if is_capturing or isinstance(error, torch.OutOfMemoryError):  # neither is the back end's fault
         raise error

@@ -89,6 +89,8 @@ def reference_gradients(
 
 
 class _Bare(torch.autograd.Function):
+    """A kernel under plain autograd, with the least overhead."""
+
     @staticmethod
     def forward(ctx: Any, call: tuple[Any, ...], *inputs: Tensor) -> Tensor:
         op, kernel, config, _ = ctx.call = call
@@ -117,6 +119,8 @@ _apply_bare = quick_apply(_Bare)
 
 
 class _Transformable(torch.autograd.Function):
+    """A kernel under `torch.func`, whose backward pass is the reference's."""
+
     @staticmethod
     def forward(call: tuple[Any, ...], *inputs: Tensor) -> Tensor:
         return _run(call[1], call[2], inputs, False)[0]

@@ -41,11 +41,13 @@ else:
         native.use_instruction_set(os.environ["RGNP_ISA"])
 
 
-class _Recording(threading.local):
+class _Launches(threading.local):
+    """Where this thread's launches are noted, while a step is recorded."""
+
     calls: list[Callable[[], Any]] | None = None
 
 
-_recording = _Recording()
+_recording = _Launches()
 
 
 @contextmanager

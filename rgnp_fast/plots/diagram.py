@@ -46,7 +46,7 @@ class _Section:
         return x
 
     def shown(self, x: Tensor) -> np.ndarray:
-        """[2 or 3, N], in the user's units."""
+        """The coordinates that are drawn, [2 or 3, N], in the user's units."""
         columns = self.domain.from_unit(x.flatten(0, -2))[:, self.axes].T.numpy()
         return columns if len(columns) > 1 else np.r_[columns, 0 * columns]
 
@@ -100,7 +100,7 @@ def _background(ax: Any, section: _Section) -> None:
 
 
 def _box(ax: Any, section: _Section) -> None:
-    """In three dimensions: the outline of the box, in true proportions."""
+    """Draws the outline of a box in three dimensions, in true proportions."""
     corners = section.shown(section.grid(2))
     for a, b in itertools.combinations(corners.T, 2):
         if (a != b).sum() == 1:
@@ -133,6 +133,7 @@ def _source_position(section: _Section, levels: list[Expr]) -> np.ndarray:
 
 
 def draw(path: Path, pde: PDE) -> None:
+    """Draws the domain, with a key of its conditions."""
     section, figure = _Section(pde), Figure((11, 5.2), layout="constrained")
     is_solid, cells = len(section.axes) == 3, figure.add_gridspec(1, 2, width_ratios=[6, 5])
     ax = figure.add_subplot(cells[0], projection="3d" if is_solid else None)

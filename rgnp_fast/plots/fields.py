@@ -54,7 +54,7 @@ def _aspect(result: Result, axes: Sequence[int]) -> float | None:
 
 
 def _height(result: Result, f: int) -> float:
-    """Of a column's row of panels, in inches."""
+    """The height of a column's row of panels, in inches."""
     own, axes = _along(result, f)
     aspect = _aspect(own, axes)
     return 0.9 if not axes else 3.1 if aspect is None else min(0.9 + _PANEL * aspect, 5.0)
@@ -213,6 +213,7 @@ def audit(path: Path, model: Result, solver: Result, title: str) -> None:
 
 
 def training(path: Path, history: Sequence[Mapping[str, float]]) -> None:
+    """Draws the curves of the residual and of GICNet's log-density."""
     figure = Figure((9, 3.3), layout="constrained")
     left, right = figure.subplots(1, 2)
     steps = [entry["step"] for entry in history]

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..api.model import Model, surrogate_of
-from ..api.results import Believed
+from ..api.results import PosteriorColumns
 from ..inversion.belief import Belief
 from ..observations.arrays import varies
 from ..observations.given import Given
 from ..observations.noise import LOGNORMAL
 from ..observations.records import records_of
 from ..problem.pde import PDE
-from .posterior import Band, Fit, Map, Marginal, Series
+from .posterior import ColumnFit, FittedCurve, Map, Marginal, SensorRecord
 
 _CURVE, _MAP = 150, 61  # points; and along each side
 _MOST_RECORDS, _MOST_READINGS = 10, 5000  # with more records, readings are set against the fit
@@ -21,6 +21,8 @@ _CROWDED = 0.12  # an axis with half its readings in this share of it is drawn l
 
 
 class _Sensor(NamedTuple):
+    """One sensor's readings, and the points along which its fit is drawn."""
+
     case: int
     x: np.ndarray  # [N, D]
     readings: np.ndarray
@@ -31,7 +33,7 @@ class _Sensor(NamedTuple):
 def _sensors(
     pde: PDE, given: Given, column: int, noise: float
 ) -> tuple[list[_Sensor], int | None, bool]:
-    """Also the axis along which their records run, if they do, and whether it is logarithmic."""
+    """A column's sensors; the axis along which their records run, if any; and whether it is logarithmic."""
     name = (given.outputs or ())[column]
     values = np.concatenate([readings[:, column] for readings in given.readings])
     cases = np.repeat(np.arange(len(given.x)), [len(x) for x in given.x])
@@ -64,7 +66,7 @@ def _label(pde: PDE, given: Given, sensor: _Sensor, name: str, axis: int) -> str
     return ", ".join(f"{n} = {value:g}" for n, value in parts.items())
 
 
-def _fits(pde: PDE, given: Given, belief: Belief, in_logarithms: bool) -> Iterator[Fit]:
+def _fits(pde: PDE, given: Given, belief: Belief, in_logarithms: bool) -> Iterator[ColumnFit]:
     for column, name in enumerate(given.outputs or ()):
         sensors, axis, is_log = _sensors(pde, given, column, belief.noise[0, column].item())
         series = []
@@ -86,15 +88,19 @@ def _fits(pde: PDE, given: Given, belief: Belief, in_logarithms: bool) -> Iterat
                 if axis is None:
                     mean, stddev = fitted[:, fitted[0].argsort()]
                     series.append(
-                        Series("", fitted[0], sensor.readings, gaps, Band(mean, mean, stddev))
+                        SensorRecord(
+                            "", fitted[0], sensor.readings, gaps, FittedCurve(mean, mean, stddev)
+                        )
                     )
                 else:
                     label = _label(pde, given, sensor, name, axis)
-                    band = Band(sensor.curve[:, axis], *curve)
-                    series.append(Series(label, sensor.x[:, axis], sensor.readings, gaps, band))
+                    band = FittedCurve(sensor.curve[:, axis], *curve)
+                    series.append(
+                        SensorRecord(label, sensor.x[:, axis], sensor.readings, gaps, band)
+                    )
         if series:
             along = f"fitted {name}" if axis is None else pde.domain.names[axis]
-            yield Fit(
+            yield ColumnFit(
                 name, along, series, (is_log or (in_logarithms and axis is None), in_logarithms)
             )
 
@@ -103,15 +109,15 @@ def _maps(model: Model, given: Given, belief: Belief) -> Iterator[Map]:
     pde, known = surrogate_of(model).pde, {name: values[0] for name, values in given.known.items()}
     sensors = np.concatenate(given.x)[~np.isnan(np.concatenate(given.readings)).all(1)]
     for name in (name for name in pde.declared(pde.unknown) if name in pde.functions):
-        columns = Believed(model, belief, [name])
+        columns = PosteriorColumns(model, belief, [name])
         plane, result = columns.slices(_MAP, columns.given(known))[0]
         yield Map(plane, result, sensors[:, columns.axes])
 
 
 def fits_of(
     model: Model, given: Given, belief: Belief, noise_model: str
-) -> tuple[list[Marginal], list[Fit], list[Map]]:
-    """For one posterior, from the cases of a table."""
+) -> tuple[list[Marginal], list[ColumnFit], list[Map]]:
+    """What is drawn for one posterior, from the cases of a table."""
     pde = surrogate_of(model).pde
     marginals = [
         Marginal(name, belief.samples[:, 0, i].cpu().numpy(), prior.logarithmic)

@@ -16,38 +16,42 @@ _BINS, _MOST_MARGINALS = 30, 8
 
 
 class Marginal(NamedTuple):
+    """The draws of one unknown."""
+
     name: str
     draws: np.ndarray
     is_logarithmic: bool
 
 
-class Band(NamedTuple):
+class FittedCurve(NamedTuple):
+    """A fitted curve, with its deviation."""
+
     along: np.ndarray
     mean: np.ndarray
     stddev: np.ndarray
 
 
-class Series(NamedTuple):
+class SensorRecord(NamedTuple):
     """One sensor's record, or readings that are scattered."""
 
     label: str
     along: np.ndarray
     readings: np.ndarray
     misfits: np.ndarray  # in deviations of the noise
-    band: Band
+    band: FittedCurve
 
 
-class Fit(NamedTuple):
-    """Of one field or output."""
+class ColumnFit(NamedTuple):
+    """The readings of one field or output, beside their fit."""
 
     name: str
     along: str
-    series: list[Series]
+    series: list[SensorRecord]
     is_logarithmic: tuple[bool, bool]  # each axis
 
 
 class Map(NamedTuple):
-    """Of an unknown function."""
+    """The posterior of an unknown function, on one plane."""
 
     plane: str
     result: Result
@@ -94,7 +98,7 @@ def _corner(figure: Any, marginals: Sequence[Marginal]) -> None:
     figure.suptitle("Posterior, with 95% intervals")
 
 
-def _fit(values: Any, misfits: Any, fit: Fit) -> None:
+def _fit(values: Any, misfits: Any, fit: ColumnFit) -> None:
     misfits.axhspan(-2, 2, color="0.92")
     for i, (label, along, readings, gaps, band) in enumerate(fit.series):
         colour = f"C{i}"
@@ -113,8 +117,9 @@ def _fit(values: Any, misfits: Any, fit: Fit) -> None:
 
 
 def posterior(
-    path: Path, marginals: Sequence[Marginal], fits: Sequence[Fit], maps: Sequence[Map]
+    path: Path, marginals: Sequence[Marginal], fits: Sequence[ColumnFit], maps: Sequence[Map]
 ) -> None:
+    """Draws the marginals, the fits and the maps in one picture."""
     marginals = marginals[:_MOST_MARGINALS]
     side = max(4.6, 1.5 * len(marginals)) * bool(marginals)
     height = 3.2 * len(fits) + 3.8 * len(maps)

@@ -91,6 +91,7 @@ def _truncated_functions(pde: PDE) -> list[str]:
 
 
 def advice(pde: PDE) -> list[str]:
+    """The warnings for a problem."""
     missing = [text for axis in range(pde.domain.dims) for text in _too_few_along(pde, axis)]
     missing += gaps_between_parts(pde.conditions, pde.probe)
     jumps = dict.fromkeys(text for interface in pde.interfaces for text in interface.warnings)

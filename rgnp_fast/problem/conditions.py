@@ -16,6 +16,8 @@ from .tokens import point_at
 
 
 class Kind(StrEnum):
+    """What a condition says, which decides how it is met."""
+
     FACE = "face"  # linear in one field and its normal derivatives, on a face
     PERIODIC = "periodic"
     CUT = "cut"  # a value on a cut's edge, or on a part of an edge or a face
@@ -27,7 +29,7 @@ class Kind(StrEnum):
 
 @dataclass(eq=False)
 class Condition:
-    """`residual` = 0 on `places`, of which only a periodic pair or its like has two.
+    """One condition: `residual` = 0 on `places`, of which only a periodic pair or its like has two.
 
     Unless it is general, it also reads: sum(coefficients[k] * k-th normal derivative of `field`)
     = `target`, with the last coefficient 1.
@@ -63,6 +65,7 @@ class Condition:
 
 
 def classify(c: Condition) -> None:
+    """Sets a condition's kind, and for a linear one its field, coefficients and target."""
     terms = sorted(field_terms(c.residual), key=lambda term: len(term.axes))
     weights = [partial([c.residual], term.symbol)[0] for term in terms]
     if len({term.field for term in terms}) > 1 or depends_on(FIELD, *weights):
@@ -183,6 +186,7 @@ def _check_repeats(conditions: Sequence[Condition]) -> None:
 def read_conditions(
     texts: Sequence[str], name: str, scope: Scope, equations: Sequence[Expr]
 ) -> list[Condition]:
+    """Parses and checks a problem's conditions."""
     conditions = [_read(text, f"{name}, condition {i}", scope) for i, text in enumerate(texts, 1)]
     _check_gauges(conditions, equations)
     _check_repeats(conditions)

@@ -79,5 +79,5 @@ def read_curve(entry: Any, where: str, folder: Path | None) -> Curve:
 
 
 def as_entry(curve: Curve) -> dict[str, Any]:
-    """With its numbers, so that a model folder needs no other file."""
+    """A table's entry, with its numbers, so that a model folder needs no other file."""
     return {"rows": np.c_[curve.x, curve.y].tolist(), "smooth": curve.smooth}

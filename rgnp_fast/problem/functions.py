@@ -45,7 +45,7 @@ class Function:
         return self.modes.squares()
 
     def sum(self, gains: np.ndarray | None = None) -> Expr:
-        """Of the modes alone, with each coefficient times a gain."""
+        """The sum of the modes alone, with each coefficient times a gain."""
         of = Series(
             self.modes, (0,) * len(self.axes), () if gains is None else tuple(gains.tolist())
         )
@@ -70,7 +70,7 @@ def _axes(over: Any, names: list[str], where: str) -> tuple[int, ...]:
 
 
 def _lengths(value: Any, spans: dict[str, float], where: str) -> tuple[float, ...]:
-    """In unit coordinates."""
+    """A function's lengthscales, in unit coordinates."""
     if isinstance(value, Mapping) and set(value) == set(spans):
         value = [value[name] for name in spans]
     values = value if isinstance(value, list) else [value] * len(spans)

@@ -31,6 +31,8 @@ _FARTHER = 30  # a true jump stays as it is when the two sides are moved this mu
 
 
 class Equation(NamedTuple):
+    """An equation as it was written, with its place in the file."""
+
     text: str
     where: str
     written: Expr
@@ -53,6 +55,7 @@ def pointwise(written: Expr) -> Expr:
 
 
 def crosses_domain(level: Expr, probe: Probe) -> bool:
+    """Whether a level function changes sign inside the domain."""
     if depends_on(FIELD, level) or not axes_of(level):
         return False
     sides = [probe.points(Side(level, sign * BESIDE)).inside for sign in (-1, 1)]
@@ -141,7 +144,7 @@ class _Balance:
         return found[equation.written] + self.further
 
     def size_when_smooth(self, residual: Expr) -> float:
-        """For fields whose every derivative is the same on both sides."""
+        """The size of a residual for fields whose every derivative is the same on both sides."""
         values = {}
         for term in field_terms(residual):
             rng = np.random.default_rng([term.field, *term.axes, len(term.axes)])
@@ -162,6 +165,8 @@ def _orders(residual: Expr, axes: Sequence[int]) -> dict[int, int]:
 
 
 class _Requirement(NamedTuple):
+    """Something that must vanish on an interface."""
+
     equation: Equation
     residual: Expr
     orders: dict[int, int]
@@ -262,6 +267,7 @@ def _check_tables(equation: Equation) -> None:
 def find_interfaces(
     equations: Sequence[Equation], fields: Sequence[str], probe: Probe, name: str
 ) -> list[Interface]:
+    """Every interface of the equations, with its conditions."""
     for equation in equations:
         _check_tables(equation)
         for delta in deltas(equation.written):

@@ -111,7 +111,7 @@ class Parser(Tokens):
         return result if isinstance(result, Region) else self.bounded(result, self.tokens[0])
 
     def expression(self) -> Expr:
-        """With its derivatives carried out."""
+        """A whole line, with its derivatives carried out."""
         return self.expanded(self.number(self.definition()), self.tokens[0])
 
     def region(self) -> Region:
@@ -132,7 +132,7 @@ class Parser(Tokens):
         return result
 
     def condition(self) -> tuple[Expr, Region | None]:
-        """Its residual, and the test after `if`."""
+        """A condition's residual, and the test after `if`."""
         residual = self.expanded(self.sides(), self.tokens[0])
         if self.accept("if"):
             return residual, self.region()
@@ -256,7 +256,7 @@ class Parser(Tokens):
     # Calls
 
     def arguments(self, name: Token, count: int | None) -> list[Expr]:
-        """Up to the closing bracket. With no count, there are two or more."""
+        """A call's arguments, up to the closing bracket. With no count, there are two or more."""
         found = [self.number(self.disjunction())]
         while self.accept(","):
             found.append(self.number(self.disjunction()))
@@ -392,7 +392,7 @@ class Parser(Tokens):
         return axes, None
 
     def integral(self, name: Token) -> Expr:
-        """Or a maximum or minimum."""
+        """Reads an integral, a maximum or a minimum."""
         first, integrand = self.next, self.number(self.disjunction())
         integrand, (axes, edge) = self.expanded(integrand, first), self._extent(name)
         self.expect(")")
@@ -452,7 +452,7 @@ class Parser(Tokens):
         return plane(pins)
 
     def position(self, name: Token) -> float:
-        """Along the coordinate of this name, from 0 to 1."""
+        """A position along the coordinate of this name, from 0 to 1."""
         first, value = self.next, self.number(self.sum())
         if value.op != "number":
             self.fail("a place must be a fixed number", first, True)

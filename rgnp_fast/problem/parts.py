@@ -84,6 +84,7 @@ def check_parts(conditions: Sequence[Condition], make_probe: Callable[[], Probe]
 def gaps_between_parts(
     conditions: Sequence[Condition], make_probe: Callable[[], Probe]
 ) -> list[str]:
+    """A warning for each boundary that its conditions leave partly bare."""
     messages = []
     for cover in _covers(conditions, make_probe):
         counts = cover.holds.sum(0)

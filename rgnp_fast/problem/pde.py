@@ -45,7 +45,7 @@ class PDE:
 
     @property
     def parameters(self) -> dict[str, Prior]:
-        """In the order of an array of them: the unknown ones, then the known."""
+        """Each parameter's prior, in the order of an array of them: the unknown ones, then the known."""
         return self.unknown | self.known
 
     @property
@@ -64,7 +64,7 @@ class PDE:
 
     @property
     def widened_deltas(self) -> str | None:
-        """In words, what stands for the deltas that no interface condition can express, if any."""
+        """Words for what replaces the deltas that no interface condition can express, if there are any."""
         moving = any(
             self.time in (axes := axes_of(delta)) and len(axes) > 1
             for delta in deltas(*self.written)
@@ -80,11 +80,11 @@ class PDE:
         return Quantity(expression, self.domain, [interface.level for interface in self.interfaces])
 
     def conditions_on(self, face: Face) -> list[Condition]:
-        """On the whole of it, or on a part."""
+        """The conditions on a face, or on a part of it."""
         return [c for c in self.conditions if any(place.whole == face for place in c.places)]
 
     def order(self, field: int, axis: int) -> int:
-        """Of a field's highest derivative along an axis, in the equations."""
+        """The order of a field's highest derivative along an axis, in the equations."""
         return max(t.axes.count(axis) for t in field_terms(*self.equations) if t.field == field)
 
     @property
@@ -103,7 +103,7 @@ class PDE:
 
     @cached_property
     def orders(self) -> list[int]:
-        """Of each equation's highest derivative."""
+        """The order of each equation's highest derivative."""
         return [max(len(term.axes) for term in field_terms(e)) for e in self.equations]
 
     @property

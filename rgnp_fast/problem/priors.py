@@ -31,6 +31,7 @@ def constant(value: Any, where: str) -> float:
 
 
 def interval(value: Any, where: str) -> tuple[float, float]:
+    """A range [low, high] that is not empty."""
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ProblemError(f"{where}: expected a range [low, high], not {value!r:.60}")
     low, high = (constant(end, where) for end in value)
@@ -188,7 +189,7 @@ class Priors:
         return (standard - 2 * beyond).clamp(self.low, self.high)
 
     def log_density(self, standard: Tensor) -> Tensor:
-        """Of standard coordinates within the bounds, summed over the last axis."""
+        """The log-density of standard coordinates within the bounds, summed over the last axis."""
         normal = math.log(NORMAL_SPAN / math.sqrt(2 * math.pi)) - (NORMAL_SPAN * standard) ** 2 / 2
         normal = normal - (self._last - self._first).log()
         return torch.where(self.bounded, -math.log(2), normal).sum(-1)

@@ -19,7 +19,10 @@ _LEAST_LEFT = 0.05  # the share of the points that must get out of the cuts
 
 
 class Probe:
-    """`placement` moves uniform points [B, N, D], given the parameters, to where they matter."""
+    """Evaluates expressions at fixed random cases and points.
+
+    `placement` moves uniform points [B, N, D], given the parameters, to where they matter.
+    """
 
     def __init__(
         self,

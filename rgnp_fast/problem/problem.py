@@ -34,6 +34,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def load_pde(path_or_name: str | os.PathLike[str]) -> PDE:
+    """Reads a problem file, or a built-in problem by its name."""
     path = Path(path_or_name)
     if str(path_or_name) in BUILT_IN and not path.is_file():
         return built_in(str(path_or_name))
@@ -80,7 +81,7 @@ def problem_of(pde: PDE, kind: type[Problem] = Problem) -> Problem:
 
 
 def pde_of(problem: Problem | str | os.PathLike[str]) -> PDE:
-    """From a `Problem`, a path or a built-in's name."""
+    """The parsed problem, from a `Problem`, a path or a built-in's name."""
     if isinstance(problem, Problem):
         return problem._pde
     if not isinstance(problem, str | os.PathLike):

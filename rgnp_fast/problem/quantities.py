@@ -87,7 +87,7 @@ class Quantity:
         return list(dict.fromkeys([*self.interfaces, *levels]))
 
     def _nodes(self, term: IntegralTerm, x: Tensor, params: Tensor, fine: Resolution) -> Nodes:
-        """Those of this quantity as the integrand."""
+        """The nodes of an integral of which this quantity is the integrand."""
         # The domain's extent is that at the place of the integrand's fields, if they share one.
         shared = set.intersection(*[set(p.pins if p else ()) for p in self.terms] or [set()])
         pins = dict(term.place.pins if term.place else ())
@@ -96,13 +96,16 @@ class Quantity:
         x = Plane(tuple(pins.items())).move(x)
         rule, integral = Quadrature(self.domain, params, self._jumps, fine), term.integral
         if integral.edge is None:
-            return rule.over(integral.axes, x)
+            # Over time alone, of a number, it does not matter if x is in a cut.
+            shaped = set(axes_of(*self.domain.boundaries.values()))
+            meets_cuts = bool(shaped & {*self.varies_along, *integral.axes})
+            return (rule.over if meets_cuts else rule.product)(integral.axes, x)
         return rule.along_edge(integral.edge.level, integral.axes, x)
 
     def _extreme(
         self, term: IntegralTerm, source: Source, x: Tensor, params: Tensor, fine: Resolution
     ) -> Tensor:
-        """Its maximum or minimum. Over a part of the domain, the edges there are searched too."""
+        """This quantity's maximum or minimum. Over a part of the domain, the edges are searched too."""
         whole, sign = term.integral, 1 if term.integral.kind == "maximum" else -1
         edges = [whole.edge]
         if whole.edge is None and len(whole.axes) > 1:
@@ -144,7 +147,7 @@ class Quantity:
     def __call__(
         self, source: Source, x: Tensor, params: Tensor, fine: Resolution = FINE
     ) -> Tensor:
-        """[B, N]"""
+        """Its values [B, N], for the fields that `source` gives."""
         shape, rows = x.shape[:2], []
         x = x if self.varies_along else x[:, :1]
         for place, terms in self.terms.items():

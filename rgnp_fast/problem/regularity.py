@@ -77,7 +77,7 @@ def conditions_on_axes(
     domain: Domain,
     name: str,
 ) -> list[Condition]:
-    """Those that the equations imply on faces where the user has given a field none."""
+    """The conditions that the equations imply on faces where the user has given a field none."""
     implied = {}
     for equation in equations:
         for field, axes, _ in field_terms(equation):

@@ -31,7 +31,7 @@ def _correlation(kernel: str, r: np.ndarray) -> np.ndarray:
 
 
 def _clusters(variances: np.ndarray) -> list[np.ndarray]:
-    """Of decreasing ones."""
+    """Groups of about equal variances, among decreasing ones."""
     ends = np.flatnonzero(variances[1:] < (1 - _ALIKE) * variances[:-1])
     return np.split(np.arange(len(variances)), ends + 1)
 
@@ -59,7 +59,10 @@ def _nystrom(
 
 
 def _polynomials(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Through [nodes, rank]. Coefficients that hardly matter, for factors of these sizes, are cut."""
+    """Chebyshev's coefficients through [nodes, rank].
+
+    Coefficients that hardly matter, for factors of these sizes, are cut.
+    """
     nodes = 2 * gauss(len(values))[0] - 1
     found = np.linalg.solve(chebyshev.chebvander(nodes, len(values) - 1), values)
     matters = np.abs(found * sizes / sizes.max()).max(1) > _NEGLIGIBLE[0]
@@ -128,7 +131,7 @@ def _general(kernel: str, lengths: Sequence[float], terms: int | None, most: int
 
 @lru_cache(16)
 def leading_modes(kernel: str, lengths: tuple[float, ...], terms: int | None, most: int) -> Modes:
-    """Of a process with unit variance, each times its deviation.
+    """The leading modes of a process with unit variance, each times its deviation.
 
     Args:
         lengths: the lengthscales, in unit coordinates.

@@ -13,6 +13,8 @@ WIDTH = 0.004  # the Gaussian's deviation, in unit coordinates
 
 
 class Spike(NamedTuple):
+    """The narrow Gaussian that stands for one delta."""
+
     node: Expr  # the Gaussian with a peak of 1, as it stands in an equation or a condition
     level: Expr  # the delta's argument
     slope: Expr  # the length of its gradient
@@ -52,7 +54,7 @@ def spike_of(delta: Expr, dims: int, width: float = WIDTH) -> Spike:
 
 
 def widened(root: Expr, chosen: list[Expr], dims: int, width: float = WIDTH) -> Expr:
-    """With these deltas replaced by their Gaussians."""
+    """An expression with these deltas replaced by their Gaussians."""
     spikes = {delta: spike_of(delta, dims, width) for delta in chosen}
     area = math.sqrt(2 * math.pi) * width
     return substitute([root], {delta: s.node / (area * s.slope) for delta, s in spikes.items()})[0]

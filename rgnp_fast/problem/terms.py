@@ -40,6 +40,8 @@ class Integral:
 
 
 class IntegralTerm(NamedTuple):
+    """An integral or an extreme, as a symbol."""
+
     integral: Integral
     place: Plane | None = None  # fixes some of the axes that are not integrated
 
@@ -64,11 +66,12 @@ def normal(axis: int) -> Expr:
 
 
 def coordinate_at(place: Boundary, axis: int) -> Expr:
-    """For an expression that is evaluated at several places at once."""
+    """A coordinate at one place, for an expression that is evaluated at several places at once."""
     return symbol(AT, axis, place)
 
 
 def with_normal(expression: Expr, place: Boundary, lengths: Sequence[float]) -> Expr:
+    """An expression with its normal made that of this place."""
     used = [s for s in symbols([expression]) if s.value[0] == NORMAL]
     if not used or type(place) is Plane:
         return expression

@@ -25,7 +25,7 @@ class Time(NamedTuple):
 
 
 def named_time(key: object, names: Sequence[str], where: str) -> Time:
-    """From the problem's key `time`, or else from the coordinates' names."""
+    """The time that the problem's key `time` or a coordinate's name gives, if either does."""
     if key is not None and key not in list(names):
         raise ProblemError(f"{where}, time: {key!r:.40} is no coordinate.{suggest(key, names)}")
     if key is not None:

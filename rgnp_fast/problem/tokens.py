@@ -17,6 +17,8 @@ _TYPOGRAPHY = str.maketrans("−–×·⋅", "--***")
 
 
 class Token(NamedTuple):
+    """A number, a name or a mark, and where it stands in its line."""
+
     kind: str
     text: str
     start: int
@@ -24,6 +26,7 @@ class Token(NamedTuple):
 
 
 def point_at(where: str, text: str, message: str, start: int = 0, end: int = 0) -> ProblemError:
+    """An error that shows a line, with carets under the mistake."""
     first = max(0, start - 60)
     shown = re.sub(r"\s", " ", text[first : first + 120])
     carets = "^" * max(1, min(end or len(text), first + 120) - start)
@@ -31,6 +34,8 @@ def point_at(where: str, text: str, message: str, start: int = 0, end: int = 0) 
 
 
 class Tokens:
+    """A cursor over the tokens of one line."""
+
     def __init__(self, text: object, where: str) -> None:
         if not isinstance(text, str):
             raise ProblemError(f"{where}: expected text in quotes, not {text!r:.60}")

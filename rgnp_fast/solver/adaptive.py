@@ -19,13 +19,13 @@ from .budget import MOST_SECONDS, MOST_UNKNOWNS, Budget, NoConvergence, OverBudg
 from .case import Case
 from .closure import unplaced
 from .discrete import Discrete
-from .estimate import Comparison, read
+from .estimate import ErrorEstimate, read
 from .mesh import Mesh
-from .meshing import Geometry, first_mesh, resolving_data, scattered
+from .meshing import MeshGuides, first_mesh, resolving_data, scattered
 from .narrow_bands import Bands, suspect_coefficients
 from .newton import Newton
 from .radau import History, Radau, Timetable
-from .solution import Guess, Solution
+from .solution import DiscreteSolution, Guess
 from .transport import refuse_travelling_jumps
 from .unknowns import Unknowns
 from .weak_form import WeakForm
@@ -35,6 +35,11 @@ _MOST_ROUNDS = 30
 _RETRIES = 2  # on finer meshes, when the equations have no solution on a coarse one
 _STEP_SHARE = 0.5  # of the tolerance, for the coarser solution's time steps
 _FINER_STEPS = 4  # the finer solution's are this many times as accurate
+_LEAST_GAIN, _SHORTER_STEPS = (
+    1.5,
+    6,
+)  # if a finer mesh gains less, the steps get this much more accurate
+_AIM = 0.3  # of the tolerance, when only the steps can be refined
 _TIGHTEST, _LOOSEST = 1e-11, 0.02
 _EARLY = 0.01  # of the span of time, and of the points
 _BAND_POINTS = 32
@@ -42,6 +47,8 @@ _UNBALANCED = 1e-7  # of its equation's terms: a gauge's multiplier that is not 
 
 
 class Request(NamedTuple):
+    """What to solve for, how accurately, and at what cost."""
+
     columns: Sequence[int | Quantity]  # the numbers of fields, or outputs
     tolerance: float
     most_work: float = MOST_SECONDS
@@ -51,12 +58,16 @@ class Request(NamedTuple):
     every_point: bool = False  # True gives an output with an integral at more than the first few
 
 
-class Resolution(NamedTuple):
+class Discretisation(NamedTuple):
+    """A mesh, and the tolerance of the time steps on it."""
+
     mesh: Mesh
     step_tolerance: float
 
 
 class Solved(NamedTuple):
+    """One case's values at the asked points, with what is known of their error."""
+
     values: np.ndarray  # [N, columns]; NaN in a cut
     errors: np.ndarray  # [columns]
     units: np.ndarray  # [columns]: what those are relative to
@@ -75,7 +86,7 @@ def _early(t: np.ndarray, jumps: np.ndarray) -> float:
     return min(_EARLY, np.quantile(since, _EARLY)) if len(since) else _EARLY
 
 
-def _meets_new_band(bands: Bands, solution: Solution) -> bool:
+def _meets_new_band(bands: Bands, solution: DiscreteSolution) -> bool:
     """Searches all the values that a solution takes for bands."""
     if not bands.coefficients:
         return False
@@ -93,7 +104,7 @@ class Solver:
 
     def __init__(self, pde: PDE) -> None:
         self.pde, self.form = pde, WeakForm(pde)
-        self.geometry = Geometry(self.form)
+        self.geometry = MeshGuides(self.form)
         parts = [c.place.region.indicator for c in pde.conditions if isinstance(c.place, Part)]
         stated = [unplaced(c.residual) for c in pde.conditions if c.kind == Kind.GENERAL]
         self.coefficients = suspect_coefficients(self.form, stated)
@@ -101,7 +112,7 @@ class Solver:
 
     @property
     def degree(self) -> int:
-        """Of the elements of the coarser solution."""
+        """The degree of the elements of the coarser solution."""
         dims = len(self.form.space)
         return _DEGREES[dims] + (dims == 1 and max(self.form.orders) > 2)
 
@@ -125,9 +136,9 @@ class Solver:
         degree: int,
         accuracy: float,
         budget: Budget,
-        guess: Solution | Guess | None,
-    ) -> tuple[Solution, np.ndarray]:
-        """Also each gauge's multiplier, as a share of its equation's terms."""
+        guess: DiscreteSolution | Guess | None,
+    ) -> tuple[DiscreteSolution, np.ndarray]:
+        """The steady solution on one mesh, and each gauge's multiplier as a share of its equation's terms."""
         system = Discrete(self.form, case, mesh, degree)
         newton, unknowns = Newton(system, accuracy, budget), system.unknowns
         is_needed = guess is not None and not system.assembly.is_linear
@@ -137,21 +148,21 @@ class Solver:
             terms = abs(system.assembly.jacobians(system.assembly.at_rest(u)).by_value) @ np.abs(u)
             sizes = [terms[unknowns.of_field(f)].sum() for f in system.gauges.values()]
             sources[np.abs(sources) < _UNBALANCED * np.array(sizes)] = 0
-        return Solution(
+        return DiscreteSolution(
             unknowns, History(np.zeros(1), u[None, None]), newton.scales.floors
         ), sources
 
     def evolving(
         self,
         case: Case,
-        at: Resolution,
+        at: Discretisation,
         degree: int,
         times: Timetable,
         budget: Budget,
         bands: Bands,
         spreads: np.ndarray | None,
         pace: float = 1.0,
-    ) -> Solution:
+    ) -> DiscreteSolution:
         system_at = cache(lambda t: Discrete(self.form, case, at.mesh, degree, t))
         radau = Radau(
             lambda t: system_at(t if self.conditions_change else 0.5),
@@ -162,18 +173,18 @@ class Solver:
             pace,
         )
         history = radau.run(times)
-        return Solution(radau.system.unknowns, history, radau.scales.floors)
+        return DiscreteSolution(radau.system.unknowns, history, radau.scales.floors)
 
     def _both(
         self,
         case: Case,
-        at: Resolution,
+        at: Discretisation,
         times: Timetable,
         budget: Budget,
         bands: Bands,
-        last: Comparison | None,
+        last: ErrorEstimate | None,
         guess: Guess | None,
-    ) -> tuple[Solution, Solution]:
+    ) -> tuple[DiscreteSolution, DiscreteSolution]:
         dims, degree = len(case.space), self.degree
         if (size := Unknowns(self.form, at.mesh, degree + 1).size) > MOST_UNKNOWNS[dims]:
             raise OverBudget(f"its budget of {MOST_UNKNOWNS[dims]:,} unknowns")
@@ -200,17 +211,17 @@ class Solver:
         return coarse, fine
 
     def _refined(
-        self, at: Resolution, found: Comparison, before: float, tolerance: float
-    ) -> Resolution:
+        self, at: Discretisation, found: ErrorEstimate, before: float, tolerance: float
+    ) -> Discretisation:
         error = found.errors.max()
         if not found.case.space:
             return at._replace(
-                step_tolerance=at.step_tolerance * max(0.3 * tolerance / error, 0.01)
+                step_tolerance=at.step_tolerance * max(_AIM * tolerance / error, 0.01)
             )
         # If a finer mesh did not help, the time steps are to blame.
-        is_stuck = error > before / 1.5 and found.case.time is not None
-        step_tolerance = at.step_tolerance / (6 if is_stuck else 1)
-        return Resolution(
+        is_stuck = error > before / _LEAST_GAIN and found.case.time is not None
+        step_tolerance = at.step_tolerance / (_SHORTER_STEPS if is_stuck else 1)
+        return Discretisation(
             at.mesh.refined(found.need(tolerance), 0 if is_stuck else error / tolerance),
             max(step_tolerance, 1e-3 * tolerance),
         )
@@ -221,23 +232,26 @@ class Solver:
         params: np.ndarray,
         x: np.ndarray,
         request: Request,
-        start: Resolution | None = None,
+        start: Discretisation | None = None,
         guess: Guess | None = None,
-    ) -> tuple[Solved, Resolution]:
-        """At points [N, D] in unit coordinates. `start` is from a case with the same geometry."""
+    ) -> tuple[Solved, Discretisation]:
+        """Solves one case at points [N, D] in unit coordinates.
+
+        `start` is from a case with the same geometry.
+        """
         case = Case(self.pde, params)
         budget = Budget(request.most_work)
         tolerance = request.tolerance
         refuse_travelling_jumps(self.form, case, tolerance)
         if start is None:
             mesh = first_mesh(self.geometry, case, tolerance, max(self.form.orders) <= 2)
-            start = Resolution(mesh, _STEP_SHARE * min(tolerance, _LOOSEST))
+            start = Discretisation(mesh, _STEP_SHARE * min(tolerance, _LOOSEST))
         if not len(start.mesh):
             raise SolverError("the cuts leave nothing of the domain")
         mesh, jumps, stops = resolving_data(start.mesh, self.geometry, case)
         times = Timetable(jumps, stops, _early(x[:, case.time or 0], jumps))
         at, retries, limit = start._replace(mesh=mesh), _RETRIES, f"{_MOST_ROUNDS} refinements"
-        found: Comparison | None = None
+        found: ErrorEstimate | None = None
         error, settled, bands = np.inf, at, Bands(self.coefficients, case)
         for _ in range(_MOST_ROUNDS):
             try:
@@ -250,7 +264,7 @@ class Solver:
                     raise
                 at, retries = at._replace(mesh=at.mesh.halved()), retries - 1
                 continue
-            found, before, settled = Comparison(*pair, bands, request.columns, x), error, at
+            found, before, settled = ErrorEstimate(*pair, bands, request.columns, x), error, at
             budget.spend(found.work)
             if (error := found.errors.max()) <= tolerance or at.step_tolerance < _TIGHTEST:
                 break

@@ -38,8 +38,8 @@ class Term(NamedTuple):
     tests: np.ndarray  # [C or 1, Q or 1, m]
 
 
-class State(NamedTuple):
-    """At K times at once."""
+class Instants(NamedTuple):
+    """The unknowns and their rates, at K times at once."""
 
     u: np.ndarray  # [unknowns, K]
     rate: np.ndarray  # [unknowns, K]
@@ -48,13 +48,15 @@ class State(NamedTuple):
 
 
 class Jacobians(NamedTuple):
+    """The residual's derivatives by the unknowns, and by their rates."""
+
     by_value: Any  # sparse matrices
     by_rate: Any
 
 
 @lru_cache(4096)
 def slopes_of(expression: Expr) -> dict[Expr, Expr]:
-    """In each unknown symbol."""
+    """An expression's derivative by each unknown symbol."""
     unknown = [s for s in symbols([expression]) if s.value[0] in _UNKNOWN]
     return {s: slope for s in unknown if (slope := partial([expression], s)[0]) is not ZERO}
 
@@ -101,23 +103,23 @@ class _Evaluator:
         self.values = Formula(roots, fixed)
         self.slopes = Formula([slopes_of(term.expression)[s] for term, s in self.pairs], fixed)
 
-    def _changing(self, state: State) -> dict[Any, Any]:
+    def _changing(self, state: Instants) -> dict[Any, Any]:
         found = {
             symbol: values @ (state.rate if of_rate else state.u)[dofs]
             for symbol, (dofs, values, of_rate) in self.inputs
         }
         return found | {self.time: state.t, IMPULSE: state.impulse}
 
-    def residuals(self, state: State) -> list[np.ndarray]:
-        """[C * m, K] for each term."""
+    def residuals(self, state: Instants) -> list[np.ndarray]:
+        """The residuals, [C * m, K] for each term."""
         weights, count = self.weights * np.ones(len(state.t)), len(state.t)
         return [
             (term.tests.swapaxes(1, 2) @ (value * weights)).reshape(-1, count)
             for term, value in zip(self.terms, self.values(self._changing(state)), strict=True)
         ]
 
-    def entries(self, state: State) -> list[tuple[bool, np.ndarray, np.ndarray, np.ndarray]]:
-        """Of the Jacobians, cell by cell: whether by the rate, rows, columns and values."""
+    def entries(self, state: Instants) -> list[tuple[bool, np.ndarray, np.ndarray, np.ndarray]]:
+        """The entries of the Jacobians, cell by cell: whether by the rate, rows, columns and values."""
         sums: dict[Any, Any] = defaultdict(float)
         places = {}
         for (term, symbol), slope in zip(
@@ -130,7 +132,7 @@ class _Evaluator:
         return [(key[0], *(a.ravel() for a in (*places[key], sums[key]))) for key in sums]  # type: ignore[misc]
 
 
-def _jacobians(parts: Sequence[_Evaluator], state: State, combine: Any) -> Jacobians:
+def _jacobians(parts: Sequence[_Evaluator], state: Instants, combine: Any) -> Jacobians:
     entries, shape = [e for part in parts for e in part.entries(state)], combine.shape[::-1]
 
     def matrix(of_rate: bool) -> Any:
@@ -171,8 +173,8 @@ class Assembly:
         self.points = sum(part.weights.size * len(part.terms) for part in self._changing)
 
     @staticmethod
-    def at_rest(u: np.ndarray, t: float = 0.0) -> State:
-        return State(u[:, None], np.zeros((len(u), 1)), np.array([t]))
+    def at_rest(u: np.ndarray, t: float = 0.0) -> Instants:
+        return Instants(u[:, None], np.zeros((len(u), 1)), np.array([t]))
 
     def _scatter(self, parts: Sequence[_Evaluator]) -> Any:
         rows = np.concatenate([[], *(t.rows.ravel() for p in parts for t in p.terms)]).astype(int)
@@ -180,19 +182,19 @@ class Assembly:
         return self.combine @ sparse.csr_array(entries, (self.combine.shape[1], len(rows)))
 
     @staticmethod
-    def _sum(parts: Sequence[_Evaluator], scatter: Any, state: State) -> Any:
+    def _sum(parts: Sequence[_Evaluator], scatter: Any, state: Instants) -> Any:
         pieces = [piece for part in parts for piece in part.residuals(state)]
         return scatter @ np.concatenate(pieces) if pieces else 0.0
 
-    def residual(self, state: State) -> np.ndarray:
-        """[unknowns, K]"""
+    def residual(self, state: Instants) -> np.ndarray:
+        """The residual at K times, [unknowns, K]."""
         total = self._linear.by_value @ state.u + self._load
         if self._linear.by_rate.nnz:
             total += self._linear.by_rate @ state.rate
         return total + self._sum(self._changing, self._gather, state)
 
-    def jacobians(self, state: State) -> Jacobians:
-        """At one time."""
+    def jacobians(self, state: Instants) -> Jacobians:
+        """The Jacobians at one time."""
         if self.is_linear:
             return self._linear
         own = _jacobians(self._nonlinear, state, self.combine)

@@ -12,7 +12,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from ..errors import SolverError
-from .adaptive import Request, Resolution, Solved, Solver
+from .adaptive import Discretisation, Request, Solved, Solver
 from .case import Case
 
 Outcome = Solved | SolverError
@@ -49,18 +49,20 @@ def _in_parallel(job: Callable[[int], Outcome], indices: Sequence[int]) -> Itera
 
 
 class Batch:
-    """The first case that is solved is the pilot, whose mesh the later ones start from."""
+    """Solves cases of one problem. the first case that is solved is the pilot, whose mesh the later
+    ones start from.
+    """
 
     def __init__(self, solver: Solver, request: Request) -> None:
         self.solver, self.request = solver, request
-        self._pilot: tuple[np.ndarray, Resolution, float] | None = None
+        self._pilot: tuple[np.ndarray, Discretisation, float] | None = None
         self.needs_pilot = True
 
     def ask(self, request: Request) -> None:
-        """For more accuracy. The next case refines the pilot's mesh, and takes its place."""
+        """Asks for more accuracy. The next case refines the pilot's mesh, and takes its place."""
         if self._pilot is not None:
             shape, (mesh, steps), work = self._pilot
-            self._pilot = shape, Resolution(mesh, min(steps, request.tolerance / 2)), work
+            self._pilot = shape, Discretisation(mesh, min(steps, request.tolerance / 2)), work
         self.request, self.needs_pilot = request, True
 
     def _solve(self, params: np.ndarray, x: np.ndarray) -> Outcome:
@@ -77,7 +79,7 @@ class Batch:
         return solved
 
     def outcomes(self, params: np.ndarray, x: np.ndarray | list[np.ndarray]) -> Iterator[Outcome]:
-        """For params [B, P] at points [B, N, D] in unit coordinates, in order."""
+        """Each case's result or error, for params [B, P] at points [B, N, D] in unit coordinates, in order."""
         with threadpool_limits(1, "blas"):
             done = 0
             while self.needs_pilot and done < len(params):

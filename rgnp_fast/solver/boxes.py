@@ -18,13 +18,15 @@ _ORDER, _MOST_PIECES = 3.5, 6  # of convergence that a line counts on, and of on
 
 
 def subdivided(line: np.ndarray, pieces: np.ndarray) -> np.ndarray:
-    """With each interval cut into as many equal pieces."""
+    """A line with each interval cut into as many equal pieces."""
     pieces = np.where(np.diff(line) < 4 * _SHORTEST, 1, pieces).astype(int)
     return np.interp(np.arange(pieces.sum() + 1), np.r_[0, pieces.cumsum()], line)
 
 
 def _pieces_to_meet(shares: np.ndarray, excess: float) -> np.ndarray:
-    """Of each interval, so that all carry the same error and the total is half the tolerance."""
+    """The number of pieces of each interval, so that all carry the same error and the total is half
+    the tolerance.
+    """
     weights = shares ** (1 / (2 * _ORDER + 1))
     scale = (4 * excess**2 * weights.sum()) ** (1 / (2 * _ORDER))
     return np.clip(np.ceil(scale * weights - 0.2), 1, _MOST_PIECES)
@@ -56,7 +58,10 @@ def resolved(line: np.ndarray, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 class Boxes(Mesh):
-    """`contains` says which points [N, dims] are in the domain."""
+    """A mesh between lines along each axis.
+
+    `contains` says which points [N, dims] are in the domain.
+    """
 
     def __init__(
         self, lines: Sequence[np.ndarray], contains: Callable[[np.ndarray], np.ndarray]

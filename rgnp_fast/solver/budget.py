@@ -12,7 +12,7 @@ TOO_NARROW = "the data have a narrow feature that would take too many cells; wid
 
 
 class OverBudget(SolverError):
-    """Its message names the budget."""
+    """A case would cost more than it may. The message names the budget."""
 
 
 class NoConvergence(SolverError):
@@ -21,8 +21,11 @@ class NoConvergence(SolverError):
 
 @dataclass
 class Budget:
-    """`work` is in rough seconds of one core, counted from the sizes of what was done. Unlike the
-    clock, it is the same in every run, so decisions that rest on it can be repeated."""
+    """Counts the work spent on one case.
+
+    `work` is in rough seconds of one core, counted from the sizes of what was done. Unlike the
+    clock, it is the same in every run, so decisions that rest on it can be repeated.
+    """
 
     most_work: float = MOST_SECONDS
     work: float = 0.0
@@ -34,6 +37,7 @@ class Budget:
             raise OverBudget(f"its budget of about {self.most_work:.0f} s for a case")
 
     def factored(self, size: int, entries: int, is_complex: bool) -> None:
+        """Counts a sparse LU. The rates here and below were fitted to timings."""
         self.spend(6e-4 + (1 + is_complex) * entries * (4e-8 + 7e-11 * entries / size))
 
     def evaluated(self, size: int, points: int) -> None:

@@ -30,7 +30,7 @@ class Case:
         self.lengths = np.array([pde.domain.lengths[axis] for axis in self.space])
 
     def value_of(self, symbol: Expr, x: np.ndarray, t: Any = None) -> Any:
-        """Of a coordinate or a parameter; None for any other symbol."""
+        """The value of a coordinate or a parameter; None for any other symbol."""
         kind, index = symbol.value[:2]
         if kind == PARAMETER:
             return self.params[index]
@@ -39,7 +39,7 @@ class Case:
         return None
 
     def evaluate(self, roots: Sequence[Expr], x: np.ndarray, t: Any = 0.5) -> np.ndarray:
-        """[len(roots), ...]"""
+        """Expressions at points of space and a time, [len(roots), ...]."""
         values = Formula(roots, lambda symbol: self.value_of(symbol, x, t))({})
         shape = np.broadcast_shapes(x.shape[:-1], np.shape(t))
         return np.array([np.broadcast_to(value, shape) for value in values], float).reshape(

@@ -31,6 +31,8 @@ def unplaced(expression: Expr) -> Expr:
 
 @dataclass
 class Closure:
+    """What the conditions on one patch do to the weak form."""
+
     values: list[tuple[int, Expr]] = field(
         default_factory=list
     )  # with the field whose rows it takes
@@ -45,6 +47,8 @@ class Closure:
 
 
 class _Closing:
+    """Builds a `Closure`, a condition at a time."""
+
     def __init__(self, form: WeakForm, whole: Boundary) -> None:
         self.form, self.closure = form, Closure()
         self.pressures: list[tuple[int, Expr]] = []  # conditions on the values of multipliers
@@ -64,7 +68,7 @@ class _Closing:
         return {f: slope for f, slope in found.items() if slope is not ZERO}
 
     def _lowered(self, residual: Expr) -> tuple[Expr, int] | None:
-        """With its highest normal derivative as a further field, or its slope; and that field."""
+        """A condition with its highest normal derivative as a further field, or its slope; and that field."""
         order = self.form.order_of(residual)
         highest = self.across(residual, order)
         for further, definition in self.form.definitions.items():
@@ -83,8 +87,7 @@ class _Closing:
         return None
 
     def _equation_less(self, residual: Expr) -> tuple[int, Expr] | None:
-        """For a condition on one field's second normal derivative: that field, and its own equation with
-        the derivative as the condition gives it."""
+        """The field whose second normal derivative a condition gives, and its equation with that put in."""
         highest = self.across(residual, 2)
         axes = [a for a, n in self.normal.items() if n is not ZERO]
         if len(highest) != 1 or len(axes) != 1 or self.form.order_of(residual) != 2:
@@ -147,8 +150,11 @@ class _Closing:
                 self.joined.add(further)
 
     def _swap_rows(self, slopes: dict[int, Slopes]) -> None:
-        """With a field's value and its slope both given, as for a stream function, the slope is
-        natural in that field's own balance. The value then takes the rows of another field."""
+        """Moves a value's condition to another field's rows where that is needed.
+
+        With a field's value and its slope both given, as for a stream function, the slope is
+        natural in that field's own balance. The value then takes the rows of another field.
+        """
         closure = self.closure
         for i, (f, residual) in enumerate(closure.values):
             free = [g for g in slopes if g not in dict(closure.values)]
@@ -158,7 +164,7 @@ class _Closing:
                 closure.values[i] = spare[0], residual
 
     def _cancel(self, fluxes: dict[int, Expr]) -> None:
-        """By Gram and Schmidt's method, over the normal derivatives of the fields that are free."""
+        """Cancels the fluxes' normal derivatives with the natural conditions, by Gram and Schmidt's method."""
         closure, taken = self.closure, set(dict(self.closure.values))
         columns = set(range(len(self.form.balances))) - taken
         for slopes in [self.across(natural, 1) for natural in closure.naturals]:
@@ -209,6 +215,7 @@ class _Closing:
 
 @lru_cache(256)
 def close(form: WeakForm, whole: Boundary, conditions: tuple[Condition, ...]) -> Closure:
+    """The closure of one patch, from its conditions."""
     closing = _Closing(form, whole)
     for condition in conditions:
         closing.add(condition)

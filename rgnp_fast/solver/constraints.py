@@ -25,8 +25,11 @@ def with_normals(block: Block, sites: Sites, case: Case) -> Block:
 
 
 class Constraints:
-    """Each constraint owns one unknown, whose row it takes. Its terms go into rows that are offset by
-    the number of unknowns, and `combination` puts those in place."""
+    """The rows that conditions take from the weak form.
+
+    Each constraint owns one unknown, whose row it takes. Its terms go into rows that are offset by
+    the number of unknowns, and `combination` puts those in place.
+    """
 
     def __init__(self, unknowns: Unknowns, case: Case, t: float) -> None:
         self.unknowns, self.case, self.t = unknowns, case, t
@@ -48,7 +51,7 @@ class Constraints:
     def take(
         self, residual: Expr, sites: Sites, dofs: np.ndarray, elsewhere: dict | None = None
     ) -> Block:
-        """At the sites whose unknown is still free; -1 is none."""
+        """Imposes a residual at the sites whose unknown is still free; -1 is none."""
         free = (dofs >= 0) & ~self.owned[dofs]
         self.owned[dofs[free]] = True
         sites.weights = free[:, None].astype(float)
@@ -94,8 +97,11 @@ class Constraints:
         self._linking.append(self.take(residual, sites, dofs, {face.opposite: opposite}))
 
     def combination(self) -> Any:
-        """From the weak rows and then the constraints' rows, to the equations. The test functions
-        meet the linking constraints too: an owned row is shared among those that it is tied to."""
+        """The matrix from the weak rows and then the constraints' rows, to the equations.
+
+        The test functions meet the linking constraints too: an owned row is shared among those that
+        it is tied to.
+        """
         size = self.unknowns.size
         free, own = sparse.diags_array(1.0 * ~self.owned), sparse.diags_array(1.0 * self.owned)
         weak = free

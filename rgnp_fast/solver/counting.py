@@ -21,13 +21,15 @@ _VANISHES = 1e-6  # of its value in the middle of the cell: a factor that is zer
 
 
 class Count:
+    """Counts the conditions on each patch against the fluxes that need one."""
+
     def __init__(
         self, form: WeakForm, case: Case, mesh: Mesh, t: float, patches: list[tuple[Patch, Closure]]
     ) -> None:
         self.form, self.case, self.mesh, self.t, self.patches = form, case, mesh, t, patches
 
     def _values(self, roots: Sequence[Expr], patch: Patch, inward: float = 0.0) -> np.ndarray:
-        """[roots, F, Q] on a patch, or some way to the cells' centres, with any fields at 1."""
+        """Values [roots, F, Q] on a patch, or some way to the cells' centres, with any fields at 1."""
         sites = self.mesh.on(patch.facets, 2)
         assert sites.normal is not None
         x = sites.x + inward * (self.mesh.geometry[sites.cells].mean(1, keepdims=True) - sites.x)
@@ -37,7 +39,10 @@ class Count:
         return np.array([np.broadcast_to(value, x.shape[:2]) for value in found])
 
     def _surplus(self, patch: Patch, closure: Closure) -> int:
-        """Of conditions over fluxes. A flux that vanishes there, as on an axis, may go without."""
+        """The excess of conditions over fluxes.
+
+        A flux that vanishes there, as on an axis, may go without.
+        """
         given, most, least = len(closure.naturals) + len(closure.mixed), 0, 0
         for factors in closure.demands:
             on, within = (np.abs(self._values(factors, patch, s)).sum(0) for s in (1e-12, 1))
@@ -88,8 +93,11 @@ class Count:
         )
 
     def conditions_by_rows(self, of_whole: Sequence[Condition]) -> list[Condition] | None:
-        """None if the weak form is closed. On a line there is another way, for conditions such as
-        two at one end: these then replace `end_rows`. `of_whole` are gauges and integrals."""
+        """The conditions that must replace rows directly, if the weak form cannot take them.
+
+        None if the weak form is closed. On a line there is another way, for conditions such as two
+        at one end: these then replace `end_rows`. `of_whole` are gauges and integrals.
+        """
         misfit, form = self._misfit(), self.form
         if len(self.case.space) == 1:
             local = list(dict.fromkeys(c for patch, _ in self.patches for c in patch.conditions))

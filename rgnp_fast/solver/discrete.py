@@ -25,7 +25,7 @@ from .weak_form import WeakForm
 
 
 class Storage(NamedTuple):
-    """For the terms dt(H) in which H is not linear: H, and its rate by the chain rule."""
+    """H and its rate by the chain rule, for the terms dt(H) in which H is not linear."""
 
     amount: Assembly
     rate: Assembly
@@ -112,7 +112,7 @@ class Discrete:
         return blocks
 
     def _integral(self, term: IntegralTerm) -> Block:
-        """Its row says that its unknown is the integral."""
+        """The block whose row says that an integral's unknown is that integral."""
         integral, domain, space = term.integral, self.case.pde.domain, self.case.space
         places = {t.place or term.place for t in field_terms(integral.integrand)} or {term.place}
         place: Boundary | None = integral.edge or next(iter(places))
@@ -133,7 +133,7 @@ class Discrete:
         return self.unknowns.block(sites, [summed(gap, sites, self.unknowns.numbers[term.symbol])])
 
     def _at_points(self, c: Condition) -> tuple[Expr, Sites, dict[object, Sites]]:
-        """For a condition that is one equation: its residual, and the site of each of its places."""
+        """The residual of a condition that is one equation, and the site of each of its places."""
         found: dict[object, Sites] = {}
         for term in field_terms(c.residual):
             pins = dict(term.place.pins if term.place else ())
@@ -175,7 +175,7 @@ class Discrete:
     def _replace_end_rows(
         self, conditions: Sequence[Condition], ends: list[tuple[int, int]]
     ) -> None:
-        """On a line, any conditions can stand in for the rows of the end nodes (the tau method)."""
+        """Puts conditions in place of the rows of a line's end nodes (the tau method)."""
         for c, (field, side) in zip(conditions, ends, strict=True):
             residual, sites, elsewhere = self._at_points(c)
             row = self.unknowns.starts[field + side] - side

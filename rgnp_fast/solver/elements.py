@@ -78,7 +78,7 @@ class Shape:
 
     @cache  # noqa: B019
     def facet_nodes(self, degree: int) -> np.ndarray:
-        """[F, nodes on a facet]"""
+        """The nodes on each facet, [F, nodes on a facet]."""
         corners, normals = self.facets
         heights = (self.vertices[corners[:, 0]] * normals).sum(1)
         on = np.isclose(normals @ self.nodes(degree).T, heights[:, None])

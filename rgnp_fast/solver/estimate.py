@@ -15,7 +15,7 @@ from ..symbolic.jets import VALUE, Layout
 from .case import Case
 from .meshing import scattered
 from .narrow_bands import Bands
-from .solution import Solution
+from .solution import DiscreteSolution
 
 _SAMPLES = 2048, 4096, 4096, 4096  # over the domain, by its number of coordinates
 MOST_INTEGRALS = 64  # points at which an output with an integral is compared
@@ -25,13 +25,14 @@ _ROUNDING = 1e-8  # no estimate is below this, since both solutions share some r
 _TIMES = 24  # at which the cells are compared
 _NEARLY_FLAT = 0.05  # of its size
 _NOISE = 3.0  # times the gap between the two solutions: anything less may be their error
+_UNRESOLVED = 1.5  # times that gap: an output that is smaller cannot be told from zero
 _FAINT = 1e-4  # of how far the fields could move it: an output smaller than this counts as zero
 
 
 def read(
     source: Source, columns: Sequence[int | Quantity], x: np.ndarray, case: Case, every: bool = True
 ) -> np.ndarray:
-    """[N, columns] at points [N, D]. A column is a field's number, or an output.
+    """Values [N, columns] at points [N, D]. A column is a field's number, or an output.
 
     Without `every`, an output with an integral is NaN beyond the first points.
     """
@@ -56,7 +57,7 @@ class Scale(NamedTuple):
     terms: float = 0.0  # for an output that is zero: the size of the terms that cancel in it
 
 
-class Comparison:
+class ErrorEstimate:
     """The estimated error of a case, from the difference of two solutions.
 
     Attributes:
@@ -68,8 +69,8 @@ class Comparison:
 
     def __init__(
         self,
-        coarse: Solution,
-        fine: Solution,
+        coarse: DiscreteSolution,
+        fine: DiscreteSolution,
         bands: Bands,
         columns: Sequence[int | Quantity],
         asked: np.ndarray,
@@ -91,20 +92,20 @@ class Comparison:
         if bands.found:
             misfit = misfit + bands.missed_by_cells(fine.unknowns, self._states(fine), self._times)
         # Errors, each with the cells' shares of it.
-        self._blamed = [(misfit.sum(), misfit / (misfit.sum() + 1e-300))]
+        self._errors_by_cell = [(misfit.sum(), misfit / (misfit.sum() + 1e-300))]
         errors, self.scales = zip(*map(self._measure, columns), strict=True)
         self.work = sum(1e-3 + 1e-6 * mesh_dims * len(cells) for *_, cells in self._read.values())
         self.errors = np.maximum(errors, max(fine.history.error, misfit.sum(), _ROUNDING))
 
     @property
     def _times(self) -> np.ndarray:
-        """At which the cells are compared."""
+        """The times at which the cells are compared."""
         return (
             np.zeros(1) if self.case.time is None else ((np.arange(_TIMES) + 0.5) / _TIMES) ** 1.5
         )
 
-    def _states(self, solution: Solution) -> np.ndarray:
-        """[unknowns, times]"""
+    def _states(self, solution: DiscreteSolution) -> np.ndarray:
+        """A solution's unknowns at those times, [unknowns, times]."""
         return np.array([solution.state_at(t) for t in self._times]).T
 
     def _source(self, which: int, seen: list[tuple[Tensor, Tensor, np.ndarray]]) -> Source:
@@ -135,9 +136,10 @@ class Comparison:
 
         return float(np.sqrt(np.nanmean((read(moved, [output], x, self.case)[:, 0] - values) ** 2)))
 
-    def _blame(
+    def _share_out_error(
         self, error: float, seen: list[tuple[Tensor, Tensor, np.ndarray]], trimmed: bool
     ) -> None:
+        """Notes each cell's share of one column's error, from the gaps at the points that were read."""
         shares = np.zeros(len(self.mesh))
         for coarse, fine, cells in seen:
             gaps = np.nan_to_num((fine - coarse)[-1, :, 0].numpy() / self.spreads[:, None]) ** 2
@@ -145,28 +147,32 @@ class Comparison:
             if trimmed and len(gaps) > 1 / _SINGULAR:
                 gaps = np.minimum(gaps, np.quantile(gaps, 1 - _SINGULAR))
             shares += np.bincount(np.maximum(cells, 0), gaps, len(shares))
-        self._blamed.append((error, shares / (shares.sum() + 1e-300)))
+        self._errors_by_cell.append((error, shares / (shares.sum() + 1e-300)))
 
     def _scale(self, column: int | Quantity, x: np.ndarray, fine: np.ndarray, gap: float) -> Scale:
-        """From a column's values at x, and how far the coarse solution's are from them."""
+        """The scale, from a column's values at x, and how far the coarse solution's are from them."""
         values = fine[np.isfinite(fine)]
         size, unit = float(rms(values)), float(spread(values))
         if isinstance(column, int):
             floor = self.fine.floors[column]
             return Scale(max(unit, floor), unit == size, size < floor)
         reach = self._reach(column, x, fine)
-        floor, is_noise = max(_FAINT * reach, 1e-150), size < _NOISE * gap
+        floor, is_noise = max(_FAINT * reach, 1e-150), size < _UNRESOLVED * gap
         if is_noise or size < floor:
             sizes = read(self._source(1, []), [column.size_of_terms], x, self.case)
             terms = max(float(np.sqrt(np.nanmean(sizes**2))), reach, 1e-140)
             if size < _NEARLY_FLAT * terms:
-                return Scale(terms if is_noise else floor, True, True, terms)
+                # The unit is small, so that refining brings out an output that is only small.
+                return Scale(_NEARLY_FLAT * terms if is_noise else floor, True, True, terms)
         # A flux that is the same everywhere varies by the solver's own error.
         unit = size if unit < min(_NOISE * gap, _NEARLY_FLAT * size) else unit
         return Scale(max(unit, floor), unit == size)
 
     def half_waves(self) -> np.ndarray:
-        """Along each axis. For a sine, the mean slope is 2 sqrt(2) deviations for each half-wave."""
+        """How often the fields swing along each axis.
+
+        For a sine, the mean slope is 2 sqrt(2) deviations for each half-wave.
+        """
         sites, t = self.fine.locate(self.even[:512])
         slopes = np.array([self.fine.at_sites(sites, t, (a,)) for a in range(self.even.shape[1])])
         return np.nan_to_num(np.nanmean(np.abs(slopes), 2) / self.spreads / 8**0.5).max(1)
@@ -195,7 +201,7 @@ class Comparison:
                 gaps = gaps[:kept]
                 scale = scale._replace(unit=max(scale.unit, rms(swings[:kept]).item()))
             errors.append(float(rms(gaps)) / scale.unit)
-            self._blame(errors[-1], seen, trimmed=is_output or len(errors) > 1)
+            self._share_out_error(errors[-1], seen, trimmed=is_output or len(errors) > 1)
         return max(errors, default=np.inf), scale
 
     def _in_cells(self, f: int, states: list[np.ndarray]) -> np.ndarray:
@@ -239,6 +245,6 @@ class Comparison:
         states = [self._states(solution) for solution in (self.coarse, self.fine)]
         total = sum(e**2 * self._in_cells(f, states) for f, e in enumerate(self._of_fields))
         total = total / (np.sum(total) + 1e-300)
-        if failing := [shares for error, shares in self._blamed if error > tolerance]:
+        if failing := [shares for error, shares in self._errors_by_cell if error > tolerance]:
             total = total + np.mean(failing, 0)
         return (total + 1e-300)[:, None] * self._along_axes(states[1])

@@ -51,12 +51,15 @@ class Level:
 
 
 def _edges(cells: np.ndarray) -> np.ndarray:
-    """[C, edges of a cell, 2], with the lower vertex first."""
+    """The cells' edges, [C, edges of a cell, 2], with the lower vertex first."""
     return np.sort(cells[:, list(itertools.combinations(range(cells.shape[1]), 2))], 2)
 
 
 class Fitted:
-    """`on` [V, constraints] says which faces of the box, and then which levels, each vertex is on."""
+    """A mesh whose vertices have been moved and added until its facets follow some level sets.
+
+    `on` [V, constraints] says which faces of the box, and then which levels, each vertex is on.
+    """
 
     def __init__(
         self, points: np.ndarray, cells: np.ndarray, levels: Sequence[Level], corners: np.ndarray

@@ -53,7 +53,7 @@ def dissection(unknowns: Unknowns) -> np.ndarray | None:
 
 
 def _equilibrated(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray]:
-    """By Ruiz's iteration, with the factors of its rows and columns."""
+    """A matrix scaled by Ruiz's iteration, with the factors of its rows and columns."""
     size = matrix.shape[0]
     matrix.sum_duplicates()  # the result shares its indices, which a later sort would move
     row_of, values = np.repeat(np.arange(size), np.diff(matrix.indptr)), np.abs(matrix.data)
@@ -66,7 +66,7 @@ def _equilibrated(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray]:
 
 
 class Factors:
-    """Of a real or complex sparse matrix. `order` is a good one in which to eliminate."""
+    """The LU factors of a real or complex sparse matrix. `order` is a good one in which to eliminate."""
 
     def __init__(self, matrix: Any, order: np.ndarray | None, budget: Budget) -> None:
         self.matrix, self._rows, self._columns = _equilibrated(matrix)
@@ -114,12 +114,14 @@ class Factors:
         return not np.abs(self.matrix @ z).max() > _SINGULAR * terms
 
     def imbalance(self, b: np.ndarray) -> float:
-        """For a singular matrix: from 0 if b is in its range, up to 1."""
+        """How far b is from a singular matrix's range, from 0 to 1."""
         terms = self._null_vector("T") * self._rows * b
         return abs(terms.sum()) / (np.abs(terms).sum() + 1e-300)
 
 
 class DenseFactors:
+    """The LU factors of a small matrix."""
+
     def __init__(self, matrix: np.ndarray) -> None:
         self._rows = 1 / (np.abs(matrix).max(1) + 1e-300)
         factor, self._solve = get_lapack_funcs(("getrf", "getrs"), (matrix,))

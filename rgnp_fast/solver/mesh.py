@@ -12,6 +12,8 @@ from .elements import Shape
 
 
 class Facets(NamedTuple):
+    """Some facets of a mesh."""
+
     cells: np.ndarray  # [F]: a cell that each belongs to
     local: np.ndarray  # [F]: which of that cell's facets it is
 
@@ -44,7 +46,7 @@ class Sites:
 
     @cached_property
     def jacobian(self) -> np.ndarray:
-        """[C, Q, of x, by the reference coordinate]"""
+        """The derivative of the map from the reference cell, [C, Q, of x, by the reference coordinate]"""
         dims = self.mesh.shape.dims
         if not self.mesh.shape.is_simplex:
             return (self.mesh.sides[self.cells][:, :, None] * np.eye(dims))[:, None]
@@ -90,7 +92,7 @@ class Sites:
 
 
 def number_rows(keys: np.ndarray) -> np.ndarray:
-    """For integer rows [N, K], a number that equal rows share, counting from 0."""
+    """Numbers integer rows [N, K] from 0, so that equal rows share a number."""
     if not keys.shape[1]:
         return np.zeros(len(keys), int)
     order = np.lexsort(keys.T[::-1])
@@ -100,13 +102,13 @@ def number_rows(keys: np.ndarray) -> np.ndarray:
 
 
 def facet_numbers(shape: Shape, cells: np.ndarray) -> np.ndarray:
-    """[C, facets of a cell]"""
+    """The number of each cell's facets, [C, facets of a cell], which neighbours share."""
     corners = np.sort(cells[:, shape.facets[0]], 2)
     return number_rows(corners.reshape(-1, corners.shape[2])).reshape(corners.shape[:2])
 
 
 class Mesh(ABC):
-    """In unit coordinates, over the axes of space."""
+    """Cells in unit coordinates, over the axes of space."""
 
     shape: Shape
     cells: np.ndarray  # [C, vertices of a cell]
@@ -131,8 +133,11 @@ class Mesh(ABC):
 
     @abstractmethod
     def refined(self, need: np.ndarray, excess: float) -> "Mesh":
-        """Finer where `need` [C, dims], each cell's share of the squared error along each axis, is
-        large. The error is `excess` times what it should be."""
+        """The mesh, made finer where `need` [C, dims], each cell's share of the squared error along
+        each axis, is large.
+
+        The error is `excess` times what it should be.
+        """
 
     def misfit(self) -> np.ndarray:
         """[C]: the share of the domain that lies between each cell's facets and the true edges."""
@@ -140,11 +145,14 @@ class Mesh(ABC):
 
     @abstractmethod
     def resolving(self, features: Features) -> "Mesh":
-        """With cells no longer than the features. One that is NaN along an axis runs the whole way."""
+        """The mesh with cells no longer than the features.
+
+        One that is NaN along an axis runs the whole way.
+        """
 
     @abstractmethod
     def halved(self) -> "Mesh":
-        """Finer everywhere."""
+        """The mesh, made finer everywhere."""
 
     @property
     def positions(self) -> np.ndarray:
@@ -166,7 +174,7 @@ class Mesh(ABC):
 
     @cached_property
     def facets(self) -> tuple[Facets, Facets]:
-        """Those on the boundary, and those between two cells."""
+        """The facets on the boundary, and those between two cells."""
         if not self.shape.dims:
             return (none := Facets(np.zeros(0, int), np.zeros(0, int))), none
         numbers = facet_numbers(self.shape, self.cells)

@@ -42,7 +42,7 @@ def scattered(dims: int, count: int) -> np.ndarray:
     return torch.quasirandom.SobolEngine(dims, True, 1).draw(count, dtype=torch.float64).numpy()
 
 
-class Geometry:
+class MeshGuides:
     """What the meshes of one problem must follow."""
 
     def __init__(self, form: WeakForm) -> None:
@@ -81,7 +81,7 @@ class Geometry:
 
 
 def _zeros(case: Case, level: Expr) -> np.ndarray:
-    """Of a function of one coordinate."""
+    """The zeros of a function of one coordinate."""
 
     def positive(s: np.ndarray) -> np.ndarray:
         return case.evaluate([level], np.repeat(s[:, None], len(case.space), 1), s)[0] > 0
@@ -102,7 +102,7 @@ def _zeros(case: Case, level: Expr) -> np.ndarray:
 
 
 def _merged(*positions: np.ndarray) -> np.ndarray:
-    """In order from 0 to 1, without near repeats."""
+    """Positions in order from 0 to 1, without near repeats."""
     inner = np.sort(np.concatenate([np.zeros(0), *positions]))
     inner = inner[(inner > 1e-9) & (inner < 1 - 1e-9)]
     return np.r_[0, inner[np.diff(inner, prepend=0) > 1e-9], 1]
@@ -148,8 +148,11 @@ def _corners(case: Case) -> np.ndarray:
     return every[~((every < 0) | (every > 1)).any(1)]
 
 
-def first_mesh(geometry: Geometry, case: Case, tolerance: float, graded: bool) -> Mesh:
-    """`graded` adds small cells at the ends and the jumps of a line, where layers form."""
+def first_mesh(geometry: MeshGuides, case: Case, tolerance: float, graded: bool) -> Mesh:
+    """A coarse mesh that follows the cuts and the interfaces.
+
+    `graded` adds small cells at the ends and the jumps of a line, where layers form.
+    """
     dims = len(case.space)
     if not dims:
         return Boxes([], case.contains)
@@ -175,7 +178,7 @@ def first_mesh(geometry: Geometry, case: Case, tolerance: float, graded: bool) -
 
 
 def resolving_data(
-    mesh: Mesh, geometry: Geometry, case: Case
+    mesh: Mesh, geometry: MeshGuides, case: Case
 ) -> tuple[Mesh, np.ndarray, np.ndarray]:
     """A mesh that misses no narrow source; the times at which the data jump; and all those at which a
     step must end, so that none passes over a brief pulse."""

@@ -68,7 +68,7 @@ def _is_nonlinear(node: Expr) -> bool:
 
 
 def suspect_coefficients(form: WeakForm, conditions: Sequence[Expr]) -> list[Coefficient]:
-    """Those in the weak form, and in the residuals of these conditions."""
+    """The coefficients that could be narrow, in the weak form and in these conditions' residuals."""
     found: dict[Expr, bool] = {}
     for root in [*conditions, *(e for b in form.balances for e in (b.rest, *b.flux.values()))]:
         rates = {term.symbol: 0.0 for term in field_terms(root) if form.time in term.axes}
@@ -109,7 +109,7 @@ class Bands:
         self.found: dict[tuple[Coefficient, int], Band] = {}
 
     def _search(self, root: Expr, term: FieldTerm, span: Interval, state: Any) -> Any:
-        """`_narrowest` along one field, with everything else as `state` gives it."""
+        """The narrowest peak or dip along one field, with everything else as `state` gives it."""
         share = (1 + 2 * _MARGIN) * _ALONG - _MARGIN
         (line,) = substitute([root], {term.symbol: span.low + (span.high - span.low) * share})
         bisection = Bisection(line, [_ALONG], state)
@@ -147,7 +147,9 @@ class Bands:
         return self.found != before
 
     def widths(self, fields: int, conserved: bool) -> np.ndarray:
-        """Of each field's narrowest band, with or without the conserved ones; infinite if it has none."""
+        """The width of each field's narrowest band, with or without the conserved ones; infinite if it
+        has none.
+        """
         bands = [b for b in self.found.values() if conserved or not b.coefficient.is_conserved]
         return np.array(
             [min((b.width for b in bands if b.field == f), default=np.inf) for f in range(fields)]

@@ -53,7 +53,10 @@ def _search(
 
 
 def _in_box(method: Callable[[Bisection], Features | None], root: Expr, case: Case) -> Features:
-    """With a column for every coordinate. A point is NaN along those that `root` lacks."""
+    """What a search finds, with a column for every coordinate.
+
+    A point is NaN along those that `root` lacks.
+    """
     given = tuple((s, case.params[s.value[1]]) for s in symbols([root]) if s.value[0] == PARAMETER)
     axes, domain = axes_of(root), case.pde.domain
     try:

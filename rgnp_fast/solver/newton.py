@@ -52,11 +52,15 @@ class Scales:
 
 @dataclass
 class Equations:
+    """A system of equations in the unknowns."""
+
     residual: Callable[[np.ndarray], np.ndarray]
     jacobian: Callable[[np.ndarray], Any]
 
 
 class Newton:
+    """Solves the discrete equations, and keeps its last factors."""
+
     def __init__(self, system: Discrete, accuracy: float, budget: Budget) -> None:
         self.system, self.accuracy, self.budget = system, accuracy, budget
         self.scales, self.order = Scales(system), dissection(system.unknowns)
@@ -90,7 +94,7 @@ class Newton:
     def iterate(
         self, equations: Equations, u: np.ndarray, base: Any = 0.0, most: int = _MOST_ITERATIONS
     ) -> np.ndarray | None:
-        """None if it fails. The fields are `base + u`."""
+        """Newton's iteration from u, for the fields `base + u`; None if it fails."""
         step, scales = None, self.scales
         for _ in range(most):
             if step is None:

@@ -14,12 +14,15 @@ _ON = 1e-8  # a facet this close to a face or an outline is on it
 
 
 class Patch(NamedTuple):
+    """Facets of the boundary on which the same conditions hold."""
+
     whole: Boundary  # the face or the edge that it is a part of
     facets: Facets
     conditions: tuple[Condition, ...]
 
 
 def name_of(whole: Boundary, case: Case) -> str:
+    """A face or an edge, in words."""
     if isinstance(whole, Edge):
         return f"the edge of '{whole.name}'"
     assert isinstance(whole, Face)
@@ -27,6 +30,8 @@ def name_of(whole: Boundary, case: Case) -> str:
 
 
 class Patches:
+    """The boundary facets of a mesh, by the face or edge that they are on."""
+
     def __init__(self, mesh: Mesh, case: Case) -> None:
         self.case, self.facets = case, mesh.facets[0]
         self.on: dict[Boundary, np.ndarray] = {}  # which facets each face and edge has

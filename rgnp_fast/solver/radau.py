@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..errors import SolverError
 from ..norms import HARDLY_VARIES
-from .assembly import State
+from .assembly import Instants
 from .budget import MOST_STORED, Budget, NoConvergence, OverBudget
 from .discrete import Discrete
 from .linear import DenseFactors, Factors, is_small
@@ -47,6 +47,10 @@ _LONGER_INSTANTS = 1e-8, 1e-7, 1e-6, 1e-5
 _FIRST_STEP, _LONGEST, _SHORTEST = 1 / 64, 1 / 4, 1e-13
 _JUST_SHORT = 1 - 1e-9  # of a step: its last stage takes the data from before a jump at its end
 _MOST_GROWTH, _WORTH_GROWING = 8.0, 1.5
+_SAFETY = 0.85  # of the step that the error estimate allows
+_FARTHEST_GUESS = 2.5  # times the last step, up to which its cubic is extrapolated
+_REMEMBERED = 0.3  # of a field's largest variation so far, below which its unit never falls
+_QUICK_ITERATIONS = 3  # after more, the Jacobian is assembled again
 _MOST_ITERATIONS = 8
 _NUDGE = 0.1  # of the error that a step may make
 _MOST_STALLED = 16  # shortest steps in a row; a few get past the edge of a band
@@ -62,23 +66,28 @@ class _Collocation(NamedTuple):
 
 _AT_STAGES = _Collocation(np.eye(4)[:, 1:], cubic(NODES[1:], 1).T)
 _AT_PROBE = _Collocation(cubic(_PROBE).T, cubic(_PROBE, 1).T)
-_NO_STATE = State(np.zeros(0), np.zeros(0), np.zeros(0))
+_NO_STATE = Instants(np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 class History(NamedTuple):
+    """A solution's time steps."""
+
     times: np.ndarray  # [steps + 1]
     states: np.ndarray  # [steps, 4, unknowns], at the `NODES` of each step
     error: float = 0.0  # relative, as the steps themselves estimate it
 
 
 class Timetable(NamedTuple):
+    """The times that the steps must respect."""
+
     jumps: np.ndarray  # of the data, with the start and the end
     stops: np.ndarray  # at which a step must end; the jumps are among them
     early: float  # sooner than this after a jump, a layer is too brief to count in full
 
 
 class Radau:
-    """
+    """Steps one discrete system through time.
+
     Args:
         system_at: the equations, with the conditions that hold at a time.
         spreads: what each field's error is measured against, if an earlier solve has shown that.
@@ -114,11 +123,11 @@ class Radau:
         """The change over one implicit step of length h, with the data as they are just after t."""
         assembly, at = self.system.assembly, np.array([t + _INSTANT])
 
-        def state(z: np.ndarray) -> State:
-            return State((u + z)[:, None], z[:, None] / h, at, impulse)
+        def state(z: np.ndarray) -> Instants:
+            return Instants((u + z)[:, None], z[:, None] / h, at, impulse)
 
         def residual(z: np.ndarray) -> np.ndarray:
-            ends = State(np.c_[u, u + z], np.zeros((len(u), 2)), at.repeat(2))
+            ends = Instants(np.c_[u, u + z], np.zeros((len(u), 2)), at.repeat(2))
             return self._residual(state(z), ends, np.array([[-1 / h], [1 / h]]))[:, 0]
 
         def jacobian(z: np.ndarray) -> Any:
@@ -142,8 +151,11 @@ class Radau:
                 return u + first + second, t + 2 * h
         raise NoConvergence(f"no state meets the equations and conditions at {self._when(t)}")
 
-    def _residual(self, at: State, nodes: State, to_rates: np.ndarray) -> np.ndarray:
-        """[unknowns, K]. What is stored takes its rate from its values at `nodes`, times `to_rates`."""
+    def _residual(self, at: Instants, nodes: Instants, to_rates: np.ndarray) -> np.ndarray:
+        """The residual [unknowns, K].
+
+        What is stored takes its rate from its values at `nodes`, times `to_rates`.
+        """
         residual, storage = self.system.assembly.residual(at), self.system.storage
         if storage is None:
             return residual
@@ -153,10 +165,10 @@ class Radau:
     def _residual_in_step(
         self, u: np.ndarray, z: np.ndarray, t: float, h: float, at: _Collocation
     ) -> np.ndarray:
-        """For the increments z [unknowns, 3] of a step from u."""
+        """The residual for the increments z [unknowns, 3] of a step from u."""
         times = t + h * NODES * _JUST_SHORT
-        nodes = State(np.c_[u, u[:, None] + z], z, times) if self.system.storage else _NO_STATE
-        state = State(u[:, None] + z @ at.values[1:], z @ at.rates[1:] / h, times @ at.values)
+        nodes = Instants(np.c_[u, u[:, None] + z], z, times) if self.system.storage else _NO_STATE
+        state = Instants(u[:, None] + z @ at.values[1:], z @ at.rates[1:] / h, times @ at.values)
         return self._residual(state, nodes, at.rates / h)
 
     def _when(self, t: float) -> str:
@@ -165,7 +177,7 @@ class Radau:
         ]
         return f"{name} = {low + t * (high - low):.4g}"
 
-    def _factor(self, h: float, state: State) -> tuple[float, Any, Any]:
+    def _factor(self, h: float, state: Instants) -> tuple[float, Any, Any]:
         small = is_small(len(state.u))
         if self._matrices is None:
             found = self.system.assembly.jacobians(state)
@@ -208,7 +220,7 @@ class Radau:
     ) -> tuple[np.ndarray, np.ndarray, int] | None:
         """The increments [unknowns, 3] from a guess, the fields' units, and the iterations taken."""
         assembly, times = self.system.assembly, t + h * NODES[1:] * _JUST_SHORT
-        middle = State((u + z[:, 1])[:, None], z @ _RATES[1:2].T / h, times[1:2])
+        middle = Instants((u + z[:, 1])[:, None], z @ _RATES[1:2].T / h, times[1:2])
         if not np.isfinite(middle.u).all():
             return None
         _, real, pair = self._factor(h, middle)
@@ -253,7 +265,7 @@ class Radau:
         u, (low, high) = self.states[-1][-1], self.extremes
         means = self.scales.means(u)
         self.extremes = np.array([np.minimum(low, means), np.maximum(high, means)])
-        self.spreads = np.maximum(self.spreads, 0.3 * units)
+        self.spreads = np.maximum(self.spreads, _REMEMBERED * units)
         return u
 
     def _across(self, u: np.ndarray, stops: np.ndarray, early: float) -> np.ndarray:
@@ -265,7 +277,7 @@ class Radau:
             while t < stop:
                 step = (stop - t) / max(1, np.ceil((stop - t) / h - 1e-6))
                 guess = np.zeros((len(u), 3))
-                if last is not None and step < 2.5 * last[1]:
+                if last is not None and step < _FARTHEST_GUESS * last[1]:
                     guess = (
                         last[0] @ cubic(1 + NODES[1:] * step / last[1])[:, 1:].T - last[0][:, 2:]
                     )
@@ -286,7 +298,7 @@ class Radau:
                 if error <= 1 and self._skips_a_band(u, z, t, step):
                     h = step / 4
                     continue
-                growth = min(_MOST_GROWTH, 0.85 * (error + 1e-10) ** -0.25)
+                growth = min(_MOST_GROWTH, _SAFETY * (error + 1e-10) ** -0.25)
                 is_first = t == start
                 if error > 1 and step > (10 * _INSTANT if is_first else _SHORTEST):
                     h = max(
@@ -301,7 +313,7 @@ class Radau:
                 u, last, fresh = self._accept(u, z, t, units / slack), (z, step), False
                 if growth > _WORTH_GROWING or growth < 0.9 or is_small(len(u)):
                     h = min(max(step * growth, h * (growth > 1)), self.pace * _LONGEST)
-                if iterations > 3:
+                if iterations > _QUICK_ITERATIONS:
                     self._matrices, fresh = None, True
         return u
 
@@ -323,7 +335,7 @@ class Radau:
         return found
 
     def run(self, timetable: Timetable) -> History:
-        """From the initial conditions to the end of time."""
+        """Steps from the initial conditions to the end of time."""
         (jumps, stops, early), u = timetable, self._first_state()
         self.extremes = np.array([self.scales.means(u)] * 2)
         for start, end in zip(jumps, jumps[1:], strict=False):

@@ -27,7 +27,7 @@ _FLATTEST = 0.3  # the least volume that curving may leave of any part of a cell
 
 
 def background(case: Case, counts: Sequence[int]) -> Any:
-    """In the user's proportions, so that cells stay well shaped."""
+    """An even mesh of the box, in the user's proportions, so that cells stay well shaped."""
     lines = [np.linspace(0, side, n + 1) for side, n in zip(_sides(case), counts, strict=True)]
     return (skfem.MeshTri if len(lines) == 2 else skfem.MeshTet).init_tensor(*lines)
 
@@ -58,7 +58,9 @@ def following_curves(plain: Any, case: Case, levels: Sequence[Level], turn: floa
 
 
 def _refined_at(plain: Any, case: Case, x: np.ndarray, sizes: np.ndarray, levels: int) -> Any:
-    """Up to `levels` times, until the cells at the points x [N, dims] are within their sizes."""
+    """A background mesh, refined up to `levels` times, until the cells at the points x [N, dims] are
+    within their sizes.
+    """
     sides = _sides(case)
     for _ in range(levels if len(x) else 0):
         corners = (plain.p.T / sides)[plain.t.T]
@@ -86,6 +88,8 @@ def resolving(plain: Any, case: Case, features: Features) -> Any:
 
 
 class Simplices(Mesh):
+    """A background mesh that is fitted to the level sets, with the cells in the cuts left out."""
+
     geometry_degree = 2
 
     def __init__(

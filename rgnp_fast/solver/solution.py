@@ -16,8 +16,8 @@ from .unknowns import Unknowns
 _PIECE = 1 << 14  # points that are read at once
 
 
-class Solution:
-    """A steady one has a history of one state.
+class DiscreteSolution:
+    """The unknowns of a solved case. A steady one has a history of one state.
 
     Attributes:
         floors: for each field, the size below which it is only rounding.
@@ -61,11 +61,11 @@ class Solution:
         return np.array(found)
 
     def locate(self, x: np.ndarray) -> tuple[Sites, np.ndarray]:
-        """For points [N, D] of the problem: their sites, and their times."""
+        """The sites and the times of the problem's points [N, D]."""
         return self.unknowns.mesh.locate(x[:, self.form.space]), x[:, self.form.time or 0]
 
     def jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
-        """As a `Source` for one case: [S, F, 1, N]. It is NaN inside a cut."""
+        """The fields' jet [S, F, 1, N], as a `Source` gives it. It is NaN inside a cut."""
         pieces = []
         for piece in x[0].split(_PIECE):
             sites, t = self.locate(piece.numpy())
@@ -89,7 +89,7 @@ class Solution:
 
 
 class Guess(NamedTuple):
-    """From points [N, D], the fields [N, F], at which Newton's method starts."""
+    """Where Newton's method starts: a function from points [N, D] to the fields [N, F]."""
 
     fields: Callable[[np.ndarray], np.ndarray]
 

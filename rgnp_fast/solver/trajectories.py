@@ -29,7 +29,7 @@ _MOST_STEPS = 20_000  # between two readings
 
 
 class Trajectories:
-    """Raises `SolverError` for any other kind of problem.
+    """Integrates a smooth system of ODEs. Raises `SolverError` for any other kind of problem.
 
     Args:
         sizes: each field's typical size.
@@ -81,7 +81,7 @@ class Trajectories:
         return Formula(roots, lambda s: columns[s.value[1]] if s.value[0] == PARAMETER else None)
 
     def _integrate(self, times: np.ndarray, params: np.ndarray) -> np.ndarray:
-        """[times, K, states], for increasing times from 0. A case that blows up is NaN."""
+        """The states [times, K, states], for increasing times from 0. A case that blows up is NaN."""
         count, size, time = len(params), len(self.states), coordinate(0)
         formula, rates = self._formula(self.rates, params), np.empty((count, size))
         start, limit = np.empty((count, size)), _RUNAWAY * self.sizes
@@ -121,7 +121,7 @@ class Trajectories:
         return found
 
     def jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
-        """As a `Source`, for cases that share their points."""
+        """The fields' jet, as a `Source` gives it, for cases that share their points."""
         t, values = x.detach().cpu().numpy()[..., 0], params.detach().cpu().numpy()
         if (t != t[:1]).any() or t.min() < 0:
             raise SolverError("the cases are not read at the same times")

@@ -36,18 +36,24 @@ class Unknowns:
         return slice(self.starts[field], self.starts[field + 1])
 
     def dofs(self, field: int, sites: Sites) -> np.ndarray:
-        """[C, nodes]"""
+        """The numbers of a field's unknowns in the sites' cells, [C, nodes]."""
         return self.starts[field] + self.mesh.numbering(self.degrees[field])[sites.cells]
 
     def basis(self, field: int, sites: Sites, axes: Axes = ()) -> np.ndarray:
-        """`axes` are the problem's; time among them is ignored."""
+        """A derivative of a field's basis functions at some sites.
+
+        `axes` are the problem's; time among them is ignored.
+        """
         space = self.form.space
         return sites.values(self.degrees[field], tuple(space.index(a) for a in axes if a in space))
 
     def block(
         self, sites: Sites, terms: Sequence[Term], elsewhere: Mapping[object, Sites] | None = None
     ) -> Block:
-        """`elsewhere` has the sites of field terms that are at other places."""
+        """Some terms at some sites, with what they read.
+
+        `elsewhere` has the sites of field terms that are at other places.
+        """
         terms = [term for term in terms if term.expression is not ZERO]
         roots, inputs = [term.expression for term in terms], {}
         dofs: dict[tuple[int, object], np.ndarray] = {}
@@ -72,6 +78,6 @@ class Unknowns:
 
 
 def summed(expression: Expr, sites: Sites, rows: np.ndarray | int) -> Term:
-    """Over each cell's points, into one row [C] for each cell."""
+    """A term that is summed over each cell's points, into one row [C] for each cell."""
     column = np.broadcast_to(rows, len(sites.cells))[:, None]
     return Term(expression, column, np.ones((1, sites.weights.shape[1], 1)))

@@ -97,7 +97,7 @@ class WeakForm:
         raise SolverError(f"the solver cannot handle {reason}")
 
     def order_of(self, expression: Expr, field: int | None = None) -> int:
-        """In space: of one field, or of any."""
+        """The highest order of derivative in space: of one field, or of any."""
         own = [term.axes for term in field_terms(expression) if field in (None, term.field)]
         return max((sum(axis != self.time for axis in axes) for axes in own), default=0)
 
@@ -141,7 +141,7 @@ class WeakForm:
         return written
 
     def eliminated(self, expression: Expr) -> Expr:
-        """With the explicit fields written out."""
+        """An expression with the explicit fields written out."""
         values = {}
         for term in field_terms(expression):
             if term.field in self._explicit:
@@ -162,7 +162,7 @@ class WeakForm:
         return linear_sum_assignment(scores + 1e-3 * np.eye(len(scores)), maximize=True)[1].tolist()
 
     def _prepared(self, written: Expr) -> Expr:
-        """With each delta in time as an impulse, and each that moves as a narrow Gaussian."""
+        """An equation with each delta in time as an impulse, and each that moves as a narrow Gaussian."""
         for node in ordered([written]):
             if node.op == "along" and node.value == self.time and _may_jump(node, [node.value]):
                 self.refuse("the derivative in time of something that jumps in time")
@@ -267,7 +267,7 @@ class WeakForm:
         return Balance(dict(flux), rest, sheets, pointwise(written), stored)
 
     def with_rates(self, expression: Expr) -> Expr:
-        """With each derivative in time of a second-order field as one of its rate."""
+        """An expression with each derivative in time of a second-order field as one of its rate."""
         values = {}
         for term in field_terms(expression):
             if term.field in self.rates and self.time in term.axes:

@@ -8,6 +8,8 @@ from ..forward.verdict import Audit
 
 @dataclass
 class Record:
+    """What is stored of a run, beside its weights."""
+
     run: str = field(default_factory=lambda: uuid.uuid4().hex)  # tells one model from another
     step: int = 0
     finished: bool = False  # the last step is done, and the error bars are fitted

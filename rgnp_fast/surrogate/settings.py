@@ -44,16 +44,23 @@ _FIXED_NODES = {1: 30, 2: 225, 3: 512, 4: 1296}
 _FIXED_POINTS_PER_STEP = 2048
 _MOST_LATTICE = {1: 128, 2: 16, 3: 6, 4: 4}  # that a function's terms may call for
 _FEWEST_STEPS_FOR_MOMENTUM = 1000
+_FEW_TERMS, _FUNCTION_STEPS = 20, (8000, 14000)  # up to that many terms of functions, and beyond
+_MANY_TERMS, _FUNCTION_WIDTHS = 64, (96, 128)
 _MARCH = 0.2  # keeps a growing solution from settling on the trivial one
 
 
 def _setting(default: Any, help: str, *allowed: Any) -> Any:
-    """`allowed` is the least and the greatest number, or words, or both."""
+    """One field of `Settings`.
+
+    `allowed` is the least and the greatest number, or words, or both.
+    """
     return dataclasses.field(default=default, metadata={"help": help, "allowed": allowed})
 
 
 @dataclass(frozen=True)
 class Settings:
+    """How a model is built and trained. docs/settings.md describes each."""
+
     steps: int = _setting(2400, "optimiser steps", 1, 10**9)
     seed: int = _setting(0, "random seed", 0, 2**63 - 1)
     batch: int = _setting(192, "parameter draws per step", 1, 10**6)
@@ -107,7 +114,7 @@ class Settings:
         return 3 * self.readings
 
     def stored(self) -> dict[str, Any]:
-        """For JSON. A user's own function or module is recorded only as having been one."""
+        """The settings for JSON. A user's own function or module is recorded only as having been one."""
         return {key: "custom" if callable(value) else value for key, value in vars(self).items()}
 
 
@@ -159,8 +166,8 @@ def _for_functions(pde: PDE) -> dict[str, Any]:
     if not terms:
         return {}
     sizes: dict[str, Any] = {
-        "width": 96 if terms <= 64 else 128,
-        "steps": 8000 if terms <= 20 else 14000,
+        "width": _FUNCTION_WIDTHS[terms > _MANY_TERMS],
+        "steps": _FUNCTION_STEPS[terms > _FEW_TERMS],
     }
     sizes |= {"batch": 256, "inverse_every": 8, "inverse_batch": 32}
     if unknown:
@@ -216,6 +223,7 @@ def resolve(pde: PDE, given: Mapping[str, Any], ansatz: Ansatz | None = None) ->
 
 
 def usable_device(name: str) -> torch.device:
+    """The device of this name, if torch has it."""
     try:
         device = torch.device(name)
     except RuntimeError:

@@ -15,6 +15,7 @@ from ..symbolic.jets import VALUE, Layout
 from .outputs import TrialErrors
 from .settings import Settings
 
+_ERROR_LAYERS = 32, 32  # of the network that gives the size of the error
 _MOST_WIDENING = 100  # the steepness has no bound at a singular corner
 
 
@@ -44,7 +45,9 @@ class Surrogate(torch.nn.Module, ForwardModel):
                 backend=s.backend,
                 _geometry=self.system,
             )
-            self.error = MLP([self.system.sizes[0], 32, 32, self.fields], s.backend, last_gain=0)
+            self.error = MLP(
+                [self.system.sizes[0], *_ERROR_LAYERS, self.fields], s.backend, last_gain=0
+            )
             self.gicnet = None
             if self.unknown and s.head != "custom":
                 self.gicnet = GICNet(
@@ -78,14 +81,14 @@ class Surrogate(torch.nn.Module, ForwardModel):
         return self.to(device)
 
     def mean(self, x: Tensor, params: Tensor) -> Tensor:
-        """[B, N, F]"""
+        """The fields [B, N, F], without the cost of their covariance."""
         return mean_values(self.emulator, x, params)
 
     def jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
         return self.system.gauged(self.ungauged_jet)(x, params, layout)
 
     def ungauged_jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
-        """As `jet`, before any field is shifted to meet its gauge."""
+        """The mean's jet, before any field is shifted to meet its gauge."""
         return Pass(self.emulator, x, params, layout).mean()
 
     def residual(self, x: Tensor, params: Tensor) -> Tensor:
@@ -94,8 +97,7 @@ class Surrogate(torch.nn.Module, ForwardModel):
         return self.system.residual(u[None], x, params)[0]
 
     def edge_residual(self, edges: Points, params: Tensor) -> Tensor:
-        """Those of the soft conditions at `system.edge_points`, [B, conditions, N]. They are 0
-        where a point does not count."""
+        """The soft conditions' residuals [B, conditions, N]; 0 where a point does not count."""
         u = self.ungauged_jet(edges.x, params, self.system.edge_layout)
         residual = self.system.edge_residual(u, edges.x, params)
         return torch.where(edges.inside, residual.transpose(0, 1), 0)

@@ -15,8 +15,8 @@ from .switches import JUMPS
 
 
 @dataclass(frozen=True)
-class Search:
-    """Changes of value are shares of the expression's whole range."""
+class BisectionLimits:
+    """How finely, and for how long, boxes are split. Changes of value are shares of the whole range."""
 
     first_boxes: tuple[int, ...] = 16, 8, 4, 4  # along each axis, by the number of axes
     most_boxes: int = 200_000
@@ -29,7 +29,7 @@ class Search:
     few: int = 16  # surprises in the last rounds, which a plain jump can give
 
 
-SEARCH = Search()
+LIMITS = BisectionLimits()
 
 
 class TooNarrow(ValueError):
@@ -44,17 +44,21 @@ class Features(NamedTuple):
 
 
 class Samples(NamedTuple):
+    """An expression's values at some points."""
+
     points: np.ndarray  # [N, D]
     values: np.ndarray  # [N]
 
 
 class _Boxes(NamedTuple):
+    """Boxes inside the unit box."""
+
     low: np.ndarray  # [N, D]
     sides: np.ndarray  # [N, D]
 
     @classmethod
     def covering(cls, dims: int) -> "_Boxes":
-        count = SEARCH.first_boxes[dims - 1]
+        count = LIMITS.first_boxes[dims - 1]
         low = np.indices([count] * dims).reshape(dims, -1).T / count
         return cls(low, np.full_like(low, 1 / count))
 
@@ -80,8 +84,8 @@ class Bisection:
         self._formula = Formula([root], lambda s: None if s in self.variables else fixed(s))
         self._may_jump = any(node.op in (*JUMPS, "atan2") for node in ordered([root]))
         self._corners = np.array(list(itertools.product((0, 1), repeat=self.dims)))
-        inset = np.abs(self._corners - SEARCH.insets[: self.dims])
-        self._stencil = np.r_[inset, [0.5 - np.array(SEARCH.insets[: self.dims])]]
+        inset = np.abs(self._corners - LIMITS.insets[: self.dims])
+        self._stencil = np.r_[inset, [0.5 - np.array(LIMITS.insets[: self.dims])]]
         self.samples = Samples(np.zeros((0, self.dims)), np.zeros(0))  # all that `features` saw
 
     def _bounds(self, roots: Sequence[Expr], boxes: _Boxes) -> list[Interval]:
@@ -107,7 +111,7 @@ class Bisection:
             scores[:, axis] += np.nan_to_num(
                 (flat.high - flat.low) / (whole.high - whole.low), nan=1
             )
-        return np.where(boxes.sides > SEARCH.finest, scores, np.inf).argmin(1)
+        return np.where(boxes.sides > LIMITS.finest, scores, np.inf).argmin(1)
 
     def _slopes(self, boxes: _Boxes, values: np.ndarray) -> np.ndarray:
         """The steepest along each axis, [N, D]."""
@@ -116,7 +120,7 @@ class Bisection:
 
     @np.errstate(all="ignore")
     def features(self) -> Features | None:
-        """None if the expression has no bound, as 1/r has none. Raises `TooNarrow`."""
+        """Where the expression changes quickly; None if it has no bound, as 1/r. Raises `TooNarrow`."""
         boxes, expected = _Boxes.covering(self.dims), Interval(-np.inf, np.inf)
         settled, surprises, ranges = list[Features](), list[Features](), list[float]()
         while True:
@@ -124,10 +128,10 @@ class Bisection:
             seen = Interval(np.fmin.reduce(values, 1), np.fmax.reduce(values, 1))
             every = self.samples.values
             ranges.append(extent := np.nan_to_num(np.fmax.reduce(every) - np.fmin.reduce(every)))
-            margin = SEARCH.hidden * extent + 1e-12 * np.abs(seen.high)
+            margin = LIMITS.hidden * extent + 1e-12 * np.abs(seen.high)
             is_new = (seen.high > expected.high + margin) | (seen.low < expected.low - margin)
             surprises.append(Features(boxes.centres[is_new], boxes.sides[is_new]))
-            is_steep = (seen.high - seen.low > SEARCH.steep * extent + margin) & (
+            is_steep = (seen.high - seen.low > LIMITS.steep * extent + margin) & (
                 not self._may_jump
             )
             is_open = is_steep | (whole.high > seen.high + margin) | (whole.low < seen.low - margin)
@@ -137,20 +141,20 @@ class Bisection:
                 Interval(*((end + 0 * margin)[is_open] for end in ends)) for ends in (whole, seen)
             )
             boxes = boxes.select(is_open)
-            is_crowded = len(every) > SEARCH.most_boxes * len(self._stencil)
+            is_crowded = len(every) > LIMITS.most_boxes * len(self._stencil)
             if not is_open.any() or is_crowded or len(ranges) > self.dims * 40:
                 break
             axes = self._axes_to_split(boxes, whole)
-            if (boxes.sides[np.arange(len(axes)), axes] < 2 * SEARCH.finest).all():
+            if (boxes.sides[np.arange(len(axes)), axes] < 2 * LIMITS.finest).all():
                 break
             boxes, expected = boxes.halved(axes), Interval(*(np.tile(end, 2) for end in seen))
         widths = whole.high - whole.low
         if not np.isfinite(widths).all():
-            if not extent < SEARCH.growing * ranges[max(-len(ranges), -4 * self.dims)]:
+            if not extent < LIMITS.growing * ranges[max(-len(ranges), -4 * self.dims)]:
                 return None
         elif (
             is_crowded
-            and is_steep.sum() + sum(len(s.points) for s in surprises[-4:]) > SEARCH.few
+            and is_steep.sum() + sum(len(s.points) for s in surprises[-4:]) > LIMITS.few
             or not is_crowded
             and (widths > (1 + self._may_jump) * 0.9 * extent).any()
         ):
@@ -170,7 +174,7 @@ class Bisection:
         slopes = [partial([self.root], variable)[0] for variable in self.variables]
         boxes, found = _Boxes.covering(self.dims), list[_Boxes]()
         first_side, count = boxes.sides[0, 0], 0
-        while len(boxes.low) and boxes.sides.max() > SEARCH.finest:
+        while len(boxes.low) and boxes.sides.max() > LIMITS.finest:
             value, *gradient = self._bounds([self.root, *slopes], boxes)
             agreement = sum(np.minimum(a * b, np.minimum(a * a, b * b)) for a, b in gradient)
             is_crossed = value.holds_zero & np.ones(len(boxes.low), bool)
@@ -178,7 +182,7 @@ class Bisection:
                 boxes.select(is_crossed & (agreement > 0) & (boxes.sides[:, 0] < first_side))
             )
             boxes = boxes.select(is_crossed & ~np.asarray(agreement > 0))
-            if (count := count + len(boxes.low)) > SEARCH.most_boxes / 2**self.dims:
+            if (count := count + len(boxes.low)) > LIMITS.most_boxes / 2**self.dims:
                 values = self._sample(boxes)
                 if (values < 0).any() and (values > 0).any():
                     raise TooNarrow

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 
 class Curve:
-    """Linear between its rows, or a monotone cubic if `smooth`, and flat beyond them.
+    """A function that is linear between its rows, or a monotone cubic if `smooth`, and flat beyond them.
 
     Curves with the same rows are equal, so that their nodes in a graph are one.
 
@@ -32,7 +32,7 @@ class Curve:
 
     @cached_property
     def slope(self) -> "Curve | None":
-        """None where it is zero."""
+        """Its derivative; None if that is zero."""
         if self.order == (3 if self.smooth else 1):
             return None
         return Curve(self.x, self.y, self.smooth, self.order + 1)

@@ -11,7 +11,7 @@ from .graph import Expr, function_of, ordered
 
 @lru_cache(1024)
 def nodes_under(roots: tuple[Expr, ...]) -> list[Expr]:
-    """`graph.ordered`, remembered for expressions that are evaluated many times."""
+    """The nodes in order, remembered for expressions that are evaluated many times."""
     return ordered(roots)
 
 

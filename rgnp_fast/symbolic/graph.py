@@ -45,6 +45,8 @@ _NUMERIC: dict[str, Callable[..., Any]] = {**FUNCTIONS, **_BINARY, "outline": np
 
 
 class TooLarge(ValueError):
+    """An expression has more nodes than the limit."""
+
     pass
 
 
@@ -210,6 +212,7 @@ def symbols(roots: Iterable[Expr]) -> list[Expr]:
 
 
 def substitute(roots: Sequence[Expr], values: Mapping[Expr, "Expr | float"]) -> list[Expr]:
+    """The roots, with some nodes replaced."""
     new = {old: number(value) for old, value in values.items()}
     for node in ordered(roots):
         if node not in new:
@@ -238,6 +241,8 @@ def dump(roots: Sequence[Expr]) -> dict[str, list[Any]]:
 
 
 def restore(stored: Mapping[str, Any]) -> list[Expr]:
+    """The expressions that `dump` stored."""
+
     def frozen(value: Any) -> Any:
         return tuple(map(frozen, value)) if isinstance(value, list) else value
 

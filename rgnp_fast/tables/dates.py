@@ -49,12 +49,12 @@ def is_clock(cell: str) -> bool:
 
 
 def is_dotted_clock(cell: str) -> bool:
-    """As 14.05 is, which could as well be a number."""
+    """Whether a cell is like 14.05, which could as well be a number."""
     return _DOTTED_CLOCK.fullmatch(cell) is not None
 
 
 def with_colons(cell: str) -> str:
-    """With a dotted clock time at its end written in the usual way."""
+    """A cell with a dotted clock time at its end written in the usual way."""
     return _DOTTED_CLOCK.sub(lambda m: ":".join(filter(None, m.groups())), cell)
 
 
@@ -86,6 +86,7 @@ def _refuse_likely_year_first(
 
 
 def seconds_in(unit: str) -> float:
+    """The length of a unit of time, however it is spelled."""
     word = unit.lower() if unit.lower() in SECONDS else unit.lower().removesuffix("s")
     if (word := _SPELLED.get(word, word)) not in SECONDS:
         raise InputError(f"unknown unit of time '{unit:.20}'.{suggest(unit, SECONDS)}")
@@ -151,7 +152,8 @@ def _origin(text: str, moments: Sequence[datetime], day_first: bool, has_dates: 
     first = min(moments)
     if text.lower() == FIRST:
         return first
-    origin = _moment(text, day_first, first.replace(hour=0, minute=0, second=0, microsecond=0))
+    day = first.replace(hour=0, minute=0, second=0, microsecond=0) if has_dates else _SOME_DAY
+    origin = _moment(text, day_first, day)
     if origin is None:
         raise InputError(f"the origin '{text:.40}' is not a date or a clock time")
     if not has_dates and not _CLOCK.fullmatch(text):

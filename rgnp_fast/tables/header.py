@@ -23,6 +23,7 @@ _HIDE, _SHOW = str.maketrans(_MARKS, _STAND_INS), str.maketrans(_STAND_INS, _MAR
 
 
 def split(line: str, separator: str) -> list[str]:
+    """A line's cells."""
     if separator == " " and '"' not in line:
         return line.split()
     if '"' not in line:
@@ -106,7 +107,7 @@ def _best_line(path: Path, lines: list[str], names: Sequence[str]) -> tuple[int,
 
 
 def _find_data(path: Path, lines: list[str], count: int) -> tuple[int, str]:
-    """With the columns named by the user: the line before the first row, and the separator."""
+    """The line before the first row, and the separator, when the user has named the columns."""
     for i, line in enumerate(lines[:HEAD_LINES]):
         for separator in ("\t", ";", " ", ",", "|"):
             cells = split(line.strip().removesuffix(separator), separator)
@@ -116,6 +117,8 @@ def _find_data(path: Path, lines: list[str], count: int) -> tuple[int, str]:
 
 
 class Header(NamedTuple):
+    """Where a table starts, and what its columns are called."""
+
     line: int  # its index; with the columns named by the user, that of the line before the data
     separator: str
     titles: list[str]
@@ -124,6 +127,7 @@ class Header(NamedTuple):
 def find_header(
     path: Path, lines: list[str], names: Sequence[str], columns: Sequence[str] | None
 ) -> Header:
+    """The header that names most of these columns."""
     if columns:
         return Header(*_find_data(path, lines, len(columns)), list(columns))
     line, separator = _best_line(path, lines, names)
@@ -134,7 +138,7 @@ def find_header(
 
 
 def first_numbers(path: Path, lines: list[str]) -> Header:
-    """From the first row with two numbers or more. Its columns are called 1, 2, ..."""
+    """A header made from the first row with two numbers or more. Its columns are called 1, 2, ..."""
     for i, line in enumerate(lines[:HEAD_LINES]):
         for separator in () if COMMENT.match(line) else ("\t", ";", " ", ",", "|"):
             cells = split(line.strip().removesuffix(separator), separator)

@@ -17,13 +17,18 @@ _OTHER_LINES = 1000  # allowed beside the rows: a preamble, comments
 
 
 class Pairs(NamedTuple):
+    """Two columns of numbers."""
+
     rows: np.ndarray  # [N, 2]; NaN where a cell is empty
     numbers: np.ndarray  # [N]: where each came from
     unit: str  # what those count: "line" or "row"
 
 
 def read_pairs(path: Path, columns: Sequence[str] | Sequence[int] | None, most: int) -> Pairs:
-    """`columns` are two names in the header, or two positions from 1. A file of two needs neither."""
+    """Reads two columns of a file.
+
+    `columns` are two names in the header, or two positions from 1. A file of two needs neither.
+    """
     names = [without_unit(c) for c in columns or () if isinstance(c, str)]
     if path.suffix.lower() in SUFFIXES:
         text = "\n".join(read_sheet(path, None))

@@ -172,7 +172,10 @@ def _warn_of_units(path: Path, header: str) -> None:
 
 
 def _column(table: Table, name: str, cells: list[str], mark: str | None, sure: bool) -> np.ndarray:
-    """`mark` is the file's decimal mark, if any cell shows it. It is `sure` if the user gave it."""
+    """A column's cells as numbers.
+
+    `mark` is the file's decimal mark, if any cell shows it. It is `sure` if the user gave it.
+    """
     column = np.empty(len(cells))
     for row, cell in enumerate(cells):
         # 1,234 tells nothing by itself, and 1.234 among decimal commas may be a slip.
@@ -203,7 +206,7 @@ def _note_failures(table: Table, name: str, cells: list[str]) -> None:
 
 
 def _add_header_constants(table: Table, header: str, names: Sequence[str]) -> None:
-    """In COMSOL's exports, `u @ t=0.5` gives t."""
+    """Adds the columns that COMSOL's exports give in their header, as `u @ t=0.5` gives t."""
     fixed = set(AT.findall(header))
     for name, cell in fixed:
         if name in names and name not in table.columns and (value := number(cell, ".")) is not None:
@@ -332,7 +335,7 @@ def read_table(
     titled: Callable[[Sequence[str]], Sequence[str]] | None = None,
     **options: Any,
 ) -> Table:
-    """From a path or a DataFrame: the columns called `names`, and the case labels.
+    """Reads the columns called `names`, and the case labels, from a path or a DataFrame.
 
     Args:
         titled: from a table's first lines, any further names that are to be read.

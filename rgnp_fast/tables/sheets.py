@@ -59,7 +59,7 @@ def _check_size(path: Path) -> None:
 
 
 def _check_repeats(path: Path) -> None:
-    """In an .ods file one cell can stand for millions, and its reader would make them all."""
+    """Refuses an .ods file in which one cell stands for millions, which its reader would all make."""
     cells = rows = repeats = column = height = width = 0
 
     def start(tag: str, attributes: dict[str, str]) -> None:
@@ -118,7 +118,10 @@ def _other_rows(path: Path, sheet: str | int | None) -> Rows:
 
 
 def read_sheet(path: Path, sheet: str | int | None) -> list[str]:
-    """`sheet` is a name, or a position from 1. A formula gives the value that was saved with it."""
+    """One sheet as lines of text.
+
+    `sheet` is a name, or a position from 1. A formula gives the value that was saved with it.
+    """
     rows = _excel_rows if path.suffix.lower() in (".xlsx", ".xlsm") else _other_rows
     try:
         _check_size(path)

@@ -24,7 +24,10 @@ _NAMED = re.compile(r"(?<=[\dMm])\s+\(?([A-Z]{3,5})\)?$")
 
 
 def with_plain_offsets(cells: Sequence[str]) -> list[str]:
-    """With "GMT+2" or "CEST" as "+02:00". One zone that they all share need not be a known one."""
+    """The cells, with "GMT+2" or "CEST" as "+02:00".
+
+    One zone that they all share need not be a known one.
+    """
     cells = [_OFFSET.sub(lambda m: f"{m[1]}{int(m[2]):02}:{m[3] or '00'}", cell) for cell in cells]
     names = {found[1] for cell in cells if (found := _NAMED.search(cell))}
     hours = _HOURS | ({"CST": -6} if "CDT" in names else {})  # CST is China's too

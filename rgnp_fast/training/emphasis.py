@@ -23,7 +23,7 @@ class Causal:
             )
 
     def __call__(self, x: Tensor, params: Tensor) -> Tensor:
-        """[B, N]"""
+        """The weights [B, N]."""
         time = self.surrogate.stretched(x, params)[..., self.surrogate.pde.time]
         first = math.sqrt(-2 * self.rate / math.expm1(-2 * self.rate))
         return first * (time * -self.rate).exp()

@@ -20,6 +20,8 @@ _POINT_JITTER, _PARAMETER_JITTER = 0.02, 0.15
 
 
 class TrainingGrids:
+    """The cases and points of each step."""
+
     def __init__(self, surrogate: Surrogate, sampler: Sampler, marches: bool = True) -> None:
         self.marches = marches
         self.sampler, self.surrogate = sampler, surrogate
@@ -80,7 +82,9 @@ class TrainingGrids:
         return torch.searchsorted(cumulative, at).clamp(max=weights.shape[-1] - 1)
 
     def _adapted(self, grids: Grids) -> Grids:
-        """With half of the cases, and their points, near where the residual was recently large."""
+        """The same grids, with half of the cases, and their points, near where the residual was
+        recently large.
+        """
         half, priors, rand = (len(grids.x) + 1) // 2, self.surrogate.priors, self.sampler.rand
         cases = self._choose(self.pool["size"].mean(1), half)
         points = self._choose(self.pool["size"][cases], self.settings.points)

@@ -25,6 +25,8 @@ _LARGE_MISFIT = 2.0  # in units of the noise
 
 
 class MiniBatch(NamedTuple):
+    """The cases of the data that one step reads."""
+
     x: Tensor  # [B, N, D], in unit coordinates
     values: Tensor
     params: Tensor
@@ -32,7 +34,7 @@ class MiniBatch(NamedTuple):
 
 
 class OutputReadings(NamedTuple):
-    """Of one output, each as a case of its own."""
+    """The readings of one output, each as a case of its own."""
 
     name: str
     x: Tensor  # [M, 1, D], in unit coordinates
@@ -58,7 +60,7 @@ def _of_outputs(surrogate: Surrogate, cases: Observation) -> list[OutputReadings
     return found
 
 
-class Likelihood:
+class DataTerm:
     """(cases / mini-batch) times the mini-batch's log-likelihood.
 
     Direct readings have the closed form N(y; mean, K + noise^2 I). Indirect ones, and noisy
@@ -153,7 +155,7 @@ class Likelihood:
         return (weight * terms).sum()
 
     def log_likelihood(self, sampler: Sampler, ranks: Ranks) -> Tensor:
-        """This rank's part."""
+        """This rank's part of the data's term."""
         s, emulator = self.surrogate.settings, self.surrogate.emulator
         whole = self._mini_batch(sampler, max(min(len(self.x), s.data_batch), ranks.size))
         x, values, params, weight = ranks.share(whole)

@@ -68,7 +68,7 @@ def train(
     saved_at = time.perf_counter()
     start = saved_at - (record.history[-1]["seconds"] if record.history else 0)
     healthy: Any = True
-    stop, title = False, "training" if trainer.objective.teacher is None else "teaching"
+    stop, title = False, "training" if trainer.objective.solved_term is None else "teaching"
     if trainer.done >= until:
         return True
     with _deferred_signals() as caught, progress_bar(title, steps, show, trainer.done) as bar:

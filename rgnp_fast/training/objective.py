@@ -1,4 +1,4 @@
-"""What training ascends: `nn.ELBO`, with the soft conditions, data, lessons and GICNet as terms."""
+"""What training ascends: `nn.ELBO`, with the soft conditions, data, solved cases and GICNet as terms."""
 
 from typing import NamedTuple
 
@@ -13,9 +13,9 @@ from ..nn.passes import draw_noise, gauged
 from ..surrogate.surrogate import Surrogate
 from . import sensors
 from .emphasis import Causal, robust
-from .lessons import Teacher
-from .likelihood import Likelihood
+from .likelihood import DataTerm
 from .ranks import Ranks
+from .solved_cases import SolvedCasesTerm
 
 # Against data, the physics counts as a grid of this many points, whatever `points` is. With
 # many, the noise of the data's mini-batches cannot swamp it. With few, the data can overrule it.
@@ -24,7 +24,7 @@ _POINTS_PER_EDGE_POINT = 4
 _INTEGRAL_CASES = 32, 8  # in one coordinate, and in more
 
 
-class Recovery(NamedTuple):
+class InverseTerm(NamedTuple):
     """GICNet's term. Like every result here, it is this rank's part of a mean over the batch."""
 
     log_prob: Tensor  # of the true unknown parameters
@@ -32,10 +32,12 @@ class Recovery(NamedTuple):
 
 
 class Bound(NamedTuple):
+    """The objective's value, and the statistics that come with it."""
+
     value: Tensor
     mean_square: Tensor  # the mean's squared residual, over the domain
-    recovery: Recovery | None  # if `coupled`; `value` then includes its `log_prob`
-    misfit: Tensor | None  # [F]: the mean squared relative error on any lessons
+    inverse_term: InverseTerm | None  # if `coupled`; `value` then includes its `log_prob`
+    misfit: Tensor | None  # [F]: the mean squared relative error on any solved cases
 
 
 def _log_prob(s: Surrogate, x: Tensor, anomaly: Tensor, params: Tensor, noise: Tensor) -> Tensor:
@@ -68,22 +70,25 @@ class _CoupledReader:
         log_prob = _log_prob(surrogate, x, readings, params, torch.zeros_like(surrogate.spread))
         batch = surrogate.settings.batch
         moved = _moved(surrogate, anomaly, counts)
-        self.recovery = Recovery(log_prob.detach().sum() / batch, moved / batch)
+        self.inverse_term = InverseTerm(log_prob.detach().sum() / batch, moved / batch)
         return log_prob
 
 
 class Objective:
-    """Its methods change nothing but the generator's state, so a step can be replayed."""
+    """The terms that training ascends.
+
+    Its methods change nothing but the generator's state, so a step can be replayed.
+    """
 
     def __init__(
         self,
         surrogate: Surrogate,
         sampler: Sampler,
-        data: Likelihood | None,
+        data: DataTerm | None,
         ranks: Ranks,
-        teacher: Teacher | None = None,
+        solved_term: SolvedCasesTerm | None = None,
     ) -> None:
-        self.teacher = teacher
+        self.solved_term = solved_term
         self.sampler = sampler
         self.surrogate = surrogate
         self.data = data
@@ -158,13 +163,13 @@ class Objective:
             weight = 1 if s.coupled else s.points / grid
             value = value + weight * self.data.log_likelihood(self.sampler, self.ranks)
         misfit = None
-        if self.teacher is not None:
-            log_likelihood, misfit = self.teacher.term(self.ranks)
+        if self.solved_term is not None:
+            log_likelihood, misfit = self.solved_term.term(self.ranks)
             value = value + log_likelihood
-        return Bound(value, mean_square, reader.recovery if reader else None, misfit)
+        return Bound(value, mean_square, reader.inverse_term if reader else None, misfit)
 
-    def recovery(self, count: int) -> Recovery:
-        """On imagined sensors, with `count` readings of the emulator's mean."""
+    def inverse_term(self, count: int) -> InverseTerm:
+        """GICNet's term, on imagined sensors, with `count` readings of the emulator's mean."""
         surrogate, batch = self.surrogate, self.settings.inverse_batch
         x, params, noise, errors, inside = self.ranks.share(
             sensors.draw(surrogate, self.sampler, count)
@@ -174,6 +179,6 @@ class Objective:
         moved = _moved(surrogate, anomaly, None if inside is None else errors == errors)
         noise = noise * surrogate.spread
         readings = torch.addcmul(anomaly, noise[:, None], errors)
-        return Recovery(
+        return InverseTerm(
             _log_prob(surrogate, x, readings, params, noise).sum() / batch, moved / batch
         )

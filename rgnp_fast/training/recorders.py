@@ -47,6 +47,8 @@ def _writing_into(op: Any, args: Any, kwargs: dict[str, Any], out: Tensor) -> Ca
 
 
 class _Recorder(DispatchMode):
+    """Notes each of torch's operations as a call that repeats it."""
+
     def __init__(self) -> None:
         super().__init__()
         self.calls: list[Callable[[], Any]] = []

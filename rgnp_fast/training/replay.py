@@ -19,6 +19,8 @@ Result = TypeVar("Result")
 
 
 class _Recording(NamedTuple):
+    """Recorded calls, with the tensors that they read and fill."""
+
     inputs: list[Tensor]
     calls: recorders.Calls
     result: Any

@@ -22,6 +22,8 @@ _UNMEASURED = 0.35  # the share of the fields that those lack
 
 
 class Sensors(NamedTuple):
+    """A batch of cases, each with imagined sensors."""
+
     x: Tensor  # [B, N, D]
     params: Tensor  # [B, P]
     noise: Tensor  # [B, F], relative

@@ -16,22 +16,25 @@ from ..surrogate.surrogate import Surrogate
 from ..symbolic.jets import VALUE
 from . import sensors
 from .grids import TrainingGrids
-from .lessons import Lessons, Teacher
-from .likelihood import Likelihood
-from .objective import Objective, Recovery
+from .likelihood import DataTerm
+from .objective import InverseTerm, Objective
 from .ranks import Ranks
 from .replay import Replay
+from .solved_cases import SolvedCases, SolvedCasesTerm
 
 _EMULATOR_REFRESH, _GICNET_REFRESH = 20, 50  # updates between SOAP's new eigenvectors
 _GICNET_MEMORY = 0.98  # at most, since what it reads is still changing
 _FIRST_SPREAD = 0.1  # of D: a guess at how far the unknown parameters move a field
 _SPREAD_MEMORY = 0.97  # of that estimate, per update of GICNet
+_SOLVED = "lessons"  # the prefix of the solved cases in a model folder
 _GPU_VOTE_STEPS = 50  # reading the ranks' votes to stop makes a GPU wait
 
 
 class InverseGradients(NamedTuple):
+    """The gradient of GICNet's term."""
+
     weights: list[Tensor]
-    recovery: Recovery
+    inverse_term: InverseTerm
 
 
 class Gradients(NamedTuple):
@@ -40,10 +43,12 @@ class Gradients(NamedTuple):
     emulator: list[Tensor]
     mean_square: Tensor
     inverse: InverseGradients | None  # None on a step that leaves GICNet alone
-    misfit: Tensor | None = None  # on any lessons
+    misfit: Tensor | None = None  # on any solved cases
 
 
-class Outcome(NamedTuple):
+class StepOutcome(NamedTuple):
+    """How a step ended."""
+
     finite: Tensor | bool  # on a GPU, a tensor that is best read seldom
     stop: bool  # some rank has asked to
 
@@ -64,24 +69,27 @@ def _trained(network: torch.nn.Module | None) -> list[Tensor]:
     return [] if network is None else [p for p in network.parameters() if p.requires_grad]
 
 
-def stored_lessons(tensors: Mapping[str, Tensor]) -> Lessons | None:
-    """From what `Trainer.tensors` gave."""
+def stored_solved_cases(tensors: Mapping[str, Tensor]) -> SolvedCases | None:
+    """The solved cases among what `Trainer.tensors` gave, if there are any."""
     return (
-        Lessons(*(tensors[f"lessons.{n}"] for n in Lessons._fields))
+        SolvedCases(*(tensors[f"{_SOLVED}.{n}"] for n in SolvedCases._fields))
         if "misfit" in tensors
         else None
     )
 
 
 class Trainer:
-    """`origin` is the step after which its optimisers and their schedule start."""
+    """Takes steps on one model.
+
+    `origin` is the step after which its optimisers and their schedule start.
+    """
 
     def __init__(
         self,
         surrogate: Surrogate,
-        data: Likelihood | None = None,
+        data: DataTerm | None = None,
         ranks: Ranks | None = None,
-        lessons: Lessons | None = None,
+        solved_cases: SolvedCases | None = None,
         origin: int = 0,
     ) -> None:
         self.surrogate, self.data, self.ranks = surrogate, data, ranks or Ranks()
@@ -92,9 +100,11 @@ class Trainer:
                     f"{name} is {getattr(s, name)}, too few to share among {self.ranks.size} ranks"
                 )
         self.sampler = Sampler(surrogate, s.seed)
-        self.grids = TrainingGrids(surrogate, self.sampler, marches=lessons is None)
-        self.teacher = None if lessons is None else Teacher(surrogate, self.sampler, lessons)
-        self.objective = Objective(surrogate, self.sampler, data, self.ranks, self.teacher)
+        self.grids = TrainingGrids(surrogate, self.sampler, marches=solved_cases is None)
+        self.solved_term = (
+            None if solved_cases is None else SolvedCasesTerm(surrogate, self.sampler, solved_cases)
+        )
+        self.objective = Objective(surrogate, self.sampler, data, self.ranks, self.solved_term)
         self.weights = _trained(surrogate.emulator)
         self.inverse_weights = _trained(surrogate.gicnet)
         self.optimiser = Optimiser(
@@ -138,18 +148,18 @@ class Trainer:
 
     def _physics(self, grids: Grids) -> Gradients:
         bound, count = self.objective.bound(grids), len(self.weights)
-        if bound.recovery is None:
+        if bound.inverse_term is None:
             return Gradients(
                 _gradient(-bound.value, self.weights), bound.mean_square, None, bound.misfit
             )
         both = _gradient(-bound.value, self.weights + self.inverse_weights)
-        inverse = InverseGradients(both[count:], bound.recovery)
+        inverse = InverseGradients(both[count:], bound.inverse_term)
         return Gradients(both[:count], bound.mean_square, inverse, bound.misfit)
 
     def _inverse(self, readings: int) -> InverseGradients:
-        log_prob, moved = self.objective.recovery(readings)
+        log_prob, moved = self.objective.inverse_term(readings)
         weights = _gradient(-log_prob, self.inverse_weights)
-        return InverseGradients(weights, Recovery(log_prob.detach(), moved))
+        return InverseGradients(weights, InverseTerm(log_prob.detach(), moved))
 
     def gradients(self, step: int) -> Gradients:
         surrogate, s = self.surrogate, self.settings
@@ -174,14 +184,14 @@ class Trainer:
         assert self.inverse_optimiser is not None
         update = 1 + (step - 1) // self.inverse_every
         finite = self.inverse_optimiser.step(found.weights, rate, update)
-        moved = found.recovery.moved.nan_to_num(1.0).clamp(1e-4, 1e4)
+        moved = found.inverse_term.moved.nan_to_num(1.0).clamp(1e-4, 1e4)
         growth = (_SPREAD_MEMORY + (1 - _SPREAD_MEMORY) * moved).sqrt()
         self.surrogate.spread.mul_(growth).clamp_(min=1e-100)
-        self.totals.log_prob.add_(found.recovery.log_prob)
+        self.totals.log_prob.add_(found.inverse_term.log_prob)
         self.totals.inverse_updates.add_(1)
         return finite
 
-    def step(self, stop: bool = False) -> Outcome:
+    def step(self, stop: bool = False) -> StepOutcome:
         step, s = self.done + 1, self.settings
         found = self.gradients(step)
         if self.ranks.size > 1:
@@ -191,24 +201,24 @@ class Trainer:
         share = schedule(own_step, s.steps - self.origin)
         finite = self.optimiser.step(found.emulator, share * s.learning_rate, own_step)
         if finite is False:
-            return Outcome(finite, stop)
+            return StepOutcome(finite, stop)
         if found.inverse is not None:
             finite = finite & self._update_inverse(found.inverse, own_step, share * s.inverse_rate)
         misfit = found.misfit
         if isinstance(finite, Tensor):  # a failure is read later, and must spoil nothing until then
-            if self.teacher is not None and misfit is not None:
-                misfit = torch.where(finite, misfit, self.teacher.misfit**2)
+            if self.solved_term is not None and misfit is not None:
+                misfit = torch.where(finite, misfit, self.solved_term.misfit**2)
             self.failed_at.copy_(torch.where(finite | (self.failed_at > 0), self.failed_at, step))
         self.objective.elbo.update_noise(found.mean_square)
-        if self.teacher is not None and misfit is not None:
-            self.teacher.update(misfit)
+        if self.solved_term is not None and misfit is not None:
+            self.solved_term.update(misfit)
         self.totals.mean_square.add_(found.mean_square)
         if self.ranks.size > 1 and (own_step % _EMULATOR_REFRESH == 0 or step == s.steps):
             # Processors of different kinds round differently, and SOAP's eigenvectors amplify that.
             state = self.surrogate.state_dict() | self._optimiser_state()
             self.ranks.copy_from_first(list(state.values()))
         self.done = step
-        return Outcome(finite, stop)
+        return StepOutcome(finite, stop)
 
     def _optimiser_state(self) -> dict[str, Tensor]:
         return {
@@ -220,11 +230,12 @@ class Trainer:
 
     def tensors(self) -> dict[str, Tensor]:
         pool = {f"pool.{name}": tensor for name, tensor in self.grids.pool.items()}
-        if self.teacher is not None:
+        if self.solved_term is not None:
             pool |= {
-                f"lessons.{name}": part for name, part in self.teacher.lessons._asdict().items()
+                f"{_SOLVED}.{name}": part
+                for name, part in self.solved_term.solved_cases._asdict().items()
             }
-            pool["misfit"] = self.teacher.misfit
+            pool["misfit"] = self.solved_term.misfit
         return {**self._optimiser_state(), **pool, "noise": self.objective.elbo.noise}
 
     def restore(self, tensors: dict[str, Tensor], done: int) -> None:
@@ -237,6 +248,6 @@ class Trainer:
         }
         if self.objective.elbo.learns:
             self.objective.elbo.set_noise(tensors["noise"])
-        if self.teacher is not None:
-            self.teacher.misfit.copy_(tensors["misfit"])
+        if self.solved_term is not None:
+            self.solved_term.misfit.copy_(tensors["misfit"])
         self.done = done

@@ -28,12 +28,16 @@ _RIDGE = 1e-11  # keeps what the equations cannot see, such as a gauge's constan
 
 
 class Basis(NamedTuple):
+    """The functions in which one network's error is sought."""
+
     layers: list[Tensor]  # the network's, with the last one replaced by the identity
     frequencies: Tensor  # [waves, features]
     phases: Tensor  # [waves, 1]
 
 
 class Estimate(NamedTuple):
+    """The estimated error of one case."""
+
     error: Source  # for the case that it was fitted to
     unexplained: Tensor  # the share of the residual that the basis cannot follow
 
@@ -48,7 +52,9 @@ def _sine(z: Tensor, layout: Layout) -> Tensor:
     return out
 
 
-class Defect:
+class ErrorEstimator:
+    """Estimates a model's error in any case, from its residual there."""
+
     def __init__(self, surrogate: Surrogate, waves: int, generator: torch.Generator) -> None:
         self.surrogate, self.system, self.bases = surrogate, surrogate.system, []
         like: dict[str, Any] = {"dtype": torch.float64, "device": surrogate.device}
@@ -109,7 +115,7 @@ class Defect:
         return error
 
     def _integral_rows(self, x: Tensor, params: Tensor, size: int) -> tuple[Tensor, Tensor]:
-        """As `_linearised`, for the integral conditions at a few of the points."""
+        """The residual and its slope, as `_linearised` gives them, for the integral conditions."""
         with torch.enable_grad():
             change = x.new_zeros(self.system.fields, size // self.system.fields).requires_grad_()
             error = self._source(change)

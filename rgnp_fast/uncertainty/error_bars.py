@@ -25,7 +25,7 @@ from ..progress import progress_bar
 from ..surrogate.surrogate import Surrogate
 from ..symbolic.jets import VALUE
 from .coverage import COVERED, covering_factor
-from .defect import MOST_HIDDEN, Defect, Estimate
+from .defect import MOST_HIDDEN, ErrorEstimator, Estimate
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,8 @@ BUDGET, REGRESSION, FRONT = ErrorBudget(), Regression(), FrontTest()
 
 
 class Errors(NamedTuple):
+    """A model's errors at the points of some cases, real or estimated."""
+
     x: Tensor  # [B, N, D]
     params: Tensor  # [B, P]
     error: Tensor  # [F, B, N]; NaN in a cut
@@ -117,7 +119,7 @@ def estimated_errors(surrogate: Surrogate, sampler: Sampler, show: bool = False)
     hidden = min(s.width, MOST_HIDDEN)
     room = BUDGET.most_coefficients // surrogate.fields - hidden
     waves = max(BUDGET.fewest_waves, min(BUDGET.waves[surrogate.dims - 1], room, s.steps))
-    defect = Defect(surrogate, waves, sampler.generator)
+    defect = ErrorEstimator(surrogate, waves, sampler.generator)
     points = BUDGET.points_per_coefficient * (waves + hidden)
     cases = _case_count(surrogate, waves + hidden, points)
     kept = max(BUDGET.fewest_examples_per_case, BUDGET.examples // cases)
@@ -159,6 +161,8 @@ def _front(surrogate: Surrogate, sampler: Sampler) -> Tensor:
 
 
 class _Examples(NamedTuple):
+    """Inputs and targets for the network that gives the error's size."""
+
     features: Tensor  # [1, I, M]
     target: Tensor  # [F, M]
 

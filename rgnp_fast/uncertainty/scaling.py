@@ -23,7 +23,7 @@ def _factors(errors: Tensor, deviations: Tensor, shares: Tensor) -> Tensor:
 
 
 def _covering(errors: Tensor, deviations: Tensor, shares: Tensor) -> Tensor:
-    """`covering_factor`, with an allowance for how few the cases are."""
+    """The covering factor, with an allowance for how few the cases are."""
     widening = 1 + _SMALL_SAMPLE / errors.shape[1] * (errors.shape[1] > 1)
     return (widening * covering_factor(errors, deviations, shares)).nan_to_num(1.0).clamp(min=1e-9)
 

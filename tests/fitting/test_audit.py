@@ -1,10 +1,14 @@
 """Verdicts beside true errors, and teaching."""
 
+from pathlib import Path
+
 import pytest
 import torch
-from problems import HEAT, TINY, heat_exact, weights
+from problems import HEAT, TINY, Formulas, heat_exact, weights
 
 from rgnp_fast import Data, Problem, fit, load
+from rgnp_fast.fitting.audit import Auditor
+from rgnp_fast.fitting.measuring import AuditTerms
 from rgnp_fast.solver.adaptive import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::rgnp_fast.RgnpWarning")
@@ -108,3 +112,28 @@ def test_a_taught_run_is_repeatable_and_resumes_with_its_cases(tmp_path, monkeyp
     assert not torch.equal(
         weights(whole), weights(fit(Problem(**HEAT), **settings | {"teach": "never"}))
     )
+
+
+def test_a_model_that_misses_a_flash_fails():
+    flash = "exp(-((t - 0.4)/1e-5)^2) / (1e-5*sqrt(pi))"
+    keys = {"domain": {"t": (0, 1)}, "fields": ["u"], "unknown": {"k": (1, 2)}}
+    keys |= {"equations": f"dt(u) = k + {flash}", "conditions": ["u(t=0) = 0"]}
+    audit = Auditor(Formulas(keys, "k * t"), AuditTerms(cases=3)).verdict()
+    assert audit.status == "failed" and audit.error > 0.5
+
+
+def test_after_more_training_the_cases_are_drawn_where_the_residual_is_now():
+    keys = LINE | {"equations": ["dx(dx(u)) = 0"], "conditions": ["u(x=0) = 0", "u(x=1) = 1"]}
+    low, high = (Formulas(keys, f"x + x*(1 - x) * (k - {end})^4") for end in (2, 1))
+    measurer = Auditor(low, AuditTerms(cases=3)).measurer
+    measurer.measure(3)
+    assert measurer.draws.of_largest_residual() < 1.01
+    measurer.follow(high, measurer.terms)
+    assert measurer.draws.of_largest_residual() > 1.99
+
+
+def test_two_meshes_that_differ_at_a_singular_corner_are_no_second_solution():
+    """A poor model makes the audit look for another branch, from which it finds the same flow."""
+    problem = Problem.load(Path(__file__).parents[2] / "examples" / "uniform_lid.toml")
+    audit = fit(problem, **AUDITED | {"audit": 1, "tolerance": 0.1}).audit
+    assert audit.status == "failed" and "not unique" not in audit.reason

@@ -75,3 +75,12 @@ def test_a_case_does_not_depend_on_its_neighbours(heat):
         for i in (slice(None), torch.arange(CASES).flip(0))
     )
     assert ((forward.mean - backward.mean.flip(0)).abs() < 0.01 * forward.stddev).all()
+
+
+@pytest.mark.filterwarnings("ignore::rgnp_fast.RgnpWarning")
+def test_a_case_is_the_same_alone_and_in_a_batch_of_any_size(heat, alone):
+    x, y, amp = readings()
+    found = [heat.infer(x[:n], y[:n], amp[:n], noise=NOISE) for n in (32, 31, 3)]
+    assert 3 <= len(alone) < 12
+    figures = [torch.stack([b.mean, b.stddev, *b.interval()])[:, :3] for b in found]
+    assert all(((other - figures[0]).abs() < 0.01 * figures[0][1]).all() for other in figures)

@@ -106,3 +106,9 @@ def test_gicnet_ignores_order_and_padding(head, dims):
 
 def test_hand_written_loop_learns():
     assert runpy.run_path("examples/own_loop.py")["main"](steps=500) < 1e-3
+
+
+@pytest.mark.parametrize("head", ["conv", "dense", "fourier"])
+def test_an_empty_batch_gives_an_empty_result(head):
+    belief = nn.GICNet(2, 1, 3, head=head)(torch.zeros(0, 5, 2), torch.zeros(0, 5, 1))
+    assert belief.mean.shape == belief.stddev.shape == (0, 3)

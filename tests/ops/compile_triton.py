@@ -81,10 +81,12 @@ program = Program([[coordinate(0), coordinate(1)]], every, torch.float32)
 exercise(pointwise, program, torch.ones(2, 2, 3))
 
 capability = int(sys.argv[1])
-for key, source in launches.items():
+share, shares = map(int, sys.argv[2:])
+chosen = [launch for i, launch in enumerate(launches.items()) if i // 2 % shares == share]
+for key, source in chosen:
     compiled = triton.compile(
         source, GPUTarget("cuda", capability, 32), {"num_warps": 4, "num_stages": 1}
     )
     assert compiled.metadata.shared <= SHARED_BYTES[capability], key
     assert "tf32" not in compiled.asm["ptx"], key
-print(len(launches))
+print(len(chosen))

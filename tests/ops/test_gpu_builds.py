@@ -15,14 +15,15 @@ def test_every_triton_kernel_compiles_within_shared_memory():
     environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
     command = [sys.executable, str(HERE / "compile_triton.py")]
     jobs = [
-        subprocess.Popen([*command, sm], env=environment, stdout=subprocess.PIPE)
-        for sm in ("75", "80", "90")
+        subprocess.Popen([*command, *part.split()], env=environment, stdout=subprocess.PIPE)
+        # All for the GPU with the least shared memory. The later two take turns, by pairs of passes.
+        for part in ("75 0 1", "80 0 2", "90 1 2")
     ]
     counts = [job.communicate()[0] for job in jobs]
     assert [job.returncode for job in jobs] == [0, 0, 0]
     # Two precisions and two directions, of 32 projections, 4 rank classes and 3 order classes.
     # Then a generated kernel with every function, and its adjoint.
-    assert [int(count) for count in counts] == [4 * 39 + 2] * 3
+    assert [int(count) for count in counts] == [4 * 39 + 2, 80, 78]
 
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])

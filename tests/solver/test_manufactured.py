@@ -9,14 +9,18 @@ from hypothesis import strategies as st
 
 from rgnp_fast import Problem, solve
 from rgnp_fast.problem.problem import pde_of
-from rgnp_fast.solver.adaptive import Solver
+from rgnp_fast.solver import radau
+from rgnp_fast.solver.adaptive import Discretisation, Solver
+from rgnp_fast.solver.boxes import Boxes
 from rgnp_fast.solver.budget import Budget
 from rgnp_fast.solver.case import Case
 from rgnp_fast.solver.meshing import first_mesh
+from rgnp_fast.solver.narrow_bands import Bands
+from rgnp_fast.solver.simplices import Simplices, background
 from rgnp_fast.solver.trajectories import Trajectories
 from rgnp_fast.symbolic.jets import VALUE, closure
 
-x, y, t = sympy.symbols("x y t")
+x, y, z, t = sympy.symbols("x y z t")
 numbers = st.integers(-10, 10).map(lambda n: n / 10)
 kinds = st.lists(st.sampled_from(["value", "slope", "robin"]), min_size=4, max_size=4)
 
@@ -63,19 +67,49 @@ def test_random_equations_and_conditions(space, time, a, b, drift, cubic, kinds)
     assert error <= min(1e-4, 3 * found.error.item())
 
 
-@pytest.mark.parametrize("space, degree", [([x], 2), ([x], 3), ([x, y], 2), ([x, y], 3)])
-def test_the_error_falls_as_the_degree_plus_one(space, degree):
-    u = sympy.sin(5 * x + 3 * space[-1])
-    pde = pde_of(manufactured(u, space, False, 1 + x, 1, 1, ["value", "robin"] * 2))
+@pytest.mark.parametrize(
+    "space, degree, is_simplex",
+    [
+        ([x], 3, False),
+        ([x, y], 2, False),
+        ([x, y], 3, True),
+        ([x, y, z], 2, False),
+        ([x, y, z], 2, True),
+    ],
+)
+def test_the_error_falls_as_the_degree_plus_one(space, degree, is_simplex):
+    u = sympy.sin(x + sum(space))
+    pde = pde_of(manufactured(u, space, False, 1 + x, 1, 1, ["value", "robin"] * 3))
     solver, case, errors = Solver(pde), Case(pde, np.zeros(0)), []
-    mesh = first_mesh(solver.geometry, case, 0.1, True)
     points = torch.rand(1, 3000, len(space)).double()
-    for _ in range(2):
-        mesh = mesh.halved()
+    exact = sympy.lambdify(space, u)(*points[0].T.numpy())
+    for cells in (3, 6):
+        mesh = Boxes([np.linspace(0, 1, cells + 1)] * len(space), case.contains)
+        if is_simplex:
+            mesh = Simplices(background(case, [cells] * len(space)), case, [], np.zeros((0, 3)))
         solution, _ = solver.steady(case, mesh, degree, 1e-11, Budget(), None)
-        exact = sympy.lambdify(space, u)(*points[0].T.numpy())
         errors.append(np.std(solution.jet(points, None, VALUE).flatten().numpy() - exact))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.3)
+
+
+@pytest.mark.parametrize("left", ["dt(u) / u", "dt(log(u))"])
+def test_the_error_of_the_time_steps_falls_as_their_fifth_power(left, monkeypatch):
+    """Logistic growth, in equal steps that error control is made to accept."""
+    keys = {"domain": {"t": (0, 4)}, "fields": ["u"], "conditions": ["u(t=0) = 0.1"]}
+    pde = pde_of(Problem(equations=f"{left} = 1 - u", **keys))
+    solver, case, errors = Solver(pde), Case(pde, np.zeros(0)), []
+    monkeypatch.setattr(radau.Radau, "_defect", lambda self, u, *_: 0 * u)
+    monkeypatch.setattr(radau, "_FIRST_STEP", 1.0)
+    monkeypatch.setattr(radau, "_MOST_ITERATIONS", 50)
+    at = Discretisation(first_mesh(solver.geometry, case, 0.1, True), 1e-11)
+    for steps in (6, 12):
+        times = radau.Timetable(np.array([0.0, 1.0]), np.linspace(0, 1, steps + 1), 0.01)
+        history = solver.evolving(case, at, 1, times, Budget(), Bands([], case), None).history
+        assert len(history.states) == steps
+        errors.append(
+            np.abs(history.states[:, -1, 0] - 1 / (1 + 9 * np.exp(-4 * history.times[1:]))).max()
+        )
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(5, abs=0.3)
 
 
 def trajectories(equation, *conditions):

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-import verdicts
 from problems import HEAT, heat_exact
 from scipy import integrate
 
+from benchmarks.accuracy import verdicts
 from rgnp_fast import InputError, Problem, SolverError, solve
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

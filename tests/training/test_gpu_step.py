@@ -4,12 +4,12 @@ import contextlib
 import gc
 from types import SimpleNamespace
 
-import launches
 import numpy as np
 import pytest
 import torch
 from problems import HEAT, trainer
 
+from benchmarks.kernels import launches
 from rgnp_fast.nn import optimiser
 from rgnp_fast.training import recorders
 

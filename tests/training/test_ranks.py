@@ -47,7 +47,7 @@ def test_shared_gradient_and_recovery_from_a_killed_rank(tmp_path):
         torch.load(tmp_path / "gradients.pt", weights_only=False),
         trainer(MIXED, **SETTINGS).gradients(1),
     )
-    assert 0 < load(tmp_path).history[-1]["step"] < 40
+    assert 20 <= load(tmp_path).history[-1]["step"] < 40
     assert torchrun("resumed", tmp_path) == 0
     resumed, alone = load(tmp_path), fit(Problem(**HEAT), **RUN)
     assert resumed.history[-1]["step"] == 40
@@ -64,6 +64,11 @@ if __name__ == "__main__":
             torch.save(gradients, f"{folder}/gradients.pt")
 
     def kill(step, model):
+        if stage == "killed" and step == 7 and ranks.rank == 1:  # as if it rounded differently
+            next(model._surrogate.parameters()).data.add_(1e-13)
+        if step in (7, 20):
+            first, second = ranks.gathered(weights(model))
+            assert torch.equal(first, second) == (step == 20)
         if stage == "killed" and step == 21 and ranks.rank == 1:
             os.kill(os.getpid(), signal.SIGKILL)
 

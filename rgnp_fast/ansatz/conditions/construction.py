@@ -19,7 +19,7 @@ from ...problem.probe import Probe
 from ...symbolic.calculus import along
 from ...symbolic.graph import ONE, ZERO, Expr, apply, product, substitute, total
 from ...symbolic.variables import coordinate
-from .corners import TINY, Corner, Spread, corner_between
+from .corners import TINY, Corner, Diffusion, corner_between
 from .frame import Frame
 
 _ROUNDING = 1e-14  # of a field's size
@@ -64,7 +64,7 @@ class Setting(NamedTuple):
 
     probe: Probe
     frame: Frame
-    spread: Spread
+    spread: Diffusion
     time: int | None
     gaps: Mapping[Boundary, Expr]  # from each cut's edge or part of a boundary that has a value
 
@@ -152,7 +152,7 @@ def _periodic_basis(c: Condition) -> list[tuple[Condition, Expr]]:
 
 
 def repeating(expression: Expr, axes: Iterable[int]) -> Expr:
-    """Less the polynomials that keep it, or its slope, from being periodic along these axes."""
+    """An expression, less the polynomials that keep it, or its slope, from being periodic along these axes."""
     for axis in axes:
         faces: list[Boundary] = [Face(axis, 0), Face(axis, 1)]
         pair = Condition("", "", ZERO, faces, Kind.PERIODIC, coefficients=[ONE])
@@ -242,7 +242,7 @@ def _blend_cuts(out: Construction, probe: Probe, gaps: Mapping[Boundary, Expr]) 
 
 
 def holds(c: Condition, out: Construction, features: Sequence[Expr], probe: Probe) -> bool:
-    """On a trial function of the features."""
+    """Whether B and D meet a condition, for a trial function of the features in place of N."""
     trial = 2 + apply("sin", total(math.cos(i) * f for i, f in enumerate(features)))
     if c.kind == Kind.GAUGE:
         return True

@@ -41,7 +41,7 @@ class Corner:
         return [number(pins[a]) if a in pins else coordinate(a) for a in range(dims)]
 
     def is_in_domain(self, probe: Probe) -> bool:
-        """False if a cut removes it."""
+        """Whether it is still there once the cuts are made."""
         pairs = itertools.product(self.first.places, self.second.places)
         return any(probe.points(_meeting(a, b)).inside.any() for a, b in pairs)
 
@@ -50,7 +50,7 @@ def _meeting(first: Boundary, second: Boundary) -> Plane:
     return plane(dict(first.pins + second.pins))
 
 
-class Spread(NamedTuple):
+class Diffusion(NamedTuple):
     """How a disturbance at a corner spreads: the equations' order along each axis, and the size of
     the coefficient that goes with it."""
 
@@ -58,7 +58,8 @@ class Spread(NamedTuple):
     coefficients: Sequence[float]
 
 
-def spread_of(equations: Sequence[Expr], probe: Probe) -> Spread:
+def diffusion_of(equations: Sequence[Expr], probe: Probe) -> Diffusion:
+    """The equations' order and leading coefficient along each axis."""
     terms, axes = field_terms(*equations), range(probe.domain.dims)
     orders = [max(term.axes.count(axis) for term in terms) for axis in axes]
     given = dict.fromkeys((term.symbol for term in terms), 1.0)
@@ -70,10 +71,12 @@ def spread_of(equations: Sequence[Expr], probe: Probe) -> Spread:
         partial([equation], field._replace(axes=(axis,) * orders[axis]).symbol)[0] for axis in axes
     ]
     sizes = np.nan_to_num(np.abs(probe(slopes, None, given)), posinf=0)
-    return Spread(orders, sizes.mean((1, 2)).tolist())
+    return Diffusion(orders, sizes.mean((1, 2)).tolist())
 
 
-def corner_between(first: Condition, second: Condition, spread: Spread) -> Corner:
+def corner_between(first: Condition, second: Condition, spread: Diffusion) -> Corner:
+    """The corner of two conditions' faces, with its angle and its distance."""
+
     def gap(c: Condition) -> Expr:
         if c.kind == Kind.PERIODIC:
             return apply("sin", math.pi * coordinate(c.axis)) / math.pi
@@ -98,7 +101,7 @@ def weak_corners(
     b: Sequence[Expr],
     d: Sequence[Expr],
     probe: Probe,
-    spread: Spread,
+    spread: Diffusion,
 ) -> list[Corner]:
     """Corners where the conditions agree with each other, but not with the equations.
 

@@ -20,6 +20,8 @@ class Layer:
 
 
 class Frame:
+    """Coordinates that are logarithmic in each of some layers, and otherwise the unit ones."""
+
     def __init__(self, dims: int, layers: Sequence[Layer] = ()) -> None:
         self.dims, self.layers = dims, {layer.face: layer for layer in layers}
         self.stretched = sorted({face.axis for face in self.layers})
@@ -30,7 +32,7 @@ class Frame:
         return 1 / low.thickness if low else 0.0, 1 / high.thickness if high else 0.0
 
     def coordinate(self, axis: int) -> Expr:
-        """From 0 to 1."""
+        """The stretched coordinate along an axis, from 0 to 1."""
         x = coordinate(axis)
         if axis not in self.stretched:
             return x
@@ -47,7 +49,7 @@ class Frame:
         return (ratio * (1 + b) - 1) / (a + ratio * b)
 
     def slope_at(self, face: Face) -> float:
-        """Of `coordinate`."""
+        """The derivative of `coordinate` on a face."""
         if face.axis not in self.stretched:
             return 1.0
         (a, b), x = self._rates(face.axis), face.side

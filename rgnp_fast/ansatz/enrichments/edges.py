@@ -19,7 +19,7 @@ from ...problem.tokens import point_at
 from ...symbolic.calculus import gradient, length
 from ...symbolic.graph import ONE, Expr, apply, number, product, substitute, total, where
 from ...symbolic.variables import PARAMETER, axes_of, coordinate, depends_on
-from ..conditions.corners import Spread
+from ..conditions.corners import Diffusion
 from .enrichment import CORE, Context, Finding, Singularity, mild_taper, taper, towards
 
 # Distances in unit coordinates:
@@ -129,10 +129,10 @@ def _levelled(distance: Expr, reach: float) -> Expr:
 
 
 class Distances:
-    """From the places on which a value can be given, other than whole faces."""
+    """Distances from the places on which a value can be given, other than whole faces."""
 
     def __init__(
-        self, pde: PDE, probe: Probe, spread: Spread, found: dict[str, list[Turn]]
+        self, pde: PDE, probe: Probe, spread: Diffusion, found: dict[str, list[Turn]]
     ) -> None:
         self.probe, self.spread, self.turns = probe, spread, found
         self.slopes: dict[Edge, float] = {}
@@ -148,7 +148,10 @@ class Distances:
         return [_levelled(e.level, _CUT_REACH * slope) for e, slope in self.slopes.items()]
 
     def along_and_across(self, whole: Boundary, level: Expr) -> tuple[Expr, Expr]:
-        """From where a level function is zero on a boundary, in the equations' own proportions."""
+        """The distances along a boundary and across it, from where a level function is zero on it.
+
+        They are in the equations' own proportions.
+        """
         along = level / _typical_slope(level, self.probe, Side(level, BESIDE))
         if isinstance(whole, Edge):
             return along, whole.level / self.slopes[whole]
@@ -159,7 +162,7 @@ class Distances:
         return along, whole.distance * float(ratio ** (1 / orders[whole.axis]) if ratio else 1)
 
     def gap(self, place: Boundary) -> Expr | None:
-        """Zero on the place and positive in the domain, with the solution's own singularities."""
+        """A function that is zero on a place and positive inside, with the solution's singularities."""
         if isinstance(place, Edge):
             # The level function goes as the distance from a vertex.
             powers = (
@@ -210,7 +213,7 @@ class Vertices(NamedTuple):
 
 
 class SmallCuts:
-    """From afar each is a singular point: the fields vary on its scale, and not on the box's."""
+    """Cuts so small that the fields vary on their scale, as around a singular point."""
 
     def find(self, context: Context) -> Iterator[Finding]:
         edges = itertools.starmap(Edge, context.pde.domain.boundaries.items())

@@ -75,7 +75,7 @@ def taper(distance: Expr, power: float, reach: float = REACH) -> Expr:
 
 
 def mild_taper(distance: Expr) -> Expr:
-    """For a point where the field is bounded. Any stronger, and a false source could hide there."""
+    """The taper for a point where the field is bounded. A stronger one could hide a false source."""
     return taper(distance, 1) * taper(distance, 1, CORE / 2)
 
 

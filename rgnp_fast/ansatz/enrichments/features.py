@@ -37,7 +37,7 @@ _SMOOTHINGS = 2.0, 0.25
 
 
 def _of_axis(s: Expr, flat: Sequence[int], fourier: int) -> list[Expr]:
-    """For a coordinate s from 0 to 1, with no slope at the ends in `flat`."""
+    """Features of a coordinate s from 0 to 1, with no slope at the ends in `flat`."""
     if len(flat) == 2:
         bump = 16 * (s * (1 - s)) ** 2
         features = [s * s * (6 - 4 * s) - 1, 2 * bump - 1, 3 * bump * (2 * s - 1)]
@@ -70,7 +70,7 @@ def of_coordinates(built: Construction, frame: Frame, fourier: int = 0) -> list[
 def conforming(
     features: Sequence[Expr], distance: Expr, built: Construction, probe: Probe
 ) -> list[Expr]:
-    """Made flat and periodic as the field needs, on the faces where `distance` stays above zero.
+    """Features, made flat and periodic as the field needs on the faces far from a singularity.
 
     On any other face that would spread the singularity along a whole line, so it is not done.
     """
@@ -90,7 +90,7 @@ def conforming(
 
 
 def flattened(features: Sequence[Expr], built: Construction, probe: Probe) -> list[Expr]:
-    """As `conforming`, but one that is flat already is left as it is."""
+    """Features with no slope on the flat faces. One that has none already is left as it is."""
 
     def is_flat(feature: Expr) -> bool:
         return all(probe.size(along([feature], face.axis), face) < 1e-8 for face in built.flat)
@@ -101,6 +101,7 @@ def flattened(features: Sequence[Expr], built: Construction, probe: Probe) -> li
 def of_singularities(
     field: int, singularities: Sequence[Singularity], built: Construction, probe: Probe
 ) -> list[Expr]:
+    """The features that the singular points give a field."""
     own = [s for s in singularities if s.features and s.acts_on(field)]
     return [f for s in own for f in conforming(s.features, s.distance, built, probe)]
 
@@ -175,6 +176,7 @@ def of_lifts(lifts: Sequence[Expr], probe: Probe) -> list[Expr]:
 
 
 def of_parameters(priors: Sequence[Prior]) -> list[Expr]:
+    """The features of the parameters that are numbers."""
     features = []
     for i, prior in enumerate(priors):
         if prior.is_term:
@@ -189,7 +191,7 @@ def of_parameters(priors: Sequence[Prior]) -> list[Expr]:
 
 
 def of_function(function: Function, built: Construction, probe: Probe) -> list[Expr]:
-    """Its coefficients, each as large as its mode; and its local values, as they are and smoothed.
+    """The features of a function parameter: its coefficients, and its local values, plain and smoothed.
 
     A field is mostly a smoothed copy of what drives it. With that to hand, the network has only the
     boundary's effect to work out from the coefficients.

@@ -149,7 +149,7 @@ def rough_tables(target: Expr, local: LocalEquation) -> list[Expr]:
 
 
 def without_idle_steps(target: Expr, probe: Probe, place: Boundary) -> Expr:
-    """Without the steps that never switch on this place, such as step(t) from t = 0 on."""
+    """A target without the steps that never switch on this place, such as step(t) from t = 0 on."""
     constant: dict[Expr, Expr | float] = {}
     for node in switches(target):
         if node.op in JUMPS and axes_of(node) and not crosses_domain(level_of(node), probe):
@@ -194,7 +194,7 @@ class _Smoothing:
         return next((Side(branch, BESIDE) for branch in found), None)
 
     def squared_width(self, level: Expr) -> Expr:
-        """In the units of the level function."""
+        """How far a jump has spread, squared, in the units of its level function."""
         at, slopes = self._at(level), gradient(level, self.dims)
         return total(
             frozen(slope * slope, self.probe, at) * self._squared_reach(axis)
@@ -253,7 +253,10 @@ class _Smoothing:
         return substitute([expression], moved)[0]
 
     def singularity(self, level: Expr, strength: int) -> Singularity:
-        """`strength` is the power of the distance by which the residual is unbounded."""
+        """The singularity where a level function meets the face.
+
+        `strength` is the power of the distance by which the residual is unbounded.
+        """
         d, slope, width = self.face.distance, self.slope(level), self.width(level)
         distance = apply("sqrt", level * level + width * width) / slope
         eta = self.carried(level) / width

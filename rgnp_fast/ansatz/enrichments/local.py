@@ -28,7 +28,7 @@ def typical_values(pde: PDE, probe: Probe) -> list[float]:
 
 
 def frozen(expression: Expr, probe: Probe, place: Boundary | None = None) -> Expr:
-    """Its value at a place, in the parameters alone: exactly if it can be, or else typically."""
+    """An expression's value at a place, in the parameters alone: exact if it can be, or else typical."""
     if place is not None:
         (expression,) = substitute([expression], {coordinate(a): at for a, at in place.pins})
     if not axes_of(expression):
@@ -63,7 +63,7 @@ class LocalEquation:
         return max(pure, default=0)
 
     def coefficient(self, *axes: int) -> Expr:
-        """Of the field's derivative along these axes, at typical values of the fields."""
+        """The factor of the field's derivative along these axes, at typical values of the fields."""
         return substitute([slope_of(self.equation, FieldTerm(self.field, axes))], self._state)[0]
 
     def leading(self, axis: int) -> Expr:
@@ -85,7 +85,7 @@ class LocalEquation:
         return frozen(-self.leading(axis) / self.leading(self.time), self.probe, place)
 
     def velocity(self, axis: int, place: Boundary | None = None) -> Expr:
-        """That carries the field along an axis."""
+        """The velocity that carries the field along an axis."""
         if self.time is None or axis == self.time or self.order(self.time) != 1:
             return ZERO
         return frozen(self.advection(axis) / self.leading(self.time), self.probe, place)

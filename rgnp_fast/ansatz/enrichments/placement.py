@@ -22,7 +22,7 @@ def _uniform(dims: int) -> list[Expr]:
 
 
 def placement(frame: Frame, foci: Sequence[list[Expr]]) -> list[Expr]:
-    """Empty if uniform points will do."""
+    """Expressions that move a uniform point to where it matters; empty if uniform points will do."""
     if not frame.stretched and not foci:
         return []
     axes = [coordinate(axis) for axis in range(frame.dims)]
@@ -43,6 +43,8 @@ def placement(frame: Frame, foci: Sequence[list[Expr]]) -> list[Expr]:
 
 
 class Placement:
+    """Applies the expressions of `placement` to random points."""
+
     def __init__(self, domain: Domain, roots: Sequence[Expr]) -> None:
         self._count = len(_uniform(domain.dims))
         inputs = [domain.coordinates, domain.parameters, _uniform(domain.dims)]

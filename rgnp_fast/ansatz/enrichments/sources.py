@@ -26,7 +26,7 @@ def _distance(spikes: Sequence[Spike]) -> Expr:
 
 
 def _unresolved(spikes: Sequence[Spike], dims: int) -> Singularity:
-    """With no known response, the network has to follow the Gaussian itself."""
+    """A source with no known response, where the network has to follow the Gaussian itself."""
     centre = None
     for spike in spikes:
         centre = nearest_on(spike.level, dims, centre)
@@ -46,7 +46,7 @@ def _strength(expression: Expr, spikes: Sequence[Spike]) -> Expr:
 
 
 def _centre(spikes: Sequence[Spike]) -> dict[int, Expr] | None:
-    """Its position on each of its axes, if each delta fixes one."""
+    """A source's position on each of its axes, if each delta fixes one."""
     centre = {}
     for level in (spike.level for spike in spikes):
         if not is_linear(level) or len(axes := axes_of(level)) != 1:

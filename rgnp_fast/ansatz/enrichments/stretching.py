@@ -24,7 +24,7 @@ _DISAGREEMENT = 1e-5  # relative; anything less is rounding in a constant
 
 
 def _least(length: Expr, probe: Probe, place: Boundary | None = None) -> float:
-    """Infinite where it is not positive."""
+    """About the least value of a length over the prior; infinite if it is not positive."""
     values = probe([length], place)[0]
     values = np.where(values > 0, values, np.inf)[~np.isnan(values)]
     return float(np.quantile(values, _EXTREME, method="lower")) if values.size else np.inf
@@ -82,8 +82,10 @@ def _in_space(local: LocalEquation, face: Face, conditions: list[Condition]) -> 
 
 
 def outlet_layer(local: LocalEquation, c: Condition) -> Expr | None:
-    """Its thickness, if this gives a zero slope where a fast flow leaves. The field then meets it within
-    that layer, and hardly feels it outside."""
+    """The thickness of the layer in which a zero slope is met where a fast flow leaves.
+
+    The field hardly feels that condition outside it. None for any other condition.
+    """
     if c.kind != Kind.FACE or c.order != 1 or not local.diffuses_along(c.axis):
         return None
     if c.coefficients[0] is not ZERO or c.target is not ZERO:
@@ -126,12 +128,13 @@ def _in_time(
 
 
 def _thinnest(layers: Sequence[Layer]) -> dict[Face, Layer]:
-    """On each face. A radius comes first, whatever else there is."""
+    """The thinnest layer on each face. A radius comes first, whatever else there is."""
     ranked = sorted(layers, key=lambda layer: (layer.is_radius, -layer.thickness))
     return {layer.face: layer for layer in ranked}
 
 
 def choose_frame(equations: Sequence[LocalEquation], conditions: list[Condition]) -> Frame:
+    """The coordinates in which the solution should vary evenly."""
     dims = equations[0].probe.domain.dims
     faces = [Face(a, side) for a in range(dims) if a != equations[0].time for side in (0, 1)]
     space = _thinnest(

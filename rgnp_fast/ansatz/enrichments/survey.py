@@ -15,7 +15,7 @@ from ...problem.tokens import point_at
 from ...symbolic.graph import Expr, apply, substitute, total
 from ...symbolic.switches import switches
 from ..conditions.construction import Lift, Setting
-from ..conditions.corners import spread_of
+from ..conditions.corners import diffusion_of
 from . import edges, fronts, sources
 from .enrichment import Context, Enrichment, Singularity
 from .local import LocalEquation, typical_values
@@ -101,7 +101,7 @@ def _candidates(
 def survey(pde: PDE) -> Survey:
     """Chooses the conditions to build in and the coordinates to stretch, and tries each enrichment."""
     probe = pde.probe()
-    spread, turns = spread_of(pde.equations, probe), edges.turns(pde, probe)
+    spread, turns = diffusion_of(pde.equations, probe), edges.turns(pde, probe)
     distances = edges.Distances(pde, probe, spread, turns)
     _check_targets(pde, probe)
     typical = typical_values(pde, probe)

@@ -23,6 +23,9 @@ from .linearised import Linearised
 
 _AMPLITUDES = 10.0 ** np.arange(-40, 40.1, 1.0)  # tried for each field's correction
 _LEAST_SLOPE = 0.25  # a scale whose logarithm varies less over a prior is taken as constant
+_DOMINANT = 10  # a term this many times the next cannot be balanced by it,
+_FAIR_SHARE = 1 / 3  # so another field grows until its term is this share of the largest
+_LEAST_CORRECTION = 0.1  # of B's variation
 _PILOT_TERMS = 28  # polynomials for each field
 _LEAST_GROWTH, _MOST_GROWTH = 2.5, 1e3  # that the pilot solution may ask of a scale
 
@@ -35,7 +38,7 @@ class Residual(NamedTuple):
 
 
 def rms(values: np.ndarray) -> np.ndarray:
-    """Over the last axis, leaving out what is not finite."""
+    """The root mean square over the last axis, leaving out what is not finite."""
     finite = np.isfinite(values)
     with np.errstate(over="ignore"):
         return np.sqrt((np.where(finite, values, 0) ** 2).sum(-1) / np.maximum(finite.sum(-1), 1))
@@ -74,15 +77,17 @@ def _balance(
     for e in list(range(equations)) * 2:
         sizes = terms(e)
         top = int(sizes.argmax())
-        if np.sort(sizes)[-2] < sizes[top] / 10:
+        if np.sort(sizes)[-2] < sizes[top] / _DOMINANT:
             options = [
-                (needed(f, e, sizes[top] / 3) / size[f], f) for f in range(fields) if f != top
+                (needed(f, e, sizes[top] * _FAIR_SHARE) / size[f], f)
+                for f in range(fields)
+                if f != top
             ]
             growth, f = min(options, default=(math.inf, 0))
             size[f] *= growth if math.isfinite(growth) else 1
     # Continuity ties its fields together: what one velocity pushes aside, another carries off.
     for e, f in itertools.product(divergences, range(fields)):
-        share = needed(f, e, terms(e)[:-1].max() / 3)
+        share = needed(f, e, terms(e)[:-1].max() * _FAIR_SHARE)
         size[f] = max(size[f], share) if math.isfinite(share) else size[f]
     return size
 
@@ -105,8 +110,11 @@ def fit_over_prior(sizes: np.ndarray, probe: Probe) -> Expr:
 
 
 def find_level(field: int, edges: Sequence[Residual], b: Sequence[Expr], probe: Probe) -> float:
-    """For a field with no value given, the constant that best meets a soft condition: the ambient
-    temperature of a radiating wall. From 0, such a condition has no slope to follow."""
+    """The constant that best meets a soft condition, for a field with no value given.
+
+    An example is the ambient temperature of a radiating wall. From 0, such a condition has no slope
+    to follow.
+    """
     for residual, place in edges:
         terms = field_terms(residual)
         values = [term.symbol for term in terms if term.field == field and not term.axes]
@@ -164,7 +172,7 @@ def find_scales(
     )  # [case, F, E, A]
     level = rms(values)
     fallback = np.where(variation > 1e-12 * level, variation, np.where(level > 0, level, 1))
-    floor = np.maximum((1 if exchanging else 0.1) * variation, 1e-12 * level)
+    floor = np.maximum((1 if exchanging else _LEAST_CORRECTION) * variation, 1e-12 * level)
     left = rms(start)
     sizes = np.array(factors) * np.array(
         [

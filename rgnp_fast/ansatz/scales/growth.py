@@ -32,8 +32,10 @@ def evolving(pde: PDE) -> dict[int, int]:
 
 
 def error_growth(pde: PDE, b: Sequence[Expr], probe: Probe) -> float:
-    """In e-folds over the whole time, by the equations linearised about the first state, without
-    their transport. Turning counts as growth: a nonlinear swing's phase drifts with its size.
+    """The e-folds by which an early error grows over the whole time.
+
+    They come from the equations linearised about the first state, without their transport. Turning
+    counts as growth, since a nonlinear swing's phase drifts with its size.
 
     It is 0 for a linear problem.
     """

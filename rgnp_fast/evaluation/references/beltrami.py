@@ -13,6 +13,7 @@ def _steady(x: np.ndarray) -> np.ndarray:
 
 
 def solve(x: np.ndarray, unknown: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The fields [N, F] at points [N, D], from the closed form."""
     decay = np.exp(-unknown[0] * x[:, 3:])
     velocity, at_gauge = _steady(x[:, :3]) * decay, _steady(np.zeros((1, 3))) * decay
     pressure = (at_gauge**2 - velocity**2).sum(1, keepdims=True) / 2

@@ -9,6 +9,7 @@ NOTE = ""
 
 
 def solve(x: np.ndarray, unknown: np.ndarray, known: np.ndarray, nodes: int = 257) -> np.ndarray:
+    """The field [N, 1] at points [N, D]."""
     (nu, a), (w,) = unknown, known
     eta = np.linspace(-8, 8, nodes)
     y = x[:, :1] + 2 * np.sqrt(nu * x[:, 1:]) * eta

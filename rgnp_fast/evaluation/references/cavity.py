@@ -45,6 +45,7 @@ _operators = lru_cache(maxsize=2)(_Operators)
 def solve(
     x: np.ndarray, unknown: np.ndarray, known: np.ndarray, cells: int = 28, steps: int = 100
 ) -> np.ndarray:
+    """The fields [N, F] at points [N, D]."""
     rho, mu = unknown
     op, dt = _operators(cells), 1 / steps
     n = op.velocity.N

@@ -12,6 +12,7 @@ NOTE = ""
 
 
 def solve(x: np.ndarray, unknown: np.ndarray, known: np.ndarray, cells: int = 2048) -> np.ndarray:
+    """The field [N, 1] at points [N, 1]."""
     nodes = np.linspace(-1, 1, cells + 1)
     h = 2 / cells
     series = chebval(nodes[:-1] + h / 2, unknown)

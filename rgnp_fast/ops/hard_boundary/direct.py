@@ -18,6 +18,7 @@ _kernel = native and native.f32.hard_boundary
 
 
 def suits(layout: Layout, b: Tensor, d: Tensor, n: Tensor) -> bool:
+    """Whether the inputs can go straight to the kernel."""
     return (
         type(b) is type(d) is type(n) is Tensor
         and b.dtype is d.dtype is n.dtype is float32
@@ -31,6 +32,8 @@ def suits(layout: Layout, b: Tensor, d: Tensor, n: Tensor) -> bool:
 
 
 class _Direct(torch.autograd.Function):
+    """The kernel under autograd, without the general dispatch."""
+
     @staticmethod
     def forward(ctx: Any, layout: Layout, b: Tensor, d: Tensor, n: Tensor) -> Tensor:
         ctx.layout = layout

@@ -35,7 +35,10 @@ def _launch_cuda(layout: Layout, *given: Tensor | None) -> None:
 
 
 def _launch(layout: Layout, inputs: Sequence[Tensor], *others: Tensor | None) -> None:
-    """`others` are the output, its gradient, and the gradients of D and N."""
+    """Runs the kernel, forward or backward.
+
+    `others` are the output, its gradient, and the gradients of D and N.
+    """
     b, d, n = inputs
     if not b.is_cpu:
         return _launch_cuda(layout, b, d, n, *others)

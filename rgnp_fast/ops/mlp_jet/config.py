@@ -8,6 +8,8 @@ MAX_LAYERS = 33
 
 
 class Config(NamedTuple):
+    """What a call of `mlp_jet` fixes, beside its tensors."""
+
     layout: Layout
     passive: int = 0  # this many last outputs read the hidden layers, but send them no gradient
     rows: bool = False  # jets are [P, I] and [P, O] instead: values alone, a row per point

@@ -21,6 +21,7 @@ _PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def suits(*tensors: Tensor) -> bool:
+    """Whether the inputs can go straight to the kernel."""
     return (
         not torch.compiler.is_compiling()
         and native is not None
@@ -43,7 +44,7 @@ def _reference(config: Config, x: Tensor, *parameters: Tensor) -> Tensor:
 
 
 class _Direct(torch.autograd.Function):
-    """From x [P, I], and each layer's weight and bias, to a jet [S, P, O]."""
+    """The kernel under autograd, from x [P, I], and each layer's weight and bias, to a jet [S, P, O]."""
 
     @staticmethod
     def forward(ctx: Any, config: Config, x: Tensor, *parameters: Tensor) -> Tensor:

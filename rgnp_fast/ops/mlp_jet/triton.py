@@ -110,7 +110,10 @@ def _tables(
 
 
 def _activate(layout: Layout, z: Tensor, out: Tensor, given: Tensor, backward: bool) -> Tensor:
-    """`given` is the bias, or going backward the gradient."""
+    """Applies the activation to a jet, or its adjoint.
+
+    `given` is the bias, or going backward the gradient.
+    """
     tables, order = _tables(layout, backward, z.dtype, z.device)
     size = z[0].numel()
     launch(

@@ -11,6 +11,8 @@ KERNELS = ("rbf", "matern12", "matern32", "matern52")
 
 
 class Config(NamedTuple):
+    """What a call of `nw_project` fixes, beside its tensors."""
+
     kernel: str
     eps: float
 

@@ -17,6 +17,7 @@ op = Op("pointwise", reference.apply, programs.__getitem__)
 
 
 def run(program: Program, *inputs: Tensor, backend: str | None = None) -> Tensor:
+    """Evaluates a program at every point."""
     if program.sums:
 
         def plain(outputs: Sequence[Expr]) -> Tensor:

@@ -13,6 +13,8 @@ def allocate(program: Program, inputs: Sequence[Tensor], keep: bool) -> list[Ten
 
 
 class Machine(NamedTuple):
+    """A back end, as a function that compiles a program and one that executes it."""
+
     compile: Callable[[Rows, Rows], Any]  # from the inputs and the outputs
     execute: Callable[[Any, Sequence[Tensor], Sequence[int]], None]  # on both, for [B, N] points
 

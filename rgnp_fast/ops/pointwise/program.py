@@ -66,6 +66,7 @@ class Program:
 
 
 def extent(inputs: Sequence[torch.Tensor]) -> tuple[int, int]:
+    """The shape [B, N] to which the inputs broadcast."""
     batch = points = 1
     for tensor in inputs:
         _, b, n = tensor.shape

@@ -38,7 +38,7 @@ def _axis(axis: int, modes: Modes, nodes: Sequence[Expr]) -> _Axis:
 
 
 class Sums:
-    """Those of one function's modes and coefficients, at any coordinates."""
+    """The series of one function's modes and coefficients, at any coordinates."""
 
     def __init__(self, nodes: Sequence[Expr], source: Source) -> None:
         self.modes: Modes = nodes[0].value.modes
@@ -67,7 +67,7 @@ class Sums:
         return self._tensors[device]
 
     def __call__(self, run: Run, inputs: Sequence[Tensor]) -> Tensor:
-        """[len(nodes), B, N]"""
+        """Their values, [len(nodes), B, N]."""
         (tensor, row), ranks = self._coefficients, self.modes.core.shape[1:]
         core, gains, pairs, *per_axis = self._constants(inputs[0].device)
         coefficients = inputs[tensor][row : row + len(self.modes), :, 0].T
@@ -89,6 +89,7 @@ class Sums:
 
 
 def sums_of(nodes: Sequence[Expr], source: Source) -> list[Sums]:
+    """The series among some nodes, grouped by function."""
     functions = defaultdict(list)
     for node in nodes:
         if node.op == "series":

@@ -68,6 +68,8 @@ def _kernel(text: str, integers: tuple[str, ...]) -> Any:
 
 
 class _Compiled(NamedTuple):
+    """A kernel's source, and its tables on each device."""
+
     source: Source
     tables: dict[torch.device, Tensor]
 

@@ -50,6 +50,7 @@ def _address(tensor: int, row: int) -> str:
 
 
 def source_of(inputs: Rows, outputs: Rows) -> Source:
+    """Writes a program out as a Triton kernel."""
     places = {s: (i, row) for i, rows in enumerate(inputs) for row, s in enumerate(rows)}
     stores = [
         (node, i, row)

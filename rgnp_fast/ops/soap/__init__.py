@@ -9,6 +9,8 @@ LARGEST_SIDE = 320  # a longer side is not rotated: its eigenvectors would cost 
 
 
 class Momentum(NamedTuple):
+    """The memories of an optimiser's moments."""
+
     beta1: float  # the memory of the gradient's mean,
     beta2: float  # and of its square
     lead: float = 0.0  # the latest gradient's share of a move, beside the mean's

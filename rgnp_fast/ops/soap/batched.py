@@ -66,7 +66,7 @@ class _Stack:
 
 
 class Updater:
-    """For states that no update has touched yet."""
+    """SOAP's update as a few batched products, for states that no update has touched yet."""
 
     def __init__(self, states: Sequence[State], momentum: Momentum, clip: float) -> None:
         self.momentum, self.clip, self._zero = momentum, clip, states[0].value.new_zeros(1)

@@ -7,6 +7,8 @@ from . import Momentum, State
 
 
 class Updater:
+    """SOAP's update in plain torch."""
+
     def __init__(self, states: Sequence[State], momentum: Momentum, clip: float) -> None:
         self.states, self.momentum, self.clip = states, momentum, clip
 

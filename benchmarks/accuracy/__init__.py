@@ -1,0 +1,1 @@
+"""Errors and coverage against solutions that are known."""

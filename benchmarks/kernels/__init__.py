@@ -1,0 +1,1 @@
+"""The ops and the training step, each against its strongest rival."""
