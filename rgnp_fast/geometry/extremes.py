@@ -24,12 +24,14 @@ def greatest(
     axes: Sequence[int],
     edge: Expr | None,
     is_exact: bool,
+    meets_cuts: bool,
 ) -> Tensor:
     """[B, N]: the greatest value at each set of nodes; minus infinity for a set with none.
 
     Args:
         edge: the level function of the edge that the nodes are on, if they are on one.
         is_exact: a pattern search then goes on from the best node.
+        meets_cuts: the search must stay in the domain, and not only in the box.
     """
 
     def best(x: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,7 +48,8 @@ def greatest(
         if edge is not None:
             flat, arrived = onto_level(domain, edge, flat, params, axes=tuple(axes))
             counts = counts & arrived.view_as(counts)
-        counts = counts & domain.borders(flat.detach(), params.detach()).view_as(counts)
+        if meets_cuts:
+            counts = counts & domain.borders(flat.detach(), params.detach()).view_as(counts)
         found, x = best(flat.view_as(trials), counts)
         value = torch.where(found.isfinite(), found, value)
     return value

@@ -86,6 +86,11 @@ class Quantity:
         levels = [level for level in own if axes_of(level) and not depends_on(FIELD, level)]
         return list(dict.fromkeys([*self.interfaces, *levels]))
 
+    def _meets_cuts(self, term: IntegralTerm) -> bool:
+        """False for a number's integral over time, say, which is the same even at a point in a cut."""
+        shaped = axes_of(*self.domain.boundaries.values())
+        return bool(set(shaped) & {*self.varies_along, *term.integral.axes})
+
     def _nodes(self, term: IntegralTerm, x: Tensor, params: Tensor, fine: Resolution) -> Nodes:
         """The nodes of an integral of which this quantity is the integrand."""
         # The domain's extent is that at the place of the integrand's fields, if they share one.
@@ -95,11 +100,10 @@ class Quantity:
         pins |= {axis: at for axis, at in shared if axis in unused}
         x = Plane(tuple(pins.items())).move(x)
         rule, integral = Quadrature(self.domain, params, self._jumps, fine), term.integral
+        if not self._meets_cuts(term):
+            return rule.product(x, integral.axes)
         if integral.edge is None:
-            # Over time alone, of a number, it does not matter if x is in a cut.
-            shaped = set(axes_of(*self.domain.boundaries.values()))
-            meets_cuts = bool(shaped & {*self.varies_along, *integral.axes})
-            return (rule.over if meets_cuts else rule.product)(integral.axes, x)
+            return rule.over(integral.axes, x)
         return rule.along_edge(integral.edge.level, integral.axes, x)
 
     def _extreme(
@@ -120,6 +124,7 @@ class Quantity:
                 whole.axes,
                 edge.level if edge else None,
                 fine is FINE,
+                self._meets_cuts(term),
             )
             for edge in edges
         ]
