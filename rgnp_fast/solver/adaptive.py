@@ -31,6 +31,7 @@ from .unknowns import Unknowns
 from .weak_form import WeakForm
 
 _DEGREES = 1, 4, 3, 2  # of the coarser solution, by the number of coordinates of space
+_MOST_DEGREES = 1, 4, 7, 3  # to which that may be raised, where the solution is smooth
 _MOST_ROUNDS = 30
 _RETRIES = 2  # on finer meshes, when the equations have no solution on a coarse one
 _STEP_SHARE = 0.5  # of the tolerance, for the coarser solution's time steps
@@ -59,10 +60,16 @@ class Request(NamedTuple):
 
 
 class Discretisation(NamedTuple):
-    """A mesh, and the tolerance of the time steps on it."""
+    """A mesh, the tolerance of the time steps on it, and the degree of its elements."""
 
     mesh: Mesh
     step_tolerance: float
+    degree: int
+
+    @property
+    def finer(self) -> "Discretisation":
+        """What a solution is checked against."""
+        return Discretisation(self.mesh, self.step_tolerance / _FINER_STEPS, self.degree + 1)
 
 
 class Solved(NamedTuple):
@@ -112,7 +119,7 @@ class Solver:
 
     @property
     def degree(self) -> int:
-        """The degree of the elements of the coarser solution."""
+        """The degree of the elements of the first, coarser solution."""
         dims = len(self.form.space)
         return _DEGREES[dims] + (dims == 1 and max(self.form.orders) > 2)
 
@@ -156,14 +163,14 @@ class Solver:
         self,
         case: Case,
         at: Discretisation,
-        degree: int,
         times: Timetable,
         budget: Budget,
         bands: Bands,
-        spreads: np.ndarray | None,
-        pace: float = 1.0,
+        spreads: np.ndarray | None = None,
     ) -> DiscreteSolution:
-        system_at = cache(lambda t: Discrete(self.form, case, at.mesh, degree, t))
+        """The solution through time, on one mesh."""
+        system_at = cache(lambda t: Discrete(self.form, case, at.mesh, at.degree, t))
+        pace = _FINER_STEPS**-0.25 if (at.degree - self.degree) % 2 else 1.0
         radau = Radau(
             lambda t: system_at(t if self.conditions_change else 0.5),
             at.step_tolerance,
@@ -185,19 +192,20 @@ class Solver:
         last: ErrorEstimate | None,
         guess: Guess | None,
     ) -> tuple[DiscreteSolution, DiscreteSolution]:
-        dims, degree = len(case.space), self.degree
+        dims, degree = len(case.space), at.degree
         if (size := Unknowns(self.form, at.mesh, degree + 1).size) > MOST_UNKNOWNS[dims]:
             raise OverBudget(f"its budget of {MOST_UNKNOWNS[dims]:,} unknowns")
         budget.spend(2e-5 * dims**2 * size)
         if case.time is not None:
             spreads = None if last is None else last.spreads
-            coarse = self.evolving(case, at, degree, times, budget, bands, spreads)
+            known = last.fine if last and last.mesh is at.mesh else None
+            if known and known.unknowns.degree == degree:
+                coarse = known
+            else:
+                coarse = self.evolving(case, at, times, budget, bands, spreads)
             while _meets_new_band(bands, coarse):  # its steps may have passed over that band
-                coarse = self.evolving(case, at, degree, times, budget, bands, spreads)
-            finer = at._replace(step_tolerance=at.step_tolerance / _FINER_STEPS)
-            return coarse, self.evolving(
-                case, finer, degree + 1, times, budget, bands, spreads, _FINER_STEPS**-0.25
-            )
+                coarse = self.evolving(case, at, times, budget, bands, spreads)
+            return coarse, self.evolving(case, at.finer, times, budget, bands, spreads)
         accuracy = max(1e-4 * at.step_tolerance, _TIGHTEST)
         coarse, before = self.steady(
             case, at.mesh, degree, accuracy, budget, last.fine if last else guess
@@ -221,10 +229,11 @@ class Solver:
         # If a finer mesh did not help, the time steps are to blame.
         is_stuck = error > before / _LEAST_GAIN and found.case.time is not None
         step_tolerance = at.step_tolerance / (_SHORTER_STEPS if is_stuck else 1)
-        return Discretisation(
-            at.mesh.refined(found.need(tolerance), 0 if is_stuck else error / tolerance),
-            max(step_tolerance, 1e-3 * tolerance),
-        )
+        step_tolerance, need = max(step_tolerance, 1e-3 * tolerance), found.need(tolerance)
+        if at.degree < _MOST_DEGREES[len(found.case.space)] and at.mesh.is_smooth(need):
+            return Discretisation(at.mesh, step_tolerance, at.degree + 1)
+        mesh = at.mesh.refined(need, 0 if is_stuck else error / tolerance)
+        return Discretisation(mesh, step_tolerance, at.degree)
 
     @np.errstate(all="ignore")
     def solve(
@@ -245,7 +254,7 @@ class Solver:
         refuse_travelling_jumps(self.form, case, tolerance)
         if start is None:
             mesh = first_mesh(self.geometry, case, tolerance, max(self.form.orders) <= 2)
-            start = Discretisation(mesh, _STEP_SHARE * min(tolerance, _LOOSEST))
+            start = Discretisation(mesh, _STEP_SHARE * min(tolerance, _LOOSEST), self.degree)
         if not len(start.mesh):
             raise SolverError("the cuts leave nothing of the domain")
         mesh, jumps, stops = resolving_data(start.mesh, self.geometry, case)

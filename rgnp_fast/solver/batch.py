@@ -49,7 +49,7 @@ def _in_parallel(job: Callable[[int], Outcome], indices: Sequence[int]) -> Itera
 
 
 class Batch:
-    """Solves cases of one problem. the first case that is solved is the pilot, whose mesh the later
+    """Solves cases of one problem. The first case that is solved is the pilot, whose mesh the later
     ones start from.
     """
 
@@ -61,8 +61,9 @@ class Batch:
     def ask(self, request: Request) -> None:
         """Asks for more accuracy. The next case refines the pilot's mesh, and takes its place."""
         if self._pilot is not None:
-            shape, (mesh, steps), work = self._pilot
-            self._pilot = shape, Discretisation(mesh, min(steps, request.tolerance / 2)), work
+            shape, at, work = self._pilot
+            steps = min(at.step_tolerance, request.tolerance / 2)
+            self._pilot = shape, at._replace(step_tolerance=steps), work
         self.request, self.needs_pilot = request, True
 
     def _solve(self, params: np.ndarray, x: np.ndarray) -> Outcome:

@@ -12,7 +12,11 @@ from .elements import Shape
 from .mesh import Mesh, Sites, number_rows, worst
 
 _DOMINANT = 0.2  # an interval with this share of the whole error is cut in four, not two
+_MOSTLY_SMOOTH = 0.45  # the share of the error at singular points, below which a higher degree pays
 _SHORTEST = 1e-9
+# Towards a singular point: the share of the error from which an interval is graded; how much less a
+# neighbour must have; and the ratio of successive layers, and how many are added at once.
+_WORTH_GRADING, _LOPSIDED, _LAYER_RATIO, _MOST_LAYERS = 0.03, 0.15, 0.25, 3
 _GRADING = 4.0  # an interval may be longer than a feature by this many times its distance from it
 _ORDER, _MOST_PIECES = 3.5, 6  # of convergence that a line counts on, and of one interval
 
@@ -21,6 +25,27 @@ def subdivided(line: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     """A line with each interval cut into as many equal pieces."""
     pieces = np.where(np.diff(line) < 4 * _SHORTEST, 1, pieces).astype(int)
     return np.interp(np.arange(pieces.sum() + 1), np.r_[0, pieces.cumsum()], line)
+
+
+def _is_singular(shares: np.ndarray) -> np.ndarray:
+    """Which intervals of a line have their error at one end, by their shares of the whole error.
+
+    That is so if it is far smaller in the neighbour on one side, and not in that on the other.
+    """
+    neighbours = np.sort([np.r_[np.inf, shares[:-1]], np.r_[shares[1:], np.inf]], 0)
+    is_small = neighbours < _LOPSIDED * shares
+    return (shares > _WORTH_GRADING) & is_small[0] & ~is_small[1]
+
+
+def _graded(line: np.ndarray, shares: np.ndarray, pieces: np.ndarray, excess: float) -> np.ndarray:
+    """As `subdivided`, but an interval whose error sits at one end is cut geometrically towards it."""
+    before, after = np.r_[np.inf, shares[:-1]], np.r_[shares[1:], np.inf]
+    is_singular = _is_singular(shares) & (pieces > 1) & (np.diff(line) > 1e3 * _SHORTEST)
+    layers = int(np.clip(np.ceil(np.log(max(excess, 1)) / -np.log(_LAYER_RATIO)), 1, _MOST_LAYERS))
+    near = np.r_[0.5, _LAYER_RATIO ** np.arange(1, layers + 1) / 2]
+    cuts = np.where((before > after)[is_singular, None], near, 1 - near)
+    further = line[:-1][is_singular, None] + np.diff(line)[is_singular, None] * cuts
+    return np.union1d(subdivided(line, np.where(is_singular, 1, pieces)), further)
 
 
 def _pieces_to_meet(shares: np.ndarray, excess: float) -> np.ndarray:
@@ -98,19 +123,31 @@ class Boxes(Mesh):
         reference = (x - self.geometry[cells, 0]) / self.sides[cells]
         return Sites(self, cells, np.where(cells[:, None] < 0, np.nan, reference)[:, None])
 
-    def refined(self, need: np.ndarray, excess: float) -> "Boxes":
-        sums = [
-            np.bincount(self.index[:, a], need[:, a], len(line) - 1)
+    def _shares(self, need: np.ndarray) -> list[np.ndarray]:
+        """For each axis, each interval's share of the error."""
+        return [
+            np.bincount(self.index[:, a], need[:, a], len(line) - 1) / need.sum()
             for a, line in enumerate(self.lines)
         ]
+
+    def is_smooth(self, need: np.ndarray) -> bool:
+        shares = self._shares(need)
+        is_spread = max(own.max() for own in shares) < 2 * _DOMINANT
+        return is_spread and sum(own[_is_singular(own)].sum() for own in shares) < _MOSTLY_SMOOTH
+
+    def refined(self, need: np.ndarray, excess: float) -> "Boxes":
+        sums = self._shares(need)
         every = np.concatenate(sums)
         pieces = 1 + worst(every) + 2 * (every > _DOMINANT * every.sum())
         if self.shape.dims == 1:  # cells are cheap there, and rounds are not
             pieces = np.maximum(pieces, _pieces_to_meet(every / every.sum(), excess))
+            return Boxes([subdivided(self.lines[0], pieces)], self.contains)
         each = np.split(pieces, np.cumsum([len(s) for s in sums])[:-1])
-        return Boxes(
-            [subdivided(*pair) for pair in zip(self.lines, each, strict=True)], self.contains
-        )
+        lines = [
+            _graded(line, shares, own, excess)
+            for line, shares, own in zip(self.lines, sums, each, strict=True)
+        ]
+        return Boxes(lines, self.contains)
 
     def halved(self) -> "Boxes":
         return Boxes([subdivided(line, np.array(2)) for line in self.lines], self.contains)

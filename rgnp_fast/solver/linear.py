@@ -54,14 +54,14 @@ def dissection(unknowns: Unknowns) -> np.ndarray | None:
 
 def _equilibrated(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray]:
     """A matrix scaled by Ruiz's iteration, with the factors of its rows and columns."""
-    size = matrix.shape[0]
     matrix.sum_duplicates()  # the result shares its indices, which a later sort would move
-    row_of, values = np.repeat(np.arange(size), np.diff(matrix.indptr)), np.abs(matrix.data)
-    rows, columns = np.ones(size), np.ones(size)
+    values = np.abs(matrix.data.real) + (np.abs(matrix.data.imag) if np.iscomplexobj(matrix) else 0)
+    sizes = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+    transposed, columns = sizes.T, np.ones(matrix.shape[0])
     for _ in range(3):
-        rows = 1 / (np.bincount(row_of, values * columns[matrix.indices], size) + 1e-150)
-        columns = 1 / (np.bincount(matrix.indices, values * rows[row_of], size) + 1e-150)
-    data = matrix.data * rows[row_of] * columns[matrix.indices]
+        rows = 1 / (sizes @ columns + 1e-150)
+        columns = 1 / (transposed @ rows + 1e-150)
+    data = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) * columns.take(matrix.indices))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape), rows, columns
 
 
@@ -99,7 +99,11 @@ class Factors:
         return x
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        return self._columns * self._solve(self._rows * b)
+        """For one right-hand side [n], or several [n, K]."""
+        return (self._columns * self._solve((self._rows * b.T).T).T).T
+
+    def solve_transposed(self, b: np.ndarray) -> np.ndarray:
+        return (self._rows * self._solve((self._columns * b.T).T, "T").T).T
 
     def _null_vector(self, trans: str) -> np.ndarray:
         z = 1 + np.cos(np.arange(len(self._rows)))
@@ -128,7 +132,7 @@ class DenseFactors:
         self._lu = factor(self._rows[:, None] * matrix)[:2]
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        return self._solve(*self._lu, self._rows * b)[0]
+        return self._solve(*self._lu, (self._rows * b.T).T)[0]
 
 
 def is_small(size: int) -> bool:

@@ -139,6 +139,10 @@ class Mesh(ABC):
         The error is `excess` times what it should be.
         """
 
+    def is_smooth(self, need: np.ndarray) -> bool:
+        """Whether the error is spread so that a higher degree would cut it. See `refined`."""
+        return False
+
     def misfit(self) -> np.ndarray:
         """[C]: the share of the domain that lies between each cell's facets and the true edges."""
         return np.zeros(len(self))

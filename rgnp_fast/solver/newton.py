@@ -92,10 +92,20 @@ class Newton:
         return None
 
     def iterate(
-        self, equations: Equations, u: np.ndarray, base: Any = 0.0, most: int = _MOST_ITERATIONS
+        self,
+        equations: Equations,
+        u: np.ndarray,
+        base: Any = 0.0,
+        most: int = _MOST_ITERATIONS,
+        reuse: bool = False,
     ) -> np.ndarray | None:
-        """Newton's iteration from u, for the fields `base + u`; None if it fails."""
+        """Newton's iteration from u, for the fields `base + u`; None if it fails.
+
+        With `reuse`, it starts on the last factors.
+        """
         step, scales = None, self.scales
+        if reuse and self.factors is not None:
+            step = -self.factors.solve(equations.residual(u))
         for _ in range(most):
             if step is None:
                 jacobian, residual = equations.jacobian(u), equations.residual(u)

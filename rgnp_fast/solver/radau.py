@@ -46,7 +46,8 @@ _INSTANT = 1e-10  # of the implicit Euler steps that make a state consistent
 _LONGER_INSTANTS = 1e-8, 1e-7, 1e-6, 1e-5
 _FIRST_STEP, _LONGEST, _SHORTEST = 1 / 64, 1 / 4, 1e-13
 _JUST_SHORT = 1 - 1e-9  # of a step: its last stage takes the data from before a jump at its end
-_MOST_GROWTH, _WORTH_GROWING = 8.0, 1.5
+_MOST_GROWTH = 8.0
+_WORTH_GROWING = 1.5, 2.5  # since it takes new factors: on a line, and in a plane or in space
 _SAFETY = 0.85  # of the step that the error estimate allows
 _FARTHEST_GUESS = 2.5  # times the last step, up to which its cubic is extrapolated
 _REMEMBERED = 0.3  # of a field's largest variation so far, below which its unit never falls
@@ -119,7 +120,9 @@ class Radau:
         self._matrices: Any = None
         self._factors: tuple[float, Any, Any] | None = None
 
-    def _euler_step(self, u: np.ndarray, t: float, h: float, impulse: float) -> np.ndarray | None:
+    def _euler_step(
+        self, u: np.ndarray, t: float, h: float, impulse: float, reuse: bool = False
+    ) -> np.ndarray | None:
         """The change over one implicit step of length h, with the data as they are just after t."""
         assembly, at = self.system.assembly, np.array([t + _INSTANT])
 
@@ -137,7 +140,7 @@ class Radau:
             return by_value + by_rate / h
 
         floors = self.scales.floors.copy()
-        change = self.newton.iterate(Equations(residual, jacobian), np.zeros_like(u), u)
+        change = self.newton.iterate(Equations(residual, jacobian), np.zeros_like(u), u, reuse=reuse)
         self.scales.floors = floors
         return change
 
@@ -147,8 +150,9 @@ class Radau:
         for h in (_INSTANT, *(h for h in _LONGER_INSTANTS if h < self.tolerance)):
             if (first := self._euler_step(u, t, h, 1 / h)) is None:
                 continue
-            if (second := self._euler_step(u + first, t, h, 0.0)) is not None:
-                return u + first + second, t + 2 * h
+            for reuse in (True, False):
+                if (second := self._euler_step(u + first, t, h, 0.0, reuse)) is not None:
+                    return u + first + second, t + 2 * h
         raise NoConvergence(f"no state meets the equations and conditions at {self._when(t)}")
 
     def _residual(self, at: Instants, nodes: Instants, to_rates: np.ndarray) -> np.ndarray:
@@ -311,7 +315,7 @@ class Radau:
                 self.square_error += step * (min(error, 1) * self.tolerance) ** 2
                 t = stop if stop - t < 1.001 * step else t + step
                 u, last, fresh = self._accept(u, z, t, units / slack), (z, step), False
-                if growth > _WORTH_GROWING or growth < 0.9 or is_small(len(u)):
+                if growth > _WORTH_GROWING[len(self.system.case.space) > 1] or growth < 0.9 or is_small(len(u)):
                     h = min(max(step * growth, h * (growth > 1)), self.pace * _LONGEST)
                 if iterations > _QUICK_ITERATIONS:
                     self._matrices, fresh = None, True
@@ -319,7 +323,8 @@ class Radau:
 
     def _first_state(self) -> np.ndarray:
         projection, is_free = self.system.projection()
-        given = self.newton.iterate(self.newton.steady(projection), np.zeros(len(is_free)))
+        closest, zero = self.newton.steady(projection), np.zeros(len(is_free))
+        given = self.newton.iterate(closest, zero) if closest.residual(zero).any() else zero
         if given is None:
             raise SolverError("the initial conditions are not finite")
         if not is_free.any():

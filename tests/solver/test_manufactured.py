@@ -101,10 +101,10 @@ def test_the_error_of_the_time_steps_falls_as_their_fifth_power(left, monkeypatc
     monkeypatch.setattr(radau.Radau, "_defect", lambda self, u, *_: 0 * u)
     monkeypatch.setattr(radau, "_FIRST_STEP", 1.0)
     monkeypatch.setattr(radau, "_MOST_ITERATIONS", 50)
-    at = Discretisation(first_mesh(solver.geometry, case, 0.1, True), 1e-11)
+    at = Discretisation(first_mesh(solver.geometry, case, 0.1, True), 1e-11, solver.degree)
     for steps in (6, 12):
         times = radau.Timetable(np.array([0.0, 1.0]), np.linspace(0, 1, steps + 1), 0.01)
-        history = solver.evolving(case, at, 1, times, Budget(), Bands([], case), None).history
+        history = solver.evolving(case, at, times, Budget(), Bands([], case), None).history
         assert len(history.states) == steps
         errors.append(
             np.abs(history.states[:, -1, 0] - 1 / (1 + 9 * np.exp(-4 * history.times[1:]))).max()
