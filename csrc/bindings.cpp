@@ -228,6 +228,42 @@ void pointwise(H code, H constants, Index registers, const Arrays& arrays, Index
   run(active.second->pointwise, p, threads);
 }
 
+const std::int32_t* indices(H array, Shape shape, Index limit) {
+  const std::int32_t* data = dense<std::int32_t>(array, shape);
+  bool in_range = true;
+  for (Index i = 0; i < array.size; ++i) in_range &= data[i] >= 0 && data[i] < limit;
+  require(in_range, "an index is out of range");
+  return data;
+}
+
+void mode_sum(H weights, H rows, H in_time, H modes, H coefficients, H out, int threads) {
+  const Index sets = extent(weights, 0), table_rows = extent(modes, 0);
+  ModeSum m{extent(coefficients, 0), extent(weights, 1), extent(weights, 2), extent(modes, 1),
+            extent(modes, 2),        extent(in_time, 2), sets == 1};
+  require(sets == 1 || sets == m.batch, "the points and the coefficients differ in their cases");
+  m.weights = dense<double>(weights, {sets, m.points, m.nodes});
+  m.rows = indices(rows, {sets, m.points, m.nodes}, table_rows);
+  m.in_time = dense<double>(in_time, {sets, m.points, m.time_modes});
+  m.table = dense<double>(modes, {table_rows, m.fields, m.modes});
+  m.coefficients = dense<double>(coefficients, {m.batch, m.time_modes, m.modes});
+  m.out = dense<double>(out, {m.batch, m.points, m.fields});
+  run(active.second->mode_sum, m, threads);
+}
+
+void locate(H x, H controls, H nets, H cell, H reference, int threads) {
+  const Index meshes = extent(controls, 0);
+  Location t{extent(x, 0),    extent(x, 1),        extent(x, 2),
+             extent(nets, 0), extent(controls, 1), meshes != 1};
+  require((t.dims == 2 || t.dims == 3) && t.cells > 0, "expected triangles or tetrahedra");
+  require(meshes == 1 || meshes == t.batch, "the points and the meshes differ in their cases");
+  t.x = dense<double>(x, {t.batch, t.points, t.dims});
+  t.controls = dense<double>(controls, {meshes, t.control_count, t.dims});
+  t.nets = indices(nets, {t.cells, t.dims + 1, t.dims + 1}, t.control_count);
+  t.cell = dense<std::int32_t>(cell, {t.batch, t.points});
+  t.reference = dense<double>(reference, {t.batch, t.points, t.dims});
+  run(active.second->locate, t, threads);
+}
+
 // Each state is (value, mean, square, gram 0, gram 1, basis 0, basis 1).
 template <class T>
 bool soap(const std::vector<std::array<Array, 7>>& states, const Arrays& grads, double rate,
@@ -279,6 +315,8 @@ PYBIND11_MODULE(_native, m) {
   define<float>(m.def_submodule("f32"));
   define<double>(m.def_submodule("f64"));
   m.def("pointwise", pointwise);
+  m.def("mode_sum", mode_sum);
+  m.def("locate", locate);
   m.def("share_threads_with", share_threads_with);
   m.def("instruction_set", [] { return active.first; });
   m.def("instruction_sets", [] {

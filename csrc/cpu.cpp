@@ -2,8 +2,10 @@
 // linker cannot hand one set's code to a processor that has only another.
 #include "hard_boundary/cpu.h"
 
+#include "locate/cpu.h"
 #include "lowrank_log_prob/cpu.h"
 #include "mlp_jet/cpu.h"
+#include "mode_sum/cpu.h"
 #include "nw_project/dense.h"
 #include "nw_project/factorised.h"
 #include "pointwise/cpu.h"
@@ -25,5 +27,5 @@ constexpr TypedKernels<T> typed = {nw_project<T>, lowrank_log_prob<T>, hard_boun
                                    soap<T>};
 }  // namespace
 
-extern const Kernels RGNP_ISA = {typed<float>, typed<double>, pointwise};
+extern const Kernels RGNP_ISA = {typed<float>, typed<double>, pointwise, mode_sum, locate};
 }  // namespace rgnp

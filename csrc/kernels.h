@@ -91,6 +91,25 @@ struct Update {
   bool* finite;
 };
 
+// See ops/mode_sum. Weights, rows and in_time have one case if `shares_points`.
+struct ModeSum {
+  Index batch, points, nodes, fields, modes, time_modes;
+  bool shares_points;
+  const double *weights, *in_time, *table, *coefficients;
+  const std::int32_t* rows;
+  double* out;
+};
+
+// See ops/locate. The control points have one case unless the mesh `moves`.
+struct Location {
+  Index batch, points, dims, cells, control_count;
+  bool moves;
+  const double *x, *controls;
+  const std::int32_t* nets;
+  std::int32_t* cell;
+  double* reference;
+};
+
 template <class T>
 struct TypedKernels {
   void (*nw_project)(const Projection<T>&, int threads);
@@ -104,6 +123,8 @@ struct Kernels {
   TypedKernels<float> f32;
   TypedKernels<double> f64;
   void (*pointwise)(const Program&, int threads);
+  void (*mode_sum)(const ModeSum&, int threads);
+  void (*locate)(const Location&, int threads);
 };
 
 // Hidden widths in `Mlp::saved` are padded to this, a whole number of vectors on every processor.

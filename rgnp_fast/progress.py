@@ -30,15 +30,15 @@ class _Lines:
 
 @contextmanager
 def progress_bar(
-    title: str, total: int, show: bool = True, done: int = 0
+    title: str, total: int | None, show: bool = True, done: int = 0
 ) -> Iterator[Callable[[int, str], None]]:
-    """Yields `update(done, note)`."""
+    """Yields `update(done, note)`. The total is None if it is not known."""
     if not show or not sys.stderr.isatty():
         lines = _Lines(title)
 
         def line(done: int, note: str) -> None:
             if show and (lines.is_due or (done == total and lines.has_printed)):
-                lines.write(f" {done:,}/{total:,}", note)
+                lines.write(f" {done:,}" + (f"/{total:,}" if total else ""), note)
 
         yield line
         return

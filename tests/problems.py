@@ -6,8 +6,8 @@ from rgnp_fast import Model, Problem
 from rgnp_fast.ansatz.derive import derive
 from rgnp_fast.forward.model import ForwardModel
 from rgnp_fast.problem.problem import pde_of
+from rgnp_fast.surrogate.network import Network
 from rgnp_fast.surrogate.settings import resolve
-from rgnp_fast.surrogate.surrogate import Surrogate
 from rgnp_fast.symbolic.calculus import jets
 from rgnp_fast.training.trainer import Trainer
 
@@ -67,7 +67,7 @@ def ansatz_of(**keys):
 
 def untrained(keys, **settings):
     pde = pde_of(Problem(**keys))
-    return Surrogate(pde, derive(pde), resolve(pde, settings))
+    return Network(pde, derive(pde), resolve(pde, settings))
 
 
 def trainer(keys, device="cpu", **settings):

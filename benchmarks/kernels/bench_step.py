@@ -13,8 +13,8 @@ from benchmarks.records import record
 from rgnp_fast import Problem
 from rgnp_fast.ansatz.derive import derive
 from rgnp_fast.problem.problem import pde_of
+from rgnp_fast.surrogate.network import Network
 from rgnp_fast.surrogate.settings import resolve
-from rgnp_fast.surrogate.surrogate import Surrogate
 from rgnp_fast.training import sensors
 from rgnp_fast.training.trainer import Trainer
 
@@ -32,7 +32,7 @@ def trainer(name, growth=1, **more):
         | sizes
         | more,
     )
-    made = Trainer(Surrogate(problem, derive(problem), settings).moved_to(DEVICE))
+    made = Trainer(Network(problem, derive(problem), settings).moved_to(DEVICE))
     for _ in range(CYCLE):
         made.step()
     return made

@@ -25,8 +25,8 @@ from rgnp_fast.ansatz.derive import derive
 from rgnp_fast.ops import backends
 from rgnp_fast.ops.nested import tensors_in
 from rgnp_fast.problem.problem import pde_of
+from rgnp_fast.surrogate.network import Network
 from rgnp_fast.surrogate.settings import resolve
-from rgnp_fast.surrogate.surrogate import Surrogate
 from rgnp_fast.training.recorders import computes
 from rgnp_fast.training.trainer import Trainer
 
@@ -77,7 +77,7 @@ def meta_as_a_gpu(launch: Any) -> Iterator[None]:
 def trainer_on(device: str, name: str, **settings: Any) -> Trainer:
     pde = pde_of(name)
     ansatz = derive(pde, 0)
-    return Trainer(Surrogate(pde, ansatz, resolve(pde, settings, ansatz)).moved_to(device))
+    return Trainer(Network(pde, ansatz, resolve(pde, settings, ansatz)).moved_to(device))
 
 
 def tallies(name: str, steps: int = 200) -> list[Tally]:

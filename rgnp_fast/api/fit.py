@@ -7,7 +7,8 @@ from typing import Any
 import torch
 
 from ..errors import InputError
-from ..fitting.run import Run
+from ..fitting.choice import Circumstances
+from ..fitting.complete import Job, complete
 from ..fitting.start import Destination, start
 from ..io.stored import Trained
 from ..observations.files import data_from
@@ -30,7 +31,7 @@ def fit(
     callback: Callable[[int, Model], bool | None] | None = None,
     **settings: Any,
 ) -> Model:
-    """Trains the emulator and GICNet for a problem, a problem file or a built-in's name.
+    """Trains an emulator and GICNet for a problem, a problem file or a built-in's name.
 
     The model is then judged against a classical solver: see `Model.audit`.
 
@@ -38,7 +39,7 @@ def fit(
         out: a folder for the model. It is written every 20 seconds, on Ctrl-C, and at the end.
         data: cases to train on beside the physics: a table's path, a `Data`, or a dict like one.
         noise: the data's standard deviation: one number, or one per field.
-        resume: go on from the model in `out`. `steps` may be raised.
+        resume: go on from the model in `out`. `steps` may be raised, and `target` changed.
         overwrite: replace a model that is already in `out`.
         callback: called as `callback(step, model)` after each step. Returning True stops the run.
         **settings: see docs/settings.md. They override the problem's `[train]` table.
@@ -53,12 +54,13 @@ def fit(
     folder = None if out is None else Path(out)
     cases = None if data is None else data_from(data, pde)
     with torch.inference_mode(False), torch.enable_grad():
-        begun = start(pde, given, Destination(folder, resume, overwrite))
-        run, model = Run(begun, folder, cases, noise, progress), Model(*begun.trained)
+        around = Circumstances(cases is not None, callback is not None)
+        begun = start(pde, given, Destination(folder, resume, overwrite), around)
+        model = Model(*begun.trained)
 
         def current(trained: Trained) -> Model:
-            model._surrogate = trained.surrogate  # teaching may have replaced it
+            model._surrogate, model._record = trained  # the run may have replaced them
             return model
 
-        run.complete(callback and (lambda step, trained: callback(step, current(trained))))
-    return current(run.trained)
+        hook = callback and (lambda step, trained: callback(step, current(trained)))
+        return current(complete(begun, Job(folder, cases, noise, progress, hook)))

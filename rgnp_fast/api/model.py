@@ -26,6 +26,7 @@ from ..observations.noise import UNKNOWN
 from ..observations.observation import Observation, observe, observe_data
 from ..ops.dispatch import transforming
 from ..problem.problem import problem_of
+from ..surrogate.basis import Basis
 from ..surrogate.record import Record
 from ..surrogate.surrogate import Surrogate
 from ..uncertainty.calibration import calibrate
@@ -47,9 +48,11 @@ class Model:
 
     Attributes:
         problem: the `Problem` that it solves.
+        emulator: "network" or "basis", whichever was used.
         audit: the verdict on it, from a classical solver.
         settings: a dict of the settings that it was trained with.
-        history: dicts of `step`, `seconds`, the scaled `residual` and GICNet's `log_prob`.
+        history: dicts of `step`, `seconds`, the scaled `residual` and GICNet's `log_prob`. For a
+            basis, a step is a solved case or an update of GICNet, and `residual` is its estimated error.
     """
 
     def __init__(self, surrogate: Surrogate, record: Record | None = None) -> None:
@@ -57,7 +60,17 @@ class Model:
         self.problem = problem_of(surrogate.pde)
 
     def __repr__(self) -> str:
-        return f"Model({self.problem.name}, trained for {self._record.step} steps, {self.audit.status})"
+        return f"Model({self.problem.name}, {self._making}, {self.audit.status})"
+
+    @property
+    def _making(self) -> str:
+        if isinstance(self._surrogate, Basis):
+            return f"a basis of {self._surrogate.cases:,} solved case{'s' * (self._surrogate.cases > 1)}"
+        return f"trained for {self._record.step} steps"
+
+    @property
+    def emulator(self) -> str:
+        return self._surrogate.kind
 
     def _repr_html_(self) -> str:
         pde, errors = self._surrogate.pde, self.audit.errors
@@ -72,7 +85,7 @@ class Model:
             for kind, names in kinds.items()
             for name in names
         ]
-        caption = f"{self.problem.name}, after {self._record.step:,} steps: audit {self.audit}"
+        caption = f"{self.problem.name}, {self._making}: audit {self.audit}"
         return html_table(caption, ["name", "is", "relative error"], rows)
 
     @property
@@ -229,8 +242,9 @@ def load(folder: PathLike, *, device: str = "cpu", head: torch.nn.Module | None 
         checkpoint.read(Path(folder)), device=str(device), backend=None, **own
     )
     if not record.finished:
+        planned = f" of {surrogate.settings.steps}" * (not isinstance(surrogate, Basis))
         warn(
-            f"training in {folder} stopped at step {record.step} of {surrogate.settings.steps}, so "
+            f"training in {folder} stopped at step {record.step}{planned}, so "
             "its error bars are not estimated yet; resume it"
         )
     return Model(surrogate.requires_grad_(False).eval(), record)

@@ -5,9 +5,11 @@ from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 
 from ..api.fit import fit
+from ..api.model import surrogate_of
 from ..errors import InputError
 from ..observations.files import read_data
 from ..problem.problem import BUILT_IN, Problem, pde_of
+from ..surrogate.basis import Basis
 from ..surrogate.settings import FIELDS
 from . import options, tables
 
@@ -64,10 +66,13 @@ def run(arguments: Namespace) -> None:
     if os.environ.get("RANK", "0") == "0":
         from ..plots import fields as plots
 
-        plots.training(arguments.out / "training.png", model.history)
-        last = model.history[-1]
+        last, is_basis = model.history[-1], isinstance(basis := surrogate_of(model), Basis)
+        measure = "estimated error" if is_basis else "scaled residual"
+        plots.training(arguments.out / "training.png", model.history, measure)
+        made = (
+            f"a basis of {basis.cases:,} solved case(s)" if is_basis else f"{last['step']:,} steps"
+        )
         print(
-            f"{arguments.out}: {last['step']:,} steps in {last['seconds']:.0f} s, "
-            f"scaled residual {last['residual']:.1e}"
+            f"{arguments.out}: {made} in {last['seconds']:.0f} s, {measure} {last['residual']:.1e}"
         )
         print(f"audit {model.audit}")

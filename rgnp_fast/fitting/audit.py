@@ -1,15 +1,18 @@
 """Gives a model its verdict, from cases that the classical solver solves afresh."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 
-from ..errors import IllPosedError, InputError
+from ..errors import IllPosedError, InputError, warn
 from ..forward.model import ForwardModel
 from ..forward.verdict import FAILED, PASSED, UNCHECKED, Audit, Worst, percent
 from ..io.stored import Trained
+from ..surrogate.basis import Basis
+from ..surrogate.record import Record
 from ..surrogate.settings import checked
 from ..surrogate.surrogate import Surrogate
 from ..training.ranks import Ranks
@@ -19,13 +22,36 @@ from .effort import training_work
 from .measuring import ACCURACY, EFFORT, AuditTerms, Measurer
 
 WORST_ALLOWED = 10.0  # times the tolerance: no model passes with a solved case beyond this
+_ROOM = 2.0  # by which a case may be harder for the solver than those that a basis was built on
 
 
-def terms_for(surrogate: Surrogate) -> AuditTerms:
-    """What a network's settings ask of its audit."""
+def terms_for(surrogate: Surrogate, record: Record) -> AuditTerms:
+    """What a model's settings ask of its audit."""
     s = surrogate.settings
-    cases = s.audit if isinstance(s.audit, int) else None
-    return AuditTerms(s.tolerance, cases, training_work(surrogate), s.seed)
+    cases, expected = s.audit if isinstance(s.audit, int) else None, s.target or math.inf
+    if isinstance(
+        surrogate, Basis
+    ):  # it is as accurate as the solver was, so that must now do better
+        return AuditTerms(s.tolerance, cases, 0.0, s.seed, _ROOM * record.history[-1]["residual"])
+    return AuditTerms(s.tolerance, cases, training_work(surrogate), s.seed, expected)
+
+
+def warn_of_verdict(surrogate: Surrogate, record: Record, estimate: float | None) -> None:
+    """Warns if a finished model did not pass, or missed its target by its audit or else by `estimate`."""
+    audit, name, target = record.audit, surrogate.pde.name, surrogate.settings.target
+    if audit.status == FAILED:
+        warn(f"the model of {name} failed its audit: {audit.reason}. See docs/convergence.md")
+    elif audit.status != PASSED and not reason_to_skip(surrogate, record.data is not None):
+        warn(f"the model of {name} is unchecked: {audit.reason}")
+    reached = estimate if audit.error is None else audit.error
+    if target is not None and reached is None:
+        warn(
+            f"the model of {name} may miss its target of {target:g}: the solver could not measure its error"
+        )
+    elif target is not None and reached is not None and reached > target:
+        warn(
+            f"the model of {name} missed its target of {target:g}: the error that it reached is {reached:.2g}"
+        )
 
 
 def reason_to_skip(surrogate: Surrogate, has_data: bool) -> str | None:
@@ -41,12 +67,12 @@ def audit_again(trained: Trained, settings: Mapping[str, Any], show: bool) -> Au
     changes = checked({"audit": "auto", **settings})
     if changes["audit"] == 0:
         raise InputError("an audit needs at least one case")
-    surrogate.settings, taught = replace(surrogate.settings, **changes), bool(record.stages)
+    surrogate.settings, taught = replace(surrogate.settings, **changes), record.audit.taught
     reason = reason_to_skip(surrogate, record.data is not None)
     record.audit = (
         Audit(reason=reason)
         if reason
-        else Auditor(surrogate, terms_for(surrogate), Ranks(), show).verdict(taught)
+        else Auditor(surrogate, terms_for(surrogate, record), Ranks(), show).verdict(taught)
     )
     return record.audit
 

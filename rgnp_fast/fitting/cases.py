@@ -16,10 +16,11 @@ from ..ansatz.enrichments.enrichment import CORE
 from ..errors import SolverError
 from ..forward.model import ForwardModel
 from ..forward.sampling import Sampler, towards_ends
+from ..geometry.domain import Domain
 from ..problem.priors import Priors
 from ..progress import progress_bar
 from ..solver.adaptive import Request, Solved, Solver
-from ..solver.batch import Batch, Outcome
+from ..solver.batch import Batch, Outcome, Start
 from ..solver.resonance import Operator, resonant_parameters
 from ..training.ranks import Ranks
 
@@ -48,6 +49,22 @@ class Cases:
     terms: Tensor  # [B, columns]: for an output that is zero, the size of its terms
     half_waves: Tensor  # [B, D]: how often the fields swing along each axis
     work: Tensor  # [B]
+
+    @classmethod
+    def of(
+        cls,
+        domain: Domain,
+        x: Tensor,
+        params: Tensor,
+        solved: Sequence[Solved],
+        weights: Tensor | None = None,
+    ) -> "Cases":
+        """From the solver's results. By default they weigh the same."""
+        columns = (np.array([getattr(case, f.name) for case in solved]) for f in fields(cls)[3:])
+        weights = x.new_ones(len(x)) if weights is None else weights
+        cases = cls(x, params, weights, *map(torch.from_numpy, columns))
+        cases.values[~domain.contains(x, params)] = torch.nan
+        return cases
 
     def __len__(self) -> int:
         return len(self.x)
@@ -104,14 +121,13 @@ class CaseStream:
     @cached_property
     @torch.no_grad()
     def _pool(self) -> tuple[Tensor, Tensor]:
-        """Parameters from the prior in order of the model's residual, and their chances."""
-        params, device = self.parameters(_POOL), self.model.device
-        x = self.points(params[:1], _POOL_POINTS).expand(_POOL, -1, -1)
+        """Parameters from the prior in order of the model's `suspicion`, and their chances."""
+        params, device = self.parameters(min(_POOL, self.model.most_ranked)), self.model.device
+        x = self.points(params[:1], _POOL_POINTS).expand(len(params), -1, -1)
         pieces = zip(x.to(device).split(128), params.to(device).split(128), strict=True)
-        squares = torch.cat([self.model.residual(*piece).square().sum(0) for piece in pieces]).cpu()
-        squares = torch.where(self.model.domain.contains(x, params), squares, 0)
-        squares, order = self.ranks.from_first(squares.nan_to_num(0, 0, 0).mean(1) + 1e-100).sort()
-        return params[order], (squares / squares.sum() + 1 / _POOL) / 2
+        squares = torch.cat([self.model.suspicion(*piece) for piece in pieces]).cpu()
+        squares, order = self.ranks.from_first(squares + 1e-100).sort()
+        return params[order], (squares / squares.sum() + 1 / len(params)) / 2
 
     def weighted_parameters(self, count: int) -> tuple[Tensor, Tensor]:
         """Parameters, half of them drawn where the residual is large, and their weights in the prior.
@@ -120,14 +136,15 @@ class CaseStream:
         """
         params, chances = self._pool
         at = self._strata.draw(count, dtype=torch.float64)[:, 0].contiguous()
-        picks = torch.searchsorted(chances.cumsum(0), at).clamp(max=_POOL - 1)
-        return params[picks], 1 / (_POOL * chances[picks])
+        picks = torch.searchsorted(chances.cumsum(0), at).clamp(max=len(params) - 1)
+        return params[picks], 1 / (len(params) * chances[picks])
 
     def of_largest_residual(self) -> Tensor:
         """[1, P]: the case of the pool in which the model meets the equations worst."""
         return self._pool[0][-1:]
 
-    def _at_ends(self, is_high: Tensor) -> Tensor:
+    def at_ends(self, is_high: Tensor) -> Tensor:
+        """Parameters [B, P], each at the high or the low end of its prior."""
         u = torch.where(self.priors.bounded, is_high.double(), _TAIL + (1 - 2 * _TAIL) * is_high)
         if self.priors.is_term.any():  # with every term at an end, a function would be far out
             u = torch.where(self.priors.is_term, self._sampler.rand(*u.shape).cpu(), u)
@@ -137,7 +154,7 @@ class CaseStream:
         """Corners of the prior: all low, all high, and then random ones."""
         is_high = self._sampler.rand(count, len(self.priors)).cpu() > 0.5
         is_high[0], is_high[1] = False, True
-        return self._at_ends(is_high).unique(dim=0)
+        return self.at_ends(is_high).unique(dim=0)
 
     def near_resonances(self) -> Tensor:
         """[K, P]: cases just beside those in the prior at which the operator is singular."""
@@ -151,7 +168,7 @@ class CaseStream:
             every = torch.tensor(list(itertools.product((False, True), repeat=len(moving))))
             is_high = is_high[: len(every)].index_copy(1, torch.tensor(moving), every)
         ways = torch.zeros_like(is_high, dtype=centre.dtype)
-        ways[:, moving] = (self._at_ends(is_high) - centre)[:, moving]
+        ways[:, moving] = (self.at_ends(is_high) - centre)[:, moving]
         with contextlib.suppress(SolverError), np.errstate(all="ignore"):
             operator = Operator(self.solver, centre.numpy())
             for way in ways:
@@ -199,13 +216,16 @@ class CaseStream:
             found |= theirs
         return [found[i] for i in range(len(params))]
 
-    def batch(self, names: Sequence[str], tolerance: float, **limits: float) -> Batch:
+    def batch(
+        self, names: Sequence[str], tolerance: float, start: Start | None = None, **limits: float
+    ) -> Batch:
         """A batch that solves for these fields and outputs. See `Request` for the limits."""
         return Batch(
             self.solver,
             Request(
                 self.solver.columns(names), tolerance, is_strict=False, every_point=False, **limits
             ),
+            start,
         )
 
     def solve(
@@ -217,9 +237,6 @@ class CaseStream:
         kept = [i for i, outcome in enumerate(outcomes) if isinstance(outcome, Solved)]
         if not kept:
             raise self.failures[-1]
-        names = [f.name for f in fields(Cases)][3:]
-        columns = (np.array([getattr(outcomes[i], name) for i in kept]) for name in names)
-        weights = x.new_ones(len(x)) if weights is None else weights
-        cases = Cases(x[kept], params[kept], weights[kept], *map(torch.from_numpy, columns))
-        cases.values[~self.model.domain.contains(cases.x, cases.params)] = torch.nan
-        return cases
+        solved = [outcome for outcome in outcomes if isinstance(outcome, Solved)]
+        weights = None if weights is None else weights[kept]
+        return Cases.of(self.model.domain, x[kept], params[kept], solved, weights)

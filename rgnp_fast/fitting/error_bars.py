@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..forward.sampling import Sampler
-from ..surrogate.surrogate import Surrogate
+from ..surrogate.network import Network
 from ..uncertainty.error_bars import BUDGET, Errors, estimated_errors, fit_error_bars
 from ..uncertainty.scaling import scale_error_bars
 from .cases import EVEN, is_regular
@@ -15,7 +15,7 @@ _INHERITED = 0.7  # of the solver's estimate: what a taught model's error is tak
 _MOST_POINTS = 200_000  # over all cases
 
 
-def _real_errors(surrogate: Surrogate, found: Comparison, evenly: bool) -> Errors:
+def _real_errors(surrogate: Network, found: Comparison, evenly: bool) -> Errors:
     x, params, gaps = found.cases.x, found.cases.params, found.gaps
     if evenly:
         gaps = torch.where(
@@ -31,7 +31,7 @@ def _real_errors(surrogate: Surrogate, found: Comparison, evenly: bool) -> Error
 
 
 def fit_to_best_errors(
-    surrogate: Surrogate, found: Comparison | None, is_resolved: Tensor, taught: bool, show: bool
+    surrogate: Network, found: Comparison | None, is_resolved: Tensor, taught: bool, show: bool
 ) -> None:
     """Fits the error bars to an audit's comparison, if it has one. See `Measurer.is_resolved`."""
     sampler = Sampler(surrogate, surrogate.settings.seed)

@@ -1,6 +1,7 @@
 """Measures a model's error, on as many solved cases, and as accurate ones, as it needs and can afford."""
 
 import contextlib
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from ..errors import IllPosedError, SolverError
 from ..forward.model import ForwardModel
-from ..solver.batch import Batch
+from ..solver.batch import Batch, Start
 from ..solver.solution import Guess
 from ..training.ranks import Ranks
 from .cases import Cases, CaseStream, is_regular
@@ -26,6 +27,7 @@ class Effort:
 
     share_of_training: float = 0.08
     least_work: float = 1.0
+    least_work_on_known_mesh: float = 0.3
     work_when_in_doubt: float = 4.0  # times as much
     overhead_per_case: float = 0.015
     fewest_cases: int = 6
@@ -43,6 +45,7 @@ class Accuracy:
     """What is asked of the solver. Its estimate is that of the coarser of two solutions, and it gives the finer."""
 
     first: float = 0.05
+    first_of_expected: float = 0.6
     of_error: float = 0.25  # the model's; this is aimed for
     of_tolerance: float = 0.3  # this will do
     tightest: float = 1e-6
@@ -69,6 +72,10 @@ class AuditTerms(NamedTuple):
     cases: int | None = None  # by default, as many as are affordable
     training_work: float = 0.0  # what the model cost; see `Effort`
     seed: int = 0
+    expected: float = (
+        math.inf
+    )  # an error that must be told from the solver's, if below the tolerance
+    start: Start | None = None  # meshes that are known to suit
 
 
 class Measurer:
@@ -110,7 +117,8 @@ class Measurer:
 
     @property
     def _work(self) -> float:
-        return max(EFFORT.least_work, EFFORT.share_of_training * self.terms.training_work)
+        least = EFFORT.least_work if self.terms.start is None else EFFORT.least_work_on_known_mesh
+        return max(least, EFFORT.share_of_training * self.terms.training_work)
 
     def _more(
         self, draws: CaseStream, batch: Batch, params: Tensor, weights: Tensor | None = None
@@ -143,7 +151,14 @@ class Measurer:
     def _begin(self) -> tuple[CaseStream, Batch, Cases]:
         draws = CaseStream(self.model, self.terms.seed, self.purpose, self.ranks, self.show)
         most_work = float(np.clip(self.terms.training_work, *EFFORT.work_per_case))
-        batch = draws.batch(self.names, ACCURACY.first, most_work=most_work, enough=1.0)
+        first = min(ACCURACY.first, ACCURACY.first_of_expected * self.terms.expected)
+        batch = draws.batch(
+            self.names,
+            first,
+            self.terms.start,
+            most_work=most_work,
+            enough=1.0 if first == ACCURACY.first else first,
+        )
         return draws, batch, self._more(draws, batch, *draws.weighted_parameters(1))
 
     def _accurate(self, draws: CaseStream, batch: Batch, cases: Cases, loosely: float) -> Cases:
@@ -151,9 +166,8 @@ class Measurer:
         for _ in range(ACCURACY.passes):
             found, request = self._compare(cases), batch.request
             error = found.errors.max().item()
-            enough = max(
-                ACCURACY.of_tolerance * self.tolerance * loosely, ACCURACY.of_error * error
-            )
+            resolved = min(self.tolerance * loosely, 2 * self.terms.expected)
+            enough = max(ACCURACY.of_tolerance * resolved, ACCURACY.of_error * error)
             wanted = ACCURACY.of_error * found.errors[: self.model.fields].min().item()
             wanted = min(max(wanted, ACCURACY.tightest), enough) if loosely == 1 else enough
             fair_work = self._work / EFFORT.cases_worth_accuracy

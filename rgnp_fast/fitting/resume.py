@@ -11,7 +11,7 @@ from ..io.stored import Trained, restore
 from ..problem.pde import PDE
 from ..surrogate.settings import resolve
 
-_MAY_CHANGE = ("steps", "device", "backend", "audit", "tolerance", "teach")
+_MAY_CHANGE = ("steps", "device", "backend", "audit", "tolerance", "teach", "target")
 
 
 def chosen_by_user(pde: PDE, given: Mapping[str, Any]) -> list[str]:
@@ -48,9 +48,13 @@ def resumed(
         if before == "custom" and not callable(changes.get(key)):
             raise InputError(f"cannot resume without your own {key}: pass it again")
         asked = "custom" if callable(changes.get(key)) else changes.get(key, before)
-        if asked != before and key not in _MAY_CHANGE:
+        if asked != before and key not in (*_MAY_CHANGE, "emulator"):
             source = "" if key in given else f", as [train] in {pde.name} now has it"
             raise InputError(f"cannot resume with {key} = {asked}{source}: the run has {before}")
+    if changes.get("inverse") is False and "inverse" not in stored["settings"]:
+        raise InputError("cannot resume with inverse = False: the run has True")
+    if changes.get("emulator") == "basis" and stored.get("basis") is None:
+        raise InputError('cannot resume with emulator = "basis": the run has the network')
     if changes.get("steps", stored["step"]) < stored["step"]:
         raise InputError(
             f"cannot resume with steps = {changes['steps']}: {stored['step']} are done"
@@ -62,4 +66,8 @@ def resumed(
     record.given = sorted({*record.given, *changes})
     if record.finished and before and changes.get("tolerance", before) != before:
         record.finished = False  # it is judged again
+    if trained.surrogate.settings.target != stored["settings"].get("target"):
+        record.finished = False
+    if "steps" in changes:
+        record.most_steps = changes["steps"]
     return trained

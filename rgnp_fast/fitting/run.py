@@ -1,6 +1,7 @@
-"""A whole run, stage by stage: train, audit, teach if need be, fit the error bars, and save."""
+"""A whole run of the network, stage by stage: train, audit, teach if need be, fit the error bars, and save."""
 
 import dataclasses
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,20 +9,20 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, SolverError, warn
+from ..errors import SolverError, warn
 from ..forward.verdict import FAILED, PASSED, Audit, percent
 from ..io.stored import Trained, store
 from ..observations.data import Data
+from ..surrogate.network import Network
 from ..surrogate.settings import LONG_RUN, Settings
-from ..surrogate.surrogate import Surrogate
 from ..training import loop
 from ..training.likelihood import DataTerm
 from ..training.solved_cases import SolvedCases
 from ..training.trainer import Trainer, stored_solved_cases
-from .audit import WORST_ALLOWED, Auditor, reason_to_skip, terms_for
+from .audit import WORST_ALLOWED, Auditor, reason_to_skip, terms_for, warn_of_verdict
 from .effort import training_work
 from .error_bars import fit_to_best_errors
-from .measuring import Measurer
+from .measuring import AuditTerms, Measurer
 from .start import Start
 from .teaching import adapted_to_solutions, as_training_data, solved_for_teaching
 
@@ -48,6 +49,14 @@ class Plan:
     most_stages: int = 3
     most_work: float = 480.0  # of training, beyond which no further stage starts
     worth_going_on: float = 10.0  # times the tolerance, after a stage
+    # Towards a target:
+    usual_error: float = 3e-4  # after the default steps,
+    steps_by_error: float = 0.5  # and the power of the error by which the first stage is shorter
+    fewest_steps: int = 600
+    margin: float = 0.8  # of the target, since the audit tries other cases
+    most_growth: float = 3.0  # of the steps so far, in one more stage
+    stalled: float = 0.8  # of the error: what a stage must get below, for there to be another
+    far_off: float = 5.0  # times the target, at which solved cases join in
 
 
 PLAN = Plan()
@@ -56,11 +65,10 @@ PLAN = Plan()
 class Stage(Enum):
     """What a run does next. A resumed run finds its place from its `Record` alone."""
 
-    PILOT = (
-        auto()
-    )  # train to the decisive step, and lengthen a brief run that shows itself to be hard
+    PILOT = auto()  # train to the decisive step, and lengthen a brief run that proves hard
     WATCH = auto()  # train to each check on the way, and start teaching if physics alone is failing
     TRAIN = auto()  # train to the last step
+    AIM = auto()  # measure the error, and train for longer if it is above the target
     JUDGE = auto()  # audit; then teach and train again, or finish
     STOPPED = auto()  # it has finished, or the user's callback has stopped it
 
@@ -79,25 +87,37 @@ class Run:
         self.record = start.trained.record
         self.show = progress and self.leads
         self._data = (data, noise)
+        self.estimate: float | None = None  # of the error, on the way to a target
         self.solved_cases: SolvedCases | None = stored_solved_cases(start.optimiser or {})
-        self._take(start.trained.surrogate)
-        digest = None if self.data is None else self.data.digest()
-        if start.optimiser is not None and digest != self.record.data:
-            raise InputError(
-                "cannot resume: the data or their noise are not those of the saved run"
-            )
-        self.record.data = digest
+        assert isinstance(network := start.trained.surrogate, Network)
+        if (target := network.settings.target) is not None and not self.record.step:
+            self._begin_short(network, target)
+        self._take(network)
+        self.record.take_data(self.data and self.data.digest(), start.optimiser is not None)
         if start.optimiser is not None:
             self.trainer.restore(start.optimiser, self.record.step)
-        self.auditor = Auditor(self.surrogate, terms_for(self.surrogate), self.ranks, self.show)
+        self.auditor = Auditor(self.surrogate, self._terms, self.ranks, self.show)
+        self.check = Measurer(self.surrogate, self._terms, self.ranks, self.show, "check")
 
-    def _take(self, surrogate: Surrogate) -> None:
+    @property
+    def _terms(self) -> AuditTerms:
+        return terms_for(self.surrogate, self.record)
+
+    def _begin_short(self, network: Network, target: float) -> None:
+        """With a target, the first stage is only as long as that is likely to need."""
+        steps = network.settings.steps
+        self.record.most_steps = steps if "steps" in self.record.given else None
+        share = min(1.0, (PLAN.usual_error / target) ** PLAN.steps_by_error)
+        steps = min(steps, max(PLAN.fewest_steps, int(share * steps)))
+        network.settings = dataclasses.replace(network.settings, steps=steps)
+
+    def _take(self, surrogate: Network) -> None:
         """Goes on with this model and a new trainer, whose schedule starts where teaching last did."""
         data, noise = self._data
         self.surrogate = surrogate.requires_grad_(True).train()
         self.trained = Trained(surrogate, self.record)
         self.data = None if data is None else DataTerm(surrogate, data, noise)
-        origin = max(self.record.stages, default=0)
+        origin = max(self.record.stages + self.record.restarts, default=0)
         self.trainer = Trainer(surrogate, self.data, self.ranks, self.solved_cases, origin)
 
     def save(self) -> None:
@@ -118,11 +138,18 @@ class Run:
 
     @property
     def _steps_are_given(self) -> bool:
-        return "steps" in self.record.given
+        return "steps" in self.record.given and self.surrogate.settings.target is None
+
+    @property
+    def _steps_left(self) -> float:
+        """Those that a run towards a target may still take."""
+        has_cap = self.surrogate.settings.target is not None and self.record.most_steps
+        return (self.record.most_steps or 0) - self.record.step if has_cap else math.inf
 
     @property
     def _is_brief(self) -> bool:
         is_default = self.surrogate.settings.steps == Settings.steps and not self._steps_are_given
+        is_default &= self.surrogate.settings.target is None
         return is_default and not self.record.stages
 
     def _lengthen_if_hard(self) -> None:
@@ -142,6 +169,8 @@ class Run:
                 min(max(PLAN.stage_steps[0], affordable), PLAN.stage_steps[1]),
                 steps * (not record.step),
             )
+        if (steps := int(min(steps, self._steps_left))) < 1:
+            return False
         self._say(f"{why}; solved cases join the training for {steps:,} steps")
         points = self.solved_cases and self.solved_cases.x.shape[1]
         try:
@@ -178,12 +207,12 @@ class Run:
                 return Stage.STOPPED
             self._lengthen_if_hard()
         s = self.surrogate.settings
-        is_long = s.steps >= PLAN.shortest and not self._is_brief
+        is_long = s.steps >= PLAN.shortest and not self._is_brief and s.target is None
         return Stage.WATCH if is_long and self._may_teach and s.audit != 0 else Stage.TRAIN
 
     def _watch(self, hook: Hook | None) -> Stage:
-        s, record, terms = self.surrogate.settings, self.record, terms_for(self.surrogate)
-        check = Measurer(self.surrogate, terms, self.ranks, self.show, "check")
+        s, record, check = self.surrogate.settings, self.record, self.check
+        check.follow(self.surrogate, self._terms._replace(expected=math.inf))
         for share, multiple in PLAN.checks[: 1 + self._steps_are_given]:
             if record.stages or record.step > (step := int(share * s.steps)):
                 continue
@@ -197,14 +226,46 @@ class Run:
         return Stage.TRAIN
 
     def _train_to_end(self, hook: Hook | None) -> Stage:
-        return Stage.JUDGE if self._train(self.surrogate.settings.steps, hook) else Stage.STOPPED
+        if not self._train(self.surrogate.settings.steps, hook):
+            return Stage.STOPPED
+        return Stage.JUDGE if self.surrogate.settings.target is None else Stage.AIM
+
+    def _aim(self, hook: Hook | None) -> Stage:
+        s, record = self.surrogate.settings, self.record
+        assert s.target is not None
+        self.check.follow(self.surrogate, self._terms)
+        found = None if self._is_corrected else self.check.measure()
+        if found is None or found.is_trivial:
+            return Stage.JUDGE
+        before, error = self.estimate, found.errors.max().item()
+        self.estimate, excess = error, error / (PLAN.margin * s.target)
+        has_stalled = before is not None and error > PLAN.stalled * before
+        if excess <= 1 or has_stalled or training_work(self.surrogate) > PLAN.most_work:
+            return Stage.JUDGE
+        why = f"it is {percent(error)} off at step {record.step:,}"
+        if (
+            self._may_teach
+            and not record.stages
+            and error > max(s.tolerance, PLAN.far_off * s.target)
+        ):
+            self.estimate = None
+            if self._teach(error, why):
+                return Stage.TRAIN
+        steps = int(min(record.step * min(max(excess, 1.0), PLAN.most_growth), self._steps_left))
+        if steps < 1:
+            return Stage.JUDGE
+        self._say(f"{why}; training goes on for {steps:,} steps")
+        self.surrogate.settings = dataclasses.replace(s, steps=record.step + steps)
+        record.restarts.append(record.step)
+        self._take(self.surrogate)
+        return Stage.TRAIN
 
     def _judge(self, hook: Hook | None) -> Stage:
         taught = bool(self.record.stages)
         if reason := reason_to_skip(self.surrogate, self.data is not None):
             audit = Audit(reason=reason, taught=taught)
         else:
-            self.auditor.measurer.follow(self.surrogate, terms_for(self.surrogate))
+            self.auditor.measurer.follow(self.surrogate, self._terms)
             audit = self.auditor.verdict(taught)
         if self._teaches_after(audit):
             return Stage.TRAIN
@@ -229,7 +290,7 @@ class Run:
         return self._teach(audit.worst.error / WORST_ALLOWED, why)
 
     def _warn_if_doubtful(self) -> None:
-        audit, name = self.record.audit, self.surrogate.pde.name
+        audit = self.record.audit
         residual = self.record.history[-1]["residual"]
         if self.data is not None:
             self.data.warn_if_unexplained()
@@ -241,10 +302,7 @@ class Run:
                 f"fit is below {_UNCONVERGED}. Do not rely on this model or its error bars; raise "
                 "steps, or see docs/convergence.md"
             )
-        if audit.status == FAILED:
-            warn(f"the model of {name} failed its audit: {audit.reason}. See docs/convergence.md")
-        elif audit.status != PASSED and not reason_to_skip(self.surrogate, self.data is not None):
-            warn(f"the model of {name} is unchecked: {audit.reason}")
+        warn_of_verdict(self.surrogate, self.record, self.estimate)
 
     def _finish(self, audit: Audit) -> None:
         self.surrogate.requires_grad_(False).eval()
@@ -267,6 +325,7 @@ class Run:
             Stage.PILOT: self._pilot,
             Stage.WATCH: self._watch,
             Stage.TRAIN: self._train_to_end,
+            Stage.AIM: self._aim,
             Stage.JUDGE: self._judge,
         }
         stage = Stage.STOPPED if record.finished else Stage.PILOT

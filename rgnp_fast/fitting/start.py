@@ -14,10 +14,12 @@ from ..io.stored import Trained
 from ..limits import require_memory
 from ..ops.backends import IMPLEMENTS, choose
 from ..problem.pde import PDE
+from ..surrogate.basis import Basis
+from ..surrogate.network import Network
 from ..surrogate.record import Record
 from ..surrogate.settings import Settings, resolve, usable_device
-from ..surrogate.surrogate import Surrogate
 from ..training.ranks import Ranks
+from .choice import Circumstances, begins_with_basis, selects_network
 from .resume import chosen_by_user, resumed
 
 
@@ -65,7 +67,9 @@ def _open(destination: Destination, ranks: Ranks) -> Contents | None:
     return found
 
 
-def start(pde: PDE, given: Mapping[str, Any], destination: Destination) -> Start:
+def start(
+    pde: PDE, given: Mapping[str, Any], destination: Destination, around: Circumstances
+) -> Start:
     """Makes a new model, or restores the one that is to be resumed."""
     settings = resolve(pde, given)
     may_be_stored = destination.resume and "device" not in chosen_by_user(pde, given)
@@ -74,11 +78,24 @@ def start(pde: PDE, given: Mapping[str, Any], destination: Destination) -> Start
         stored = checkpoint.stored_device(destination.folder) if ranks.rank == 0 else None
         ranks.use(usable_device(ranks.from_first(stored) or settings.device))
     _check_feasible(pde.domain.dims, settings, ranks.device)
-    if contents := _open(destination, ranks):
+    with_basis = begins_with_basis(pde, given, settings, around._replace(has_ranks=ranks.size > 1))
+    contents = _open(destination, ranks)
+    # Asking a basis for more steps, say, asks for a network, which must then begin from nothing.
+    if contents and contents.description.get("basis") is not None and not with_basis:
+        wants_network = selects_network(given) or around.has_callback or settings.teach == "never"
+        contents = None if wants_network or settings.emulator == "network" else contents
+    if contents:
         return Start(resumed(contents, pde, given, ranks.device), ranks, contents.training)
     ansatz = derive(pde, settings.fourier)
     for message in ansatz.warnings if ranks.rank == 0 else ():
         warn(f"{pde.name}: {message}")
     settings = resolve(pde, given, ansatz)
-    surrogate = Surrogate(pde, ansatz, settings).moved_to(ranks.device)
+    surrogate = (Basis if with_basis else Network)(pde, ansatz, settings).moved_to(ranks.device)
     return Start(Trained(surrogate, Record(given=chosen_by_user(pde, given))), ranks, None)
+
+
+def with_network(before: Start) -> Start:
+    """The start of the network that takes a basis's place."""
+    basis, record = before.trained
+    network = Network(basis.pde, basis.ansatz, basis.settings).moved_to(before.ranks.device)
+    return Start(Trained(network, Record(record.run, given=record.given)), before.ranks, None)

@@ -10,7 +10,7 @@ import torch
 
 from ..ansatz.ansatz import Ansatz
 from ..ansatz.derive import derive
-from ..surrogate.surrogate import Surrogate
+from ..surrogate.network import Network
 from ..symbolic.jets import VALUE
 from ..training.ranks import Ranks
 from ..training.solved_cases import SolvedCases
@@ -52,7 +52,7 @@ BUDGET, THRESHOLDS = TeachingBudget(), FailureThresholds()
 
 
 def solved_for_teaching(
-    surrogate: Surrogate, steps: int, stage: int, points: int | None, ranks: Ranks, show: bool
+    surrogate: Network, steps: int, stage: int, points: int | None, ranks: Ranks, show: bool
 ) -> Cases:
     """Solves cases for training: as many as a stage of this many steps can afford.
 
@@ -87,7 +87,7 @@ def solved_for_teaching(
     return cases
 
 
-def as_training_data(surrogate: Surrogate, cases: Cases) -> SolvedCases:
+def as_training_data(surrogate: Network, cases: Cases) -> SolvedCases:
     """Solved cases as training data, without the points near a singularity, where they are in doubt."""
     usable = cases.values.isfinite().all(2) & is_regular(surrogate, cases.x, cases.params)
     units = units_of(
@@ -99,7 +99,7 @@ def as_training_data(surrogate: Surrogate, cases: Cases) -> SolvedCases:
     return SolvedCases(*(part[usable.any(1)] for part in (x, cases.params, values, units)))
 
 
-def _misjudged_scales(surrogate: Surrogate, cases: Cases, solved_cases: SolvedCases) -> list[float]:
+def _misjudged_scales(surrogate: Network, cases: Cases, solved_cases: SolvedCases) -> list[float]:
     """For each field, what its D should be multiplied by."""
     x, params, values = (part[:64].to(surrogate.device) for part in solved_cases[:3])
     b, d = (jet[0] for jet in surrogate.system.boundary(x, params, VALUE))
@@ -111,7 +111,7 @@ def _misjudged_scales(surrogate: Surrogate, cases: Cases, solved_cases: SolvedCa
     ]
 
 
-def _rescaled(surrogate: Surrogate, fourier: int, factors: list[float]) -> Ansatz:
+def _rescaled(surrogate: Network, fourier: int, factors: list[float]) -> Ansatz:
     """One field out of scale with the others puts the equations' weights wrong too."""
     ansatz, uneven = surrogate.ansatz, max(factors) > THRESHOLDS.misjudged_scale * min(factors)
     if uneven or fourier != surrogate.settings.fourier:
@@ -123,12 +123,12 @@ def _rescaled(surrogate: Surrogate, fourier: int, factors: list[float]) -> Ansat
 
 
 def adapted_to_solutions(
-    surrogate: Surrogate,
+    surrogate: Network,
     cases: Cases,
     solved_cases: SolvedCases,
     error: float,
     given: Collection[str],
-) -> Surrogate:
+) -> Network:
     """A new surrogate, if the solved cases show that this one is of the wrong kind; otherwise the
     same. Settings that the user has `given` stay."""
     before, changes = surrogate.settings, dict[str, Any]()
@@ -156,4 +156,4 @@ def adapted_to_solutions(
         changes["width"] = THRESHOLDS.wider
     settings = dataclasses.replace(before, **changes)
     ansatz = _rescaled(surrogate, settings.fourier, factors)
-    return Surrogate(surrogate.pde, ansatz, settings).moved_to(surrogate.device)
+    return Network(surrogate.pde, ansatz, settings).moved_to(surrogate.device)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..ansatz.ansatz import Ansatz
 from ..ansatz.system import System
+from ..geometry.domain import Points
 from ..nn import Gaussian
 from ..ops.dispatch import transforming
 from ..problem.pde import PDE
@@ -16,6 +17,7 @@ from ..symbolic.jets import VALUE, Layout
 from .prediction import Prediction, warn_if_outside
 
 _PIECE = 1 << 15  # points that are evaluated at once
+_MOST_RANKED = 2048
 DIFFERENCE_STEP = 2e-3  # in standard coordinates; float32 networks resolve it
 
 
@@ -70,9 +72,30 @@ class ForwardModel(ABC):
         """The expected size of an output's error, [B, N]."""
         return x.new_zeros(x.shape[:2])
 
+    def ungauged_jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
+        """As `jet`, but a field with a gauge may be off by a constant, if that is cheaper."""
+        return self.jet(x, params, layout)
+
     def residual(self, x: Tensor, params: Tensor) -> Tensor:
         """The equations' scaled residuals, [E, B, N]."""
-        return self.system.residual(self.jet(x, params, self.system.layout)[None], x, params)[0]
+        u = self.ungauged_jet(x, params, self.system.layout)
+        return self.system.residual(u[None], x, params)[0]
+
+    def edge_residual(self, edges: Points, params: Tensor) -> Tensor:
+        """The soft conditions' residuals [B, conditions, N]; 0 where a point does not count."""
+        u = self.ungauged_jet(edges.x, params, self.system.edge_layout)
+        residual = self.system.edge_residual(u, edges.x, params)
+        return torch.where(edges.inside, residual.transpose(0, 1), 0)
+
+    def suspicion(self, x: Tensor, params: Tensor) -> Tensor:
+        """[B]: a number that is large in cases where the squared error is likely to be."""
+        squares = self.residual(x, params).square().sum(0)
+        return torch.where(self.domain.contains(x, params), squares, 0).nan_to_num(0, 0, 0).mean(1)
+
+    @property
+    def most_ranked(self) -> int:
+        """The number of cases for which `suspicion` is affordable."""
+        return _MOST_RANKED
 
     def sensitivities(self) -> Tensor:
         """[F]: how far the unknown parameters typically move each field; 0 if that is not known."""

@@ -47,6 +47,10 @@ def _report(doubts: list[list[str]]) -> None:
 def _in_one_pass(
     model: ForwardModel, cases: Observation, options: InferenceOptions, origin: Origin
 ) -> Belief:
+    if isinstance(model, Surrogate) and not model.settings.inverse:
+        raise InputError(
+            "this model was trained with inverse = false, so it has no single pass; refine"
+        )
     if not isinstance(model, Surrogate) or model.gicnet is None:
         raise InputError("the single pass needs this model's own head: use load(folder, head=...)")
     if options.shared or options.correct is True or set(cases.names) - set(model.pde.fields):

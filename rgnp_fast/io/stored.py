@@ -11,6 +11,8 @@ from ..ansatz.ansatz import Ansatz
 from ..errors import InputError
 from ..forward.verdict import Audit
 from ..problem.reading import read_pde
+from ..surrogate.basis import Basis
+from ..surrogate.network import Network
 from ..surrogate.record import Record
 from ..surrogate.settings import Settings, checked, usable_device
 from ..surrogate.surrogate import Surrogate
@@ -44,6 +46,7 @@ def store(folder: Path, trained: Trained, training: Tensors | None = None) -> No
         "modes": {name: f.modes.dump() for name, f in surrogate.pde.functions.items()},
         "settings": surrogate.settings.stored(),
         "ansatz": surrogate.ansatz.dump(),
+        "basis": surrogate.description() if isinstance(surrogate, Basis) else None,
     }
     checkpoint.write(folder, description, surrogate.state_dict(), training)
 
@@ -68,7 +71,9 @@ def _check_graph(surrogate: Surrogate) -> None:
     if set(symbols(roots)) - {*domain.coordinates, *domain.parameters}:
         raise ValueError("its graph has an unknown symbol")
     centre = surrogate.priors.physical(torch.zeros(1, len(surrogate.priors), dtype=torch.float64))
-    domain.evaluate(roots, centre.new_full((1, 1, domain.dims), 0.5), centre)
+    domain.evaluate(roots, x := centre.new_full((1, 1, domain.dims), 0.5), centre)
+    if isinstance(surrogate, Basis):
+        surrogate.field(x, centre)
 
 
 def restore(contents: Contents, place: torch.device | None = None, /, **changes: Any) -> Trained:
@@ -81,7 +86,10 @@ def restore(contents: Contents, place: torch.device | None = None, /, **changes:
         settings = dataclasses.replace(_settings(stored["settings"]), **changes)
         modes = {name: Modes.restore(each) for name, each in stored.get("modes", {}).items()}
         pde = read_pde(stored["problem"]["keys"], stored["problem"]["name"], modes=modes)
-        surrogate = Surrogate(pde, Ansatz.restore(stored["ansatz"]), settings)
+        kind = Network if stored.get("basis") is None else Basis
+        surrogate = kind(pde, Ansatz.restore(stored["ansatz"]), settings)
+        if isinstance(surrogate, Basis):
+            surrogate.take_stored(stored["basis"], weights)
         if surrogate.gicnet is None:
             weights = {name: w for name, w in weights.items() if not name.startswith("gicnet.")}
         surrogate.load_state_dict(weights)
@@ -90,6 +98,8 @@ def restore(contents: Contents, place: torch.device | None = None, /, **changes:
         record = Record(*progress, stored.get("data"))  # type: ignore[call-arg]
         record.audit = Audit.restore(stored.get("audit"))
         record.stages = [int(step) for step in stored.get("stages", [])]
+        record.restarts = [int(step) for step in stored.get("restarts", [])]
+        record.most_steps = stored.get("most_steps") and int(stored["most_steps"])
         record.given = list(stored.get("given", record.given))
     except _DAMAGE as error:
         raise InputError(f"the model's {checkpoint.RECORD} is damaged: {error!r:.300}") from None

@@ -14,19 +14,9 @@ from ..errors import BackendError, warn
 from . import extension
 
 BACKENDS = ("reference", "native", "triton", "keops")
-IMPLEMENTS = {
-    "reference": {
-        "nw_project",
-        "lowrank_log_prob",
-        "hard_boundary",
-        "mlp_jet",
-        "pointwise",
-        "soap",
-    },
-    "native": {"nw_project", "lowrank_log_prob", "hard_boundary", "mlp_jet", "pointwise", "soap"},
-    "triton": {"nw_project", "lowrank_log_prob", "hard_boundary", "mlp_jet", "pointwise"},
-    "keops": {"nw_project"},
-}
+_ON_TRITON = {"nw_project", "lowrank_log_prob", "hard_boundary", "mlp_jet", "pointwise"}
+_ALL = _ON_TRITON | {"soap", "mode_sum", "locate"}
+IMPLEMENTS = {"reference": _ALL, "native": _ALL, "triton": _ON_TRITON, "keops": {"nw_project"}}
 # Below this many numbers, KeOps does not repay the seconds that it takes to compile a formula.
 SMALL = 4096
 ON_CPU = "reference" if extension.failure else "native"

@@ -28,6 +28,17 @@ def transforming() -> bool:
     return is_in_torch_func() or is_tracing()
 
 
+def is_tracked(*tensors: Tensor) -> bool:
+    """Whether a derivative may be asked of what is computed from these."""
+    by_autograd = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return by_autograd or transforming() or may_have_tangents()
+
+
+def is_plain(*tensors: Tensor) -> bool:
+    """Whether these are on the CPU, and only their values are wanted."""
+    return all(tensor.is_cpu for tensor in tensors) and not is_tracked(*tensors)
+
+
 def eager(function: Callable[P, R]) -> Callable[P, R]:
     """Keeps `torch.compile` out of a function, without importing the compiler until it is in use."""
 

@@ -212,13 +212,13 @@ def audit(path: Path, model: Result, solver: Result, title: str) -> None:
     save(figure, path)
 
 
-def training(path: Path, history: Sequence[Mapping[str, float]]) -> None:
-    """Draws the curves of the residual and of GICNet's log-density."""
+def training(path: Path, history: Sequence[Mapping[str, float]], measure: str) -> None:
+    """Draws the curves of the residual, which `measure` names, and of GICNet's log-density."""
     figure = Figure((9, 3.3), layout="constrained")
     left, right = figure.subplots(1, 2)
     steps = [entry["step"] for entry in history]
     left.semilogy(steps, [entry["residual"] for entry in history], color=BLUE)
-    left.set(xlabel="step", title="Scaled residual (root mean square)")
-    right.plot(steps, [entry["log_prob"] for entry in history], color=BLUE)
+    left.set(xlabel="step", title=f"{measure.capitalize()} (root mean square)")
+    right.plot(steps, [entry["log_prob"] or np.nan for entry in history], color=BLUE)
     right.set(xlabel="step", title="GICNet's log-density of the true parameters")
     save(figure, path)

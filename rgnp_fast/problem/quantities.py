@@ -75,6 +75,11 @@ class Quantity:
         inputs = [domain.coordinates, domain.parameters, *([row] for row in rows)]
         self._program = pointwise.Program(inputs, [expression])
 
+    @property
+    def takes_derivatives(self) -> bool:
+        own = any(term.axes for terms in self.terms.values() for term in terms)
+        return own or any(integrand.takes_derivatives for integrand in self.integrals.values())
+
     @cached_property
     def size_of_terms(self) -> "Quantity":
         """The same quantity with no cancellation: each term counts by its magnitude."""

@@ -23,6 +23,7 @@ from .estimate import ErrorEstimate, read
 from .mesh import Mesh
 from .meshing import MeshGuides, first_mesh, resolving_data, scattered
 from .narrow_bands import Bands, suspect_coefficients
+from .neighbours import Neighbours
 from .newton import Newton
 from .radau import History, Radau, Timetable
 from .solution import DiscreteSolution, Guess
@@ -44,6 +45,7 @@ _AIM = 0.3  # of the tolerance, when only the steps can be refined
 _TIGHTEST, _LOOSEST = 1e-11, 0.02
 _EARLY = 0.01  # of the span of time, and of the points
 _BAND_POINTS = 32
+_UNRESOLVED = 1.3  # a mesh misses some of the data if they call for this many times its cells
 _UNBALANCED = 1e-7  # of its equation's terms: a gauge's multiplier that is not just rounding
 
 
@@ -84,6 +86,7 @@ class Solved(NamedTuple):
     half_waves: np.ndarray  # [D]: how often the fields swing along each axis
     work: float  # see `Budget`
     unknowns: int
+    times: np.ndarray  # at which the coarser solution's steps ended
 
 
 def _early(t: np.ndarray, jumps: np.ndarray) -> float:
@@ -144,12 +147,17 @@ class Solver:
         accuracy: float,
         budget: Budget,
         guess: DiscreteSolution | Guess | None,
+        neighbours: Neighbours | None = None,
     ) -> tuple[DiscreteSolution, np.ndarray]:
         """The steady solution on one mesh, and each gauge's multiplier as a share of its equation's terms."""
         system = Discrete(self.form, case, mesh, degree)
         newton, unknowns = Newton(system, accuracy, budget), system.unknowns
         is_needed = guess is not None and not system.assembly.is_linear
         u = newton.solve(guess.on(unknowns) if guess and is_needed else None)
+        if neighbours is not None and newton.factors is not None:
+            sizes = newton.scales.of_unknowns(u)
+            neighbours.follow_steady(system.assembly, newton.factors.solve, u, sizes)
+            neighbours.history.append(neighbours.gaps[None])
         sources = u[len(u) - len(system.gauges) :].copy()
         if system.gauges:
             terms = abs(system.assembly.jacobians(system.assembly.at_rest(u)).by_value) @ np.abs(u)
@@ -167,6 +175,7 @@ class Solver:
         budget: Budget,
         bands: Bands,
         spreads: np.ndarray | None = None,
+        neighbours: Neighbours | None = None,
     ) -> DiscreteSolution:
         """The solution through time, on one mesh."""
         system_at = cache(lambda t: Discrete(self.form, case, at.mesh, at.degree, t))
@@ -178,6 +187,7 @@ class Solver:
             bands,
             spreads,
             pace,
+            neighbours,
         )
         history = radau.run(times)
         return DiscreteSolution(radau.system.unknowns, history, radau.scales.floors)
@@ -234,6 +244,33 @@ class Solver:
             return Discretisation(at.mesh, step_tolerance, at.degree + 1)
         mesh = at.mesh.refined(need, 0 if is_stuck else error / tolerance)
         return Discretisation(mesh, step_tolerance, at.degree)
+
+    @np.errstate(all="ignore")
+    def on_mesh(
+        self,
+        case: Case,
+        at: Discretisation,
+        x: np.ndarray,
+        budget: Budget,
+        neighbours: Neighbours | None = None,
+        guess: DiscreteSolution | None = None,
+    ) -> DiscreteSolution:
+        """Solves one case on a mesh that other cases have shown to be fine enough, with no estimate.
+
+        x [N, D] are points like those at which it will be read.
+        """
+        mesh, jumps, stops = resolving_data(at.mesh, self.geometry, case)
+        if len(mesh) > _UNRESOLVED * len(at.mesh):
+            raise SolverError("a narrow feature of its data moves with the parameters")
+        if case.time is None:
+            accuracy = max(1e-4 * at.step_tolerance, _TIGHTEST)
+            return self.steady(case, at.mesh, at.degree, accuracy, budget, guess, neighbours)[0]
+        times = Timetable(jumps, stops, _early(x[:, case.time], jumps))
+        bands = Bands(self.coefficients, case)
+        while True:
+            found = self.evolving(case, at, times, budget, bands, None, neighbours)
+            if not _meets_new_band(bands, found):
+                return found
 
     @np.errstate(all="ignore")
     def solve(
@@ -300,4 +337,5 @@ class Solver:
             found.half_waves(),
             budget.work,
             size,
+            found.coarse.history.times,
         ), settled

@@ -1,9 +1,9 @@
 """The residual of the discrete equations, and its Jacobians, summed over blocks of points."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +62,7 @@ def slopes_of(expression: Expr) -> dict[Expr, Expr]:
 
 
 @lru_cache(4096)
-def _constant_part(expression: Expr, time: int | None) -> Expr | None:
+def constant_part(expression: Expr, time: int | None) -> Expr | None:
     """What is left with every unknown at zero, if their factors never change."""
     used = symbols(slopes_of(expression).values())
     changing = IMPULSE, None if time is None else coordinate(time)
@@ -100,8 +100,11 @@ class _Evaluator:
         roots = [term.expression for term in terms]
         self.inputs = [(s, block.inputs[s]) for s in symbols(roots) if s in block.inputs]
         self.pairs = [(term, s) for term in terms for s in slopes_of(term.expression)]
-        self.values = Formula(roots, fixed)
-        self.slopes = Formula([slopes_of(term.expression)[s] for term, s in self.pairs], fixed)
+        self.values, self._fixed = Formula(roots, fixed), fixed
+
+    @cached_property
+    def slopes(self) -> Formula:
+        return Formula([slopes_of(term.expression)[s] for term, s in self.pairs], self._fixed)
 
     def _changing(self, state: Instants) -> dict[Any, Any]:
         found = {
@@ -152,10 +155,10 @@ class Assembly:
     """
 
     def __init__(self, case: Case, blocks: Sequence[Block], combine: Any) -> None:
-        self.combine, self.size = combine, combine.shape[0]
+        self.case, self.blocks, self.combine, self.size = case, blocks, combine, combine.shape[0]
         linear, self._nonlinear, loads = (list[_Evaluator]() for _ in range(3))
         for block in blocks:
-            left = [(term, _constant_part(term.expression, case.time)) for term in block.terms]
+            left = [(term, constant_part(term.expression, case.time)) for term in block.terms]
             groups = (
                 [term for term, rest in left if rest is not None],
                 [term for term, rest in left if rest is None],
@@ -192,6 +195,12 @@ class Assembly:
         if self._linear.by_rate.nnz:
             total += self._linear.by_rate @ state.rate
         return total + self._sum(self._changing, self._gather, state)
+
+    def for_cases(self, cases: Case) -> Callable[[Instants], np.ndarray]:
+        """The residual for other parameters [P, K]: one set for each of a state's K columns."""
+        parts = [_Evaluator(cases, block, block.terms) for block in self.blocks if block.terms]
+        scatter = self._scatter(parts)
+        return lambda state: self._sum(parts, scatter, state)
 
     def jacobians(self, state: Instants) -> Jacobians:
         """The Jacobians at one time."""

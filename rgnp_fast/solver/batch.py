@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,22 +17,24 @@ from .adaptive import Discretisation, Request, Solved, Solver
 from .case import Case
 
 Outcome = Solved | SolverError
+Start = Callable[[np.ndarray], Discretisation | None]
 _WORTH_FORKING = 0.2  # of work, in all
-_inherited: Callable[[int], Outcome]  # in a forked worker: solves the case with this number
+Result = TypeVar("Result")
+_inherited: Callable[[int], Any]  # in a forked worker: solves the case with this number
 
 
-def _start_worker(job: Callable[[int], Outcome]) -> None:
+def _start_worker(job: Callable[[int], Any]) -> None:
     global _inherited
     _inherited = job
     torch.set_num_threads(1)
 
 
-def _run_inherited(index: int) -> Outcome:
+def _run_inherited(index: int) -> Any:
     return _inherited(index)
 
 
-def _in_parallel(job: Callable[[int], Outcome], indices: Sequence[int]) -> Iterator[Outcome]:
-    """Workers are forked, so a user's script needs no guard. That is safe on Linux alone."""
+def in_parallel(job: Callable[[int], Result], indices: Sequence[int]) -> Iterator[Result]:
+    """`map`, on all cores. Workers are forked, so a user's script needs no guard. That is safe on Linux alone."""
     workers = min(torch.get_num_threads(), len(indices))
     if workers < 2 or sys.platform != "linux" or multiprocessing.current_process().daemon:
         yield from map(job, indices)
@@ -51,10 +54,13 @@ def _in_parallel(job: Callable[[int], Outcome], indices: Sequence[int]) -> Itera
 class Batch:
     """Solves cases of one problem. The first case that is solved is the pilot, whose mesh the later
     ones start from.
+
+    Args:
+        start: gives a case a mesh to start from where the pilot's does not serve, or None.
     """
 
-    def __init__(self, solver: Solver, request: Request) -> None:
-        self.solver, self.request = solver, request
+    def __init__(self, solver: Solver, request: Request, start: Start | None = None) -> None:
+        self.solver, self.request, self._start = solver, request, start
         self._pilot: tuple[np.ndarray, Discretisation, float] | None = None
         self.needs_pilot = True
 
@@ -70,6 +76,7 @@ class Batch:
         shape = params[self.solver.geometry.parameters]
         start = self._pilot[1] if self._pilot and (self._pilot[0] == shape).all() else None
         try:
+            start = start or (self._start(params) if self._start else None)
             with torch.no_grad():
                 solved, resolution = self.solver.solve(params, x, self.request, start)
         except SolverError as error:
@@ -88,6 +95,6 @@ class Batch:
                 done += 1
             rest = range(done, len(params))
             is_long = self._pilot and len(rest) * (self._pilot[2] + 0.02) > _WORTH_FORKING
-            yield from (_in_parallel if is_long else map)(
+            yield from (in_parallel if is_long else map)(
                 lambda i: self._solve(params[i], x[i]), rest
             )

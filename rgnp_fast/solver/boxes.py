@@ -100,7 +100,7 @@ class Boxes(Mesh):
             geometry[..., axis] = line[corners[..., axis]]
         kept = contains(geometry.mean(1))
         self.index, self.geometry = index[kept], geometry[kept]
-        self._number = np.where(kept, kept.cumsum() - 1, -1).reshape(counts)
+        self.numbers = np.where(kept, kept.cumsum() - 1, -1).reshape(counts)  # -1 in a cut
         self._numberings: dict[int, np.ndarray] = {}
         self.cells = self.numbering(1)
 
@@ -113,7 +113,7 @@ class Boxes(Mesh):
 
     def _cells_at(self, x: np.ndarray) -> np.ndarray:
         at = tuple(interval_of(line, column) for line, column in zip(self.lines, x.T, strict=True))
-        return np.array(np.broadcast_to(self._number[at], len(x)))
+        return np.array(np.broadcast_to(self.numbers[at], len(x)))
 
     def locate(self, x: np.ndarray) -> Sites:
         cells = self._cells_at(x)

@@ -106,7 +106,7 @@ class ErrorEstimate:
 
     def _states(self, solution: DiscreteSolution) -> np.ndarray:
         """A solution's unknowns at those times, [unknowns, times]."""
-        return np.array([solution.state_at(t) for t in self._times]).T
+        return solution.states_at(self._times).T
 
     def _source(self, which: int, seen: list[tuple[Tensor, Tensor, np.ndarray]]) -> Source:
         """The coarse or the fine solution. Both, and the points' cells, are noted in `seen`."""

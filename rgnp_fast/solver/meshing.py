@@ -108,7 +108,7 @@ def _merged(*positions: np.ndarray) -> np.ndarray:
     return np.r_[0, inner[np.diff(inner, prepend=0) > 1e-9], 1]
 
 
-def _lines(case: Case, levels: list[Expr]) -> list[np.ndarray] | None:
+def fixed_lines(case: Case, levels: list[Expr]) -> list[np.ndarray] | None:
     """For each axis, where the level sets cross it; None unless they all follow the axes."""
     found: list[list[np.ndarray]] = [[] for _ in case.space]
     for expression in levels:
@@ -135,7 +135,8 @@ def _counts(case: Case, square: int) -> np.ndarray:
     return np.maximum(2, np.ceil(square * aspect / aspect.prod() ** (1 / len(aspect)))).astype(int)
 
 
-def _corners(case: Case) -> np.ndarray:
+def polygon_corners(case: Case) -> np.ndarray:
+    """Where the cuts' outlines turn, [K, dims]. Each is NaN along the axes that it extends along."""
     rows = []
     for vertex in case.pde.domain.vertices:
         if vertex.of_polygon:
@@ -158,14 +159,14 @@ def first_mesh(geometry: MeshGuides, case: Case, tolerance: float, graded: bool)
         return Boxes([], case.contains)
     curved = [e for e in geometry.in_space if len(axes_of(e)) > 1 and not is_linear(e)]
     small = Features(*(part[:, case.space] for part in small_zeros(curved, case)))
-    lines = None if len(small.points) else _lines(case, geometry.in_space)
+    lines = None if len(small.points) else fixed_lines(case, geometry.in_space)
     if lines is None:
         levels = [Level(expression, case) for expression in geometry.in_space]
         turn = _TURN[dims] * min(1.0, tolerance / 1e-3) ** 0.25
         plain = simplices.background(case, _counts(case, _SIMPLEX_CELLS[dims]).tolist())
         plain = simplices.resolving(plain, case, small)
         plain = simplices.following_curves(plain, case, levels, turn)
-        return simplices.Simplices(plain, case, levels, _corners(case))
+        return simplices.Simplices(plain, case, levels, polygon_corners(case))
     fixed, counts = lines, _counts(case, _CELLS[dims])
     lines = [
         subdivided(line, np.ceil(np.diff(line) * n - 1e-6).clip(1))
@@ -175,6 +176,24 @@ def first_mesh(geometry: MeshGuides, case: Case, tolerance: float, graded: bool)
         sharp = fixed[0] if len(fixed[0]) <= 6 else fixed[0][[0, -1]]
         lines = [_merged(lines[0], (sharp[:, None] + np.r_[_GRADED, -_GRADED]).ravel())]
     return Boxes(lines, case.contains)
+
+
+def mesh_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
+    """What `restored_mesh` needs."""
+    if isinstance(mesh, simplices.Simplices):
+        return {"points": mesh.plain.p, "cells": mesh.plain.t}
+    assert isinstance(mesh, Boxes)
+    return {f"line{axis}": line for axis, line in enumerate(mesh.lines)}
+
+
+def restored_mesh(geometry: MeshGuides, case: Case, arrays: dict[str, np.ndarray]) -> Mesh:
+    if "cells" not in arrays:
+        return Boxes([arrays[f"line{axis}"] for axis in range(len(case.space))], case.contains)
+    plain = type(simplices.background(case, [1] * len(case.space)))(
+        arrays["points"], arrays["cells"]
+    )
+    levels = [Level(expression, case) for expression in geometry.in_space]
+    return simplices.Simplices(plain, case, levels, polygon_corners(case))
 
 
 def resolving_data(

@@ -35,6 +35,11 @@ class Scales:
         """Each field's root mean square."""
         return np.sqrt(self.means(u * u))
 
+    def of_unknowns(self, u: np.ndarray) -> np.ndarray:
+        """For each unknown, its field's size. The single numbers after the fields count for nothing."""
+        sizes = np.repeat(np.maximum(self.sizes(u), self.floors) + 1e-100, np.diff(self.starts))
+        return np.r_[sizes, np.full(len(u) - len(sizes), np.inf)]
+
     def set_floors(self, jacobian: Any, u: np.ndarray) -> None:
         """Below these, a field is only the rounding of the others."""
         magnitudes, unknowns = abs(jacobian), self.system.unknowns

@@ -15,11 +15,12 @@ from scipy import sparse
 
 from ..errors import SolverError
 from ..norms import HARDLY_VARIES
-from .assembly import Instants
+from .assembly import Assembly, Instants
 from .budget import MOST_STORED, Budget, NoConvergence, OverBudget
 from .discrete import Discrete
 from .linear import DenseFactors, Factors, is_small
 from .narrow_bands import Bands
+from .neighbours import Neighbours
 from .newton import Equations, Newton
 
 NODES = np.array([0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
@@ -37,6 +38,7 @@ _RATES = cubic(NODES[1:], 1)[:, 1:]  # from the stages' increments to their rate
 _ROOTS, _VECTORS = np.linalg.eig(_RATES)
 _REAL, _COMPLEX = np.abs(_ROOTS.imag).argmin(), _ROOTS.imag.argmax()
 _TO_MODES = np.linalg.inv(_VECTORS)
+_BACK_TO_START = np.linalg.inv(np.vander(NODES[1:]))[-1]  # the parabola through the stages, at 0
 _PROBE = np.array([0.42])  # the share of a step at which its defect is about largest
 
 # Times, as shares of the whole span:
@@ -94,6 +96,7 @@ class Radau:
         spreads: what each field's error is measured against, if an earlier solve has shown that.
         bands: no step passes over one, and a field's error is measured against its narrowest.
         pace: scales the first and the longest step, so that two solves never take the same ones.
+        neighbours: cases that take the same steps. Their arrays have one more axis, before that of time.
     """
 
     def __init__(
@@ -104,7 +107,9 @@ class Radau:
         bands: Bands,
         spreads: np.ndarray | None = None,
         pace: float = 1.0,
+        neighbours: Neighbours | None = None,
     ) -> None:
+        self.neighbours = neighbours
         self.pace, self.square_error = pace, 0.0  # the mean over time, of the steps' own estimates
         self.system_at, self.tolerance, self.budget = system_at, tolerance, budget
         self.system = system_at(_INSTANT)
@@ -120,18 +125,26 @@ class Radau:
         self._matrices: Any = None
         self._factors: tuple[float, Any, Any] | None = None
 
+    def _euler_residual(
+        self, u: np.ndarray, z: np.ndarray, t: float, h: float, impulse: float
+    ) -> np.ndarray:
+        """That of one implicit step of length h from u, with the data as they are just after t."""
+        at, states = np.array([t + _INSTANT]), np.stack([u, u + z], -1)
+        end = Instants(states[..., 1:], z[..., None] / h, at, impulse)
+        ends = Instants(states, 0 * states, at.repeat(2))
+        return self._residual(end, ends, np.array([[-1 / h], [1 / h]]))[..., 0]
+
     def _euler_step(
         self, u: np.ndarray, t: float, h: float, impulse: float, reuse: bool = False
     ) -> np.ndarray | None:
-        """The change over one implicit step of length h, with the data as they are just after t."""
+        """The change over such a step."""
         assembly, at = self.system.assembly, np.array([t + _INSTANT])
 
         def state(z: np.ndarray) -> Instants:
             return Instants((u + z)[:, None], z[:, None] / h, at, impulse)
 
         def residual(z: np.ndarray) -> np.ndarray:
-            ends = Instants(np.c_[u, u + z], np.zeros((len(u), 2)), at.repeat(2))
-            return self._residual(state(z), ends, np.array([[-1 / h], [1 / h]]))[:, 0]
+            return self._euler_residual(u, z, t, h, impulse)
 
         def jacobian(z: np.ndarray) -> Any:
             by_value, by_rate = assembly.jacobians(state(z))
@@ -140,9 +153,33 @@ class Radau:
             return by_value + by_rate / h
 
         floors = self.scales.floors.copy()
-        change = self.newton.iterate(Equations(residual, jacobian), np.zeros_like(u), u, reuse=reuse)
+        change = self.newton.iterate(
+            Equations(residual, jacobian), np.zeros_like(u), u, reuse=reuse
+        )
         self.scales.floors = floors
         return change
+
+    def _follow_euler_step(
+        self, u: np.ndarray, z: np.ndarray, t: float, h: float, impulse: float
+    ) -> None:
+        """Takes the neighbours through the step by z from u."""
+        if (others := self.neighbours) is None or (factors := self.newton.factors) is None:
+            return
+        starts = u[:, None] + others.gaps
+        changes = others.follow(
+            lambda z: self._euler_residual(starts, z[..., 0], t, h, impulse)[..., None],
+            lambda residual: factors.solve(residual[..., 0])[..., None],
+            z[:, None],
+            self._sizes_to_follow(u + z),
+        )
+        others.gaps = others.gaps + changes[..., 0]
+
+    def _sizes_to_follow(self, u: np.ndarray) -> np.ndarray:
+        """What the neighbours' errors are measured against. A multiplier has no memory, and is left out."""
+        sizes = self.scales.of_unknowns(u)
+        for f in self.system.form.multipliers:
+            sizes[self.system.unknowns.of_field(f)] = np.inf
+        return sizes
 
     def _made_consistent(self, u: np.ndarray, t: float) -> tuple[np.ndarray, float]:
         """A state after any impulse at t, that meets the conditions and the algebraic equations; and
@@ -152,6 +189,8 @@ class Radau:
                 continue
             for reuse in (True, False):
                 if (second := self._euler_step(u + first, t, h, 0.0, reuse)) is not None:
+                    self._follow_euler_step(u, first, t, h, 1 / h)
+                    self._follow_euler_step(u + first, second, t, h, 0.0)
                     return u + first + second, t + 2 * h
         raise NoConvergence(f"no state meets the equations and conditions at {self._when(t)}")
 
@@ -160,20 +199,58 @@ class Radau:
 
         What is stored takes its rate from its values at `nodes`, times `to_rates`.
         """
-        residual, storage = self.system.assembly.residual(at), self.system.storage
+
+        def of(assembly: Assembly, state: Instants) -> np.ndarray:
+            if self.neighbours is not None and state.u.ndim > 2:
+                return self.neighbours.residual(assembly, state)
+            return assembly.residual(state)
+
+        residual, storage = of(self.system.assembly, at), self.system.storage
         if storage is None:
             return residual
-        amounts = storage.amount.residual(nodes)
-        return residual + (amounts - amounts[:, :1]) @ to_rates - storage.rate.residual(at)
+        amounts = of(storage.amount, nodes)
+        return residual + (amounts - amounts[..., :1]) @ to_rates - of(storage.rate, at)
 
     def _residual_in_step(
         self, u: np.ndarray, z: np.ndarray, t: float, h: float, at: _Collocation
     ) -> np.ndarray:
         """The residual for the increments z [unknowns, 3] of a step from u."""
-        times = t + h * NODES * _JUST_SHORT
-        nodes = Instants(np.c_[u, u[:, None] + z], z, times) if self.system.storage else _NO_STATE
-        state = Instants(u[:, None] + z @ at.values[1:], z @ at.rates[1:] / h, times @ at.values)
+        times, start, nodes = t + h * NODES * _JUST_SHORT, u[..., None], _NO_STATE
+        if self.system.storage:
+            states = np.concatenate([start, start + z], -1)
+            nodes = Instants(states, 0 * states, times)
+        state = Instants(start + z @ at.values[1:], z @ at.rates[1:] / h, times @ at.values)
         return self._residual(state, nodes, at.rates / h)
+
+    def _correction(self, residual: np.ndarray) -> np.ndarray:
+        """Newton's step for the residual at the three stages, on the current factors."""
+        assert self._factors is not None
+        _, real, pair = self._factors
+        first = real.solve(residual @ _TO_MODES[_REAL].real)[..., None] * _VECTORS[:, _REAL].real
+        second = pair.solve(residual @ _TO_MODES[_COMPLEX])[..., None] * _VECTORS[:, _COMPLEX]
+        return first + 2 * second.real
+
+    def _follow_step(self, u: np.ndarray, z: np.ndarray, t: float, h: float, is_next: bool) -> None:
+        """Takes the neighbours through the step by z from u. `is_next`: it carries on from the last."""
+        if (others := self.neighbours) is None:
+            return
+        starts, guess = u[:, None] + others.gaps, 0.0
+        if is_next and h < _FARTHEST_GUESS * (last := self.times[-1] - self.times[-2]):
+            ahead = np.tensordot(others.history[-1], cubic(1 + NODES[1:] * h / last), (0, 1))
+            guess = ahead - others.gaps[..., None]
+        changes = others.follow(
+            lambda z: self._residual_in_step(starts, z, t, h, _AT_STAGES),
+            self._correction,
+            z,
+            self._sizes_to_follow(u + z[:, 2]),
+            guess,
+        )
+        stages = np.moveaxis(others.gaps[..., None] + changes, 2, 0)
+        # An instant's step divides rounding by its length, which swamps a multiplier's tiny gap.
+        for rows in map(self.system.unknowns.of_field, self.system.form.multipliers):
+            others.gaps[rows] = np.tensordot(_BACK_TO_START, stages[:, rows], 1)
+        others.history.append(np.concatenate([others.gaps[None], stages]))
+        others.gaps = stages[2]
 
     def _when(self, t: float) -> str:
         name, (low, high) = list(self.system.case.pde.domain.bounds.items())[
@@ -227,15 +304,12 @@ class Radau:
         middle = Instants((u + z[:, 1])[:, None], z @ _RATES[1:2].T / h, times[1:2])
         if not np.isfinite(middle.u).all():
             return None
-        _, real, pair = self._factor(h, middle)
+        self._factor(h, middle)
         before = np.inf
         for iteration in range(1, _MOST_ITERATIONS + 1):
             residual = self._residual_in_step(u, z, t, h, _AT_STAGES)
             self.budget.evaluated(3 * len(u), 3 * assembly.points)
-            first = real.solve(residual @ _TO_MODES[_REAL].real)[:, None] * _VECTORS[:, _REAL].real
-            second = pair.solve(residual @ _TO_MODES[_COMPLEX])[:, None] * _VECTORS[:, _COMPLEX]
-            change = first + 2 * second.real
-            z = z - change
+            z = z - (change := self._correction(residual))
             units = slack * self._units(u, u + z[:, 2])
             size = self._error(np.abs(change).max(1), np.minimum(units, self.band_widths))
             if not size < before:
@@ -313,9 +387,14 @@ class Radau:
                 if stalled > _MOST_STALLED:
                     raise NoConvergence(f"the solution blows up at {self._when(t)}")
                 self.square_error += step * (min(error, 1) * self.tolerance) ** 2
+                self._follow_step(u, z, t, step, last is not None)
                 t = stop if stop - t < 1.001 * step else t + step
                 u, last, fresh = self._accept(u, z, t, units / slack), (z, step), False
-                if growth > _WORTH_GROWING[len(self.system.case.space) > 1] or growth < 0.9 or is_small(len(u)):
+                if (
+                    growth > _WORTH_GROWING[len(self.system.case.space) > 1]
+                    or growth < 0.9
+                    or is_small(len(u))
+                ):
                     h = min(max(step * growth, h * (growth > 1)), self.pace * _LONGEST)
                 if iterations > _QUICK_ITERATIONS:
                     self._matrices, fresh = None, True
@@ -324,9 +403,13 @@ class Radau:
     def _first_state(self) -> np.ndarray:
         projection, is_free = self.system.projection()
         closest, zero = self.newton.steady(projection), np.zeros(len(is_free))
-        given = self.newton.iterate(closest, zero) if closest.residual(zero).any() else zero
-        if given is None:
+        is_needed = closest.residual(zero).any() or self.neighbours
+        if (given := self.newton.iterate(closest, zero) if is_needed else zero) is None:
             raise SolverError("the initial conditions are not finite")
+        if self.neighbours is not None and (factors := self.newton.factors) is not None:
+            sizes = self.scales.of_unknowns(given)
+            self.neighbours.follow_steady(projection, factors.solve, given, sizes)
+            self.neighbours.is_settled &= not is_free.any()  # they are not put in equilibrium
         if not is_free.any():
             return given
         whole = self.newton.steady(self.system.assembly)
@@ -341,6 +424,8 @@ class Radau:
 
     def run(self, timetable: Timetable) -> History:
         """Steps from the initial conditions to the end of time."""
+        if self.neighbours is not None:
+            self.neighbours.start()
         (jumps, stops, early), u = timetable, self._first_state()
         self.extremes = np.array([self.scales.means(u)] * 2)
         for start, end in zip(jumps, jumps[1:], strict=False):

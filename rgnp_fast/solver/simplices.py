@@ -3,7 +3,8 @@
 scikit-fem refines a plain background mesh of the box, and that is fitted to the geometry anew each time.
 """
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -28,25 +29,28 @@ _FLATTEST = 0.3  # the least volume that curving may leave of any part of a cell
 
 def background(case: Case, counts: Sequence[int]) -> Any:
     """An even mesh of the box, in the user's proportions, so that cells stay well shaped."""
-    lines = [np.linspace(0, side, n + 1) for side, n in zip(_sides(case), counts, strict=True)]
+    lines = [np.linspace(0, side, n + 1) for side, n in zip(proportions(case), counts, strict=True)]
     return (skfem.MeshTri if len(lines) == 2 else skfem.MeshTet).init_tensor(*lines)
 
 
-def _sides(case: Case) -> np.ndarray:
-    """Coordinates of very different lengths are likely of different kinds, and have no proportions."""
+def proportions(case: Case) -> np.ndarray:
+    """The box's sides over its longest. Those of very different lengths are likely of different kinds."""
     return np.maximum(case.lengths / case.lengths.max(), 1 / 16)
 
 
 def following_curves(plain: Any, case: Case, levels: Sequence[Level], turn: float) -> Any:
     """Refined until no level set turns by more than this angle within a cell."""
     for _ in range(_MOST_LEVELS):
-        corners, coarse = (plain.p.T / _sides(case))[plain.t.T], np.zeros(plain.t.shape[1], bool)
+        corners, coarse = (
+            (plain.p.T / proportions(case))[plain.t.T],
+            np.zeros(plain.t.shape[1], bool),
+        )
         size = np.linalg.norm(corners - corners.mean(1, keepdims=True), axis=2).max(1)
         for level in levels:
             nearest = level.project(corners.mean(1), steps=8)
             near = np.linalg.norm(nearest - corners.mean(1), axis=1) < 1.5 * size
             near &= np.abs(level.distance_and_normal(nearest)[0]) < 1e-3 * size
-            normals = level.distance_and_normal(level.project(corners[near]))[1] / _sides(case)
+            normals = level.distance_and_normal(level.project(corners[near]))[1] / proportions(case)
             normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-300)
             bent = (normals @ normals.swapaxes(1, 2)).min((1, 2)) < np.cos(turn)
             # A polygon turns at its vertices however small the cells are.
@@ -61,7 +65,7 @@ def _refined_at(plain: Any, case: Case, x: np.ndarray, sizes: np.ndarray, levels
     """A background mesh, refined up to `levels` times, until the cells at the points x [N, dims] are
     within their sizes.
     """
-    sides = _sides(case)
+    sides = proportions(case)
     for _ in range(levels if len(x) else 0):
         corners = (plain.p.T / sides)[plain.t.T]
         at = KDTree(corners.mean(1) * sides).query(x * sides, 3)[1]
@@ -91,13 +95,15 @@ class Simplices(Mesh):
     """A background mesh that is fitted to the level sets, with the cells in the cuts left out."""
 
     geometry_degree = 2
+    _origin: "Simplices | None" = None  # the mesh that was moved to make this one
+    _move: Callable[["Simplices"], Mesh]
 
     def __init__(
         self, plain: Any, case: Case, levels: Sequence[Level], corners: np.ndarray
     ) -> None:
         self.plain, self.case, self.levels, self.corners = plain, case, levels, corners
         self.shape = Shape(len(case.space), True)
-        fitted = Fitted(plain.p.T / _sides(case), plain.t.T, levels, corners)
+        fitted = Fitted(plain.p.T / proportions(case), plain.t.T, levels, corners)
         self.cells, self._numberings = fitted.cells, dict[int, np.ndarray]()
         within = self._within(fitted)
         kept = case.contains(within)
@@ -171,7 +177,7 @@ class Simplices(Mesh):
 
     @cached_property
     def _tree(self) -> KDTree:
-        return KDTree(self.vertices.mean(1) * _sides(self.case))
+        return KDTree(self.vertices.mean(1) * proportions(self.case))
 
     def _in_cells(self, x: np.ndarray, cells: np.ndarray, steps: int) -> np.ndarray:
         """The reference coordinates of x [N, dims] in cells [N], by Newton's method."""
@@ -192,7 +198,7 @@ class Simplices(Mesh):
         cells, reference = np.zeros(len(x), int), np.zeros_like(x)
         outside, left = np.full(len(x), np.inf), np.arange(len(x))
         for count in (8, 48, 300):
-            near = self._tree.query(x[left] * _sides(self.case), min(count, len(self)))[1]
+            near = self._tree.query(x[left] * proportions(self.case), min(count, len(self)))[1]
             near = near.reshape(len(left), -1)
             straight = np.einsum(
                 "nd,nkde->nke", np.c_[x[left], np.ones(len(left))], self._affine[near]
@@ -211,20 +217,45 @@ class Simplices(Mesh):
         reference[outside > _FAR_OUTSIDE] = np.nan
         return Sites(self, cells, reference[:, None])
 
-    def _with(self, plain: Any) -> "Simplices":
-        return (
-            self if plain is self.plain else Simplices(plain, self.case, self.levels, self.corners)
-        )
+    def moved(
+        self,
+        geometry: np.ndarray,
+        case: Case,
+        levels: Sequence[Level],
+        move: Callable[["Simplices"], Mesh],
+    ) -> "Simplices":
+        """The same cells with their nodes elsewhere. To be refined, it refines this one and calls `move`."""
+        mesh = copy.copy(self)
+        for name in ("sides", "_tree", "_affine"):
+            mesh.__dict__.pop(name, None)
+        mesh.geometry, mesh.case, mesh.levels = geometry, case, levels
+        mesh.vertices = geometry[:, self.shape.values(1, self.shape.nodes(2)).argmax(0)]
+        mesh._origin, mesh._move = self, move
+        return mesh
 
-    def refined(self, need: np.ndarray, excess: float) -> "Simplices":
-        share = need.sum(1) / need.sum()
+    @property
+    def unmoved(self) -> "Simplices":
+        return self if self._origin is None else self._origin
+
+    def _with(self, plain: Any) -> Mesh:
+        if plain is self.plain:
+            return self
+        origin = self.unmoved
+        finer = Simplices(plain, origin.case, origin.levels, origin.corners)
+        return finer if origin is self else self._move(finer)
+
+    def refined(self, need: np.ndarray, excess: float) -> Mesh:
+        share, origin = need.sum(1) / need.sum(), self.unmoved
         plain = self.plain.refined(np.unique(self.parents[worst(share)]))
         dominant = share > _DOMINANT
-        sizes = self.sides[dominant].max(1, keepdims=True) / 4
-        return self._with(_refined_at(plain, self.case, self.vertices[dominant].mean(1), sizes, 2))
+        sizes, x = (
+            origin.sides[dominant].max(1, keepdims=True) / 4,
+            origin.vertices[dominant].mean(1),
+        )
+        return self._with(_refined_at(plain, self.case, x, sizes, 2))
 
-    def halved(self) -> "Simplices":
+    def halved(self) -> Mesh:
         return self._with(self.plain.refined())
 
-    def resolving(self, features: Features) -> "Simplices":
+    def resolving(self, features: Features) -> Mesh:
         return self._with(resolving(self.plain, self.case, features))

@@ -1,7 +1,7 @@
 """A discrete solution, to be read at any point."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -37,9 +37,12 @@ class DiscreteSolution:
         length = np.diff(times)[step]
         return step, cubic((t - times[step]) / length, order) / length[:, None] ** order
 
-    def state_at(self, t: float) -> np.ndarray:
-        step, weights = self._in_time(np.array([t]), 0)
-        return weights[0] @ self.history.states[step[0]]
+    def states_at(self, t: np.ndarray, states: Any = None) -> np.ndarray:
+        """The unknowns [len(t), unknowns], or anything else that is held as their history is."""
+        states = self.history.states if states is None else states
+        return np.array(
+            [np.tensordot(w, states[step], 1) for step, w in zip(*self._in_time(t, 0), strict=True)]
+        )
 
     def at_sites(self, sites: Sites, t: np.ndarray, axes: Axes = ()) -> np.ndarray:
         """A derivative of each field, [F, N], at one point in each of N cells."""

@@ -3,6 +3,7 @@
 import uuid
 from dataclasses import dataclass, field
 
+from ..errors import InputError
 from ..forward.verdict import Audit
 
 
@@ -17,7 +18,14 @@ class Record:
     history: list[dict[str, float]] = field(default_factory=list)
     data: str | None = None  # a digest of the user's training data
     audit: Audit = field(default_factory=Audit)
-    stages: list[int] = field(
-        default_factory=list
-    )  # the step at which each stage of teaching began
+    stages: list[int] = field(default_factory=list)  # where each stage of teaching began
+    restarts: list[int] = field(default_factory=list)  # and each further one towards a target
+    most_steps: int | None = None  # the user's `steps`, if a target may end the run sooner
     given: list[str] = field(default_factory=lambda: ["steps"])  # settings that the user chose
+
+    def take_data(self, digest: str | None, is_resumed: bool) -> None:
+        if is_resumed and digest != self.data:
+            raise InputError(
+                "cannot resume: the data or their noise are not those of the saved run"
+            )
+        self.data = digest

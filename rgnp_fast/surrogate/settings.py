@@ -61,6 +61,9 @@ def _setting(default: Any, help: str, *allowed: Any) -> Any:
 class Settings:
     """How a model is built and trained. docs/settings.md describes each."""
 
+    target: float | None = _setting(None, "stop once the relative error is below this", 1e-9, 1.0)
+    emulator: str = _setting("auto", "what predicts the fields", "auto", "network", "basis")
+    inverse: bool = _setting(True, "train GICNet, which infers in a single pass")
     steps: int = _setting(2400, "optimiser steps", 1, 10**9)
     seed: int = _setting(0, "random seed", 0, 2**63 - 1)
     batch: int = _setting(192, "parameter draws per step", 1, 10**6)

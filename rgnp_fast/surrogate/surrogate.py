@@ -1,160 +1,77 @@
-"""A problem's networks, wired to its physics. Points here are unit coordinates, in float64."""
+"""What both emulators share: their settings, their calibration, and GICNet."""
+
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from ..ansatz.ansatz import Ansatz
 from ..forward.model import ForwardModel
-from ..geometry.domain import Points
-from ..nn import Emulator, Gaussian, GICNet
-from ..nn.mlp import MLP
-from ..nn.passes import Pass, mean_values, steepness
+from ..nn import Gaussian, GICNet
 from ..problem.pde import PDE
 from ..problem.priors import Priors
-from ..symbolic.jets import VALUE, Layout
-from .outputs import TrialErrors
 from .settings import Settings
-
-_ERROR_LAYERS = 32, 32  # of the network that gives the size of the error
-_MOST_WIDENING = 100  # the steepness has no bound at a singular corner
 
 
 class Surrogate(torch.nn.Module, ForwardModel):
-    """The paper's emulator, with its error bars and GICNet: all that a model folder's weights hold."""
+    """An emulator with its error bars and GICNet: all that a model folder's weights hold.
 
+    Points here are unit coordinates, in float64.
+    """
+
+    kind: ClassVar[str]  # as the setting `emulator` names it
+    gicnet: GICNet | None
     spread: Tensor  # [F]: how far the unknown parameters typically move each field
-    error_unit: Tensor  # [F]: of `error`; 0 until the error has been estimated
-    front: Tensor  # [F]: 1 / the steepness beyond which the error grows with it; 0 with no front
     calibration: Tensor  # [F]: multiplies the deviation
-    output_unit: Tensor  # [outputs]: each one's deviation over its sensitivity
 
     def __init__(self, pde: PDE, ansatz: Ansatz, settings: Settings) -> None:
         torch.nn.Module.__init__(self)
         ForwardModel.__init__(self, pde, ansatz, settings.backend)
-        s = self.settings = settings
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(s.seed)
-            self.emulator = Emulator(
-                self.dims,
-                len(pde.priors),
-                self.fields,
-                width=s.width,
-                depth=s.depth,
-                rank=s.rank,
-                covariance=s.covariance,
-                backend=s.backend,
-                _geometry=self.system,
-            )
-            self.error = MLP(
-                [self.system.sizes[0], *_ERROR_LAYERS, self.fields], s.backend, last_gain=0
-            )
-            self.gicnet = None
-            if self.unknown and s.head != "custom":
-                self.gicnet = GICNet(
-                    self.dims,
-                    self.fields,
-                    self.unknown,
-                    len(pde.known),
-                    channels=s.channels,
-                    lattice=s.lattice,
-                    width=s.inverse_width,
-                    rank=s.inverse_rank,
-                    head=s.head,
-                    kernel=s.kernel,
-                    backend=s.backend,
-                    _most_readings=s.points if s.coupled else s.most_readings,
-                    _degree=s.inverse_degree,
-                )
-        self.to(s.torch_dtype)
-        for name, value in {"spread": 0, "error_unit": 0, "front": 0, "calibration": 1}.items():
-            self.register_buffer(name, torch.full((self.fields,), value, dtype=torch.float64))
-        self.register_buffer("output_unit", torch.ones(len(pde.outputs), dtype=torch.float64))
-        self._trial_errors = TrialErrors(self.system)
+        self.settings = settings
+        self.register_buffer("spread", torch.zeros(self.fields, dtype=torch.float64))
+        self.register_buffer("calibration", torch.ones(self.fields, dtype=torch.float64))
 
-    @property
-    def rank(self) -> int:
-        return self.emulator.rank
+    def new_gicnet(self) -> GICNet | None:
+        """An untrained GICNet, if this model is to have one."""
+        s = self.settings
+        if not (self.unknown and s.inverse and s.head != "custom"):
+            return None
+        return GICNet(
+            self.dims,
+            self.fields,
+            self.unknown,
+            len(self.pde.known),
+            channels=s.channels,
+            lattice=s.lattice,
+            width=s.inverse_width,
+            rank=s.inverse_rank,
+            head=s.head,
+            kernel=s.kernel,
+            backend=s.backend,
+            _most_readings=s.points if s.coupled else s.most_readings,
+            _degree=s.inverse_degree,
+        ).to(s.torch_dtype)
 
-    def moved_to(self, device: torch.device | str) -> "Surrogate":
+    def moved_to(self, device: torch.device | str) -> Self:
         self.priors = Priors(self.pde.priors, device)
         self.unknown_priors = Priors(list(self.pde.unknown.values()), device)
         return self.to(device)
 
-    def mean(self, x: Tensor, params: Tensor) -> Tensor:
-        """The fields [B, N, F], without the cost of their covariance."""
-        return mean_values(self.emulator, x, params)
-
-    def jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
-        return self.system.gauged(self.ungauged_jet)(x, params, layout)
-
-    def ungauged_jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
-        """The mean's jet, before any field is shifted to meet its gauge."""
-        return Pass(self.emulator, x, params, layout).mean()
-
-    def residual(self, x: Tensor, params: Tensor) -> Tensor:
-        """The mean's scaled residuals, [E, B, N]."""
-        u = self.ungauged_jet(x, params, self.system.layout)
-        return self.system.residual(u[None], x, params)[0]
-
-    def edge_residual(self, edges: Points, params: Tensor) -> Tensor:
-        """The soft conditions' residuals [B, conditions, N]; 0 where a point does not count."""
-        u = self.ungauged_jet(edges.x, params, self.system.edge_layout)
-        residual = self.system.edge_residual(u, edges.x, params)
-        return torch.where(edges.inside, residual.transpose(0, 1), 0)
-
-    def _error_shape(self, x: Tensor, params: Tensor) -> Tensor:
-        features = self.system.inputs(x, params, VALUE, self.emulator.level.dtype)[0]
-        raw = self.error.jet(features.flatten(2), VALUE).view(self.fields, *x.shape[:2]).double()
-        return raw.clamp(-20, 20).exp()
-
-    def error_level(self, x: Tensor, params: Tensor) -> Tensor:
-        """The expected size of N's error, [F, B, N]."""
-        unit = torch.where(self.error_unit > 0, self.error_unit, self.emulator.level.flatten())
-        return self._error_shape(x, params) * (unit * self.calibration)[:, None, None]
-
-    def error_scale(self, x: Tensor, params: Tensor) -> Tensor:
-        """The expected size of the mean's error, [B, N, F]: zero where a value is given."""
-        d = self.system.boundary(x, params, VALUE)[1][0].abs()
-        scale = (d * self._error_shape(x, params)).permute(1, 2, 0) * self.error_unit
-        if not self.front.is_cpu or self.front.any():  # asking would make a GPU wait
-            slope = steepness(self.emulator, x, params).permute(1, 2, 0)
-            # At a front's foot the estimate is already about half the error, hence the 2.
-            scale = scale * (2 * self.front * slope - 1).clamp(1, _MOST_WIDENING)
-        return scale
-
-    def field(self, x: Tensor, params: Tensor) -> Gaussian:
-        """The emulator's correlations, with the deviation of its estimated error."""
-        trained = self.emulator(x, params)
-        own = trained.stddev
-        wanted = (
-            torch.where(self.error_unit > 0, self.error_scale(x, params), own) * self.calibration
-        )
-        ratio = wanted / own.clamp(min=1e-300)
-        if not self.emulator.rank:
-            return Gaussian(trained.mean, wanted, trained.factor, self.settings.backend)
-        return Gaussian(
-            trained.mean,
-            trained.independent * ratio,
-            trained.factor * ratio[..., None],
-            self.settings.backend,
-        )
-
-    def output_sensitivity(self, name: str, x: Tensor, params: Tensor) -> Tensor:
-        """[B, N]: how far the fields' errors move an output. Its deviation is a fitted multiple."""
-        output = self.quantities[name]
-        return self._trial_errors.effect(output, self.ungauged_jet, self.error_level, x, params)
-
-    def output_stddev(self, name: str, x: Tensor, params: Tensor) -> Tensor:
-        unit = self.output_unit[list(self.quantities).index(name)]
-        return self.output_sensitivity(name, x, params) * unit
-
     def sensitivities(self) -> Tensor:
         return self.spread
 
+    def at_centre(self, params: Tensor) -> Tensor:
+        """These parameters, with the unknown ones at their priors' centres."""
+        centre = self.unknown_priors.physical(params.new_zeros(len(params), self.unknown))
+        return torch.cat([centre, params[:, self.unknown :]], 1)
+
     def typical(self, x: Tensor, params: Tensor) -> Tensor:
         """The fields with the unknown parameters at their priors' centres."""
-        centre = self.unknown_priors.physical(params.new_zeros(len(params), self.unknown))
-        return self.mean(x, torch.cat([centre, params[:, self.unknown :]], 1))
+        return self.mean(x, self.at_centre(params))
+
+    def anomaly(self, x: Tensor, params: Tensor) -> Tensor:
+        """The fields less the `typical` ones."""
+        return self.mean(x, params) - self.typical(x, params)
 
     def read(self, x: Tensor, anomaly: Tensor, params: Tensor, noise: Tensor) -> Gaussian:
         """GICNet's belief in standard coordinates, from readings minus `typical`.

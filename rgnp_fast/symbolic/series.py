@@ -121,9 +121,15 @@ class Series(NamedTuple):
         dims, modes = len(self.orders), self.modes
         coefficients = np.stack(np.broadcast_arrays(*operands[dims:]), -1) * (self.gains or 1)
         shape = np.broadcast_shapes(coefficients.shape[:-1], *map(np.shape, operands[:dims]))
+        if coefficients.ndim == 2 and len(shape) > 1:  # they vary along the last axis
+            x = [np.moveaxis(np.broadcast_to(at, shape), -1, 0) for at in operands[:dims]]
+            first = (np.reshape(c, (-1,) + (1,) * (len(shape) - 1)) for c in operands[dims:])
+            return np.moveaxis(self(*x, *first), 0, -1)
         cores = coefficients.reshape(-1, len(modes)) @ modes.core.reshape(len(modes), -1)
         if len(cores) > 1 and coefficients.shape[0] != len(cores):
-            raise ValueError("the coefficients of a series may vary only along the first axis")
+            raise ValueError(
+                "the coefficients of a series may vary only along the first axis, or the last"
+            )
         x = [np.broadcast_to(at, shape).reshape(len(cores), -1) for at in operands[:dims]]
         found = np.empty(x[0].shape)
         for start in range(0, found.shape[1], size := max(1, _PIECE // len(cores))):

@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from ..errors import InputError
-from ..surrogate.surrogate import Surrogate
+from ..surrogate.network import Network
 
 
 class Causal:
@@ -15,7 +15,7 @@ class Causal:
     on, which a problem that amplifies it makes dear.
     """
 
-    def __init__(self, surrogate: Surrogate) -> None:
+    def __init__(self, surrogate: Network) -> None:
         self.surrogate, self.rate = surrogate, surrogate.settings.causal
         if self.rate and surrogate.pde.time is None:
             raise InputError(

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..forward.sampling import Grids, Sampler, towards_ends
 from ..nn.optimiser import WARM_UP
-from ..surrogate.surrogate import Surrogate
+from ..surrogate.network import Network
 from .emphasis import Causal
 
 _BOUNDARY_PULL = 0.7  # makes points about three times as dense at each face
@@ -22,7 +22,7 @@ _POINT_JITTER, _PARAMETER_JITTER = 0.02, 0.15
 class TrainingGrids:
     """The cases and points of each step."""
 
-    def __init__(self, surrogate: Surrogate, sampler: Sampler, marches: bool = True) -> None:
+    def __init__(self, surrogate: Network, sampler: Sampler, marches: bool = True) -> None:
         self.marches = marches
         self.sampler, self.surrogate = sampler, surrogate
         self.settings, pde = self.surrogate.settings, self.surrogate.pde

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..errors import InputError, suggest
 from ..nn.passes import Noise, Pass, gauged
 from ..problem.conditions import Kind
-from ..surrogate.surrogate import Surrogate
+from ..surrogate.network import Network
 from ..symbolic.jets import closure
 
 
@@ -24,7 +24,7 @@ class Field:
     `field["k"]` is a parameter [B, 1] or a coordinate [B, N].
     """
 
-    def __init__(self, surrogate: Surrogate, x: Tensor, params: Tensor, noise: Noise) -> None:
+    def __init__(self, surrogate: Network, x: Tensor, params: Tensor, noise: Noise) -> None:
         self._surrogate, self._x, self._params, self._noise = surrogate, x, params, noise
 
     def __getitem__(self, name: str) -> Tensor:

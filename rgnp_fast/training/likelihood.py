@@ -14,6 +14,7 @@ from ..nn.passes import Pass, draw_noise
 from ..observations.arrays import deviations
 from ..observations.data import Data
 from ..observations.observation import Observation, observe_data, observe_indirect
+from ..surrogate.network import Network
 from ..surrogate.surrogate import Surrogate
 from .indirect import Field
 from .ranks import Ranks
@@ -156,6 +157,7 @@ class DataTerm:
 
     def log_likelihood(self, sampler: Sampler, ranks: Ranks) -> Tensor:
         """This rank's part of the data's term."""
+        assert isinstance(self.surrogate, Network)
         s, emulator = self.surrogate.settings, self.surrogate.emulator
         whole = self._mini_batch(sampler, max(min(len(self.x), s.data_batch), ranks.size))
         x, values, params, weight = ranks.share(whole)

@@ -20,6 +20,19 @@ _FEWEST_ENTRIES, _MOST_ENTRIES = 20, 500
 
 
 @contextmanager
+def interruptible() -> Iterator[None]:
+    """SIGTERM raises KeyboardInterrupt, as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
+
+
+@contextmanager
 def _deferred_signals() -> Iterator[list[int]]:
     """Ctrl-C and SIGTERM wait for the end of a step. A second one does not wait."""
     caught: list[int] = []

@@ -10,8 +10,8 @@ from ..geometry.quadrature import COARSE
 from ..nn import ELBO, Jet
 from ..nn.jet import stacked
 from ..nn.passes import draw_noise, gauged
-from ..surrogate.surrogate import Surrogate
-from . import sensors
+from ..surrogate.network import Network
+from . import inverse, sensors
 from .emphasis import Causal, robust
 from .likelihood import DataTerm
 from .ranks import Ranks
@@ -40,12 +40,7 @@ class Bound(NamedTuple):
     misfit: Tensor | None  # [F]: the mean squared relative error on any solved cases
 
 
-def _log_prob(s: Surrogate, x: Tensor, anomaly: Tensor, params: Tensor, noise: Tensor) -> Tensor:
-    belief = s.read(x, anomaly, params, noise)
-    return belief.log_prob(s.priors.standard(params)[:, : s.unknown].to(belief.mean.dtype))
-
-
-def _moved(s: Surrogate, anomaly: Tensor, counts: Tensor | None) -> Tensor:
+def _moved(s: Network, anomaly: Tensor, counts: Tensor | None) -> Tensor:
     square = anomaly.detach().square()
     square = square if counts is None else torch.where(counts, square, 0)
     return square.sum((0, 1)) / (s.spread**2 * anomaly.shape[1])
@@ -54,7 +49,7 @@ def _moved(s: Surrogate, anomaly: Tensor, counts: Tensor | None) -> Tensor:
 class _CoupledReader:
     """GICNet as the ELBO's `inverse` for one step: it reads the emulator's draw, as in the paper."""
 
-    def __init__(self, surrogate: Surrogate, grids: Grids) -> None:
+    def __init__(self, surrogate: Network, grids: Grids) -> None:
         self.surrogate, self.grids = surrogate, grids
 
     def __call__(self, x: Tensor, drawn: Tensor, known: Tensor) -> "_CoupledReader":
@@ -67,7 +62,9 @@ class _CoupledReader:
         anomaly = fields.permute(1, 2, 0) - surrogate.typical(x, params).detach()
         counts = None if inside is None else inside[..., None]
         readings = anomaly if counts is None else torch.where(counts, anomaly, torch.nan)
-        log_prob = _log_prob(surrogate, x, readings, params, torch.zeros_like(surrogate.spread))
+        log_prob = inverse.log_prob(
+            surrogate, inverse.Imagined(x, readings, params, torch.zeros_like(surrogate.spread))
+        )
         batch = surrogate.settings.batch
         moved = _moved(surrogate, anomaly, counts)
         self.inverse_term = InverseTerm(log_prob.detach().sum() / batch, moved / batch)
@@ -82,7 +79,7 @@ class Objective:
 
     def __init__(
         self,
-        surrogate: Surrogate,
+        surrogate: Network,
         sampler: Sampler,
         data: DataTerm | None,
         ranks: Ranks,
@@ -171,14 +168,9 @@ class Objective:
     def inverse_term(self, count: int) -> InverseTerm:
         """GICNet's term, on imagined sensors, with `count` readings of the emulator's mean."""
         surrogate, batch = self.surrogate, self.settings.inverse_batch
-        x, params, noise, errors, inside = self.ranks.share(
-            sensors.draw(surrogate, self.sampler, count)
+        drawn = self.ranks.share(sensors.draw(surrogate, self.sampler, count))
+        seen, anomaly = inverse.imagined(surrogate, drawn)
+        moved = _moved(
+            surrogate, anomaly, None if drawn.inside is None else drawn.errors == drawn.errors
         )
-        with torch.no_grad():
-            anomaly = surrogate.mean(x, params) - surrogate.typical(x, params)
-        moved = _moved(surrogate, anomaly, None if inside is None else errors == errors)
-        noise = noise * surrogate.spread
-        readings = torch.addcmul(anomaly, noise[:, None], errors)
-        return InverseTerm(
-            _log_prob(surrogate, x, readings, params, noise).sum() / batch, moved / batch
-        )
+        return InverseTerm(inverse.log_prob(surrogate, seen).sum() / batch, moved / batch)

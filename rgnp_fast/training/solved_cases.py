@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..forward.sampling import Sampler
 from ..nn.passes import Pass
-from ..surrogate.surrogate import Surrogate
+from ..surrogate.network import Network
 from .ranks import Ranks
 
 _ROWS, _POINTS = 256, 4  # in a step: cases, and points of each
@@ -40,7 +40,7 @@ class SolvedCasesTerm:
         misfit: [F], the running relative error on the solved_cases, which serves as their noise.
     """
 
-    def __init__(self, surrogate: Surrogate, sampler: Sampler, solved_cases: SolvedCases) -> None:
+    def __init__(self, surrogate: Network, sampler: Sampler, solved_cases: SolvedCases) -> None:
         self.sampler, self.surrogate = sampler, surrogate
         self.solved_cases = SolvedCases(*(part.to(sampler.device) for part in solved_cases))
         self.misfit = torch.full_like(self.solved_cases.units[0], _FIRST_MISFIT)

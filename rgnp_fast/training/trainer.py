@@ -12,18 +12,18 @@ from ..nn.optimiser import Optimiser, schedule
 from ..ops import extension
 from ..ops.backends import SMALL, choose
 from ..ops.nested import mapped, tensors_in
-from ..surrogate.surrogate import Surrogate
+from ..surrogate.network import Network
 from ..symbolic.jets import VALUE
 from . import sensors
 from .grids import TrainingGrids
+from .inverse import gicnet_optimiser
 from .likelihood import DataTerm
 from .objective import InverseTerm, Objective
 from .ranks import Ranks
 from .replay import Replay
 from .solved_cases import SolvedCases, SolvedCasesTerm
 
-_EMULATOR_REFRESH, _GICNET_REFRESH = 20, 50  # updates between SOAP's new eigenvectors
-_GICNET_MEMORY = 0.98  # at most, since what it reads is still changing
+_EMULATOR_REFRESH = 20  # updates between SOAP's new eigenvectors
 _FIRST_SPREAD = 0.1  # of D: a guess at how far the unknown parameters move a field
 _SPREAD_MEMORY = 0.97  # of that estimate, per update of GICNet
 _SOLVED = "lessons"  # the prefix of the solved cases in a model folder
@@ -86,7 +86,7 @@ class Trainer:
 
     def __init__(
         self,
-        surrogate: Surrogate,
+        surrogate: Network,
         data: DataTerm | None = None,
         ranks: Ranks | None = None,
         solved_cases: SolvedCases | None = None,
@@ -112,13 +112,7 @@ class Trainer:
         )
         self.inverse_optimiser = None
         if self.inverse_weights:
-            self.inverse_optimiser = Optimiser(
-                self.inverse_weights,
-                s.optimizer,
-                _GICNET_REFRESH,
-                s.backend,
-                min(s.momentum, _GICNET_MEMORY),
-            )
+            self.inverse_optimiser = gicnet_optimiser(surrogate, self.inverse_weights)
         self.inverse_every = 1 if s.coupled else s.inverse_every
         self.physics: Callable[[Grids], Gradients] = self._physics
         self.inverse: Callable[[int], InverseGradients] = self._inverse

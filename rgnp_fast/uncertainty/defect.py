@@ -17,7 +17,7 @@ from ..ops.hard_boundary import op as hard_boundary
 from ..ops.mlp_jet import op as mlp_jet
 from ..ops.mlp_jet.config import Config
 from ..problem.quantities import Source
-from ..surrogate.surrogate import Surrogate
+from ..surrogate.network import Network
 from ..symbolic.jets import Layout
 
 MOST_HIDDEN = 96  # units of the last hidden layer that join the basis
@@ -55,7 +55,7 @@ def _sine(z: Tensor, layout: Layout) -> Tensor:
 class ErrorEstimator:
     """Estimates a model's error in any case, from its residual there."""
 
-    def __init__(self, surrogate: Surrogate, waves: int, generator: torch.Generator) -> None:
+    def __init__(self, surrogate: Network, waves: int, generator: torch.Generator) -> None:
         self.surrogate, self.system, self.bases = surrogate, surrogate.system, []
         like: dict[str, Any] = {"dtype": torch.float64, "device": surrogate.device}
         for network, size in zip(surrogate.emulator.networks, self.system.sizes, strict=True):

@@ -22,7 +22,7 @@ from ..nn.mlp import MLP
 from ..nn.optimiser import Optimiser, schedule
 from ..nn.passes import steepness
 from ..progress import progress_bar
-from ..surrogate.surrogate import Surrogate
+from ..surrogate.network import Network
 from ..symbolic.jets import VALUE
 from .coverage import COVERED, covering_factor
 from .defect import MOST_HIDDEN, ErrorEstimator, Estimate
@@ -86,7 +86,7 @@ class Errors(NamedTuple):
     of_outputs: Tensor  # [outputs, B, M], at the first M of the points
 
 
-def _case_count(surrogate: Surrogate, coefficients: int, points: int) -> int:
+def _case_count(surrogate: Network, coefficients: int, points: int) -> int:
     s, fields = surrogate.settings, surrogate.fields
     per_point = 6 * len(surrogate.system.layout) * s.depth * s.width**2
     training = s.steps * s.batch * s.points * per_point
@@ -99,7 +99,7 @@ def _case_count(surrogate: Surrogate, coefficients: int, points: int) -> int:
 
 @torch.no_grad()
 def _errors_of(
-    surrogate: Surrogate, estimate: Estimate, x: Tensor, case: Tensor
+    surrogate: Network, estimate: Estimate, x: Tensor, case: Tensor
 ) -> tuple[Tensor, Tensor]:
     """One case's errors in the fields and in the outputs."""
     system, few = surrogate.system, x[:, : BUDGET.output_examples_per_case]
@@ -113,7 +113,7 @@ def _errors_of(
     return error * (1 + estimate.unexplained), of_outputs * (1 + estimate.unexplained)
 
 
-def estimated_errors(surrogate: Surrogate, sampler: Sampler, show: bool = False) -> Errors:
+def estimated_errors(surrogate: Network, sampler: Sampler, show: bool = False) -> Errors:
     """The errors in fresh cases, estimated from their residuals."""
     s = surrogate.settings
     hidden = min(s.width, MOST_HIDDEN)
@@ -149,7 +149,7 @@ def _quantile(values: Tensor, level: float) -> Tensor:
     return values.flatten(1).nanquantile(level, 1)
 
 
-def _front(surrogate: Surrogate, sampler: Sampler) -> Tensor:
+def _front(surrogate: Network, sampler: Sampler) -> Tensor:
     """For each field with a front, 1 / the steepness at the front's foot."""
     x, params, inside = sampler.cases(FRONT.cases, FRONT.points)
     slope = steepness(surrogate.emulator, x, params)
@@ -170,7 +170,7 @@ class _Examples(NamedTuple):
         return self.target - network.jet(self.features, VALUE)[0].detach()
 
 
-def _regress(surrogate: Surrogate, fitted: _Examples, held: _Examples, sampler: Sampler) -> None:
+def _regress(surrogate: Network, fitted: _Examples, held: _Examples, sampler: Sampler) -> None:
     """Quantile regression, stopped where it does best on the held-out cases."""
     network, level = surrogate.error, REGRESSION.quantile
 
@@ -197,7 +197,7 @@ def _regress(surrogate: Surrogate, fitted: _Examples, held: _Examples, sampler: 
     network.requires_grad_(False).load_state_dict(best)
 
 
-def fit_error_bars(surrogate: Surrogate, sampler: Sampler, errors: Errors) -> None:
+def fit_error_bars(surrogate: Network, sampler: Sampler, errors: Errors) -> None:
     """Sets the surrogate's `error`, `error_unit`, `front` and `output_unit`."""
     x, params, error, of_outputs = errors
     system, priors, dtype = surrogate.system, surrogate.priors, surrogate.settings.torch_dtype

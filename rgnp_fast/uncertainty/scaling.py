@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..surrogate.surrogate import Surrogate
+from ..surrogate.network import Network
 from .coverage import covering_factor
 from .error_bars import REGRESSION, Errors
 
@@ -35,7 +35,7 @@ def _trusted(factors: Tensor, is_resolved: Tensor) -> Tensor:
 
 @torch.no_grad()
 def scale_error_bars(
-    surrogate: Surrogate, errors: Errors, shares: Tensor, is_resolved: Tensor
+    surrogate: Network, errors: Errors, shares: Tensor, is_resolved: Tensor
 ) -> None:
     """Multiplies each field's and output's deviation, so that two of them cover these errors.
 

@@ -1,0 +1,1 @@
+"""The parts of the basis emulator, as they predict. `reduction/` makes them."""

@@ -1,0 +1,77 @@
+"""`Modes`: the functions of space and of time from which a basis emulator's fields are summed."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from ..ops.mode_sum import mode_sum
+from ..symbolic.jets import Layout
+from .arrays import Arrays, under
+from .cells import BoxCells, Cells, SimplexCells
+
+
+class Modes(Arrays):
+    """field f at (x, t) = offsets[f] + the sum of coefficients[k, r] in_time[k](t) in_space[f, r](x).
+
+    A steady problem has one mode in time, on a mesh with no axes.
+    """
+
+    in_space: Tensor  # [nodes, F, R]
+    in_time: Tensor  # [nodes, K]
+    offsets: Tensor  # [F]
+
+    def __init__(self, space: Cells, time: Cells, time_axis: int | None, **arrays: Tensor) -> None:
+        super().__init__(**arrays)
+        self.space, self.time = space, time
+        self._time_axes = [] if time_axis is None else [time_axis]
+        self._space_axes = [a for a in range(space.dims + time.dims) if a != time_axis]
+
+    @classmethod
+    def of(cls, tensors: Mapping[str, Tensor], prefix: str, time_axis: int | None) -> "Modes":
+        """The modes that were stored under this prefix."""
+        kind = SimplexCells if f"{prefix}.space.nets" in tensors else BoxCells
+        space, time = (
+            kind.restore(tensors, f"{prefix}.space"),
+            BoxCells.restore(tensors, f"{prefix}.time"),
+        )
+        return cls(space, time, time_axis if time.dims else None, **under(tensors, prefix))
+
+    def jet(
+        self,
+        x: Tensor,
+        coefficients: Tensor,
+        positions: Tensor | None,
+        layout: Layout,
+        backend: str | None = None,
+    ) -> Tensor:
+        """The fields' jet without their offsets, [S, F, B, N], for coefficients [B, K, R].
+
+        `positions` [B, G] are the mesh's, if it moves.
+        """
+        if positions is None and x.stride(0) == 0 and not x.requires_grad:
+            x = x[:1]
+        positions = self.space.positions[None] if positions is None else positions
+        here = self.space.locate(x[..., self._space_axes], positions, backend)
+        now = self.time.locate(x[..., self._time_axes], self.time.positions[None])
+        rows, modes = self.space.nodes[here.cells], self.in_space
+        of_steps = self.in_time[self.time.nodes[now.cells]]
+        if len(coefficients) == 1 and rows.numel() > len(modes) * self.in_time.shape[1]:
+            # With one case and many points, summing the modes at the nodes first is quicker.
+            modes = modes @ coefficients[0].T
+            coefficients = torch.eye(modes.shape[2], dtype=modes.dtype, device=modes.device)[None]
+
+        def derivative(axes: tuple[int, ...]) -> Tensor:
+            in_space = tuple(self._space_axes.index(a) for a in axes if a in self._space_axes)
+            shapes = self.time.shapes(now, (0,) * (len(axes) - len(in_space)))
+            in_time = (shapes[..., None, :] @ of_steps)[..., 0, :]
+            weights = self.space.shapes(here, in_space)
+            return mode_sum(weights, rows, in_time, modes, coefficients, backend)
+
+        streams = [
+            torch.stack([weight * derivative(axes) for axes, weight in stream]).sum(0)
+            if len(stream) > 1 or stream[0][1] != 1
+            else derivative(stream[0][0])
+            for stream in layout.streams
+        ]
+        return torch.stack(streams).permute(0, 3, 1, 2)

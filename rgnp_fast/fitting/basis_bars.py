@@ -1,0 +1,93 @@
+"""Fits a basis's error bars to the errors that its tests, its pilots and its audit have shown."""
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..basis.error_map import ErrorBars, ErrorMap
+from ..surrogate.basis import Basis
+from ..uncertainty.coverage import covering_factor
+from .cases import EVEN, Cases, is_regular
+from .comparison import Comparison, of_kinds, rms
+from .greedy import Tests
+
+_MOST_POINTS = 16_384  # to which a map is fitted
+_MIXES = 0.03, 0.1, 0.3, 1.0, 3.0  # factors on either part, of which the likeliest pair is taken
+_MOST_GROWING, _RIDGE = (
+    4,
+    1.0,
+)  # parameters over which the mesh's error may grow; and the penalty on that
+_SMALL_SAMPLE = 2.0  # over the number of cases: new cases hold larger errors than a few have shown
+
+
+def _fitted(basis: Basis, x: Tensor, errors: Tensor) -> ErrorMap:
+    """A map of errors [B, N, columns]."""
+    varying = [list(range(basis.dims))] * basis.fields
+    varying += [[] if q.integrals else q.varies_along for q in basis.quantities.values()]
+    some = slice(max(1, _MOST_POINTS // len(x)))
+    return ErrorMap.fitted(x[:, some].flatten(0, 1), errors[:, some].flatten(0, 1), varying)
+
+
+def _growth(z: Tensor, sizes: Tensor, over: Sequence[int]) -> Tensor:
+    """[columns, P]: the slopes of the logarithms of errors [B, columns], along these of the coordinates z."""
+    growth, logs = z.new_zeros(sizes.shape[1], z.shape[1]), sizes.log()
+    if len(over) <= _MOST_GROWING:
+        centred = z[:, over] - z[:, over].mean(0)
+        logs = (logs - logs.nanmedian(0).values).nan_to_num().clamp(-5, 5)
+        normal = centred.T @ centred + _RIDGE * torch.eye(len(over), dtype=z.dtype)
+        growth[:, over] = torch.linalg.solve(normal, centred.T @ logs).T
+    return growth
+
+
+def _mixed(of_cases: Tensor, of_mesh: Tensor, errors: Tensor) -> tuple[float, float]:
+    """The factors on two parts of the deviation [B, N] under which the cases' errors are the likeliest."""
+    parts = [rms(torch.where(errors.isnan(), torch.nan, part), 1) for part in (of_cases, of_mesh)]
+    squares = rms(errors, 1).square()
+
+    def cost(mix: tuple[float, float]) -> float:
+        variance = (mix[0] * parts[0]) ** 2 + (mix[1] * parts[1]) ** 2 + 1e-300
+        prior = sum(abs(_MIXES.index(factor) - _MIXES.index(1.0)) for factor in mix)
+        return (squares / variance + variance.log()).nansum().item() + prior
+
+    return min(itertools.product(_MIXES, repeat=2), key=cost)
+
+
+@torch.no_grad()
+def fit_basis_bars(
+    basis: Basis,
+    tests: Sequence[Tests],
+    pilots: Cases,
+    audited: Comparison | None,
+    nonlinear: list[int],
+) -> None:
+    """Gives a basis its error bars. Without an audit they are not calibrated, and lean to the wide side."""
+    cases = pilots if audited is None else audited.cases
+    gaps = Comparison(basis, pilots).gaps if audited is None else audited.gaps
+    summands, z = basis.summands(cases.params), basis.priors.standard(cases.params)
+    gaps = gaps / summands.norms[:, None, None]
+    growth = _growth(z, rms(of_kinds(gaps, EVEN), 1), nonlinear)
+    of_mesh = _fitted(basis, cases.x, gaps / (z @ growth.T).exp()[:, None])
+    x, tested, _, doubts = (
+        map(torch.cat, zip(*tests, strict=True))
+        if tests
+        else (cases.x, 0 * gaps, None, 1 + z[:, :0].sum(1))
+    )
+    of_cases = _fitted(basis, x, tested / doubts.clamp(1e-100)[:, None, None])
+    basis.bars = ErrorBars(of_cases, of_mesh, growth=growth)
+    if audited is None:
+        return
+    counts = is_regular(basis, cases.x, cases.params)[..., None] | cases.is_flat[:, None]
+    x, gaps = of_kinds(cases.x, EVEN), of_kinds(torch.where(counts, gaps, torch.nan), EVEN)
+    for column, errors in enumerate(gaps.unbind(2)):
+        parts = (
+            of_cases(column, x) * summands.doubt[:, None],
+            of_mesh(column, x) * (z @ growth[column]).exp()[:, None],
+        )
+        mix = _mixed(*parts, errors)
+        deviations = torch.hypot(mix[0] * parts[0], mix[1] * parts[1])
+        factor = covering_factor(errors[None], deviations[None], audited.shares).nan_to_num(1.0)
+        factor = factor * (1 + _SMALL_SAMPLE / len(x) * (len(x) > 1))
+        of_cases.levels[column] *= mix[0] * factor
+        of_mesh.levels[column] *= mix[1] * factor

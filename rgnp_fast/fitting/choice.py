@@ -1,0 +1,53 @@
+"""Which emulator a run begins with."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from ..errors import InputError
+from ..problem.pde import PDE
+from ..surrogate.settings import FIELDS, Settings
+
+_OF_EITHER = {"target", "emulator", "inverse", "seed", "audit", "tolerance", "teach", "device"}
+_OF_GICNET = {name for name in FIELDS if name.startswith("inverse_")}
+_OF_GICNET |= {"readings", "channels", "lattice", "head", "kernel", "dtype", "backend"}
+
+
+class Circumstances(NamedTuple):
+    """What a call of `fit` holds beside its settings."""
+
+    has_data: bool = False
+    has_callback: bool = False
+    has_ranks: bool = False
+
+
+def selects_network(names: Mapping[str, Any] | list[str]) -> bool:
+    """Whether any of these settings is one of the networks'."""
+    return bool(set(names) - _OF_EITHER)
+
+
+def _check_basis(given: Mapping[str, Any], settings: Settings, around: Circumstances) -> None:
+    if settings.teach == "never":
+        raise InputError(
+            'emulator = "basis" is made of solved cases, so it cannot go with teach = "never"'
+        )
+    if (
+        clashing := sorted(set(given) - _OF_EITHER - _OF_GICNET)
+        + ["callback"] * around.has_callback
+    ):
+        raise InputError(
+            f'{clashing[0]} belongs to the network, so it cannot go with emulator = "basis"'
+        )
+
+
+def begins_with_basis(
+    pde: PDE, given: Mapping[str, Any], settings: Settings, around: Circumstances
+) -> bool:
+    """With "auto", a basis is tried unless something says that the network is meant."""
+    if settings.emulator == "basis":
+        _check_basis(given if "emulator" in given else pde.keys["train"] | given, settings, around)
+    if settings.emulator != "auto":
+        return settings.emulator == "basis"
+    chosen = [*given, *(() if pde.built_in else pde.keys["train"])]
+    if selects_network(chosen) or around.has_callback or settings.teach != "auto":
+        return False
+    return settings.target is not None or not (pde.built_in or around.has_data or around.has_ranks)

@@ -1,0 +1,58 @@
+"""Takes a started model to its end, turning from the basis to the network if that should be sooner."""
+
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import SolverError
+from ..io.stored import Trained
+from ..observations.data import Data
+from ..surrogate.basis import Basis
+from ..training.likelihood import DataTerm
+from .basis_run import BasisRun
+from .run import Hook, Run
+from .start import Start, with_network
+
+
+class Job(NamedTuple):
+    """What a run is given beside its model."""
+
+    folder: Path | None
+    data: Data | None
+    noise: Any
+    progress: bool
+    hook: Hook | None
+
+
+def _complete_basis(basis: Basis, start: Start, job: Job) -> None:
+    record, leads = start.trained.record, start.ranks.rank == 0
+    data = None if job.data is None else DataTerm(basis, job.data, job.noise)
+    if data is not None and data.observe is not None:
+        raise SolverError("readings through `observe` can train only the network")
+    record.take_data(data and data.digest(), is_resumed=start.optimiser is not None)
+    run = BasisRun(
+        basis, record, job.folder if leads else None, start.optimiser, job.progress and leads
+    )
+    run.complete(start.ranks.device)
+    if data is not None and leads:
+        data.warn_if_unexplained()
+
+
+def complete(start: Start, job: Job) -> Trained:
+    """The finished model, unless the job's hook stops it first."""
+    if isinstance(basis := start.trained.surrogate, Basis):
+        obstacle = None
+        try:
+            _complete_basis(basis, start, job)
+        except SolverError as error:
+            if basis.settings.emulator == "basis":
+                raise type(error)(f"no basis can be built for {basis.pde.name}: {error}") from None
+            obstacle = str(error)
+        if (obstacle := start.ranks.from_first(obstacle)) is None:
+            return start.trained
+        if job.progress and start.ranks.rank == 0:
+            print(f"a basis does not suit, so the network is trained: {obstacle}", file=sys.stderr)
+        start = with_network(start)
+    run = Run(start, job.folder, job.data, job.noise, job.progress)
+    run.complete(job.hook)
+    return run.trained

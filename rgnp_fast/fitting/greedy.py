@@ -1,0 +1,271 @@
+"""Builds a basis: solves the cases where its error should be largest, until that is small enough.
+
+Each new case is first a test of the basis so far. That sets the scale of the basis's own doubt, whose mean
+over the prior then estimates its error.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..basis.arrays import under
+from ..basis.coefficients import Interpolated
+from ..errors import SolverError
+from ..reduction.grid import Grid
+from ..reduction.interpolation import (
+    MOST_DATA,
+    Interpolator,
+    interpolated,
+    most_informative,
+    motion,
+)
+from ..reduction.projection import Projector
+from ..reduction.roles import Roles
+from ..reduction.snapshots import Snapshot, Snapshots, snapshot
+from ..solver.batch import in_parallel
+from ..solver.case import Case
+from ..solver.discrete import Discrete
+from ..solver.estimate import read
+from ..solver.solution import Guess
+from ..solver.unknowns import Unknowns
+from ..surrogate.basis import Basis
+from .cases import CaseStream
+from .comparison import Comparison
+from .pilots import Aim, Pilots
+
+_CASES_SHARE = 0.45  # of the goal: the error that too few cases may leave,
+_AT_WORST = 6.0  # and how many times that in the worst part of the prior
+_TRUNCATION = (
+    0.03,
+    0.003,
+)  # of the goal: what is dropped from a case; and if an output takes derivatives
+_POOL, _LEANING = 768, 0.8  # cases to choose among; and how far they lean to the prior's ends
+_GROWTH = 0.2  # of the cases, in one round
+_TESTS, _TEST_POINTS = 3, 512  # in one round
+_RECENT, _FEWEST_TESTS, _KEPT_TESTS = (
+    4,
+    2,
+    12,
+)  # that set the doubt's scale; at least; and for the error bars
+_MOST_GAIN = 8.0  # that one round is trusted to have brought
+_OVERHEAD = 0.03  # work for each case, beside the solver's own
+_WORTH_FORKING = 0.4  # of work in one round
+_STALLED = 2.0, 0.7  # it has stalled if this many times the cases leave this share of the error
+_DEAR_PREDICTION = 2e7  # multiplications, from which it stops at what is needed
+
+
+class Declined(SolverError):
+    """A basis would take too long, so the network should do better."""
+
+
+class Tests(NamedTuple):
+    """The errors of a basis in cases that it had not yet been given."""
+
+    x: Tensor  # [B, N, D]
+    gaps: Tensor  # [B, N, columns], over the norm of the coefficients
+    errors: Tensor  # [B]: the largest relative one
+    doubts: Tensor  # [B]: the basis's own, at the time
+
+
+class Round(NamedTuple):
+    """The state of a build after one of its rounds."""
+
+    cases: int
+    error: float  # over the prior, as estimated, without that of the mesh
+    worst: float
+
+
+class Greedy:
+    """One build of a basis, on the mesh that its pilots chose."""
+
+    def __init__(self, basis: Basis, draws: CaseStream, roles: Roles, pilots: Pilots) -> None:
+        self.basis, self.draws, self.roles, self.pilots = basis, draws, roles, pilots
+        self.solver, at, priors = draws.solver, pilots.at, draws.priors
+        self._x = pilots.cases.x[0].numpy()
+        grid = Grid(Unknowns(self.solver.form, at.mesh, at.degree), pilots.times, self._x)
+        has_slopes = any(quantity.takes_derivatives for quantity in basis.quantities.values())
+        self.snapshots = Snapshots(grid, _TRUNCATION[has_slopes] * pilots.goal, roles.is_projected)
+        self._over, self._over_shape = (
+            Interpolator(priors, roles.nonlinear),
+            Interpolator(priors, roles.moving),
+        )
+        self._projector: Projector | None = None
+        self.tests: list[Tests] = []
+        self.rounds: list[Round] = []
+        self._prior, self._pool = draws.parameters(_POOL), draws.parameters(_POOL, _LEANING)
+        self._pool[:, roles.linear] = pilots.cases.params[0, roles.linear]
+
+    @property
+    def work(self) -> float:
+        solved = sum(case.work + _OVERHEAD for case in self.snapshots.cases)
+        return solved + self.pilots.cases.work.sum().item()
+
+    def _solve(self, params: Tensor, x: Tensor | None) -> tuple[Snapshot, np.ndarray | None]:
+        """A snapshot, and if there are points x, its fields and outputs there."""
+        basis, solver, case = self.basis, self.solver, Case(self.basis.pde, params.numpy())
+
+        def predicted(at: np.ndarray) -> np.ndarray:
+            return basis.mean(torch.from_numpy(at)[None], params[None])[0].numpy()
+
+        guess, at = (
+            Guess(predicted) if len(self.snapshots) else None,
+            self.pilots.start(solver, case.params),
+        )
+        try:
+            found, solution = snapshot(
+                solver, self.roles, self.snapshots.grid, case, at, self._x, guess
+            )
+        except SolverError as error:
+            raise type(error)(f"{error} (for {case.describe()})") from None
+        columns = solver.columns([*basis.pde.fields, *basis.pde.outputs])
+        return found, None if x is None else read(
+            solution.jet, columns, x.numpy(), case, every=False
+        )
+
+    def _test(self, params: Tensor, x: Tensor, values: Tensor) -> None:
+        values[~self.basis.domain.contains(x, params)] = torch.nan
+        like = self.pilots.cases[torch.zeros(len(params), dtype=torch.long)]
+        found = Comparison(self.basis, replace(like, x=x, params=params, values=values))
+        summands = self.basis.summands(params)
+        gaps = found.gaps / summands.norms[:, None, None]
+        self.tests += map(
+            Tests, *(t.split(1) for t in (x, gaps, found.by_case.amax(1), summands.doubt))
+        )
+        del self.tests[:-_KEPT_TESTS]
+
+    def _add(self, params: Tensor) -> None:
+        """Solves these cases, tests the basis on the first few, and gives them all to it."""
+        tested = params[: _TESTS * bool(len(self.snapshots))]
+        x = self.draws.points(tested, _TEST_POINTS) if len(tested) else tested
+        is_long = (
+            len(self.snapshots) and len(params) * self.snapshots.cases[-1].work > _WORTH_FORKING
+        )
+        solved = (in_parallel if is_long else map)(
+            lambda i: self._solve(params[i], x[i] if i < len(x) else None), range(len(params))
+        )
+        values = []
+        for case, read_at_x in solved:
+            self.snapshots.add(case)
+            values.append(read_at_x)
+        if len(tested):
+            self._test(tested, x, torch.from_numpy(np.array(values[: len(tested)])))
+        self.fit()
+
+    def fit(self) -> None:
+        """Gives the basis the modes and the coefficients of the cases so far."""
+        snapshots, roles, at = self.snapshots, self.roles, self.pilots.at
+        if not len(snapshots.in_space):
+            raise Declined("its solution is zero, or one constant")
+        if not roles.is_projected:
+            moves = motion(snapshots, self._over_shape) if roles.moving else None
+            return self.basis.take(*interpolated(snapshots, roles, self._over), moves)
+        if self._projector is None:
+            case = Case(self.basis.pde, snapshots.cases[0].params)
+            core = snapshots.cores()[0, 0, 0, 0] * snapshots.in_time[0, 0]
+            state = core @ snapshots.in_space / snapshots.scales + snapshots.offsets
+            self._projector = Projector(
+                Discrete(self.solver.form, case, at.mesh, at.degree), state, snapshots
+            )
+        return self.basis.take(*self._projector.projected(self.draws.priors), None)
+
+    def _doubts(self, params: Tensor) -> Tensor:
+        return self.basis.summands(params[: self.basis.most_ranked]).doubt.clamp(max=1e3)
+
+    def _estimate(self) -> Round:
+        if not self.roles.nonlinear:
+            return Round(len(self.snapshots), 0.0, 0.0)
+        if len(self.tests) < _FEWEST_TESTS:
+            return Round(len(self.snapshots), math.inf, math.inf)
+        *_, errors, doubts = map(torch.cat, zip(*self.tests[-_RECENT:], strict=True))
+        scale = (errors / doubts.clamp(1e-100, 1e3)).square().mean().sqrt()
+        doubts = scale * self._doubts(self._prior)
+        error = max(doubts.square().mean().sqrt().item(), errors[-1].item() / _MOST_GAIN**2)
+        return Round(len(self.snapshots), error, doubts.max().item())
+
+    def _next(self) -> Tensor:
+        """The cases of the next round, which leave the pool."""
+        count, coefficients = max(1, int(_GROWTH * len(self.snapshots))), self.basis.coefficients
+        if isinstance(coefficients, Interpolated):
+            z = self.draws.priors.standard(self._pool)[:, self.roles.nonlinear]
+            picks = most_informative(coefficients.kriging, z, count)
+        else:
+            picks = self._doubts(self._pool).topk(count).indices.tolist()
+        chosen, new = self._pool[picks], self.draws.parameters(count, _LEANING)
+        self._pool[torch.tensor(picks)[:, None], self.roles.nonlinear] = new[
+            :, self.roles.nonlinear
+        ]
+        return chosen
+
+    def _cases_to_reach(self, error: float) -> float:
+        """By the rounds so far, if the error's logarithm goes on falling in step with the cases along an axis."""
+        rounds = [r for r in self.rounds if r.error < math.inf]
+        dims = 1 if self.roles.is_projected else len(self.roles.nonlinear)
+        if len(rounds) < 3 + dims:
+            return 0.0
+        rounds = rounds[len(rounds) // 3 :]
+        along = np.array([r.cases for r in rounds]) ** (1 / dims)
+        slope, start = np.polyfit(along, np.log([r.error for r in rounds]), 1)
+        return max((math.log(error) - start) / slope, 0) ** dims if slope < 0 else math.inf
+
+    def _is_done(self, aim: Aim) -> bool:
+        """Raises `Declined` if it should not have been begun."""
+        (count, error, worst), each = self.rounds[-1], self.snapshots.cases[-1].work + _OVERHEAD
+        error = max(error, worst / _AT_WORST) / _CASES_SHARE
+        if error <= max(aim.wanted, self.pilots.goal):
+            return True
+        earlier = [r.error for r in self.rounds[_RECENT:] if _STALLED[0] * r.cases <= count]
+        has_stalled = bool(earlier) and _STALLED[1] * earlier[-1] < self.rounds[-1].error < 0.03
+        is_full = count * (1 + len(self.roles.smooth)) * (1 + _GROWTH) > MOST_DATA
+        is_slow = (
+            self.basis.coefficients.cost > _DEAR_PREDICTION and self.basis.settings.target is None
+        )
+        if error <= aim.needed:
+            return has_stalled or is_full or is_slow or self.work > aim.fair_work
+        is_spent = has_stalled or is_full or self.work > aim.most_work
+        expected = self.work + each * (self._cases_to_reach(_CASES_SHARE * aim.needed) - count)
+        if aim.may_decline and (
+            is_spent or (expected > aim.most_work and self.work > aim.most_work / 30)
+        ):
+            raise Declined(f"after {count} solved cases it is still far from {aim.needed:g}")
+        return is_spent
+
+    def build(self, aim: Aim) -> Iterator[Round]:
+        """Goes on until the aim is met or is out of reach, and yields after each round."""
+        if not len(self.snapshots):
+            self._add(self.pilots.cases.params[:1])
+        while True:
+            self.rounds.append(self._estimate())
+            yield self.rounds[-1]
+            if self._is_done(aim):
+                return
+            self._add(self._next())
+
+    def tensors(self) -> dict[str, Tensor]:
+        """What `restore` needs."""
+        tests = dict(
+            zip(Tests._fields, map(torch.cat, zip(*self.tests, strict=True)), strict=False)
+        )
+        parts = {
+            "pilots": self.pilots.tensors(),
+            "snapshots": self.snapshots.tensors(),
+            "tests": tests,
+        }
+        return {
+            f"{part}.{name}": tensor for part, own in parts.items() for name, tensor in own.items()
+        }
+
+    @classmethod
+    def restore(
+        cls, basis: Basis, draws: CaseStream, roles: Roles, tensors: Mapping[str, Tensor]
+    ) -> "Greedy":
+        greedy = cls(basis, draws, roles, Pilots.restore(draws.solver, tensors, "pilots"))
+        greedy.snapshots.restore(tensors, "snapshots")
+        if tests := under(tensors, "tests"):
+            greedy.tests = list(map(Tests, *(tests[name].split(1) for name in Tests._fields)))
+        greedy.fit()
+        return greedy

@@ -1,0 +1,1 @@
+"""Makes the parts of a basis emulator from solved cases."""

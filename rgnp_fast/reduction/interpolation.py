@@ -1,0 +1,195 @@
+"""Fits kriging to solved cases, and chooses the cases that would improve it most."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..basis.coefficients import Interpolated, Motion
+from ..basis.kriging import Kernel, Kriging
+from ..basis.modes import Modes
+from ..problem.priors import Priors
+from .roles import Roles
+from .snapshots import Snapshots, linear_units
+
+MOST_DATA = 2000  # values and slopes; a prediction's error bar costs their square
+_MOST_TO_TUNE = 500  # data, beyond which the kernel is left as it is
+_RETUNE = 1.4  # growth in the number of cases
+_SKETCH = 16  # random combinations of the vectors, on which the kernel is tuned
+_LENGTHS, _LENGTH_STEP = (0.05, 30.0), 1.35
+_TAILS, _WARPS = (
+    (0.5, 2.0, 8.0),
+    (0.0, 0.7, 1.0),
+)  # a warp is a share of that which gives the logarithm
+_NUGGETS, _NUGGET_STEP = (1e-14, 1e-4), 30.0
+_SWEEPS = 12
+_FEWEST_TO_LEAVE_OUT = 4  # cases
+_RIDGE = 0.1  # on the growth of the solution's size
+
+
+class Fit(NamedTuple):
+    """A kernel, with the share of each datum's variance that is taken as noise."""
+
+    kernel: Kernel
+    nugget: float = 1e-12
+
+    def root(self, z: Tensor, used: Tensor) -> Tensor | None:
+        """The Cholesky factor of the data's covariance, if rounding leaves it one."""
+        covariance = self.kernel.among(z)[used][:, used]
+        covariance.diagonal().mul_(1 + self.nugget)
+        root, failed = torch.linalg.cholesky_ex(covariance)
+        return None if failed else root
+
+
+def _changed(values: Tensor, axis: int, value: float) -> Tensor:
+    return values.index_fill(0, torch.tensor(axis), value)
+
+
+class Interpolator:
+    """Kriging over some of the parameters, whose kernel is tuned by maximum likelihood as cases come."""
+
+    def __init__(self, priors: Priors, over: list[int]) -> None:
+        self.priors, self.over, ones = priors, over, torch.ones(len(over), dtype=torch.float64)
+        is_positive = (priors.physical(priors.low) > 0) & ~priors.logarithmic & (priors.centre > 0)
+        self._to_logarithm = torch.where(is_positive, priors.radius / priors.centre, 0)[over]
+        self.fit = Fit(Kernel(2 * ones, 0 * ones, ones.new_tensor(_TAILS[1])))
+        self._tuned_at = 1
+
+    def _moves(self, number: int) -> Iterator[Fit]:
+        """The fits next to the current one, in one of its numbers."""
+        (kernel, nugget), axes = self.fit, len(self.over)
+        if number < axes:
+            for factor in (1 / _LENGTH_STEP, _LENGTH_STEP):
+                length = float(np.clip(kernel.lengths[number].item() * factor, *_LENGTHS))
+                yield Fit(kernel._replace(lengths=_changed(kernel.lengths, number, length)), nugget)
+        elif number < 2 * axes:
+            for warp in {share * self._to_logarithm[number - axes].item() for share in _WARPS}:
+                if warp != kernel.warps[number - axes]:
+                    yield Fit(
+                        kernel._replace(warps=_changed(kernel.warps, number - axes, warp)), nugget
+                    )
+        elif number == 2 * axes:
+            others = (tail for tail in _TAILS if tail != kernel.tail)
+            yield from (
+                Fit(kernel._replace(tail=kernel.tail.new_tensor(t)), nugget) for t in others
+            )
+        else:
+            for factor in (_NUGGET_STEP, 1 / _NUGGET_STEP):
+                yield Fit(kernel, float(np.clip(nugget * factor, *_NUGGETS)))
+
+    def _tune(self, z: Tensor, used: Tensor, data: Tensor) -> None:
+        generator = torch.Generator().manual_seed(0)
+        sketch = data @ torch.randn(data.shape[1], _SKETCH, generator=generator, dtype=data.dtype)
+
+        def cost(fit: Fit) -> float:
+            if (root := fit.root(z, used)) is None:
+                return math.inf
+            white = torch.linalg.solve_triangular(root, sketch, upper=False)
+            return (len(root) * (white.norm() + 1e-300).log() + root.diagonal().log().sum()).item()
+
+        best, waiting = cost(self.fit), range(2 * len(self.over) + 2)
+        for _ in range(_SWEEPS):
+            improved = []
+            for number in waiting:
+                for trial in self._moves(number):
+                    if (found := cost(trial)) < best - 0.1:
+                        best, self.fit, improved = found, trial, [*improved, number]
+                        break
+            if not (waiting := improved):  # type: ignore[assignment]
+                break
+
+    def kriging(self, params: Tensor, data: Tensor, known: Tensor) -> Kriging:
+        """For values and slopes [N, 1 + len(over), M], of which `known` [N, 1 + len(over)] count."""
+        z, used = self.priors.standard(params)[:, self.over], known.flatten().nonzero()[:, 0]
+        mean = data[:, 0].mean(0)
+        data = torch.cat([data[:, :1] - mean, data[:, 1:]], 1).flatten(0, 1)[used]
+        if len(z) >= _RETUNE * self._tuned_at and len(used) <= _MOST_TO_TUNE:
+            self._tune(z, used, data)
+            self._tuned_at = len(z)
+        while (root := self.fit.root(z, used)) is None:
+            self.fit = self.fit._replace(nugget=_NUGGET_STEP * self.fit.nugget)
+        whitening = torch.linalg.solve_triangular(
+            root, torch.eye(len(root), dtype=root.dtype), upper=False
+        )
+        white = torch.linalg.solve_triangular(root, data, upper=False)
+        weights = torch.linalg.solve_triangular(root.T, white, upper=True)
+        amplitudes = (white.norm() / math.sqrt(len(white))).expand(len(z)).clone()
+        if len(z) >= _FEWEST_TO_LEAVE_OUT:
+            for i, rows in enumerate(torch.arange(len(used)).split(known.sum(1).tolist())):
+                left_out = torch.linalg.pinv(whitening[:, rows])[0]
+                left_out = (
+                    left_out @ torch.linalg.pinv(whitening[:, rows]).T
+                )  # its value's covariances
+                amplitudes[i] = (left_out @ weights[rows]).norm() / left_out[0].sqrt()
+        arrays = {
+            "mean": mean,
+            "weights": weights,
+            "whitening": whitening,
+            "amplitudes": amplitudes,
+        }
+        return Kriging(cases=z, used=used, **self.fit.kernel._asdict(), **arrays)
+
+
+def most_informative(kriging: Kriging, z: Tensor, count: int) -> list[int]:
+    """The rows of z that, one after another, would most reduce the mean variance over all of them."""
+    explained, amplitude = kriging.covariances(z) @ kriging.whitening.T, kriging.amplitude(z)
+    covariance = kriging.kernel.with_data(z, z)[..., 0] - explained @ explained.T
+    picks: list[int] = []
+    for _ in range(count):
+        variances = covariance.diagonal().clamp(min=1e-14)
+        gains = amplitude.square() @ covariance.square() / variances
+        picks.append(int(gains.index_fill(0, torch.tensor(picks, dtype=torch.long), -1).argmax()))
+        column = covariance[picks[-1]]
+        covariance = covariance - torch.outer(column, column) / variances[picks[-1]]
+    return picks
+
+
+def interpolated(
+    snapshots: Snapshots, roles: Roles, interpolator: Interpolator
+) -> tuple[Modes, Interpolated]:
+    """The modes, and their coefficients by kriging."""
+    priors, params = interpolator.priors, snapshots.column("params")
+    cores, z = (
+        torch.from_numpy(snapshots.cores()).flatten(2),
+        priors.standard(params)[:, roles.nonlinear],
+    )
+    logs, centred = cores[:, 0].norm(dim=1).clamp(min=1e-100).log(), z - z.mean(0)
+    normal = centred.T @ centred + _RIDGE * torch.eye(z.shape[1], dtype=z.dtype)
+    growth = torch.linalg.solve(normal, centred.T @ (logs - logs.median()).clamp(-10, 10))
+    cores[:, 1:] -= growth[:, None] * cores[:, :1]
+    cores /= (z @ growth).exp()[:, None, None]
+    kriging = interpolator.kriging(params, cores, snapshots.column("known"))
+    kriging.amplitudes /= cores[:, 0].norm(dim=1).clamp(min=1e-100)
+    in_time = snapshots.in_time / np.sqrt(snapshots.grid.time_shares)
+    numbers = {name: np.array(getattr(roles, name), int) for name in ("linear", "nonlinear")}
+    return snapshots.modes((snapshots.in_space / snapshots.scales).T, in_time.T), Interpolated(
+        kriging,
+        len(in_time),
+        origin=params[0, roles.linear],
+        unit=linear_units(priors, roles),
+        growth=growth,
+        **numbers,
+    )
+
+
+def motion(snapshots: Snapshots, interpolator: Interpolator) -> Motion:
+    """The positions of the mesh, over the parameters that move it."""
+    params, positions = snapshots.column("params"), snapshots.column("positions")
+    values, radius = (
+        params[:, interpolator.over],
+        interpolator.priors.moments()[1][interpolator.over],
+    )
+    slopes = (
+        torch.linalg.pinv((values - values.mean(0)) / radius, rtol=1e-9)
+        @ positions
+        / radius[:, None]
+    )
+    affine = torch.cat([(positions - values @ slopes).mean(0, keepdim=True), slopes])
+    data = positions.new_zeros(len(params), 1 + values.shape[1], positions.shape[1])
+    data[:, 0] = positions - affine[0] - values @ slopes
+    known = torch.zeros(data.shape[:2], dtype=torch.bool).index_fill(1, torch.tensor(0), True)
+    remainder = interpolator.kriging(params, data, known)
+    return Motion(remainder, moving=torch.tensor(interpolator.over), affine=affine)

@@ -1,0 +1,74 @@
+"""Sorts a problem's parameters by how its solution depends on them."""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from ..geometry.boundary import Part
+from ..problem.conditions import Kind
+from ..problem.pde import PDE
+from ..problem.terms import INTEGRAL, with_integrands
+from ..solver.adaptive import Solver
+from ..symbolic.calculus import expand
+from ..symbolic.graph import Expr, ordered, symbols
+from ..symbolic.switches import JUMPS, level_of, switches
+from ..symbolic.variables import FIELD, PARAMETER
+
+_FEWEST_TO_PROJECT = 4  # nonlinear parameters; with fewer, interpolation needs few enough cases
+
+
+class Roles(NamedTuple):
+    """Numbers of parameters."""
+
+    linear: list[int]  # the solution is affine in these, jointly
+    nonlinear: list[int]  # the others
+    smooth: list[int]  # those of the nonlinear ones that move no jump, and so give derivatives
+    moving: list[int]  # those that move the shape or an interface
+    is_projected: (
+        bool  # the coefficients come from the equations. No parameter then counts as linear
+    )
+
+
+def _degree(roots: Sequence[Expr], linear: Collection[int]) -> float:
+    """The degree of expressions as polynomials in the fields and these parameters; infinite if they are none."""
+    found: dict[Expr, float] = {}
+    for node in ordered(roots):
+        of = [found[arg] for arg in node.args]
+        if node.op == "symbol":
+            kind, index = node.value[:2]
+            found[node] = kind in (FIELD, INTEGRAL) or (kind == PARAMETER and index in linear)
+        elif node.op in ("add", "sub", "along", "mul"):
+            found[node] = sum(of) if node.op == "mul" else max(of)
+        else:
+            # The operands in which an operation is linear; the rest must be constants.
+            dims = len(node.value.orders) if node.op == "series" else 0
+            carried = {"div": slice(1), "gate": slice(1, 2), "series": slice(dims, None)}
+            own = of[carried.get(node.op, slice(0))]
+            found[node] = max(own, default=0) if sum(of) == sum(own) < math.inf else math.inf
+    return max((found[root] for root in roots), default=0)
+
+
+def _parameters_in(roots: Sequence[Expr]) -> set[int]:
+    return {s.value[1] for s in symbols(roots) if s.value[0] == PARAMETER}
+
+
+def _stated(pde: PDE) -> list[Expr]:
+    residuals = [c.residual for c in pde.conditions if c.kind != Kind.INTERFACE]
+    return [*pde.written, *with_integrands(*residuals)]
+
+
+def roles_of(solver: Solver) -> Roles:
+    pde, moving, roots = solver.pde, solver.geometry.parameters, _stated(solver.pde)
+    parts = [c.place.region.indicator for c in pde.conditions if isinstance(c.place, Part)]
+    jumps = [n for n in switches(*roots, *parts) if n.op in (*JUMPS, "delta")]
+    rough = _parameters_in([expand(level_of(node)) for node in jumps]) | set(moving)
+    every, linear = range(len(pde.priors)), list[int]()
+    for names in pde.declared(pde.parameters):  # a function's terms go together
+        group = [i for i, name in enumerate(pde.parameters) if name.partition("[")[0] == names]
+        if not rough & set(group) and _degree(roots, {*linear, *group}) <= 1:
+            linear += group
+    is_projected = len(every) - len(linear) >= _FEWEST_TO_PROJECT
+    is_projected &= solver.form.time is None and not moving
+    linear = [] if is_projected else linear
+    nonlinear = [i for i in every if i not in linear]
+    return Roles(linear, nonlinear, [i for i in nonlinear if i not in rough], moving, is_projected)

@@ -1,0 +1,215 @@
+"""A solved case with its derivatives by the parameters, and a compressed set of those."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..basis.arrays import under
+from ..basis.modes import Modes
+from ..errors import SolverError
+from ..norms import HARDLY_VARIES
+from ..problem.priors import Priors
+from ..solver.adaptive import Discretisation, Solver
+from ..solver.budget import Budget
+from ..solver.case import Case
+from ..solver.neighbours import Neighbours
+from ..solver.solution import DiscreteSolution, Guess
+from .grid import Grid, positions_of
+from .roles import Roles
+
+_STEP = 3e-7  # of a standard coordinate, for a derivative: its truncation and its rounding are then alike
+_MOST_NUMBERS = 1e8  # in one case with all its derivatives
+SLOPE_WEIGHT = 0.3  # about the distance from a case at which its slopes matter
+_OFFSET_FROM = 3.0  # a field's mean is taken off if it is this many times its variation
+_ABOVE_ROUNDING = 1e4  # times a field's floor: the least that it is taken to vary by
+
+
+class Snapshot(NamedTuple):
+    """One case on the common grid."""
+
+    params: np.ndarray  # [P]
+    # [1 + nonlinear, 1 + linear, times, unknowns]: along the first axis, the value and its slopes by the
+    # standard coordinates; along the second, the value and its change for a unit of each linear parameter.
+    parts: np.ndarray
+    known: np.ndarray  # [1 + nonlinear]: False for a slope that was not found
+    positions: np.ndarray  # of its mesh
+    floors: np.ndarray  # as in `DiscreteSolution`
+    work: float
+
+
+def linear_units(priors: Priors, roles: Roles) -> np.ndarray:
+    """How far each linear parameter is moved, to see its effect."""
+    return priors.moments()[1][roles.linear].numpy()
+
+
+def _neighbours_of(params: np.ndarray, priors: Priors, roles: Roles) -> np.ndarray:
+    """[1 + smooth, 1 + linear, P]: the cases whose differences make a snapshot's parts."""
+    found = np.tile(params, (1 + len(roles.smooth), 1 + len(roles.linear), 1))
+    slopes = priors.radius.numpy() * np.where(priors.logarithmic, params, 1)
+    for row, i in enumerate(roles.smooth, 1):
+        found[row, :, i] += _STEP * slopes[i]
+    for column, (i, unit) in enumerate(
+        zip(roles.linear, linear_units(priors, roles), strict=True), 1
+    ):
+        found[:, column, i] += unit
+    return found
+
+
+def snapshot(
+    solver: Solver,
+    roles: Roles,
+    grid: Grid,
+    case: Case,
+    at: Discretisation,
+    x: np.ndarray,
+    guess: Guess | None,
+) -> tuple[Snapshot, DiscreteSolution]:
+    """Solves a case on its form of the common mesh. See `Solver.on_mesh`."""
+    budget, cases = Budget(), _neighbours_of(case.params, Priors(solver.pde.priors), roles)
+    count = cases.shape[0] * cases.shape[1]
+    if count * len(grid.times) * grid.unknowns.size > _MOST_NUMBERS:
+        raise SolverError("one case with its derivatives is too large to hold")
+    others = (
+        Neighbours(case, cases.reshape(count, -1), at.step_tolerance, budget) if count > 1 else None
+    )
+    solution = solver.on_mesh(case, at, x, budget, others, guess)
+    states = solution.states_at(grid.times)
+    parts = np.zeros((1 + len(roles.nonlinear), cases.shape[1], *states.shape))
+    known = np.r_[True, np.isin(roles.nonlinear, roles.smooth)]
+    if others is not None:
+        if not others.is_settled and roles.linear:
+            raise SolverError("its response to a linear parameter could not be found")
+        gaps = np.moveaxis(solution.states_at(grid.times, others.history), 2, 0)
+        gaps = gaps.reshape(*cases.shape[:2], *states.shape)
+        gaps[:, 1:] -= gaps[:, :1]
+        gaps[1:] = (gaps[1:] - gaps[0]) / _STEP
+        parts[known] = gaps
+        known[1:] &= others.is_settled
+    parts[0, 0], parts[~known] = states, 0
+    found = Snapshot(case.params, parts, known, positions_of(at.mesh), solution.floors, budget.work)
+    return found, solution
+
+
+def _extended(span: np.ndarray, vectors: np.ndarray, allowed: float) -> np.ndarray:
+    """Orthonormal rows, with as many more as it takes to leave no more of these vectors than `allowed`."""
+    for _ in range(3):  # a Gram matrix resolves only half of the digits
+        vectors = vectors - vectors @ span.T @ span
+        if np.linalg.norm(vectors) <= allowed or len(span) == span.shape[1]:
+            break
+        is_tall = len(vectors) > vectors.shape[1]
+        squares, directions = np.linalg.eigh(
+            vectors.T @ vectors if is_tall else vectors @ vectors.T
+        )
+        is_kept = (squares.cumsum() > (0.9 * allowed) ** 2) & (squares > 1e-12 * squares[-1])
+        new = directions[:, is_kept].T[::-1][: span.shape[1] - len(span)]
+        new = new if is_tall else new @ vectors
+        for _ in range(2):
+            new = np.linalg.qr((new - new @ span.T @ span).T)[0].T
+        span = np.r_[span, new]
+    return span
+
+
+class Snapshots:
+    """Solved cases, as small cores between shared modes in time and in space.
+
+    The modes are orthonormal once the unknowns are multiplied by `scales`, so that the norm of a core is
+    about the root mean square of the fields over their typical variation.
+
+    Args:
+        truncation: the share of each case that may be dropped.
+        is_whole: all of the unknowns are held, and not only those of the problem's own fields.
+    """
+
+    def __init__(self, grid: Grid, truncation: float, is_whole: bool) -> None:
+        self.grid, self.truncation, self.is_whole = grid, truncation, is_whole
+        self.in_time = np.zeros((0, len(grid.times)))
+        self.in_space, self.scales, self.offsets = np.zeros((0, 0)), np.zeros(0), np.zeros(0)
+        self.cases: list[Snapshot] = []  # each with its core as its `parts`
+
+    def __len__(self) -> int:
+        return len(self.cases)
+
+    def _set_scales(self, first: Snapshot) -> None:
+        grid, unknowns, states = self.grid, self.grid.unknowns, first.parts[0, 0]
+        count = len(unknowns.degrees) if self.is_whole else grid.fields
+        size = states.shape[1] if self.is_whole else unknowns.starts[count]
+        self.scales, self.offsets, self.in_space = (
+            np.zeros(size),
+            np.zeros(size),
+            np.zeros((0, size)),
+        )
+        for f, rows in enumerate(map(unknowns.of_field, range(count))):
+            shares = grid.time_shares[:, None] * grid.shares[rows]
+            mean = (shares * states[:, rows]).sum()
+            variation = np.sqrt((shares * (states[:, rows] - mean) ** 2).sum())
+            floor = _ABOVE_ROUNDING * first.floors[f] if f < grid.fields else 1e-100
+            is_flat = variation < HARDLY_VARIES * abs(mean)
+            self.offsets[rows] = mean * (abs(mean) > _OFFSET_FROM * variation and not is_flat)
+            self.scales[rows] = np.sqrt(grid.shares[rows]) / max(
+                abs(mean) if is_flat else variation, floor
+            )
+        # An integral or a multiplier. It follows from the fields, so it need only be carried along.
+        numbers = slice(unknowns.starts[count], size)
+        self.scales[numbers] = 1e-3 / np.maximum(
+            np.abs(first.parts[..., numbers]).max((0, 1, 2)), 1.0
+        )
+
+    def add(self, case: Snapshot) -> None:
+        if not self.cases:
+            self._set_scales(case)
+        parts = case.parts[..., : len(self.scales)].copy()
+        parts[0, 0] -= self.offsets
+        parts *= np.sqrt(self.grid.time_shares)[:, None] * self.scales
+        allowed = self.truncation * np.linalg.norm(parts[0])
+        parts[1:] *= SLOPE_WEIGHT
+        in_time = parts.swapaxes(2, 3).reshape(-1, parts.shape[2])
+        self.in_time = _extended(self.in_time, in_time, allowed)
+        parts = self.in_time @ parts
+        self.in_space = _extended(self.in_space, parts.reshape(-1, parts.shape[3]), allowed)
+        core = parts @ self.in_space.T
+        core[1:] /= SLOPE_WEIGHT
+        self.cases.append(case._replace(parts=core))
+
+    def cores(self) -> np.ndarray:
+        """[N, 1 + nonlinear, 1 + linear, K, R]"""
+        found = np.zeros(
+            (len(self), *self.cases[0].parts.shape[:2], len(self.in_time), len(self.in_space))
+        )
+        for whole, (_, core, *_) in zip(found, self.cases, strict=True):
+            whole[..., : core.shape[2], : core.shape[3]] = core
+        return found
+
+    def column(self, name: str) -> Tensor:
+        """One attribute of every case."""
+        return torch.from_numpy(np.array([getattr(case, name) for case in self.cases]))
+
+    def modes(self, in_space: np.ndarray, in_time: np.ndarray) -> Modes:
+        """The emulator's modes, for these combinations [unknowns, R] and [times, K] of unknowns."""
+        grid = self.grid
+        return Modes(
+            grid.space_cells(),
+            grid.time_cells(),
+            grid.unknowns.form.time,
+            in_space=grid.at_nodes(in_space),
+            in_time=in_time,
+            offsets=self.offsets[grid.unknowns.starts[: grid.fields]],
+        )
+
+    _SHARED = "in_time", "in_space", "scales", "offsets"
+
+    def tensors(self) -> dict[str, Tensor]:
+        """What `restore` needs."""
+        found = {name: torch.from_numpy(getattr(self, name)) for name in self._SHARED}
+        found |= {
+            f"cases.{name}": self.column(name) for name in Snapshot._fields if name != "parts"
+        }
+        return found | {"cases.parts": torch.from_numpy(self.cores())}
+
+    def restore(self, tensors: Mapping[str, Tensor], prefix: str) -> None:
+        for name in self._SHARED:
+            setattr(self, name, tensors[f"{prefix}.{name}"].numpy())
+        columns = (under(tensors, f"{prefix}.cases")[name].numpy() for name in Snapshot._fields)
+        self.cases = [Snapshot(*row) for row in zip(*columns, strict=True)]

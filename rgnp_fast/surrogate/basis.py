@@ -1,0 +1,176 @@
+"""The basis emulator: modes from solved cases, with their coefficients as a function of the parameters."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..ansatz.ansatz import Ansatz
+from ..basis.arrays import under
+from ..basis.coefficients import Interpolated, Motion
+from ..basis.error_map import ErrorBars, ErrorMap
+from ..basis.modes import Modes
+from ..basis.projected import Projected
+from ..errors import warn
+from ..forward.prediction import Prediction
+from ..nn import Gaussian
+from ..ops.dispatch import eager, is_tracked, transforming
+from ..problem.pde import PDE
+from ..symbolic.jets import VALUE, Layout
+from .settings import Settings
+from .surrogate import Surrogate
+
+_REMEMBERED = 1 << 24  # numbers in the coefficients that are kept from one call to the next
+_RANKING_COST = 5e8  # multiplications that ranking cases by their doubt may take
+_FEWEST_RANKED = 24
+
+
+class Summands(NamedTuple):
+    """What a basis knows of some cases before it is given any point."""
+
+    coefficients: Tensor  # [B, K, R]
+    doubt: Tensor  # [B]; see `Coefficients`
+    positions: Tensor | None  # [B, G]: of the mesh, if it moves
+
+    @property
+    def norms(self) -> Tensor:
+        return self.coefficients.flatten(1).norm(dim=1)
+
+
+class _Memory(NamedTuple):
+    """The summands of some cases. A prediction asks for them again for each output and each integral."""
+
+    params: Tensor
+    summands: Summands
+
+    def recall(self, params: Tensor) -> Summands | None:
+        """Those of these cases, if all of them are known."""
+        mix = torch.arange(2, 2 + params.shape[1], dtype=params.dtype, device=params.device).sqrt()
+        keys, order = (self.params * mix).sum(1).sort()
+        rows = order[torch.searchsorted(keys, (params * mix).sum(1)).clamp(max=len(keys) - 1)]
+        if not torch.equal(self.params[rows], params):
+            return None
+        coefficients, doubt, positions = self.summands
+        return Summands(
+            coefficients[rows], doubt[rows], None if positions is None else positions[rows]
+        )
+
+
+class Basis(Surrogate):
+    """It predicts once it has been given its parts, by `take`; and has error bars once it has `bars`."""
+
+    kind = "basis"
+    modes: Modes
+    coefficients: Interpolated | Projected
+    motion: Motion | None
+    bars: ErrorBars | None
+
+    def __init__(self, pde: PDE, ansatz: Ansatz, settings: Settings) -> None:
+        super().__init__(pde, ansatz, settings)
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(settings.seed)
+            self.gicnet = self.new_gicnet()
+        self.bars, self._memory = None, list[_Memory]()
+
+    def take(
+        self, modes: Modes, coefficients: Interpolated | Projected, motion: Motion | None
+    ) -> None:
+        self.modes, self.coefficients, self.motion = modes, coefficients, motion
+        self._memory = []
+        self.to(self.device)
+
+    @property
+    def cases(self) -> int:
+        """The number of solved cases that it is made of."""
+        own = self.coefficients
+        return len(own.cases if isinstance(own, Projected) else own.kriging.cases)
+
+    def description(self) -> dict[str, Any]:
+        """What its tensors do not say, for JSON."""
+        is_projected = isinstance(self.coefficients, Projected)
+        return {"projected": self.coefficients.dump()} if is_projected else {}  # type: ignore[operator]
+
+    def take_stored(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+        """Takes parts of the shapes that were stored."""
+        modes = Modes.of(tensors, "modes", self.pde.time)
+        self.take(
+            modes,
+            Projected.of(tensors, "coefficients", description["projected"])
+            if "projected" in description
+            else Interpolated.of(tensors, "coefficients", modes.in_time.shape[1]),
+            Motion.of(tensors, "motion") if under(tensors, "motion") else None,
+        )
+        if own := under(tensors, "bars"):
+            maps = (ErrorMap.restore(tensors, f"bars.{name}") for name in ("of_cases", "of_mesh"))
+            self.bars = ErrorBars(*maps, **own)
+
+    def summands(self, params: Tensor, wants_doubt: bool = True) -> Summands:
+        memory = self._memory if len(params) and not is_tracked(params) else []
+        if (
+            memory
+            and memory[0].params.device == params.device
+            and (known := memory[0].recall(params))
+        ):
+            return known
+        standard = self.priors.standard(params)
+        coefficients, doubt = self.coefficients(params, standard, wants_doubt)
+        if not transforming() and doubt.is_cpu and doubt.isinf().any():
+            warn(
+                "the basis's equations have no solution for some of these parameters; their error bars say so"
+            )
+        found = Summands(
+            coefficients, doubt, self.motion(params, standard) if self.motion else None
+        )
+        if wants_doubt and len(params) and not is_tracked(params):
+            self._memory = [_Memory(params.clone(), found)]
+        return found
+
+    @eager
+    def jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
+        coefficients, _, positions = self.summands(params, wants_doubt=False)
+        jet = self.modes.jet(x, coefficients, positions, layout, self.settings.backend)
+        return torch.cat([jet[:1] + self.modes.offsets[:, None, None], jet[1:]])
+
+    def anomaly(self, x: Tensor, params: Tensor) -> Tensor:
+        if self.motion is not None:
+            return super().anomaly(x, params)
+        centres = self.at_centre(params if self.pde.known else params[:1])
+        both = self.summands(torch.cat([params, centres]), wants_doubt=False).coefficients
+        gaps = both[: len(params)] - both[len(params) :]
+        return self.modes.jet(x, gaps, None, VALUE, self.settings.backend)[0].permute(1, 2, 0)
+
+    @eager
+    def _deviations(self, columns: range, x: Tensor, params: Tensor) -> Tensor:
+        """[B, N, len(columns)]: the expected size of the error. The fields come before the outputs."""
+        x, params = x.detach(), params.detach()
+        found, z = self.summands(params), self.priors.standard(params)
+        if (bars := self.bars) is None:
+            return x.new_zeros(*x.shape[:2], len(columns))
+        each = [bars(column, x, z, found.doubt.clamp(max=1e100)) for column in columns]
+        return torch.stack(each, 2) * found.norms[:, None, None]
+
+    def field(self, x: Tensor, params: Tensor) -> Gaussian:
+        stddev = self._deviations(range(self.fields), x, params) * self.calibration
+        return Gaussian(
+            self.mean(x, params), stddev, x.new_zeros(*stddev.shape, 0), self.settings.backend
+        )
+
+    def output_stddev(self, name: str, x: Tensor, params: Tensor) -> Tensor:
+        column = self.fields + list(self.quantities).index(name)
+        return self._deviations(range(column, column + 1), x, params)[..., 0]
+
+    @eager
+    def evaluate(self, x: Tensor, params: Tensor, outputs: Any = None) -> Prediction:
+        size = self.modes.in_time.shape[1] * self.modes.in_space.shape[2]
+        size += len(self.modes.space.positions) * (self.motion is not None)
+        if outputs and len(params) * size <= _REMEMBERED and not is_tracked(params):
+            self.summands(params)
+        return super().evaluate(x, params, outputs)
+
+    @property
+    def most_ranked(self) -> int:
+        return max(_FEWEST_RANKED, int(_RANKING_COST / (self.coefficients.cost + 1)))
+
+    def suspicion(self, x: Tensor, params: Tensor) -> Tensor:
+        return self.summands(params).doubt.clamp(max=1).square()

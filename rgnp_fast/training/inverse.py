@@ -1,0 +1,87 @@
+"""GICNet's term of the objective and its optimiser; and its training on an emulator that is finished."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import TrainingError
+from ..forward.sampling import Sampler
+from ..nn.optimiser import Optimiser, schedule
+from ..ops import extension
+from ..surrogate.surrogate import Surrogate
+from . import sensors
+from .replay import Replay
+
+_REFRESH = 50  # updates between SOAP's new eigenvectors
+_MEMORY = 0.98  # SOAP's, at most
+_SPREAD_CASES = 256, 64  # and points of each, on which a finished emulator's spread is measured
+_LOG_UPDATES = 50
+
+
+class Imagined(NamedTuple):
+    """What imagined sensors would read, in a batch of cases."""
+
+    x: Tensor  # [B, N, D]
+    readings: Tensor  # [B, N, F], less the typical fields; NaN where there is none
+    params: Tensor  # [B, P]
+    noise: Tensor  # [B, F]
+
+
+def imagined(surrogate: Surrogate, drawn: sensors.Sensors) -> tuple[Imagined, Tensor]:
+    """The readings of these sensors, and the same with no noise or gaps."""
+    with torch.no_grad():
+        anomaly = surrogate.anomaly(drawn.x, drawn.params)
+    noise = drawn.noise * surrogate.spread
+    readings = torch.addcmul(anomaly, noise[:, None], drawn.errors)
+    return Imagined(drawn.x, readings, drawn.params, noise), anomaly
+
+
+def log_prob(surrogate: Surrogate, seen: Imagined) -> Tensor:
+    """[B]: GICNet's log-density of the true unknown parameters."""
+    belief = surrogate.read(*seen)
+    truth = surrogate.priors.standard(seen.params)[:, : surrogate.unknown]
+    return belief.log_prob(truth.to(belief.mean.dtype))
+
+
+def gicnet_optimiser(surrogate: Surrogate, weights: list[Tensor]) -> Optimiser:
+    s = surrogate.settings
+    return Optimiser(weights, s.optimizer, _REFRESH, s.backend, min(s.momentum, _MEMORY))
+
+
+def train_gicnet(surrogate: Surrogate, updates: int) -> Iterator[tuple[int, float]]:
+    """Trains GICNet alone. Now and then it yields the updates so far, and their recent mean log-density."""
+    assert surrogate.gicnet is not None
+    s, sampler = surrogate.settings, Sampler(surrogate, surrogate.settings.seed)
+    weights = list(surrogate.gicnet.requires_grad_(True).train().parameters())
+    optimiser, total = gicnet_optimiser(surrogate, weights), 0.0
+    with torch.no_grad():
+        x, params, inside = sampler.cases(*_SPREAD_CASES)
+        anomaly = surrogate.anomaly(x, params)
+        anomaly = anomaly.flatten(0, 1) if inside is None else anomaly[inside]
+        surrogate.spread.copy_(anomaly.square().mean(0).sqrt().clamp(min=1e-100))
+
+    def gradient(seen: Imagined) -> list[Tensor]:
+        mean = log_prob(surrogate, seen).mean()
+        return [mean.detach(), *torch.autograd.grad(-mean, weights, materialize_grads=True)]
+
+    is_native = s.backend in (None, "native") and not extension.failure
+    may_replay = is_native and surrogate.device.type == "cpu" and isinstance(s.head, str)
+    by_count: dict[int, Callable[[Imagined], list[Tensor]]] = defaultdict(
+        lambda: Replay(gradient, sampler.generator) if may_replay else gradient
+    )
+    for update in range(1, updates + 1):
+        sampler.start(update)
+        count = sensors.count_at(update, s.readings)
+        mean, *slopes = by_count[count](
+            imagined(surrogate, sensors.draw(surrogate, sampler, count))[0]
+        )
+        if optimiser.step(slopes, schedule(update, updates) * s.inverse_rate, update) is False:
+            raise TrainingError(f"{surrogate.pde.name}: GICNet's gradient is not finite")
+        total = total + mean
+        if update % _LOG_UPDATES == 0 or update == updates:
+            yield update, float(total) / (1 + (update - 1) % _LOG_UPDATES)
+            total = 0.0
+    surrogate.gicnet.requires_grad_(False).eval()
