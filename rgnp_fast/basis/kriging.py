@@ -27,12 +27,18 @@ class Kernel(NamedTuple):
         warped = torch.where(self.warps > 0, ratio.log() / self.warps.clamp(min=1e-9), z)
         return warped / self.lengths, 1 / (ratio * self.lengths)
 
+    def between(self, z: Tensor) -> Tensor:
+        """[B, B]: the covariance of the values at z."""
+        at = self._warped(z)[0]
+        squares = torch.cdist(at, at, compute_mode="donot_use_mm_for_euclid_dist").square_()
+        return squares.div_(2 * self.tail).log1p_().mul_(-self.tail).exp_()
+
     def with_data(self, z: Tensor, cases: Tensor) -> Tensor:
         """[B, N, 1 + P]: the covariance of the values at z with the values and the slopes at the cases."""
         (here, _), (there, slopes) = self._warped(z), self._warped(cases)
         gaps = here[:, None] - there
         base = 1 + gaps.square().sum(-1, keepdim=True) / (2 * self.tail)
-        value = base**-self.tail
+        value = (-self.tail * base.log()).exp()
         return torch.cat([value, value / base * gaps * slopes], -1)
 
     def among(self, cases: Tensor) -> Tensor:

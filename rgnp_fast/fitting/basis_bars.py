@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -28,6 +29,15 @@ def _fitted(basis: Basis, x: Tensor, errors: Tensor) -> ErrorMap:
     varying += [[] if q.integrals else q.varies_along for q in basis.quantities.values()]
     some = slice(max(1, _MOST_POINTS // len(x)))
     return ErrorMap.fitted(x[:, some].flatten(0, 1), errors[:, some].flatten(0, 1), varying)
+
+
+def _joined(*sets: Cases) -> Cases:
+    """Sets of cases as one, with as many points as the one with the fewest has."""
+    some = slice(min(cases.x.shape[1] for cases in sets))
+    first, second = (
+        replace(cases, x=cases.x[:, some], values=cases.values[:, some]) for cases in sets
+    )
+    return first + second
 
 
 def _growth(z: Tensor, sizes: Tensor, over: Sequence[int]) -> Tensor:
@@ -57,32 +67,30 @@ def _mixed(of_cases: Tensor, of_mesh: Tensor, errors: Tensor) -> tuple[float, fl
 @torch.no_grad()
 def fit_basis_bars(
     basis: Basis,
-    tests: Sequence[Tests],
+    tests: Tests | None,
     pilots: Cases,
     audited: Comparison | None,
     nonlinear: list[int],
 ) -> None:
     """Gives a basis its error bars. Without an audit they are not calibrated, and lean to the wide side."""
-    cases = pilots if audited is None else audited.cases
-    gaps = Comparison(basis, pilots).gaps if audited is None else audited.gaps
-    summands, z = basis.summands(cases.params), basis.priors.standard(cases.params)
-    gaps = gaps / summands.norms[:, None, None]
+    every = pilots if audited is None else _joined(audited.cases, pilots)
+    summands, z = basis.summands(every.params), basis.priors.standard(every.params)
+    gaps = Comparison(basis, every).gaps / summands.norms[:, None, None]
     growth = _growth(z, rms(of_kinds(gaps, EVEN), 1), nonlinear)
-    of_mesh = _fitted(basis, cases.x, gaps / (z @ growth.T).exp()[:, None])
-    x, tested, _, doubts = (
-        map(torch.cat, zip(*tests, strict=True))
-        if tests
-        else (cases.x, 0 * gaps, None, 1 + z[:, :0].sum(1))
-    )
-    of_cases = _fitted(basis, x, tested / doubts.clamp(1e-100)[:, None, None])
+    of_mesh = _fitted(basis, every.x, gaps / (z @ growth.T).exp()[:, None])
+    of_cases = _fitted(basis, every.x[:1], 0 * gaps[:1])
+    if tests is not None:
+        of_cases = _fitted(basis, tests.x, tests.gaps / tests.doubts.clamp(1e-100)[:, None, None])
     basis.bars = ErrorBars(of_cases, of_mesh, growth=growth)
     if audited is None:
         return
+    cases = every[: len(audited.cases)]
+    z, doubts, gaps = (part[: len(cases)] for part in (z, summands.doubt, gaps))
     counts = is_regular(basis, cases.x, cases.params)[..., None] | cases.is_flat[:, None]
     x, gaps = of_kinds(cases.x, EVEN), of_kinds(torch.where(counts, gaps, torch.nan), EVEN)
     for column, errors in enumerate(gaps.unbind(2)):
         parts = (
-            of_cases(column, x) * summands.doubt[:, None],
+            of_cases(column, x) * doubts[:, None],
             of_mesh(column, x) * (z @ growth[column]).exp()[:, None],
         )
         mix = _mixed(*parts, errors)

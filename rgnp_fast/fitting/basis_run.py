@@ -1,21 +1,22 @@
 """A whole run of the basis emulator: choose a mesh, solve cases, audit, fit the error bars, train GICNet."""
 
+import contextlib
 import math
 import time
 import warnings
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from threadpoolctl import threadpool_limits
-from torch import Tensor
 
-from ..errors import RgnpWarning
-from ..forward.verdict import FAILED, Audit, percent
+from ..errors import RgnpWarning, SolverError
+from ..forward.verdict import FAILED, PASSED, Audit, percent
 from ..io.checkpoint import Tensors
 from ..io.stored import Trained, store
 from ..progress import progress_bar
-from ..reduction.roles import roles_of
+from ..reduction.roles import Roles, roles_of
 from ..surrogate.basis import Basis
 from ..surrogate.record import Record
 from ..training.inverse import train_gicnet
@@ -27,16 +28,18 @@ from .cases import CaseStream
 from .comparison import Comparison
 from .effort import training_work
 from .greedy import Declined, Greedy
+from .measuring import EFFORT
 from .pilots import Aim, fly_pilots
 
 _WANTED, _NEEDED = 2e-5, 1e-3  # with no target: what the network reaches at its best, and typically
 _FAIR_SHARE = 0.3  # of the network's work, with no target
 _MOST_PATIENCE = 10.0  # times the network's work, for a target that it could not reach
 _LEAST_WORK, _IF_ASKED_FOR = 20.0, 300.0  # that a basis may take; and if no other emulator will do
-_REBUILDS, _TIGHTER = (
-    2,
+_REBUILDS = 2  # after an audit that shows too large an error
+_TIGHTER, _MOST_TIGHTER = (
     0.6,
-)  # after an audit that shows too large an error; and the margin that they add
+    10.0,
+)  # the margin that one adds; and the excess that it may try to remove
 
 
 def aim_for(basis: Basis) -> Aim:
@@ -49,6 +52,21 @@ def aim_for(basis: Basis) -> Aim:
         return Aim(min(_WANTED, needed), _FAIR_SHARE * network, needed, most, may_decline)
     patience = min(max(math.sqrt(10 * _NEEDED / s.target), 1), _MOST_PATIENCE)
     return Aim(s.target, max(patience * network, most), max(s.target, _NEEDED), most, may_decline)
+
+
+class Attempt(NamedTuple):
+    """A basis that has been built and audited."""
+
+    greedy: Greedy
+    history: list[dict[str, float]]
+    audit: Audit
+    found: Comparison | None  # the audit's
+    met_resonance: bool
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """The lower, the better."""
+        return self.audit.status != PASSED, self.audit.error or math.inf
 
 
 class BasisRun:
@@ -102,52 +120,73 @@ class BasisRun:
                 self._log(cases, min(math.hypot(error, of_mesh), 1.0))
                 bar(cases, f"error {self.record.history[-1]['residual']:.1e}")
 
-    def _audit(self, greedy: Greedy) -> tuple[Auditor, Audit]:
+    def _audit(self, greedy: Greedy) -> Attempt:
+        if self.basis.settings.audit == 0:
+            unchecked = Audit(reason="the audit was turned off (audit = 0)", taught=True)
+            return Attempt(greedy, self.record.history, unchecked, None, False)
+        start = partial(greedy.pilots.start, greedy.solver)
+        # Its pilots and its tests have tried it too, and a few cases span a few parameters.
+        fewest = min(EFFORT.fewest_cases, 2 + 2 * len(greedy.roles.nonlinear))
         terms = terms_for(self.basis, self.record)._replace(
-            training_work=greedy.work, start=partial(greedy.pilots.start, greedy.solver)
+            training_work=greedy.work, fewest_cases=fewest, start=start
         )
         auditor = Auditor(self.basis, terms, Ranks(), self.show)
-        if self.basis.settings.audit == 0:
-            return auditor, Audit(reason="the audit was turned off (audit = 0)", taught=True)
-        return auditor, auditor.verdict(taught=True)
+        audit = auditor.verdict(taught=True)
+        found = None if audit.error is None else auditor.measurer.comparison
+        return Attempt(greedy, self.record.history, audit, found, auditor.met_resonance)
 
-    def _build(self) -> Comparison | None:
-        """Builds and audits, and builds again if the audit finds too large an error. Returns its comparison."""
-        basis, s, aim = self.basis, self.basis.settings, aim_for(self.basis)
-        draws = CaseStream(
-            basis,
-            s.seed,
-            "basis" + f" after {self.record.step}" * bool(self.stored),
-            Ranks(),
-            False,
+    def _first_attempt(self, draws: CaseStream, roles: Roles, aim: Aim) -> Attempt:
+        greedy = Greedy.restore(self.basis, draws, roles, self.stored) if self.stored else None
+        if greedy is None or greedy.pilots.goal > (self.basis.settings.target or math.inf):
+            pilots = fly_pilots(draws, roles, aim, greedy and greedy.pilots)
+            greedy = Greedy(self.basis, draws, roles, pilots)
+        self._solve_cases(greedy, aim)
+        return self._audit(greedy)
+
+    def _better_attempt(self, best: Attempt, aim: Aim) -> Attempt | None:
+        """Builds again, if the audit found more error than the build knew of. None if that does not help."""
+        (greedy, history, audit, _, met_resonance), target = best, self.basis.settings.target
+        excess, is_at_limit = (
+            (audit.error or 0) / (target or aim.needed),
+            history[-1]["residual"] > (target or 1),
         )
-        roles, hard = roles_of(draws.solver), list[Tensor]()
-        greedy = Greedy.restore(basis, draws, roles, self.stored) if self.stored else None
-        is_fine_enough = greedy is not None and greedy.pilots.goal <= (s.target or math.inf)
-        for left in range(_REBUILDS, -1, -1):
-            if greedy is None or not is_fine_enough:
-                pilots = fly_pilots(draws, roles, aim, greedy and greedy.pilots, hard)
-                greedy = Greedy(basis, draws, roles, pilots)
-            self._solve_cases(greedy, aim)
-            auditor, audit = self._audit(greedy)
-            self.record.audit, excess = audit, (audit.error or 0) / (s.target or aim.needed)
-            is_short = excess > 1 or audit.status == FAILED
-            has_tried_its_best = self.record.history[-1]["residual"] > aim.wanted and bool(s.target)
-            if not is_short or not left or auditor.met_resonance or has_tried_its_best:
+        if (
+            (excess <= 1 and audit.status != FAILED)
+            or met_resonance
+            or is_at_limit
+            or not audit.worst
+        ):
+            return None
+        wanted = _TIGHTER * greedy.pilots.goal / min(max(excess, 2.0), _MOST_TIGHTER)
+        aim = aim._replace(
+            wanted=wanted, needed=aim.needed if target else min(aim.needed, 2 * wanted)
+        )
+        hardest = torch.tensor([list(audit.worst.parameters.values())], dtype=torch.float64)
+        with contextlib.suppress(SolverError):
+            pilots = fly_pilots(greedy.draws, greedy.roles, aim, greedy.pilots, hardest)
+            self._solve_cases(again := Greedy(self.basis, greedy.draws, greedy.roles, pilots), aim)
+            if (attempt := self._audit(again)).rank < best.rank:
+                return attempt
+        return None
+
+    def _build(self) -> None:
+        basis, record, aim = self.basis, self.record, aim_for(self.basis)
+        purpose = "basis" + f" after step {record.step}" * bool(self.stored)
+        draws = CaseStream(basis, basis.settings.seed, purpose, Ranks(), False)
+        best = self._first_attempt(draws, roles := roles_of(draws.solver), aim)
+        for _ in range(_REBUILDS):
+            if (better := self._better_attempt(best, aim)) is None:
                 break
-            assert audit.worst is not None
-            wanted = _TIGHTER * greedy.pilots.goal / min(max(excess, 2.0), 10.0)
-            aim, is_fine_enough = (
-                aim._replace(wanted=wanted, needed=min(aim.needed, 2 * wanted)),
-                False,
-            )
-            hard.append(torch.tensor(list(audit.worst.parameters.values()), dtype=torch.float64))
-        if aim.may_decline and audit.status == FAILED and not auditor.met_resonance:
-            raise Declined(f"it is {percent(audit.error or 0)} off")
-        assert greedy is not None
-        audited = auditor.measurer.comparison if audit.error is not None else None
-        fit_basis_bars(basis, greedy.tests, greedy.pilots.cases, audited, roles.nonlinear)
-        return audited
+            best = better
+        if aim.may_decline and best.audit.status == FAILED and not best.met_resonance:
+            raise Declined(f"it is {percent(best.audit.error or 0)} off")
+        if self.greedy is not best.greedy:
+            best.greedy.fit()
+        self.greedy, record.history, record.audit = best.greedy, best.history, best.audit
+        record.step = len(best.greedy.snapshots)
+        fit_basis_bars(
+            basis, best.greedy.tests, best.greedy.pilots.cases, best.found, roles.nonlinear
+        )
 
     def _train_gicnet(self) -> None:
         s, last = self.basis.settings, self.record.history[-1]

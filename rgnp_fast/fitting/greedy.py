@@ -44,18 +44,18 @@ _TRUNCATION = (
     0.03,
     0.003,
 )  # of the goal: what is dropped from a case; and if an output takes derivatives
-_POOL, _LEANING = 768, 0.8  # cases to choose among; and how far they lean to the prior's ends
+_POOL, _LEANING = 512, 0.8  # cases to choose among; and how far they lean to the prior's ends
 _GROWTH = 0.2  # of the cases, in one round
 _TESTS, _TEST_POINTS = 3, 512  # in one round
-_RECENT, _FEWEST_TESTS, _KEPT_TESTS = (
-    4,
-    2,
-    12,
-)  # that set the doubt's scale; at least; and for the error bars
-_MOST_GAIN = 8.0  # that one round is trusted to have brought
+_FEWEST_TESTS, _MOST_TESTS = 2, 9  # that are kept,
+_RECENT_SHARE = 0.7  # of those made since it had this share of its cases
+_RECENT = 4  # rounds
+_MOST_GAIN = 60.0  # over the error of the last test: no estimate is trusted to be lower
 _OVERHEAD = 0.03  # work for each case, beside the solver's own
 _WORTH_FORKING = 0.4  # of work in one round
-_STALLED = 2.0, 0.7  # it has stalled if this many times the cases leave this share of the error
+_STALLED = 3.0, 0.7  # it has stalled if this many times the cases leave this share of the error
+_NOISY = 0.01  # above this, an error that does not fall is not the solver's noise
+_TRIAL, _HOPELESS = 0.08, 2.0  # of the most work: spent before giving up; and expected, to do so
 _DEAR_PREDICTION = 2e7  # multiplications, from which it stops at what is needed
 
 
@@ -70,6 +70,7 @@ class Tests(NamedTuple):
     gaps: Tensor  # [B, N, columns], over the norm of the coefficients
     errors: Tensor  # [B]: the largest relative one
     doubts: Tensor  # [B]: the basis's own, at the time
+    cases: Tensor  # [B]: how many it had then
 
 
 class Round(NamedTuple):
@@ -95,7 +96,7 @@ class Greedy:
             Interpolator(priors, roles.moving),
         )
         self._projector: Projector | None = None
-        self.tests: list[Tests] = []
+        self._tests: list[Tests] = []
         self.rounds: list[Round] = []
         self._prior, self._pool = draws.parameters(_POOL), draws.parameters(_POOL, _LEANING)
         self._pool[:, roles.linear] = pilots.cases.params[0, roles.linear]
@@ -133,10 +134,16 @@ class Greedy:
         found = Comparison(self.basis, replace(like, x=x, params=params, values=values))
         summands = self.basis.summands(params)
         gaps = found.gaps / summands.norms[:, None, None]
-        self.tests += map(
-            Tests, *(t.split(1) for t in (x, gaps, found.by_case.amax(1), summands.doubt))
-        )
-        del self.tests[:-_KEPT_TESTS]
+        counts = torch.full((len(x),), self.basis.cases)
+        columns = x, gaps, found.by_case.amax(1), summands.doubt, counts
+        self._tests += map(Tests, *(column.split(1) for column in columns))
+        recent = sum(int(test.cases) >= _RECENT_SHARE * self.basis.cases for test in self._tests)
+        del self._tests[: -min(max(recent, _FEWEST_TESTS), _MOST_TESTS)]
+
+    @property
+    def tests(self) -> Tests | None:
+        """The recent ones, which say something of the basis as it is."""
+        return Tests(*map(torch.cat, zip(*self._tests, strict=True))) if self._tests else None
 
     def _add(self, params: Tensor) -> None:
         """Solves these cases, tests the basis on the first few, and gives them all to it."""
@@ -179,12 +186,12 @@ class Greedy:
     def _estimate(self) -> Round:
         if not self.roles.nonlinear:
             return Round(len(self.snapshots), 0.0, 0.0)
-        if len(self.tests) < _FEWEST_TESTS:
+        if (tests := self.tests) is None or len(tests.x) < _FEWEST_TESTS:
             return Round(len(self.snapshots), math.inf, math.inf)
-        *_, errors, doubts = map(torch.cat, zip(*self.tests[-_RECENT:], strict=True))
+        errors, doubts = tests.errors, tests.doubts
         scale = (errors / doubts.clamp(1e-100, 1e3)).square().mean().sqrt()
         doubts = scale * self._doubts(self._prior)
-        error = max(doubts.square().mean().sqrt().item(), errors[-1].item() / _MOST_GAIN**2)
+        error = max(doubts.square().mean().sqrt().item(), errors[-1].item() / _MOST_GAIN)
         return Round(len(self.snapshots), error, doubts.max().item())
 
     def _next(self) -> Tensor:
@@ -219,7 +226,8 @@ class Greedy:
         if error <= max(aim.wanted, self.pilots.goal):
             return True
         earlier = [r.error for r in self.rounds[_RECENT:] if _STALLED[0] * r.cases <= count]
-        has_stalled = bool(earlier) and _STALLED[1] * earlier[-1] < self.rounds[-1].error < 0.03
+        latest = min(r.error for r in self.rounds[-_RECENT:])
+        has_stalled = _STALLED[1] * min(earlier, default=math.inf) < latest < _NOISY
         is_full = count * (1 + len(self.roles.smooth)) * (1 + _GROWTH) > MOST_DATA
         is_slow = (
             self.basis.coefficients.cost > _DEAR_PREDICTION and self.basis.settings.target is None
@@ -229,7 +237,8 @@ class Greedy:
         is_spent = has_stalled or is_full or self.work > aim.most_work
         expected = self.work + each * (self._cases_to_reach(_CASES_SHARE * aim.needed) - count)
         if aim.may_decline and (
-            is_spent or (expected > aim.most_work and self.work > aim.most_work / 30)
+            is_spent
+            or (expected > _HOPELESS * aim.most_work and self.work > _TRIAL * aim.most_work)
         ):
             raise Declined(f"after {count} solved cases it is still far from {aim.needed:g}")
         return is_spent
@@ -247,9 +256,7 @@ class Greedy:
 
     def tensors(self) -> dict[str, Tensor]:
         """What `restore` needs."""
-        tests = dict(
-            zip(Tests._fields, map(torch.cat, zip(*self.tests, strict=True)), strict=False)
-        )
+        tests = own._asdict() if (own := self.tests) else {}
         parts = {
             "pilots": self.pilots.tensors(),
             "snapshots": self.snapshots.tensors(),
@@ -266,6 +273,6 @@ class Greedy:
         greedy = cls(basis, draws, roles, Pilots.restore(draws.solver, tensors, "pilots"))
         greedy.snapshots.restore(tensors, "snapshots")
         if tests := under(tensors, "tests"):
-            greedy.tests = list(map(Tests, *(tests[name].split(1) for name in Tests._fields)))
+            greedy._tests = list(map(Tests, *(tests[name].split(1) for name in Tests._fields)))
         greedy.fit()
         return greedy

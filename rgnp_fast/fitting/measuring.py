@@ -75,6 +75,7 @@ class AuditTerms(NamedTuple):
     expected: float = (
         math.inf
     )  # an error that must be told from the solver's, if below the tolerance
+    fewest_cases: int = EFFORT.fewest_cases
     start: Start | None = None  # meshes that are known to suit
 
 
@@ -194,7 +195,7 @@ class Measurer:
         low, high = self._compare(cases).bounds()
         is_plain = low > EFFORT.plainly * self.tolerance
         count = int(self._work / each) // (4 if is_plain else 1)
-        count = max(count, EFFORT.fewest_when_plain if is_plain else EFFORT.fewest_cases)
+        count = max(count, EFFORT.fewest_when_plain if is_plain else self.terms.fewest_cases)
         if len(cases) >= count and low < self.tolerance < high:
             count = min(2 * len(cases), int(EFFORT.work_when_in_doubt * count))
         return min(count, EFFORT.most_cases)
@@ -242,7 +243,7 @@ class Measurer:
                     if (count := self._wanted(cases, each, asked)) <= len(cases):
                         break
                     # A few first, to see what they cost and how accurate they must be.
-                    count = min(count, EFFORT.fewest_cases) if len(cases) < 3 else count
+                    count = min(count, self.terms.fewest_cases) if len(cases) < 3 else count
                     cases += self._more(
                         draws, batch, *draws.weighted_parameters(count - len(cases))
                     )

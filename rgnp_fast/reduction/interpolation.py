@@ -16,7 +16,7 @@ from .roles import Roles
 from .snapshots import Snapshots, linear_units
 
 MOST_DATA = 2000  # values and slopes; a prediction's error bar costs their square
-_MOST_TO_TUNE = 500  # data, beyond which the kernel is left as it is
+_FEWEST_TO_TUNE, _MOST_TO_TUNE = 4, 500  # data, outside which the kernel is left as it is
 _RETUNE = 1.4  # growth in the number of cases
 _SKETCH = 16  # random combinations of the vectors, on which the kernel is tuned
 _LENGTHS, _LENGTH_STEP = (0.05, 30.0), 1.35
@@ -24,7 +24,7 @@ _TAILS, _WARPS = (
     (0.5, 2.0, 8.0),
     (0.0, 0.7, 1.0),
 )  # a warp is a share of that which gives the logarithm
-_NUGGETS, _NUGGET_STEP = (1e-14, 1e-4), 30.0
+_NUGGETS, _NUGGET_STEP = (1e-14, 1e-12, 1e-10, 1e-8, 1e-7, 1e-6, 1e-5), 30.0
 _SWEEPS = 12
 _FEWEST_TO_LEAVE_OUT = 4  # cases
 _RIDGE = 0.1  # on the growth of the solution's size
@@ -77,8 +77,7 @@ class Interpolator:
                 Fit(kernel._replace(tail=kernel.tail.new_tensor(t)), nugget) for t in others
             )
         else:
-            for factor in (_NUGGET_STEP, 1 / _NUGGET_STEP):
-                yield Fit(kernel, float(np.clip(nugget * factor, *_NUGGETS)))
+            yield from (Fit(kernel, other) for other in _NUGGETS if other != nugget)
 
     def _tune(self, z: Tensor, used: Tensor, data: Tensor) -> None:
         generator = torch.Generator().manual_seed(0)
@@ -106,7 +105,7 @@ class Interpolator:
         z, used = self.priors.standard(params)[:, self.over], known.flatten().nonzero()[:, 0]
         mean = data[:, 0].mean(0)
         data = torch.cat([data[:, :1] - mean, data[:, 1:]], 1).flatten(0, 1)[used]
-        if len(z) >= _RETUNE * self._tuned_at and len(used) <= _MOST_TO_TUNE:
+        if len(z) >= _RETUNE * self._tuned_at and _FEWEST_TO_TUNE <= len(used) <= _MOST_TO_TUNE:
             self._tune(z, used, data)
             self._tuned_at = len(z)
         while (root := self.fit.root(z, used)) is None:
@@ -116,7 +115,9 @@ class Interpolator:
         )
         white = torch.linalg.solve_triangular(root, data, upper=False)
         weights = torch.linalg.solve_triangular(root.T, white, upper=True)
-        amplitudes = (white.norm() / math.sqrt(len(white))).expand(len(z)).clone()
+        amplitudes = (white.norm() if len(used) > 1 else mean.norm()).expand(len(z)) / math.sqrt(
+            len(used)
+        )
         if len(z) >= _FEWEST_TO_LEAVE_OUT:
             for i, rows in enumerate(torch.arange(len(used)).split(known.sum(1).tolist())):
                 left_out = torch.linalg.pinv(whitening[:, rows])[0]
@@ -136,14 +137,14 @@ class Interpolator:
 def most_informative(kriging: Kriging, z: Tensor, count: int) -> list[int]:
     """The rows of z that, one after another, would most reduce the mean variance over all of them."""
     explained, amplitude = kriging.covariances(z) @ kriging.whitening.T, kriging.amplitude(z)
-    covariance = kriging.kernel.with_data(z, z)[..., 0] - explained @ explained.T
+    covariance = kriging.kernel.between(z).addmm_(explained, explained.T, alpha=-1)
     picks: list[int] = []
     for _ in range(count):
         variances = covariance.diagonal().clamp(min=1e-14)
         gains = amplitude.square() @ covariance.square() / variances
         picks.append(int(gains.index_fill(0, torch.tensor(picks, dtype=torch.long), -1).argmax()))
-        column = covariance[picks[-1]]
-        covariance = covariance - torch.outer(column, column) / variances[picks[-1]]
+        column = covariance[picks[-1]] / variances[picks[-1]].sqrt()
+        covariance.addr_(column, column, alpha=-1)
     return picks
 
 

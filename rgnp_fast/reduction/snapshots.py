@@ -1,5 +1,6 @@
 """A solved case with its derivatives by the parameters, and a compressed set of those."""
 
+import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -20,7 +21,9 @@ from ..solver.solution import DiscreteSolution, Guess
 from .grid import Grid, positions_of
 from .roles import Roles
 
-_STEP = 3e-7  # of a standard coordinate, for a derivative: its truncation and its rounding are then alike
+# Of a standard coordinate, for a derivative: one-sided; and central, which an accurate solution needs.
+_STEP, _CENTRAL_STEP, _CENTRAL_BELOW = 1e-5, 1e-4, 2e-5
+_SLOPE_ACCURACY = 3.0  # times the tolerance of the steps
 _MOST_NUMBERS = 1e8  # in one case with all its derivatives
 SLOPE_WEIGHT = 0.3  # about the distance from a case at which its slopes matter
 _OFFSET_FROM = 3.0  # a field's mean is taken off if it is this many times its variation
@@ -45,12 +48,14 @@ def linear_units(priors: Priors, roles: Roles) -> np.ndarray:
     return priors.moments()[1][roles.linear].numpy()
 
 
-def _neighbours_of(params: np.ndarray, priors: Priors, roles: Roles) -> np.ndarray:
-    """[1 + smooth, 1 + linear, P]: the cases whose differences make a snapshot's parts."""
-    found = np.tile(params, (1 + len(roles.smooth), 1 + len(roles.linear), 1))
+def _neighbours_of(
+    params: np.ndarray, priors: Priors, roles: Roles, steps: list[float]
+) -> np.ndarray:
+    """[1 + steps * smooth, 1 + linear, P]: the cases whose differences make a snapshot's parts."""
+    found = np.tile(params, (1 + len(steps) * len(roles.smooth), 1 + len(roles.linear), 1))
     slopes = priors.radius.numpy() * np.where(priors.logarithmic, params, 1)
-    for row, i in enumerate(roles.smooth, 1):
-        found[row, :, i] += _STEP * slopes[i]
+    for row, (step, i) in enumerate(itertools.product(steps, roles.smooth), 1):
+        found[row, :, i] += step * slopes[i]
     for column, (i, unit) in enumerate(
         zip(roles.linear, linear_units(priors, roles), strict=True), 1
     ):
@@ -68,12 +73,16 @@ def snapshot(
     guess: Guess | None,
 ) -> tuple[Snapshot, DiscreteSolution]:
     """Solves a case on its form of the common mesh. See `Solver.on_mesh`."""
-    budget, cases = Budget(), _neighbours_of(case.params, Priors(solver.pde.priors), roles)
+    is_central = at.step_tolerance < _CENTRAL_BELOW
+    steps = [_CENTRAL_STEP, -_CENTRAL_STEP] if is_central else [_STEP]
+    budget, cases = Budget(), _neighbours_of(case.params, Priors(solver.pde.priors), roles, steps)
     count = cases.shape[0] * cases.shape[1]
     if count * len(grid.times) * grid.unknowns.size > _MOST_NUMBERS:
         raise SolverError("one case with its derivatives is too large to hold")
     others = (
-        Neighbours(case, cases.reshape(count, -1), at.step_tolerance, budget) if count > 1 else None
+        Neighbours(case, cases.reshape(count, -1), _SLOPE_ACCURACY * at.step_tolerance, budget)
+        if count > 1
+        else None
     )
     solution = solver.on_mesh(case, at, x, budget, others, guess)
     states = solution.states_at(grid.times)
@@ -85,8 +94,8 @@ def snapshot(
         gaps = np.moveaxis(solution.states_at(grid.times, others.history), 2, 0)
         gaps = gaps.reshape(*cases.shape[:2], *states.shape)
         gaps[:, 1:] -= gaps[:, :1]
-        gaps[1:] = (gaps[1:] - gaps[0]) / _STEP
-        parts[known] = gaps
+        ahead, behind = np.split(gaps[1:], 2) if is_central else (gaps[1:], gaps[0])
+        parts[known] = np.concatenate([gaps[:1], (ahead - behind) / np.abs(steps).sum()])
         known[1:] &= others.is_settled
     parts[0, 0], parts[~known] = states, 0
     found = Snapshot(case.params, parts, known, positions_of(at.mesh), solution.floors, budget.work)

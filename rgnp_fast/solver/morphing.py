@@ -12,9 +12,10 @@ from .mesh import Mesh, Sites
 from .meshing import MeshGuides, fixed_lines, polygon_corners
 from .simplices import Simplices, proportions
 
-_STAGES = 6  # in which the way from one shape to another is taken
+_STAGES = 6  # in which the way from one shape to another is taken; the last are the shortest
 _ON = 1e-8  # a node this close to an edge, an interface or a face is on it
 _PENALTY = 1e7  # on leaving those, beside the stiffness of a node's cells
+_BULK = 0.003  # the stiffness against any strain, beside that against shear
 _FLATTEST = 1e-3  # the least volume that moving may leave of any part of a cell
 
 
@@ -44,12 +45,20 @@ class _Nodes:
         self.cells = cells.reshape(len(mesh), -1)
 
     def _stiffness(self, x: np.ndarray) -> sparse.csr_array:
-        """Laplace's, with each cell as stiff as it is small, so that small cells keep their shape."""
-        lifted = np.concatenate([x[self.cells], np.ones((*self.cells.shape, 1))], 2)
+        """That of a solid which resists shear, but hardly a change of size, so that cells keep their shapes.
+
+        Each cell counts alike, however small. Rows and columns are vertices, and within those, axes.
+        """
+        sides, dims = proportions(self.mesh.case), x.shape[1]
+        lifted = np.concatenate([(x * sides)[self.cells], np.ones((*self.cells.shape, 1))], 2)
         slopes = np.linalg.inv(lifted)[:, :-1]
-        rows, columns = np.broadcast_arrays(self.cells[:, :, None], self.cells[:, None])
-        entries = (slopes.swapaxes(1, 2) @ slopes).ravel()
-        return sparse.csr_array((entries, (rows.ravel(), columns.ravel())))
+        products = np.einsum("cai,cbj->ciajb", slopes, slopes)
+        along = np.einsum("ciaja,be->cibje", products, np.eye(dims))
+        entries = (0.5 + _BULK) * along + products.swapaxes(2, 4) / 2 - products / dims
+        dofs = self.cells[..., None] * dims + np.arange(dims)
+        rows, columns = np.broadcast_arrays(dofs[..., None, None], dofs[:, None, None])
+        entries = entries * sides[:, None, None] * sides
+        return sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())))
 
     def _constraints(
         self, x: np.ndarray, levels: list[Level], corners: np.ndarray
@@ -64,17 +73,17 @@ class _Nodes:
                 found.append((which, axes[[axis]], corner[axis] - x[which, axis]))
         for level, on in zip(levels, self.on_level, strict=True):
             which = np.flatnonzero(on[self.vertices] & (is_free | (not level.is_polygon)))
-            distance, normal = level.distance_and_normal(x[which])
-            found.append((which, normal, -distance))
+            nearest = level.project(x[which], self.on_face[self.vertices[which]])
+            normal = level.distance_and_normal(nearest)[1]
+            found.append((which, normal, ((nearest - x[which]) * normal).sum(1)))
         return found
 
     def advanced(self, x: np.ndarray, levels: list[Level], corners: np.ndarray) -> np.ndarray:
         """The vertices x, moved with the least strain onto these levels, along which they may slide."""
-        sides, (count, dims) = proportions(self.mesh.case), x.shape
-        stiffness = self._stiffness(x * sides)
-        matrix, load = sparse.kron(stiffness, sparse.diags_array(sides**2)), np.zeros(count * dims)
+        matrix, load, dims = self._stiffness(x), np.zeros(x.size), x.shape[1]
+        stiffness = matrix.diagonal().reshape(x.shape).sum(1)
         for which, direction, distance in self._constraints(x, levels, corners):
-            weight = np.sqrt(_PENALTY * stiffness.diagonal()[which])
+            weight = np.sqrt(_PENALTY * stiffness[which])
             columns = (which[:, None] * dims + np.arange(dims)).ravel()
             entries = (weight[:, None] * direction).ravel()
             shape = len(which), len(load)
@@ -124,13 +133,14 @@ class Morphing:
 
     def _simplices(self, mesh: Simplices, case: Case) -> Simplices:
         nodes = _Nodes(mesh)
-        x = nodes.x
-        for share in np.arange(1, _STAGES + 1) / _STAGES:
+        x = nodes.x[nodes.vertices]
+        for share in np.sin(np.arange(1, _STAGES + 1) / _STAGES * np.pi / 2):
             on_the_way = Case(case.pde, mesh.case.params + share * (case.params - mesh.case.params))
             levels = [Level(expression, on_the_way) for expression in self.guides.in_space]
             if len(corners := polygon_corners(on_the_way)) != len(mesh.corners):
                 raise CannotFollow(case)
-            x = nodes.settled(nodes.advanced(x[nodes.vertices], levels, corners), levels, corners)
+            x = nodes.advanced(x, levels, corners)
+        x = nodes.settled(nodes.advanced(x, levels, corners), levels, corners)
         moved = mesh.moved(x[nodes.numbers], case, levels, lambda finer: self.to(finer, case))
         before, after = (
             np.linalg.det(Sites(m, np.arange(len(m)), m.shape.nodes(2)[None]).jacobian)
