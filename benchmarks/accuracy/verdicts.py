@@ -3,10 +3,12 @@ audit beside the true error. Each is also stopped at 300 steps.
 
     python -m benchmarks.accuracy.verdicts [NAME ...] [--short | --full] [--set seed=1]
 
-The truth never comes from the library's general solver.
+For these problems the truth never comes from the library's general solver. `true_errors` also serves the
+examples in `SOLVED`, where it does.
 """
 
 import argparse
+import pickle
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -17,7 +19,7 @@ import torch
 
 from benchmarks.accuracy import closed_forms, function_solutions, rough_forms, solutions
 from benchmarks.records import RUNS, clock, declare_settings, record
-from rgnp_fast import Model, Problem, fit
+from rgnp_fast import Model, Problem, fit, solve
 from rgnp_fast.api.model import surrogate_of
 from rgnp_fast.evaluation.metrics import solver_for
 from rgnp_fast.fitting.cases import is_regular
@@ -28,6 +30,11 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 REAL = ["layers", "point_source", "tent", "furnace", "patch", "ell", "slug", "korendijk"]
 REAL += ["inclusion", "pipe", "beam", "cantilever", "helmholtz", "column", "cooled_plate"]
 FUNCTIONS = ["source_map", "darcy", "cooling"]
+# The examples with no solution of their own here: the solver's tolerance for each, and the number of cases.
+SOLVED = {"bar": (1e-6, 30), "misra1a": (1e-7, 100), "lynx": (1e-4, 30), "pumping": (1e-5, 30)}
+SOLVED |= {"allen_cahn": (1e-5, 16), "schrodinger": (3e-5, 12), "shock": (1e-5, 16)}
+SOLVED |= {"plate": (1e-4, 12), "membrane": (2e-4, 12), "holed_plate": (2e-4, 12)}
+SOLVED |= {"steady_cavity": (1e-4, 8), "uniform_lid": (2e-3, 6), "cylinder": (1e-3, 6)}
 SHORT_STEPS, POINTS = 300, 2000
 # Errors are also measured evenly in the logarithm of each coordinate, from these values up.
 LOGARITHMIC = {"korendijk": [0.2, 1e-6]}
@@ -41,7 +48,24 @@ class Known(NamedTuple):
     cases: int = 100
 
 
+def _by_solver(name: str) -> Known:
+    problem, (tolerance, cases) = Problem.load(EXAMPLES / f"{name}.toml"), SOLVED[name]
+    dims, names = len(problem.domain), [*problem.fields, *pde_of(problem).outputs]
+
+    def solved(*values: Any) -> dict[str, Any]:
+        x, params = (
+            np.stack(values[:dims], 1),
+            dict(zip(pde_of(problem).parameters, values[dims:], strict=True)),
+        )
+        found = solve(problem, x, params, tolerance=tolerance, outputs=names, progress=False)
+        return dict(zip(names, found.value[0].T.numpy(), strict=True))
+
+    return Known(problem, solved, cases)
+
+
 def known(name: str) -> Known:
+    if name in SOLVED:
+        return _by_solver(name)
     if name in REAL:
         cases = 30 if name in ("patch", "furnace", "ell", "cantilever") else 100
         return Known(Problem.load(EXAMPLES / f"{name}.toml"), getattr(solutions, name), cases)
@@ -85,6 +109,15 @@ def draws(name: str, cases: int, logarithmic: bool = False) -> Any:
         yield x, named, {key: np.broadcast_to(value, len(x)) for key, value in truth.items()}
 
 
+def kept_draws(name: str, logarithmic: bool) -> list[Any]:
+    """The `draws` on which every model of a problem is scored. They are dear, so a file keeps them."""
+    path = RUNS / "truth" / f"{name}{'-logarithmic' * logarithmic}.pickle"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(pickle.dumps(list(draws(name, known(name).cases, logarithmic))))
+    return pickle.loads(path.read_bytes())
+
+
 def rms(values: Any, axis: int | None = None) -> Any:
     return np.sqrt(np.mean(np.square(values), axis))
 
@@ -92,7 +125,7 @@ def rms(values: Any, axis: int | None = None) -> Any:
 def true_errors(model: Model, name: str, logarithmic: bool = False) -> dict[str, float]:
     """Relative errors, as docs/solver.md defines them, and how the fields' error bars did."""
     surrogate, fields, rows = surrogate_of(model), len(model.problem.fields), []
-    for x, named, truth in draws(name, known(name).cases, logarithmic):
+    for x, named, truth in kept_draws(name, logarithmic):
         params = x.new_tensor([list(named.values())])
         kept = is_regular(surrogate, surrogate.domain.to_unit(x)[None], params)[0].numpy()
         field, exact = model.predict(x, named, outputs=list(truth)), np.array([*truth.values()])
@@ -120,6 +153,7 @@ def measure(name: str, group: str = "verdicts", **settings: Any) -> dict[str, An
         found = true_errors(model, name, logarithmic=True).items()
         figures |= {f"{key}, in logarithms": e for key, e in found if key.startswith("error")}
     verdict = {
+        "emulator": model.emulator,
         "status": audit.status,
         "audit": audit.error,
         "cases": audit.cases,
