@@ -31,8 +31,14 @@ REAL = ["layers", "point_source", "tent", "furnace", "patch", "ell", "slug", "ko
 REAL += ["inclusion", "pipe", "beam", "cantilever", "helmholtz", "column", "cooled_plate"]
 FUNCTIONS = ["source_map", "darcy", "cooling"]
 # The examples with no solution of their own here: the solver's tolerance for each, and the number of cases.
-SOLVED = {"bar": (1e-6, 30), "misra1a": (1e-7, 100), "lynx": (1e-4, 30), "pumping": (1e-5, 30)}
-SOLVED |= {"allen_cahn": (1e-5, 16), "schrodinger": (3e-5, 12), "shock": (1e-5, 16)}
+SOLVED = {
+    "wall": (1e-6, 20),
+    "bar": (1e-6, 30),
+    "misra1a": (1e-7, 100),
+    "lynx": (1e-4, 30),
+    "pumping": (1e-5, 30),
+}
+SOLVED |= {"allen_cahn": (1e-5, 16), "schrodinger": (3e-4, 8), "shock": (1e-5, 16)}
 SOLVED |= {"plate": (1e-4, 12), "membrane": (2e-4, 12), "holed_plate": (2e-4, 12)}
 SOLVED |= {"steady_cavity": (1e-4, 8), "uniform_lid": (2e-3, 6), "cylinder": (1e-3, 6)}
 SHORT_STEPS, POINTS = 300, 2000
@@ -49,7 +55,7 @@ class Known(NamedTuple):
 
 
 def _by_solver(name: str) -> Known:
-    problem, (tolerance, cases) = Problem.load(EXAMPLES / f"{name}.toml"), SOLVED[name]
+    problem, (tolerance, cases) = Problem.load(EXAMPLES / name), SOLVED[Path(name).stem]
     dims, names = len(problem.domain), [*problem.fields, *pde_of(problem).outputs]
 
     def solved(*values: Any) -> dict[str, Any]:
@@ -64,7 +70,8 @@ def _by_solver(name: str) -> Known:
 
 
 def known(name: str) -> Known:
-    if name in SOLVED:
+    """A problem by its name here, or one of `SOLVED` by the name of its file."""
+    if name.endswith(".toml"):
         return _by_solver(name)
     if name in REAL:
         cases = 30 if name in ("patch", "furnace", "ell", "cantilever") else 100

@@ -33,11 +33,21 @@ print(time.process_time() - start)
 """
 
 
+def known_as(name: str) -> str:
+    return f"{name}.toml" if name in verdicts.SOLVED else name
+
+
 def measure_release(name: str, package: Path) -> None:
     folder = RUNS / f"{name}-gallery_release"
     seconds = float(python(package, "-c", TRAINER, verdicts.EXAMPLES / f"{name}.toml", folder)[0])
-    figures = verdicts.true_errors(model := load(folder), name)
-    record("gallery_release", name, minutes=seconds / 60, status=model.audit.status, **figures)
+    figures = verdicts.true_errors(model := load(folder), known_as(name))
+    record(
+        "gallery_release",
+        known_as(name),
+        minutes=seconds / 60,
+        status=model.audit.status,
+        **figures,
+    )
 
 
 if __name__ == "__main__":
@@ -57,4 +67,6 @@ if __name__ == "__main__":
                 if side == "release":
                     measure_release(name, other)
                 else:
-                    verdicts.measure(name, f"gallery_{side}", **SIDES[side] | dict(arguments.set))
+                    verdicts.measure(
+                        known_as(name), f"gallery_{side}", **SIDES[side] | dict(arguments.set)
+                    )

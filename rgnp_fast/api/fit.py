@@ -62,5 +62,9 @@ def fit(
             model._surrogate, model._record = trained  # the run may have replaced them
             return model
 
-        hook = callback and (lambda step, trained: callback(step, current(trained)))
-        return current(complete(begun, Job(folder, cases, noise, progress, hook)))
+        def hook(step: int, trained: Trained) -> bool | None:
+            return callback(step, current(trained)) if callback else None
+
+        return current(
+            complete(begun, Job(folder, cases, noise, progress, hook if callback else None))
+        )

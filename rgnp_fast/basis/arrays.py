@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+Array = Tensor | np.ndarray
+
 
 class Arrays(torch.nn.Module):
     """Holds its keywords as buffers. A subclass names them in its annotations."""
 
-    def __init__(self, **arrays: Tensor | np.ndarray) -> None:
+    def __init__(self, **arrays: Array) -> None:
         super().__init__()
         for name, array in arrays.items():
             tensor = array if isinstance(array, Tensor) else torch.from_numpy(np.array(array))

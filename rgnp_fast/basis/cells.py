@@ -15,7 +15,7 @@ from ..ops.dispatch import is_tracked
 from ..ops.locate import locate
 from ..ops.locate.reference import REACH, mapped, newton_step
 from ..symbolic.jets import Axes
-from .arrays import Arrays
+from .arrays import Array, Arrays
 
 _BESIDE = 1e-4  # a point on a cut's edge belongs to a cell within this distance
 
@@ -36,7 +36,7 @@ class Cells(Arrays):
     to_shapes: Tensor  # [L, L]: from those monomials to the shape functions
     positions: Tensor  # [G]: for the reference case
 
-    def __init__(self, **arrays: Tensor) -> None:
+    def __init__(self, **arrays: Array) -> None:
         super().__init__(**arrays)
         self.dims = self.powers.shape[1]
         self.degree = int(self.powers.max()) if self.dims else 0

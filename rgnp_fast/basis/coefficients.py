@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .arrays import Arrays, under
+from .arrays import Array, Arrays, under
 from .kriging import Kriging
 
 
@@ -31,7 +31,7 @@ class Interpolated(Arrays):
     unit: Tensor  # and in what units
     growth: Tensor
 
-    def __init__(self, kriging: Kriging, time_modes: int, **arrays: Tensor) -> None:
+    def __init__(self, kriging: Kriging, time_modes: int, **arrays: Array) -> None:
         super().__init__(**arrays)
         self.kriging, self.time_modes = kriging, time_modes
 
@@ -67,7 +67,7 @@ class Motion(Arrays):
     moving: Tensor  # the numbers of the parameters that move it
     affine: Tensor  # [1 + moving, G]
 
-    def __init__(self, remainder: Kriging, **arrays: Tensor) -> None:
+    def __init__(self, remainder: Kriging, **arrays: Array) -> None:
         super().__init__(**arrays)
         self.remainder = remainder
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import Arrays
+from .arrays import Array, Arrays
 
 _DEPTH = 8
 _FEWEST_IN_LEAF = 48  # errors
@@ -81,7 +81,7 @@ class ErrorBars(Arrays):
 
     growth: Tensor  # [columns, P], over standard coordinates z
 
-    def __init__(self, of_cases: ErrorMap, of_mesh: ErrorMap, **arrays: Tensor) -> None:
+    def __init__(self, of_cases: ErrorMap, of_mesh: ErrorMap, **arrays: Array) -> None:
         super().__init__(**arrays)
         self.of_cases, self.of_mesh = of_cases, of_mesh
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..ops.mode_sum import mode_sum
 from ..symbolic.jets import Layout
-from .arrays import Arrays, under
+from .arrays import Array, Arrays, under
 from .cells import BoxCells, Cells, SimplexCells
 
 
@@ -21,7 +21,7 @@ class Modes(Arrays):
     in_time: Tensor  # [nodes, K]
     offsets: Tensor  # [F]
 
-    def __init__(self, space: Cells, time: Cells, time_axis: int | None, **arrays: Tensor) -> None:
+    def __init__(self, space: Cells, time: Cells, time_axis: int | None, **arrays: Array) -> None:
         super().__init__(**arrays)
         self.space, self.time = space, time
         self._time_axes = [] if time_axis is None else [time_axis]

@@ -12,7 +12,7 @@ from ..symbolic import graph
 from ..symbolic.calculus import partial
 from ..symbolic.graph import ZERO, Expr, symbol
 from ..symbolic.variables import coordinate, parameter
-from .arrays import Arrays, under
+from .arrays import Array, Arrays, under
 from .coefficients import Coefficients
 
 GIVEN, READ = "given", "read"  # the kinds of symbol for `ProjectedTerms.given` and `.reads`
@@ -31,7 +31,7 @@ class ProjectedTerms(Arrays):
     offsets: Tensor  # [symbols, Q]: the same when every coefficient is 0
     tests: Tensor  # [terms, Q, R], with the quadrature's weights
 
-    def __init__(self, terms: Sequence[Expr], parameters: int, **arrays: Tensor) -> None:
+    def __init__(self, terms: Sequence[Expr], parameters: int, **arrays: Array) -> None:
         super().__init__(**arrays)
         self.terms, read = list(terms), [symbol(READ, i) for i in range(len(self.reads))]
         rows = [[coordinate(axis) for axis in range(len(self.x))]]
@@ -75,7 +75,7 @@ class Projected(Arrays):
     cases: Tensor  # [N, P], in standard coordinates
     solved: Tensor  # [N, R]: their coefficients
 
-    def __init__(self, groups: Sequence[ProjectedTerms], **arrays: Tensor) -> None:
+    def __init__(self, groups: Sequence[ProjectedTerms], **arrays: Array) -> None:
         super().__init__(**arrays)
         self.groups: Any = torch.nn.ModuleList(groups)
         self.is_linear = all(group.is_linear for group in groups)
@@ -109,7 +109,7 @@ class Projected(Arrays):
     def _residual(self, c: Tensor, params: Tensor) -> Tensor:
         return sum((g.residual(c, params) for g in self.groups), c @ self.matrix.T + self.load)
 
-    def _newton_step(self, c: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:
+    def _newton_step(self, c: Tensor, params: Tensor) -> tuple[Tensor, Any]:
         """The step, and the inverse's factors as `_solve` takes them."""
         residual, jacobian = c @ self.matrix.T + self.load, self.matrix.expand(len(c), -1, -1)
         for group in self.groups:
@@ -154,7 +154,8 @@ class Projected(Arrays):
             is_found = c.isfinite().all(1)
         else:
             c, is_found = self._converged(fixed, standard.detach())
-            factors = self._newton_step(c, fixed)[1] if is_tracked(params) else None
+            if is_tracked(params):
+                factors = self._newton_step(c, fixed)[1]
         for _ in range(2 * is_tracked(params)):  # each makes one more order of derivative exact
             c = c + self._solve(factors, self._residual(c, params))
         return c, is_found

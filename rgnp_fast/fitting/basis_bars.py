@@ -51,12 +51,12 @@ def _growth(z: Tensor, sizes: Tensor, over: Sequence[int]) -> Tensor:
     return growth
 
 
-def _mixed(of_cases: Tensor, of_mesh: Tensor, errors: Tensor) -> tuple[float, float]:
+def _mixed(of_cases: Tensor, of_mesh: Tensor, errors: Tensor) -> tuple[float, ...]:
     """The factors on two parts of the deviation [B, N] under which the cases' errors are the likeliest."""
     parts = [rms(torch.where(errors.isnan(), torch.nan, part), 1) for part in (of_cases, of_mesh)]
     squares = rms(errors, 1).square()
 
-    def cost(mix: tuple[float, float]) -> float:
+    def cost(mix: tuple[float, ...]) -> float:
         variance = (mix[0] * parts[0]) ** 2 + (mix[1] * parts[1]) ** 2 + 1e-300
         prior = sum(abs(_MIXES.index(factor) - _MIXES.index(1.0)) for factor in mix)
         return (squares / variance + variance.log()).nansum().item() + prior

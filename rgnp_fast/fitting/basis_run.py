@@ -19,6 +19,7 @@ from ..progress import progress_bar
 from ..reduction.roles import Roles, roles_of
 from ..surrogate.basis import Basis
 from ..surrogate.record import Record
+from ..surrogate.settings import LONG_RUN
 from ..training.inverse import train_gicnet
 from ..training.loop import CHECKPOINT_SECONDS, interruptible
 from ..training.ranks import Ranks
@@ -31,7 +32,7 @@ from .greedy import Declined, Greedy
 from .measuring import EFFORT
 from .pilots import Aim, fly_pilots
 
-_WANTED, _NEEDED = 2e-5, 1e-3  # with no target: what the network reaches at its best, and typically
+_WANTED, _NEEDED = 3e-6, 1e-3  # with no target: what the network reaches at its best, and typically
 _FAIR_SHARE = 0.3  # of the network's work, with no target
 _MOST_PATIENCE = 10.0  # times the network's work, for a target that it could not reach
 _LEAST_WORK, _IF_ASKED_FOR = 20.0, 300.0  # that a basis may take; and if no other emulator will do
@@ -45,8 +46,9 @@ _TIGHTER, _MOST_TIGHTER = (
 def aim_for(basis: Basis) -> Aim:
     """What its settings ask of a basis. The work is set beside that of the network."""
     s, network = basis.settings, max(training_work(basis), _LEAST_WORK)
+    lengthened = max(network, training_work(basis, LONG_RUN))  # as it is on a hard problem
     may_decline = s.emulator == "auto"
-    most = network if may_decline else max(network, _IF_ASKED_FOR)
+    most = lengthened if may_decline else max(lengthened, _IF_ASKED_FOR)
     if s.target is None:
         needed = min(_NEEDED, s.tolerance / 3)
         return Aim(min(_WANTED, needed), _FAIR_SHARE * network, needed, most, may_decline)
@@ -138,7 +140,7 @@ class BasisRun:
     def _first_attempt(self, draws: CaseStream, roles: Roles, aim: Aim) -> Attempt:
         greedy = Greedy.restore(self.basis, draws, roles, self.stored) if self.stored else None
         if greedy is None or greedy.pilots.goal > (self.basis.settings.target or math.inf):
-            pilots = fly_pilots(draws, roles, aim, greedy and greedy.pilots)
+            pilots = fly_pilots(draws, roles, aim, greedy.pilots if greedy else None)
             greedy = Greedy(self.basis, draws, roles, pilots)
         self._solve_cases(greedy, aim)
         return self._audit(greedy)

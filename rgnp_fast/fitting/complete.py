@@ -29,7 +29,7 @@ def _complete_basis(basis: Basis, start: Start, job: Job) -> None:
     data = None if job.data is None else DataTerm(basis, job.data, job.noise)
     if data is not None and data.observe is not None:
         raise SolverError("readings through `observe` can train only the network")
-    record.take_data(data and data.digest(), is_resumed=start.optimiser is not None)
+    record.take_data(data.digest() if data else None, is_resumed=start.optimiser is not None)
     run = BasisRun(
         basis, record, job.folder if leads else None, start.optimiser, job.progress and leads
     )

@@ -56,6 +56,14 @@ _WORTH_FORKING = 0.4  # of work in one round
 _STALLED = 3.0, 0.7  # it has stalled if this many times the cases leave this share of the error
 _NOISY = 0.01  # above this, an error that does not fall is not the solver's noise
 _TRIAL, _HOPELESS = 0.08, 2.0  # of the most work: spent before giving up; and expected, to do so
+_PLAIN_MODE, _MANY_MODES = (
+    0.01,
+    12,
+)  # a mode that is this share of a case counts; and this many make a front,
+_MODES_PER_CASE, _FRONT_SHARE = (
+    2,
+    0.25,
+)  # which is declined if it should take this share of the most work
 _DEAR_PREDICTION = 2e7  # multiplications, from which it stops at what is needed
 
 
@@ -91,10 +99,7 @@ class Greedy:
         grid = Grid(Unknowns(self.solver.form, at.mesh, at.degree), pilots.times, self._x)
         has_slopes = any(quantity.takes_derivatives for quantity in basis.quantities.values())
         self.snapshots = Snapshots(grid, _TRUNCATION[has_slopes] * pilots.goal, roles.is_projected)
-        self._over, self._over_shape = (
-            Interpolator(priors, roles.nonlinear),
-            Interpolator(priors, roles.moving),
-        )
+        self._over = Interpolator(priors, roles.nonlinear)
         self._projector: Projector | None = None
         self._tests: list[Tests] = []
         self.rounds: list[Round] = []
@@ -169,8 +174,10 @@ class Greedy:
         if not len(snapshots.in_space):
             raise Declined("its solution is zero, or one constant")
         if not roles.is_projected:
-            moves = motion(snapshots, self._over_shape) if roles.moving else None
-            return self.basis.take(*interpolated(snapshots, roles, self._over), moves)
+            parts = interpolated(snapshots, roles, self._over)
+            # With one kernel for both, the errors of the mesh's positions and of its values partly cancel.
+            moves = motion(snapshots, self._over.along(roles.moving)) if roles.moving else None
+            return self.basis.take(*parts, moves)
         if self._projector is None:
             case = Case(self.basis.pde, snapshots.cases[0].params)
             core = snapshots.cores()[0, 0, 0, 0] * snapshots.in_time[0, 0]
@@ -219,6 +226,14 @@ class Greedy:
         slope, start = np.polyfit(along, np.log([r.error for r in rounds]), 1)
         return max((math.log(error) - start) / slope, 0) ** dims if slope < 0 else math.inf
 
+    def _decline_a_front(self, aim: Aim) -> None:
+        """A case that needs many modes has a moving front or wave, and so needs many cases along each axis."""
+        modes = self.snapshots.rank(_PLAIN_MODE)
+        cases = (modes / _MODES_PER_CASE) ** min(len(self.roles.nonlinear), 2)
+        expected = cases * (self.snapshots.cases[0].work + _OVERHEAD)
+        if modes >= _MANY_MODES and expected > _FRONT_SHARE * aim.most_work:
+            raise Declined(f"one case needs {modes} modes, as a moving front does")
+
     def _is_done(self, aim: Aim) -> bool:
         """Raises `Declined` if it should not have been begun."""
         (count, error, worst), each = self.rounds[-1], self.snapshots.cases[-1].work + _OVERHEAD
@@ -247,6 +262,8 @@ class Greedy:
         """Goes on until the aim is met or is out of reach, and yields after each round."""
         if not len(self.snapshots):
             self._add(self.pilots.cases.params[:1])
+        if aim.may_decline and self.roles.nonlinear:
+            self._decline_a_front(aim)
         while True:
             self.rounds.append(self._estimate())
             yield self.rounds[-1]

@@ -93,7 +93,9 @@ class Run:
         if (target := network.settings.target) is not None and not self.record.step:
             self._begin_short(network, target)
         self._take(network)
-        self.record.take_data(self.data and self.data.digest(), start.optimiser is not None)
+        self.record.take_data(
+            self.data.digest() if self.data else None, start.optimiser is not None
+        )
         if start.optimiser is not None:
             self.trainer.restore(start.optimiser, self.record.step)
         self.auditor = Auditor(self.surrogate, self._terms, self.ranks, self.show)

@@ -55,8 +55,15 @@ class Interpolator:
         self.priors, self.over, ones = priors, over, torch.ones(len(over), dtype=torch.float64)
         is_positive = (priors.physical(priors.low) > 0) & ~priors.logarithmic & (priors.centre > 0)
         self._to_logarithm = torch.where(is_positive, priors.radius / priors.centre, 0)[over]
-        self.fit = Fit(Kernel(2 * ones, 0 * ones, ones.new_tensor(_TAILS[1])))
-        self._tuned_at = 1
+        self.fit = Fit(Kernel(2 * ones, _WARPS[1] * self._to_logarithm, ones.new_tensor(_TAILS[1])))
+        self._tuned_at = 1.0
+
+    def along(self, some: list[int]) -> "Interpolator":
+        """One with this kernel, for good, over only some of the parameters."""
+        other, axes = Interpolator(self.priors, some), [self.over.index(i) for i in some]
+        lengths, warps, tail = self.fit.kernel
+        other.fit, other._tuned_at = Fit(Kernel(lengths[axes], warps[axes], tail)), math.inf
+        return other
 
     def _moves(self, number: int) -> Iterator[Fit]:
         """The fits next to the current one, in one of its numbers."""
@@ -89,15 +96,15 @@ class Interpolator:
             white = torch.linalg.solve_triangular(root, sketch, upper=False)
             return (len(root) * (white.norm() + 1e-300).log() + root.diagonal().log().sum()).item()
 
-        best, waiting = cost(self.fit), range(2 * len(self.over) + 2)
+        best, waiting = cost(self.fit), list(range(2 * len(self.over) + 2))
         for _ in range(_SWEEPS):
-            improved = []
+            improved = list[int]()
             for number in waiting:
                 for trial in self._moves(number):
                     if (found := cost(trial)) < best - 0.1:
                         best, self.fit, improved = found, trial, [*improved, number]
                         break
-            if not (waiting := improved):  # type: ignore[assignment]
+            if not (waiting := improved):
                 break
 
     def kriging(self, params: Tensor, data: Tensor, known: Tensor) -> Kriging:

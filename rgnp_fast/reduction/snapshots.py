@@ -20,11 +20,13 @@ from ..solver.neighbours import Neighbours
 from ..solver.solution import DiscreteSolution, Guess
 from .grid import Grid, positions_of
 from .roles import Roles
+from .spans import extended
 
 # Of a standard coordinate, for a derivative: one-sided; and central, which an accurate solution needs.
 _STEP, _CENTRAL_STEP, _CENTRAL_BELOW = 1e-5, 1e-4, 2e-5
 _SLOPE_ACCURACY = 3.0  # times the tolerance of the steps
 _MOST_NUMBERS = 1e8  # in one case with all its derivatives
+_WORK_PER_PRODUCT = 1e-9  # of compressing a case; see `solver.budget`
 SLOPE_WEIGHT = 0.3  # about the distance from a case at which its slopes matter
 _OFFSET_FROM = 3.0  # a field's mean is taken off if it is this many times its variation
 _ABOVE_ROUNDING = 1e4  # times a field's floor: the least that it is taken to vary by
@@ -102,25 +104,6 @@ def snapshot(
     return found, solution
 
 
-def _extended(span: np.ndarray, vectors: np.ndarray, allowed: float) -> np.ndarray:
-    """Orthonormal rows, with as many more as it takes to leave no more of these vectors than `allowed`."""
-    for _ in range(3):  # a Gram matrix resolves only half of the digits
-        vectors = vectors - vectors @ span.T @ span
-        if np.linalg.norm(vectors) <= allowed or len(span) == span.shape[1]:
-            break
-        is_tall = len(vectors) > vectors.shape[1]
-        squares, directions = np.linalg.eigh(
-            vectors.T @ vectors if is_tall else vectors @ vectors.T
-        )
-        is_kept = (squares.cumsum() > (0.9 * allowed) ** 2) & (squares > 1e-12 * squares[-1])
-        new = directions[:, is_kept].T[::-1][: span.shape[1] - len(span)]
-        new = new if is_tall else new @ vectors
-        for _ in range(2):
-            new = np.linalg.qr((new - new @ span.T @ span).T)[0].T
-        span = np.r_[span, new]
-    return span
-
-
 class Snapshots:
     """Solved cases, as small cores between shared modes in time and in space.
 
@@ -175,12 +158,18 @@ class Snapshots:
         allowed = self.truncation * np.linalg.norm(parts[0])
         parts[1:] *= SLOPE_WEIGHT
         in_time = parts.swapaxes(2, 3).reshape(-1, parts.shape[2])
-        self.in_time = _extended(self.in_time, in_time, allowed)
+        self.in_time = extended(self.in_time, in_time, allowed)
         parts = self.in_time @ parts
-        self.in_space = _extended(self.in_space, parts.reshape(-1, parts.shape[3]), allowed)
+        self.in_space = extended(self.in_space, parts.reshape(-1, parts.shape[3]), allowed)
         core = parts @ self.in_space.T
         core[1:] /= SLOPE_WEIGHT
-        self.cases.append(case._replace(parts=core))
+        work = case.work + _WORK_PER_PRODUCT * case.parts.size * len(self.in_time)
+        self.cases.append(case._replace(parts=core, work=work))
+
+    def rank(self, share: float) -> int:
+        """How many products of a function of time and one of space hold the first case, to this share."""
+        sizes = np.linalg.svd(self.cases[0].parts[0, 0], compute_uv=False)
+        return int((sizes > share * np.linalg.norm(sizes)).sum())
 
     def cores(self) -> np.ndarray:
         """[N, 1 + nonlinear, 1 + linear, K, R]"""

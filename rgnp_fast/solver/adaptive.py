@@ -161,8 +161,8 @@ class Solver:
         sources = u[len(u) - len(system.gauges) :].copy()
         if system.gauges:
             terms = abs(system.assembly.jacobians(system.assembly.at_rest(u)).by_value) @ np.abs(u)
-            sizes = [terms[unknowns.of_field(f)].sum() for f in system.gauges.values()]
-            sources[np.abs(sources) < _UNBALANCED * np.array(sizes)] = 0
+            sums = [terms[unknowns.of_field(f)].sum() for f in system.gauges.values()]
+            sources[np.abs(sources) < _UNBALANCED * np.array(sums)] = 0
         return DiscreteSolution(
             unknowns, History(np.zeros(1), u[None, None]), newton.scales.floors
         ), sources
@@ -253,7 +253,7 @@ class Solver:
         x: np.ndarray,
         budget: Budget,
         neighbours: Neighbours | None = None,
-        guess: DiscreteSolution | None = None,
+        guess: Guess | None = None,
     ) -> DiscreteSolution:
         """Solves one case on a mesh that other cases have shown to be fine enough, with no estimate.
 

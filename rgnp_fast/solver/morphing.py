@@ -69,7 +69,7 @@ class _Nodes:
             found.append((np.flatnonzero(on), axes[[axis]], np.zeros(1)))
         for corner, is_at in zip(corners, self.at_corner, strict=True):
             is_free[which := np.flatnonzero(is_at[self.vertices])] = False
-            for axis in np.flatnonzero(np.isfinite(corner)):
+            for axis in np.flatnonzero(np.isfinite(corner)).tolist():
                 found.append((which, axes[[axis]], corner[axis] - x[which, axis]))
         for level, on in zip(levels, self.on_level, strict=True):
             which = np.flatnonzero(on[self.vertices] & (is_free | (not level.is_polygon)))

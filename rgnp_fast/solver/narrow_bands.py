@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import signal
 
 from ..errors import SolverError
 from ..problem.terms import FieldTerm, field_terms
@@ -87,7 +86,9 @@ def _narrowest(s: np.ndarray, values: np.ndarray) -> tuple[float, float, float] 
     """The width, height and weight of a peak or dip, from samples along the range s from 0 to 1."""
     found: list[tuple[float, float]] = []
     for signed in (values, -values):
-        peaks, about = signal.find_peaks(signed, prominence=0, width=0)
+        from scipy.signal import find_peaks  # slow to import, and few problems need it
+
+        peaks, about = find_peaks(signed, prominence=0, width=0)
         left, right = (
             np.interp(about[end], np.arange(len(s)), s) for end in ("left_ips", "right_ips")
         )

@@ -15,6 +15,7 @@ from .linear import Factors, dissection
 _MOST_ITERATIONS, _LEAST_DAMPING = 40, 1e-10
 _QUICK = 0.1  # while corrections shrink by this factor, the Jacobian is kept
 _ROUNDING = 1e-6  # corrections this small may stop shrinking
+_NOISE = 1e-3  # of its floor: a correction that is rounding, in a field that is zero
 _LEAST_ADVANCE, _MOST_STAGES = 1e-4, 60  # of a continuation
 _BALANCED = 1e-4  # sources that cancel to this share are taken to cancel
 _NEGLIGIBLE = 1e-7  # of the size at which a field would matter to its own equation
@@ -123,7 +124,9 @@ class Newton:
             if (found := self._damped(equations, u, step, unit)) is None:
                 return None
             (u, following, damping), length = found, np.max(scales.sizes(step) / unit)
-            left = np.max(scales.sizes(following) / unit)
+            shares = scales.sizes(following) / unit
+            # A field that is below its floor is only rounding, which no iteration removes.
+            left = np.max(shares * ((unit > 2 * scales.floors) | (shares > _NOISE)))
             if damping == 1 and (left < self.accuracy or length / 2 < left < _ROUNDING):
                 return u + following
             step = following if damping == 1 and left < _QUICK * length else None

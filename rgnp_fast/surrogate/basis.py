@@ -88,8 +88,8 @@ class Basis(Surrogate):
 
     def description(self) -> dict[str, Any]:
         """What its tensors do not say, for JSON."""
-        is_projected = isinstance(self.coefficients, Projected)
-        return {"projected": self.coefficients.dump()} if is_projected else {}  # type: ignore[operator]
+        own = self.coefficients
+        return {"projected": own.dump()} if isinstance(own, Projected) else {}
 
     def take_stored(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         """Takes parts of the shapes that were stored."""
@@ -102,8 +102,10 @@ class Basis(Surrogate):
             Motion.of(tensors, "motion") if under(tensors, "motion") else None,
         )
         if own := under(tensors, "bars"):
-            maps = (ErrorMap.restore(tensors, f"bars.{name}") for name in ("of_cases", "of_mesh"))
-            self.bars = ErrorBars(*maps, **own)
+            of_cases, of_mesh = (
+                ErrorMap.restore(tensors, f"bars.of_{p}") for p in ("cases", "mesh")
+            )
+            self.bars = ErrorBars(of_cases, of_mesh, **own)
 
     def summands(self, params: Tensor, wants_doubt: bool = True) -> Summands:
         memory = self._memory if len(params) and not is_tracked(params) else []

@@ -134,9 +134,9 @@ class Series(NamedTuple):
         found = np.empty(x[0].shape)
         for start in range(0, found.shape[1], size := max(1, _PIECE // len(cores))):
             rows = slice(start, start + size)
-            first, *others = (modes.along(a, x[a][:, rows], self.orders[a]) for a in range(dims))
-            values = first @ cores.reshape(len(cores), first.shape[2], -1)
-            for factor in others:
+            factors = [modes.along(a, x[a][:, rows], n) for a, n in enumerate(self.orders)]
+            values = factors[0] @ cores.reshape(len(cores), factors[0].shape[2], -1)
+            for factor in factors[1:]:
                 values = (factor[:, :, None] @ values.reshape(*factor.shape, -1))[:, :, 0]
             found[:, rows] = values[..., 0]
         return found.reshape(shape)

@@ -1,7 +1,6 @@
 """GICNet's term of the objective and its optimiser; and its training on an emulator that is finished."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -19,6 +18,7 @@ _REFRESH = 50  # updates between SOAP's new eigenvectors
 _MEMORY = 0.98  # SOAP's, at most
 _SPREAD_CASES = 256, 64  # and points of each, on which a finished emulator's spread is measured
 _LOG_UPDATES = 50
+_TOGETHER = 16  # batches that a finished emulator imagines at once
 
 
 class Imagined(NamedTuple):
@@ -51,12 +51,20 @@ def gicnet_optimiser(surrogate: Surrogate, weights: list[Tensor]) -> Optimiser:
     return Optimiser(weights, s.optimizer, _REFRESH, s.backend, min(s.momentum, _MEMORY))
 
 
+def _batches(surrogate: Surrogate, sampler: Sampler, count: int) -> Iterator[Imagined]:
+    """Endless batches of cases, each case with `count` sensors."""
+    while True:
+        seen = imagined(surrogate, sensors.draw(surrogate, sampler, count, _TOGETHER))[0]
+        for first in range(_TOGETHER):
+            yield Imagined(*(part[first::_TOGETHER].contiguous() for part in seen))
+
+
 def train_gicnet(surrogate: Surrogate, updates: int) -> Iterator[tuple[int, float]]:
     """Trains GICNet alone. Now and then it yields the updates so far, and their recent mean log-density."""
     assert surrogate.gicnet is not None
     s, sampler = surrogate.settings, Sampler(surrogate, surrogate.settings.seed)
-    weights = list(surrogate.gicnet.requires_grad_(True).train().parameters())
-    optimiser, total = gicnet_optimiser(surrogate, weights), 0.0
+    weights = list[Tensor](surrogate.gicnet.requires_grad_(True).train().parameters())
+    optimiser, recent = gicnet_optimiser(surrogate, weights), list[Tensor]()
     with torch.no_grad():
         x, params, inside = sampler.cases(*_SPREAD_CASES)
         anomaly = surrogate.anomaly(x, params)
@@ -69,19 +77,16 @@ def train_gicnet(surrogate: Surrogate, updates: int) -> Iterator[tuple[int, floa
 
     is_native = s.backend in (None, "native") and not extension.failure
     may_replay = is_native and surrogate.device.type == "cpu" and isinstance(s.head, str)
-    by_count: dict[int, Callable[[Imagined], list[Tensor]]] = defaultdict(
-        lambda: Replay(gradient, sampler.generator) if may_replay else gradient
-    )
+    counts = [sensors.count_at(update, s.readings) for update in range(len(sensors.COUNTS))]
+    batches = {count: _batches(surrogate, sampler, count) for count in counts}
+    gradients = {n: Replay(gradient, sampler.generator) if may_replay else gradient for n in counts}
     for update in range(1, updates + 1):
-        sampler.start(update)
         count = sensors.count_at(update, s.readings)
-        mean, *slopes = by_count[count](
-            imagined(surrogate, sensors.draw(surrogate, sampler, count))[0]
-        )
+        mean, *slopes = gradients[count](next(batches[count]))
         if optimiser.step(slopes, schedule(update, updates) * s.inverse_rate, update) is False:
             raise TrainingError(f"{surrogate.pde.name}: GICNet's gradient is not finite")
-        total = total + mean
+        recent.append(mean.clone())
         if update % _LOG_UPDATES == 0 or update == updates:
-            yield update, float(total) / (1 + (update - 1) % _LOG_UPDATES)
-            total = 0.0
+            yield update, torch.stack(recent).mean().item()
+            recent = []
     surrogate.gicnet.requires_grad_(False).eval()

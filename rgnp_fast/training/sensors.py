@@ -35,9 +35,9 @@ def count_at(update: int, typical: int) -> int:
     return max(1, round(typical * COUNTS[update % len(COUNTS)]))
 
 
-def draw(surrogate: Surrogate, sampler: Sampler, count: int) -> Sensors:
-    """A batch of cases, each with `count` sensors."""
-    batch, fields = surrogate.settings.inverse_batch, surrogate.fields
+def draw(surrogate: Surrogate, sampler: Sampler, count: int, batches: int = 1) -> Sensors:
+    """One batch of cases or more, each case with `count` sensors."""
+    batch, fields = batches * surrogate.settings.inverse_batch, surrogate.fields
     x, params, inside = sampler.cases(batch, count, _FOCUSED)
     # Uniform numbers [B, 1], each of which decides one thing about a case.
     kind, level, thinning, depth, partly, *by_field = sampler.rand(5 + 2 * fields, batch, 1)
