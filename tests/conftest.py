@@ -34,3 +34,13 @@ def heat_folder(heat, tmp_path_factory):
     folder = tmp_path_factory.mktemp("heat")
     heat.save(folder)
     return folder
+
+
+@pytest.fixture(scope="session")
+def heat_basis():
+    """The same problem with no settings, which gives it a basis."""
+    from problems import HEAT
+
+    from rgnp_fast import Problem, fit
+
+    return fit(Problem(**HEAT), progress=False)

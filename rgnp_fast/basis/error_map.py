@@ -8,9 +8,7 @@ from .arrays import Array, Arrays
 
 _DEPTH = 8
 _FEWEST_IN_LEAF = 48  # errors
-_WORTH_SPLITTING = (
-    12.0  # the gain in log-likelihood; errors go together, so it is well above chance
-)
+_WORTH_SPLITTING = 12.0  # in log-likelihood; errors go together, so it is well above chance
 
 
 def _best_split(x: np.ndarray, squares: np.ndarray) -> tuple[int, float] | None:
@@ -73,8 +71,13 @@ class ErrorMap(Arrays):
         return self.levels[column][node[..., 0] - len(axes)]
 
 
+def grown(exponent: Tensor) -> Tensor:
+    """About exp(exponent), but never far below 1: a few cases cannot show that an error vanishes."""
+    return (((2 * exponent).exp() + 1) / 2).sqrt()
+
+
 class ErrorBars(Arrays):
-    """deviation^2 = (norm of the coefficients)^2 ((doubt of_cases(x))^2 + (exp(growth . z) of_mesh(x))^2).
+    """deviation^2 = (norm of the coefficients)^2 ((doubt of_cases(x))^2 + (grown(growth . z) of_mesh(x))^2).
 
     The first part is from having solved only a few cases, and the second from the mesh and the steps.
     """
@@ -88,5 +91,5 @@ class ErrorBars(Arrays):
     def forward(self, column: int, x: Tensor, z: Tensor, doubt: Tensor) -> Tensor:
         """[B, N], for coefficients of norm 1."""
         x = x[:1] if x.stride(0) == 0 else x
-        of_mesh = self.of_mesh(column, x) * (z @ self.growth[column]).exp()[:, None]
+        of_mesh = self.of_mesh(column, x) * grown(z @ self.growth[column])[:, None]
         return torch.hypot(self.of_cases(column, x) * doubt[:, None], of_mesh)

@@ -5,10 +5,20 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from ..ops.dispatch import is_plain
 from ..ops.mode_sum import mode_sum
 from ..symbolic.jets import Layout
 from .arrays import Array, Arrays, under
 from .cells import BoxCells, Cells, SimplexCells
+
+
+def _weighted_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
+    """[B, N, K]: sums of a table's rows [B, N, L], with these weights."""
+    if not is_plain(weights) or not weights.numel():
+        return (weights[..., None, :] @ table[rows])[..., 0, :]
+    rows, shares = rows.flatten(0, 1), weights.flatten(0, 1)
+    sums = torch.nn.functional.embedding_bag(rows, table, mode="sum", per_sample_weights=shares)
+    return sums.unflatten(0, weights.shape[:2])
 
 
 class Modes(Arrays):
@@ -55,7 +65,7 @@ class Modes(Arrays):
         here = self.space.locate(x[..., self._space_axes], positions, backend)
         now = self.time.locate(x[..., self._time_axes], self.time.positions[None])
         rows, modes = self.space.nodes[here.cells], self.in_space
-        of_steps = self.in_time[self.time.nodes[now.cells]]
+        steps = self.time.nodes[now.cells]
         if len(coefficients) == 1 and rows.numel() > len(modes) * self.in_time.shape[1]:
             # With one case and many points, summing the modes at the nodes first is quicker.
             modes = modes @ coefficients[0].T
@@ -64,7 +74,7 @@ class Modes(Arrays):
         def derivative(axes: tuple[int, ...]) -> Tensor:
             in_space = tuple(self._space_axes.index(a) for a in axes if a in self._space_axes)
             shapes = self.time.shapes(now, (0,) * (len(axes) - len(in_space)))
-            in_time = (shapes[..., None, :] @ of_steps)[..., 0, :]
+            in_time = _weighted_rows(self.in_time, steps, shapes)
             weights = self.space.shapes(here, in_space)
             return mode_sum(weights, rows, in_time, modes, coefficients, backend)
 

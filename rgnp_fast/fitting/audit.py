@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..errors import IllPosedError, InputError, warn
 from ..forward.model import ForwardModel
@@ -29,9 +30,8 @@ def terms_for(surrogate: Surrogate, record: Record) -> AuditTerms:
     """What a model's settings ask of its audit."""
     s = surrogate.settings
     cases, expected = s.audit if isinstance(s.audit, int) else None, s.target or math.inf
-    if isinstance(
-        surrogate, Basis
-    ):  # it is as accurate as the solver was, so that must now do better
+    if isinstance(surrogate, Basis):
+        # It is as accurate as the solver was, so that must now do better.
         return AuditTerms(s.tolerance, cases, 0.0, s.seed, _ROOM * record.history[-1]["residual"])
     return AuditTerms(s.tolerance, cases, training_work(surrogate), s.seed, expected)
 
@@ -142,12 +142,12 @@ class Auditor:
             )
         return None
 
-    def _reason(self, found: Comparison, worst: Worst) -> str:
+    def _reason(self, found: Comparison, errors: Tensor, worst: Worst) -> str:
         """The verdict in words."""
         tolerance, names, count = self.measurer.tolerance, self.measurer.names, len(found.cases)
-        error, is_gross = found.errors.max().item(), worst.error > WORST_ALLOWED * tolerance
+        error, is_gross = errors.max().item(), worst.error > WORST_ALLOWED * tolerance
         parts = [
-            f"{names[found.errors.argmax()]} is {percent(error)} off over {count} solved "
+            f"{names[errors.argmax()]} is {percent(error)} off over {count} solved "
             f"case{'s' * (count > 1)}, {'within' if error <= tolerance else 'beyond'} the tolerance "
             f"of {percent(tolerance)}"
         ]
@@ -186,7 +186,8 @@ class Auditor:
             if sharper is not found and worst.error <= tolerance:  # it may have been the solver's
                 worst = self._worst_among(sharper, self._extremes(sharper))
             found = sharper
-        errors = dict(zip(measurer.names, found.errors.tolist(), strict=True))
+        whole = found.errors * found.shortfall(measurer.terms.slowness)
+        errors = dict(zip(measurer.names, whole.tolist(), strict=True))
         passed = max(errors.values()) <= tolerance and worst.error <= WORST_ALLOWED * tolerance
-        status, reason = PASSED if passed else FAILED, self._reason(found, worst)
+        status, reason = PASSED if passed else FAILED, self._reason(found, whole, worst)
         return Audit(status, reason, max(errors.values()), errors, worst, len(found.cases), taught)

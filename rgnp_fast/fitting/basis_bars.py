@@ -7,20 +7,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..basis.error_map import ErrorBars, ErrorMap
+from ..basis.error_map import ErrorBars, ErrorMap, grown
 from ..surrogate.basis import Basis
 from ..uncertainty.coverage import covering_factor
 from .cases import EVEN, Cases, is_regular
 from .comparison import Comparison, of_kinds, rms
 from .greedy import Tests
+from .pilots import Pilots
 
 _MOST_POINTS = 16_384  # to which a map is fitted
-_MIXES = 0.03, 0.1, 0.3, 1.0, 3.0  # factors on either part, of which the likeliest pair is taken
-_MOST_GROWING, _RIDGE = (
-    4,
-    1.0,
-)  # parameters over which the mesh's error may grow; and the penalty on that
-_SMALL_SAMPLE = 2.0  # over the number of cases: new cases hold larger errors than a few have shown
+_MIXES = 0.1, 0.3, 1.0, 3.0  # factors on either part, of which the likeliest pair is taken
+_MOST_GROWING = 4  # parameters over which the mesh's error may grow,
+_RIDGE = 1.0  # and the penalty on that
+_SMALL_SAMPLE, _LEAST_SCATTER = 3.0, 0.1  # see `_margin`
 
 
 def _fitted(basis: Basis, x: Tensor, errors: Tensor) -> ErrorMap:
@@ -64,25 +63,34 @@ def _mixed(of_cases: Tensor, of_mesh: Tensor, errors: Tensor) -> tuple[float, ..
     return min(itertools.product(_MIXES, repeat=2), key=cost)
 
 
+def _margin(errors: Tensor, deviations: Tensor) -> float:
+    """New cases hold larger errors than a few [B, N] have shown, and the more so the more those differ."""
+    logs = (rms(errors, 1) / rms(torch.where(errors.isnan(), torch.nan, deviations), 1)).log()
+    if len(logs := logs[logs.isfinite()]) < 2:
+        return 1.0
+    return 1 + _SMALL_SAMPLE / len(logs) * min(logs.std().item() + _LEAST_SCATTER, 1.0)
+
+
 @torch.no_grad()
 def fit_basis_bars(
     basis: Basis,
     tests: Tests | None,
-    pilots: Cases,
+    pilots: Pilots,
     audited: Comparison | None,
     nonlinear: list[int],
 ) -> None:
     """Gives a basis its error bars. Without an audit they are not calibrated, and lean to the wide side."""
-    every = pilots if audited is None else _joined(audited.cases, pilots)
+    every = pilots.cases if audited is None else _joined(audited.cases, pilots.cases)
     summands, z = basis.summands(every.params), basis.priors.standard(every.params)
     gaps = Comparison(basis, every).gaps / summands.norms[:, None, None]
     growth = _growth(z, rms(of_kinds(gaps, EVEN), 1), nonlinear)
-    of_mesh = _fitted(basis, every.x, gaps / (z @ growth.T).exp()[:, None])
+    of_mesh = _fitted(basis, every.x, gaps / grown(z @ growth.T)[:, None])
     of_cases = _fitted(basis, every.x[:1], 0 * gaps[:1])
     if tests is not None:
         of_cases = _fitted(basis, tests.x, tests.gaps / tests.doubts.clamp(1e-100)[:, None, None])
     basis.bars = ErrorBars(of_cases, of_mesh, growth=growth)
     if audited is None:
+        of_mesh.levels *= pilots.slowness
         return
     cases = every[: len(audited.cases)]
     z, doubts, gaps = (part[: len(cases)] for part in (z, summands.doubt, gaps))
@@ -91,11 +99,11 @@ def fit_basis_bars(
     for column, errors in enumerate(gaps.unbind(2)):
         parts = (
             of_cases(column, x) * doubts[:, None],
-            of_mesh(column, x) * (z @ growth[column]).exp()[:, None],
+            of_mesh(column, x) * grown(z @ growth[column])[:, None],
         )
         mix = _mixed(*parts, errors)
         deviations = torch.hypot(mix[0] * parts[0], mix[1] * parts[1])
         factor = covering_factor(errors[None], deviations[None], audited.shares).nan_to_num(1.0)
-        factor = factor * (1 + _SMALL_SAMPLE / len(x) * (len(x) > 1))
+        factor = factor * _margin(errors, deviations)
         of_cases.levels[column] *= mix[0] * factor
-        of_mesh.levels[column] *= mix[1] * factor
+        of_mesh.levels[column] *= mix[1] * factor * audited.shortfall(pilots.slowness)[column]

@@ -33,17 +33,16 @@ from .measuring import EFFORT
 from .pilots import Aim, fly_pilots
 
 _WANTED, _NEEDED = 3e-6, 1e-3  # with no target: what the network reaches at its best, and typically
+_WANTED_IF_PROJECTED = 3e-4  # there a finer mesh makes every prediction dearer
 _FAIR_SHARE = 0.3  # of the network's work, with no target
 _MOST_PATIENCE = 10.0  # times the network's work, for a target that it could not reach
 _LEAST_WORK, _IF_ASKED_FOR = 20.0, 300.0  # that a basis may take; and if no other emulator will do
 _REBUILDS = 2  # after an audit that shows too large an error
-_TIGHTER, _MOST_TIGHTER = (
-    0.6,
-    10.0,
-)  # the margin that one adds; and the excess that it may try to remove
+_TIGHTER = 0.6  # the margin that one adds,
+_MOST_TIGHTER = 10.0  # and the excess that it may try to remove
 
 
-def aim_for(basis: Basis) -> Aim:
+def aim_for(basis: Basis, roles: Roles) -> Aim:
     """What its settings ask of a basis. The work is set beside that of the network."""
     s, network = basis.settings, max(training_work(basis), _LEAST_WORK)
     lengthened = max(network, training_work(basis, LONG_RUN))  # as it is on a hard problem
@@ -51,7 +50,8 @@ def aim_for(basis: Basis) -> Aim:
     most = lengthened if may_decline else max(lengthened, _IF_ASKED_FOR)
     if s.target is None:
         needed = min(_NEEDED, s.tolerance / 3)
-        return Aim(min(_WANTED, needed), _FAIR_SHARE * network, needed, most, may_decline)
+        wanted = _WANTED_IF_PROJECTED if roles.is_projected else _WANTED
+        return Aim(min(wanted, needed), _FAIR_SHARE * network, needed, most, may_decline)
     patience = min(max(math.sqrt(10 * _NEEDED / s.target), 1), _MOST_PATIENCE)
     return Aim(s.target, max(patience * network, most), max(s.target, _NEEDED), most, may_decline)
 
@@ -128,9 +128,13 @@ class BasisRun:
             return Attempt(greedy, self.record.history, unchecked, None, False)
         start = partial(greedy.pilots.start, greedy.solver)
         # Its pilots and its tests have tried it too, and a few cases span a few parameters.
-        fewest = min(EFFORT.fewest_cases, 2 + 2 * len(greedy.roles.nonlinear))
+        varied = len(greedy.roles.nonlinear) + int(self.basis.priors.is_term.sum())
+        fewest = min(EFFORT.fewest_cases, 2 + 2 * varied)
         terms = terms_for(self.basis, self.record)._replace(
-            training_work=greedy.work, fewest_cases=fewest, start=start
+            training_work=greedy.work,
+            fewest_cases=fewest,
+            start=start,
+            slowness=greedy.pilots.slowness,
         )
         auditor = Auditor(self.basis, terms, Ranks(), self.show)
         audit = auditor.verdict(taught=True)
@@ -172,10 +176,11 @@ class BasisRun:
         return None
 
     def _build(self) -> None:
-        basis, record, aim = self.basis, self.record, aim_for(self.basis)
+        basis, record = self.basis, self.record
         purpose = "basis" + f" after step {record.step}" * bool(self.stored)
         draws = CaseStream(basis, basis.settings.seed, purpose, Ranks(), False)
-        best = self._first_attempt(draws, roles := roles_of(draws.solver), aim)
+        aim = aim_for(basis, roles := roles_of(draws.solver))
+        best = self._first_attempt(draws, roles, aim)
         for _ in range(_REBUILDS):
             if (better := self._better_attempt(best, aim)) is None:
                 break
@@ -186,9 +191,7 @@ class BasisRun:
             best.greedy.fit()
         self.greedy, record.history, record.audit = best.greedy, best.history, best.audit
         record.step = len(best.greedy.snapshots)
-        fit_basis_bars(
-            basis, best.greedy.tests, best.greedy.pilots.cases, best.found, roles.nonlinear
-        )
+        fit_basis_bars(basis, best.greedy.tests, best.greedy.pilots, best.found, roles.nonlinear)
 
     def _train_gicnet(self) -> None:
         s, last = self.basis.settings, self.record.history[-1]

@@ -86,6 +86,13 @@ class Comparison:
     def solver_errors(self) -> Tensor:
         return rms(self.cases.errors, 0)
 
+    def shortfall(self, slowness: float) -> Tensor:
+        """[columns]: the factor by which `errors` fall short, if the model has the solver's own error too.
+
+        A model that is made of the solver's solutions does. See `ErrorEstimate.slowness`.
+        """
+        return (slowness * self.solver_errors / self.errors).nan_to_num(1.0).clamp(1, slowness)
+
     @property
     def by_case(self) -> Tensor:
         """[B, columns]: the larger of each case's measures."""

@@ -40,10 +40,7 @@ from .pilots import Aim, Pilots
 
 _CASES_SHARE = 0.45  # of the goal: the error that too few cases may leave,
 _AT_WORST = 6.0  # and how many times that in the worst part of the prior
-_TRUNCATION = (
-    0.03,
-    0.003,
-)  # of the goal: what is dropped from a case; and if an output takes derivatives
+_TRUNCATION = 0.03, 0.003  # of the goal: dropped from a case; and if an output takes derivatives
 _POOL, _LEANING = 512, 0.8  # cases to choose among; and how far they lean to the prior's ends
 _GROWTH = 0.2  # of the cases, in one round
 _TESTS, _TEST_POINTS = 3, 512  # in one round
@@ -64,6 +61,10 @@ _MODES_PER_CASE, _FRONT_SHARE = (
     2,
     0.25,
 )  # which is declined if it should take this share of the most work
+_GOOD, _SHARE_ONCE_GOOD = (
+    2e-4,
+    0.35,
+)  # with no target: an error, and the share of the fair work to better it
 _DEAR_PREDICTION = 2e7  # multiplications, from which it stops at what is needed
 
 
@@ -248,7 +249,8 @@ class Greedy:
             self.basis.coefficients.cost > _DEAR_PREDICTION and self.basis.settings.target is None
         )
         if error <= aim.needed:
-            return has_stalled or is_full or is_slow or self.work > aim.fair_work
+            share = _SHARE_ONCE_GOOD if error <= _GOOD and self.basis.settings.target is None else 1
+            return has_stalled or is_full or is_slow or self.work > share * aim.fair_work
         is_spent = has_stalled or is_full or self.work > aim.most_work
         expected = self.work + each * (self._cases_to_reach(_CASES_SHARE * aim.needed) - count)
         if aim.may_decline and (

@@ -77,6 +77,7 @@ class AuditTerms(NamedTuple):
     )  # an error that must be told from the solver's, if below the tolerance
     fewest_cases: int = EFFORT.fewest_cases
     start: Start | None = None  # meshes that are known to suit
+    slowness: float = 1.0  # if the model was made on those; see `Comparison.shortfall`
 
 
 class Measurer:
@@ -243,7 +244,7 @@ class Measurer:
                     if (count := self._wanted(cases, each, asked)) <= len(cases):
                         break
                     # A few first, to see what they cost and how accurate they must be.
-                    count = min(count, self.terms.fewest_cases) if len(cases) < 3 else count
+                    count = min(count, self.terms.fewest_cases) if len(cases) == 1 else count
                     cases += self._more(
                         draws, batch, *draws.weighted_parameters(count - len(cases))
                     )

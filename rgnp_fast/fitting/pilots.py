@@ -43,6 +43,7 @@ class Pilots(NamedTuple):
     times: np.ndarray
     cases: Cases  # at one degree more, so they show the mesh's error
     goal: float  # the error that it was fine enough for
+    slowness: float  # see `ErrorEstimate.slowness`
 
     def start(self, solver: Solver, params: np.ndarray) -> Discretisation:
         """Its form for any case."""
@@ -51,7 +52,7 @@ class Pilots(NamedTuple):
 
     def tensors(self) -> dict[str, Tensor]:
         """What `restore` needs."""
-        numbers = np.array([self.at.step_tolerance, self.at.degree, self.goal])
+        numbers = np.array([self.at.step_tolerance, self.at.degree, self.goal, self.slowness])
         arrays = {f"mesh.{name}": array for name, array in mesh_arrays(self.at.mesh).items()}
         arrays |= {"numbers": numbers, "times": self.times}
         found = {name: torch.from_numpy(array) for name, array in arrays.items()}
@@ -62,9 +63,9 @@ class Pilots(NamedTuple):
         cases = Cases(**under(tensors, f"{prefix}.cases"))
         arrays = {name: t.numpy() for name, t in under(tensors, f"{prefix}.mesh").items()}
         mesh = restored_mesh(solver.geometry, Case(solver.pde, cases.params[0].numpy()), arrays)
-        steps, degree, goal = tensors[f"{prefix}.numbers"].tolist()
+        steps, degree, goal, slowness = tensors[f"{prefix}.numbers"].tolist()
         at = Discretisation(mesh, steps, int(degree))
-        return cls(at, tensors[f"{prefix}.times"].numpy(), cases, goal)
+        return cls(at, tensors[f"{prefix}.times"].numpy(), cases, goal, slowness)
 
 
 def _first(draws: CaseStream, roles: Roles) -> Tensor:
@@ -119,7 +120,7 @@ def fly_pilots(
         step_tolerance=min(earlier.at.step_tolerance, MESH_SHARE * goal / 2)
     )
     waiting = [first, *([] if hard is None else hard), *_others(draws, roles, first)]
-    found, histories = list[Cases](), []
+    found, histories, slowness = list[Cases](), [], list[float]()
     for number, params in enumerate(waiting):
         if (
             number
@@ -136,6 +137,7 @@ def fly_pilots(
             is_strict=False,
             enough=share * aim.needed,
             fair_work=aim.fair_work / cases_expected(roles),
+            is_for_coarser=True,
         )
         x = draws.points(params[None], _POINTS)
         start = at and at._replace(mesh=morphing.to(at.mesh, case))
@@ -150,7 +152,8 @@ def fly_pilots(
         )
         found.append(Cases.of(pde.domain, x, params[None], [solved]))
         histories.append(solved.times)
+        slowness.append(solved.slowness)
     assert at is not None
     jumps = resolving_data(at.mesh, solver.geometry, reference)[1]
     times = np.zeros(0) if solver.form.time is None else common_times(histories, jumps)
-    return Pilots(at, times, sum(found[1:], found[0]), goal)
+    return Pilots(at, times, sum(found[1:], found[0]), goal, float(np.mean(slowness)))

@@ -33,14 +33,13 @@ from .weak_form import WeakForm
 
 _DEGREES = 1, 4, 3, 2  # of the coarser solution, by the number of coordinates of space
 _MOST_DEGREES = 1, 4, 7, 3  # to which that may be raised, where the solution is smooth
+_MOSTLY_AFAR = 0.7  # this share of the error from afar shows a singular point
 _MOST_ROUNDS = 30
 _RETRIES = 2  # on finer meshes, when the equations have no solution on a coarse one
 _STEP_SHARE = 0.5  # of the tolerance, for the coarser solution's time steps
 _FINER_STEPS = 4  # the finer solution's are this many times as accurate
-_LEAST_GAIN, _SHORTER_STEPS = (
-    1.5,
-    6,
-)  # if a finer mesh gains less, the steps get this much more accurate
+_LEAST_GAIN = 1.5  # if a finer mesh gains less,
+_SHORTER_STEPS = 6  # the steps get this much more accurate
 _AIM = 0.3  # of the tolerance, when only the steps can be refined
 _TIGHTEST, _LOOSEST = 1e-11, 0.02
 _EARLY = 0.01  # of the span of time, and of the points
@@ -59,6 +58,7 @@ class Request(NamedTuple):
     enough: float = 0.0  # an error that will do, if going on would take more than
     fair_work: float = MOST_SECONDS
     every_point: bool = False  # True gives an output with an integral at more than the first few
+    is_for_coarser: bool = False  # the coarser solution will be used, so its whole error counts
 
 
 class Discretisation(NamedTuple):
@@ -85,6 +85,9 @@ class Solved(NamedTuple):
     terms: np.ndarray  # [columns]: for an output that is zero, the size of its terms
     half_waves: np.ndarray  # [D]: how often the fields swing along each axis
     work: float  # see `Budget`
+    slowness: (
+        float  # see `ErrorEstimate.slowness`; 1 unless the request is for the coarser solution
+    )
     unknowns: int
     times: np.ndarray  # at which the coarser solution's steps ended
 
@@ -240,7 +243,8 @@ class Solver:
         is_stuck = error > before / _LEAST_GAIN and found.case.time is not None
         step_tolerance = at.step_tolerance / (_SHORTER_STEPS if is_stuck else 1)
         step_tolerance, need = max(step_tolerance, 1e-3 * tolerance), found.need(tolerance)
-        if at.degree < _MOST_DEGREES[len(found.case.space)] and at.mesh.is_smooth(need):
+        may_raise = at.degree < _MOST_DEGREES[len(found.case.space)]
+        if may_raise and at.mesh.is_smooth(need) and found.from_afar() < _MOSTLY_AFAR:
             return Discretisation(at.mesh, step_tolerance, at.degree + 1)
         mesh = at.mesh.refined(need, 0 if is_stuck else error / tolerance)
         return Discretisation(mesh, step_tolerance, at.degree)
@@ -312,6 +316,8 @@ class Solver:
                 continue
             found, before, settled = ErrorEstimate(*pair, bands, request.columns, x), error, at
             budget.spend(found.work)
+            slowness = found.slowness() if request.is_for_coarser else 1.0
+            found.errors = found.errors * slowness
             if (error := found.errors.max()) <= tolerance or at.step_tolerance < _TIGHTEST:
                 break
             if error <= request.enough and budget.work > request.fair_work / 2:
@@ -336,6 +342,7 @@ class Solver:
             terms,
             found.half_waves(),
             budget.work,
+            slowness,
             size,
             found.coarse.history.times,
         ), settled

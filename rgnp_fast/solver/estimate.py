@@ -11,7 +11,7 @@ from torch import Tensor
 from ..norms import rms, spread
 from ..problem.conditions import Kind
 from ..problem.quantities import Quantity, Source
-from ..symbolic.jets import VALUE, Layout
+from ..symbolic.jets import VALUE, Axes, Layout
 from .case import Case
 from .meshing import scattered
 from .narrow_bands import Bands
@@ -23,6 +23,7 @@ _MOST_ASKED = 4096  # of the points that were asked for, at which the error is c
 _SINGULAR = 0.01  # the share of those that may sit on a singular point, and is left out
 _ROUNDING = 1e-8  # no estimate is below this, since both solutions share some rounding
 _TIMES = 24  # at which the cells are compared
+_SOME = 0.1  # the share of an error from afar, from which its source is looked for
 _NEARLY_FLAT = 0.05  # of its size
 _NOISE = 3.0  # times the gap between the two solutions: anything less may be their error
 _UNRESOLVED = 1.5  # times that gap: an output that is smaller cannot be told from zero
@@ -46,6 +47,12 @@ def read(
             some = slice(None if every or not column.integrals else MOST_INTEGRALS)
             found[some, i] = column(source, at[:, some], params)[0].numpy()
     return found
+
+
+def _from_afar(gap: np.ndarray, weights: np.ndarray) -> float:
+    """The share of a squared error that arose elsewhere. What arises in a cell has about no mean there."""
+    means = np.square((gap * weights).sum(1)) / weights.sum(1)
+    return float(means.sum() / ((np.square(gap) * weights).sum() + 1e-300))
 
 
 class Scale(NamedTuple):
@@ -204,15 +211,20 @@ class ErrorEstimate:
             self._share_out_error(errors[-1], seen, trimmed=is_output or len(errors) > 1)
         return max(errors, default=np.inf), scale
 
-    def _in_cells(self, f: int, states: list[np.ndarray]) -> np.ndarray:
-        """Each cell's share of a field's error, [C]."""
-        mesh, form = self.mesh, self.fine.form
-        sites = mesh.interior(2 * self.fine.unknowns.degree)
+    def _gap(
+        self, f: int, states: list[np.ndarray], axes: Axes = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A derivative of a field's relative difference [C, Q, times] at points in each cell, and their weights [C, Q, 1]."""
+        sites = self.mesh.interior(2 * self.fine.unknowns.degree)
         coarse, fine = (
-            s.unknowns.basis(f, sites) @ u[s.unknowns.dofs(f, sites)]
+            s.unknowns.basis(f, sites, axes) @ u[s.unknowns.dofs(f, sites)]
             for s, u in zip((self.coarse, self.fine), states, strict=True)
         )
-        gap, weights = (fine - coarse) / self.spreads[f], sites.weights[..., None]
+        return (fine - coarse) / self.spreads[f], sites.weights[..., None]
+
+    def _in_cells(self, f: int, states: list[np.ndarray]) -> np.ndarray:
+        """Each cell's share of a field's error, [C]."""
+        mesh, form, (gap, weights) = self.mesh, self.fine.form, self._gap(f, states)
         gauges = [c for c in form.pde.conditions if c.kind == Kind.GAUGE and c.field == f]
         shift = (gap * weights).sum((0, 1)) / weights.sum() * bool(gauges)
         squares = (np.square(gap - shift) * weights).sum(1).mean(1)
@@ -221,6 +233,11 @@ class ErrorEstimate:
         power = 0 if mesh.shape.dims < 2 else 1 if f in form.multipliers else -1
         shares = squares * mesh.sides.max(1) ** power
         shares /= shares.sum() + 1e-300
+        if power < 0 and form.time is None and (afar := _from_afar(gap - shift, weights)) > _SOME:
+            # The error's energy shows where it comes from.
+            energy = sum(np.square(self._gap(f, states, (axis,))[0]) for axis in form.space)
+            energy = (energy * weights).sum((1, 2))
+            shares += afar * (energy / (energy.sum() + 1e-300) - shares)
         for c in gauges:  # an error at its point shifts the whole field
             point = np.array([[dict(c.place.pins)[axis] for axis in form.space]])
             shifted = np.mean(shift**2) * weights.sum()
@@ -239,6 +256,22 @@ class ErrorEstimate:
                     (1, 2)
                 )
         return bends / bends.sum(1, keepdims=True)
+
+    def from_afar(self) -> float:
+        """The share of the worst field's error that has spread from elsewhere, as from a singular point."""
+        if self.mesh.shape.dims < 2 or self.case.time is not None:
+            return 0.0
+        states = [self._states(solution) for solution in (self.coarse, self.fine)]
+        return _from_afar(*self._gap(int(self._of_fields.argmax()), states))
+
+    def slowness(self) -> float:
+        """The coarser solution's error, over its difference from the finer one.
+
+        That is 1 where the solution is smooth. What spreads from a singular point falls only as the square
+        of the degree, so the finer solution still has most of it.
+        """
+        left = (self.coarse.unknowns.degree / self.fine.unknowns.degree) ** 2
+        return 1 + self.from_afar() * left / (1 - left)
 
     def need(self, tolerance: float) -> np.ndarray:
         """Each cell's share of the error along each axis, [C, dims]."""

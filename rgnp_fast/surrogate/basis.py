@@ -14,6 +14,7 @@ from ..basis.modes import Modes
 from ..basis.projected import Projected
 from ..errors import warn
 from ..forward.prediction import Prediction
+from ..forward.sampling import PoolSampler, Sampler
 from ..nn import Gaussian
 from ..ops.dispatch import eager, is_tracked, transforming
 from ..problem.pde import PDE
@@ -24,6 +25,7 @@ from .surrogate import Surrogate
 _REMEMBERED = 1 << 24  # numbers in the coefficients that are kept from one call to the next
 _RANKING_COST = 5e8  # multiplications that ranking cases by their doubt may take
 _FEWEST_RANKED = 24
+_POOL_COST, _LEAST_POOL = 1e11, 2048  # multiplications for GICNet's cases, and the fewest of those
 
 
 class Summands(NamedTuple):
@@ -142,6 +144,20 @@ class Basis(Surrogate):
         gaps = both[: len(params)] - both[len(params) :]
         return self.modes.jet(x, gaps, None, VALUE, self.settings.backend)[0].permute(1, 2, 0)
 
+    @property
+    def _numbers_per_case(self) -> int:
+        size = self.modes.in_time.shape[1] * self.modes.in_space.shape[2]
+        return size + len(self.modes.space.positions) * (self.motion is not None)
+
+    def sampler(self, cases: int) -> Sampler:
+        size = self._numbers_per_case
+        if cases * self.coefficients.cost <= _POOL_COST / 4:
+            return super().sampler(cases)
+        count = min(cases, _POOL_COST / self.coefficients.cost, _REMEMBERED / size)
+        sampler = PoolSampler(self, self.settings.seed, max(_LEAST_POOL, int(count)))
+        self.summands(torch.cat([sampler.pool, self.at_centre(sampler.pool).unique(dim=0)]))
+        return sampler
+
     @eager
     def _deviations(self, columns: range, x: Tensor, params: Tensor) -> Tensor:
         """[B, N, len(columns)]: the expected size of the error. The fields come before the outputs."""
@@ -164,9 +180,11 @@ class Basis(Surrogate):
 
     @eager
     def evaluate(self, x: Tensor, params: Tensor, outputs: Any = None) -> Prediction:
-        size = self.modes.in_time.shape[1] * self.modes.in_space.shape[2]
-        size += len(self.modes.space.positions) * (self.motion is not None)
-        if outputs and len(params) * size <= _REMEMBERED and not is_tracked(params):
+        if (
+            outputs
+            and len(params) * self._numbers_per_case <= _REMEMBERED
+            and not is_tracked(params)
+        ):
             self.summands(params)
         return super().evaluate(x, params, outputs)
 

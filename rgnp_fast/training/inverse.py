@@ -18,7 +18,7 @@ _REFRESH = 50  # updates between SOAP's new eigenvectors
 _MEMORY = 0.98  # SOAP's, at most
 _SPREAD_CASES = 256, 64  # and points of each, on which a finished emulator's spread is measured
 _LOG_UPDATES = 50
-_TOGETHER = 16  # batches that a finished emulator imagines at once
+_READINGS_AT_ONCE = 1 << 14  # that a finished emulator imagines
 
 
 class Imagined(NamedTuple):
@@ -53,16 +53,18 @@ def gicnet_optimiser(surrogate: Surrogate, weights: list[Tensor]) -> Optimiser:
 
 def _batches(surrogate: Surrogate, sampler: Sampler, count: int) -> Iterator[Imagined]:
     """Endless batches of cases, each case with `count` sensors."""
+    together = max(1, _READINGS_AT_ONCE // (count * surrogate.settings.inverse_batch))
     while True:
-        seen = imagined(surrogate, sensors.draw(surrogate, sampler, count, _TOGETHER))[0]
-        for first in range(_TOGETHER):
-            yield Imagined(*(part[first::_TOGETHER].contiguous() for part in seen))
+        seen = imagined(surrogate, sensors.draw(surrogate, sampler, count, together))[0]
+        for first in range(together):
+            yield Imagined(*(part[first::together].contiguous() for part in seen))
 
 
 def train_gicnet(surrogate: Surrogate, updates: int) -> Iterator[tuple[int, float]]:
     """Trains GICNet alone. Now and then it yields the updates so far, and their recent mean log-density."""
     assert surrogate.gicnet is not None
-    s, sampler = surrogate.settings, Sampler(surrogate, surrogate.settings.seed)
+    s = surrogate.settings
+    sampler = surrogate.sampler(updates * s.inverse_batch)
     weights = list[Tensor](surrogate.gicnet.requires_grad_(True).train().parameters())
     optimiser, recent = gicnet_optimiser(surrogate, weights), list[Tensor]()
     with torch.no_grad():

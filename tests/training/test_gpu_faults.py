@@ -66,7 +66,9 @@ def test_a_resumed_run_has_one_device(tmp_path, monkeypatch):
     monkeypatch.setattr(
         start, "usable_device", lambda name: torch.device("meta" if name == "cuda:7" else name)
     )
-    begun = start.start(Problem(**HEAT)._pde, {}, start.Destination(tmp_path, resume=True))
+    begun = start.start(
+        Problem(**HEAT)._pde, {}, start.Destination(tmp_path, resume=True), start.Circumstances()
+    )
     assert begun.ranks.device == begun.trained.surrogate.device == torch.device("meta")
 
 

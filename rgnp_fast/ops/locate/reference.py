@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 _PIECE = 1 << 21  # pairs of a point and a cell that are tried at once
-_CANDIDATES, _STEPS = (
-    4,
-    6,
-)  # the straight cells that fit best, and Newton's steps in their curved forms
+_CANDIDATES = 8  # the straight cells that fit best, whose curved forms are tried
+_STEPS = 6  # of Newton's method
 REACH = 0.3  # reference coordinates stay this near to their range
 
 

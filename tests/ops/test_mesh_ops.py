@@ -1,0 +1,62 @@
+"""The ops that a basis predicts with, on every instruction set, against dense float64 formulas."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial import Delaunay
+
+from rgnp_fast.ops import extension
+from rgnp_fast.ops.locate import locate
+from rgnp_fast.ops.mode_sum import mode_sum
+
+
+@pytest.fixture(params=[*extension.native.instruction_sets(), None])
+def backend(request):
+    before = extension.native.instruction_set()
+    extension.native.use_instruction_set(request.param or before)
+    yield "native" if request.param else "reference"
+    extension.native.use_instruction_set(before)
+
+
+@pytest.mark.parametrize("has_own_points", [False, True])
+@pytest.mark.parametrize(
+    "cases, points, shapes, fields, times, count",
+    [(1, 1, 1, 1, 1, 1), (3, 67, 9, 2, 1, 13), (5, 31, 4, 3, 7, 37), (70, 300, 10, 1, 3, 8)],
+)
+def test_mode_sum(backend, has_own_points, cases, points, shapes, fields, times, count):
+    lead, nodes = (cases if has_own_points else 1, points), 23
+    rows = torch.randint(nodes, (*lead, shapes))
+    sizes = rows.shape, (*lead, times), (nodes, fields, count), (cases, times, count)
+    weights, in_time, modes, coefficients = (torch.randn(s, dtype=torch.float64) for s in sizes)
+    dense = weights.new_zeros(*lead, nodes).scatter_add(2, rows, weights)
+    at_nodes = (modes[None, None] * coefficients[:, :, None, None]).sum(-1)
+    expected = (dense[:, :, None, :, None] * in_time[..., None, None] * at_nodes[:, None]).sum(
+        (2, 3)
+    )
+    torch.testing.assert_close(
+        mode_sum(weights, rows, in_time, modes, coefficients, backend), expected
+    )
+
+
+@pytest.mark.parametrize("dims", [2, 3])
+@pytest.mark.parametrize("cases", [1, 3])
+def test_locate_inverts_curved_cells(backend, dims, cases):
+    rng = np.random.default_rng(dims)
+    lattice = np.stack(np.meshgrid(*[np.linspace(0, 1, 5)] * dims), -1).reshape(-1, dims)
+    vertices = lattice + 0.04 * rng.uniform(-1, 1, lattice.shape)
+    cells = Delaunay(vertices).simplices
+    edges = vertices[cells[:, 1:]] - vertices[cells[:, :1]]
+    cells = cells[np.abs(np.linalg.det(edges)) > 0.3 * 0.25**dims]
+    pairs = np.sort(np.stack(np.broadcast_arrays(cells[:, :, None], cells[:, None]), -1), -1)
+    ends, nets = np.unique(pairs.reshape(-1, 2), axis=0, return_inverse=True)
+    nets, middles = nets.reshape(pairs.shape[:3]), vertices[ends].mean(1)
+    bent = [middles * (1 + b) + 0.02 * np.sin(5 * middles[:, ::-1] + b) for b in range(cases)]
+    chosen, w = rng.integers(len(cells), size=(3, 200)), rng.dirichlet([2] * (dims + 1), (3, 200))
+    x = [
+        np.einsum("ni,nj,nijd->nd", w[b], w[b], bent[b % cases][nets[chosen[b]]]) for b in range(3)
+    ]
+    found = locate(
+        torch.tensor(np.array(x)), torch.tensor(np.array(bent)), torch.tensor(nets).int(), backend
+    )
+    assert found.cells.tolist() == chosen.tolist()
+    np.testing.assert_allclose(found.reference, w[..., 1:], atol=1e-9)
