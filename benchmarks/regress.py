@@ -1,4 +1,4 @@
-"""The net of accuracy checks: trains each problem at its defaults, and fails if a figure has become
+"""The net of accuracy checks: trains each problem's network at its defaults, and fails if a figure has become
 clearly worse than the one in `regress.json`.
 
     python -m benchmarks.regress [NAME ...] [--record] [--jobs N]
@@ -60,7 +60,7 @@ def yardstick(name: str) -> Figures:
 
 
 def real(name: str) -> Figures:
-    figures = verdicts.measure(name, "regress")
+    figures = verdicts.measure(name, "regress", emulator="network")
     error = max(value for key, value in figures.items() if key.startswith("error"))
     return {
         "error": error,
@@ -85,7 +85,7 @@ ROWS: dict[str, Callable[[], Figures]] = {
     "poisson": partial(built_in, "poisson", 1000),
     **{name: partial(example, name) for name in EXAMPLES},
     **{name: partial(yardstick, name) for name in YARDSTICKS},
-    **{name: partial(closed_forms.measure, name) for name in CLOSED_FORMS},
+    **{name: partial(closed_forms.measure, name, emulator="network") for name in CLOSED_FORMS},
     **{f"{name}, short": partial(closed_forms.measure, name, steps=600) for name in SHORT},
 }
 

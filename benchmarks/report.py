@@ -127,21 +127,27 @@ def deepxde() -> str:
 
 
 def classical() -> str:
-    titles = {"classical": "solver and polynomial", "never": "physics alone", "always": "taught"}
+    titles = {"classical": "solver and polynomial", "ours": "ours, at targets of 1e-2 and 1e-3"}
     if runs := recorded("classical"):
         figure = Figure((2.7 * len(runs), 3), layout="constrained")
         for ax, (name, run) in zip(
             figure.subplots(1, len(runs), sharey=True, squeeze=False)[0], runs.items(), strict=True
         ):
             for key, title in titles.items():
-                ax.loglog(*np.transpose(run[key]), "o-", label=title)
+                ax.loglog(*np.transpose(run[key])[:2], "o-", label=title)
             ax.axhline(0.01, color="grey", lw=0.6)
             ax.set(title=name, xlabel="seconds")
         figure.axes[0].set_ylabel("relative error")
-        figure.legend(handles=ax.lines[:3], loc="outside lower center", ncols=3, frameon=False)
+        figure.legend(handles=ax.lines[:2], loc="outside lower center", ncols=2, frameon=False)
         figure.savefig(DOCS / "images" / "classical.png", dpi=100)
     rows = [
-        [f"`{n}`", *("<br>".join(f"{short(e)} in {s:.3g} s" for s, e in r[key]) for key in titles)]
+        [
+            f"`{n}`",
+            *(
+                "<br>".join(f"{short(e)} in {s:.3g} s ({p:.2g} s)" for s, e, p in r[key])
+                for key in titles
+            ),
+        ]
         for n, r in runs.items()
     ]
     return table(["Problem", *(title.capitalize() for title in titles.values())], rows)
@@ -319,6 +325,30 @@ def verdicts() -> str:
     return table(header, rows)
 
 
+def to_target() -> str:
+    def made(run: dict | None) -> str:
+        if run is None:
+            return "–"
+        how = run.get("emulator", "network") + (run["status"] != "passed") * f", {run['status']}"
+        return f"{short(worst_error(run))} in {60 * run['minutes']:.3g} s<br>{how}"
+
+    defaults, release = recorded("gallery_defaults"), recorded("gallery_release")
+    rows = [
+        [f"`{n.removesuffix('.toml')}`", made(r), percent(r["within_2_sigma"]), f"{r['width']:.1f}"]
+        + [made(defaults.get(n)), made(release.get(n))]
+        for n, r in recorded("gallery_target").items()
+    ]
+    header = [
+        "Example",
+        "`target = 1e-3`",
+        "In 2σ, %",
+        "σ / error",
+        "No settings",
+        "The network's defaults",
+    ]
+    return table(header, rows)
+
+
 def solver() -> str:
     rows = [
         [
@@ -445,7 +475,7 @@ def _yardsticks(titles: dict[str, str], header: str, show: Callable[[float], str
         for n, title in titles.items()
         if n in physics and n in default and n in solved
     ]
-    return table(["Case", header, "Physics alone", "By default", "`solve`"], rows)
+    return table(["Case", header, "Physics alone", "The network's defaults", "`solve`"], rows)
 
 
 def pinnacle() -> str:

@@ -33,6 +33,7 @@ VALUES = {
     "patch": "loss=1.6",
     "ell": "twist=1",
     "pipe": "E=2e+11 p=4.4e+07",
+    "holed_plate": "r=0.02",
     "slug": "v=0.78 D=0.055",
     "korendijk": "k=66 Ss=2.5e-5",
     "cantilever": "E=2e11",
@@ -69,4 +70,4 @@ for picture in sys.argv[1:] or [*VALUES, *POSTERIORS, "training"]:
         name, readings, layout = POSTERIORS[picture]
         rgnp("infer", trained(name), EXAMPLES / readings, *layout.split(), "--plot", path)
     else:
-        plots.training(path, load(trained("heat")).history)
+        plots.training(path, load(trained("heat")).history, "estimated error")

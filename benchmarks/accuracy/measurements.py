@@ -78,7 +78,7 @@ SETS = {
 def trained(name: str) -> Model:
     if (RUNS / name / "model.json").exists():
         return load(RUNS / name)
-    return fit(EXAMPLES / f"{name}.toml", RUNS / name, progress=False)
+    return fit(EXAMPLES / f"{name}.toml", RUNS / name, emulator="network", progress=False)
 
 
 class Classical:

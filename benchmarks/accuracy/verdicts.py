@@ -1,5 +1,5 @@
-"""Is the verdict true? Trains problems whose solutions are known, with no settings, and sets each
-audit beside the true error. Each is also stopped at 300 steps.
+"""Is the verdict true? Trains the network, with no other settings, on problems whose solutions are known, and
+sets each audit beside the true error. Each is also stopped at 300 steps.
 
     python -m benchmarks.accuracy.verdicts [NAME ...] [--short | --full] [--set seed=1]
 
@@ -183,7 +183,7 @@ if __name__ == "__main__":
     declare_settings(parser)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    given = dict(arguments.set)
+    given = {"emulator": "network"} | dict(arguments.set)
     for name in arguments.names:
         if not arguments.full:
             measure(name, "verdicts_short", **given | {"steps": SHORT_STEPS})

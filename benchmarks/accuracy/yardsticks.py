@@ -1,4 +1,4 @@
-"""The field's own benchmarks, with no settings: by default, by physics alone, and by `solve`.
+"""The field's own benchmarks: by the network at its defaults, by physics alone, and by `solve`.
 
     RGNP_DATA=FOLDER python -m benchmarks.accuracy.yardsticks [NAME ...] [--only ROUTE] [--set seed=1]
 
@@ -168,7 +168,8 @@ def trained(name: str, route: str, **settings: Any) -> dict[str, Any]:
     problem = Problem.load(EXAMPLES / f"{yardstick.file}.toml")
     teach = "never" if route == "physics" else "auto"
     folder = RUNS / f"yardstick-{name}-{route}"
-    model = fit(problem, folder, overwrite=True, progress=False, teach=teach, **settings)
+    settings = {"emulator": "network", "teach": teach} | settings
+    model = fit(problem, folder, overwrite=True, progress=False, **settings)
     minutes, audit, predict = (clock() - start) / 60, model.audit, emulator(model)
     return {
         "published": yardstick.at_published(problem, predict),

@@ -4,6 +4,7 @@
 
 Both sides are scored on the same cases and points, by the worst field's or output's relative error,
 against the same solvers at a fine resolution. Their times count everything but the imports.
+Ours has `target`, `inverse = false` and `audit = 0`. Beside each time is that of 10,000 predictions at 300 points.
 """
 
 import argparse
@@ -21,12 +22,13 @@ from scipy import linalg, special
 from benchmarks.accuracy.function_solutions import Darcy
 from benchmarks.accuracy.verdicts import known, rms
 from benchmarks.records import clock, record
-from rgnp_fast import fit
+from rgnp_fast import Model, fit
 from rgnp_fast.evaluation.references import burgers, cavity, poisson
 from rgnp_fast.problem.priors import NORMAL_SPAN, Priors
 from rgnp_fast.problem.problem import pde_of
 
-POINTS, SOLVES_PER_TERM = 300, 3
+POINTS, SOLVES_PER_TERM, PREDICTIONS = 300, 3, 10_000
+TARGETS = 1e-2, 1e-3
 _darcy = cache(Darcy)
 
 
@@ -50,7 +52,6 @@ class Race(NamedTuple):
     solver: Callable  # from points and a resolution, a function from parameters to [N, columns]
     fine: object
     rungs: list[tuple[object, int]]  # the rival's resolution, and its polynomial's terms
-    steps: list[int]  # ours
     cases: int = 300
 
 
@@ -59,24 +60,19 @@ RACES = {
         partial(_reference, poisson, 5),
         (2048,),
         [((32,), 28), ((32,), 210), ((64,), 924), ((128,), 3003)],
-        [600, 2400, 9000],
     ),
     "burgers": Race(
         partial(_reference, burgers, 2),
         (257,),
         [((33,), 35), ((65,), 165), ((129,), 680), ((129,), 2300)],
-        [700, 2800, 9000],
     ),
     "cavity": Race(
         partial(_reference, cavity, 2),
         (28, 100),
         [((8, 20), 3), ((14, 40), 6), ((20, 60), 6)],
-        [600, 2400],
         6,
     ),
-    "darcy": Race(
-        _darcy_solver, 24, [(10, 40), (12, 300), (14, 1200), (14, 4000)], [1500, 4500], 100
-    ),
+    "darcy": Race(_darcy_solver, 24, [(10, 40), (12, 300), (14, 1200), (14, 4000)], 100),
 }
 
 
@@ -141,19 +137,32 @@ def run(name: str, rival_only: bool) -> None:
     unit = torch.rand(POINTS, pde.domain.dims, generator=generator, dtype=torch.float64)
     x, params = pde.domain.from_unit(unit), priors.sample(race.cases, generator)
     truth = np.array([*map(race.solver(x.numpy(), race.fine), params.numpy())])
-    curves: dict[str, list] = {"classical": []}
+    many = priors.sample(PREDICTIONS, generator)
+    curves: dict[str, list] = {"classical": [], "ours": []}
+
+    def score(side: str, predict: Callable, start: float) -> None:
+        """Seconds to build, the error, and seconds for the predictions."""
+        seconds, error, start = clock() - start, relative_error(predict(params), truth), clock()
+        for some in many.split(1000):
+            predict(some)
+        curves[side].append([seconds, error, clock() - start])
+
+    def predicted(model: Model, values: torch.Tensor) -> np.ndarray:
+        unknown, given = values.tensor_split([len(pde.unknown)], 1)
+        columns = [*pde.fields, *pde.outputs][: truth.shape[2]]
+        return model.predict(x, unknown, given if pde.known else None, columns).mean.numpy()
+
     for resolution, terms in race.rungs:
         start = clock()
-        predict = polynomial_surrogate(race.solver(x.numpy(), resolution), priors, terms, 0)
-        curves["classical"].append([clock() - start, relative_error(predict(params), truth)])
-    for teach in () if rival_only else ("never", "always"):
-        for steps in race.steps:
-            start = clock()
-            model = fit(problem, steps=steps, teach=teach, audit=0, progress=False)
-            seconds, columns = clock() - start, [*pde.fields, *pde.outputs][: truth.shape[2]]
-            unknown, given = params.tensor_split([len(pde.unknown)], 1)
-            found = model.predict(x, unknown, given if pde.known else None, columns).mean.numpy()
-            curves.setdefault(teach, []).append([seconds, relative_error(found, truth)])
+        score(
+            "classical",
+            polynomial_surrogate(race.solver(x.numpy(), resolution), priors, terms, 0),
+            start,
+        )
+    for target in () if rival_only else TARGETS:
+        start = clock()
+        model = fit(problem, target=target, inverse=False, audit=0, progress=False)
+        score("ours", partial(predicted, model), start)
     record("classical", name, **curves)
 
 

@@ -17,6 +17,9 @@ from .pilots import Pilots
 
 _MOST_POINTS = 16_384  # to which a map is fitted
 _MIXES = 0.1, 0.3, 1.0, 3.0  # factors on either part, of which the likeliest pair is taken
+_LEAST_OF_TESTS = (
+    0.7  # a few cases of an audit cannot show that the tests' errors were much too large
+)
 _MOST_GROWING = 4  # parameters over which the mesh's error may grow,
 _RIDGE = 1.0  # and the penalty on that
 _SMALL_SAMPLE, _LEAST_SCATTER = 3.0, 0.1  # see `_margin`
@@ -105,5 +108,5 @@ def fit_basis_bars(
         deviations = torch.hypot(mix[0] * parts[0], mix[1] * parts[1])
         factor = covering_factor(errors[None], deviations[None], audited.shares).nan_to_num(1.0)
         factor = factor * _margin(errors, deviations)
-        of_cases.levels[column] *= mix[0] * factor
+        of_cases.levels[column] *= max(mix[0] * factor, _LEAST_OF_TESTS)
         of_mesh.levels[column] *= mix[1] * factor * audited.shortfall(pilots.slowness)[column]

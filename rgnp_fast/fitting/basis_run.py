@@ -32,14 +32,23 @@ from .greedy import Declined, Greedy
 from .measuring import EFFORT
 from .pilots import Aim, fly_pilots
 
-_WANTED, _NEEDED = 3e-6, 1e-3  # with no target: what the network reaches at its best, and typically
-_WANTED_IF_PROJECTED = 3e-4  # there a finer mesh makes every prediction dearer
-_FAIR_SHARE = 0.3  # of the network's work, with no target
+# With no target: about what the network reaches at its best, and typically.
+_WANTED, _NEEDED = 3e-6, 1e-3
+_LOOSER, _LOOSEST = 30.0, 3e-4  # where cases or predictions will be many or dear; see `_wanted`
+_FAIR_SHARE = 0.5  # of the network's work, with no target
 _MOST_PATIENCE = 10.0  # times the network's work, for a target that it could not reach
 _LEAST_WORK, _IF_ASKED_FOR = 20.0, 300.0  # that a basis may take; and if no other emulator will do
 _REBUILDS = 2  # after an audit that shows too large an error
 _TIGHTER = 0.6  # the margin that one adds,
 _MOST_TIGHTER = 10.0  # and the excess that it may try to remove
+
+
+def _wanted(basis: Basis, roles: Roles) -> float:
+    """The error to aim for with no target. A finer mesh than can be used makes every case dearer."""
+    if roles.is_projected:
+        return _LOOSEST
+    is_marched = basis.pde.time is not None and basis.dims > 1
+    return min(_WANTED * _LOOSER ** (is_marched * max(len(roles.nonlinear) - 1, 0)), _LOOSEST)
 
 
 def aim_for(basis: Basis, roles: Roles) -> Aim:
@@ -50,8 +59,8 @@ def aim_for(basis: Basis, roles: Roles) -> Aim:
     most = lengthened if may_decline else max(lengthened, _IF_ASKED_FOR)
     if s.target is None:
         needed = min(_NEEDED, s.tolerance / 3)
-        wanted = _WANTED_IF_PROJECTED if roles.is_projected else _WANTED
-        return Aim(min(wanted, needed), _FAIR_SHARE * network, needed, most, may_decline)
+        wanted = min(_wanted(basis, roles), needed)
+        return Aim(wanted, _FAIR_SHARE * network, needed, most, may_decline)
     patience = min(max(math.sqrt(10 * _NEEDED / s.target), 1), _MOST_PATIENCE)
     return Aim(s.target, max(patience * network, most), max(s.target, _NEEDED), most, may_decline)
 

@@ -53,18 +53,11 @@ _WORTH_FORKING = 0.4  # of work in one round
 _STALLED = 3.0, 0.7  # it has stalled if this many times the cases leave this share of the error
 _NOISY = 0.01  # above this, an error that does not fall is not the solver's noise
 _TRIAL, _HOPELESS = 0.08, 2.0  # of the most work: spent before giving up; and expected, to do so
-_PLAIN_MODE, _MANY_MODES = (
-    0.01,
-    12,
-)  # a mode that is this share of a case counts; and this many make a front,
-_MODES_PER_CASE, _FRONT_SHARE = (
-    2,
-    0.25,
-)  # which is declined if it should take this share of the most work
-_GOOD, _SHARE_ONCE_GOOD = (
-    2e-4,
-    0.35,
-)  # with no target: an error, and the share of the fair work to better it
+_PLAIN_MODE = 0.01  # a mode that is this share of a case counts,
+_MANY_MODES, _MODES_PER_CASE = 12, 2  # and this many make a front,
+_FRONT_SHARE = 0.25  # which is declined if it should take this share of the most work
+_GOOD = 2e-4  # with no target: an error that is bettered only
+_SHARE_ONCE_GOOD = 0.2  # within this share of the fair work
 _DEAR_PREDICTION = 2e7  # multiplications, from which it stops at what is needed
 
 

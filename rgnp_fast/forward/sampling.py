@@ -78,14 +78,3 @@ class Sampler:
             return torch.cat([self.placed(even, params)[:count], even[count:]])
 
         return self.grids(params, draw)
-
-
-class PoolSampler(Sampler):
-    """One that takes its parameters from a fixed pool of draws, for a model to which new ones are dear."""
-
-    def __init__(self, model: ForwardModel, seed: int, count: int) -> None:
-        super().__init__(model, seed)
-        self.pool = super().parameters(count)
-
-    def parameters(self, batch: int, extremes: float = 0.0) -> Tensor:
-        return self.pool[(len(self.pool) * self.rand(batch)).long()]

@@ -214,7 +214,7 @@ class ErrorEstimate:
     def _gap(
         self, f: int, states: list[np.ndarray], axes: Axes = ()
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A derivative of a field's relative difference [C, Q, times] at points in each cell, and their weights [C, Q, 1]."""
+        """A field's relative difference [C, Q, times], or a derivative of it; and the points' weights [C, Q, 1]."""
         sites = self.mesh.interior(2 * self.fine.unknowns.degree)
         coarse, fine = (
             s.unknowns.basis(f, sites, axes) @ u[s.unknowns.dofs(f, sites)]

@@ -14,7 +14,6 @@ from ..basis.modes import Modes
 from ..basis.projected import Projected
 from ..errors import warn
 from ..forward.prediction import Prediction
-from ..forward.sampling import PoolSampler, Sampler
 from ..nn import Gaussian
 from ..ops.dispatch import eager, is_tracked, transforming
 from ..problem.pde import PDE
@@ -25,7 +24,7 @@ from .surrogate import Surrogate
 _REMEMBERED = 1 << 24  # numbers in the coefficients that are kept from one call to the next
 _RANKING_COST = 5e8  # multiplications that ranking cases by their doubt may take
 _FEWEST_RANKED = 24
-_POOL_COST, _LEAST_POOL = 1e11, 2048  # multiplications for GICNet's cases, and the fewest of those
+_PER_NUMBER = 300  # multiplications that one position of a mesh, or one coefficient, costs in all
 
 
 class Summands(NamedTuple):
@@ -149,14 +148,9 @@ class Basis(Surrogate):
         size = self.modes.in_time.shape[1] * self.modes.in_space.shape[2]
         return size + len(self.modes.space.positions) * (self.motion is not None)
 
-    def sampler(self, cases: int) -> Sampler:
-        size = self._numbers_per_case
-        if cases * self.coefficients.cost <= _POOL_COST / 4:
-            return super().sampler(cases)
-        count = min(cases, _POOL_COST / self.coefficients.cost, _REMEMBERED / size)
-        sampler = PoolSampler(self, self.settings.seed, max(_LEAST_POOL, int(count)))
-        self.summands(torch.cat([sampler.pool, self.at_centre(sampler.pool).unique(dim=0)]))
-        return sampler
+    @property
+    def cost_of_a_case(self) -> float:
+        return self.coefficients.cost + _PER_NUMBER * self._numbers_per_case
 
     @eager
     def _deviations(self, columns: range, x: Tensor, params: Tensor) -> Tensor:

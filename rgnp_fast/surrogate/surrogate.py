@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..ansatz.ansatz import Ansatz
 from ..forward.model import ForwardModel
-from ..forward.sampling import Sampler
 from ..nn import Gaussian, GICNet
 from ..problem.pde import PDE
 from ..problem.priors import Priors
@@ -74,9 +73,10 @@ class Surrogate(torch.nn.Module, ForwardModel):
         """The fields less the `typical` ones."""
         return self.mean(x, params) - self.typical(x, params)
 
-    def sampler(self, cases: int) -> Sampler:
-        """Where GICNet gets about this many cases from."""
-        return Sampler(self, self.settings.seed)
+    @property
+    def cost_of_a_case(self) -> float:
+        """Multiplications that new parameters cost, before any point is read."""
+        return 0.0
 
     def read(self, x: Tensor, anomaly: Tensor, params: Tensor, noise: Tensor) -> Gaussian:
         """GICNet's belief in standard coordinates, from readings minus `typical`.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import TrainingError
-from ..forward.sampling import Sampler
+from ..forward.sampling import Grids, Sampler
 from ..nn.optimiser import Optimiser, schedule
 from ..ops import extension
 from ..surrogate.surrogate import Surrogate
@@ -18,6 +18,10 @@ _REFRESH = 50  # updates between SOAP's new eigenvectors
 _MEMORY = 0.98  # SOAP's, at most
 _SPREAD_CASES = 256, 64  # and points of each, on which a finished emulator's spread is measured
 _LOG_UPDATES = 50
+_COST_OF_LEARNING = (
+    4e5  # multiplications of an emulator that take as long as GICNet learning one case
+)
+_MOST_USES, _FEW_UNKNOWNS = (8, 3), 4  # of one draw, with that few unknowns and with more
 _READINGS_AT_ONCE = 1 << 14  # that a finished emulator imagines
 
 
@@ -30,13 +34,17 @@ class Imagined(NamedTuple):
     noise: Tensor  # [B, F]
 
 
+def _read_by(drawn: sensors.Sensors, anomaly: Tensor, surrogate: Surrogate) -> Imagined:
+    noise = drawn.noise * surrogate.spread
+    readings = torch.addcmul(anomaly, noise[:, None], drawn.errors)
+    return Imagined(drawn.x, readings, drawn.params, noise)
+
+
 def imagined(surrogate: Surrogate, drawn: sensors.Sensors) -> tuple[Imagined, Tensor]:
     """The readings of these sensors, and the same with no noise or gaps."""
     with torch.no_grad():
         anomaly = surrogate.anomaly(drawn.x, drawn.params)
-    noise = drawn.noise * surrogate.spread
-    readings = torch.addcmul(anomaly, noise[:, None], drawn.errors)
-    return Imagined(drawn.x, readings, drawn.params, noise), anomaly
+    return _read_by(drawn, anomaly, surrogate), anomaly
 
 
 def log_prob(surrogate: Surrogate, seen: Imagined) -> Tensor:
@@ -52,19 +60,32 @@ def gicnet_optimiser(surrogate: Surrogate, weights: list[Tensor]) -> Optimiser:
 
 
 def _batches(surrogate: Surrogate, sampler: Sampler, count: int) -> Iterator[Imagined]:
-    """Endless batches of cases, each case with `count` sensors."""
-    together = max(1, _READINGS_AT_ONCE // (count * surrogate.settings.inverse_batch))
+    """Endless batches of cases, each case with `count` sensors.
+
+    Where new parameters are dear, each draw of them serves several batches, with other sensors in each.
+    """
+    batch, most_uses = (
+        surrogate.settings.inverse_batch,
+        _MOST_USES[surrogate.unknown > _FEW_UNKNOWNS],
+    )
+    uses = int(min(max(surrogate.cost_of_a_case / _COST_OF_LEARNING, 1), most_uses))
+    sets = max(1, _READINGS_AT_ONCE // (count * batch * uses))
     while True:
-        seen = imagined(surrogate, sensors.draw(surrogate, sampler, count, together))[0]
-        for first in range(together):
-            yield Imagined(*(part[first::together].contiguous() for part in seen))
+        x, params, inside = sampler.cases(sets * batch, uses * count, sensors.FOCUSED)
+        with torch.no_grad():
+            anomaly = surrogate.anomaly(x, params)
+        # Points may come in the order of their kinds, so each use takes some from all along.
+        for some in (slice(use, None, uses) for use in range(uses)):
+            grids = Grids(x[:, some], params, None if inside is None else inside[:, some])
+            seen = _read_by(sensors.at(grids, surrogate, sampler), anomaly[:, some], surrogate)
+            for first in range(sets):
+                yield Imagined(*(part[first::sets].contiguous() for part in seen))
 
 
 def train_gicnet(surrogate: Surrogate, updates: int) -> Iterator[tuple[int, float]]:
     """Trains GICNet alone. Now and then it yields the updates so far, and their recent mean log-density."""
     assert surrogate.gicnet is not None
-    s = surrogate.settings
-    sampler = surrogate.sampler(updates * s.inverse_batch)
+    s, sampler = surrogate.settings, Sampler(surrogate, surrogate.settings.seed)
     weights = list[Tensor](surrogate.gicnet.requires_grad_(True).train().parameters())
     optimiser, recent = gicnet_optimiser(surrogate, weights), list[Tensor]()
     with torch.no_grad():

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..forward.sampling import Sampler
+from ..forward.sampling import Grids, Sampler
 from ..surrogate.surrogate import Surrogate
 
 # Successive updates read these multiples of the typical count. A count sets shapes, so there are few.
 COUNTS = 1, 0.7, 1.5, 1 / 3, 1, 0.7, 3, 1 / 3, 1, 0.7, 1.5
 _NOISE = 0.005, 20.0  # its range, relative to how far the unknown parameters move a field
 # Shares of the cases:
-_FOCUSED = 0.5  # whose sensors are where the field is steep, and not spread evenly
+FOCUSED = 0.5  # whose sensors are where the field is steep, and not spread evenly
 _CLEAN = 0.4  # with no noise
 _ONE_NOISE = 0.3  # whose fields have one noise in the user's units, whatever their sizes
 _THINNED = 0.2  # that keep only some readings, down to about one
@@ -35,10 +35,14 @@ def count_at(update: int, typical: int) -> int:
     return max(1, round(typical * COUNTS[update % len(COUNTS)]))
 
 
-def draw(surrogate: Surrogate, sampler: Sampler, count: int, batches: int = 1) -> Sensors:
-    """One batch of cases or more, each case with `count` sensors."""
-    batch, fields = batches * surrogate.settings.inverse_batch, surrogate.fields
-    x, params, inside = sampler.cases(batch, count, _FOCUSED)
+def draw(surrogate: Surrogate, sampler: Sampler, count: int) -> Sensors:
+    """A batch of cases, each with `count` sensors."""
+    return at(sampler.cases(surrogate.settings.inverse_batch, count, FOCUSED), surrogate, sampler)
+
+
+def at(grids: Grids, surrogate: Surrogate, sampler: Sampler) -> Sensors:
+    """Sensors at these points, with their noise and their gaps."""
+    (x, params, inside), batch, fields = grids, len(grids.x), surrogate.fields
     # Uniform numbers [B, 1], each of which decides one thing about a case.
     kind, level, thinning, depth, partly, *by_field = sampler.rand(5 + 2 * fields, batch, 1)
     noise = (level * math.log(_NOISE[1] / _NOISE[0]) + math.log(_NOISE[0])).exp() * (kind > _CLEAN)
