@@ -6,65 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops import pointwise
 from ..ops.dispatch import is_tracked, transforming
 from ..symbolic import graph
-from ..symbolic.calculus import partial
-from ..symbolic.graph import ZERO, Expr, symbol
-from ..symbolic.variables import coordinate, parameter
 from .arrays import Array, Arrays, under
 from .coefficients import Coefficients
+from .terms import PIECE, InterpolatedTerms, QuadratureTerms, Terms
 
-GIVEN, READ = "given", "read"  # the kinds of symbol for `ProjectedTerms.given` and `.reads`
-_PIECE = 1 << 19  # numbers in a product that is meant to stay in cache
 _MOST_ITERATIONS, _HALVINGS = 40, 6
 _CONVERGED = 1e-5  # a Newton step this small, beside the coefficients, leaves about its square
 _TAIL = 0.2  # the share of the modes, the least ones, whose coefficients measure the error
-
-
-class ProjectedTerms(Arrays):
-    """Terms of the weak form at Q points, each an expression times the tests."""
-
-    x: Tensor  # [D, Q]
-    given: Tensor  # [symbols, Q], such as a normal
-    reads: Tensor  # [symbols, Q, R]: the modes' values or slopes
-    offsets: Tensor  # [symbols, Q]: the same when every coefficient is 0
-    tests: Tensor  # [terms, Q, R], with the quadrature's weights
-
-    def __init__(self, terms: Sequence[Expr], parameters: int, **arrays: Array) -> None:
-        super().__init__(**arrays)
-        self.terms, read = list(terms), [symbol(READ, i) for i in range(len(self.reads))]
-        rows = [[coordinate(axis) for axis in range(len(self.x))]]
-        rows += [[parameter(i) for i in range(parameters)]]
-        rows += [[symbol(GIVEN, i) for i in range(len(self.given))], read]
-        slopes = {
-            (t, i): partial([term], s)[0]
-            for t, term in enumerate(terms)
-            for i, s in enumerate(read)
-        }
-        self.pairs = [pair for pair, slope in slopes.items() if slope is not ZERO]
-        self.is_linear = not set(graph.symbols(slopes.values())) & set(read)
-        self._values = pointwise.Program(rows, self.terms)
-        self._with_slopes = pointwise.Program(rows, [*terms, *(slopes[p] for p in self.pairs)])
-
-    def _run(self, program: pointwise.Program, c: Tensor, params: Tensor) -> Tensor:
-        read = c @ self.reads.mT + self.offsets[:, None]
-        inputs = self.x[:, None], params.T[..., None], self.given[:, None], read
-        return pointwise.run(program, *inputs).expand(-1, len(c), self.x.shape[1])
-
-    def residual(self, c: Tensor, params: Tensor) -> Tensor:
-        return (self._run(self._values, c, params) @ self.tests).sum(0)
-
-    def linearised(self, c: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:
-        """The residual [B, R], and its Jacobian [B, R, R]."""
-        values, slopes = self._run(self._with_slopes, c, params).tensor_split([len(self.terms)])
-        jacobians = []
-        for some in slopes.split(max(1, _PIECE // self.tests[0].numel()), 1):
-            jacobian = c.new_zeros(some.shape[1], c.shape[1], c.shape[1])
-            for (term, read), slope in zip(self.pairs, some, strict=True):
-                jacobian = jacobian + (self.tests[term].T * slope[:, None]) @ self.reads[read]
-            jacobians.append(jacobian)
-        return (values @ self.tests).sum(0), torch.cat(jacobians)
 
 
 class Projected(Arrays):
@@ -75,7 +25,7 @@ class Projected(Arrays):
     cases: Tensor  # [N, P], in standard coordinates
     solved: Tensor  # [N, R]: their coefficients
 
-    def __init__(self, groups: Sequence[ProjectedTerms], **arrays: Array) -> None:
+    def __init__(self, groups: Sequence[Terms], **arrays: Array) -> None:
         super().__init__(**arrays)
         self.groups: Any = torch.nn.ModuleList(groups)
         self.is_linear = all(group.is_linear for group in groups)
@@ -88,33 +38,32 @@ class Projected(Arrays):
     def of(cls, tensors: Mapping[str, Tensor], prefix: str, dumped: Sequence[Any]) -> "Projected":
         """The one that was stored under this prefix."""
         own = under(tensors, prefix)
-        groups = [
-            ProjectedTerms(
-                graph.restore(terms),
-                own["cases"].shape[1],
-                **under(tensors, f"{prefix}.groups.{i}"),
-            )
-            for i, terms in enumerate(dumped)
-        ]
+        groups = []
+        for i, terms in enumerate(dumped):
+            arrays = under(tensors, f"{prefix}.groups.{i}")
+            kind = InterpolatedTerms if "matrices" in arrays else QuadratureTerms
+            groups.append(kind(graph.restore(terms), own["cases"].shape[1], **arrays))
         return cls(groups, **own)
 
     @property
     def cost(self) -> float:
         """Multiplications for one case."""
-        products = sum(len(group.pairs) * group.x.shape[1] for group in self.groups) + len(
-            self.load
-        )
+        products = sum(group.products for group in self.groups) + len(self.load)
         return float(products * self.matrix.numel() * (1 if self.is_linear else 5))
 
     def _residual(self, c: Tensor, params: Tensor) -> Tensor:
         return sum((g.residual(c, params) for g in self.groups), c @ self.matrix.T + self.load)
 
-    def _newton_step(self, c: Tensor, params: Tensor) -> tuple[Tensor, Any]:
-        """The step, and the inverse's factors as `_solve` takes them."""
+    def _linearised(self, c: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:
         residual, jacobian = c @ self.matrix.T + self.load, self.matrix.expand(len(c), -1, -1)
         for group in self.groups:
             own, slopes = group.linearised(c, params)
             residual, jacobian = residual + own, jacobian + slopes
+        return residual, jacobian
+
+    def _newton_step(self, c: Tensor, params: Tensor) -> tuple[Tensor, Any]:
+        """The step, and the Jacobian's factors as `_solve` takes them."""
+        residual, jacobian = self._linearised(c, params)
         factors = torch.linalg.lu_factor_ex(jacobian)[:2]
         return self._solve(factors, residual), factors
 
@@ -149,7 +98,13 @@ class Projected(Arrays):
 
     def _coefficients(self, params: Tensor, standard: Tensor) -> tuple[Tensor, Tensor]:
         fixed, c = params.detach(), params.new_zeros(len(params), len(self.load))
-        if self.is_linear:
+        if self.is_linear and not any(
+            isinstance(g, QuadratureTerms) and g.slopes for g in self.groups
+        ):
+            load, matrix = self._linearised(c, params)
+            c = torch.linalg.solve_ex(matrix, -load[..., None]).result[..., 0]
+            return c, c.isfinite().all(1)
+        if self.is_linear:  # its Jacobian is too dear to differentiate
             c, factors = self._newton_step(c, fixed)
             is_found = c.isfinite().all(1)
         else:
@@ -162,7 +117,7 @@ class Projected(Arrays):
 
     def forward(self, params: Tensor, standard: Tensor, wants_doubt: bool = True) -> Coefficients:
         widest = max((g.x.shape[1] * len(g.terms) for g in self.groups), default=0)
-        together = max(1, 4 * _PIECE // (widest + self.matrix.numel()))
+        together = max(1, 4 * PIECE // (widest + self.matrix.numel()))
         pieces = map(self._coefficients, params.split(together), standard.split(together))
         c, is_found = (torch.cat(column) for column in zip(*pieces, strict=True))
         tail = c.detach()[:, -1 - int(_TAIL * c.shape[1]) :].norm(dim=1) / c.detach().norm(dim=1)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..basis.coefficients import Interpolated
 from ..basis.error_map import ErrorBars, ErrorMap, grown
 from ..surrogate.basis import Basis
 from ..uncertainty.coverage import covering_factor
@@ -99,6 +100,7 @@ def fit_basis_bars(
     z, doubts, gaps = (part[: len(cases)] for part in (z, summands.doubt, gaps))
     counts = is_regular(basis, cases.x, cases.params)[..., None] | cases.is_flat[:, None]
     x, gaps = of_kinds(cases.x, EVEN), of_kinds(torch.where(counts, gaps, torch.nan), EVEN)
+    least = _LEAST_OF_TESTS * isinstance(basis.coefficients, Interpolated)
     for column, errors in enumerate(gaps.unbind(2)):
         parts = (
             of_cases(column, x) * doubts[:, None],
@@ -108,5 +110,5 @@ def fit_basis_bars(
         deviations = torch.hypot(mix[0] * parts[0], mix[1] * parts[1])
         factor = covering_factor(errors[None], deviations[None], audited.shares).nan_to_num(1.0)
         factor = factor * _margin(errors, deviations)
-        of_cases.levels[column] *= max(mix[0] * factor, _LEAST_OF_TESTS)
+        of_cases.levels[column] *= max(mix[0] * factor, least)
         of_mesh.levels[column] *= mix[1] * factor * audited.shortfall(pilots.slowness)[column]

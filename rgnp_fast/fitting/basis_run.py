@@ -17,7 +17,7 @@ from ..io.checkpoint import Tensors
 from ..io.stored import Trained, store
 from ..progress import progress_bar
 from ..reduction.roles import Roles, roles_of
-from ..surrogate.basis import Basis
+from ..surrogate.basis import Basis, Parts
 from ..surrogate.record import Record
 from ..surrogate.settings import LONG_RUN
 from ..training.inverse import train_gicnet
@@ -30,12 +30,12 @@ from .comparison import Comparison
 from .effort import training_work
 from .greedy import Declined, Greedy
 from .measuring import EFFORT
-from .pilots import Aim, fly_pilots
+from .pilots import Aim, affordable, fly_pilots
 
 # With no target: about what the network reaches at its best, and typically.
 _WANTED, _NEEDED = 3e-6, 1e-3
 _LOOSER, _LOOSEST = 30.0, 3e-4  # where cases or predictions will be many or dear; see `_wanted`
-_FAIR_SHARE = 0.5  # of the network's work, with no target
+_FAIR_SHARE, _MOST_FAIR = 0.5, 20.0  # of the network's work, with no target; and at most
 _MOST_PATIENCE = 10.0  # times the network's work, for a target that it could not reach
 _LEAST_WORK, _IF_ASKED_FOR = 20.0, 300.0  # that a basis may take; and if no other emulator will do
 _REBUILDS = 2  # after an audit that shows too large an error
@@ -60,7 +60,7 @@ def aim_for(basis: Basis, roles: Roles) -> Aim:
     if s.target is None:
         needed = min(_NEEDED, s.tolerance / 3)
         wanted = min(_wanted(basis, roles), needed)
-        return Aim(wanted, _FAIR_SHARE * network, needed, most, may_decline)
+        return Aim(wanted, min(_FAIR_SHARE * network, _MOST_FAIR), needed, most, may_decline)
     patience = min(max(math.sqrt(10 * _NEEDED / s.target), 1), _MOST_PATIENCE)
     return Aim(s.target, max(patience * network, most), max(s.target, _NEEDED), most, may_decline)
 
@@ -73,6 +73,7 @@ class Attempt(NamedTuple):
     audit: Audit
     found: Comparison | None  # the audit's
     met_resonance: bool
+    parts: Parts
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -132,9 +133,10 @@ class BasisRun:
                 bar(cases, f"error {self.record.history[-1]['residual']:.1e}")
 
     def _audit(self, greedy: Greedy) -> Attempt:
+        parts = self.basis.parts
         if self.basis.settings.audit == 0:
             unchecked = Audit(reason="the audit was turned off (audit = 0)", taught=True)
-            return Attempt(greedy, self.record.history, unchecked, None, False)
+            return Attempt(greedy, self.record.history, unchecked, None, False, parts)
         start = partial(greedy.pilots.start, greedy.solver)
         # Its pilots and its tests have tried it too, and a few cases span a few parameters.
         varied = len(greedy.roles.nonlinear) + int(self.basis.priors.is_term.sum())
@@ -148,7 +150,7 @@ class BasisRun:
         auditor = Auditor(self.basis, terms, Ranks(), self.show)
         audit = auditor.verdict(taught=True)
         found = None if audit.error is None else auditor.measurer.comparison
-        return Attempt(greedy, self.record.history, audit, found, auditor.met_resonance)
+        return Attempt(greedy, self.record.history, audit, found, auditor.met_resonance, parts)
 
     def _first_attempt(self, draws: CaseStream, roles: Roles, aim: Aim) -> Attempt:
         greedy = Greedy.restore(self.basis, draws, roles, self.stored) if self.stored else None
@@ -160,7 +162,7 @@ class BasisRun:
 
     def _better_attempt(self, best: Attempt, aim: Aim) -> Attempt | None:
         """Builds again, if the audit found more error than the build knew of. None if that does not help."""
-        (greedy, history, audit, _, met_resonance), target = best, self.basis.settings.target
+        (greedy, history, audit, _, met_resonance, _), target = best, self.basis.settings.target
         excess, is_at_limit = (
             (audit.error or 0) / (target or aim.needed),
             history[-1]["residual"] > (target or 1),
@@ -189,6 +191,7 @@ class BasisRun:
         purpose = "basis" + f" after step {record.step}" * bool(self.stored)
         draws = CaseStream(basis, basis.settings.seed, purpose, Ranks(), False)
         aim = aim_for(basis, roles := roles_of(draws.solver))
+        aim = affordable(draws, roles, aim) if basis.settings.target is None else aim
         best = self._first_attempt(draws, roles, aim)
         for _ in range(_REBUILDS):
             if (better := self._better_attempt(best, aim)) is None:
@@ -197,7 +200,7 @@ class BasisRun:
         if aim.may_decline and best.audit.status == FAILED and not best.met_resonance:
             raise Declined(f"it is {percent(best.audit.error or 0)} off")
         if self.greedy is not best.greedy:
-            best.greedy.fit()
+            basis.take(*best.parts)
         self.greedy, record.history, record.audit = best.greedy, best.history, best.audit
         record.step = len(best.greedy.snapshots)
         fit_basis_bars(basis, best.greedy.tests, best.greedy.pilots, best.found, roles.nonlinear)

@@ -23,15 +23,16 @@ def of_kinds(values: Tensor, kinds: tuple[int, ...]) -> Tensor:
 
 
 @torch.no_grad()
-def _predicted(model: ForwardModel, cases: Cases) -> Tensor:
+def predicted(model: ForwardModel, points: Tensor, parameters: Tensor, columns: int) -> Tensor:
     """The model's values, [B, N, columns].
 
     An output with an integral is found at the first points only.
     """
-    found, together = torch.full_like(cases.values, torch.nan), max(1, _PIECE // cases.x.shape[1])
+    found = points.new_full((*points.shape[:2], columns), torch.nan)
+    together = max(1, _PIECE // points.shape[1])
     outputs = list(model.quantities.items())[: found.shape[2] - model.fields]
     for rows, x, params in zip(
-        *(t.split(together) for t in (found, cases.x, cases.params)), strict=True
+        *(t.split(together) for t in (found, points, parameters)), strict=True
     ):
         x, params = x.to(model.device), params.to(model.device)
         rows[..., : model.fields] = model.mean(x, params)
@@ -65,7 +66,8 @@ class Comparison:
     """
 
     def __init__(self, model: ForwardModel, cases: Cases) -> None:
-        self.cases, gaps = cases, _predicted(model, cases).nan_to_num(1e100) - cases.values
+        own = predicted(model, cases.x, cases.params, cases.values.shape[2])
+        self.cases, gaps = cases, own.nan_to_num(1e100) - cases.values
         regular = is_regular(model, cases.x, cases.params)[..., None] | cases.is_flat[:, None]
         values, counted = (torch.where(regular, t, torch.nan) for t in (cases.values, gaps))
         self.shares = cases.weights / cases.weights.sum()

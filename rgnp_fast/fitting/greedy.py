@@ -15,7 +15,10 @@ from torch import Tensor
 
 from ..basis.arrays import under
 from ..basis.coefficients import Interpolated
+from ..basis.modes import Modes
+from ..basis.projected import Projected
 from ..errors import SolverError
+from ..reduction.few_points import SAMPLES, at_few_points
 from ..reduction.grid import Grid
 from ..reduction.interpolation import (
     MOST_DATA,
@@ -35,12 +38,17 @@ from ..solver.solution import Guess
 from ..solver.unknowns import Unknowns
 from ..surrogate.basis import Basis
 from .cases import CaseStream
-from .comparison import Comparison
+from .comparison import Comparison, predicted
 from .pilots import Aim, Pilots
 
 _CASES_SHARE = 0.45  # of the goal: the error that too few cases may leave,
 _AT_WORST = 6.0  # and how many times that in the worst part of the prior
 _TRUNCATION = 0.03, 0.003  # of the goal: dropped from a case; and if an output takes derivatives
+_FEW_MODES = 80  # with no more than this, dropping some gains little
+_FEWER_MODES = 0.75, 0.55, 0.4  # the shares of them that projected equations are tried with,
+_TRIMMING_CASES = 12  # in this many cases
+_TRIMMING_SHARE = 0.25  # of the goal: the error that this may add,
+_TERMS_SHARE = 0.03  # and that of terms which are interpolated
 _POOL, _LEANING = 512, 0.8  # cases to choose among; and how far they lean to the prior's ends
 _GROWTH = 0.2  # of the cases, in one round
 _TESTS, _TEST_POINTS = 3, 512  # in one round
@@ -109,11 +117,11 @@ class Greedy:
         """A snapshot, and if there are points x, its fields and outputs there."""
         basis, solver, case = self.basis, self.solver, Case(self.basis.pde, params.numpy())
 
-        def predicted(at: np.ndarray) -> np.ndarray:
+        def so_far(at: np.ndarray) -> np.ndarray:
             return basis.mean(torch.from_numpy(at)[None], params[None])[0].numpy()
 
         guess, at = (
-            Guess(predicted) if len(self.snapshots) else None,
+            Guess(so_far) if len(self.snapshots) else None,
             self.pilots.start(solver, case.params),
         )
         try:
@@ -127,10 +135,13 @@ class Greedy:
             solution.jet, columns, x.numpy(), case, every=False
         )
 
-    def _test(self, params: Tensor, x: Tensor, values: Tensor) -> None:
+    def _compared(self, params: Tensor, x: Tensor, values: Tensor) -> Comparison:
         values[~self.basis.domain.contains(x, params)] = torch.nan
         like = self.pilots.cases[torch.zeros(len(params), dtype=torch.long)]
-        found = Comparison(self.basis, replace(like, x=x, params=params, values=values))
+        return Comparison(self.basis, replace(like, x=x, params=params, values=values))
+
+    def _test(self, found: Comparison) -> None:
+        x, params = found.cases.x, found.cases.params
         summands = self.basis.summands(params)
         gaps = found.gaps / summands.norms[:, None, None]
         counts = torch.full((len(x),), self.basis.cases)
@@ -159,7 +170,7 @@ class Greedy:
             self.snapshots.add(case)
             values.append(read_at_x)
         if len(tested):
-            self._test(tested, x, torch.from_numpy(np.array(values[: len(tested)])))
+            self._test(self._compared(tested, x, torch.from_numpy(np.array(values[: len(tested)]))))
         self.fit()
 
     def fit(self) -> None:
@@ -176,10 +187,38 @@ class Greedy:
             case = Case(self.basis.pde, snapshots.cases[0].params)
             core = snapshots.cores()[0, 0, 0, 0] * snapshots.in_time[0, 0]
             state = core @ snapshots.in_space / snapshots.scales + snapshots.offsets
-            self._projector = Projector(
-                Discrete(self.solver.form, case, at.mesh, at.degree), state, snapshots
-            )
+            system = Discrete(self.solver.form, case, at.mesh, at.degree)
+            self._projector = Projector(system, state, snapshots)
         return self.basis.take(*self._projector.projected(self.draws.priors), None)
+
+    def trim(self) -> float:
+        """Makes projected equations as quick to solve as the goal allows. Returns the error that this adds."""
+        if (projector := self._projector) is None:
+            return 0.0
+        basis, draws, goal = self.basis, self.draws, self.pilots.goal
+        params, kept = draws.parameters(_TRIMMING_CASES), (basis.modes, basis.coefficients)
+        x, added = draws.points(params, _TEST_POINTS), 0.0
+        values = predicted(basis, x, params, len(basis.pde.fields) + len(basis.quantities))
+
+        def keep_if_good(modes: Modes, coefficients: Projected) -> bool:
+            nonlocal kept, added
+            basis.take(modes, coefficients, None)
+            error = (found := self._compared(params, x, values)).errors.max().item()
+            if is_good := error <= _TRIMMING_SHARE * goal:
+                kept, added = (modes, coefficients), error
+                if error > self.rounds[-1].error / 3:  # its earlier tests no longer show its error
+                    self._test(found)
+            return is_good
+
+        for share in _FEWER_MODES if len(self.snapshots.in_space) > _FEW_MODES else ():
+            count = math.ceil(share * len(self.snapshots.in_space))
+            if not keep_if_good(*projector.projected(draws.priors, count)):
+                break
+        assert isinstance(kept[1], Projected)
+        samples = draws.parameters(SAMPLES, _LEANING)
+        keep_if_good(kept[0], at_few_points(kept[1], samples, _TERMS_SHARE * goal))
+        basis.take(*kept, None)
+        return added
 
     def _doubts(self, params: Tensor) -> Tensor:
         return self.basis.summands(params[: self.basis.most_ranked]).doubt.clamp(max=1e3)
@@ -263,8 +302,10 @@ class Greedy:
             self.rounds.append(self._estimate())
             yield self.rounds[-1]
             if self._is_done(aim):
-                return
+                break
             self._add(self._next())
+        if added := self.trim():
+            yield self.rounds[-1]._replace(error=math.hypot(self.rounds[-1].error, added))
 
     def tensors(self) -> dict[str, Tensor]:
         """What `restore` needs."""

@@ -23,6 +23,10 @@ MESH_SHARE = 0.4  # of the error that is aimed for
 _AT_CORNERS = 1.5  # times as much is allowed there, since they hold little of the prior
 _POINTS = 2048
 _OFF_CENTRE = 0.06  # in quantiles; at the very centre a field may vanish by symmetry
+_PROBED, _ORDER = (
+    1e-4,
+    3,
+)  # an error whose cost is tried; and the power of the work by which errors fall
 _DEAR = 2.5  # the work of the first case, from which no corner is tried unless the shape moves
 
 
@@ -97,6 +101,26 @@ def _others(draws: CaseStream, roles: Roles, first: Tensor) -> Tensor:
 def cases_expected(roles: Roles) -> float:
     """A rough guess at how many a basis will need, by which the work is shared out."""
     return 8.0 if roles.is_projected else min(2 * 3.5 ** len(roles.nonlinear), 200.0)
+
+
+def affordable(draws: CaseStream, roles: Roles, aim: Aim) -> Aim:
+    """Loosens what is only wanted, if a first solve through time shows that its steps would be dear."""
+    solver, first = draws.solver, _first(draws, roles)
+    if solver.form.time is None or aim.wanted >= (probed := min(_PROBED, aim.needed)):
+        return aim
+    allowed, pde = aim.fair_work / cases_expected(roles), solver.pde
+    request = Request(
+        solver.columns([*pde.fields, *pde.outputs]),
+        MESH_SHARE * probed,
+        most_work=aim.most_work / 2,
+        is_strict=False,
+        enough=1.0,
+        fair_work=allowed,
+    )
+    work = solver.solve(first.numpy(), draws.points(first[None], _POINTS)[0].numpy(), request)[
+        0
+    ].work
+    return aim._replace(wanted=max(aim.wanted, probed * min(2 * work / allowed, 1) ** _ORDER))
 
 
 def fly_pilots(

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from ..basis.modes import Modes
-from ..basis.projected import GIVEN, READ, Projected, ProjectedTerms
+from ..basis.projected import Projected
+from ..basis.terms import GIVEN, READ, QuadratureTerms
 from ..errors import SolverError
 from ..problem.priors import Priors
 from ..problem.terms import FieldTerm
@@ -71,7 +72,7 @@ class Projector:
         self._fixed = Assembly(system.case, parted[: len(whole.blocks)], whole.combine)
         self._blocks = [block for block in parted[len(whole.blocks) :] if block.terms]
 
-    def _terms(self, block: Block, modes: np.ndarray, tests: np.ndarray) -> ProjectedTerms:
+    def _terms(self, block: Block, modes: np.ndarray, tests: np.ndarray) -> QuadratureTerms:
         """For modes [unknowns, R], and tests [rows of the terms, R]."""
         roots, shape = [term.expression for term in block.terms], block.weights.shape
         read = [s for s in symbols(roots) if s in block.inputs]
@@ -91,7 +92,7 @@ class Projector:
         weighted = [
             term.tests @ tests[term.rows] * block.weights[..., None] for term in block.terms
         ]
-        return ProjectedTerms(
+        return QuadratureTerms(
             substitute(roots, names),
             len(self.system.case.params),
             x=flat(list(np.moveaxis(block.x, 2, 0))),
@@ -101,12 +102,13 @@ class Projector:
             tests=flat(weighted, modes.shape[1]),
         )
 
-    def projected(self, priors: Priors) -> tuple[Modes, Projected]:
-        """The modes of the cases so far, the largest first, and the equations for their coefficients."""
+    def projected(self, priors: Priors, most: int | None = None) -> tuple[Modes, Projected]:
+        """The largest modes of the cases so far, and the equations for their coefficients."""
         snapshots, cores = self.snapshots, self.snapshots.cores()[:, :, 0, 0]
         weighted = cores / np.linalg.norm(cores[:, :1], axis=2, keepdims=True).clip(1e-100)
         weighted[:, 1:] *= SLOPE_WEIGHT
         directions = np.linalg.svd(weighted.reshape(-1, cores.shape[2]), full_matrices=False)[2]
+        directions = directions[:most]
         modes = (directions @ snapshots.in_space / snapshots.scales).T
         tests = self._factors.solve_transposed(self._product @ modes)
         tests = np.linalg.solve(modes.T @ (self._product @ modes), tests.T).T

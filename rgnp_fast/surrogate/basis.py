@@ -22,7 +22,7 @@ from .settings import Settings
 from .surrogate import Surrogate
 
 _REMEMBERED = 1 << 24  # numbers in the coefficients that are kept from one call to the next
-_RANKING_COST = 5e8  # multiplications that ranking cases by their doubt may take
+_RANKING_COST = 1.5e8  # multiplications that ranking cases by their doubt may take
 _FEWEST_RANKED = 24
 _PER_NUMBER = 300  # multiplications that one position of a mesh, or one coefficient, costs in all
 
@@ -37,6 +37,14 @@ class Summands(NamedTuple):
     @property
     def norms(self) -> Tensor:
         return self.coefficients.flatten(1).norm(dim=1)
+
+
+class Parts(NamedTuple):
+    """What a basis predicts with."""
+
+    modes: Modes
+    coefficients: Interpolated | Projected
+    motion: Motion | None
 
 
 class _Memory(NamedTuple):
@@ -80,6 +88,10 @@ class Basis(Surrogate):
         self.modes, self.coefficients, self.motion = modes, coefficients, motion
         self._memory = []
         self.to(self.device)
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(self.modes, self.coefficients, self.motion)
 
     @property
     def cases(self) -> int:

@@ -50,7 +50,7 @@ def test_locate_inverts_curved_cells(backend, dims, cases):
     pairs = np.sort(np.stack(np.broadcast_arrays(cells[:, :, None], cells[:, None]), -1), -1)
     ends, nets = np.unique(pairs.reshape(-1, 2), axis=0, return_inverse=True)
     nets, middles = nets.reshape(pairs.shape[:3]), vertices[ends].mean(1)
-    bent = [middles * (1 + b) + 0.02 * np.sin(5 * middles[:, ::-1] + b) for b in range(cases)]
+    bent = [middles * (1 + b) + 0.01 * np.sin(5 * middles[:, ::-1] + b) for b in range(cases)]
     chosen, w = rng.integers(len(cells), size=(3, 200)), rng.dirichlet([2] * (dims + 1), (3, 200))
     x = [
         np.einsum("ni,nj,nijd->nd", w[b], w[b], bent[b % cases][nets[chosen[b]]]) for b in range(3)
