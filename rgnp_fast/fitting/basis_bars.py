@@ -10,7 +10,7 @@ from torch import Tensor
 from ..basis.coefficients import Interpolated
 from ..basis.error_map import ErrorBars, ErrorMap, grown
 from ..surrogate.basis import Basis
-from ..uncertainty.coverage import covering_factor
+from ..uncertainty.coverage import covering_factor, margin
 from .cases import EVEN, Cases, is_regular
 from .comparison import Comparison, of_kinds, rms
 from .greedy import Tests
@@ -23,7 +23,6 @@ _LEAST_OF_TESTS = (
 )
 _MOST_GROWING = 4  # parameters over which the mesh's error may grow,
 _RIDGE = 1.0  # and the penalty on that
-_SMALL_SAMPLE, _LEAST_SCATTER = 3.0, 0.1  # see `_margin`
 
 
 def _fitted(basis: Basis, x: Tensor, errors: Tensor) -> ErrorMap:
@@ -67,14 +66,6 @@ def _mixed(of_cases: Tensor, of_mesh: Tensor, errors: Tensor) -> tuple[float, ..
     return min(itertools.product(_MIXES, repeat=2), key=cost)
 
 
-def _margin(errors: Tensor, deviations: Tensor) -> float:
-    """New cases hold larger errors than a few [B, N] have shown, and the more so the more those differ."""
-    logs = (rms(errors, 1) / rms(torch.where(errors.isnan(), torch.nan, deviations), 1)).log()
-    if len(logs := logs[logs.isfinite()]) < 2:
-        return 1.0
-    return 1 + _SMALL_SAMPLE / len(logs) * min(logs.std().item() + _LEAST_SCATTER, 1.0)
-
-
 @torch.no_grad()
 def fit_basis_bars(
     basis: Basis,
@@ -109,6 +100,6 @@ def fit_basis_bars(
         mix = _mixed(*parts, errors)
         deviations = torch.hypot(mix[0] * parts[0], mix[1] * parts[1])
         factor = covering_factor(errors[None], deviations[None], audited.shares).nan_to_num(1.0)
-        factor = factor * _margin(errors, deviations)
+        factor = factor * margin(errors[None], deviations[None])
         of_cases.levels[column] *= max(mix[0] * factor, least)
         of_mesh.levels[column] *= mix[1] * factor * audited.shortfall(pilots.slowness)[column]

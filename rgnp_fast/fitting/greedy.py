@@ -57,6 +57,7 @@ _RECENT_SHARE = 0.7  # of those made since it had this share of its cases
 _RECENT = 4  # rounds
 _MOST_GAIN = 60.0  # over the error of the last test: no estimate is trusted to be lower
 _OVERHEAD = 0.03  # work for each case, beside the solver's own
+_CHEAP, _MARGIN_IF_CHEAP = 0.8, 3.0  # while it has taken less work, it aims this many times lower
 _WORTH_FORKING = 0.4  # of work in one round
 _STALLED = 3.0, 0.7  # it has stalled if this many times the cases leave this share of the error
 _NOISY = 0.01  # above this, an error that does not fall is not the solver's noise
@@ -271,7 +272,8 @@ class Greedy:
         """Raises `Declined` if it should not have been begun."""
         (count, error, worst), each = self.rounds[-1], self.snapshots.cases[-1].work + _OVERHEAD
         error = max(error, worst / _AT_WORST) / _CASES_SHARE
-        if error <= max(aim.wanted, self.pilots.goal):
+        is_cheap = self.work < _CHEAP and not self.roles.is_projected
+        if error * (_MARGIN_IF_CHEAP if is_cheap else 1) <= max(aim.wanted, self.pilots.goal):
             return True
         earlier = [r.error for r in self.rounds[_RECENT:] if _STALLED[0] * r.cases <= count]
         latest = min(r.error for r in self.rounds[-_RECENT:])

@@ -4,13 +4,12 @@ import torch
 from torch import Tensor
 
 from ..surrogate.network import Network
-from .coverage import covering_factor
+from .coverage import covering_factor, margin
 from .error_bars import REGRESSION, Errors
 
 _FEWEST_HELD = 10  # cases
 _MOST_UNRESOLVED = 3.0  # widening, by errors that may be the solver's
 _FRONT_ALLOWANCE = 1.2  # how much wider on the whole the error bars may be, for following a front
-_SMALL_SAMPLE = 2.0  # over the number of cases: new cases hold larger errors than a few have shown
 
 
 def _factors(errors: Tensor, deviations: Tensor, shares: Tensor) -> Tensor:
@@ -24,7 +23,7 @@ def _factors(errors: Tensor, deviations: Tensor, shares: Tensor) -> Tensor:
 
 def _covering(errors: Tensor, deviations: Tensor, shares: Tensor) -> Tensor:
     """The covering factor, with an allowance for how few the cases are."""
-    widening = 1 + _SMALL_SAMPLE / errors.shape[1] * (errors.shape[1] > 1)
+    widening = margin(errors, deviations)
     return (widening * covering_factor(errors, deviations, shares)).nan_to_num(1.0).clamp(min=1e-9)
 
 
