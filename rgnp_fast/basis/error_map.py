@@ -8,6 +8,7 @@ from .arrays import Array, Arrays
 
 _DEPTH = 8
 _FEWEST_IN_LEAF = 48  # errors
+_TYPICAL = 0.97  # the errors of a leaf count up to this quantile, so that a few cannot set its size
 _WORTH_SPLITTING = 12.0  # in log-likelihood; errors go together, so it is well above chance
 
 
@@ -59,7 +60,9 @@ class ErrorMap(Arrays):
                     ]
                 else:
                     leaf = node << (_DEPTH + 1 - node.bit_length())
-                    levels[column, leaf - shape[1]] = np.sqrt(own.mean())
+                    levels[column, leaf - shape[1]] = np.sqrt(
+                        np.minimum(own, np.quantile(own, _TYPICAL)).mean()
+                    )
         return cls(axes=axes, thresholds=thresholds, levels=levels)
 
     def forward(self, column: int, x: Tensor) -> Tensor:

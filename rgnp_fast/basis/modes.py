@@ -1,15 +1,28 @@
 """`Modes`: the functions of space and of time from which a basis emulator's fields are summed."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..ops.dispatch import is_plain
 from ..ops.mode_sum import mode_sum
-from ..symbolic.jets import Layout
+from ..symbolic.jets import Axes, Layout
 from .arrays import Array, Arrays, under
-from .cells import BoxCells, Cells, SimplexCells
+from .cells import BoxCells, Cells, Located, SimplexCells
+
+_MOST_KEPT = 4096  # coordinates of the points that were last read
+
+
+class _Sites(NamedTuple):
+    """Points in the meshes of space and of time."""
+
+    x: Tensor
+    here: Located
+    now: Located
+    rows: Tensor  # [B, N, L]: the nodes of their cells in space
+    factors: dict[Axes, tuple[Tensor, Tensor]]  # see `Modes._factors`
 
 
 def _weighted_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
@@ -34,6 +47,7 @@ class Modes(Arrays):
     def __init__(self, space: Cells, time: Cells, time_axis: int | None, **arrays: Array) -> None:
         super().__init__(**arrays)
         self.space, self.time = space, time
+        self._last: _Sites | None = None
         self._time_axes = [] if time_axis is None else [time_axis]
         self._space_axes = [a for a in range(space.dims + time.dims) if a != time_axis]
 
@@ -46,6 +60,36 @@ class Modes(Arrays):
             BoxCells.restore(tensors, f"{prefix}.time"),
         )
         return cls(space, time, time_axis if time.dims else None, **under(tensors, prefix))
+
+    def _sites(self, x: Tensor, positions: Tensor | None, backend: str | None) -> _Sites:
+        """Locates points. A few on a fixed mesh are kept, since an inversion reads the same ones many times."""
+        is_kept = positions is None and x.numel() <= _MOST_KEPT and x.is_cpu and is_plain(x)
+        is_kept &= not torch.is_inference_mode_enabled()
+        if (
+            is_kept
+            and (last := self._last) is not None
+            and self.in_space.is_cpu
+            and last.x.equal(x)
+        ):
+            return last
+        positions = self.space.positions[None] if positions is None else positions
+        here = self.space.locate(x[..., self._space_axes], positions, backend)
+        now = self.time.locate(x[..., self._time_axes], self.time.positions[None])
+        found = _Sites(x.clone() if is_kept else x, here, now, self.space.nodes[here.cells], {})
+        if is_kept:
+            self._last = found
+        return found
+
+    def _factors(self, at: _Sites, axes: Axes) -> tuple[Tensor, Tensor]:
+        """A derivative of the shape functions in space, [B, N, L]; and of the modes in time, [B, N, K]."""
+        if (found := at.factors.get(axes)) is None:
+            in_space = tuple(self._space_axes.index(a) for a in axes if a in self._space_axes)
+            shapes = self.time.shapes(at.now, (0,) * (len(axes) - len(in_space)))
+            in_time = _weighted_rows(self.in_time, self.time.nodes[at.now.cells], shapes)
+            found = self.space.shapes(at.here, in_space), in_time
+        if at is self._last:
+            at.factors[axes] = found
+        return found
 
     def jet(
         self,
@@ -61,21 +105,15 @@ class Modes(Arrays):
         """
         if positions is None and x.stride(0) == 0 and not x.requires_grad:
             x = x[:1]
-        positions = self.space.positions[None] if positions is None else positions
-        here = self.space.locate(x[..., self._space_axes], positions, backend)
-        now = self.time.locate(x[..., self._time_axes], self.time.positions[None])
-        rows, modes = self.space.nodes[here.cells], self.in_space
-        steps = self.time.nodes[now.cells]
+        at, modes = self._sites(x, positions, backend), self.in_space
+        rows = at.rows
         if len(coefficients) == 1 and rows.numel() > len(modes) * self.in_time.shape[1]:
             # With one case and many points, summing the modes at the nodes first is quicker.
             modes = modes @ coefficients[0].T
             coefficients = torch.eye(modes.shape[2], dtype=modes.dtype, device=modes.device)[None]
 
-        def derivative(axes: tuple[int, ...]) -> Tensor:
-            in_space = tuple(self._space_axes.index(a) for a in axes if a in self._space_axes)
-            shapes = self.time.shapes(now, (0,) * (len(axes) - len(in_space)))
-            in_time = _weighted_rows(self.in_time, steps, shapes)
-            weights = self.space.shapes(here, in_space)
+        def derivative(axes: Axes) -> Tensor:
+            weights, in_time = self._factors(at, axes)
             return mode_sum(weights, rows, in_time, modes, coefficients, backend)
 
         streams = [

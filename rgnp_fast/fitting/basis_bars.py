@@ -26,9 +26,10 @@ _RIDGE = 1.0  # and the penalty on that
 
 
 def _fitted(basis: Basis, x: Tensor, errors: Tensor) -> ErrorMap:
-    """A map of errors [B, N, columns]."""
-    varying = [list(range(basis.dims))] * basis.fields
-    varying += [[] if q.integrals else q.varies_along for q in basis.quantities.values()]
+    """A map of errors [B, N, columns], at points with these `Basis.features`."""
+    every = list(range(basis.dims + 1))
+    own = ([] if q.integrals else q.varies_along for q in basis.quantities.values())
+    varying = [every] * basis.fields + [every if len(a) == basis.dims else a for a in own]
     some = slice(max(1, _MOST_POINTS // len(x)))
     return ErrorMap.fitted(x[:, some].flatten(0, 1), errors[:, some].flatten(0, 1), varying)
 
@@ -79,8 +80,9 @@ def fit_basis_bars(
     summands, z = basis.summands(every.params), basis.priors.standard(every.params)
     gaps = Comparison(basis, every).gaps / summands.norms[:, None, None]
     growth = _growth(z, rms(of_kinds(gaps, EVEN), 1), nonlinear)
-    of_mesh = _fitted(basis, every.x, gaps / grown(z @ growth.T)[:, None])
-    of_cases = _fitted(basis, every.x[:1], 0 * gaps[:1])
+    features = basis.features(every.x, every.params)
+    of_mesh = _fitted(basis, features, gaps / grown(z @ growth.T)[:, None])
+    of_cases = _fitted(basis, features[:1], 0 * gaps[:1])
     if tests is not None:
         of_cases = _fitted(basis, tests.x, tests.gaps / tests.doubts.clamp(1e-100)[:, None, None])
     basis.bars = ErrorBars(of_cases, of_mesh, growth=growth)
@@ -90,7 +92,10 @@ def fit_basis_bars(
     cases = every[: len(audited.cases)]
     z, doubts, gaps = (part[: len(cases)] for part in (z, summands.doubt, gaps))
     counts = is_regular(basis, cases.x, cases.params)[..., None] | cases.is_flat[:, None]
-    x, gaps = of_kinds(cases.x, EVEN), of_kinds(torch.where(counts, gaps, torch.nan), EVEN)
+    x, gaps = (
+        of_kinds(features[: len(cases)], EVEN),
+        of_kinds(torch.where(counts, gaps, torch.nan), EVEN),
+    )
     least = _LEAST_OF_TESTS * isinstance(basis.coefficients, Interpolated)
     for column, errors in enumerate(gaps.unbind(2)):
         parts = (

@@ -77,7 +77,7 @@ class Declined(SolverError):
 class Tests(NamedTuple):
     """The errors of a basis in cases that it had not yet been given."""
 
-    x: Tensor  # [B, N, D]
+    x: Tensor  # [B, N, D + 1]; see `Basis.features`
     gaps: Tensor  # [B, N, columns], over the norm of the coefficients
     errors: Tensor  # [B]: the largest relative one
     doubts: Tensor  # [B]: the basis's own, at the time
@@ -110,9 +110,12 @@ class Greedy:
         self._pool[:, roles.linear] = pilots.cases.params[0, roles.linear]
 
     @property
+    def _work_on_cases(self) -> float:
+        return sum(case.work + _OVERHEAD for case in self.snapshots.cases)
+
+    @property
     def work(self) -> float:
-        solved = sum(case.work + _OVERHEAD for case in self.snapshots.cases)
-        return solved + self.pilots.cases.work.sum().item()
+        return self._work_on_cases + self.pilots.cases.work.sum().item()
 
     def _solve(self, params: Tensor, x: Tensor | None) -> tuple[Snapshot, np.ndarray | None]:
         """A snapshot, and if there are points x, its fields and outputs there."""
@@ -146,7 +149,13 @@ class Greedy:
         summands = self.basis.summands(params)
         gaps = found.gaps / summands.norms[:, None, None]
         counts = torch.full((len(x),), self.basis.cases)
-        columns = x, gaps, found.by_case.amax(1), summands.doubt, counts
+        columns = (
+            self.basis.features(x, params),
+            gaps,
+            found.by_case.amax(1),
+            summands.doubt,
+            counts,
+        )
         self._tests += map(Tests, *(column.split(1) for column in columns))
         recent = sum(int(test.cases) >= _RECENT_SHARE * self.basis.cases for test in self._tests)
         del self._tests[: -min(max(recent, _FEWEST_TESTS), _MOST_TESTS)]
@@ -289,7 +298,10 @@ class Greedy:
         expected = self.work + each * (self._cases_to_reach(_CASES_SHARE * aim.needed) - count)
         if aim.may_decline and (
             is_spent
-            or (expected > _HOPELESS * aim.most_work and self.work > _TRIAL * aim.most_work)
+            or (
+                expected > _HOPELESS * aim.most_work
+                and self._work_on_cases > _TRIAL * aim.most_work
+            )
         ):
             raise Declined(f"after {count} solved cases it is still far from {aim.needed:g}")
         return is_spent

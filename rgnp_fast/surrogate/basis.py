@@ -164,6 +164,15 @@ class Basis(Surrogate):
     def cost_of_a_case(self) -> float:
         return self.coefficients.cost + _PER_NUMBER * self._numbers_per_case
 
+    def features(self, x: Tensor, params: Tensor) -> Tensor:
+        """What the error's size depends on: the points, and their distance from the nearest singular one."""
+        if not self.ansatz.singular:
+            x = x[:1] if x.stride(0) == 0 else x
+            return torch.nn.functional.pad(x, (0, 1)).expand(len(params), -1, -1)
+        return torch.cat(
+            [x, self.domain.evaluate(self.ansatz.singular, x, params).amin(0)[..., None]], 2
+        )
+
     @eager
     def _deviations(self, columns: range, x: Tensor, params: Tensor) -> Tensor:
         """[B, N, len(columns)]: the expected size of the error. The fields come before the outputs."""
@@ -171,7 +180,8 @@ class Basis(Surrogate):
         found, z = self.summands(params), self.priors.standard(params)
         if (bars := self.bars) is None:
             return x.new_zeros(*x.shape[:2], len(columns))
-        each = [bars(column, x, z, found.doubt.clamp(max=1e100)) for column in columns]
+        at = self.features(x, params)
+        each = [bars(column, at, z, found.doubt.clamp(max=1e100)) for column in columns]
         return torch.stack(each, 2) * found.norms[:, None, None]
 
     def field(self, x: Tensor, params: Tensor) -> Gaussian:
