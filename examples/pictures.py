@@ -34,6 +34,7 @@ VALUES = {
     "ell": "twist=1",
     "pipe": "E=2e+11 p=4.4e+07",
     "holed_plate": "r=0.02",
+    "void": "r=0.02 nu=0.3",
     "slug": "v=0.78 D=0.055",
     "korendijk": "k=66 Ss=2.5e-5",
     "cantilever": "E=2e11",

@@ -40,6 +40,7 @@ SOLVED = {
 }
 SOLVED |= {"allen_cahn": (1e-5, 16), "schrodinger": (3e-4, 8), "shock": (1e-5, 16)}
 SOLVED |= {"plate": (1e-4, 12), "membrane": (2e-4, 12), "holed_plate": (2e-4, 12)}
+SOLVED |= {"void": (2e-4, 12)}
 SOLVED |= {"steady_cavity": (4e-4, 6), "uniform_lid": (2e-3, 6), "cylinder": (1e-3, 6)}
 SHORT_STEPS, POINTS = 300, 2000
 # Errors are also measured evenly in the logarithm of each coordinate, from these values up.

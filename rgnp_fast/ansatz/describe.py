@@ -104,7 +104,7 @@ def _parameters(pde: PDE, priors: Mapping[str, Prior]) -> Iterator[str]:
 
 
 def _equations(pde: PDE, ansatz: Ansatz, probe: Probe) -> Iterator[str]:
-    rows = zip(pde.keys["equations"], pde.equations, ansatz.weights, pde.orders, strict=False)
+    rows = zip(pde.equation_texts, pde.equations, ansatz.weights, pde.orders, strict=False)
     for text, equation, weight, order in rows:
         yield text
         yield f"  0 = {formula(equation, pde)}"

@@ -84,6 +84,7 @@ class Columns(ABC):
             varies=varies,
             doubt=self.doubt,
             time=self.axes.index(self.pde.time) if self.pde.time in self.axes else None,
+            vectors=self.pde.vectors,
         )
 
     def _line(self, axis: int, size: int, stretched: bool) -> np.ndarray:

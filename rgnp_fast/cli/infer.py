@@ -173,7 +173,7 @@ def run(arguments: Namespace) -> None:
             options.check_output(path, suffixes, source)
     model, beliefs = options.model(arguments), {}
     pde = pde_of(model.problem)
-    names = arguments.outputs and columns(pde, arguments.outputs.replace(",", " ").split())
+    names = arguments.outputs and columns(pde, options.names(arguments.outputs))
     cases = _cases(arguments, model, names)
     if not names:
         names, kept = measured_columns(pde, cases)

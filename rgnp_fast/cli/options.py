@@ -1,6 +1,7 @@
 """Arguments and output that several commands share."""
 
 import json
+import re
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
@@ -66,3 +67,8 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
     for first, *rest in rows:
         cells = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]
         print("  ".join([first.ljust(widths[0]), *cells]).rstrip())
+
+
+def names(text: str) -> list[str]:
+    """The names in a list such as `T,stress[0,1]`."""
+    return re.findall(r"[^,\s[]+(?:\[[^]]*\])?", text)

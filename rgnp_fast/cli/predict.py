@@ -140,7 +140,7 @@ def _write(arguments: Namespace, make: Callable[[list[str] | None], Columns]) ->
     if arguments.out is not None:
         options.check_output(arguments.out, FORMATS, arguments.at)
     names = arguments.outputs
-    columns = make(None if names is None else names.replace(",", " ").split())
+    columns = make(None if names is None else options.names(names))
     fixed = options.fixed(arguments.set, problem_of(columns.pde))
     table = arguments.at and tables.readings(arguments.at, arguments, fixed)
     OutputRequest(columns, fixed, arguments.grid, table).write(arguments.out)

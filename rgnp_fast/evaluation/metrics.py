@@ -121,7 +121,7 @@ def residuals(model: Model, seed: int) -> list[dict[str, Any]]:
         quantity(source, x[:_INTEGRALS, :1], params[:_INTEGRALS]) for quantity in integral.values()
     ]
     texts = [
-        *surrogate.pde.keys["equations"],
+        *surrogate.pde.equation_texts,
         *(c.text for c in [*surrogate.system.soft, *integral]),
     ]
     return [

@@ -147,7 +147,7 @@ class Auditor:
         tolerance, names, count = self.measurer.tolerance, self.measurer.names, len(found.cases)
         error, is_gross = errors.max().item(), worst.error > WORST_ALLOWED * tolerance
         parts = [
-            f"{names[errors.argmax()]} is {percent(error)} off over {count} solved "
+            f"{self.pde.whole_of(names[errors.argmax()])} is {percent(error)} off over {count} solved "
             f"case{'s' * (count > 1)}, {'within' if error <= tolerance else 'beyond'} the tolerance "
             f"of {percent(tolerance)}"
         ]
@@ -167,6 +167,11 @@ class Auditor:
             for name in zero
             if name in self.pde.outputs
         ]
+        if found.lost:
+            lost = ", ".join(names[column] for column in found.lost)
+            parts.append(
+                f"an entry that is smaller than its vector's error means nothing, and that is so of {lost}"
+            )
         if note := self.pde.widened_deltas:
             parts.append(f"that leaves out the error of taking {note}")
         return "; ".join(parts)
@@ -186,8 +191,9 @@ class Auditor:
             if sharper is not found and worst.error <= tolerance:  # it may have been the solver's
                 worst = self._worst_among(sharper, self._extremes(sharper))
             found = sharper
-        whole = found.errors * found.shortfall(measurer.terms.slowness)
-        errors = dict(zip(measurer.names, whole.tolist(), strict=True))
-        passed = max(errors.values()) <= tolerance and worst.error <= WORST_ALLOWED * tolerance
+        shortfall = found.shortfall(measurer.terms.slowness)
+        whole, each = shortfall * found.errors, (shortfall * found.errors_apart).tolist()
+        error, errors = whole.max().item(), dict(zip(measurer.names, each, strict=True))
+        passed = error <= tolerance and worst.error <= WORST_ALLOWED * tolerance
         status, reason = PASSED if passed else FAILED, self._reason(found, whole, worst)
-        return Audit(status, reason, max(errors.values()), errors, worst, len(found.cases), taught)
+        return Audit(status, reason, error, errors, worst, len(found.cases), taught)

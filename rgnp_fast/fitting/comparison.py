@@ -62,7 +62,9 @@ class Comparison:
         shares: [B], of the prior, for which each case stands.
         is_trivial: the solution is zero in every case.
         relative: [measures, B, columns], each case's error: evenly over the domain, and then in any
-            stretched coordinates.
+            stretched coordinates. An entry of a vector has that of the whole vector.
+        lost: the entries that are smaller than their vector's error.
+        apart: as `relative`, but with each entry against its own variation.
     """
 
     def __init__(self, model: ForwardModel, cases: Cases) -> None:
@@ -72,17 +74,32 @@ class Comparison:
         values, counted = (torch.where(regular, t, torch.nan) for t in (cases.values, gaps))
         self.shares = cases.weights / cases.weights.sum()
         self.gaps, self.is_trivial = gaps, bool(cases.is_zero[:, : model.fields].all())
-        self.relative = torch.stack(
-            [
-                rms(of_kinds(counted, kinds), 1) / units_of(model, cases, of_kinds(values, kinds))
-                for kinds in (EVEN, STRETCHED)[: 1 + bool(model.ansatz.stretched)]
+        measures = (EVEN, STRETCHED)[: 1 + bool(model.ansatz.stretched)]
+        sizes = torch.stack([rms(of_kinds(counted, kinds), 1) for kinds in measures])
+        units = torch.stack([units_of(model, cases, of_kinds(values, kinds)) for kinds in measures])
+        self.apart = (sizes / units).nan_to_num(0.0, 1e100)
+        self.relative, self.lost = self.apart.clone(), list[int]()
+        for group in model.pde.groups_in([*model.pde.fields, *model.pde.outputs][: gaps.shape[2]]):
+            is_zero = cases.is_zero[:, group].all(0)
+            unit = (units[..., group] * (~is_zero | is_zero.all())).norm(dim=2, keepdim=True)
+            error = sizes[..., group].norm(dim=2, keepdim=True)
+            self.relative[..., group] = (error / unit).nan_to_num(0.0, 1e100)
+            is_lost = self._over_prior(units[..., group] / unit) < self._over_prior(error / unit)
+            self.lost += [
+                column for column, lost in zip(group, is_lost & ~is_zero, strict=True) if lost
             ]
-        ).nan_to_num(0.0, 1e100)
+
+    def _over_prior(self, relative: Tensor) -> Tensor:
+        return (self.shares @ relative.square()).sqrt().amax(0)
+
+    @property
+    def errors_apart(self) -> Tensor:
+        return self._over_prior(self.apart)
 
     @property
     def errors(self) -> Tensor:
         """[columns]: the relative error over the prior."""
-        return (self.shares @ self.relative.square()).sqrt().amax(0)
+        return self._over_prior(self.relative)
 
     @property
     def solver_errors(self) -> Tensor:

@@ -36,15 +36,26 @@ class Result:
     cases: np.ndarray | None = None
     varies: Sequence[Sequence[int]] | None = None  # for each field, along which coordinates
     doubt: str = "stddev"  # or "error", when that array holds a solver's estimate
-    drawn_at: np.ndarray | None = (
-        None  # x, with the grid points just inside a cut moved onto its edge
-    )
+    drawn_at: np.ndarray | None = None  # x, with grid points just inside a cut moved onto its edge
     time: int | None = None  # which coordinate is time, if any is
+    vectors: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the fields in each
 
     def values(self) -> dict[str, np.ndarray]:
         names = [n + suffix for n in self.fields for suffix in ("", f"_{self.doubt}")]
         columns = [part[:, f] for f in range(len(self.fields)) for part in (self.mean, self.stddev)]
         return dict(zip(names, columns, strict=True))
+
+    def whole_vectors(self) -> dict[str, np.ndarray]:
+        """Each vector whose entries are all here as [N, 3], and each matrix as [N, 9], as VTK has them."""
+        found = {}
+        for name, entries in self.vectors.items():
+            if set(entries) <= set(self.fields):
+                values = self.mean[:, [self.fields.index(entry) for entry in entries]]
+                rows = len({entry.partition(",")[0] for entry in entries})
+                values = values.reshape(len(values), rows, -1) if "," in entries[0] else values
+                padding = [(0, 0), *((0, max(0, 3 - size)) for size in values.shape[1:])]
+                found[name] = np.pad(values, padding).reshape(len(values), -1)
+        return found
 
     def columns(self) -> dict[str, np.ndarray]:
         labels = {} if self.cases is None else {"case": self.cases}
@@ -123,7 +134,10 @@ def write_vtu(path: Path, result: Result, axes: Sequence[int]) -> None:
         kind, cells = _cells(result.shape)
         cells = (inside.cumsum() - 1)[cells[inside[cells].all(1)]]
     others = {name: result.x[:, a] for a, name in enumerate(result.coordinates) if a not in axes}
-    data = {name: column[inside] for name, column in (result.values() | others).items()}
+    data = {
+        name: column[inside]
+        for name, column in (result.values() | result.whole_vectors() | others).items()
+    }
     # meshio writes in the locale's encoding, so it is given names in ASCII.
     escaped = {name: name.encode("ascii", "xmlcharrefreplace") for name in data}
     with replacing(path) as partial:

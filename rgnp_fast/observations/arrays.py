@@ -99,7 +99,7 @@ def points(pde: PDE, x: Any) -> Tensor:
 
 
 def columns(pde: PDE, outputs: Any) -> list[str]:
-    """The names of fields or outputs; by default, the fields."""
+    """The names of fields or outputs; by default, the fields. A vector's gives its entries."""
     if outputs is None:
         return list(pde.fields)
     choices = [*pde.fields, *pde.outputs]
@@ -108,10 +108,14 @@ def columns(pde: PDE, outputs: Any) -> list[str]:
         if isinstance(outputs, Iterable) and not isinstance(outputs, str)
         else [outputs]
     )
+    found = []
     for name in names or [""]:
-        if name not in choices:
-            raise InputError(f"there is no output or field {name!r:.60}.{suggest(name, choices)}")
-    return names
+        plain = name.replace(" ", "") if isinstance(name, str) and "[" in name else name
+        if plain not in [*choices, *pde.vectors]:
+            hint = suggest(name, [*choices, *pde.vectors])
+            raise InputError(f"there is no output or field {name!r:.60}.{hint}")
+        found += pde.vectors.get(plain, [plain])
+    return found
 
 
 def varies(pde: PDE, names: Sequence[str]) -> np.ndarray:

@@ -9,10 +9,12 @@ from ..geometry.regions import Region
 from ..symbolic.calculus import partial
 from ..symbolic.graph import ONE, ZERO, Expr, substitute
 from ..symbolic.variables import COORDINATE, FIELD, coordinate, depends_on
-from .parser import Parser, Scope
+from .parser import Parser
+from .scope import Scope
 from .spikes import Spike, deltas, spike_of, widened
 from .terms import NORMAL, field_terms, integral_terms, placed, with_integrands, with_normal
 from .tokens import point_at
+from .vectors import entries, label
 
 
 class Kind(StrEnum):
@@ -118,13 +120,25 @@ def _on_part(
     return substitute([residual], moved)[0], part
 
 
-def _read(text: str, where: str, scope: Scope) -> Condition:
-    residual, region = Parser(text, where, scope, places=True).condition()
+def on_part(c: Condition, region: Region) -> Condition:
+    """The same condition, only where a test holds."""
+    residual, part = _on_part(c.residual, c.place.whole, region, c.where, c.text)
+    found = Condition(c.text, c.where, residual, [part], spikes=c.spikes)
+    classify(found)
+    return found
+
+
+def _scalar(
+    residual: Expr, region: Region | None, text: str, where: str, scope: Scope
+) -> Condition | None:
+    """One entry of a line. None if the normal, or a 0 in a vector, leaves it nothing to say."""
     places = list(dict.fromkeys(term.place for term in field_terms(residual) if term.place))
     has_integral = bool(integral_terms(residual))
     if len(places) == 1:
         residual = placed(with_normal(residual, places[0], scope.lengths), places[0])
     check_resolved(residual, where, text)
+    if residual is ZERO:
+        return None
     if not field_terms(*with_integrands(residual)):
         raise point_at(where, text, "no field is left in this condition")
     if has_integral:
@@ -153,7 +167,20 @@ def _read(text: str, where: str, scope: Scope) -> Condition:
     return condition
 
 
-def _check_gauges(conditions: Sequence[Condition], equations: Sequence[Expr]) -> None:
+def read_line(text: str, where: str, scope: Scope, rest: str = "") -> list[Condition]:
+    """A condition for each entry. `rest` is the name of the place that this word stands for."""
+    residuals, region = Parser(text, where, scope, places=True).condition()
+    found = []
+    for index, residual in entries(residuals).items():
+        if c := _scalar(residual, region, text, where + label(index), scope):
+            c.text += f", entry {label(index)}" * bool(index) + f", on {rest}" * bool(rest)
+            found.append(c)
+    if not found and not rest:
+        raise point_at(where, text, "no field is left in this condition")
+    return found
+
+
+def check_gauges(conditions: Sequence[Condition], equations: Sequence[Expr]) -> None:
     """A gauge picks one of many solutions: those that differ by a shift along its axes."""
     for c in conditions:
         if type(c.place) is not Plane or c.kind == Kind.INTEGRAL:
@@ -174,20 +201,10 @@ def _check_gauges(conditions: Sequence[Condition], equations: Sequence[Expr]) ->
             )
 
 
-def _check_repeats(conditions: Sequence[Condition]) -> None:
+def check_repeats(conditions: Sequence[Condition]) -> None:
     seen: dict[tuple[int, Boundary], Condition] = {}
     for c in conditions:
         if c.kind in (Kind.FACE, Kind.CUT) and c.order == 0:
             first = seen.setdefault((c.field, c.place), c)
             if first is not c:
                 raise point_at(c.where, c.text, f"this value is already given, by '{first.text}'")
-
-
-def read_conditions(
-    texts: Sequence[str], name: str, scope: Scope, equations: Sequence[Expr]
-) -> list[Condition]:
-    """Parses and checks a problem's conditions."""
-    conditions = [_read(text, f"{name}, condition {i}", scope) for i, text in enumerate(texts, 1)]
-    _check_gauges(conditions, equations)
-    _check_repeats(conditions)
-    return conditions

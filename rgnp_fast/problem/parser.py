@@ -5,20 +5,23 @@ across a jump. `Scope.expanded` carries them out.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 
 from ..errors import suggest, warn
-from ..geometry.boundary import Boundary, Edge, Face, Plane, plane
+from ..geometry.boundary import Boundary, Edge, Plane, plane
 from ..geometry.regions import MOST_VERTICES, Region, below_zero, polygon
 from ..symbolic import graph
-from ..symbolic.calculus import expand
-from ..symbolic.curve import Curve
 from ..symbolic.graph import ONE, Expr, apply, number
 from ..symbolic.jets import MAX_ORDER
 from ..symbolic.switches import switches
-from ..symbolic.variables import FIELD, axes_of, depends_on
+from ..symbolic.variables import FIELD, PARAMETER, axes_of, depends_on
+from . import vectors
+from .integrals import integral_of, size_of
+from .scope import REST, MovingPlace, Outline, Scope, Value
 from .terms import (
+    AT_POINT,
     EXTREMES,
     INTEGRAL,
     NORMAL,
@@ -32,6 +35,7 @@ from .terms import (
     with_normal,
 )
 from .tokens import Token, Tokens
+from .vectors import Array, Shaped, ShapeError, Space, mapped
 
 MAX_DEGREE = 64
 MAX_OPERATIONS = 20_000  # in one expression, once definitions and derivatives are written out
@@ -43,39 +47,7 @@ _OF_ONE = RESERVED - {"chebyshev", "pi"} | {"step", "sign", "atan", "asin", "aco
 _OF_MANY = ("min", "max")
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
 _COMPARISONS = ("<", "<=", ">", ">=")
-_ON_FACE = 1e-6  # a place this close to a face, in unit coordinates, is on it
-
-Value = Expr | Region  # a test counts as 1 or 0 where a number is needed
-
-
-@dataclass
-class Outline:
-    """A polygon as it was written, to be checked once the priors are known."""
-
-    where: str
-    corners: list[tuple[Expr, Expr]]
-
-
-@dataclass
-class Scope:
-    """The names that an expression may use, and what reading a problem has found so far."""
-
-    domain: Mapping[str, tuple[float, float]]
-    names: dict[str, Value] = field(default_factory=dict)
-    tables: dict[str, Curve] = field(default_factory=dict)
-    cuts: dict[str, Region] = field(default_factory=dict)
-    later: set[str] = field(default_factory=set)  # definitions that have not been read yet
-    outlines: list[Outline] = field(default_factory=list)
-    time: int | None = None  # the axis, once it is known
-    work: int = 0
-    _expanded: dict[Expr, Expr] = field(default_factory=dict)
-
-    @property
-    def lengths(self) -> list[float]:
-        return [high - low for low, high in self.domain.values()]
-
-    def expanded(self, expression: Expr) -> Expr:
-        return expand(expression, self._expanded)
+ON_FACE = 1e-6  # a place this close to a face, in unit coordinates, is on it
 
 
 class Parser(Tokens):
@@ -94,7 +66,8 @@ class Parser(Tokens):
             "chebyshev": self.chebyshev,
             "where": self.choice,
             "polygon": self.polygon,
-            **dict.fromkeys((SUM, *EXTREMES), self.integral),
+            **dict.fromkeys((SUM, "mean", *EXTREMES), self.integral),
+            **dict.fromkeys([*vectors.OF_ARRAYS, *vectors.OVER_SPACE], self.of_vectors),
             "normal": self.normal,
             "dn": self.normal_derivative,
             "atan2": lambda name: self.operate(name, "atan2", *self.arguments(name, 2)),
@@ -108,11 +81,17 @@ class Parser(Tokens):
     def definition(self) -> Value:
         result = self.disjunction()
         self.expect("")
-        return result if isinstance(result, Region) else self.bounded(result, self.tokens[0])
+        if isinstance(result, Region):
+            return result
+        return mapped(lambda entry: self.bounded(entry, self.tokens[0]), result)
 
     def expression(self) -> Expr:
         """A whole line, with its derivatives carried out."""
         return self.expanded(self.number(self.definition()), self.tokens[0])
+
+    def output(self) -> Shaped:
+        """The same, of any shape."""
+        return mapped(lambda e: self.expanded(e, self.tokens[0]), self.shaped(self.definition()))
 
     def region(self) -> Region:
         result = self.test(self.disjunction)
@@ -120,20 +99,22 @@ class Parser(Tokens):
         self.bounded(result.level, self.tokens[0])
         return result
 
-    def sides(self) -> Expr:
+    def sides(self) -> Shaped:
         """Left side minus right side, as written."""
-        left = self.number(self.sum())
-        self.expect("=", "==")
-        return self.bounded(left - self.number(self.sum()), self.tokens[0])
+        left, _, right = self.shaped(self.sum()), self.expect("=", "=="), self.shaped(self.sum())
+        with self.fitting(self.tokens[0]):
+            return vectors.paired(
+                lambda a, b: self.bounded(a - b, self.tokens[0]), left, right, "the two sides"
+            )
 
-    def equation(self) -> Expr:
+    def equation(self) -> Shaped:
         result = self.sides()
         self.expect("")
         return result
 
-    def condition(self) -> tuple[Expr, Region | None]:
+    def condition(self) -> tuple[Shaped, Region | None]:
         """A condition's residual, and the test after `if`."""
-        residual = self.expanded(self.sides(), self.tokens[0])
+        residual = mapped(lambda entry: self.expanded(entry, self.tokens[0]), self.sides())
         if self.accept("if"):
             return residual, self.region()
         self.expect("")
@@ -170,11 +151,62 @@ class Parser(Tokens):
             self.fail("this is not a finite real number", first, True)
         return result
 
-    # Tests
+    # Shapes
+
+    @contextmanager
+    def fitting(self, first: Token) -> Iterator[None]:
+        """Points at what has been read since `first`, if shapes do not fit."""
+        try:
+            yield
+        except ShapeError as error:
+            self.fail(str(error), first, True)
 
     @staticmethod
-    def number(value: Value) -> Expr:
+    def shaped(value: Value) -> Shaped:
         return value.indicator if isinstance(value, Region) else value
+
+    def number(self, value: Value) -> Expr:
+        if isinstance(found := self.shaped(value), Array):
+            advice = "take an entry, as in U[0], or its norm"
+            last = self.tokens[self.index - 1]
+            self.fail(f"a scalar is needed here, not {vectors.described(found)}; {advice}", last)
+        return found
+
+    def bracketed(self, first: Token) -> Array:
+        rows = [self.shaped(self.disjunction())]
+        while self.accept(","):
+            rows.append(self.shaped(self.disjunction()))
+        self.expect("]")
+        with self.fitting(first):
+            return vectors.literal(rows)
+
+    def entry(self, base: Shaped, first: Token) -> Shaped:
+        index: list[int] = []
+        while not index or self.accept(","):
+            if not (text := self.next.text).isdecimal() or len(text) > 3:
+                self.fail("an index is a whole number, from 0")
+            index.append(int(self.expect(text).text))
+        self.expect("]")
+        with self.fitting(first):
+            return vectors.at(base, *index)
+
+    def space(self, name: Token) -> Space:
+        if not (axes := self.scope.space) and name.text != "dot":
+            self.fail(f"{name.text} needs a coordinate of space, and there is only time", name)
+        derivative = partial(self.differentiate, token=name)
+        radius = self.scope.position(axes[0]) if self.scope.symmetry else ONE
+        return Space(axes, derivative, self.scope.symmetry, radius)
+
+    def of_vectors(self, name: Token) -> Shaped:
+        if name.text in vectors.OF_ARRAYS:
+            count, function = vectors.OF_ARRAYS[name.text]
+        else:
+            count, function = vectors.OVER_SPACE[name.text], getattr(self.space(name), name.text)
+        arguments = self.shaped_arguments(name, count)
+        with self.fitting(name):
+            return mapped(lambda entry: self.bounded(entry, name), function(*arguments))
+
+    # Tests
 
     def test(self, rule: Callable[[], Value]) -> Region:
         return self.as_test(self.next, rule())
@@ -216,8 +248,10 @@ class Parser(Tokens):
     def chain(self, operand: Callable[[], Value], *marks: str) -> Value:
         first, result = self.next, operand()
         while mark := self.accept(*marks):
-            pair = self.number(result), self.number(operand())
-            result = self.operate(first, _ARITHMETIC[mark.text], *pair)
+            pair = self.shaped(result), self.shaped(operand())
+            with self.fitting(first):
+                operation = partial(self.operate, first, _ARITHMETIC[mark.text])
+                result = vectors.arithmetic(mark.text, operation, *pair)
         return result
 
     def sum(self) -> Value:
@@ -226,10 +260,15 @@ class Parser(Tokens):
     def signed(self) -> Value:
         with self.nested():
             if sign := self.accept("+", "-"):
-                return self.number(self.signed()) * (-1 if sign.text == "-" else 1)
+                factor = -1 if sign.text == "-" else 1
+                return mapped(lambda entry: entry * factor, self.shaped(self.signed()))
             first, base = self.next, self.atom()
+            while self.accept("["):
+                base = self.entry(self.shaped(base), first)
             if self.next.text == "(":
-                base = self.at_place(self.number(base), first)
+                base = self.at_place(self.shaped(base), first)
+            while self.accept("["):
+                base = self.entry(self.shaped(base), first)
             if self.accept("^", "**"):
                 return self.operate(first, "pow", self.number(base), self.number(self.signed()))
             return base
@@ -240,6 +279,8 @@ class Parser(Tokens):
             result = self.disjunction()
             self.expect(")")
             return result
+        if self.accept("["):
+            return self.bracketed(token)
         if token.kind not in ("name", "number"):
             self.fail(
                 f"unexpected '{token.text}'" if token.text else "the expression ends too soon"
@@ -256,10 +297,13 @@ class Parser(Tokens):
     # Calls
 
     def arguments(self, name: Token, count: int | None) -> list[Expr]:
+        return list(map(self.number, self.shaped_arguments(name, count)))
+
+    def shaped_arguments(self, name: Token, count: int | None) -> list[Shaped]:
         """A call's arguments, up to the closing bracket. With no count, there are two or more."""
-        found = [self.number(self.disjunction())]
+        found = [self.shaped(self.disjunction())]
         while self.accept(","):
-            found.append(self.number(self.disjunction()))
+            found.append(self.shaped(self.disjunction()))
         self.expect(")")
         if len(found) != (count or max(2, len(found))):
             self.fail(f"{name.text} takes {count or '2 or more'} argument(s)", name, True)
@@ -271,14 +315,20 @@ class Parser(Tokens):
         callable_names = [*scope.tables, *derivatives, *self.special, *sorted(_OF_ONE), *_OF_MANY]
         if name in scope.later:
             self.fail(f"'{name}' is used before it is defined", token)
+        if name not in [*scope.tables, *derivatives] and not self._is_component(name):
+            if name == "identity":
+                return self.space(token).identity()
+            if name == "normal":
+                return vectors.array(map(normal, self.space(token).axes))
         if name not in callable_names:
-            hint = suggest(name, [*scope.names, *callable_names, "pi"])
+            hint = suggest(name, [*scope.names, *callable_names, "pi", "identity"])
             self.fail(f"unknown name '{name[:60]}'.{hint if 'mean' in hint else ''}", token)
         self.expect("(")
         if name in scope.tables:
             return graph.lookup(scope.tables[name], *self.arguments(token, 1))
         if name in derivatives:
-            return self.differentiate(self.arguments(token, 1)[0], derivatives.index(name), token)
+            along = partial(self.differentiate, axis=derivatives.index(name), token=token)
+            return mapped(along, *self.shaped_arguments(token, 1))
         if name in self.special:
             return self.special[name](token)
         start = self.index
@@ -290,6 +340,15 @@ class Parser(Tokens):
         if name == "delta" and (depends_on(FIELD, result) or not axes_of(result)):
             self.fail("a delta is of coordinates and parameters, and never of a field", token, True)
         return result if others else self.operate(token, name, result)
+
+    def _is_component(self, name: str) -> bool:
+        """Whether this begins normal(x), and not the vector or its value at a place."""
+        inside = self.ahead(1).text
+        is_place = self.ahead(2).text == "=" or inside in self.scope.cuts or self._is_rest(inside)
+        return name == "normal" and self.next.text == "(" and not is_place
+
+    def _is_rest(self, word: str) -> bool:
+        return word == REST and not any(REST in own for own in (self.scope.cuts, self.scope.domain))
 
     def _check_pointwise(self, name: Token, inside: list[Token]) -> None:
         """max(T, x, y) compares numbers point by point, which is seldom what was meant."""
@@ -309,16 +368,12 @@ class Parser(Tokens):
             low, high = high, 2 * x * high - low
         return self.bounded(low, name)
 
-    def choice(self, name: Token) -> Expr:
-        test = self.test(self.disjunction)
-        self.expect(",")
-        branches = (
-            self.number(self.disjunction()),
-            self.expect(","),
-            self.number(self.disjunction()),
-        )
+    def choice(self, name: Token) -> Shaped:
+        test, _ = self.test(self.disjunction), self.expect(",")
+        a, _, b = self.shaped(self.disjunction()), self.expect(","), self.shaped(self.disjunction())
         self.expect(")")
-        return graph.where(test.indicator, branches[0], branches[2])
+        with self.fitting(name):
+            return vectors.paired(partial(graph.where, test.indicator), a, b, "the two choices")
 
     def polygon(self, name: Token) -> Region:
         x, _, y = self.number(self.sum()), self.expect(","), self.number(self.sum())
@@ -373,50 +428,57 @@ class Parser(Tokens):
         axis, _ = self.axis(), self.expect(")")
         return normal(axis)
 
-    def normal_derivative(self, name: Token) -> Expr:
-        (argument,) = self.arguments(name, 1)
-        axes = range(len(self.scope.domain))
-        return graph.total(normal(a) * self.differentiate(argument, a, name) for a in axes)
+    def normal_derivative(self, name: Token) -> Shaped:
+        def of_scalar(entry: Expr) -> Expr:
+            axes = range(len(self.scope.domain))
+            return graph.total(normal(a) * self.differentiate(entry, a, name) for a in axes)
+
+        return mapped(of_scalar, *self.shaped_arguments(name, 1))
 
     def _extent(self, name: Token) -> tuple[list[int], Edge | None]:
-        """What follows an integrand: some coordinates, or a cut's edge. An extreme needs neither."""
-        space = [axis for axis in range(len(self.scope.domain)) if axis != self.scope.time]
-        if name.text != SUM and self.next.text == ")":
-            return space or [0], None
+        """What follows an integrand: some coordinates, a cut's edge, or for all of space, nothing."""
+        if self.next.text == ")":
+            return self.scope.space or [0], None
         self.expect(",")
         if cut := self.accept(*self.scope.cuts):
-            return space, Edge(cut.text, self.scope.cuts[cut.text].level)
+            return self.scope.space, Edge(cut.text, self.scope.cuts[cut.text].level)
         axes = [self.axis()]
         while self.accept(","):
             axes.append(self.axis())
         return axes, None
 
-    def integral(self, name: Token) -> Expr:
-        """Reads an integral, a maximum or a minimum."""
-        first, integrand = self.next, self.number(self.disjunction())
-        integrand, (axes, edge) = self.expanded(integrand, first), self._extent(name)
-        self.expect(")")
-        places = {term.place for term in field_terms(integrand)}
-        if edge is not None:
-            on_edge = [term for term in field_terms(integrand) if term.place == edge]
-            bare = {term.symbol: term._replace(place=None).symbol for term in on_edge}
-            (integrand,) = graph.substitute([integrand], bare)
-            integrand = with_normal(integrand, edge, self.scope.lengths)
-        elif len(places) == 1 and isinstance(face := places.pop(), Face):
-            integrand = with_normal(integrand, face, self.scope.lengths)
+    def integral(self, name: Token) -> Shaped:
+        """Reads an integral, a mean, a maximum or a minimum."""
+        first, integrand = self.next, self.shaped(self.disjunction())
+        if name.text in EXTREMES:
+            self.number(integrand)
+        integrand = mapped(lambda entry: self.expanded(entry, first), integrand)
+        (axes, edge), _ = self._extent(name), self.expect(")")
         if len(set(axes)) < len(axes):
             self.fail("a coordinate is given twice", name, True)
-        if any(node.op == "delta" for node in graph.ordered([integrand])):
-            self.fail("for the value at a point, write a place, as u(x=0), not a delta", name, True)
-        if name.text != SUM and not self.is_output:
+        if name.text in EXTREMES and not self.is_output:
             self.fail(f"{name.text} belongs in an output", name, True)
-        return IntegralTerm(Integral(integrand, tuple(sorted(axes)), edge, name.text)).symbol
+        every = vectors.entries(integrand).values()
+        if any(node.op == "delta" for node in graph.ordered(every)):
+            self.fail("for the value at a point, write a place, as u(x=0), not a delta", name, True)
+        places = {term.place for term in field_terms(*every)}
+        place = places.pop() if len(places) == 1 else None
+        extent = Integral(
+            ONE, tuple(sorted(axes)), edge, name.text if name.text in EXTREMES else SUM
+        )
+        found = mapped(lambda entry: integral_of(entry, extent, place, self.scope), integrand)
+        return (
+            mapped(lambda e: e / size_of(extent, place, self.scope), found)
+            if name.text == "mean"
+            else found
+        )
 
     # Places
 
-    def at_place(self, base: Expr, first: Token) -> Expr:
-        is_place = self.ahead(2).text == "=" or self.ahead(1).text in self.scope.cuts
-        has_field = field_terms(base) or integral_terms(base)
+    def at_place(self, base: Shaped, first: Token) -> Shaped:
+        inside, every = self.ahead(1).text, vectors.entries(base).values()
+        is_place = self.ahead(2).text == "=" or inside in self.scope.cuts or self._is_rest(inside)
+        has_field = field_terms(*every) or integral_terms(*every)
         if not is_place and not (has_field and self.ahead(1).kind == "name"):
             self.fail("unexpected '(' (write * to multiply)")
         if not self.places:
@@ -426,38 +488,71 @@ class Parser(Tokens):
                 f"face's value in an equation, add a field g with the equation d{c}(g) = 0, and a "
                 f"condition such as g({c}=1) = d{c}(u)({c}=1)"
             )
-        base, place = self.expanded(base, first), self.place()
-        placed_already = [term.place for term in field_terms(base) if term.place]
-        if not all(isinstance(p, Plane) and isinstance(place, Plane) for p in placed_already):
-            self.fail("this already has a place", first, True)
-        return placed(with_normal(base, place, self.scope.lengths), place)
+        base, (place, moving) = (
+            mapped(lambda entry: self.expanded(entry, first), base),
+            self.place(),
+        )
 
-    def place(self) -> Boundary:
+        def there(entry: Expr) -> Expr:
+            already = [term.place for term in field_terms(entry) if term.place]
+            if not all(isinstance(p, Plane) and isinstance(place, Plane) for p in already):
+                self.fail("this already has a place", first, True)
+            entry = (
+                placed(with_normal(entry, place, self.scope.lengths), place)
+                if place.pins or not moving
+                else entry
+            )
+            if not moving:
+                return entry
+            return IntegralTerm(
+                Integral(entry, tuple(moving), None, AT_POINT, tuple(moving.values()))
+            ).symbol
+
+        return mapped(there, base)
+
+    def place(self) -> tuple[Boundary, dict[int, Expr]]:
+        """What is fixed of a place; and by axis, the unit positions that move with the parameters."""
         self.expect("(")
         cuts, names = list(self.scope.cuts), list(self.scope.domain)
+        if self._is_rest(self.next.text):
+            if self.scope.rest is None:
+                self.fail("'rest' is a place only in a condition")
+            self.expect(REST), self.expect(")")
+            return self.scope.rest, {}
         if cut := self.accept(*cuts):
             self.expect(")")
-            return Edge(cut.text, self.scope.cuts[cut.text].level)
-        pins: dict[int, float] = {}
+            return Edge(cut.text, self.scope.cuts[cut.text].level), {}
+        pins: dict[int, float | Expr] = {}
         while not pins or self.accept(","):
             token = self.accept(*names)
             if token is None:
-                hint = suggest(self.next.text, names + cuts)
+                hint = suggest(self.next.text, [*names, *cuts, REST])
                 self.fail(f"expected a place, such as ({names[0]}=0) or a cut's name.{hint}")
             if names.index(token.text) in pins:
                 self.fail(f"{token.text} is given twice", token)
             self.expect("=")
             pins[names.index(token.text)] = self.position(token)
         self.expect(")")
-        return plane(pins)
+        fixed = {axis: at for axis, at in pins.items() if isinstance(at, float)}
+        moving = {axis: at for axis, at in sorted(pins.items()) if isinstance(at, Expr)}
+        return plane(fixed) if fixed else Plane(()), moving
 
-    def position(self, name: Token) -> float:
+    def position(self, name: Token) -> float | Expr:
         """A position along the coordinate of this name, from 0 to 1."""
         first, value = self.next, self.number(self.sum())
-        if value.op != "number":
-            self.fail("a place must be a fixed number", first, True)
         low, high = self.scope.domain[name.text]
+        if value.op != "number":
+            if not self.is_output or any(s.value[0] != PARAMETER for s in graph.symbols([value])):
+                self.fail(
+                    "a place must be a fixed number; in an output, it may use parameters",
+                    first,
+                    True,
+                )
+            self.scope.moving_places.append(
+                MovingPlace(self.where, name.text, (value - low) / (high - low))
+            )
+            return self.scope.moving_places[-1].position
         unit = (value.value - low) / (high - low)
-        if not -_ON_FACE < unit < 1 + _ON_FACE:
+        if not -ON_FACE < unit < 1 + ON_FACE:
             self.fail(f"outside the domain, where {name.text} is {low:g} to {high:g}", name, True)
-        return float(round(unit) if abs(unit - round(unit)) < _ON_FACE else unit)
+        return float(round(unit) if abs(unit - round(unit)) < ON_FACE else unit)

@@ -1,7 +1,7 @@
 """A problem as the rest of the package sees it."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -42,6 +42,9 @@ class PDE:
     functions: dict[str, Function]  # each is among the outputs, and its terms among the parameters
     time_choice: Time
     built_in: bool = False
+    # The columns of each output that is a vector or a matrix, and the fields that a definition gathers.
+    vectors: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    equation_texts: Sequence[str] = ()  # one for each of `equations`
 
     @property
     def parameters(self) -> dict[str, Prior]:
@@ -55,6 +58,17 @@ class PDE:
     def declared(self, names: Iterable[str]) -> list[str]:
         """These parameters as the user wrote them: a function once, in place of its terms."""
         return list(dict.fromkeys(name.partition("[")[0] for name in names))
+
+    def groups_in(self, names: Sequence[str | None]) -> list[list[int]]:
+        """The positions among these columns of each vector's entries, which are judged as a whole."""
+        found = (
+            [i for i, name in enumerate(names) if name in own] for own in self.vectors.values()
+        )
+        return [group for group in found if len(group) > 1]
+
+    def whole_of(self, column: str) -> str:
+        """The name of the vector that a column is an entry of, or else its own."""
+        return next((name for name, own in self.vectors.items() if column in own), column)
 
     def describe(self, values: Mapping[str, float]) -> str:
         """Coordinates and parameters, in words. A function's terms are too many to list."""

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ..errors import ProblemError, suggest
 from ..symbolic.graph import Expr, apply
-from .parser import Parser, Scope
+from .parser import Parser
+from .scope import Scope
 
 KINDS = ("uniform", "loguniform", "normal", "lognormal")
 NORMAL_SPAN = 2.5  # deviations of a normal prior per standard unit

@@ -17,7 +17,7 @@ from ..symbolic.graph import Expr, apply, ordered
 from ..symbolic.jets import Layout, closure
 from ..symbolic.switches import level_of, smooth_branches, switches
 from ..symbolic.variables import FIELD, axes_of, depends_on
-from .terms import SUM, FieldTerm, IntegralTerm, field_terms, integral_terms, varying_axes
+from .terms import AT_POINT, SUM, FieldTerm, IntegralTerm, field_terms, integral_terms, varying_axes
 
 # From points [B, N, D] in unit coordinates and parameters [B, P], the fields' jet [S, F, B, N].
 Source = Callable[[Tensor, Tensor, Layout], Tensor]
@@ -140,6 +140,11 @@ class Quantity:
     ) -> Tensor:
         if not varying_axes(term.symbol, self.domain.dims):
             x = x[:, :1]
+        if term.integral.kind == AT_POINT:
+            x = Plane(term.place.pins if term.place else ()).move(x)
+            positions = self.domain.evaluate(term.integral.positions, x, params)
+            x[..., list(term.integral.axes)] = positions.permute(1, 2, 0)
+            return self(source, x, params, fine)
         most = _LINES_AT_ONCE[len(term.integral.axes)] * (1 if fine is FINE else 32)
         cases, rows = max(1, most // x.shape[1]), []
         for some_x, some_params in zip(x.split(cases), params.split(cases), strict=True):

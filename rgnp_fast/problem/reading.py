@@ -1,9 +1,10 @@
 """From a problem's keys to a `PDE`."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,21 +17,31 @@ from ..symbolic.formula import evaluate
 from ..symbolic.graph import Expr, number
 from ..symbolic.series import Modes
 from ..symbolic.switches import switches
-from ..symbolic.variables import COORDINATE, FIELD, coordinate, depends_on, parameter
-from .conditions import Kind, check_planes_only, check_resolved, read_conditions
+from ..symbolic.variables import COORDINATE, FIELD, depends_on, parameter
+from .conditions import (
+    Condition,
+    check_gauges,
+    check_planes_only,
+    check_repeats,
+    check_resolved,
+    read_line,
+)
 from .curves import as_entry, read_curve
 from .functions import Function, read_parameters
 from .interfaces import Equation, find_interfaces, pointwise
-from .parser import RESERVED, Parser, Scope
+from .parser import ON_FACE, RESERVED, Parser
 from .parts import check_parts
 from .pde import PDE
-from .priors import Priors, constant, interval
+from .priors import Prior, Priors, constant, interval
 from .probe import Probe
 from .regularity import conditions_on_axes
-from .spikes import deltas, products_of_deltas, spike_of, widened
+from .rest import conditions_on_rest
+from .scope import REST, Scope
+from .spikes import Spike, deltas, products_of_deltas, spike_of, widened
 from .terms import INTEGRAL, NORMAL, FieldTerm, IntegralTerm, field_terms, integral_terms
-from .time import implied_time, named_time
-from .tokens import point_at
+from .time import Time, implied_time, named_time, taken_for_space
+from .tokens import MAX_LENGTH, Tokens, point_at
+from .vectors import OVER_SPACE, SPHERICAL, SYMMETRIES, Array, entries, label
 
 MOST_ENTRIES = {  # every key of a problem, with its limit
     "domain": 4,
@@ -48,6 +59,8 @@ MOST_ENTRIES = {  # every key of a problem, with its limit
 _LISTS = ("fields", "equations", "conditions")  # the other keys hold tables
 _DECLARING = ("domain", "fields", "unknown", "known", "define", "cut", "tables")
 _REQUIRED = ("domain", "fields", "equations")
+_WORDS = "time", "symmetry"  # the keys that hold one word
+_MOST_COLUMNS = 256
 _CASES = 64  # from the prior, for which a polygon that moves is checked
 Keys = dict[str, Any]
 
@@ -84,13 +97,13 @@ def _entry(value: Any, key: str, name: str) -> Any:
 
 def _checked_keys(given: Mapping[str, Any], name: str) -> Keys:
     for key in given:
-        if key not in (known := (*MOST_ENTRIES, "time")):
+        if key not in (known := (*MOST_ENTRIES, *_WORDS)):
             raise ProblemError(f"{name}: unknown key '{key}'.{suggest(key, known)}")
     keys = {key: _entry(given.get(key), key, name) for key in MOST_ENTRIES}
     for key in _REQUIRED:
         if not keys[key]:
             raise ProblemError(f"{name}: '{key}' is missing")
-    return keys | ({} if given.get("time") is None else {"time": given["time"]})
+    return keys | {key: given[key] for key in _WORDS if given.get(key) is not None}
 
 
 def _check_names(keys: Keys, name: str) -> None:
@@ -113,6 +126,21 @@ def _check_names(keys: Keys, name: str) -> None:
             raise ProblemError(f"{name}, outputs: {word!r:.60} is not a name, or is taken already")
 
 
+def _symmetry(keys: Keys, name: str, scope: Scope) -> str | None:
+    if (symmetry := keys.get("symmetry")) is None:
+        return None
+    if symmetry not in SYMMETRIES:
+        raise ProblemError(f'{name}, symmetry: {symmetry!r:.40} is neither "axial" nor "spherical"')
+    if not 0 < len(scope.space) <= (1 if symmetry == SPHERICAL else 2):
+        wanted = "a radius" + " and perhaps an axial one" * (symmetry != SPHERICAL)
+        raise ProblemError(
+            f"{name}, symmetry: with {symmetry}, the coordinates of space are {wanted}"
+        )
+    if (radius := list(scope.domain.items())[scope.space[0]])[1][0] < 0:
+        raise ProblemError(f"{name}, symmetry: {radius[0]} is a radius, so it cannot be negative")
+    return symmetry
+
+
 def _scope(
     keys: Keys,
     name: str,
@@ -120,11 +148,12 @@ def _scope(
     bounds: dict[str, tuple[float, float]],
     parameters: list[str],
     functions: Mapping[str, Function],
+    time: int | None,
 ) -> Scope:
     """Every name that the equations and conditions may use."""
-    scope = Scope(bounds, later=set(keys["define"]))
-    for axis, (c, (low, high)) in enumerate(bounds.items()):
-        scope.names[c] = low + (high - low) * coordinate(axis)
+    scope = Scope(bounds, later=set(keys["define"]), time=time)
+    scope.symmetry = _symmetry(keys, name, scope)
+    scope.names |= {c: scope.position(axis) for axis, c in enumerate(bounds)}
     scope.names |= {p: parameter(i) for i, p in enumerate(parameters) if p.isidentifier()}
     scope.names |= {key: function.expression for key, function in functions.items()}
     scope.names |= {f: FieldTerm(i).symbol for i, f in enumerate(keys["fields"])}
@@ -160,15 +189,20 @@ def _instead_of_integral(term: IntegralTerm, scope: Scope) -> str:
 def _equations(keys: Keys, name: str, scope: Scope) -> list[Equation]:
     equations, fields = [], keys["fields"]
     for i, text in enumerate(keys["equations"], 1):
-        where = f"{name}, equation {i}"
-        written = Parser(text, where, scope).equation()
+        line = f"{name}, equation {i}"
+        for index, written in entries(Parser(text, line, scope).equation()).items():
+            equations.append(
+                Equation(
+                    text + f", entry {label(index)}" * bool(index), line + label(index), written
+                )
+            )
+    for text, where, written in equations:
         if integrals := integral_terms(written):
             raise point_at(where, text, _instead_of_integral(integrals[0], scope))
         if depends_on(NORMAL, written):
             raise point_at(where, text, "a normal belongs in a condition or an output")
         if not field_terms(pointwise(written)):
             raise point_at(where, text, "no field appears in this equation")
-        equations.append(Equation(text, where, written))
     if len(equations) != len(fields):
         raise ProblemError(
             f"{name}, equations: there are {len(equations)} for {len(fields)} "
@@ -182,16 +216,45 @@ def _equations(keys: Keys, name: str, scope: Scope) -> list[Equation]:
 
 
 def _outputs(keys: Keys, name: str, scope: Scope) -> dict[str, Expr]:
+    """A vector or a matrix gives one for each entry."""
     outputs = {}
     for key, text in keys["outputs"].items():
         where = f"{name}, output {key}"
-        outputs[key] = Parser(text, where, scope, places=True, is_output=True).expression()
-        check_resolved(outputs[key], where, text)
-        check_planes_only(outputs[key], where, text)
-        if deltas(outputs[key]):
-            raise point_at(where, text, "an output cannot hold a delta")
-        scope.names.setdefault(key, outputs[key])  # later outputs may use it
+        whole = Parser(text, where, scope, places=True, is_output=True).output()
+        for index, output in entries(whole).items():
+            check_resolved(output, where, text)
+            check_planes_only(output, where, text)
+            if deltas(output):
+                raise point_at(where, text, "an output cannot hold a delta")
+            outputs[key + label(index)] = output
+        if len(outputs) > _MOST_COLUMNS:
+            raise ProblemError(
+                f"{where}: with their entries, the outputs pass the limit of {_MOST_COLUMNS}"
+            )
+        scope.names.setdefault(key, whole)  # later outputs may use it
     return outputs
+
+
+def _vectors(keys: Keys, scope: Scope, outputs: Mapping[str, Expr]) -> dict[str, list[str]]:
+    """See `PDE.vectors`. Other things than fields, such as a 0, may stand beside them."""
+    names, found = {scope.names[field]: field for field in keys["fields"]}, dict[str, list[str]]()
+    for key in keys["define"]:
+        if isinstance(value := scope.names[key], Array):
+            own = [entry for entry in entries(value).values() if entry.op != "number"]
+            if own and all(entry in names for entry in own) and key not in keys["outputs"]:
+                found[key] = list(dict.fromkeys(names[entry] for entry in own))
+    for column in (column for column in outputs if "[" in column):
+        found.setdefault(column.partition("[")[0], []).append(column)
+    return found
+
+
+def _check_moving_places(scope: Scope, params: np.ndarray) -> None:
+    for place in scope.moving_places:
+        (positions,) = evaluate([place.position], lambda symbol: params[:, symbol.value[1]])
+        if not (np.abs(positions - 0.5) < 0.5 + ON_FACE).all():
+            raise ProblemError(
+                f"{place.where}: for some of the prior, this place's {place.name} is outside the domain"
+            )
 
 
 def _check_outlines(scope: Scope, params: np.ndarray) -> None:
@@ -212,40 +275,97 @@ def _check_outlines(scope: Scope, params: np.ndarray) -> None:
                 raise ProblemError(f"{outline.where}: the polygon has no area")
 
 
-def _read(
-    keys: Keys, name: str, folder: Path | None, built_in: bool, modes: Mapping[str, Modes]
-) -> PDE:
-    bounds = {c: interval(ends, f"{name}, domain {c}") for c, ends in keys["domain"].items()}
-    unknown, known, functions = read_parameters(keys, bounds, name, modes)
-    scope = _scope(keys, name, folder, bounds, [*unknown, *known], functions)
-    fields = tuple(keys["fields"])
-    domain = CutBox(scope.domain, scope.cuts, len(unknown) + len(known))
-    time = named_time(keys.get("time"), domain.names, name)
-    scope.time = time.axis
-    probe = cache(lambda: Probe(name, domain, [*unknown.values(), *known.values()]))
+class _Stated(NamedTuple):
+    """What the equations and the conditions say, if `scope` has the right time."""
 
+    scope: Scope
+    domain: CutBox
+    probe: Callable[[], Probe]
+    equations: list[Equation]
+    sources: list[list[Spike]]
+    conditions: list[Condition]  # without those on `rest`
+    on_rest: list[tuple[str, str]]  # their texts, and where those stand
+
+    @property
+    def residuals(self) -> list[Expr]:
+        return [pointwise(equation.written) for equation in self.equations]
+
+    def implied_time(self) -> Time:
+        return implied_time(self.domain.names, self.residuals, self.conditions)
+
+
+def _words(texts: Sequence[object]) -> set[str]:
+    """The names in some lines, of which any that is no text is refused later."""
+    lines = (Tokens(text[:MAX_LENGTH], "") for text in texts if isinstance(text, str))
+    return {token.text for line in lines for token in line.tokens}
+
+
+def _names_rest(text: object, scope: Scope) -> bool:
+    return REST in _words([text]) and not any(REST in own for own in (scope.names, scope.cuts))
+
+
+def _stated(keys: Keys, name: str, scope: Scope, priors: list[Prior]) -> _Stated:
+    domain = CutBox(scope.domain, scope.cuts, len(priors))
     equations, sources = _equations(keys, name, scope), []
     for i, equation in enumerate(equations):
         groups = products_of_deltas(equation.written)
         sources += [[spike_of(delta, domain.dims) for delta in group] for group in groups]
         points = [delta for group in groups for delta in group]
         equations[i] = equation._replace(written=widened(equation.written, points, domain.dims))
+    lines = [(text, f"{name}, condition {i}") for i, text in enumerate(keys["conditions"], 1)]
+    on_rest = [line for line in lines if _names_rest(line[0], scope)]
+    conditions = [c for line in lines if line not in on_rest for c in read_line(*line, scope)]
+    probe = cache(lambda: Probe(name, domain, priors))
+    return _Stated(scope, domain, probe, equations, sources, conditions, on_rest)
+
+
+def _with_time(
+    keys: Keys, name: str, state: Callable[[int | None], _Stated]
+) -> tuple[_Stated, Time]:
+    """Reads the problem with the right coordinate as its time, which may follow only from reading it."""
+    names = list(keys["domain"])
+    if (time := named_time(keys.get("time"), names, name)).axis is not None:
+        return state(time.axis), time
+    in_equations = _words([*keys["define"].values(), *keys["equations"]])
+    own = {word for key in _DECLARING for word in keys[key]} | {f"d{c}" for c in names}
+    used = (in_equations | _words(keys["conditions"])) - own
+    if not used & ({*OVER_SPACE, "identity", REST} - {"dot"}) and "symmetry" not in keys:
+        time = (stated := state(None)).implied_time()
+        return stated if time.axis is None else state(time.axis), time
+    for axis in reversed([a for a, c in enumerate(names) if f"d{c}" in in_equations]):
+        with contextlib.suppress(ProblemError):
+            stated = state(axis)
+            time = taken_for_space(stated.implied_time(), names, bool(stated.on_rest))
+            if time.axis == axis:
+                return stated, time
+    return state(None), Time(None)
+
+
+def _read(
+    keys: Keys, name: str, folder: Path | None, built_in: bool, modes: Mapping[str, Modes]
+) -> PDE:
+    bounds = {c: interval(ends, f"{name}, domain {c}") for c, ends in keys["domain"].items()}
+    unknown, known, functions = read_parameters(keys, bounds, name, modes)
+    priors, fields = [*unknown.values(), *known.values()], tuple(keys["fields"])
+
+    def state(time: int | None) -> _Stated:
+        scope = _scope(keys, name, folder, bounds, [*unknown, *known], functions, time)
+        return _stated(keys, name, scope, priors)
+
+    stated, time = _with_time(keys, name, state)
+    (scope, domain, probe, equations, sources, conditions, on_rest), residuals = (
+        stated,
+        stated.residuals,
+    )
+    conditions += list(conditions_on_rest(on_rest, conditions, residuals, scope, probe))
+    check_gauges(conditions, residuals)
+    check_repeats(conditions)
     written = [equation.written for equation in equations]
-    residuals = [pointwise(equation) for equation in written]
-    conditions = read_conditions(keys["conditions"], name, scope, residuals)
-    if time.axis is None:
-        time = implied_time(domain.names, residuals, conditions)
-        scope.time = time.axis
-        if time.axis is not None and any(c.kind == Kind.INTEGRAL for c in conditions):
-            conditions = read_conditions(keys["conditions"], name, scope, residuals)
     outputs = _outputs(keys, name, scope) | {key: f.expression for key, f in functions.items()}
-    if scope.outlines:
-        _check_outlines(
-            scope,
-            Priors([*unknown.values(), *known.values()])
-            .sample(_CASES, torch.Generator().manual_seed(0))
-            .numpy(),
-        )
+    if scope.outlines or scope.moving_places:
+        params = Priors(priors).sample(_CASES, torch.Generator().manual_seed(0)).numpy()
+        _check_outlines(scope, params)
+        _check_moving_places(scope, params)
     check_parts(conditions, probe)
 
     needs_search = scope.tables or switches(*written)
@@ -269,6 +389,8 @@ def _read(
         functions,
         time,
         built_in,
+        _vectors(keys, scope, outputs),
+        [equation.text for equation in equations],
     )
 
 

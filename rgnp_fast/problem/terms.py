@@ -10,7 +10,7 @@ from ..symbolic.jets import Axes
 from ..symbolic.variables import FIELD, axes_of, coordinate
 
 INTEGRAL, NORMAL, AT = "integral", "normal", "at"  # further kinds of symbol
-SUM, EXTREMES = "integral", ("maximum", "minimum")
+SUM, EXTREMES, AT_POINT = "integral", ("maximum", "minimum"), "value"
 
 
 class FieldTerm(NamedTuple):
@@ -31,12 +31,16 @@ def field_terms(*roots: Expr) -> list[FieldTerm]:
 
 @dataclass(frozen=True)
 class Integral:
-    """An integral or an extreme: over `axes` within the domain, or along an edge within those axes."""
+    """An integral or an extreme: over `axes` within the domain, or along an edge within those axes.
+
+    Or else the integrand's value at a place that moves with the parameters.
+    """
 
     integrand: Expr
     axes: Axes
     edge: Edge | None = None
-    kind: str = SUM  # or one of the `EXTREMES`
+    kind: str = SUM  # or one of the `EXTREMES`, or `AT_POINT`
+    positions: tuple[Expr, ...] = ()  # of that point along `axes`, in unit coordinates
 
 
 class IntegralTerm(NamedTuple):

@@ -10,7 +10,7 @@ from ..symbolic.variables import axes_of
 from .conditions import Condition
 from .terms import field_terms
 
-_USUAL_NAMES = ("t", "time")
+_USUAL_NAMES, _SPATIAL_NAMES = ("t", "time"), ("x", "y", "z", "r")
 
 
 class Time(NamedTuple):
@@ -18,9 +18,7 @@ class Time(NamedTuple):
 
     axis: int | None
     reason: str = ""
-    one_ended: tuple[
-        int, ...
-    ] = ()  # if it was not named: the axes with conditions at the start only
+    one_ended: tuple[int, ...] = ()  # unless it was named: those with conditions at the start only
     doubt: str | None = None
 
 
@@ -32,6 +30,23 @@ def named_time(key: object, names: Sequence[str], where: str) -> Time:
         return Time(list(names).index(key), "as the key 'time' says")  # type: ignore[arg-type]
     usual = [axis for axis, name in enumerate(names) if name in _USUAL_NAMES]
     return Time(usual[0], "by its name") if usual else Time(None)
+
+
+def taken_for_space(found: Time, names: Sequence[str], has_rest: bool) -> Time:
+    """The choice, in a problem whose vectors or `rest` leave its time out of their space.
+
+    x, y or z could as well be a direction of flow. It is one if `rest` can give its far end a condition.
+    """
+    if found.axis is None or not (has_rest or names[found.axis] in _SPATIAL_NAMES):
+        return found
+    if has_rest and names[found.axis] in _SPATIAL_NAMES:
+        return Time(None)
+    name = names[found.axis]
+    doubt = (
+        f"{name} has conditions at its start only, so it is taken as time, and left out of grad, div and "
+        f'rest. If that is right, write time = "{name}"; if not, give its other end a condition'
+    )
+    return found._replace(doubt=found.doubt or doubt)
 
 
 def _is_evolution(axis: int, equations: Sequence[Expr], starts: int) -> bool:

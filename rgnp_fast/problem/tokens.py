@@ -11,7 +11,7 @@ MAX_LENGTH = 10_000
 MAX_NESTING = 64
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*)|(?P<mark>\*\*|<=|>=|==|[-+*/^(),=<>])|(?P<other>\S))"
+    r"|(?P<name>[^\W\d]\w*)|(?P<mark>\*\*|<=|>=|==|[-+*/^(),=<>[\]])|(?P<other>\S))"
 )
 _TYPOGRAPHY = str.maketrans("−–×·⋅", "--***")
 

@@ -1,7 +1,7 @@
 """Solves one case at two degrees, and refines until they agree."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -123,6 +123,11 @@ class Solver:
         self.coefficients = suspect_coefficients(self.form, stated)
         self.conditions_change = self.form.time in axes_of(*parts)
 
+    @cached_property
+    def _names(self) -> dict[Quantity, str]:
+        """Of the outputs."""
+        return {self.pde.quantity(output): name for name, output in self.pde.outputs.items()}
+
     @property
     def degree(self) -> int:
         """The degree of the elements of the first, coarser solution."""
@@ -137,10 +142,14 @@ class Solver:
         return self.form.time is None and depends_on(FIELD, *slopes)
 
     def columns(self, names: Sequence[str]) -> list[int | Quantity]:
+        fields, outputs = self.pde.fields, {name: own for own, name in self._names.items()}
+        return [fields.index(name) if name in fields else outputs[name] for name in names]
+
+    def _groups(self, columns: Sequence[int | Quantity]) -> list[list[int]]:
+        """The positions of each vector's entries."""
         pde = self.pde
-        return [
-            pde.fields.index(n) if n in pde.fields else pde.quantity(pde.outputs[n]) for n in names
-        ]
+        names = [pde.fields[c] if isinstance(c, int) else self._names.get(c) for c in columns]
+        return pde.groups_in(names)
 
     def steady(
         self,
@@ -316,6 +325,8 @@ class Solver:
                 continue
             found, before, settled = ErrorEstimate(*pair, bands, request.columns, x), error, at
             budget.spend(found.work)
+            for group in self._groups(request.columns):
+                found.join(group)
             slowness = found.slowness() if request.is_for_coarser else 1.0
             found.errors = found.errors * slowness
             if (error := found.errors.max()) <= tolerance or at.step_tolerance < _TIGHTEST:

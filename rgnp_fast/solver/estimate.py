@@ -257,6 +257,16 @@ class ErrorEstimate:
                 )
         return bends / bends.sum(1, keepdims=True)
 
+    def join(self, group: Sequence[int]) -> None:
+        """Gives these columns, the entries of a vector, the error and the unit of the whole."""
+        scales, units = list(self.scales), np.array([self.scales[i].unit for i in group])
+        counts = np.array([not self.scales[i].is_zero for i in group])
+        unit = float(np.linalg.norm(units[counts] if counts.any() else units))
+        self.errors[group] = np.linalg.norm(self.errors[group] * units) / unit
+        for i in group:
+            scales[i] = scales[i]._replace(unit=unit)
+        self.scales = tuple(scales)
+
     def from_afar(self) -> float:
         """The share of the worst field's error that has spread from elsewhere, as from a singular point."""
         if self.mesh.shape.dims < 2 or self.case.time is not None:

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from rgnp_fast.ops import extension, pointwise
 from rgnp_fast.ops.pointwise import reference
 from rgnp_fast.ops.pointwise.triton_source import source_of
-from rgnp_fast.problem.parser import Parser, Scope
+from rgnp_fast.problem.parser import Parser
+from rgnp_fast.problem.scope import Scope
 from rgnp_fast.symbolic import graph
 from rgnp_fast.symbolic.curve import Curve
 from rgnp_fast.symbolic.variables import coordinate

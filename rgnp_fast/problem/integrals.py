@@ -1,0 +1,37 @@
+"""Makes the symbol of an integral or an extreme, with its normal and the weight of any symmetry."""
+
+from dataclasses import replace
+
+from ..geometry.boundary import Boundary, Face, Plane, plane
+from ..symbolic.graph import ONE, Expr, substitute
+from .scope import Scope
+from .terms import SUM, Integral, IntegralTerm, field_terms, placed, with_normal
+
+
+def _across(extent: Integral, place: Boundary | None) -> Plane | None:
+    """What a place fixes of the axes that are not integrated."""
+    pins = {a: at for a, at in (place.pins if place else ()) if a not in extent.axes}
+    return plane(pins) if pins else None
+
+
+def _weight(extent: Integral, place: Boundary | None, scope: Scope) -> Expr:
+    if extent.kind != SUM or not set(extent.axes) & set(scope.space):
+        return ONE
+    return placed(scope.measure, across) if (across := _across(extent, place)) else scope.measure
+
+
+def integral_of(integrand: Expr, extent: Integral, place: Boundary | None, scope: Scope) -> Expr:
+    """Of one scalar over `extent`. `place` is the one that all the fields in it have, if they have one."""
+    if extent.edge is not None:
+        on_edge = [term for term in field_terms(integrand) if term.place == extent.edge]
+        bare = {term.symbol: term._replace(place=None).symbol for term in on_edge}
+        integrand = with_normal(substitute([integrand], bare)[0], extent.edge, scope.lengths)
+    elif isinstance(place, Face):
+        integrand = with_normal(integrand, place, scope.lengths)
+    return IntegralTerm(replace(extent, integrand=integrand * _weight(extent, place, scope))).symbol
+
+
+def size_of(extent: Integral, place: Boundary | None, scope: Scope) -> Expr:
+    """What a mean divides by."""
+    whole = replace(extent, integrand=_weight(extent, place, scope))
+    return IntegralTerm(whole, _across(extent, place)).symbol
