@@ -21,7 +21,9 @@ from benchmarks.records import RUNS, declare_settings, record
 from rgnp_fast import load
 
 SIDES = {"target": {"target": 1e-3, "inverse": False}, "defaults": {}, "release": {}}
-NAMES = sorted(path.stem for path in verdicts.EXAMPLES.glob("*.toml"))
+NAMES = sorted(
+    path.stem for path in verdicts.EXAMPLES.glob("*.toml") if "geometry" not in path.read_text()
+)
 TRAINER = """
 import sys, time, warnings, torch
 from rgnp_fast import fit

@@ -146,7 +146,11 @@ class ForwardModel(ABC):
         batch, count, _ = x.shape
 
         def piece(cases: slice, points: slice) -> list[Tensor]:
-            unit = self.domain.to_unit(x[cases, points].to(params.device))
+            some = x[cases, points]
+            if some.stride(0) == 0:  # cases that share their points can share work
+                unit = self.domain.to_unit(some[:1].to(params.device)).expand_as(some)
+            else:
+                unit = self.domain.to_unit(some.to(params.device))
             warn_if_outside(self.domain, unit, params[cases])
             field = self.field(unit, params[cases])
             return [field.mean, field.independent, field.factor]
