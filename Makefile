@@ -84,13 +84,13 @@ sanitize: .venv/test
 	touch $@
 
 .venv/base: .venv/torch $(SOURCES)
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q -e ".[ngsolve]"
 	touch $@
 
 .venv/test: .venv/torch $(SOURCES)
-	$(BIN)/pip install -q -e ".[test,triton,keops]"
+	$(BIN)/pip install -q -e ".[test,triton,keops,ngsolve]"
 	touch $@ .venv/base
 
 .venv/bench: .venv/torch $(SOURCES)
-	$(BIN)/pip install -q -e ".[test,triton,keops,bench]"
+	$(BIN)/pip install -q -e ".[test,triton,keops,ngsolve,bench]"
 	touch $@ .venv/test .venv/base

@@ -22,6 +22,7 @@ from .enrichments import features, placement
 from .enrichments.enrichment import CORE, REACH, taper, towards
 from .enrichments.stretching import operator_size, outlet_layer
 from .enrichments.survey import Survey, survey
+from .on_parts import bare_ansatz
 from .scales.balance import Residual, find_level, find_scales, pilot_growth
 from .scales.growth import FAST, error_growth, evolving
 
@@ -301,6 +302,8 @@ def derive(pde: PDE, fourier: int = 0, factors: Sequence[float] | None = None) -
 
     `factors` correct each field's scale, and so the equations' weights.
     """
+    if pde.domain.mesh is not None:
+        return bare_ansatz(pde)
     try:
         return _Derivation(pde, fourier, factors).ansatz()
     except graph.TooLarge as error:

@@ -5,7 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from ..geometry.boundary import Part
+from ..geometry.mesh_quadrature import sizes_of
 from ..problem.conditions import Kind
+from ..problem.geometry_keys import extent_of
 from ..problem.interfaces import Interface
 from ..problem.pde import PDE
 from ..problem.priors import Prior
@@ -47,6 +49,8 @@ def formula(root: Expr, pde: PDE) -> str:
                 n for n, c in pde.tables.items() if c.y.tobytes() == node.value.y.tobytes()
             )
             text, binds = table + "'" * node.value.order + f"({shown[node.args[0]][0]})", 4
+        elif node.op == "cellwise":
+            text, binds = f"[{node.value.name}]", 4
         elif node.op == "series":
             name, function = next(
                 item for item in pde.functions.items() if parameter(item[1].first) in node.args
@@ -92,6 +96,32 @@ def _domain(pde: PDE) -> Iterator[str]:
     yield from (f"without {name}: {text}" for name, text in pde.keys["cut"].items())
 
 
+def _part(pde: PDE) -> Iterator[str]:
+    """Its names, each with its size in the file."""
+    if (mesh := pde.domain.mesh) is None:
+        return
+    pieces = f", in {mesh.pieces} separate pieces" * (mesh.pieces > 1 and not pde.contacts)
+    yield f"{len(mesh.cells):,} {('triangles', 'tetrahedra')[mesh.dims - 2]}{pieces}. {extent_of(mesh)}"
+    measures = "length", "area", "volume"
+    for kind, masks, sizes, measure in zip(
+        ("region", "boundary"),
+        (mesh.regions, mesh.boundaries),
+        sizes_of(mesh),
+        measures[mesh.dims - 1 :: -1],
+        strict=False,
+    ):
+        if kind == "region":
+            yield f"all of it: {measure} {sizes.sum():.6g}"
+        for name, own in masks.items():
+            written = f"; the file calls it {mesh.renamed[name]!r}" if name in mesh.renamed else ""
+            yield f"{kind} {name}: {measure} {sizes[own].sum():.6g}{written}"
+    yield from (f"{name!r} lies inside the part, and so is no boundary" for name in mesh.inner)
+    if mesh.misfit > 1e-6:
+        yield f"its volume is {mesh.misfit:.1e} off the CAD file's, and no error is taken to be less"
+    yield from (contact.text for contact in pde.contacts)
+    yield from (f"{c} moves to {text}" for c, text in pde.keys.get("morph", {}).items())
+
+
 def _parameters(pde: PDE, priors: Mapping[str, Prior]) -> Iterator[str]:
     for name in pde.declared(priors):
         if (f := pde.functions.get(name)) is None:
@@ -108,7 +138,8 @@ def _equations(pde: PDE, ansatz: Ansatz, probe: Probe) -> Iterator[str]:
     for text, equation, weight, order in rows:
         yield text
         yield f"  0 = {formula(equation, pde)}"
-        yield f"  order {order}, scale {_span(1 / np.nanmax(probe([weight])[0], -1))}"
+        if pde.domain.mesh is None:
+            yield f"  order {order}, scale {_span(1 / np.nanmax(probe([weight])[0], -1))}"
 
 
 def _conditions(pde: PDE, ansatz: Ansatz) -> Iterator[str]:
@@ -119,7 +150,7 @@ def _conditions(pde: PDE, ansatz: Ansatz) -> Iterator[str]:
         elif c.kind == Kind.FACE:
             kind = ("value", "slope", "higher derivative")[min(c.order, 2)]
         status = "not exact: an extra residual" if i in ansatz.soft else f"exact ({kind})"
-        yield f"{c.text:<44}  {status}"
+        yield c.text if pde.domain.mesh else f"{c.text:<44}  {status}"
 
 
 def _interface(interface: Interface, pde: PDE) -> str:
@@ -149,6 +180,7 @@ def describe(pde: PDE, ansatz: Ansatz) -> str:
     probe = pde.probe()
     sections: dict[str, Iterable[str]] = {
         "Domain": _domain(pde),
+        "Part": _part(pde),
         "Unknown": _parameters(pde, pde.unknown),
         "Known": _parameters(pde, pde.known),
         "Tables": _tables(pde),
@@ -159,7 +191,7 @@ def describe(pde: PDE, ansatz: Ansatz) -> str:
         "Deltas": [f"the solver and the model take {pde.widened_deltas}"]
         * bool(pde.widened_deltas),
         "Layers, singular points and growth": ansatz.notes,
-        "Fields, each B + D * network": _fields(pde, ansatz, probe),
+        "Fields, each B + D * network": () if pde.domain.mesh else _fields(pde, ansatz, probe),
         "Warnings": ansatz.warnings,
     }
     lines = [pde.name, ""]

@@ -4,6 +4,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,9 +14,12 @@ from torch import Tensor
 from ..errors import RgnpWarning
 from ..forward.verdict import Audit
 from ..geometry.boundary import onto_level
+from ..geometry.part import PartDomain
 from ..inversion.belief import Belief
 from ..io.export import Result
 from ..limits import require_memory
+from ..meshes.curved import CurvedMesh
+from ..meshes.surface import small_triangles
 from ..observations import arrays
 from ..observations.files import TableCase
 from ..problem.pde import PDE
@@ -26,6 +30,9 @@ from .model import Model, surrogate_of
 from .solve import Solving
 
 _PIECE = 1 << 18
+_INTO_CELL = (
+    1e-6  # of the way to a cell's centre, so that a node on a contact has its own side's value
+)
 _PLOT_OVERHEAD = 8  # memory that drawing needs, beside the data
 
 
@@ -64,7 +71,9 @@ class Columns(ABC):
         inside = np.ones(len(x), bool)
         with progress_bar("predicting", len(x), len(x) > _PIECE) as bar, warnings.catch_warnings():
             if on_grid:
-                warnings.filterwarnings("ignore", "a point is inside the cut", RgnpWarning)
+                warnings.filterwarnings(
+                    "ignore", "a point is (inside the cut|outside the part)", RgnpWarning
+                )
             for start in range(0, len(x), _PIECE):
                 rows = slice(start, start + _PIECE)
                 mean[rows], stddev[rows] = self.values(x[rows], params)
@@ -109,24 +118,75 @@ class Columns(ABC):
         params = x.new_tensor([[values[name] for name in self.pde.parameters]])
         inside = domain.is_near(x, params).view(shape).numpy()
         is_beside = torch.from_numpy(ndimage.maximum_filter(inside, 3)).flatten()
-        for name, is_beyond in domain.beyond(x, params).items():
-            rows = is_beside & is_beyond[0]
+        beyond = domain.beyond(x, params)
+        for name in domain.boundaries:
+            rows = is_beside & beyond[name][0]
             moved, arrived = onto_level(
                 domain, domain.boundaries[name], x[:, rows], params, axes=free
             )
             x[0, rows] = torch.where(arrived[0, :, None], moved[0], x[0, rows])
         return domain.from_unit(x[0]).numpy()
 
+    def _nodes(self, values: Mapping[str, float]) -> np.ndarray:
+        """Those of a part's mesh, in the user's units."""
+        assert isinstance(domain := self.domain, PartDomain)
+        low, length = (part[: domain.mesh.dims] for part in domain.box())
+        return (
+            low
+            + length * domain.nodes(low.new_tensor([[values[n] for n in self.pde.parameters]]))[0]
+        ).numpy()
+
+    def _at_times(self, x: np.ndarray, size: int, fixed: Mapping[str, float]) -> np.ndarray:
+        """Points of a part, with any time: the one that is fixed, or else each of `size`."""
+        if (time := self.pde.time) is None:
+            return x
+        name = self.domain.names[time]
+        times = [fixed[name]] if name in fixed else self._line(time, size, False)
+        require_memory(
+            8 * len(x) * len(times) * (4 + 2 * len(self.names)), "this grid", "lower --grid"
+        )
+        return np.c_[np.tile(x, (len(times), 1)), np.repeat(times, len(x))]
+
+    def _whole_part(self, fixed: Mapping[str, float]) -> CurvedMesh | None:
+        """The part's mesh, if values are wanted all over one."""
+        mesh = self.domain.mesh
+        return (
+            None
+            if mesh is None or set(self.domain.names[: mesh.dims]) & {*fixed, *self.idle}
+            else mesh
+        )
+
+    def on_surface(self, fixed: Mapping[str, float]) -> Result | None:
+        """On the outside of a solid part at the last time, those columns that vary over it."""
+        if (mesh := self._whole_part(fixed)) is None or mesh.dims < 3:
+            return None
+        triangles, last = small_triangles(mesh, self._nodes(fixed))[0], self.domain.names[-1]
+        fixed = {last: self.domain.bounds[last][1]} | dict(fixed)
+        found = self._evaluate(self._at_times(triangles.mean(1), 1, fixed), fixed, True)
+        kept = [f for f, own in enumerate(self.varies) if set(own) >= {0, 1, 2}]
+        return replace(
+            found,
+            fields=[self.names[f] for f in kept],
+            mean=found.mean[:, kept],
+            triangles=triangles,
+        )
+
     def on_grid(
         self, size: int, fixed: Mapping[str, float], overhead: float = 1.0, to_draw: bool = False
     ) -> Result:
-        """Values at `size` points along each coordinate that is not fixed.
+        """Values at `size` points along each coordinate that is not fixed; on a whole part, at its nodes.
 
         Args:
             overhead: writing needs this many times the memory of the data.
             to_draw: the points are spaced as the coordinates are stretched, and reach any curved edge.
         """
         fixed = self.idle | dict(fixed)
+        if not to_draw and (mesh := self._whole_part(fixed)):
+            nodes, centres = self._nodes(fixed), np.empty_like(mesh.nodes)
+            centres[mesh.nets] = nodes[mesh.cells].mean(1)[:, None, None]
+            beside = nodes + _INTO_CELL * (centres - nodes) * bool(mesh.contacts)
+            result = self._evaluate(self._at_times(beside, size, fixed), fixed, True)
+            return replace(result, nets=mesh.nets if len(result.x) == len(mesh.nodes) else None)
         shape = tuple(1 if name in fixed else size for name in self.domain.names)
         row = 8 * (len(shape) + 2 * len(self.names))
         require_memory(
@@ -171,7 +231,14 @@ class Columns(ABC):
             held[name] = bounds[name][1]
             free.remove(name)
         held |= {name: sum(bounds[name]) / 2 for name in free[3:]}
-        planes = [held | {name: sum(bounds[name]) / 2} for name in free[2:0:-1] if len(free) > 2]
+        middles = {name: sum(ends) / 2 for name, ends in bounds.items()}
+        if (
+            self.domain.mesh is not None and len(free) > 2
+        ):  # the middle of its box may be outside it
+            middles = dict(
+                zip(bounds, np.median(self._nodes(fixed), 0).round(9).tolist(), strict=False)
+            )
+        planes = [held | {name: middles[name]} for name in free[2:0:-1] if len(free) > 2]
         return [
             (
                 " at " * bool(plane) + ", ".join(f"{n} = {v:g}" for n, v in plane.items()),

@@ -51,7 +51,7 @@ class Solving:
 
     def arguments(self, x: Any, unknown: Any, known: Any) -> tuple[Tensor, Tensor]:
         """Points [B, N, D] in unit coordinates, and parameters [B, P]."""
-        pde = self.pde
+        pde, has_points = self.pde, x is not None
         x = arrays.points(pde, arrays.any_point(pde, self.names) if x is None else x).detach().cpu()
         params = arrays.joined(pde, unknown, known).detach().cpu()
         shape = [arrays.batch_size(x=x, parameters=params), x.shape[1], len(self.names)]
@@ -64,7 +64,8 @@ class Solving:
         if not ((unit - 0.5).abs() <= 0.5 + _ROUNDING).all():
             raise InputError("the solver has values only inside the domain, and a point is not")
         unit, params = unit.clamp(0, 1).expand(shape[0], -1, -1), params.expand(shape[0], -1)
-        warn_if_outside(pde.domain, unit, params)
+        if has_points:
+            warn_if_outside(pde.domain, unit, params)
         return unit, params.contiguous()
 
     def cases(self, unit: Tensor, params: Tensor, progress: bool = False) -> list[Solved]:

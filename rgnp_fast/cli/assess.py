@@ -90,6 +90,8 @@ def _print(report: dict[str, Any]) -> None:
         print(report.get("note", ""))
     else:
         print("--against FILE compares with your own solved cases.")
+    if not report["residuals"]:
+        return
     print("Scaled residuals on fresh points (about 1 before training)")
     rows = [[r["text"][:70], f"{r['rms']:.1e}", f"{r['largest']:.1e}"] for r in report["residuals"]]
     options.print_table([["", "rms", "largest"], *rows])
@@ -105,7 +107,8 @@ def evaluate(arguments: Namespace) -> None:
         tables.refuse_layout(arguments, "--against")
         if solver := metrics.solver_for(pde_of(model.problem)):
             report = _against_solver(arguments, model, solver)
-    report["residuals"] = metrics.residuals(model, arguments.seed)
+    has_scales = pde_of(model.problem).domain.mesh is None
+    report["residuals"] = metrics.residuals(model, arguments.seed) if has_scales else []
     if arguments.json:
         options.print_json(report | {"audit": model.audit.stored()})
     else:

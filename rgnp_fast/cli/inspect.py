@@ -31,9 +31,9 @@ def check(arguments: Namespace) -> None:
     pde = load_pde(arguments.problem)
     print(describe(pde, derive(pde, resolve(pde, {}).fourier)))
     if arguments.plot:
-        from ..plots import diagram
+        from ..plots import diagram, parts
 
-        diagram.draw(arguments.plot, pde)
+        (diagram.draw if pde.domain.mesh is None else parts.diagram)(arguments.plot, pde)
         print(f"wrote {arguments.plot}", file=sys.stderr)
 
 

@@ -14,7 +14,7 @@ from ..problem.problem import load_pde, problem_of
 from . import options, tables
 
 FORMATS = ".csv", ".npz", ".vtu", ".pvd", *options.PICTURES
-_TIMES = 101  # for outputs that vary only in time, when no points are given
+_TIMES = 101  # for outputs that vary only in time, when no points are given; and for a part
 # The memory that writing needs, beside the data's own.
 _VTK_OVERHEAD, _TABLE_OVERHEAD = 6, 1.3
 
@@ -67,7 +67,12 @@ class OutputRequest:
         self.table = table
         self.free = [a for a in self.columns.axes if self.pde.domain.names[a] not in self.fixed]
         if self.grid is None and table is None:
-            if self.free and (self.free != [self.pde.time] or columns.outputs is None):
+            has_mesh = self.pde.domain.mesh is not None
+            if (
+                self.free
+                and not has_mesh
+                and (self.free != [self.pde.time] or columns.outputs is None)
+            ):
                 varying = ", ".join(self.pde.domain.names[axis] for axis in self.free)
                 raise InputError(f"the result varies with {varying}: give --grid N or --at FILE")
             self.grid = _TIMES
@@ -99,11 +104,15 @@ class OutputRequest:
 
         title = self.pde.describe(self.fixed)
         slices = self.columns.slices(self.grid, self.fixed) if self.grid else [("", self.result(1))]
-        plots.fields(out, slices, title, self.columns.verdict)
+        surface = self.columns.on_surface(self.fixed) if self.grid else None
+        plots.fields(out, slices, title, self.columns.verdict, surface)
 
     def write_vtk(self, out: Path) -> Path:
         grid, free, time = self.grid, self.free, self.pde.time
-        if out.suffix.lower() == ".vtu" and not (grid and len(free) == 4):
+        is_series = grid and (
+            len(free) == 4 or (self.pde.domain.mesh and time in free and len(free) > 2)
+        )
+        if out.suffix.lower() == ".vtu" and not is_series:
             shown = [self.columns.axes.index(a) for a in free if len(free) < 4 or a != time]
             export.write_vtu(out, self.result(_VTK_OVERHEAD), shown[:3])
             return out

@@ -23,6 +23,7 @@ from .effort import training_work
 from .measuring import ACCURACY, EFFORT, AuditTerms, Measurer
 
 WORST_ALLOWED = 10.0  # times the tolerance: no model passes with a solved case beyond this
+_WORK_FOR_A_BASIS = 60.0  # in one case, at most
 _ROOM = 2.0  # by which a case may be harder for the solver than those that a basis was built on
 
 
@@ -32,7 +33,10 @@ def terms_for(surrogate: Surrogate, record: Record) -> AuditTerms:
     cases, expected = s.audit if isinstance(s.audit, int) else None, s.target or math.inf
     if isinstance(surrogate, Basis):
         # It is as accurate as the solver was, so that must now do better.
-        return AuditTerms(s.tolerance, cases, 0.0, s.seed, _ROOM * record.history[-1]["residual"])
+        expected = _ROOM * record.history[-1]["residual"]
+        return AuditTerms(
+            s.tolerance, cases, 0.0, s.seed, expected, work_per_case=_WORK_FOR_A_BASIS
+        )
     return AuditTerms(s.tolerance, cases, training_work(surrogate), s.seed, expected)
 
 

@@ -45,7 +45,7 @@ _MOST_TIGHTER = 10.0  # and the excess that it may try to remove
 
 def _wanted(basis: Basis, roles: Roles) -> float:
     """The error to aim for with no target. A finer mesh than can be used makes every case dearer."""
-    if roles.is_projected:
+    if roles.is_projected or basis.domain.mesh is not None:
         return _LOOSEST
     is_marched = basis.pde.time is not None and basis.dims > 1
     return min(_WANTED * _LOOSER ** (is_marched * max(len(roles.nonlinear) - 1, 0)), _LOOSEST)
@@ -55,14 +55,22 @@ def aim_for(basis: Basis, roles: Roles) -> Aim:
     """What its settings ask of a basis. The work is set beside that of the network."""
     s, network = basis.settings, max(training_work(basis), _LEAST_WORK)
     lengthened = max(network, training_work(basis, LONG_RUN))  # as it is on a hard problem
-    may_decline = s.emulator == "auto"
+    may_decline = basis.may_decline
     most = lengthened if may_decline else max(lengthened, _IF_ASKED_FOR)
+    # In a solid part every solve is dear, and there is no network to match.
+    is_solid = basis.domain.mesh is not None and basis.domain.mesh.dims == 3
     if s.target is None:
-        needed = min(_NEEDED, s.tolerance / 3)
+        needed = s.tolerance if is_solid else min(_NEEDED, s.tolerance / 3)
         wanted = min(_wanted(basis, roles), needed)
         return Aim(wanted, min(_FAIR_SHARE * network, _MOST_FAIR), needed, most, may_decline)
     patience = min(max(math.sqrt(10 * _NEEDED / s.target), 1), _MOST_PATIENCE)
-    return Aim(s.target, max(patience * network, most), max(s.target, _NEEDED), most, may_decline)
+    return Aim(
+        s.target,
+        max(patience * network, most),
+        max(s.target, s.tolerance if is_solid else _NEEDED),
+        most,
+        may_decline,
+    )
 
 
 class Attempt(NamedTuple):
@@ -143,6 +151,7 @@ class BasisRun:
         fewest = min(EFFORT.fewest_cases, 2 + 2 * varied)
         terms = terms_for(self.basis, self.record)._replace(
             training_work=greedy.work,
+            work_per_case=0.0,
             fewest_cases=fewest,
             start=start,
             slowness=greedy.pilots.slowness,

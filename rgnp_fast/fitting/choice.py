@@ -43,6 +43,17 @@ def begins_with_basis(
     pde: PDE, given: Mapping[str, Any], settings: Settings, around: Circumstances
 ) -> bool:
     """With "auto", a basis is tried unless something says that the network is meant."""
+    if pde.domain.mesh is not None:
+        own = (
+            sorted(set(pde.keys["train"] | given) - _OF_EITHER - _OF_GICNET)
+            + ["callback"] * around.has_callback
+        )
+        own += ['emulator = "network"'] * (settings.emulator == "network") + ['teach = "never"'] * (
+            settings.teach == "never"
+        )
+        if own:
+            raise InputError(f"only a basis works on a part, and {own[0]} belongs to the network")
+        return True
     if settings.emulator == "basis":
         _check_basis(given if "emulator" in given else pde.keys["train"] | given, settings, around)
     if settings.emulator != "auto":

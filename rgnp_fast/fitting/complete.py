@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from ..errors import SolverError
 from ..io.stored import Trained
 from ..observations.data import Data
+from ..problem.geometry_keys import extent_of
 from ..surrogate.basis import Basis
 from ..training.likelihood import DataTerm
 from .basis_run import BasisRun
@@ -40,12 +41,14 @@ def _complete_basis(basis: Basis, start: Start, job: Job) -> None:
 
 def complete(start: Start, job: Job) -> Trained:
     """The finished model, unless the job's hook stops it first."""
+    if (mesh := start.trained.surrogate.domain.mesh) and job.progress and start.ranks.rank == 0:
+        print(extent_of(mesh), file=sys.stderr)
     if isinstance(basis := start.trained.surrogate, Basis):
         obstacle = None
         try:
             _complete_basis(basis, start, job)
         except SolverError as error:
-            if basis.settings.emulator == "basis":
+            if not basis.may_decline:
                 raise type(error)(f"no basis can be built for {basis.pde.name}: {error}") from None
             obstacle = str(error)
         if (obstacle := start.ranks.from_first(obstacle)) is None:

@@ -72,10 +72,9 @@ class AuditTerms(NamedTuple):
     cases: int | None = None  # by default, as many as are affordable
     training_work: float = 0.0  # what the model cost; see `Effort`
     seed: int = 0
-    expected: float = (
-        math.inf
-    )  # an error that must be told from the solver's, if below the tolerance
+    expected: float = math.inf  # an error to be told from the solver's, if below the tolerance
     fewest_cases: int = EFFORT.fewest_cases
+    work_per_case: float = 0.0  # at most, if not that of the training
     start: Start | None = None  # meshes that are known to suit
     slowness: float = 1.0  # if the model was made on those; see `Comparison.shortfall`
 
@@ -150,16 +149,25 @@ class Measurer:
         found.relative = self.ranks.from_first(found.relative)
         return found
 
+    @property
+    def _will_do(self) -> float:
+        """The solver's error that is good enough on a mesh that is known to suit."""
+        return ACCURACY.slack * ACCURACY.of_tolerance * min(self.tolerance, 2 * self.terms.expected)
+
     def _begin(self) -> tuple[CaseStream, Batch, Cases]:
         draws = CaseStream(self.model, self.terms.seed, self.purpose, self.ranks, self.show)
-        most_work = float(np.clip(self.terms.training_work, *EFFORT.work_per_case))
+        most_work = float(
+            np.clip(self.terms.work_per_case or self.terms.training_work, *EFFORT.work_per_case)
+        )
+        is_known = self.terms.start is not None
         first = min(ACCURACY.first, ACCURACY.first_of_expected * self.terms.expected)
         batch = draws.batch(
             self.names,
             first,
             self.terms.start,
             most_work=most_work,
-            enough=1.0 if first == ACCURACY.first else first,
+            enough=1.0 if first == ACCURACY.first else max(first, self._will_do * is_known),
+            fair_work=0.0 if is_known else most_work,
         )
         return draws, batch, self._more(draws, batch, *draws.weighted_parameters(1))
 

@@ -20,6 +20,7 @@ from ..solver.morphing import Morphing
 from .cases import Cases, CaseStream
 
 MESH_SHARE = 0.4  # of the error that is aimed for
+_MOST_SHARE = 0.75  # if it can be made no finer
 _AT_CORNERS = 1.5  # times as much is allowed there, since they hold little of the prior
 _POINTS = 2048
 _OFF_CENTRE = 0.06  # in quantiles; at the very centre a field may vanish by symmetry
@@ -146,12 +147,11 @@ def fly_pilots(
     waiting = [first, *([] if hard is None else hard), *_others(draws, roles, first)]
     found, histories, slowness = list[Cases](), [], list[float]()
     for number, params in enumerate(waiting):
-        if (
-            number
-            and found[0].work > _DEAR
-            and not roles.moving
-            and number > len([] if hard is None else hard)
-        ):
+        # Corners show whether one mesh can follow a cut, whatever they cost.
+        is_needed = number <= len([] if hard is None else hard) or (
+            roles.moving and pde.domain.mesh is None
+        )
+        if not is_needed and found[0].work > _DEAR:
             break
         share, case = MESH_SHARE * (_AT_CORNERS if number else 1), Case(pde, params.numpy())
         request = Request(
@@ -170,10 +170,9 @@ def fly_pilots(
             raise SolverError(
                 f"the solver reached only {solved.errors.max():.1e} within its budget"
             )
-        at, goal = (
-            at._replace(mesh=morphing.back(at.mesh, case)),
-            max(goal, solved.errors.max() / share),
-        )
+        at, reached = at._replace(mesh=morphing.back(at.mesh, case)), solved.errors.max()
+        # If the mesh has taken more than its share, the cases must still leave room for what is needed.
+        goal = max(goal, min(reached / share, max(aim.needed, reached / _MOST_SHARE)))
         found.append(Cases.of(pde.domain, x, params[None], [solved]))
         histories.append(solved.times)
         slowness.append(solved.slowness)

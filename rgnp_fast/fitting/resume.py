@@ -38,9 +38,21 @@ def resumed(
     keys, edits = stored["problem"]["keys"], {}
     # A built-in's file belongs to the release, and may have changed with it.
     if not (pde.built_in and stored["problem"]["name"] == pde.name):
-        for key, value in ({"time": "", "symmetry": ""} | pde.keys).items():
+        for key, value in (
+            {
+                "time": "",
+                "symmetry": "",
+                "regions": {},
+                "boundaries": {},
+                "morph": {},
+                "contacts": [],
+            }
+            | pde.keys
+        ).items():
             if key != "train" and str(value) != str(keys.get(key, type(value)())):
                 raise InputError(f"cannot resume: the saved model's problem has other '{key}'")
+        if (pde.domain.mesh and pde.domain.mesh.digest()) != stored.get("part"):
+            raise InputError("cannot resume: the saved model's part has another mesh")
         edits, keys["train"] = _table_edits(pde, keys["train"]), pde.keys["train"]
     changes = edits | dict(given)
 

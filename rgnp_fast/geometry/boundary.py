@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..symbolic.calculus import gradient, length
-from ..symbolic.graph import Expr, number
+from ..symbolic.graph import Expr, number, symbol
 from ..symbolic.variables import axes_of, coordinate
 from .domain import Domain, Points
 from .levels import newton_step
@@ -18,6 +18,7 @@ from .regions import Region, is_linear
 _NEWTON_STEPS = 14  # to move a point onto a curved level set
 # Distances in unit coordinates. A point is put just beside a level set, never on it, so that every
 # expression that jumps there takes the same side.
+FACET_NORMAL = "facet normal"  # a kind of symbol
 BESIDE = 1e-8
 _IN_BOX = 1e-12
 _TRIES = 6  # to find a point on a part of a boundary
@@ -53,6 +54,11 @@ def _unit_normal(level: Expr, lengths: Sequence[float]) -> list[Expr]:
     return [-slope / length(slopes) for slope in slopes]
 
 
+def facet_normal(axis: int) -> Expr:
+    """A component of a mesh's outward normal, in unit coordinates."""
+    return symbol(FACET_NORMAL, axis)
+
+
 class Boundary(ABC):
     """A set of points of lower dimension than the domain. Equal boundaries compare equal."""
 
@@ -65,6 +71,10 @@ class Boundary(ABC):
     def whole(self) -> "Boundary":
         """What it is a part of, or itself."""
         return self
+
+    def covers(self, other: "Boundary") -> bool:
+        """Whether all of the other lies in it."""
+        return self == other
 
     @abstractmethod
     def project(self, domain: Domain, x: Tensor, params: Tensor) -> Points:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..meshes.curved import CurvedMesh
 from ..ops import pointwise
 from ..symbolic.calculus import gradient
 from ..symbolic.graph import Expr
-from ..symbolic.variables import coordinate, parameter
+from ..symbolic.variables import axes_of, coordinate, parameter
 from .regions import Region, Vertex
 
 SLACK = 1e-4  # a user's point may be this far outside, in unit coordinates
@@ -52,11 +53,14 @@ class Domain(ABC):
             The faces of the box have no names.
         regions: the regions beyond those boundaries.
         vertices: where the named boundaries may turn.
+        mesh, moving: the mesh that gives its shape, if one does; and the parameters that morph that.
     """
 
     boundaries: Mapping[str, Expr]
     regions: Mapping[str, Region]
     vertices: Sequence[Vertex]
+    mesh: CurvedMesh | None = None
+    moving: Sequence[int] = ()
 
     def __init__(self, bounds: Mapping[str, tuple[float, float]], parameters: int) -> None:
         self.bounds = dict(bounds)
@@ -66,6 +70,11 @@ class Domain(ABC):
         self.parameters = [parameter(i) for i in range(parameters)]
         self._programs: dict[object, pointwise.Program] = {}
         self._gradients: dict[Expr, list[Expr]] = {}
+
+    @property
+    def shaped_axes(self) -> list[int]:
+        """Those along which it is not just the box."""
+        return axes_of(*self.boundaries.values())
 
     def box(self, device: torch.device | str = "cpu") -> Box:
         low, high = torch.tensor(list(self.bounds.values()), dtype=torch.float64, device=device).T
@@ -121,7 +130,10 @@ class Domain(ABC):
 
     @abstractmethod
     def beyond(self, x: Tensor, params: Tensor, slack: float = SLACK) -> dict[str, Tensor]:
-        """For each named boundary, which points [B, N] are farther than `slack` outside it."""
+        """For each named boundary, which points [B, N] are farther than `slack` outside it.
+
+        A part has one entry, with no name.
+        """
 
     @abstractmethod
     def sample(self, draw: Callable[[], Tensor], params: Tensor, tries: int = 4) -> Sample:

@@ -16,8 +16,9 @@ from torch import Tensor
 
 from ..symbolic.graph import Expr
 from ..symbolic.variables import axes_of
-from .boundary import onto_level
+from .boundary import Edge, onto_level
 from .domain import Domain
+from .regions import Region
 
 _SCAN = 96  # points along a line between which a crossing is looked for
 _BISECTIONS = 26
@@ -45,6 +46,7 @@ class Nodes(NamedTuple):
 
     x: Tensor  # [B, N, Q, D], in unit coordinates
     weights: Tensor  # [B, N, Q], in the user's units
+    normal: Tensor | None = None  # [B, N, Q, dims], in unit coordinates, on a mesh's facets
 
 
 @cache
@@ -155,19 +157,35 @@ class Quadrature:
             weights = (weights[..., None] * step).flatten(1)
         return Nodes(x.view(*shape, -1, x.shape[2]), weights.view(*shape, -1))
 
-    def over(self, axes: Sequence[int], x: Tensor) -> Nodes:
-        """A rule along `axes`, with the other coordinates as in x [B, N, D]."""
-        nodes, weights = self.product(x, axes)
-        inside = self.domain.borders(nodes.detach().flatten(1, 2), self.params.detach())
-        return Nodes(nodes, weights * inside.view_as(weights))
+    def kept_to(self, region: Region | None, nodes: Nodes) -> Nodes:
+        """The same, with no weight outside a region."""
+        if region is None:
+            return nodes
+        holds = self.domain.evaluate(
+            [region.indicator], nodes.x.detach().flatten(1, 2), self.params.detach()
+        )
+        return nodes._replace(weights=nodes.weights * holds[0].view_as(nodes.weights))
 
-    def along_edge(self, level: Expr, axes: Sequence[int], x: Tensor) -> Nodes:
+    def over(
+        self, axes: Sequence[int], x: Tensor, within: Region | None = None, is_search: bool = False
+    ) -> Nodes:
+        """A rule along `axes`, with the other coordinates as in x [B, N, D].
+
+        `is_search` says that it is to find an extreme, so that only whether a weight is 0 matters.
+        """
+        nodes, weights, _ = self.product(x, axes)
+        inside = self.domain.borders(nodes.detach().flatten(1, 2), self.params.detach())
+        return self.kept_to(within, Nodes(nodes, weights * inside.view_as(weights)))
+
+    def along_edge(
+        self, edge: Edge, axes: Sequence[int], x: Tensor, is_search: bool = False
+    ) -> Nodes:
         """A rule over the edge of a cut, within `axes`.
 
         Lines along each axis in turn find the edge. Each kind of line takes a share that falls
         smoothly to nothing where it runs parallel to the edge.
         """
-        domain, parts = self.domain, []
+        domain, level, parts = self.domain, edge.level, []
         lengths = x.new_tensor([domain.lengths[axis] for axis in axes])[:, None, None]
         for axis in set(axes) & set(axes_of(level)):
             lines = self.product(x, [a for a in axes if a != axis], [axis])
@@ -186,4 +204,4 @@ class Quadrature:
             parts.append(
                 Nodes(nodes.view(*x.shape[:2], -1, x.shape[2]), weights.view(*x.shape[:2], -1))
             )
-        return Nodes(*(torch.cat(column, 2) for column in zip(*parts, strict=True)))
+        return Nodes(torch.cat([p.x for p in parts], 2), torch.cat([p.weights for p in parts], 2))

@@ -14,6 +14,11 @@ import numpy as np
 from .atomic import replacing
 
 _ROWS = 1 << 14  # written at a time
+# By the number of vertices: VTK's kind, and the two vertices that each of its nodes lies between.
+_CURVED_CELLS: dict[int, tuple[str, list[int], list[int]]] = {
+    3: ("triangle6", [0, 1, 2, 0, 1, 2], [0, 1, 2, 1, 2, 0]),
+    4: ("tetra10", [0, 1, 2, 3, 0, 1, 2, 0, 1, 2], [0, 1, 2, 3, 1, 2, 0, 3, 3, 3]),
+}
 _CELLS = {
     1: ("line", [0, 1]),
     2: ("quad", [0, 2, 3, 1]),
@@ -39,6 +44,8 @@ class Result:
     drawn_at: np.ndarray | None = None  # x, with grid points just inside a cut moved onto its edge
     time: int | None = None  # which coordinate is time, if any is
     vectors: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the fields in each
+    nets: np.ndarray | None = None  # if the rows are the nodes of a `CurvedMesh`
+    triangles: np.ndarray | None = None  # [N, 3, 3], if they are the centres of those
 
     def values(self) -> dict[str, np.ndarray]:
         names = [n + suffix for n in self.fields for suffix in ("", f"_{self.doubt}")]
@@ -130,7 +137,10 @@ def write_vtu(path: Path, result: Result, axes: Sequence[int]) -> None:
     points = np.zeros((inside.sum(), 3))
     points[:, : len(axes)] = result.x[inside][:, axes]
     kind, cells = "vertex", np.arange(len(points))[:, None]
-    if result.shape is not None and len(result.x) > 1:
+    if result.nets is not None:
+        kind, *pairs = _CURVED_CELLS[result.nets.shape[1]]
+        cells = result.nets[:, *pairs]
+    elif result.shape is not None and len(result.x) > 1:
         kind, cells = _cells(result.shape)
         cells = (inside.cumsum() - 1)[cells[inside[cells].all(1)]]
     others = {name: result.x[:, a] for a, name in enumerate(result.coordinates) if a not in axes}

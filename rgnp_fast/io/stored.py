@@ -10,6 +10,7 @@ import torch
 from ..ansatz.ansatz import Ansatz
 from ..errors import InputError
 from ..forward.verdict import Audit
+from ..meshes.curved import CurvedMesh
 from ..problem.reading import read_pde
 from ..surrogate.basis import Basis
 from ..surrogate.network import Network
@@ -23,6 +24,7 @@ from .checkpoint import Contents, Tensors
 
 # What a damaged record can raise while it is being interpreted.
 _DAMAGE = (LookupError, TypeError, ValueError, RuntimeError, AttributeError, StopIteration)
+_PART = "part."  # begins the names of a mesh's arrays among the weights
 # Settings that earlier formats lack, as their runs had them.
 _BEFORE_FORMAT_3 = {"momentum": 0.95}
 
@@ -48,7 +50,11 @@ def store(folder: Path, trained: Trained, training: Tensors | None = None) -> No
         "ansatz": surrogate.ansatz.dump(),
         "basis": surrogate.description() if isinstance(surrogate, Basis) else None,
     }
-    checkpoint.write(folder, description, surrogate.state_dict(), training)
+    weights = surrogate.state_dict()
+    if (mesh := surrogate.domain.mesh) is not None:
+        description["part"] = mesh.digest()
+        weights |= {_PART + name: torch.from_numpy(array) for name, array in mesh.arrays().items()}
+    checkpoint.write(folder, description, weights, training)
 
 
 def _settings(stored: dict[str, Any]) -> Settings:
@@ -85,7 +91,12 @@ def restore(contents: Contents, place: torch.device | None = None, /, **changes:
     try:
         settings = dataclasses.replace(_settings(stored["settings"]), **changes)
         modes = {name: Modes.restore(each) for name, each in stored.get("modes", {}).items()}
-        pde = read_pde(stored["problem"]["keys"], stored["problem"]["name"], modes=modes)
+        of_part = {
+            n.removeprefix(_PART): w.numpy() for n, w in weights.items() if n.startswith(_PART)
+        }
+        weights = {name: w for name, w in weights.items() if not name.startswith(_PART)}
+        mesh = CurvedMesh.restore(of_part) if of_part else None
+        pde = read_pde(stored["problem"]["keys"], stored["problem"]["name"], modes=modes, mesh=mesh)
         kind = Network if stored.get("basis") is None else Basis
         surrogate = kind(pde, Ansatz.restore(stored["ansatz"]), settings)
         if isinstance(surrogate, Basis):

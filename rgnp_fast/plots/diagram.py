@@ -18,7 +18,7 @@ from ..problem.pde import PDE
 from ..problem.priors import Priors
 from ..symbolic.graph import Expr
 from ..symbolic.variables import PARAMETER, depends_on
-from .fields import literal, save
+from .style import literal, save
 
 _GRID = 400
 _SCOUTS = 90  # along each axis; they are moved onto each boundary to draw it

@@ -10,24 +10,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..forward.verdict import PASSED, Audit
-from ..io.atomic import replacing
 from ..io.export import Result
+from .parts import VIEWS, on_surface
+from .style import BLUE, literal, save
 
-BLUE = "#1f5fa8"
 _DOUBTS = {"stddev": "deviation", "error": "estimated error (rms)"}
 _MOST_ASPECT = 12  # a longer part is not drawn in its true proportions
+_SURFACE_HEIGHT = 5.0  # inches
 _PANEL = 3.5  # inches of width for a map
 _CROWDED = 0.05  # an axis with half its points in this share of it is drawn logarithmically
-
-
-def literal(text: str) -> str:
-    """A user's text, which matplotlib would otherwise read as mathematics between dollar signs."""
-    return text.replace("$", r"\$")
-
-
-def save(figure: Figure, path: Path) -> None:
-    with replacing(path) as partial:
-        figure.savefig(partial, dpi=100)
 
 
 def _band(ax: Any, x: np.ndarray, mean: np.ndarray, stddev: np.ndarray) -> None:
@@ -150,11 +141,20 @@ def recovered(left: Any, right: Any, result: Result, plane: str, sensors: np.nda
 
 
 def fields(
-    path: Path, slices: Sequence[tuple[str, Result]], title: str, verdict: Audit | None = None
+    path: Path,
+    slices: Sequence[tuple[str, Result]],
+    title: str,
+    verdict: Audit | None = None,
+    surface: Result | None = None,
 ) -> None:
-    """Draws a row per field or output; for each slice, its mean and its deviation."""
-    names = slices[0][1].fields
-    heights = [_height(slices[0][1], f) for f in range(len(names))]
+    """Draws a row per field or output; for each slice, its mean and its deviation.
+
+    What varies over a solid part is drawn on its `surface` too, in a row above.
+    """
+    names, heights, rows = slices[0][1].fields, list[float](), list[int]()
+    for f, name in enumerate(names):
+        heights += [_SURFACE_HEIGHT] * bool(surface and name in surface.fields)
+        heights, rows = [*heights, _height(slices[0][1], f)], [*rows, len(heights)]
     figure = Figure(
         (8.6 * len(slices), 0.4 + 0.4 * bool(verdict) + sum(heights)), layout="constrained"
     )
@@ -164,10 +164,17 @@ def fields(
         figure.supxlabel(
             literal(text), size="small", color="0.3" if verdict.status == PASSED else "red"
         )
-    grid = figure.subplots(len(names), 2 * len(slices), squeeze=False, height_ratios=heights)
+    grid = figure.add_gridspec(len(heights), 2 * len(slices), height_ratios=heights)
+    for column, name in enumerate(surface.fields if surface else ()):
+        for s, (side, view) in zip(range(len(slices)), VIEWS.items(), strict=False):
+            ax = figure.add_subplot(
+                grid[rows[names.index(name)] - 1, 2 * s : 2 * s + 2], projection="3d"
+            )
+            on_surface(ax, surface, column, view)  # type: ignore[arg-type]
+            ax.set_title(f"{name}, {side}", loc="left")
     for s, (label, result) in enumerate(slices):
         for f, name in enumerate(names):
-            left, right = grid[f, 2 * s : 2 * s + 2]
+            left, right = (figure.add_subplot(grid[rows[f], 2 * s + k]) for k in (0, 1))
             _panels(left, right, *_along(result, f))
             left.set_title(f"{name}{label}", loc="left")
             right.set_title(f"{_DOUBTS[result.doubt]} of {name}", loc="left")

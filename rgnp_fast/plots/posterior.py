@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from ..io.export import Result
-from .fields import BLUE, literal, recovered, save
+from .fields import recovered
+from .style import BLUE, literal, save
 
 _BINS, _MOST_MARGINALS = 30, 8
 

@@ -72,6 +72,7 @@ def _floating_fields(pde: PDE) -> list[str]:
 def _unused_parameters(pde: PDE) -> list[str]:
     roots = [*pde.written, *(c.residual for c in pde.conditions), *pde.domain.boundaries.values()]
     roots += [c.place.region.level for c in pde.conditions if isinstance(c.place, Part)]
+    roots += [*map(parameter, pde.domain.moving), *(contact.resistance for contact in pde.contacts)]
     used = set(
         symbols(
             with_integrands(*roots, *(e for n, e in pde.outputs.items() if n not in pde.functions))

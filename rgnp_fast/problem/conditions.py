@@ -100,7 +100,7 @@ def check_resolved(expression: Expr, where: str, text: str) -> None:
 
 def check_planes_only(expression: Expr, where: str, text: str) -> None:
     if any(isinstance(term.place, Edge) for term in field_terms(*with_integrands(expression))):
-        message = "a cut's edge is no one point: integrate along it, as in integral(u, hole)"
+        message = "a boundary is no one point: integrate along it, as in integral(u, hole)"
         raise point_at(where, text, message)
 
 

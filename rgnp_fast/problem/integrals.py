@@ -8,6 +8,16 @@ from .scope import Scope
 from .terms import SUM, Integral, IntegralTerm, field_terms, placed, with_normal
 
 
+def extent_on_part(extent: Integral, place: Boundary | None, scope: Scope) -> Integral | None:
+    """On a part, an integral over some axes of space is one over the outer facets in a plane. None if it is not."""
+    left = set(scope.space) - set(extent.axes)
+    if scope.in_plane is None or not left or left == set(scope.space):
+        return extent
+    pins = [(axis, at) for axis, at in (place.pins if place else ()) if axis in left]
+    edge = scope.in_plane(*pins[0]) if len(left) == len(pins) == 1 else None
+    return edge and replace(extent, axes=tuple(sorted({*extent.axes, *left})), edge=edge)
+
+
 def _across(extent: Integral, place: Boundary | None) -> Plane | None:
     """What a place fixes of the axes that are not integrated."""
     pins = {a: at for a, at in (place.pins if place else ()) if a not in extent.axes}

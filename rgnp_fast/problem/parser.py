@@ -7,10 +7,11 @@ across a jump. `Scope.expanded` carries them out.
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 from ..errors import suggest, warn
-from ..geometry.boundary import Boundary, Edge, Plane, plane
+from ..geometry.boundary import Boundary, Plane, plane
 from ..geometry.regions import MOST_VERTICES, Region, below_zero, polygon
 from ..symbolic import graph
 from ..symbolic.graph import ONE, Expr, apply, number
@@ -18,7 +19,7 @@ from ..symbolic.jets import MAX_ORDER
 from ..symbolic.switches import switches
 from ..symbolic.variables import FIELD, PARAMETER, axes_of, depends_on
 from . import vectors
-from .integrals import integral_of, size_of
+from .integrals import extent_on_part, integral_of, size_of
 from .scope import REST, MovingPlace, Outline, Scope, Value
 from .terms import (
     AT_POINT,
@@ -344,17 +345,19 @@ class Parser(Tokens):
     def _is_component(self, name: str) -> bool:
         """Whether this begins normal(x), and not the vector or its value at a place."""
         inside = self.ahead(1).text
-        is_place = self.ahead(2).text == "=" or inside in self.scope.cuts or self._is_rest(inside)
+        is_place = self.ahead(2).text == "=" or inside in self.scope.edges or self._is_rest(inside)
         return name == "normal" and self.next.text == "(" and not is_place
 
     def _is_rest(self, word: str) -> bool:
-        return word == REST and not any(REST in own for own in (self.scope.cuts, self.scope.domain))
+        return word == REST and not any(
+            REST in own for own in (self.scope.edges, self.scope.domain)
+        )
 
     def _check_pointwise(self, name: Token, inside: list[Token]) -> None:
         """max(T, x, y) compares numbers point by point, which is seldom what was meant."""
         last, meant = inside[-2].text, f"{name.text}imum"
         said = f"{name.text} compares its arguments point by point. For the extreme over"
-        if inside[-3].text == "," and last in self.scope.cuts:
+        if inside[-3].text == "," and last in self.scope.edges:
             self.fail(f"{said} a cut's edge, write {meant}(..., {last})", name, True)
         if inside[-3].text == "," and last in self.scope.domain:
             warn(f"{self.where}: {said} the domain, write {meant}(...) or {meant}(..., {last})")
@@ -435,17 +438,28 @@ class Parser(Tokens):
 
         return mapped(of_scalar, *self.shaped_arguments(name, 1))
 
-    def _extent(self, name: Token) -> tuple[list[int], Edge | None]:
-        """What follows an integrand: some coordinates, a cut's edge, or for all of space, nothing."""
+    def _extent(self, name: Token) -> Integral:
+        """What follows an integrand: some coordinates, a boundary, a region, or for all of space, nothing."""
+        scope = self.scope
+        whole = Integral(
+            ONE, tuple(scope.space or [0]), None, name.text if name.text in EXTREMES else SUM
+        )
         if self.next.text == ")":
-            return self.scope.space or [0], None
+            return whole
         self.expect(",")
-        if cut := self.accept(*self.scope.cuts):
-            return self.scope.space, Edge(cut.text, self.scope.cuts[cut.text].level)
+        if edge := self.accept(*scope.edges):
+            return replace(whole, edge=scope.edges[edge.text])
+        if region := self.accept(*scope.regions):
+            return replace(whole, within=scope.regions[region.text])
+        if self.next.text not in scope.domain:
+            hint = suggest(self.next.text, [*scope.domain, *scope.edges, *scope.regions])
+            self.fail(f"expected a coordinate, a boundary or a region.{hint}")
         axes = [self.axis()]
         while self.accept(","):
             axes.append(self.axis())
-        return axes, None
+        if len(set(axes)) < len(axes):
+            self.fail("a coordinate is given twice", name, True)
+        return replace(whole, axes=tuple(sorted(axes)))
 
     def integral(self, name: Token) -> Shaped:
         """Reads an integral, a mean, a maximum or a minimum."""
@@ -453,9 +467,7 @@ class Parser(Tokens):
         if name.text in EXTREMES:
             self.number(integrand)
         integrand = mapped(lambda entry: self.expanded(entry, first), integrand)
-        (axes, edge), _ = self._extent(name), self.expect(")")
-        if len(set(axes)) < len(axes):
-            self.fail("a coordinate is given twice", name, True)
+        written, _ = self._extent(name), self.expect(")")
         if name.text in EXTREMES and not self.is_output:
             self.fail(f"{name.text} belongs in an output", name, True)
         every = vectors.entries(integrand).values()
@@ -463,9 +475,14 @@ class Parser(Tokens):
             self.fail("for the value at a point, write a place, as u(x=0), not a delta", name, True)
         places = {term.place for term in field_terms(*every)}
         place = places.pop() if len(places) == 1 else None
-        extent = Integral(
-            ONE, tuple(sorted(axes)), edge, name.text if name.text in EXTREMES else SUM
-        )
+        if (extent := extent_on_part(written, place, self.scope)) is None:
+            self.fail(
+                "on a part, name a boundary or a region, or leave the coordinates out for all of it",
+                name,
+                True,
+            )
+        if extent.within and not self.is_output:
+            self.fail("in a condition, write the region as integral(where(NAME, f, 0))", name, True)
         found = mapped(lambda entry: integral_of(entry, extent, place, self.scope), integrand)
         return (
             mapped(lambda e: e / size_of(extent, place, self.scope), found)
@@ -477,7 +494,7 @@ class Parser(Tokens):
 
     def at_place(self, base: Shaped, first: Token) -> Shaped:
         inside, every = self.ahead(1).text, vectors.entries(base).values()
-        is_place = self.ahead(2).text == "=" or inside in self.scope.cuts or self._is_rest(inside)
+        is_place = self.ahead(2).text == "=" or inside in self.scope.edges or self._is_rest(inside)
         has_field = field_terms(*every) or integral_terms(*every)
         if not is_place and not (has_field and self.ahead(1).kind == "name"):
             self.fail("unexpected '(' (write * to multiply)")
@@ -512,8 +529,8 @@ class Parser(Tokens):
 
     def place(self) -> tuple[Boundary, dict[int, Expr]]:
         """What is fixed of a place; and by axis, the unit positions that move with the parameters."""
-        self.expect("(")
-        cuts, names = list(self.scope.cuts), list(self.scope.domain)
+        opening = self.expect("(")
+        cuts, names = list(self.scope.edges), list(self.scope.domain)
         if self._is_rest(self.next.text):
             if self.scope.rest is None:
                 self.fail("'rest' is a place only in a condition")
@@ -521,13 +538,15 @@ class Parser(Tokens):
             return self.scope.rest, {}
         if cut := self.accept(*cuts):
             self.expect(")")
-            return Edge(cut.text, self.scope.cuts[cut.text].level), {}
+            return self.scope.edges[cut.text], {}
         pins: dict[int, float | Expr] = {}
         while not pins or self.accept(","):
             token = self.accept(*names)
             if token is None:
                 hint = suggest(self.next.text, [*names, *cuts, REST])
-                self.fail(f"expected a place, such as ({names[0]}=0) or a cut's name.{hint}")
+                self.fail(
+                    f"expected a place, such as ({names[0]}=0) or the name of a cut or a boundary.{hint}"
+                )
             if names.index(token.text) in pins:
                 self.fail(f"{token.text} is given twice", token)
             self.expect("=")
@@ -535,6 +554,19 @@ class Parser(Tokens):
         self.expect(")")
         fixed = {axis: at for axis, at in pins.items() if isinstance(at, float)}
         moving = {axis: at for axis, at in sorted(pins.items()) if isinstance(at, Expr)}
+        if (
+            self.scope.in_plane
+            and len(fixed) == 1
+            and not self.is_output
+            and self.scope.time not in fixed
+        ):
+            if (surface := self.scope.in_plane(*next(iter(fixed.items())))) is None:
+                self.fail(
+                    "no outer facet of the part lies in this plane for all of the prior",
+                    opening,
+                    True,
+                )
+            return surface, {}
         return plane(fixed) if fixed else Plane(()), moving
 
     def position(self, name: Token) -> float | Expr:

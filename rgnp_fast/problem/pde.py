@@ -11,6 +11,7 @@ from ..symbolic.curve import Curve
 from ..symbolic.graph import Expr
 from ..symbolic.variables import axes_of
 from .conditions import Condition
+from .contacts import Contact
 from .functions import Function
 from .interfaces import Interface
 from .priors import Prior
@@ -45,6 +46,7 @@ class PDE:
     # The columns of each output that is a vector or a matrix, and the fields that a definition gathers.
     vectors: Mapping[str, Sequence[str]] = field(default_factory=dict)
     equation_texts: Sequence[str] = ()  # one for each of `equations`
+    contacts: Sequence[Contact] = ()
 
     @property
     def parameters(self) -> dict[str, Prior]:

@@ -8,10 +8,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..geometry.boundary import BESIDE, Boundary, Edge, Plane
+from ..geometry.boundary import BESIDE, FACET_NORMAL, Boundary, Edge, Plane, facet_normal
 from ..geometry.domain import Domain
 from ..geometry.extremes import greatest
-from ..geometry.quadrature import FINE, Nodes, Quadrature, Resolution
+from ..geometry.mesh_quadrature import quadrature_for
+from ..geometry.quadrature import FINE, Nodes, Resolution
 from ..ops import pointwise
 from ..symbolic.graph import Expr, apply, ordered
 from ..symbolic.jets import Layout, closure
@@ -73,6 +74,8 @@ class Quantity:
         rows = [term.symbol for terms in self.terms.values() for term in terms]
         rows += [term.symbol for term in self.integrals]
         inputs = [domain.coordinates, domain.parameters, *([row] for row in rows)]
+        self._takes_normal = depends_on(FACET_NORMAL, expression)
+        inputs += [list(map(facet_normal, domain.shaped_axes))] * self._takes_normal
         self._program = pointwise.Program(inputs, [expression])
 
     @property
@@ -93,8 +96,7 @@ class Quantity:
 
     def _meets_cuts(self, term: IntegralTerm) -> bool:
         """False for a number's integral over time, say, which is the same even at a point in a cut."""
-        shaped = axes_of(*self.domain.boundaries.values())
-        return bool(set(shaped) & {*self.varies_along, *term.integral.axes})
+        return bool(set(self.domain.shaped_axes) & {*self.varies_along, *term.integral.axes})
 
     def _nodes(self, term: IntegralTerm, x: Tensor, params: Tensor, fine: Resolution) -> Nodes:
         """The nodes of an integral of which this quantity is the integrand."""
@@ -104,12 +106,20 @@ class Quantity:
         unused = set(range(self.domain.dims)) - set(self.varies_along) - set(term.integral.axes)
         pins |= {axis: at for axis, at in shared if axis in unused}
         x = Plane(tuple(pins.items())).move(x)
-        rule, integral = Quadrature(self.domain, params, self._jumps, fine), term.integral
+        integral, is_search = term.integral, term.integral.kind != SUM
+        outline = (
+            smooth_branches(integral.within.level)
+            if integral.within and self.domain.mesh is None
+            else []
+        )
+        rule = quadrature_for(self.domain, params, [*self._jumps, *filter(axes_of, outline)], fine)
         if not self._meets_cuts(term):
-            return rule.product(x, integral.axes)
+            return rule.kept_to(integral.within, rule.product(x, integral.axes))
         if integral.edge is None:
-            return rule.over(integral.axes, x)
-        return rule.along_edge(integral.edge.level, integral.axes, x)
+            return rule.over(integral.axes, x, integral.within, is_search)
+        return rule.kept_to(
+            integral.within, rule.along_edge(integral.edge, integral.axes, x, is_search)
+        )
 
     def _extreme(
         self, term: IntegralTerm, source: Source, x: Tensor, params: Tensor, fine: Resolution
@@ -122,7 +132,7 @@ class Quantity:
             edges += [Edge(n, level) for n, level in named if set(axes_of(level)) & set(whole.axes)]
         found = [
             greatest(
-                lambda at: sign * self(source, at, params, fine),
+                lambda at, normal: sign * self(source, at, params, fine, normal),
                 self._nodes(term._replace(integral=replace(whole, edge=edge)), x, params, fine),
                 self.domain,
                 params,
@@ -130,6 +140,7 @@ class Quantity:
                 edge.level if edge else None,
                 fine is FINE,
                 self._meets_cuts(term),
+                whole.within,
             )
             for edge in edges
         ]
@@ -153,18 +164,25 @@ class Quantity:
                 if term.integral.kind != SUM:
                     sums.append(self._extreme(term, source, at, some_params, fine))
                     continue
-                nodes, weights = self._nodes(term, at, some_params, fine)
-                values = self(source, nodes.flatten(1, 2), some_params, fine).view_as(weights)
+                nodes, weights, normal = self._nodes(term, at, some_params, fine)
+                values = self(source, nodes.flatten(1, 2), some_params, fine, normal).view_as(
+                    weights
+                )
                 sums.append((torch.where(weights != 0, values, 0) * weights).sum(2))
             rows.append(torch.cat(sums, 1))
         return torch.cat(rows)
 
     def __call__(
-        self, source: Source, x: Tensor, params: Tensor, fine: Resolution = FINE
+        self,
+        source: Source,
+        x: Tensor,
+        params: Tensor,
+        fine: Resolution = FINE,
+        normal: Tensor | None = None,
     ) -> Tensor:
-        """Its values [B, N], for the fields that `source` gives."""
+        """Its values [B, N], for the fields that `source` gives. `normal` is as in `Nodes`."""
         shape, rows = x.shape[:2], []
-        x = x if self.varies_along else x[:, :1]
+        x = x if self.varies_along or self._takes_normal else x[:, :1]
         for place, terms in self.terms.items():
             at = place.move(x) if isinstance(place, Plane) else x
             at = at[:, :1] if place and len(place.pins) == self.domain.dims else at
@@ -173,5 +191,7 @@ class Quantity:
             rows += [jet[layout.plain[term.axes], term.field][None] for term in terms]
         for term, integrand in self.integrals.items():
             rows.append(integrand._integrate(term, source, x, params, fine)[None])
+        if self._takes_normal and normal is not None:
+            rows.append(normal.flatten(1, 2).permute(2, 0, 1))
         inputs = _beside(x).permute(2, 0, 1), params.T[..., None], *rows
         return pointwise.run(self._program, *inputs)[0].expand(shape)

@@ -1,6 +1,7 @@
 """From a problem's keys to a `PDE`."""
 
 import contextlib
+import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
@@ -10,8 +11,12 @@ import numpy as np
 import torch
 
 from ..errors import ProblemError, suggest
+from ..geometry.boundary import Edge
 from ..geometry.cut_box import CutBox
+from ..geometry.domain import Domain
+from ..geometry.part import PartDomain
 from ..geometry.regions import crossing_sides
+from ..meshes.curved import CurvedMesh
 from ..symbolic import graph
 from ..symbolic.formula import evaluate
 from ..symbolic.graph import Expr, number
@@ -26,8 +31,10 @@ from .conditions import (
     check_resolved,
     read_line,
 )
+from .contacts import read_contacts
 from .curves import as_entry, read_curve
 from .functions import Function, read_parameters
+from .geometry_keys import SPACE, part_domain, read_part, trial_cases
 from .interfaces import Equation, find_interfaces, pointwise
 from .parser import ON_FACE, RESERVED, Parser
 from .parts import check_parts
@@ -56,8 +63,29 @@ MOST_ENTRIES = {  # every key of a problem, with its limit
     "tables": 32,
     "outputs": 64,
 }
-_LISTS = ("fields", "equations", "conditions")  # the other keys hold tables
-_DECLARING = ("domain", "fields", "unknown", "known", "define", "cut", "tables")
+_OF_PARTS = {
+    "regions": 64,
+    "boundaries": 64,
+    "morph": 3,
+    "contacts": 32,
+}  # a problem holds these only if it gives them
+_LISTS = ("fields", "equations", "conditions", "contacts")  # the other keys hold tables
+_ON_A_BOX = {
+    "boundaries": "a condition with 'if'",
+    "morph": "a cut that uses a parameter",
+    "contacts": "a thin layer that conducts poorly",
+}
+_DECLARING = (
+    "domain",
+    "fields",
+    "unknown",
+    "known",
+    "define",
+    "cut",
+    "tables",
+    "regions",
+    "boundaries",
+)
 _REQUIRED = ("domain", "fields", "equations")
 _WORDS = "time", "symmetry"  # the keys that hold one word
 _MOST_COLUMNS = 256
@@ -71,6 +99,8 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value
 
 
@@ -83,10 +113,8 @@ def _entry(value: Any, key: str, name: str) -> Any:
     if not isinstance(value, list | tuple if is_list else Mapping):
         wanted = "a list of texts" if is_list else "a table, such as { x = [0, 1] }"
         raise ProblemError(f"{name}: '{key}' must be {wanted}, not {value!r:.60}")
-    if len(value) > MOST_ENTRIES[key]:
-        raise ProblemError(
-            f"{name}: '{key}' has {len(value)} entries; the limit is {MOST_ENTRIES[key]}"
-        )
+    if len(value) > (most := (MOST_ENTRIES | _OF_PARTS)[key]):
+        raise ProblemError(f"{name}: '{key}' has {len(value)} entries; the limit is {most}")
     if not is_list and (astray := {"equations", "conditions"} & set(value)):
         raise ProblemError(f"{name}: '{min(astray)}' is inside [{key}]; move it above that heading")
     try:
@@ -97,20 +125,30 @@ def _entry(value: Any, key: str, name: str) -> Any:
 
 def _checked_keys(given: Mapping[str, Any], name: str) -> Keys:
     for key in given:
-        if key not in (known := (*MOST_ENTRIES, *_WORDS)):
+        if key not in (known := (*MOST_ENTRIES, *_OF_PARTS, *_WORDS, "geometry")):
             raise ProblemError(f"{name}: unknown key '{key}'.{suggest(key, known)}")
     keys = {key: _entry(given.get(key), key, name) for key in MOST_ENTRIES}
-    for key in _REQUIRED:
+    keys |= {key: _entry(given[key], key, name) for key in _OF_PARTS if given.get(key)}
+    if (geometry := given.get("geometry")) is not None:
+        keys["geometry"] = _plain(geometry)
+        if keys["cut"]:
+            raise ProblemError(f"{name}: a part has its shape from its file, so it takes no 'cut'")
+    for key, instead in _ON_A_BOX.items():
+        if key in keys and geometry is None:
+            raise ProblemError(f"{name}: '{key}' needs 'geometry'. On a box, write {instead}")
+    for key in _REQUIRED[geometry is not None :]:
         if not keys[key]:
             raise ProblemError(f"{name}: '{key}' is missing")
     return keys | {key: given[key] for key in _WORDS if given.get(key) is not None}
 
 
-def _check_names(keys: Keys, name: str) -> None:
+def _check_names(keys: Keys, name: str, of_part: Sequence[str] = ()) -> None:
+    """`of_part` are the coordinates that a file gives."""
     taken = dict.fromkeys(RESERVED, "part of the language")
-    taken |= {f"d{c}": f"the derivative along {c}" for c in keys["domain"]}
+    taken |= {f"d{c}": f"the derivative along {c}" for c in [*of_part, *keys["domain"]]}
+    taken |= dict.fromkeys(of_part, "a coordinate of the part")
     for key in _DECLARING:
-        for word in keys[key]:
+        for word in keys.get(key, ()):
             if not isinstance(word, str) or not word.isidentifier():
                 raise ProblemError(
                     f"{name}, {key}: {word!r:.60} is not a name; use letters, digits and _"
@@ -119,7 +157,7 @@ def _check_names(keys: Keys, name: str) -> None:
                 raise ProblemError(f"{name}, {key}: '{word}' is already {taken[word]}")
             taken[word] = f"declared in '{key}'"
     # An output may share a definition's name, to show it. It is a column, beside its deviation.
-    columns = {*keys["domain"], *keys["fields"], *keys["unknown"], *keys["known"], "case"}
+    columns = {*of_part, *keys["domain"], *keys["fields"], *keys["unknown"], *keys["known"], "case"}
     columns |= {f"{word}_stddev" for word in [*keys["fields"], *keys["outputs"]]}
     for word in keys["outputs"]:
         if not isinstance(word, str) or not word.isidentifier() or word in columns:
@@ -149,6 +187,7 @@ def _scope(
     parameters: list[str],
     functions: Mapping[str, Function],
     time: int | None,
+    part: PartDomain | None,
 ) -> Scope:
     """Every name that the equations and conditions may use."""
     scope = Scope(bounds, later=set(keys["define"]), time=time)
@@ -160,15 +199,31 @@ def _scope(
     for key, entry in keys["tables"].items():
         scope.tables[key] = read_curve(entry, f"{name}, table {key}", folder)
         keys["tables"][key] = as_entry(scope.tables[key])
+    if part is not None:
+        scope.regions = {n: part.region(n, cells) for n, cells in part.mesh.regions.items()}
+        scope.edges = {n: part.surface(n, facets) for n, facets in part.mesh.boundaries.items()}
+        scope.names |= scope.regions
+
+    def read_regions(texts: Sequence[object]) -> None:
+        """On a box. Each is read just before it is needed, so that it may use earlier definitions."""
+        for key, text in keys.get("regions", {}).items():
+            if key not in scope.regions and key in _words(texts):
+                where = f"{name}, regions {key}"
+                scope.names[key] = scope.regions[key] = Parser(text, where, scope).region()
+                if depends_on(FIELD, scope.regions[key].level):
+                    raise point_at(where, text, "a region uses coordinates, and no fields")
+
     for key, value in keys["define"].items():
         where = f"{name}, define {key}"
+        read_regions([value])
         if isinstance(value, str):
             scope.names[key] = Parser(value, where, scope).definition()
         else:
             scope.names[key] = number(constant(value, where))
+    read_regions(list(keys.get("regions", ())))
     for key, text in keys["cut"].items():
         scope.cuts[key] = Parser(text, f"{name}, cut {key}", scope).region()
-        level = scope.cuts[key].level
+        scope.edges[key] = Edge(key, level := scope.cuts[key].level)
         if (
             depends_on(FIELD, level)
             or depends_on(INTEGRAL, level)
@@ -279,7 +334,7 @@ class _Stated(NamedTuple):
     """What the equations and the conditions say, if `scope` has the right time."""
 
     scope: Scope
-    domain: CutBox
+    domain: Domain
     probe: Callable[[], Probe]
     equations: list[Equation]
     sources: list[list[Spike]]
@@ -301,11 +356,20 @@ def _words(texts: Sequence[object]) -> set[str]:
 
 
 def _names_rest(text: object, scope: Scope) -> bool:
-    return REST in _words([text]) and not any(REST in own for own in (scope.names, scope.cuts))
+    return REST in _words([text]) and not any(REST in own for own in (scope.names, scope.edges))
 
 
-def _stated(keys: Keys, name: str, scope: Scope, priors: list[Prior]) -> _Stated:
-    domain = CutBox(scope.domain, scope.cuts, len(priors))
+def _stated(
+    keys: Keys, name: str, scope: Scope, priors: list[Prior], part: PartDomain | None
+) -> _Stated:
+    domain = part or CutBox(scope.domain, scope.cuts, len(priors))
+
+    def in_plane(axis: int, position: float) -> Edge | None:
+        assert part is not None
+        facets = part.in_plane(axis, position, trial_cases(priors))
+        return part.surface(part.place_of(axis, position), facets) if facets.any() else None
+
+    scope.in_plane = cache(in_plane) if part else None
     equations, sources = _equations(keys, name, scope), []
     for i, equation in enumerate(equations):
         groups = products_of_deltas(equation.written)
@@ -320,14 +384,20 @@ def _stated(keys: Keys, name: str, scope: Scope, priors: list[Prior]) -> _Stated
 
 
 def _with_time(
-    keys: Keys, name: str, state: Callable[[int | None], _Stated]
+    keys: Keys, name: str, names: list[str], state: Callable[[int | None], _Stated]
 ) -> tuple[_Stated, Time]:
     """Reads the problem with the right coordinate as its time, which may follow only from reading it."""
-    names = list(keys["domain"])
     if (time := named_time(keys.get("time"), names, name)).axis is not None:
         return state(time.axis), time
+    if "geometry" in keys:
+        time = (
+            Time(len(names) - 1, "since the part does not have it")
+            if keys["domain"]
+            else Time(None)
+        )
+        return state(time.axis), time
     in_equations = _words([*keys["define"].values(), *keys["equations"]])
-    own = {word for key in _DECLARING for word in keys[key]} | {f"d{c}" for c in names}
+    own = {word for key in _DECLARING for word in keys.get(key, ())} | {f"d{c}" for c in names}
     used = (in_equations | _words(keys["conditions"])) - own
     if not used & ({*OVER_SPACE, "identity", REST} - {"dot"}) and "symmetry" not in keys:
         time = (stated := state(None)).implied_time()
@@ -341,18 +411,43 @@ def _with_time(
     return state(None), Time(None)
 
 
+def _part(
+    keys: Keys,
+    name: str,
+    others: dict[str, tuple[float, float]],
+    mesh: CurvedMesh,
+    modes: Mapping[str, Modes],
+) -> PartDomain:
+    _check_names(keys, name, SPACE[: mesh.dims])
+    if len(others) > 1 or keys.get("time") not in (None, *others):
+        raise ProblemError(
+            f"{name}, domain: beside the part's own coordinates there can be only time"
+        )
+    ends = zip(mesh.nodes.min(0).tolist(), mesh.nodes.max(0).tolist(), strict=True)
+    drawn = dict(zip(SPACE, ends, strict=False)) | others
+    unknown, known, _ = read_parameters(keys, drawn, name, modes)  # its box depends on them
+    return part_domain(mesh, keys, name, others, unknown | known)
+
+
 def _read(
-    keys: Keys, name: str, folder: Path | None, built_in: bool, modes: Mapping[str, Modes]
+    keys: Keys,
+    name: str,
+    folder: Path | None,
+    built_in: bool,
+    modes: Mapping[str, Modes],
+    mesh: CurvedMesh | None,
 ) -> PDE:
     bounds = {c: interval(ends, f"{name}, domain {c}") for c, ends in keys["domain"].items()}
+    part = None if mesh is None else _part(keys, name, bounds, mesh, modes)
+    bounds = part.bounds if part else bounds
     unknown, known, functions = read_parameters(keys, bounds, name, modes)
     priors, fields = [*unknown.values(), *known.values()], tuple(keys["fields"])
 
     def state(time: int | None) -> _Stated:
-        scope = _scope(keys, name, folder, bounds, [*unknown, *known], functions, time)
-        return _stated(keys, name, scope, priors)
+        scope = _scope(keys, name, folder, bounds, [*unknown, *known], functions, time, part)
+        return _stated(keys, name, scope, priors, part)
 
-    stated, time = _with_time(keys, name, state)
+    stated, time = _with_time(keys, name, list(bounds), state)
     (scope, domain, probe, equations, sources, conditions, on_rest), residuals = (
         stated,
         stated.residuals,
@@ -368,7 +463,7 @@ def _read(
         _check_moving_places(scope, params)
     check_parts(conditions, probe)
 
-    needs_search = scope.tables or switches(*written)
+    needs_search = part is None and (scope.tables or switches(*written))
     interfaces = find_interfaces(equations, fields, probe(), name) if needs_search else []
     conditions += [c for interface in interfaces for c in interface.conditions]
     conditions += conditions_on_axes(residuals, conditions, fields, domain, name)
@@ -391,6 +486,7 @@ def _read(
         built_in,
         _vectors(keys, scope, outputs),
         [equation.text for equation in equations],
+        read_contacts(keys, name, scope, probe()) if "contacts" in keys else [],
     )
 
 
@@ -400,11 +496,15 @@ def read_pde(
     folder: Path | None = None,
     built_in: bool = False,
     modes: Mapping[str, Modes] | None = None,
+    mesh: CurvedMesh | None = None,
 ) -> PDE:
-    """Tables are looked for in `folder`. With none, no file is read. `modes` are a stored model's."""
+    """Files are looked for in `folder`. With none, none is read. `modes` and `mesh` are a stored model's."""
     keys = _checked_keys(given, name)
     _check_names(keys, name)
+    if "geometry" in keys and mesh is None:
+        taken = {word for key in _DECLARING[:-2] for word in keys[key]} | RESERVED | {REST, *SPACE}
+        mesh = read_part(keys, name, folder, taken | {f"d{c}" for c in [*SPACE, *keys["domain"]]})
     try:
-        return _read(keys, name, folder, built_in, modes or {})
+        return _read(keys, name, folder, built_in, modes or {}, mesh)
     except graph.TooLarge as error:
         raise ProblemError(f"{name}: with its interfaces worked out, {error}") from None

@@ -7,6 +7,7 @@ from operator import or_
 import numpy as np
 
 from ..geometry.boundary import Boundary, Edge, Face, Part
+from ..geometry.places import outer_places
 from ..geometry.regions import Region
 from ..symbolic.calculus import partial
 from ..symbolic.graph import ZERO, Expr, symbols
@@ -21,14 +22,13 @@ _ANY = 0.37  # the value of a field, where a coefficient depends on one
 _PARALLEL = 0.999  # the cosine from which a condition's slopes are those of an equation's flux
 
 
-def _places(scope: Scope, probe: Probe) -> list[Boundary]:
-    """The faces and the edges that bound the domain in space. An axis of symmetry is none."""
-    ends = list(scope.domain.values())
-    faces = [Face(axis, side) for axis in scope.space for side in (0, 1)]
-    if scope.symmetry and ends[scope.space[0]][0] == 0:
-        del faces[0]
-    edges = [Edge(name, region.level) for name, region in scope.cuts.items()]
-    return [place for place in [*faces, *edges] if probe.points(place).inside.any()]
+def _places(stated: Sequence[Condition], scope: Scope, probe: Probe) -> list[Boundary]:
+    """What bounds the domain in space. An axis of symmetry does not."""
+    wholes, axis = [place.whole for c in stated for place in c.places], None
+    if scope.symmetry and abs(probe.domain.bounds[probe.domain.names[scope.space[0]]][0]) < 1e-12:
+        axis = scope.in_plane(scope.space[0], 0.0) if scope.in_plane else Face(scope.space[0], 0)
+    every = outer_places(probe.domain, wholes + [axis] if axis else wholes, scope.space)
+    return [p for p in every if not (axis and axis.covers(p)) and probe.points(p).inside.any()]
 
 
 def _by_normal_slope(
@@ -97,9 +97,11 @@ def conditions_on_rest(
     if not lines:
         return
     probe, used = make_probe(), set[str]()
-    for place in _places(scope, probe):
+    for place in _places(stated, scope, probe):
         here = [
-            c for c in stated if c.kind != Kind.INTEGRAL and any(p.whole == place for p in c.places)
+            c
+            for c in stated
+            if c.kind != Kind.INTEGRAL and any(p.whole.covers(place) for p in c.places)
         ]
         stand_for, scope.rest = _fields_of(here, equations, scope, probe), place
         name = place.name if isinstance(place, Edge) else probe.domain.place_of(*place.pins[0])

@@ -1,10 +1,10 @@
 """The names that a problem's expressions may use."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from ..geometry.boundary import Boundary
+from ..geometry.boundary import Boundary, Edge
 from ..geometry.regions import Region
 from ..symbolic.calculus import expand
 from ..symbolic.curve import Curve
@@ -41,6 +41,10 @@ class Scope:
     names: dict[str, Value] = field(default_factory=dict)
     tables: dict[str, Curve] = field(default_factory=dict)
     cuts: dict[str, Region] = field(default_factory=dict)
+    regions: dict[str, Region] = field(default_factory=dict)  # they are among the names too
+    edges: dict[str, Edge] = field(default_factory=dict)  # the named boundaries
+    # On a part: from an axis and a unit position, the outer facets in that plane.
+    in_plane: Callable[[int, float], Edge | None] | None = None
     later: set[str] = field(default_factory=set)  # definitions that have not been read yet
     outlines: list[Outline] = field(default_factory=list)
     moving_places: list[MovingPlace] = field(default_factory=list)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..geometry.boundary import Boundary, Edge, Plane, plane
+from ..geometry.regions import Region
 from ..symbolic.graph import Expr, substitute, symbol, symbols
 from ..symbolic.jets import Axes
 from ..symbolic.variables import FIELD, axes_of, coordinate
@@ -41,6 +42,7 @@ class Integral:
     edge: Edge | None = None
     kind: str = SUM  # or one of the `EXTREMES`, or `AT_POINT`
     positions: tuple[Expr, ...] = ()  # of that point along `axes`, in unit coordinates
+    within: Region | None = None  # the only part of the domain that counts
 
 
 class IntegralTerm(NamedTuple):

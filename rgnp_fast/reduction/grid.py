@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ..basis.cells import BoxCells, Cells, SimplexCells
+from ..meshes.curved import by_nearness
 from ..solver.boxes import Boxes, interval_of
 from ..solver.elements import Shape
 from ..solver.mesh import Mesh, Sites
@@ -37,28 +38,11 @@ def _element(shape: Shape, degree: int, nodes: np.ndarray) -> dict[str, np.ndarr
     }
 
 
-def _by_nearness(centres: np.ndarray) -> np.ndarray:
-    """An order of points in which each aligned run of 2^k of them lies together."""
-    order, size = np.arange(len(centres)), 1 << (len(centres) - 1).bit_length()
-    while size > 2:
-        runs, at = np.arange(len(order)) // size, centres[order]
-        starts = np.arange(0, len(order), size)
-        widest = (np.maximum.reduceat(at, starts) - np.minimum.reduceat(at, starts)).argmax(1)
-        order, size = order[np.lexsort((at[np.arange(len(at)), widest[runs]], runs))], size // 2
-    return order
-
-
-def _net_nodes(shape: Shape) -> np.ndarray:
-    """[dims + 1, dims + 1]: the node of degree two between each pair of a simplex's vertices."""
-    vertices = np.r_[np.zeros((1, shape.dims), int), np.eye(shape.dims, dtype=int)]
-    return ((vertices[:, None] + vertices)[:, :, None] == shape.indices(2)).all(3).argmax(2)
-
-
 def positions_of(mesh: Mesh) -> np.ndarray:
     """Where a mesh's cells are, as `basis.cells` takes it."""
     if isinstance(mesh, Boxes):
         return np.concatenate([np.zeros(0), *mesh.lines])
-    net, numbers = _net_nodes(mesh.shape), mesh.numbering(2)
+    net, numbers = mesh.shape.net_nodes, mesh.numbering(2)
     corners = mesh.geometry[:, net.diagonal()]
     controls = np.empty((numbers.max() + 1, mesh.shape.dims))
     controls[numbers[:, net]] = (
@@ -117,8 +101,8 @@ class Grid:
         nodes = mesh.numbering(degree).astype(np.int32)
         if isinstance(mesh, Boxes):
             return BoxCells(nodes=nodes, numbers=mesh.numbers, **own)
-        order = _by_nearness(mesh.geometry.mean(1))
-        nets = mesh.numbering(2)[order][:, _net_nodes(mesh.shape)].astype(np.int32)
+        order = by_nearness(mesh.geometry.mean(1))
+        nets = mesh.numbering(2)[order][:, mesh.shape.net_nodes].astype(np.int32)
         return SimplexCells(nodes=nodes[order], nets=nets, **own)
 
     def time_cells(self) -> Cells:

@@ -20,7 +20,7 @@ from ..solver.assembly import Assembly, Block, Term, constant_part
 from ..solver.budget import Budget
 from ..solver.discrete import Discrete
 from ..solver.linear import Factors, dissection
-from ..symbolic.graph import Expr, substitute, symbol, symbols
+from ..symbolic.graph import Expr, ordered, substitute, symbol, symbols
 from ..symbolic.variables import PARAMETER, depends_on
 from .snapshots import SLOPE_WEIGHT, Snapshots
 
@@ -76,7 +76,7 @@ class Projector:
         """For modes [unknowns, R], and tests [rows of the terms, R]."""
         roots, shape = [term.expression for term in block.terms], block.weights.shape
         read = [s for s in symbols(roots) if s in block.inputs]
-        given = [s for s in symbols(roots) if s in block.fixed]
+        given = [node for node in ordered(roots) if node in block.fixed]
         if (len(read) + len(roots)) * block.weights.size * modes.shape[1] > _MOST_NUMBERS:
             raise SolverError("its projected equations are too large to hold")
         names: dict[Expr, Any] = {s: symbol(READ, i) for i, s in enumerate(read)}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..geometry.boundary import Part
 from ..problem.conditions import Kind
 from ..problem.pde import PDE
-from ..problem.terms import INTEGRAL, with_integrands
+from ..problem.terms import INTEGRAL, FieldTerm, with_integrands
 from ..solver.adaptive import Solver
 from ..symbolic.calculus import expand
 from ..symbolic.graph import Expr, ordered, symbols
@@ -54,6 +54,7 @@ def _parameters_in(roots: Sequence[Expr]) -> set[int]:
 
 def _stated(pde: PDE) -> list[Expr]:
     residuals = [c.residual for c in pde.conditions if c.kind != Kind.INTERFACE]
+    residuals += [FieldTerm(c.field).symbol / c.resistance for c in pde.contacts]
     return [*pde.written, *with_integrands(*residuals)]
 
 

@@ -1,5 +1,6 @@
 """Solves one case at two degrees, and refines until they agree."""
 
+import math
 from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -34,6 +35,10 @@ from .weak_form import WeakForm
 _DEGREES = 1, 4, 3, 2  # of the coarser solution, by the number of coordinates of space
 _MOST_DEGREES = 1, 4, 7, 3  # to which that may be raised, where the solution is smooth
 _MOSTLY_AFAR = 0.7  # this share of the error from afar shows a singular point
+_ON_PARTS = (
+    3  # the degree on a part, whose own mesh is coarse at best, and whose edges are singular
+)
+_FILLED = 0.4  # the share of the unknowns that a part's own mesh may take
 _MOST_ROUNDS = 30
 _RETRIES = 2  # on finer meshes, when the equations have no solution on a coarse one
 _STEP_SHARE = 0.5  # of the tolerance, for the coarser solution's time steps
@@ -132,6 +137,14 @@ class Solver:
     def degree(self) -> int:
         """The degree of the elements of the first, coarser solution."""
         dims = len(self.form.space)
+        if (part := self.pde.domain.mesh) is not None and not self.form.multipliers:
+            # A mesh that is fine already may leave room only for a lower one.
+            room = (
+                MOST_UNKNOWNS[dims]
+                * math.factorial(dims)
+                / (len(part.cells) * len(self.form.balances))
+            )
+            return int(np.clip((_FILLED * room) ** (1 / dims) - 1, 1, _ON_PARTS))
         return _DEGREES[dims] + (dims == 1 and max(self.form.orders) > 2)
 
     @property
@@ -302,6 +315,13 @@ class Solver:
         budget = Budget(request.most_work)
         tolerance = request.tolerance
         refuse_travelling_jumps(self.form, case, tolerance)
+        if (part := self.pde.domain.mesh) is not None and part.misfit > tolerance:
+            if request.is_strict:
+                raise SolverError(
+                    f"the mesh follows the CAD file only to {part.misfit:.1e} of its volume. Ask for a "
+                    "larger tolerance, or give a finer mesh"
+                )
+            tolerance = part.misfit
         if start is None:
             mesh = first_mesh(self.geometry, case, tolerance, max(self.form.orders) <= 2)
             start = Discretisation(mesh, _STEP_SHARE * min(tolerance, _LOOSEST), self.degree)

@@ -82,7 +82,9 @@ class Block:
     weights: np.ndarray  # [C, Q]
     inputs: Mapping[Expr, Input]
     terms: Sequence[Term]
-    fixed: Mapping[Expr, np.ndarray] = field(default_factory=dict)  # other symbols, each [C, Q]
+    fixed: dict[Expr, np.ndarray] = field(
+        default_factory=dict
+    )  # normals and regions, each [C, Q or 1]
 
 
 class _Evaluator:
@@ -93,18 +95,22 @@ class _Evaluator:
         self.time = None if case.time is None else coordinate(case.time)
 
         def fixed(symbol: Expr) -> Any:
-            if symbol in block.fixed:
-                return block.fixed[symbol][..., None]
             return case.value_of(symbol, block.x[:, :, None])
 
         roots = [term.expression for term in terms]
         self.inputs = [(s, block.inputs[s]) for s in symbols(roots) if s in block.inputs]
         self.pairs = [(term, s) for term in terms for s in slopes_of(term.expression)]
-        self.values, self._fixed = Formula(roots, fixed), fixed
+        self._fixed, self._known = (
+            fixed,
+            {node: own[..., None] for node, own in block.fixed.items()},
+        )
+        self.values = Formula(roots, fixed, self._known)
 
     @cached_property
     def slopes(self) -> Formula:
-        return Formula([slopes_of(term.expression)[s] for term, s in self.pairs], self._fixed)
+        return Formula(
+            [slopes_of(term.expression)[s] for term, s in self.pairs], self._fixed, self._known
+        )
 
     def _changing(self, state: Instants) -> dict[Any, Any]:
         found = {

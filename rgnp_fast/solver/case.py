@@ -1,9 +1,10 @@
 """One set of parameters, and the split of a problem's axes into space and time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..errors import SolverError
 from ..problem.pde import PDE
@@ -38,15 +39,30 @@ class Case:
             return t if index == self.time else x[..., self.space.index(index)]
         return None
 
-    def evaluate(self, roots: Sequence[Expr], x: np.ndarray, t: Any = 0.5) -> np.ndarray:
-        """Expressions at points of space and a time, [len(roots), ...]."""
-        values = Formula(roots, lambda symbol: self.value_of(symbol, x, t))({})
+    def evaluate(
+        self,
+        roots: Sequence[Expr],
+        x: np.ndarray,
+        t: Any = 0.5,
+        given: Mapping[Expr, Any] | None = None,
+    ) -> np.ndarray:
+        """Expressions at points of space and a time, [len(roots), ...]. `given` has any other symbols."""
+        values = Formula(roots, lambda symbol: self.value_of(symbol, x, t))(given or {})
         shape = np.broadcast_shapes(x.shape[:-1], np.shape(t))
         return np.array([np.broadcast_to(value, shape) for value in values], float).reshape(
             len(roots), *shape
         )
 
+    def inside(self, x: np.ndarray) -> np.ndarray:
+        """Even points of the domain, from even points [N, D] of the whole box."""
+        params = torch.from_numpy(self.params)[None]
+        x = self.pde.domain.sample(lambda: torch.from_numpy(x)[None], params, 1).x[0].numpy()
+        return x[self.contains(x[:, self.space])]
+
     def contains(self, x: np.ndarray) -> np.ndarray:
+        if (domain := self.pde.domain).mesh is not None:
+            at, params = (torch.from_numpy(np.array(part))[None] for part in (x, self.params))
+            return domain.contains(at, params)[0].numpy()
         return np.asarray((self.evaluate(list(self.pde.domain.boundaries.values()), x) >= 0).all(0))
 
     def describe(self) -> str:

@@ -8,20 +8,15 @@ has no condition to cancel it, nothing is assumed.
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from ..geometry.boundary import Boundary, Face
+from ..geometry.boundary import Boundary, Face, facet_normal
 from ..problem.conditions import Condition, Kind
 from ..problem.terms import FieldTerm, field_terms
 from ..symbolic.calculus import along
-from ..symbolic.graph import ZERO, Expr, number, product, substitute, symbol, total
+from ..symbolic.graph import ZERO, Expr, number, product, substitute, total
 from .assembly import slopes_of
 from .weak_form import WeakForm
 
 Slopes = dict[int, Expr]  # by field
-
-
-def facet_normal(axis: int) -> Expr:
-    """A component of the mesh's outward normal, in unit coordinates."""
-    return symbol("facet normal", axis)
 
 
 def unplaced(expression: Expr) -> Expr:

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..geometry.boundary import Face
+from ..geometry.boundary import Face, facet_normal
 from ..problem.terms import FieldTerm, field_terms
 from ..symbolic.graph import ZERO, Expr, substitute
 from .assembly import Assembly, Block, slopes_of
 from .case import Case
-from .closure import facet_normal
 from .mesh import Facets, Sites
 from .unknowns import Unknowns, summed
 
@@ -20,7 +19,7 @@ _MOST_LINKS = 3  # from a corner node through periodic faces
 
 def with_normals(block: Block, sites: Sites, case: Case) -> Block:
     assert sites.normal is not None
-    block.fixed = {facet_normal(axis): sites.normal[..., i] for i, axis in enumerate(case.space)}
+    block.fixed |= {facet_normal(axis): sites.normal[..., i] for i, axis in enumerate(case.space)}
     return block
 
 
@@ -79,7 +78,8 @@ class Constraints:
         sites, numbers = self._nodes(facets, fields[0])
         slopes = [slopes_of(residual).get(FieldTerm(f).symbol, ZERO) for f in fields]
         slopes = substitute(slopes, dict.fromkeys(slopes_of(residual), 1.0))
-        sizes = np.abs(self.case.evaluate(slopes, self.unknowns.block(sites, []).x[:, 0], self.t))
+        block = with_normals(self.unknowns.block(sites, []), sites, self.case)
+        sizes = np.abs(self.case.evaluate(slopes, block.x, self.t, block.fixed))[..., 0]
         dofs = self.unknowns.starts[fields, None] + numbers
         free = np.where(self.owned[dofs], 0, sizes)
         best = dofs[free.argmax(0), np.arange(len(numbers))]

@@ -6,13 +6,14 @@ from typing import NoReturn
 import numpy as np
 
 from ..errors import SolverError
+from ..geometry.boundary import facet_normal
 from ..problem.conditions import Condition, Kind
 from ..problem.terms import FieldTerm, field_terms
 from ..symbolic.formula import Formula
 from ..symbolic.graph import ZERO, Expr, substitute, total
 from .assembly import slopes_of
 from .case import Case
-from .closure import Closure, facet_normal
+from .closure import Closure
 from .mesh import Mesh
 from .patches import Patch, name_of
 from .weak_form import WeakForm

@@ -17,6 +17,7 @@ from .assembly import MULTIPLIER, Assembly, Block, slopes_of
 from .case import Case
 from .closure import Closure, close, unplaced
 from .constraints import Constraints, with_normals
+from .contacts import contact_blocks
 from .counting import Count
 from .mesh import Mesh, Sites
 from .patches import Patch, Patches
@@ -57,6 +58,7 @@ class Discrete:
             self.unknowns.add_number(number)
         self._constraints = Constraints(self.unknowns, case, t)
         blocks = [*self._balances(), *map(self._integral, self._integrals), *self._gauge_rows()]
+        blocks += contact_blocks(self.unknowns)
         if at_ends is None:
             blocks += self._weak_boundary(patches, closures)
         else:

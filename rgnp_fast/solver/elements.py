@@ -46,6 +46,15 @@ class Shape:
     def vertices(self) -> np.ndarray:
         return self.indices(1).astype(float)
 
+    @cached_property
+    def net_nodes(self) -> np.ndarray:
+        """[dims + 1, dims + 1]: the node of degree two between each pair of a simplex's vertices.
+
+        Those are the origin, and then the ends of the axes.
+        """
+        vertices = np.r_[np.zeros((1, self.dims), int), np.eye(self.dims, dtype=int)]
+        return ((vertices[:, None] + vertices)[:, :, None] == self.indices(2)).all(3).argmax(2)
+
     @cache  # noqa: B019
     def quadrature(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         """Points [Q, dims] and weights [Q], exact for polynomials of this degree."""

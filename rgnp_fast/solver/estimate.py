@@ -87,7 +87,7 @@ class ErrorEstimate:
         mesh_dims = self.mesh.shape.dims * (4 if self.mesh.shape.is_simplex else 1)
         self._read: dict[tuple[bytes, str], tuple[Tensor, Tensor, np.ndarray]] = {}
         even = scattered(case.pde.domain.dims, _SAMPLES[case.pde.domain.dims - 1])
-        self.even = even[case.contains(even[:, case.space])]
+        self.even = case.inside(even)
         asked = asked[:: 1 + len(asked) // _MOST_ASKED]
         self.asked = asked[case.contains(asked[:, case.space].clip(1e-9, 1 - 1e-9))]
         both = np.array(

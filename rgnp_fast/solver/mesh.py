@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..symbolic.bisection import Features
+from ..symbolic.graph import Expr
 from ..symbolic.jets import Axes
 from .elements import Shape
 
@@ -138,6 +139,11 @@ class Mesh(ABC):
 
         The error is `excess` times what it should be.
         """
+
+    @cached_property
+    def regions(self) -> dict[Expr, np.ndarray]:
+        """For each test that holds in whole cells, its value [C] in each."""
+        return {}
 
     def is_smooth(self, need: np.ndarray) -> bool:
         """Whether the error is spread so that a higher degree would cut it. See `refined`."""

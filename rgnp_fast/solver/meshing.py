@@ -22,6 +22,7 @@ from .case import Case
 from .fitting import Level
 from .mesh import Mesh
 from .narrow_data import longest_cells, small_zeros, suspect_data
+from .part_mesh import PartMesh, Refinement
 from .weak_form import WeakForm
 
 _CELLS = {1: 12, 2: 5, 3: 3}  # along a side of a square box, at first
@@ -72,6 +73,8 @@ class MeshGuides:
         self.parameters = sorted(
             s.value[1] for s in symbols(self.in_space) if s.value[0] == PARAMETER
         )
+        if pde.domain.mesh is not None:  # it cannot be made to follow anything else
+            self.in_space, self.parameters = [], list(pde.domain.moving)
         residuals = [c.residual for c in stated]
         dims, moving = pde.domain.dims, [d for d in deltas(*pde.written) if len(axes_of(d)) > 1]
         residuals += [spike_of(d, dims).node for d in moving if self.time in axes_of(d)]
@@ -157,6 +160,8 @@ def first_mesh(geometry: MeshGuides, case: Case, tolerance: float, graded: bool)
     dims = len(case.space)
     if not dims:
         return Boxes([], case.contains)
+    if case.pde.domain.mesh is not None:
+        return PartMesh(case)
     curved = [e for e in geometry.in_space if len(axes_of(e)) > 1 and not is_linear(e)]
     small = Features(*(part[:, case.space] for part in small_zeros(curved, case)))
     lines = None if len(small.points) else fixed_lines(case, geometry.in_space)
@@ -182,6 +187,8 @@ def mesh_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
     """What `restored_mesh` needs."""
     if isinstance(mesh, simplices.Simplices):
         return {"points": mesh.plain.p, "cells": mesh.plain.t}
+    if isinstance(mesh, PartMesh):
+        return {"points": mesh.refinement.points, "cells": mesh.refinement.cells}
     assert isinstance(mesh, Boxes)
     return {f"line{axis}": line for axis, line in enumerate(mesh.lines)}
 
@@ -189,6 +196,8 @@ def mesh_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
 def restored_mesh(geometry: MeshGuides, case: Case, arrays: dict[str, np.ndarray]) -> Mesh:
     if "cells" not in arrays:
         return Boxes([arrays[f"line{axis}"] for axis in range(len(case.space))], case.contains)
+    if case.pde.domain.mesh is not None:
+        return PartMesh(case, Refinement(case, arrays["points"], arrays["cells"]))
     plain = type(simplices.background(case, [1] * len(case.space)))(
         arrays["points"], arrays["cells"]
     )

@@ -10,6 +10,7 @@ from .case import Case
 from .fitting import Level
 from .mesh import Mesh, Sites
 from .meshing import MeshGuides, fixed_lines, polygon_corners
+from .part_mesh import PartMesh
 from .simplices import Simplices, proportions
 
 _STAGES = 6  # in which the way from one shape to another is taken; the last are the shortest
@@ -157,6 +158,8 @@ class Morphing:
             return mesh
         if isinstance(mesh, Boxes):
             return self._boxes(mesh, self.reference, case)
+        if isinstance(mesh, PartMesh):
+            return mesh.moved_to(case)
         assert isinstance(mesh, Simplices)
         try:
             return self._simplices(mesh, case)
@@ -167,4 +170,6 @@ class Morphing:
         """The inverse of `to`, also for a mesh that has been refined since."""
         if isinstance(mesh, Boxes) and self.guides.parameters:
             return self._boxes(mesh, case, self.reference)
+        if isinstance(mesh, PartMesh):
+            return mesh.moved_to(self.reference)
         return mesh.unmoved if isinstance(mesh, Simplices) else mesh

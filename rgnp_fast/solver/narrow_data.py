@@ -20,7 +20,7 @@ from ..symbolic.variables import FIELD, PARAMETER, axes_of, coordinate, depends_
 from .case import Case
 
 # These operations make nothing narrow by themselves. The mesh follows the jumps and the kinks.
-BROAD = ("number", "symbol", "add", "sub", "mul", "gate", "series", "atan2", "outline")
+BROAD = ("number", "symbol", "add", "sub", "mul", "gate", "series", "cellwise", "atan2", "outline")
 _CELL_LENGTHS = 3.0  # a cell or a step spans at most this many of a feature's lengths
 
 
@@ -37,7 +37,7 @@ def suspect_data(roots: Sequence[Expr], time: int | None) -> list[Expr]:
             continue
         node = 1 / node.args[1] if node.op == "div" else node
         is_data = axes_of(node) and not depends_on(FIELD, node) and not depends_on(INTEGRAL, node)
-        if is_data and not any(n.op in ("outline", "delta") for n in ordered([node])):
+        if is_data and not any(n.op in ("outline", "delta", "cellwise") for n in ordered([node])):
             found.append(node)
     return list(dict.fromkeys(found))
 

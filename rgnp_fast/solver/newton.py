@@ -167,13 +167,17 @@ class Newton:
     def _check_unique(self, load: np.ndarray) -> None:
         if self.factors is None or not self.factors.is_singular():
             return
+        mesh, where = self.system.case.pde.domain.mesh, ""
+        if mesh is not None and mesh.pieces > 1:
+            where = f". Does one of the part's {mesh.pieces} separate pieces lack a condition?"
         if self.factors.imbalance(load) > _BALANCED:
             raise IllPosedError(
                 "the solution does not exist: nothing fixes its level, and its sources do not balance"
+                + where
             )
         raise IllPosedError(
             "the solution is not unique: something can be added to it and it still meets every "
-            "condition. Give a value somewhere, or an integral"
+            "condition. Give a value somewhere, or an integral" + where
         )
 
     def solve(self, guess: np.ndarray | None) -> np.ndarray:

@@ -5,10 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.boundary import Boundary, Edge, Face, Part
+from ..geometry.part import Surface
+from ..geometry.places import outer_places
 from ..problem.conditions import Condition
+from ..problem.terms import integral_terms
 from .case import Case
 from .fitting import Level
 from .mesh import Facets, Mesh, number_rows
+from .part_mesh import PartMesh
 
 _ON = 1e-8  # a facet this close to a face or an outline is on it
 
@@ -23,6 +27,8 @@ class Patch(NamedTuple):
 
 def name_of(whole: Boundary, case: Case) -> str:
     """A face or an edge, in words."""
+    if isinstance(whole, Surface):
+        return f"the boundary '{whole.name}'"
     if isinstance(whole, Edge):
         return f"the edge of '{whole.name}'"
     assert isinstance(whole, Face)
@@ -37,18 +43,35 @@ class Patches:
         self.on: dict[Boundary, np.ndarray] = {}  # which facets each face and edge has
         if not case.space:
             return
+        if isinstance(mesh, PartMesh):
+            self.facets = self.facets.select(mesh.part.is_open[mesh.outer_numbers(self.facets)])
         sites = mesh.on(self.facets, 2)
         assert sites.normal is not None
         self.centres = sites.x.mean(1)
         for i, axis in enumerate(case.space):
             for side in (0, 1):
                 self.on[Face(axis, side)] = np.abs(sites.x[..., i] - side).max(1) < _ON / 100
+        if isinstance(mesh, PartMesh):
+            self._take_surfaces(mesh.outer_numbers(self.facets))
+            return
         on_box = np.any(list(self.on.values()), 0)
         edges = [Edge(name, level) for name, level in case.pde.domain.boundaries.items()]
         beside = sites.x - _ON / 10 * sites.normal
         gaps = [np.abs(Level(e.level, case).distance_and_normal(beside)[0]).max(1) for e in edges]
         for edge, gap in zip(edges, gaps, strict=True):
             self.on[edge] = np.where(on_box, gap < _ON, gap == np.nanmin(gaps, 0))
+
+    def _take_surfaces(self, numbers: np.ndarray) -> None:
+        """Those that part the boundary come first, so that they name the patches."""
+        pde = self.case.pde
+        stated = [place.whole for c in pde.conditions for place in c.places]
+        stated += [
+            t.integral.edge
+            for t in integral_terms(*(c.residual for c in pde.conditions))
+            if t.integral.edge
+        ]
+        surfaces = [*outer_places(pde.domain, stated, ()), *stated]
+        self.on = {s: s.facets[numbers] for s in surfaces if isinstance(s, Surface)} | self.on
 
     def _holds(self, condition: Condition, t: float) -> np.ndarray:
         found = np.any([self.on[place.whole] for place in condition.places], 0)

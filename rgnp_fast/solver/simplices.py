@@ -20,7 +20,7 @@ from .elements import Shape
 from .fitting import Fitted, Level
 from .mesh import Mesh, Sites, facet_numbers, number_rows, worst
 
-_FAR_OUTSIDE = 0.2  # of the nearest cell, in its own coordinates; such a point has no value
+FAR_OUTSIDE = 0.2  # of the nearest cell, in its own coordinates; such a point has no value
 _DOMINANT = 0.03  # a cell with this share of the whole error is refined twice
 _MOST_LEVELS = 12  # of refinement before anything is solved
 _DEEPEST = 100  # levels of refinement around a narrow feature
@@ -91,10 +91,26 @@ def resolving(plain: Any, case: Case, features: Features) -> Any:
     return _refined_at(plain, case, x, sizes, _DEEPEST)
 
 
-class Simplices(Mesh):
-    """A background mesh that is fitted to the level sets, with the cells in the cuts left out."""
+class SimplexMesh(Mesh):
+    """Triangles or tetrahedra of degree two."""
 
     geometry_degree = 2
+    _numberings: dict[int, np.ndarray]
+
+    def numbering(self, degree: int) -> np.ndarray:
+        if degree not in self._numberings:
+            # A node is named by the vertices that it lies between, and their weights.
+            weights = np.rint(degree * self.shape.values(1, self.shape.nodes(degree))).astype(int)
+            keys = np.sort((self.cells[:, None] * (degree + 1) + weights) * (weights > 0), 2)
+            self._numberings[degree] = number_rows(keys.reshape(-1, keys.shape[2])).reshape(
+                keys.shape[:2]
+            )
+        return self._numberings[degree]
+
+
+class Simplices(SimplexMesh):
+    """A background mesh that is fitted to the level sets, with the cells in the cuts left out."""
+
     _origin: "Simplices | None" = None  # the mesh that was moved to make this one
     _move: Callable[["Simplices"], Mesh]
 
@@ -165,16 +181,6 @@ class Simplices(Mesh):
             x[nodes[bad]] = straight[nodes[bad]]
         return x[nodes]
 
-    def numbering(self, degree: int) -> np.ndarray:
-        if degree not in self._numberings:
-            # A node is named by the vertices that it lies between, and their weights.
-            weights = np.rint(degree * self.shape.values(1, self.shape.nodes(degree))).astype(int)
-            keys = np.sort((self.cells[:, None] * (degree + 1) + weights) * (weights > 0), 2)
-            self._numberings[degree] = number_rows(keys.reshape(-1, keys.shape[2])).reshape(
-                keys.shape[:2]
-            )
-        return self._numberings[degree]
-
     @cached_property
     def _tree(self) -> KDTree:
         return KDTree(self.vertices.mean(1) * proportions(self.case))
@@ -214,7 +220,7 @@ class Simplices(Mesh):
             left = left[outside[left] > 1e-2]
             if not len(left := left[self.case.contains(x[left])]):
                 break
-        reference[outside > _FAR_OUTSIDE] = np.nan
+        reference[outside > FAR_OUTSIDE] = np.nan
         return Sites(self, cells, reference[:, None])
 
     def moved(

@@ -90,6 +90,11 @@ class Basis(Surrogate):
         self.to(self.device)
 
     @property
+    def may_decline(self) -> bool:
+        """Whether the network could take its place."""
+        return self.settings.emulator == "auto" and self.domain.mesh is None
+
+    @property
     def parts(self) -> Parts:
         return Parts(self.modes, self.coefficients, self.motion)
 

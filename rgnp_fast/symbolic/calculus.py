@@ -38,6 +38,8 @@ def _chain(node: Expr, index: int, change: Expr) -> Expr:
     """`change` times the node's partial derivative in one operand."""
     if change is ZERO or node.op == "add":
         return change
+    if node.op == "cellwise":
+        return ZERO
     if node.op in _SLOPES:
         slope = _SLOPES[node.op](node.args[0], node)
         return ZERO if slope is ZERO else change * slope

@@ -20,13 +20,21 @@ class Formula:
 
     Args:
         fixed: gives the value of a symbol that never changes, and None for any other.
+        known: the values of some nodes that need not be worked out.
     """
 
-    def __init__(self, roots: Sequence[Expr], fixed: Callable[[Expr], Any]) -> None:
+    def __init__(
+        self,
+        roots: Sequence[Expr],
+        fixed: Callable[[Expr], Any],
+        known: Mapping[Expr, Any] | None = None,
+    ) -> None:
         self.roots, self.steps = roots, []
-        self.known: dict[Expr, Any] = {}
+        self.known: dict[Expr, Any] = dict(known or {})
         with np.errstate(all="ignore"):
             for node in nodes_under(tuple(roots)):
+                if node in self.known:
+                    continue
                 if node.op == "number":
                     self.known[node] = node.value
                 elif node.op == "symbol":

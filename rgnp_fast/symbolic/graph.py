@@ -161,6 +161,11 @@ def series(of: Series, operands: Sequence[Expr]) -> Expr:
     return _node("series", tuple(operands), of)
 
 
+def cellwise(function: Any, operands: Sequence[Expr]) -> Expr:
+    """A function with one value in each cell of a mesh; see `geometry.part.CellFunction`. It is never stored."""
+    return _node("cellwise", tuple(operands), function)
+
+
 def unexpanded(x: Expr, axis: int) -> Expr:
     """The derivative along an axis, left for `calculus.expand` to carry out."""
     return ZERO if x.op == "number" else _node("along", (x,), axis)
@@ -176,8 +181,8 @@ def rebuilt(node: Expr, args: tuple[Expr, ...]) -> Expr:
         return node
     if node.op == "lookup":
         return lookup(node.value, args[0])
-    if node.op == "series":
-        return series(node.value, args)
+    if node.op in ("series", "cellwise"):
+        return _node(node.op, args, node.value)
     return unexpanded(args[0], node.value) if node.op == "along" else apply(node.op, *args)
 
 
@@ -222,7 +227,7 @@ def substitute(roots: Sequence[Expr], values: Mapping[Expr, "Expr | float"]) -> 
 
 def function_of(node: Expr) -> Callable[..., Any]:
     """An operation in NumPy."""
-    return node.value if node.op in ("lookup", "series") else _NUMERIC[node.op]
+    return node.value if node.op in ("lookup", "series", "cellwise") else _NUMERIC[node.op]
 
 
 def dump(roots: Sequence[Expr]) -> dict[str, list[Any]]:

@@ -130,6 +130,8 @@ def bounds(roots: Sequence[Expr], of_symbol: Callable[[Expr], Interval]) -> list
             if not args:
                 is_number = node.op == "number"
                 found[node] = Interval(node.value, node.value) if is_number else of_symbol(node)
+            elif node.op == "cellwise":
+                found[node] = Interval(0.0, 1.0)
             elif node.op == "series":
                 found[node] = _hull(node.value(*(arg.middle for arg in args)))
             else:

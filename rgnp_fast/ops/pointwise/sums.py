@@ -88,10 +88,21 @@ class Sums:
         return values[:, 0]
 
 
-def sums_of(nodes: Sequence[Expr], source: Source) -> list[Sums]:
-    """The series among some nodes, grouped by function."""
+class Cellwise:
+    """One function of a mesh's cells, which must find its points there."""
+
+    def __init__(self, node: Expr) -> None:
+        self.nodes, self._operands = [node], list(node.args)
+
+    def __call__(self, run: Run, inputs: Sequence[Tensor]) -> Tensor:
+        return self.nodes[0].value.of_rows(run(self._operands))[None]
+
+
+def sums_of(nodes: Sequence[Expr], source: Source) -> list[Sums | Cellwise]:
+    """The series among some nodes, grouped by function; and the functions of cells."""
     functions = defaultdict(list)
     for node in nodes:
         if node.op == "series":
             functions[node.value.modes, node.args[-1]].append(node)
-    return [Sums(own, source) for own in functions.values()]
+    of_cells = (Cellwise(node) for node in nodes if node.op == "cellwise")
+    return [*(Sums(own, source) for own in functions.values()), *of_cells]

@@ -1,0 +1,251 @@
+"""`PartDomain`: a domain that a mesh gives, which may be morphed by the parameters."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..meshes.curved import CurvedMesh
+from ..ops.dispatch import is_plain
+from ..ops.locate import locate
+from ..symbolic import graph
+from ..symbolic.calculus import length
+from ..symbolic.graph import Expr
+from ..symbolic.variables import PARAMETER, coordinate, parameter
+from .boundary import Boundary, Edge, facet_normal
+from .domain import SLACK, Domain, Points, Sample
+from .regions import Region
+
+_ON = 1e-7  # a point this close to the part, in unit coordinates, is in it
+_NUMBERS_AT_ONCE = 1 << 22  # in the nodes of the cases that are worked on together
+_INWARDS = 1e-9  # of the way from a facet to the opposite vertex
+Morph = Callable[
+    [Tensor], Tensor
+]  # from parameters [B, P] to the nodes [B, N, dims], in the user's units
+
+
+class Found(NamedTuple):
+    """Where points [B, N] are in a part."""
+
+    cells: Tensor  # for a point outside, one that is near
+    distances: Tensor  # from that cell, in unit coordinates
+
+
+def barycentric(uniform: Tensor) -> Tensor:
+    """Even points [..., dims + 1] of a simplex, from even points [..., dims] of a cube."""
+    ends = uniform.new_zeros(*uniform.shape[:-1], 1)
+    return uniform.sort(-1).values.diff(prepend=ends, append=ends + 1)
+
+
+def in_cells(nets: Tensor, weights: Tensor) -> Tensor:
+    """The points with these barycentric coordinates [..., K], in cells with control points [..., K, K, dims]."""
+    return ((nets * weights[..., None, :, None]).sum(-2) * weights[..., None]).sum(-2)
+
+
+@dataclass(frozen=True)
+class Surface(Edge):
+    """Some of a part's outer facets. Those with the same facets are equal."""
+
+    name: str = field(compare=False)
+    mask: bytes = field(default=b"", repr=False)
+
+    @property
+    def facets(self) -> np.ndarray:
+        """Which of the mesh's outer facets it has."""
+        return np.frombuffer(self.mask, bool)
+
+    def covers(self, other: Boundary) -> bool:
+        return isinstance(other, Surface) and bool(self.facets[other.facets].all())
+
+    def project(self, domain: Domain, x: Tensor, params: Tensor) -> Points:
+        assert isinstance(domain, PartDomain)
+        x = domain.onto(self.facets, x, params)
+        return Points(x, torch.ones_like(x[..., 0], dtype=torch.bool))
+
+    def normal(self, lengths: Sequence[float]) -> list[Expr]:
+        axes = {s.value[1] for s in graph.symbols([self.level]) if s.value[0] != PARAMETER}
+        slopes = [
+            facet_normal(a) / size if a in axes else graph.ZERO for a, size in enumerate(lengths)
+        ]
+        return [slope / length(slopes) for slope in slopes]
+
+
+class CellFunction:
+    """A function that has one value in each cell, as an operation of the expression graph.
+
+    Its operands are the coordinates of space, and then the parameters that move the part.
+    """
+
+    def __init__(self, domain: "PartDomain", name: str, values: np.ndarray) -> None:
+        self.domain, self.name, self.values = domain, name, torch.from_numpy(values.astype(float))
+
+    def of_rows(self, rows: Tensor) -> Tensor:
+        """[B, N], for operands [K, B, N]."""
+        domain, rows = self.domain, rows.detach()
+        params = rows.new_zeros(rows.shape[1], len(domain.parameters))
+        params[:, domain.moving] = rows[domain.mesh.dims :, :, 0].T
+        cells = domain.find(rows[: domain.mesh.dims].permute(1, 2, 0), params).cells
+        return self.values.to(rows.device)[cells]
+
+    def __call__(self, *operands: Any) -> np.ndarray:
+        rows = np.array(np.broadcast_arrays(*operands), float)
+        differ = any(np.ndim(value) for value in operands[self.domain.mesh.dims :])
+        cases = rows.reshape(len(rows), rows.shape[1] if differ else 1, -1)
+        return self.of_rows(torch.from_numpy(cases)).numpy().reshape(rows.shape[1:])
+
+
+class PartDomain(Domain):
+    """The mesh's coordinates come first, and any time after them. The box holds the part for all of the prior.
+
+    Args:
+        morph, moving: what moves the nodes, if anything does; and the numbers of the parameters in it.
+    """
+
+    mesh: CurvedMesh
+
+    def __init__(
+        self,
+        bounds: Mapping[str, tuple[float, float]],
+        parameters: int,
+        mesh: CurvedMesh,
+        morph: Morph | None = None,
+        moving: Sequence[int] = (),
+    ) -> None:
+        super().__init__(bounds, parameters)
+        self.mesh, self._morph, self.moving = mesh, morph, list(moving)
+        self.boundaries, self.regions, self.vertices = {}, {}, []
+        self.cells_of: dict[Expr, np.ndarray] = {}  # for the indicator of each of `region`'s
+        self._level = self._function("the part", np.ones(len(mesh.nets)))
+        self._nets, self._ends = torch.from_numpy(mesh.nets), torch.from_numpy(mesh.ends)
+        self._last: tuple[Tensor, Tensor, Found] | None = None
+
+    @property
+    def shaped_axes(self) -> list[int]:
+        return list(range(self.mesh.dims))
+
+    def _function(self, name: str, values: np.ndarray) -> Expr:
+        operands = [*map(coordinate, self.shaped_axes), *map(parameter, self.moving)]
+        return graph.cellwise(CellFunction(self, name, values), operands)
+
+    def region(self, name: str, cells: np.ndarray) -> Region:
+        """A test that holds in these cells."""
+        indicator = self._function(name, cells)
+        self.cells_of[indicator] = cells
+        return Region(0.5 - indicator, indicator)
+
+    def surface(self, name: str, facets: np.ndarray) -> Surface:
+        return Surface(name, self._level, facets.tobytes())
+
+    def nodes(self, params: Tensor) -> Tensor:
+        """The mesh's nodes [B or 1, N, dims], in unit coordinates."""
+        low, size = (part[: self.mesh.dims] for part in self.box(params.device))
+        if self._morph is None:
+            return (torch.from_numpy(self.mesh.nodes).to(params.device)[None] - low) / size
+        return (self._morph(params) - low) / size
+
+    @cached_property
+    def _fixed_controls(self) -> Tensor:
+        with torch.inference_mode(False):
+            return self._controls(torch.zeros(1, len(self.parameters), dtype=torch.float64))
+
+    def _controls(self, params: Tensor) -> Tensor:
+        nodes, ends = self.nodes(params), self._ends.to(params.device)
+        return 2 * nodes - (nodes[:, ends[:, 0]] + nodes[:, ends[:, 1]]) / 2
+
+    def controls(self, params: Tensor) -> Tensor:
+        """The same, as the control points of `ops.locate`."""
+        return self._controls(params) if self.moving else self._fixed_controls.to(params.device)
+
+    def _in_pieces(self, x: Tensor, params: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Some of the cases' points, with their control points."""
+        most = max(1, _NUMBERS_AT_ONCE // self.mesh.nodes.size) if self.moving else max(len(x), 1)
+        for some, own in zip(x.split(most), params.expand(len(x), -1).split(most), strict=True):
+            yield some, self.controls(own)
+
+    def find(self, x: Tensor, params: Tensor) -> Found:
+        x, params = x.detach()[..., : self.mesh.dims], params.detach()
+        shape, moving = (max(len(x), len(params)), x.shape[1]), params[:, self.moving]
+        x = x[:1] if x.stride(0) == 0 and not self.moving else x.expand(*shape, -1)
+        may_keep = is_plain(x, params) and not torch.is_inference_mode_enabled()
+        if may_keep and self._last and self._last[0].equal(x) and self._last[1].equal(moving):
+            return Found(*(part.expand(shape) for part in self._last[2]))
+        nets, parts = self._nets.to(x.device), []
+        for some, controls in self._in_pieces(x, params[: len(x)]):
+            cells, reference = locate(some, controls, nets)
+            weights = torch.cat([1 - reference.sum(2, keepdim=True), reference], 2)
+            distances, is_out = some.new_zeros(cells.shape), weights.amin(2) < 0
+            cases, held = is_out.nonzero()[:, 0] % len(controls), weights[is_out].clamp(min=0)
+            net = controls[cases[:, None, None], nets[cells[is_out]]]
+            distances[is_out] = (
+                in_cells(net, held / held.sum(1, keepdim=True)) - some[is_out]
+            ).norm(dim=1)
+            parts.append((cells.long(), distances))
+        found = Found(*map(torch.cat, zip(*parts, strict=True)))
+        if may_keep:  # each region, and then the test of being inside, asks for the same points
+            self._last = x.clone(), moving, found
+        return Found(*(part.expand(shape) for part in found))
+
+    def contains(self, x: Tensor, params: Tensor) -> Tensor:
+        return self.find(x, params).distances <= _ON
+
+    def borders(self, x: Tensor, params: Tensor) -> Tensor:
+        return self.contains(x, params)
+
+    def beyond(self, x: Tensor, params: Tensor, slack: float = SLACK) -> dict[str, Tensor]:
+        return {"": self.find(x, params).distances > slack}
+
+    def _sizes(self, corners: np.ndarray) -> Tensor:
+        """The volumes or areas of straight simplices [K, vertices], up to a factor."""
+        sides = self.mesh.nodes[corners[:, 1:]] - self.mesh.nodes[corners[:, :1]]
+        return torch.from_numpy(np.linalg.det(sides @ sides.swapaxes(1, 2)).clip(0) ** 0.5)
+
+    @cached_property
+    def _volumes(self) -> Tensor:
+        return self._sizes(self.mesh.cells)
+
+    def _placed(self, x: Tensor, params: Tensor, nets: Tensor, sizes: Tensor) -> Tensor:
+        """Even points of the box, as points of these simplices. They are even before any morph."""
+        ends = torch.nn.functional.pad(sizes.cumsum(0) / sizes.sum(), (1, 0)).to(x.device)
+        chosen = torch.searchsorted(ends[1:-1], x[..., 0].contiguous())
+        first = ((x[..., 0] - ends[chosen]) / ends.diff()[chosen]).clamp(0, 1)
+        weights = barycentric(torch.cat([first[..., None], x[..., 1 : nets.shape[1] - 1]], 2))
+        drawn, parts = torch.cat([chosen[..., None], weights], 2), []
+        for some, controls in self._in_pieces(drawn, params):
+            cases = torch.arange(len(controls), device=x.device)[:, None, None, None]
+            parts.append(
+                in_cells(controls[cases, nets.to(x.device)[some[..., 0].long()]], some[..., 1:])
+            )
+        return torch.cat([torch.cat(parts), x[..., self.mesh.dims :]], 2)
+
+    def sample(self, draw: Callable[[], Tensor], params: Tensor, tries: int = 4) -> Sample:
+        return Sample(self._placed(draw(), params, self._nets, self._volumes), None)
+
+    def onto(self, facets: np.ndarray, x: Tensor, params: Tensor) -> Tensor:
+        """Points of the box, as points on these outer facets."""
+        nets = self.mesh.facet_nets[facets]
+        return self._placed(x, params, torch.from_numpy(nets), self._sizes(nets.diagonal(0, 1, 2)))
+
+    def in_plane(self, axis: int, position: float, params: Tensor) -> np.ndarray:
+        """Which outer facets have this unit coordinate, in all of these cases."""
+        is_on = ((self.nodes(params)[..., axis] - position).abs() < 10 * _ON).all(0).numpy()
+        return is_on[self.mesh.facet_nets].all((1, 2)) & self.mesh.is_open
+
+    def outer_places(self, stated: Sequence[Boundary]) -> list[Boundary]:
+        masks = [place.facets for place in stated if isinstance(place, Surface)]
+        kinds = np.array([self.mesh.is_open, *masks]).T
+        groups = np.unique(kinds, axis=0, return_inverse=True)[1]
+        return [
+            self.surface(self.name_for(groups == g), groups == g)
+            for g in np.unique(groups[self.mesh.is_open])
+        ]
+
+    def name_for(self, facets: np.ndarray) -> str:
+        """Words for some outer facets."""
+        within = [name for name, own in self.mesh.boundaries.items() if own[facets].all()]
+        return min(
+            within, key=lambda n: self.mesh.boundaries[n].sum(), default=f"{facets.sum():,} facets"
+        )

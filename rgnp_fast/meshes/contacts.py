@@ -1,0 +1,45 @@
+"""Parts a mesh where two regions touch, so that a field can jump there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .curved import CurvedMesh, facets_of, nets_of, numbered, outer_facets
+
+
+def parted(mesh: CurvedMesh, pairs: Sequence[tuple[str, str]]) -> CurvedMesh:
+    """The mesh with its own nodes on either side of each pair's border. See `CurvedMesh.contacts`."""
+    own, corners = facets_of(mesh.dims), mesh.dims + 1
+    numbers = numbered(mesh.cells[:, own].reshape(-1, mesh.dims))
+    order = numbers.argsort()
+    is_shared = np.diff(numbers[order]) == 0
+    sides = np.stack(
+        [order[:-1][is_shared], order[1:][is_shared]]
+    )  # facets, as cell * corners + opposite
+    sides = np.c_[sides, sides[::-1]]
+    touching = [
+        mesh.regions[a][sides[0] // corners] & mesh.regions[b][sides[1] // corners]
+        for a, b in pairs
+    ]
+    is_contact = np.isin(sides, sides[:, np.any(touching, 0)]).any(0)
+    # A cell's corner stays one with its neighbour's if a facet that is no contact joins them.
+    cells, opposite = np.divmod(sides[:, ~is_contact], corners)
+    slots = cells[..., None] * corners + own[opposite]
+    slots = np.take_along_axis(slots, mesh.cells.ravel()[slots].argsort(2), 2).reshape(2, -1)
+    links = sparse.coo_array((np.ones(slots.shape[1]), slots), (mesh.cells.size,) * 2)
+    vertices = connected_components(links, False)[1].reshape(mesh.cells.shape)
+    nets, outer = nets_of(vertices), outer_facets(vertices)
+    nodes = np.empty((nets.max() + 1, mesh.dims))
+    nodes[nets] = mesh.nodes[mesh.nets]
+    before, after = mesh.outer @ [corners, 1], outer @ [corners, 1]
+    boundaries = {name: np.isin(after, before[mask]) for name, mask in mesh.boundaries.items()}
+    contacts = {
+        f"{number} {side}": np.isin(after, sides[side, is_touching])
+        for number, is_touching in enumerate(touching)
+        for side in (0, 1)
+    }
+    return CurvedMesh(
+        nodes, nets, outer, mesh.regions, boundaries, contacts, mesh.renamed, mesh.inner
+    )

@@ -1,0 +1,142 @@
+"""`CurvedMesh`: a part's triangles or tetrahedra, with its named regions and boundaries."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .cell_kinds import edges_of
+
+_MASKS = "regions", "boundaries", "contacts"
+
+
+def by_nearness(centres: np.ndarray) -> np.ndarray:
+    """An order of points in which each aligned run of 2^k of them lies together, as `ops.locate` needs."""
+    size = 1 << (len(centres) - 1).bit_length()
+    order = np.r_[np.arange(len(centres)), np.full(size - len(centres), -1)]
+    while size > 2:
+        runs = order.reshape(-1, size)
+        at, is_real = centres.T[:, runs], runs >= 0  # the padding stays last
+        widths = np.where(is_real, at, -np.inf).max(2) - np.where(is_real, at, np.inf).min(2)
+        keys = np.where(is_real, at[widths.argmax(0), np.arange(len(runs))], np.inf)
+        order, size = (
+            np.take_along_axis(runs, keys.argpartition(size // 2, 1), 1).ravel(),
+            size // 2,
+        )
+    return order[order >= 0]
+
+
+def numbered(rows: np.ndarray) -> np.ndarray:
+    """Numbers sets of vertices [N, K] from 0, so that equal sets share a number."""
+    rows, numbers = np.sort(rows, 1).astype(np.int64), np.zeros(len(rows), np.int64)
+    size = int(rows.max(initial=0)) + 1
+    for column in rows.T:
+        if (int(numbers.max(initial=0)) + 1) * size >= 1 << 63:
+            numbers = np.unique(numbers, return_inverse=True)[1]
+        numbers = numbers * size + column
+    return np.unique(numbers, return_inverse=True)[1]
+
+
+def facets_of(dims: int) -> np.ndarray:
+    """[dims + 1, dims]: the vertices of the facet that is opposite each vertex."""
+    return np.array([np.delete(np.arange(dims + 1), k) for k in range(dims + 1)])
+
+
+def outer_facets(cells: np.ndarray) -> np.ndarray:
+    """[F, 2]: each facet that only one cell has, as that cell and its vertex opposite."""
+    dims = cells.shape[1] - 1
+    numbers = numbered(cells[:, facets_of(dims)].reshape(-1, dims))
+    return np.stack(np.divmod(np.flatnonzero(np.bincount(numbers)[numbers] == 1), dims + 1), 1)
+
+
+def nets_of(cells: np.ndarray) -> np.ndarray:
+    """[C, dims + 1, dims + 1]: the node between each pair of a cell's vertices, numbered after those."""
+    first, second = edges_of(cells.shape[1] - 1).T
+    edges = numbered(np.stack([cells[:, first].ravel(), cells[:, second].ravel()], 1))
+    nets = np.repeat(cells[:, :, None], cells.shape[1], 2).astype(np.int32)
+    nets[:, first, second] = nets[:, second, first] = (
+        cells.max() + 1 + edges.reshape(len(cells), -1)
+    )
+    return nets
+
+
+@dataclass(eq=False)
+class CurvedMesh:
+    """Simplices of degree two, in the order of `by_nearness`.
+
+    Attributes:
+        contacts: under "K 0" and "K 1", the outer facets on either side of contact number K.
+        renamed: for each name that could not be written in a problem, what the file has.
+        inner: the names of facets that are all inside the part, and so are of no use.
+        misfit: the relative difference of its volume from a CAD file's. No refinement removes that.
+    """
+
+    nodes: np.ndarray  # [N, dims]: the vertices, and then the middles of the edges
+    nets: np.ndarray  # see `nets_of`
+    outer: np.ndarray  # see `outer_facets`
+    regions: dict[str, np.ndarray] = field(default_factory=dict)  # which cells each has, [C]
+    boundaries: dict[str, np.ndarray] = field(default_factory=dict)  # which outer facets, [F]
+    contacts: dict[str, np.ndarray] = field(default_factory=dict)
+    renamed: dict[str, str] = field(default_factory=dict)
+    inner: list[str] = field(default_factory=list)
+    misfit: float = 0.0
+
+    @property
+    def dims(self) -> int:
+        return self.nodes.shape[1]
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """Their vertices, [C, dims + 1]."""
+        return np.ascontiguousarray(self.nets.diagonal(0, 1, 2))
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """[N, 2]: the vertices that each node lies between."""
+        found = np.repeat(np.arange(len(self.nodes))[:, None], 2, 1)
+        for i, j in edges_of(self.dims):
+            found[self.nets[:, i, j]] = self.cells[:, [i, j]]
+        return found
+
+    @cached_property
+    def facet_nets(self) -> np.ndarray:
+        """As `nets`, for the outer facets: [F, dims, dims]."""
+        own = facets_of(self.dims)[self.outer[:, 1]]
+        return self.nets[self.outer[:, :1, None], own[:, :, None], own[:, None]]
+
+    @property
+    def is_open(self) -> np.ndarray:
+        """Which outer facets are the part's outside, and so in no contact."""
+        return ~np.any([np.zeros(len(self.outer), bool), *self.contacts.values()], 0)
+
+    @property
+    def pieces(self) -> int:
+        """How many separate bodies it has."""
+        graph = sparse.coo_array((np.ones(len(self.ends)), self.ends.T), (len(self.nodes),) * 2)
+        return len(np.unique(connected_components(graph, False)[1][self.cells[:, 0]]))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What `restore` needs."""
+        found = {"nodes": self.nodes, "nets": self.nets, "outer": self.outer}
+        found["misfit"] = np.array([self.misfit], np.float32)
+        return found | {
+            f"{kind}.{n}": mask for kind in _MASKS for n, mask in getattr(self, kind).items()
+        }
+
+    def digest(self) -> str:
+        arrays = sorted(self.arrays().items())
+        return hashlib.sha256(b"".join(n.encode() + a.tobytes() for n, a in arrays)).hexdigest()
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, np.ndarray]) -> "CurvedMesh":
+        mesh = cls(
+            arrays["nodes"], arrays["nets"], arrays["outer"], misfit=float(arrays["misfit"][0])
+        )
+        for key, mask in arrays.items():
+            if (kind := key.partition(".")[0]) in _MASKS:
+                getattr(mesh, kind)[key.removeprefix(f"{kind}.")] = mask
+        return mesh

@@ -1,0 +1,103 @@
+"""Pictures of a part: its named boundaries, and a field on its surface."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from ..io.export import Result
+from ..meshes.curved import CurvedMesh
+from ..meshes.surface import small_triangles
+from ..problem.pde import PDE
+from .style import literal, save
+
+VIEWS = {"from above": (24, -58), "from below": (-28, 122)}  # elevation and azimuth
+_LIGHT = np.array([0.35, -0.5, 0.8])
+_UNNAMED = "0.82"
+
+
+def _solid(ax: Any, triangles: np.ndarray, colours: np.ndarray, view: tuple[int, int]) -> None:
+    """Draws triangles [T, 3, 3], lit so that the faces can be told apart."""
+    normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
+    lit = np.abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1).clip(1e-300)
+    colours = colours[:, :3] * (0.72 + 0.28 * lit[:, None]).clip(0, 1)
+    ax.add_collection3d(Poly3DCollection(triangles, facecolors=colours, edgecolors=colours, lw=0.3))
+    low, high = triangles.min((0, 1)), triangles.max((0, 1))
+    for name, *ends in zip("xyz", low, high, strict=True):
+        ax.set(**{f"{name}lim": ends, f"{name}label": name})
+        ax.locator_params(axis=name, nbins=3)
+    ax.set_box_aspect(high - low, zoom=0.88)
+    ax.tick_params(labelsize="x-small")
+    ax.view_init(*view)
+
+
+def on_surface(ax: Any, surface: Result, column: int, view: tuple[int, int]) -> None:
+    """One column, whose values are at the centres of the surface's `triangles`."""
+    assert surface.triangles is not None
+    values = surface.mean[:, column]
+    scale = ScalarMappable(Normalize(np.nanmin(values), np.nanmax(values)))
+    _solid(ax, surface.triangles, scale.to_rgba(values), view)
+    ax.figure.colorbar(scale, ax=ax, shrink=0.7, pad=0.1)
+
+
+def _flat(ax: Any, mesh: CurvedMesh, colours: dict[str, Any]) -> None:
+    outlines = mesh.nodes[mesh.nets[:, [0, 0, 1, 1, 2, 2], [0, 1, 1, 2, 2, 0]]]
+    ax.add_collection(PolyCollection(outlines, facecolors="0.93", edgecolors="0.75", lw=0.3))
+    for name, own in sorted(mesh.regions.items(), key=lambda item: -item[1].sum()):
+        if not own.all():
+            ax.add_collection(
+                PolyCollection(outlines[own], facecolors=colours[name], alpha=0.3, lw=0)
+            )
+    for name, own in sorted(mesh.boundaries.items(), key=lambda item: -item[1].sum()):
+        lines = mesh.nodes[mesh.facet_nets[own][:, [0, 0, 1], [0, 1, 1]]]
+        ax.plot(*lines.T, color=colours[name], lw=2.5)
+    ax.autoscale()
+    ax.set(aspect="equal", xlabel="x", ylabel="y")
+
+
+def diagram(path: Path, pde: PDE) -> None:
+    """Draws a part as its file has it, with its regions pale and its boundaries strong."""
+    mesh = pde.domain.mesh
+    assert mesh is not None
+    names = [*mesh.boundaries, *(name for name, own in mesh.regions.items() if not own.all())]
+    colours = {name: np.array(colormaps["tab10"](i % 10)) for i, name in enumerate(names)}
+    shown = {
+        name: 1 - (1 - c) * (0.35 if name in mesh.regions else 1) for name, c in colours.items()
+    }
+    figure = Figure((11 if mesh.dims == 3 else 7, 5), layout="constrained")
+    if mesh.dims == 2:
+        _flat(figure.subplots(), mesh, colours)
+    else:
+        triangles, facets = small_triangles(mesh, mesh.nodes)
+        painted = np.full((len(mesh.outer), 4), float(_UNNAMED))
+        for name in sorted(
+            names, key=lambda n: (n in mesh.boundaries, -(mesh.regions | mesh.boundaries)[n].sum())
+        ):
+            own = (
+                mesh.boundaries[name]
+                if name in mesh.boundaries
+                else mesh.regions[name][mesh.outer[:, 0]]
+            )
+            painted[own] = shown[name]
+        for number, (title, view) in enumerate(VIEWS.items(), 1):
+            _solid(
+                ax := figure.add_subplot(1, 2, number, projection="3d"),
+                triangles,
+                painted[facets],
+                view,
+            )
+            ax.set_title(title)
+    if names:
+        handles = [Patch(color=shown[name], label=name) for name in names]
+        figure.legend(
+            handles=handles, loc="outside lower center", ncols=min(len(names), 6), frameon=False
+        )
+    figure.suptitle(literal(pde.name))
+    save(figure, path)

@@ -1,0 +1,174 @@
+"""Reads the keys `geometry`, `regions`, `boundaries` and `morph` of a problem on a part."""
+
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError, suggest
+from ..geometry.mesh_quadrature import sizes_of
+from ..geometry.part import PartDomain
+from ..geometry.regions import Region
+from ..meshes.cad import METRES, read_cad
+from ..meshes.curved import CurvedMesh
+from ..meshes.drawing import curved_mesh
+from ..meshes.files import MOST_BYTES, read_mesh
+from ..ops import pointwise
+from ..symbolic.formula import evaluate
+from ..symbolic.graph import Expr, number, symbol, symbols
+from ..symbolic.variables import COORDINATE, PARAMETER, coordinate, depends_on, parameter
+from .contacts import with_contacts
+from .parser import Parser
+from .priors import Prior, Priors, constant
+from .scope import Scope
+from .tokens import point_at
+
+SPACE = "x", "y", "z"
+_IN_REGION = "in region"  # a kind of symbol
+_CASES = 48  # from the prior, half of them at its corners, for which a morph is tried
+_FAR = 1e-4  # the quantile that stands for the end of an unbounded prior
+_FLATTEST = 1e-6  # the least volume that a morph may leave of a cell
+
+
+def _file(entry: Any, where: str, folder: Path | None) -> tuple[Path, float]:
+    entry = dict(entry) if isinstance(entry, Mapping) else {"file": entry}
+    if set(entry) - {"file", "scale"} or not isinstance(entry.get("file"), str):
+        raise ProblemError(f'{where}: give a path, or {{ file = "part.msh", scale = 0.001 }}')
+    if not 1e-30 < (scale := constant(entry.get("scale", 1), where)) < 1e30:
+        raise ProblemError(f"{where}: the scale must be positive")
+    if folder is None or "\0" in entry["file"] or not (path := folder / entry["file"]).is_file():
+        raise ProblemError(f"{where}: there is no file {entry['file']!r:.200}")
+    if path.stat().st_size > MOST_BYTES:
+        raise ProblemError(
+            f"{where}: {path.name} is larger than the limit of {MOST_BYTES >> 30} GiB"
+        )
+    return path, scale
+
+
+def _scope(keys: Mapping[str, Any], name: str, dims: int) -> Scope:
+    """The file's own coordinates, and the definitions that are numbers."""
+    scope = Scope(dict.fromkeys(SPACE[:dims], (0.0, 1.0)))
+    scope.names |= {c: coordinate(axis) for axis, c in enumerate(SPACE[:dims])}
+    plain = {key: value for key, value in keys["define"].items() if not isinstance(value, str)}
+    scope.names |= {
+        key: number(constant(value, f"{name}, define {key}")) for key, value in plain.items()
+    }
+    return scope
+
+
+def _name_by_tests(mesh: CurvedMesh, keys: Mapping[str, Any], name: str) -> None:
+    """Adds `regions` and `boundaries`: the cells and the outer facets at whose centres a test holds."""
+    scope = _scope(keys, name, mesh.dims)
+    for key, corners, cells in (
+        ("regions", mesh.cells, np.arange(len(mesh.cells))),
+        ("boundaries", mesh.facet_nets.diagonal(0, 1, 2), mesh.outer[:, 0]),
+    ):
+        for word, text in keys.get(key, {}).items():
+            where, centres = f"{name}, {key} {word}", mesh.nodes[corners].mean(1)
+            if word in mesh.regions or word in mesh.boundaries:
+                raise ProblemError(f"{where}: the part has this name already")
+            scope.names |= {n: Region(0.5 - (s := symbol(_IN_REGION, n)), s) for n in mesh.regions}
+            test = Parser(text, where, scope).region().indicator
+            values = {coordinate(axis): column for axis, column in enumerate(centres.T)}
+            values |= {symbol(_IN_REGION, n): 1.0 * own[cells] for n, own in mesh.regions.items()}
+            if not (mask := np.broadcast_to(evaluate([test], values.get)[0], len(cells)) > 0).any():
+                raise point_at(where, text, f"this selects nothing. {extent_of(mesh)}")
+            getattr(mesh, key)[word] = mask
+
+
+def extent_of(mesh: CurvedMesh) -> str:
+    ends = zip(SPACE, mesh.nodes.min(0), mesh.nodes.max(0), strict=False)
+    return "The part has " + ", ".join(f"{c} from {low:.6g} to {high:.6g}" for c, low, high in ends)
+
+
+def read_part(
+    keys: Mapping[str, Any], name: str, folder: Path | None, taken: Collection[str]
+) -> CurvedMesh:
+    """The mesh with all of its names, none of which is among those `taken`."""
+    path, scale = _file(keys["geometry"], f"{name}, geometry", folder)
+    drawing = (read_cad if path.suffix.lower() in METRES else read_mesh)(path)
+    _name_by_tests(mesh := curved_mesh(drawing, scale, taken), keys, name)
+    mesh = with_contacts(mesh, keys, name)
+    if drawing.volume:
+        mesh.misfit = float(
+            np.float32(abs(sizes_of(mesh)[0].sum() / (drawing.volume * scale**3) - 1))
+        )
+    return mesh
+
+
+def trial_cases(priors: Sequence[Prior]) -> Tensor:
+    """Parameters [K, P] from all over the prior."""
+    own, generator = Priors(priors), torch.Generator().manual_seed(0)
+    u = torch.rand(_CASES, len(priors), generator=generator, dtype=torch.float64)
+    u[::2], u[0], u[2] = u[::2].round(), 0, 1
+    return own.physical(own.from_uniform(torch.where(own.bounded, u, u.clamp(_FAR, 1 - _FAR))))
+
+
+def _moves(keys: Mapping[str, Any], name: str, dims: int, parameters: Sequence[str]) -> list[Expr]:
+    """Where each node goes, along each axis."""
+    scope, found = _scope(keys, name, dims), [coordinate(axis) for axis in range(dims)]
+    scope.names |= {p: parameter(i) for i, p in enumerate(parameters) if p.isidentifier()}
+    for c, text in keys["morph"].items():
+        if c not in scope.domain:
+            raise ProblemError(
+                f"{name}, morph: {c!r:.40} is no coordinate of the part.{suggest(c, scope.domain)}"
+            )
+        found[SPACE.index(c)] = moved = Parser(text, f"{name}, morph {c}", scope).expression()
+        if not depends_on(COORDINATE, moved):
+            raise point_at(
+                f"{name}, morph {c}", text, "a morph gives each node's new place from its old one"
+            )
+    return found
+
+
+def _volumes(mesh: CurvedMesh, nodes: np.ndarray) -> np.ndarray:
+    """With their signs, at each vertex of each cell: [C, dims + 1]."""
+    corners = nodes[mesh.cells]
+    tangents = 4 * nodes[mesh.nets] - 3 * corners[:, :, None] - corners[:, None]
+    every = range(mesh.dims + 1)
+    return np.stack([np.linalg.det(np.delete(tangents[:, k], k, 1)) for k in every], 1)
+
+
+def part_domain(
+    mesh: CurvedMesh,
+    keys: Mapping[str, Any],
+    name: str,
+    others: Mapping[str, tuple[float, float]],
+    parameters: Mapping[str, Prior],
+) -> PartDomain:
+    """`others` are the coordinates that the file does not give."""
+    morph, moving, low, high = None, list[int](), mesh.nodes.min(0), mesh.nodes.max(0)
+    if keys.get("morph"):
+        roots = _moves(keys, name, mesh.dims, list(parameters))
+        moving = sorted(s.value[1] for s in symbols(roots) if s.value[0] == PARAMETER)
+        rows = [
+            list(map(coordinate, range(mesh.dims))),
+            list(map(parameter, range(len(parameters)))),
+        ]
+        program, drawn = (
+            pointwise.Program(rows, roots),
+            torch.from_numpy(mesh.nodes.T.copy())[:, None],
+        )
+
+        def morph(params: Tensor) -> Tensor:
+            return pointwise.run(program, drawn.to(params.device), params.T[..., None]).permute(
+                1, 2, 0
+            )
+
+        low, high, before = low + np.inf, high - np.inf, _volumes(mesh, mesh.nodes)
+        cases = trial_cases(list(parameters.values()))
+        for params in cases[
+            np.unique(cases[:, moving].numpy(), axis=0, return_index=True)[1] if moving else [0]
+        ]:
+            nodes = morph(params[None])[0].numpy()
+            if not (_volumes(mesh, nodes) / before > _FLATTEST).all():
+                values = ", ".join(f"{list(parameters)[i]} = {params[i]:.6g}" for i in moving)
+                raise ProblemError(
+                    f"{name}, morph: it folds or flattens the part{' at ' * bool(values)}{values}"
+                )
+            low, high = np.minimum(low, nodes.min(0)), np.maximum(high, nodes.max(0))
+    bounds = dict(zip(SPACE, zip(low.tolist(), high.tolist(), strict=True), strict=False))
+    return PartDomain(bounds | dict(others), len(parameters), mesh, morph, moving)

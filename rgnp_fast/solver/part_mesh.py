@@ -1,0 +1,163 @@
+"""A part's own mesh, or a refinement of it with exactly the same shape."""
+
+import logging
+from functools import cached_property
+
+import numpy as np
+import skfem
+import torch
+
+from ..errors import SolverError
+from ..geometry.part import PartDomain
+from ..meshes.curved import by_nearness, nets_of
+from ..ops.locate import locate
+from ..symbolic.bisection import Features
+from ..symbolic.graph import Expr
+from .budget import MOST_UNKNOWNS
+from .case import Case
+from .elements import Shape
+from .mesh import Facets, Mesh, Sites, worst
+from .simplices import FAR_OUTSIDE, SimplexMesh
+
+_FEW, _SPREAD = (
+    0.05,
+    0.6,
+)  # a higher degree pays unless that share of the cells has this share of the error
+# It remarks on the layout of its own arrays.
+logging.getLogger("skfem.mesh.mesh").addFilter(lambda note: "C_CONTIGUOUS" not in note.getMessage())
+
+_DEEPEST = 100  # levels of refinement around a narrow feature
+_MARKED = 0.6  # the share of the error whose cells are refined
+
+
+def _located(
+    x: np.ndarray, controls: np.ndarray, nets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    found = locate(*map(torch.from_numpy, (np.ascontiguousarray(x)[None], controls[None], nets)))
+    return found.cells[0].numpy().astype(int), found.reference[0].numpy()
+
+
+class Refinement:
+    """Straight cells that subdivide those of the part as it was drawn. Every case can share one.
+
+    Attributes:
+        parents: [C], the part's cell that each lies in.
+        within: [C, vertices, vertices], the barycentric coordinates there of each of its vertices.
+    """
+
+    def __init__(
+        self, case: Case, points: np.ndarray | None = None, cells: np.ndarray | None = None
+    ) -> None:
+        part = case.pde.domain.mesh
+        assert part is not None
+        drawn = (part.nodes - part.nodes.min(0)) / np.ptp(part.nodes, axis=0).max()
+        self.points = drawn[: part.cells.max() + 1] if points is None else points
+        self.cells = part.cells.astype(int) if cells is None else cells
+        if len(self.cells) > MOST_UNKNOWNS[part.dims]:
+            raise SolverError(
+                f"a mesh of {len(self.cells):,} cells is beyond the solver; give it a coarser one"
+            )
+        corners = self.points[self.cells]
+        self.order = by_nearness(corners.mean(1))
+        self.parents = _located(corners.mean(1), drawn[part.ends].mean(1), part.nets)[0]
+        lifted = (
+            np.pad(x, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+            for x in (corners, drawn[part.cells[self.parents]])
+        )
+        self.within = next(lifted) @ np.linalg.inv(next(lifted))
+
+
+class PartMesh(SimplexMesh):
+    """The cells of a `Refinement`, where the part is in one case."""
+
+    def __init__(self, case: Case, refinement: Refinement | None = None) -> None:
+        self.case, self.refinement = case, refinement or Refinement(case)
+        self.shape, self.cells = Shape(len(case.space), True), self.refinement.cells
+        assert isinstance(domain := case.pde.domain, PartDomain)
+        self.domain, self.part, self._numberings = domain, domain.mesh, {}
+        nets = domain.controls(torch.from_numpy(case.params)[None])[0].numpy()[self.part.nets]
+        # A cell's first vertex is its origin, and the others are the ends of its axes.
+        nodes = self.shape.nodes(2)
+        weights = np.c_[1 - nodes.sum(1), nodes] @ self._in_order(self.refinement.within)
+        self.geometry = np.einsum(
+            "cni,cnj,cijd->cnd", weights, weights, nets[self.refinement.parents], optimize=True
+        )
+
+    def _in_order(self, by_vertex: np.ndarray) -> np.ndarray:
+        """From the order of `Shape.vertices` to that of the barycentric coordinates."""
+        vertices = self.shape.vertices
+        return by_vertex[:, np.c_[1 - vertices.sum(1), vertices].argmax(0)]
+
+    @cached_property
+    def regions(self) -> dict[Expr, np.ndarray]:
+        return {
+            test: 1.0 * own[self.refinement.parents] for test, own in self.domain.cells_of.items()
+        }
+
+    @cached_property
+    def _controls(self) -> tuple[np.ndarray, np.ndarray]:
+        """What `ops.locate` needs."""
+        order = self.refinement.order
+        nets, nodes = (
+            nets_of(self._in_order(self.cells)[order]),
+            self.geometry[order][:, self.shape.net_nodes],
+        )
+        corners, controls = (
+            nodes.diagonal(0, 1, 2).swapaxes(1, 2),
+            np.zeros((nets.max() + 1, self.shape.dims)),
+        )
+        controls[nets] = 2 * nodes - (corners[:, :, None] + corners[:, None]) / 2
+        return controls, nets
+
+    def locate(self, x: np.ndarray) -> Sites:
+        cells, reference = _located(x, *self._controls)
+        reference[self.shape.outside(reference) > FAR_OUTSIDE] = np.nan
+        return Sites(self, self.refinement.order[cells], reference[:, None])
+
+    def outer_numbers(self, facets: Facets) -> np.ndarray:
+        """Which of the part's outer facets each of these lies in."""
+        corners = self.shape.facets[0][facets.local]
+        centres = self.refinement.within[facets.cells[:, None], corners].mean(1)
+        numbers = np.full(self.part.cells.shape, -1)
+        numbers[*self.part.outer.T] = np.arange(len(self.part.outer))
+        return numbers[self.refinement.parents[facets.cells], centres.argmin(1)]
+
+    def moved_to(self, case: Case) -> "PartMesh":
+        return PartMesh(case, self.refinement)
+
+    def _with(self, is_marked: np.ndarray) -> Mesh:
+        """The mesh with these cells refined."""
+        kind = skfem.MeshTri if self.shape.dims == 2 else skfem.MeshTet
+        arrays = (np.ascontiguousarray(a.T) for a in (self.refinement.points, self.cells))
+        plain = kind(*arrays).refined(np.flatnonzero(is_marked))
+        return PartMesh(self.case, Refinement(self.case, plain.p.T, plain.t.T.astype(int)))
+
+    def misfit(self) -> np.ndarray:
+        return np.full(len(self), self.part.misfit / len(self))
+
+    def is_smooth(self, need: np.ndarray) -> bool:
+        shares = np.sort(need.sum(1))[::-1]
+        return bool(shares[: int(_FEW * len(shares))].sum() < _SPREAD * shares.sum())
+
+    def refined(self, need: np.ndarray, excess: float) -> Mesh:
+        return self._with(worst(need.sum(1), _MARKED))
+
+    def halved(self) -> Mesh:
+        return self._with(np.ones(len(self), bool))
+
+    def resolving(self, features: Features) -> Mesh:
+        """A feature counts in the cells whose boxes hold it."""
+        mesh: Mesh = self
+        is_short = features.lengths.min(1, initial=1) < 1
+        for _ in range(_DEEPEST if is_short.any() else 0):
+            assert isinstance(mesh, PartMesh)
+            low, high = mesh.geometry.min(1), mesh.geometry.max(1)
+            is_coarse = np.zeros(len(mesh), bool)
+            for x, lengths in zip(
+                features.points[is_short], features.lengths[is_short], strict=True
+            ):
+                is_coarse |= ~((x < low) | (x > high)).any(1) & (mesh.sides > lengths).any(1)
+            if not is_coarse.any():
+                break
+            mesh = mesh._with(is_coarse)
+        return mesh
