@@ -242,7 +242,9 @@ class Run:
         before, error = self.estimate, found.errors.max().item()
         self.estimate, excess = error, error / (PLAN.margin * s.target)
         has_stalled = before is not None and error > PLAN.stalled * before
-        if excess <= 1 or has_stalled or training_work(self.surrogate) > PLAN.most_work:
+        is_hopeless = record.stages and error > PLAN.worth_going_on * s.tolerance
+        is_spent = training_work(self.surrogate) > PLAN.most_work
+        if excess <= 1 or has_stalled or is_hopeless or is_spent:
             return Stage.JUDGE
         why = f"it is {percent(error)} off at step {record.step:,}"
         if (

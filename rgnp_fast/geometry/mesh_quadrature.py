@@ -20,6 +20,7 @@ from .regions import Region
 
 _ORDERS = {1: 9, 2: 6, 3: 4}  # by the dimension of a cell or a facet
 _SEARCHED = 3  # steps along a cell's edge between the points at which an extreme is looked for
+_TIMES = 17, 101  # at which it is: in cells, from where a search goes on; and on facets
 _INWARDS = 1e-7  # of the way to a cell's centre, so that a point has that cell's values
 
 
@@ -55,11 +56,16 @@ class MeshQuadrature(Quadrature):
         axes: Sequence[int],
         space: Tensor,
         weights: Tensor,
+        is_search: bool,
         normal: Tensor | None = None,
     ) -> Nodes:
         """For nodes [B or 1, Q, dims] in space, with weights in the user's units."""
         dims = self.domain.mesh.dims
         times, shares, _ = self.product(x, [axis for axis in axes if axis >= dims])
+        if is_search and max(axes) >= dims:
+            even = torch.linspace(0, 1, _TIMES[normal is not None], dtype=x.dtype, device=x.device)
+            times = even[:, None].expand(*x.shape[:2], -1, x.shape[2])
+            shares = torch.ones_like(times[..., 0])
         shape = (*times.shape[:3], space.shape[1], -1)
         nodes = space[:, None, None].expand(shape)
         if x.shape[2] > dims:
@@ -84,7 +90,7 @@ class MeshQuadrature(Quadrature):
         cells = np.arange(len(mesh.nets)) if named is None else np.flatnonzero(named)
         space, jacobian = self._mapped(cells, points[None])
         sizes = jacobian.det().abs() * x.new_tensor(weights) * self._lengths.prod()
-        nodes = self._with_time(x, axes, space.flatten(1, 2), sizes.flatten(1))
+        nodes = self._with_time(x, axes, space.flatten(1, 2), sizes.flatten(1), is_search)
         return self.kept_to(within, nodes) if named is None else nodes
 
     def along_edge(
@@ -101,7 +107,9 @@ class MeshQuadrature(Quadrature):
         stretch = (normal / self._lengths).norm(dim=-1) * self._lengths.prod()
         sizes = stretch * jacobian.det().abs() * x.new_tensor(weights)
         normal = normal / normal.norm(dim=-1, keepdim=True)
-        return self._with_time(x, axes, space.flatten(1, 2), sizes.flatten(1), normal.flatten(1, 2))
+        return self._with_time(
+            x, axes, space.flatten(1, 2), sizes.flatten(1), is_search, normal.flatten(1, 2)
+        )
 
 
 def sizes_of(mesh: CurvedMesh) -> list[np.ndarray]:

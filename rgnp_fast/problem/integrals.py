@@ -5,7 +5,7 @@ from dataclasses import replace
 from ..geometry.boundary import Boundary, Face, Plane, plane
 from ..symbolic.graph import ONE, Expr, substitute
 from .scope import Scope
-from .terms import SUM, Integral, IntegralTerm, field_terms, placed, with_normal
+from .terms import SUM, Integral, IntegralTerm, field_terms, integral_terms, placed, with_normal
 
 
 def extent_on_part(extent: Integral, place: Boundary | None, scope: Scope) -> Integral | None:
@@ -32,6 +32,17 @@ def _weight(extent: Integral, place: Boundary | None, scope: Scope) -> Expr:
 
 def integral_of(integrand: Expr, extent: Integral, place: Boundary | None, scope: Scope) -> Expr:
     """Of one scalar over `extent`. `place` is the one that all the fields in it have, if they have one."""
+    inner = (
+        integral_terms(integrand)[0]
+        if integrand.op == "symbol" and integral_terms(integrand)
+        else None
+    )
+    is_plain = extent.kind != SUM and extent.edge is None and extent.within is None
+    if is_plain and inner and inner.place is None and inner.integral.kind == extent.kind:
+        # An extreme of extremes is one search, which is far quicker than a search within a search.
+        axes = tuple(sorted({*extent.axes, *inner.integral.axes}))
+        if inner.integral.edge is None or scope.in_plane:
+            return IntegralTerm(replace(inner.integral, axes=axes)).symbol
     if extent.edge is not None:
         on_edge = [term for term in field_terms(integrand) if term.place == extent.edge]
         bare = {term.symbol: term._replace(place=None).symbol for term in on_edge}

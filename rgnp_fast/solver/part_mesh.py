@@ -26,6 +26,7 @@ _FEW, _SPREAD = (
 # It remarks on the layout of its own arrays.
 logging.getLogger("skfem.mesh.mesh").addFilter(lambda note: "C_CONTIGUOUS" not in note.getMessage())
 
+_APART = 1e-13  # scikit-fem cannot refine two vertices at one place, as on either side of a contact
 _DEEPEST = 100  # levels of refinement around a narrow feature
 _MARKED = 0.6  # the share of the error whose cells are refined
 
@@ -51,7 +52,9 @@ class Refinement:
         part = case.pde.domain.mesh
         assert part is not None
         drawn = (part.nodes - part.nodes.min(0)) / np.ptp(part.nodes, axis=0).max()
-        self.points = drawn[: part.cells.max() + 1] if points is None else points
+        vertices = drawn[: part.cells.max() + 1]
+        apart = vertices + _APART * np.random.default_rng(0).random(vertices.shape)
+        self.points = apart if points is None else points
         self.cells = part.cells.astype(int) if cells is None else cells
         if len(self.cells) > MOST_UNKNOWNS[part.dims]:
             raise SolverError(

@@ -114,6 +114,21 @@ def test_two_blocks_with_a_contact(tmp_path, kind, counts, equation):
         )
 
 
+def test_a_refined_contact_loses_no_heat(tmp_path):
+    problem = Problem(
+        geometry=written(tmp_path / "a.vtu", "hexahedron", (2, 1, 1)),
+        regions=HALVES,
+        contacts=[{"between": ["left", "right"], "field": "T", "resistance": 0.5}],
+        fields=["T"],
+        equations=["-laplacian(T) = where(left, exp(-30 * y * z), 0)"],
+        conditions=["-dn(T)(x=1) = T", "dn(T)(rest) = 0"],
+        outputs={"lost": "integral(T(x=1), y, z)"},
+    )
+    made = (np.euler_gamma + math.log(30)) / 60
+    found = solve(problem, [[0.25, 0, 0]], tolerance=2e-3, outputs=["lost", "T"]).value[0, 0, 0]
+    assert found.item() == pytest.approx(made, rel=2e-3)
+
+
 def test_a_part_in_time_with_an_axis_of_symmetry(tmp_path):
     problem = Problem(
         geometry=written(tmp_path / "a.vtu", "triangle", (3, 3)),
