@@ -84,7 +84,7 @@ def fit_basis_bars(
     of_mesh = _fitted(basis, features, gaps / grown(z @ growth.T)[:, None])
     of_cases = _fitted(basis, features[:1], 0 * gaps[:1])
     if tests is not None:
-        of_cases = _fitted(basis, tests.x, tests.gaps / tests.doubts.clamp(1e-100)[:, None, None])
+        of_cases = _fitted(basis, tests.x, tests.gaps / tests.telling_doubts[:, None, None])
     basis.bars = ErrorBars(of_cases, of_mesh, growth=growth)
     if audited is None:
         of_mesh.levels *= pilots.slowness

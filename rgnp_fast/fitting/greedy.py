@@ -54,6 +54,7 @@ _GROWTH = 0.2  # of the cases, in one round
 _TESTS, _TEST_POINTS = 3, 512  # in one round
 _FEWEST_TESTS, _MOST_TESTS = 2, 9  # that are kept,
 _RECENT_SHARE = 0.7  # of those made since it had this share of its cases
+_LEAST_DOUBT = 0.3  # of a test, beside that of the others
 _RECENT = 4  # rounds
 _MOST_GAIN = 60.0  # over the error of the last test: no estimate is trusted to be lower
 _OVERHEAD = 0.03  # work for each case, beside the solver's own
@@ -82,6 +83,12 @@ class Tests(NamedTuple):
     errors: Tensor  # [B]: the largest relative one
     doubts: Tensor  # [B]: the basis's own, at the time
     cases: Tensor  # [B]: how many it had then
+
+    @property
+    def telling_doubts(self) -> Tensor:
+        """Beside a solved case the doubt vanishes, but the solver's noise does not."""
+        doubts = self.doubts.clamp(1e-100, 1e3)
+        return doubts.clamp(min=_LEAST_DOUBT * doubts.quantile(0.75).item())
 
 
 class Round(NamedTuple):
@@ -238,8 +245,8 @@ class Greedy:
             return Round(len(self.snapshots), 0.0, 0.0)
         if (tests := self.tests) is None or len(tests.x) < _FEWEST_TESTS:
             return Round(len(self.snapshots), math.inf, math.inf)
-        errors, doubts = tests.errors, tests.doubts
-        scale = (errors / doubts.clamp(1e-100, 1e3)).square().mean().sqrt()
+        errors = tests.errors
+        scale = (errors / tests.telling_doubts).square().mean().sqrt()
         doubts = scale * self._doubts(self._prior)
         error = max(doubts.square().mean().sqrt().item(), errors[-1].item() / _MOST_GAIN)
         return Round(len(self.snapshots), error, doubts.max().item())

@@ -10,7 +10,8 @@ from .mesh import Sites
 from .part_mesh import PartMesh
 from .unknowns import Unknowns
 
-_ACROSS = 1e-7  # in unit coordinates: where the other side is looked for
+_ACROSS = 1e-9  # in unit coordinates: where the other side is looked for
+_OFF_FACET = 1e-5  # a shape function there that is smaller than this is zero on the facet
 _OTHER_SIDE = Plane(())  # stands for that place
 
 
@@ -28,6 +29,10 @@ def contact_blocks(unknowns: Unknowns) -> list[Block]:
         areas = on.weights * np.linalg.norm(on.normal / mesh.case.lengths, axis=-1)
         here.weights, beyond = areas.reshape(-1, 1), on.x + _ACROSS * on.normal
         there = mesh.locate(beyond.reshape(-1, dims))
+        for sites in (here, there):  # only the nodes on the facets count, which keeps the matrix sparse
+            shapes = unknowns.basis(f, sites)
+            shapes[np.abs(shapes) < _OFF_FACET] = 0
+            shapes /= shapes.sum(2, keepdims=True)
         (axis, flux), *_ = form.balances[f].flux.items()
         sign = apply("sign", slopes_of(flux).get(FieldTerm(f, (axis,)).symbol, ZERO))
         inflow = sign * (FieldTerm(f, (), _OTHER_SIDE).symbol - FieldTerm(f).symbol) / resistance

@@ -45,6 +45,8 @@ def dissection(unknowns: Unknowns) -> np.ndarray | None:
         np.maximum.at(high, start + mesh.numbering(degree), code[:, None])
     span = (1 << np.frexp(low ^ high)[1].astype(np.int64)) - 1
     last = high | span
+    if len((joined := mesh.in_contact).cells):
+        last[mesh.nodes_on(joined, unknowns.degree)[1]] = np.iinfo(np.int64).max
     last[unknowns.starts[-1] :] = np.iinfo(np.int64).max
     is_multiplier = np.zeros(unknowns.size, bool)
     for f in unknowns.form.multipliers:

@@ -145,6 +145,11 @@ class Mesh(ABC):
         """For each test that holds in whole cells, its value [C] in each."""
         return {}
 
+    @property
+    def in_contact(self) -> Facets:
+        """The outer facets that are joined to others, with which they share no nodes."""
+        return Facets(np.zeros(0, int), np.zeros(0, int))
+
     def is_smooth(self, need: np.ndarray) -> bool:
         """Whether the error is spread so that a higher degree would cut it. See `refined`."""
         return False

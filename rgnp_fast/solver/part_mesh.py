@@ -125,6 +125,10 @@ class PartMesh(SimplexMesh):
         numbers[*self.part.outer.T] = np.arange(len(self.part.outer))
         return numbers[self.refinement.parents[facets.cells], centres.argmin(1)]
 
+    @property
+    def in_contact(self) -> Facets:
+        return self.facets[0].select(~self.part.is_open[self.outer_numbers(self.facets[0])])
+
     def moved_to(self, case: Case) -> "PartMesh":
         return PartMesh(case, self.refinement)
 

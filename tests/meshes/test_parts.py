@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from mesh_samples import ring, written
+from scipy import special
 
 from rgnp_fast import InputError, Problem, ProblemError, RgnpWarning, fit, load, solve
 from rgnp_fast.cli import main
@@ -120,13 +121,13 @@ def test_a_refined_contact_loses_no_heat(tmp_path):
         regions=HALVES,
         contacts=[{"between": ["left", "right"], "field": "T", "resistance": 0.5}],
         fields=["T"],
-        equations=["-laplacian(T) = where(left, exp(-30 * y * z), 0)"],
+        equations=["-laplacian(T) = where(left, exp(-3 * y * z), 0)"],
         conditions=["-dn(T)(x=1) = T", "dn(T)(rest) = 0"],
         outputs={"lost": "integral(T(x=1), y, z)"},
     )
-    made = (np.euler_gamma + math.log(30)) / 60
-    found = solve(problem, [[0.25, 0, 0]], tolerance=2e-3, outputs=["lost", "T"]).value[0, 0, 0]
-    assert found.item() == pytest.approx(made, rel=2e-3)
+    made = (np.euler_gamma + math.log(3) + special.exp1(3)) / 6
+    found = solve(problem, [[0.25, 0, 0]], tolerance=3e-4, outputs=["lost", "T"]).value[0, 0, 0]
+    assert found.item() == pytest.approx(made, rel=1e-5)
 
 
 def test_a_part_in_time_with_an_axis_of_symmetry(tmp_path):
