@@ -28,8 +28,8 @@ plugins:
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
 nav:
   - index.md
-  - Tutorials: [tutorial.md, pumping_test.md, examples/README.md]
-  - Using it: [problems.md, emulators.md, convergence.md, readings.md, files.md, data.md, solver.md, backends.md]
+  - Tutorials: [tutorial.md, heat_sink.md, pumping_test.md, examples/README.md]
+  - Using it: [problems.md, parts.md, emulators.md, convergence.md, readings.md, files.md, data.md, solver.md, backends.md]
   - Reference: [python.md, api.md, cli.md, settings.md]
   - Evidence: [yardsticks.md, accuracy.md, speed.md]
   - Inside: [design.md, CONTRIBUTING.md]

@@ -15,6 +15,7 @@ EXAMPLES = Path(__file__).parent
 RUNS = Path(os.environ.get("RGNP_RUNS", EXAMPLES.parent / "runs"))
 IMAGES = EXAMPLES.parent / "docs" / "images"
 VALUES = {
+    "heat_sink": "P=10 h=50 H=0.02",
     "heat": "kappa=0.21 amp=1.5",
     "wall": "k=1.4 h=10 q=1000",
     "shock": "nu=0.003",
@@ -60,7 +61,7 @@ def trained(name: str) -> Path:
     return RUNS / name
 
 
-for picture in sys.argv[1:] or [*VALUES, *POSTERIORS, "training"]:
+for picture in sys.argv[1:] or [*VALUES, *POSTERIORS, "part", "training"]:
     path = IMAGES / f"{picture}.png"
     if picture in VALUES:
         problem = load(trained(picture)).problem
@@ -70,5 +71,7 @@ for picture in sys.argv[1:] or [*VALUES, *POSTERIORS, "training"]:
     elif picture in POSTERIORS:
         name, readings, layout = POSTERIORS[picture]
         rgnp("infer", trained(name), EXAMPLES / readings, *layout.split(), "--plot", path)
+    elif picture == "part":
+        rgnp("check", EXAMPLES / "heat_sink.toml", "--plot", path)
     else:
         plots.training(path, load(trained("heat")).history, "estimated error")

@@ -106,5 +106,5 @@ def fit_basis_bars(
         deviations = torch.hypot(mix[0] * parts[0], mix[1] * parts[1])
         factor = covering_factor(errors[None], deviations[None], audited.shares).nan_to_num(1.0)
         factor = factor * margin(errors[None], deviations[None])
-        of_cases.levels[column] *= max(mix[0] * factor, least)
+        of_cases.levels[column] *= (mix[0] * factor).clamp(min=least)
         of_mesh.levels[column] *= mix[1] * factor * audited.shortfall(pilots.slowness)[column]

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -217,7 +218,7 @@ class CaseStream:
         return [found[i] for i in range(len(params))]
 
     def batch(
-        self, names: Sequence[str], tolerance: float, start: Start | None = None, **limits: float
+        self, names: Sequence[str], tolerance: float, start: Start | None = None, **limits: Any
     ) -> Batch:
         """A batch that solves for these fields and outputs. See `Request` for the limits."""
         return Batch(

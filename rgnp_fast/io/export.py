@@ -138,8 +138,8 @@ def write_vtu(path: Path, result: Result, axes: Sequence[int]) -> None:
     points[:, : len(axes)] = result.x[inside][:, axes]
     kind, cells = "vertex", np.arange(len(points))[:, None]
     if result.nets is not None:
-        kind, *pairs = _CURVED_CELLS[result.nets.shape[1]]
-        cells = result.nets[:, *pairs]
+        kind, first, second = _CURVED_CELLS[result.nets.shape[1]]
+        cells = result.nets[:, first, second]
     elif result.shape is not None and len(result.x) > 1:
         kind, cells = _cells(result.shape)
         cells = (inside.cumsum() - 1)[cells[inside[cells].all(1)]]

@@ -105,7 +105,7 @@ def _named_facets(
     drawing: Drawing, mesh: CurvedMesh, vertex_of: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Which outer facets each name has. One that lies wholly inside the part has none."""
-    outer, found = mesh.facet_nets.diagonal(0, 1, 2), {}
+    outer, found = mesh.facet_nets.diagonal(0, 1, 2), dict[str, np.ndarray]()
 
     def vertices(nodes: np.ndarray) -> np.ndarray:
         return np.where(
@@ -115,7 +115,7 @@ def _named_facets(
         )
 
     for name, nodes in drawing.node_sets.items():
-        found[name] = np.isin(outer, vertices(nodes)).all(1)
+        found[name] = np.isin(outer, vertices(nodes)).min(1)
     for name, blocks in drawing.facets.items():
         # A quadrilateral has been split along one diagonal or the other.
         halves = [

@@ -108,7 +108,7 @@ def columns(pde: PDE, outputs: Any) -> list[str]:
         if isinstance(outputs, Iterable) and not isinstance(outputs, str)
         else [outputs]
     )
-    found = []
+    found = list[str]()
     for name in names or [""]:
         plain = name.replace(" ", "") if isinstance(name, str) and "[" in name else name
         if plain not in [*choices, *pde.vectors]:

@@ -15,7 +15,7 @@ def extent_on_part(extent: Integral, place: Boundary | None, scope: Scope) -> In
         return extent
     pins = [(axis, at) for axis, at in (place.pins if place else ()) if axis in left]
     edge = scope.in_plane(*pins[0]) if len(left) == len(pins) == 1 else None
-    return edge and replace(extent, axes=tuple(sorted({*extent.axes, *left})), edge=edge)
+    return replace(extent, axes=tuple(sorted({*extent.axes, *left})), edge=edge) if edge else None
 
 
 def _across(extent: Integral, place: Boundary | None) -> Plane | None:

@@ -1,7 +1,6 @@
 """From a problem's keys to a `PDE`."""
 
 import contextlib
-import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..errors import ProblemError, suggest
+from ..errors import ProblemError
 from ..geometry.boundary import Edge
 from ..geometry.cut_box import CutBox
 from ..geometry.domain import Domain
@@ -26,9 +25,7 @@ from ..symbolic.variables import COORDINATE, FIELD, depends_on, parameter
 from .conditions import (
     Condition,
     check_gauges,
-    check_planes_only,
     check_repeats,
-    check_resolved,
     read_line,
 )
 from .contacts import read_contacts
@@ -36,7 +33,9 @@ from .curves import as_entry, read_curve
 from .functions import Function, read_parameters
 from .geometry_keys import SPACE, part_domain, read_part, trial_cases
 from .interfaces import Equation, find_interfaces, pointwise
-from .parser import ON_FACE, RESERVED, Parser
+from .keys import DECLARING, Keys, check_names, checked_keys
+from .outputs import check_moving_places, read_outputs, vectors_of
+from .parser import RESERVED, Parser
 from .parts import check_parts
 from .pde import PDE
 from .priors import Prior, Priors, constant, interval
@@ -44,124 +43,13 @@ from .probe import Probe
 from .regularity import conditions_on_axes
 from .rest import conditions_on_rest
 from .scope import REST, Scope
-from .spikes import Spike, deltas, products_of_deltas, spike_of, widened
+from .spikes import Spike, products_of_deltas, spike_of, widened
 from .terms import INTEGRAL, NORMAL, FieldTerm, IntegralTerm, field_terms, integral_terms
 from .time import Time, implied_time, named_time, taken_for_space
 from .tokens import MAX_LENGTH, Tokens, point_at
-from .vectors import OVER_SPACE, SPHERICAL, SYMMETRIES, Array, entries, label
+from .vectors import OVER_SPACE, SPHERICAL, SYMMETRIES, entries, label
 
-MOST_ENTRIES = {  # every key of a problem, with its limit
-    "domain": 4,
-    "fields": 16,
-    "unknown": 64,
-    "known": 64,
-    "define": 500,
-    "cut": 32,
-    "equations": 16,
-    "conditions": 200,
-    "train": 100,
-    "tables": 32,
-    "outputs": 64,
-}
-_OF_PARTS = {
-    "regions": 64,
-    "boundaries": 64,
-    "morph": 3,
-    "contacts": 32,
-}  # a problem holds these only if it gives them
-_LISTS = ("fields", "equations", "conditions", "contacts")  # the other keys hold tables
-_ON_A_BOX = {
-    "boundaries": "a condition with 'if'",
-    "morph": "a cut that uses a parameter",
-    "contacts": "a thin layer that conducts poorly",
-}
-_DECLARING = (
-    "domain",
-    "fields",
-    "unknown",
-    "known",
-    "define",
-    "cut",
-    "tables",
-    "regions",
-    "boundaries",
-)
-_REQUIRED = ("domain", "fields", "equations")
-_WORDS = "time", "symmetry"  # the keys that hold one word
-_MOST_COLUMNS = 256
 _CASES = 64  # from the prior, for which a polygon that moves is checked
-Keys = dict[str, Any]
-
-
-def _plain(value: Any) -> Any:
-    """What JSON can hold."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-def _entry(value: Any, key: str, name: str) -> Any:
-    is_list = key in _LISTS
-    if value is None:
-        return [] if is_list else {}
-    if is_list and isinstance(value, str):
-        return [value]
-    if not isinstance(value, list | tuple if is_list else Mapping):
-        wanted = "a list of texts" if is_list else "a table, such as { x = [0, 1] }"
-        raise ProblemError(f"{name}: '{key}' must be {wanted}, not {value!r:.60}")
-    if len(value) > (most := (MOST_ENTRIES | _OF_PARTS)[key]):
-        raise ProblemError(f"{name}: '{key}' has {len(value)} entries; the limit is {most}")
-    if not is_list and (astray := {"equations", "conditions"} & set(value)):
-        raise ProblemError(f"{name}: '{min(astray)}' is inside [{key}]; move it above that heading")
-    try:
-        return _plain(value)
-    except RecursionError:
-        raise ProblemError(f"{name}: '{key}' is nested too deeply") from None
-
-
-def _checked_keys(given: Mapping[str, Any], name: str) -> Keys:
-    for key in given:
-        if key not in (known := (*MOST_ENTRIES, *_OF_PARTS, *_WORDS, "geometry")):
-            raise ProblemError(f"{name}: unknown key '{key}'.{suggest(key, known)}")
-    keys = {key: _entry(given.get(key), key, name) for key in MOST_ENTRIES}
-    keys |= {key: _entry(given[key], key, name) for key in _OF_PARTS if given.get(key)}
-    if (geometry := given.get("geometry")) is not None:
-        keys["geometry"] = _plain(geometry)
-        if keys["cut"]:
-            raise ProblemError(f"{name}: a part has its shape from its file, so it takes no 'cut'")
-    for key, instead in _ON_A_BOX.items():
-        if key in keys and geometry is None:
-            raise ProblemError(f"{name}: '{key}' needs 'geometry'. On a box, write {instead}")
-    for key in _REQUIRED[geometry is not None :]:
-        if not keys[key]:
-            raise ProblemError(f"{name}: '{key}' is missing")
-    return keys | {key: given[key] for key in _WORDS if given.get(key) is not None}
-
-
-def _check_names(keys: Keys, name: str, of_part: Sequence[str] = ()) -> None:
-    """`of_part` are the coordinates that a file gives."""
-    taken = dict.fromkeys(RESERVED, "part of the language")
-    taken |= {f"d{c}": f"the derivative along {c}" for c in [*of_part, *keys["domain"]]}
-    taken |= dict.fromkeys(of_part, "a coordinate of the part")
-    for key in _DECLARING:
-        for word in keys.get(key, ()):
-            if not isinstance(word, str) or not word.isidentifier():
-                raise ProblemError(
-                    f"{name}, {key}: {word!r:.60} is not a name; use letters, digits and _"
-                )
-            if word in taken:
-                raise ProblemError(f"{name}, {key}: '{word}' is already {taken[word]}")
-            taken[word] = f"declared in '{key}'"
-    # An output may share a definition's name, to show it. It is a column, beside its deviation.
-    columns = {*of_part, *keys["domain"], *keys["fields"], *keys["unknown"], *keys["known"], "case"}
-    columns |= {f"{word}_stddev" for word in [*keys["fields"], *keys["outputs"]]}
-    for word in keys["outputs"]:
-        if not isinstance(word, str) or not word.isidentifier() or word in columns:
-            raise ProblemError(f"{name}, outputs: {word!r:.60} is not a name, or is taken already")
 
 
 def _symmetry(keys: Keys, name: str, scope: Scope) -> str | None:
@@ -270,48 +158,6 @@ def _equations(keys: Keys, name: str, scope: Scope) -> list[Equation]:
     return equations
 
 
-def _outputs(keys: Keys, name: str, scope: Scope) -> dict[str, Expr]:
-    """A vector or a matrix gives one for each entry."""
-    outputs = {}
-    for key, text in keys["outputs"].items():
-        where = f"{name}, output {key}"
-        whole = Parser(text, where, scope, places=True, is_output=True).output()
-        for index, output in entries(whole).items():
-            check_resolved(output, where, text)
-            check_planes_only(output, where, text)
-            if deltas(output):
-                raise point_at(where, text, "an output cannot hold a delta")
-            outputs[key + label(index)] = output
-        if len(outputs) > _MOST_COLUMNS:
-            raise ProblemError(
-                f"{where}: with their entries, the outputs pass the limit of {_MOST_COLUMNS}"
-            )
-        scope.names.setdefault(key, whole)  # later outputs may use it
-    return outputs
-
-
-def _vectors(keys: Keys, scope: Scope, outputs: Mapping[str, Expr]) -> dict[str, list[str]]:
-    """See `PDE.vectors`. Other things than fields, such as a 0, may stand beside them."""
-    names, found = {scope.names[field]: field for field in keys["fields"]}, dict[str, list[str]]()
-    for key in keys["define"]:
-        if isinstance(value := scope.names[key], Array):
-            own = [entry for entry in entries(value).values() if entry.op != "number"]
-            if own and all(entry in names for entry in own) and key not in keys["outputs"]:
-                found[key] = list(dict.fromkeys(names[entry] for entry in own))
-    for column in (column for column in outputs if "[" in column):
-        found.setdefault(column.partition("[")[0], []).append(column)
-    return found
-
-
-def _check_moving_places(scope: Scope, params: np.ndarray) -> None:
-    for place in scope.moving_places:
-        (positions,) = evaluate([place.position], lambda symbol: params[:, symbol.value[1]])
-        if not (np.abs(positions - 0.5) < 0.5 + ON_FACE).all():
-            raise ProblemError(
-                f"{place.where}: for some of the prior, this place's {place.name} is outside the domain"
-            )
-
-
 def _check_outlines(scope: Scope, params: np.ndarray) -> None:
     for outline in scope.outlines:
         flat = [value for corner in outline.corners for value in corner]
@@ -397,7 +243,7 @@ def _with_time(
         )
         return state(time.axis), time
     in_equations = _words([*keys["define"].values(), *keys["equations"]])
-    own = {word for key in _DECLARING for word in keys.get(key, ())} | {f"d{c}" for c in names}
+    own = {word for key in DECLARING for word in keys.get(key, ())} | {f"d{c}" for c in names}
     used = (in_equations | _words(keys["conditions"])) - own
     if not used & ({*OVER_SPACE, "identity", REST} - {"dot"}) and "symmetry" not in keys:
         time = (stated := state(None)).implied_time()
@@ -418,7 +264,7 @@ def _part(
     mesh: CurvedMesh,
     modes: Mapping[str, Modes],
 ) -> PartDomain:
-    _check_names(keys, name, SPACE[: mesh.dims])
+    check_names(keys, name, SPACE[: mesh.dims])
     if len(others) > 1 or keys.get("time") not in (None, *others):
         raise ProblemError(
             f"{name}, domain: beside the part's own coordinates there can be only time"
@@ -456,11 +302,11 @@ def _read(
     check_gauges(conditions, residuals)
     check_repeats(conditions)
     written = [equation.written for equation in equations]
-    outputs = _outputs(keys, name, scope) | {key: f.expression for key, f in functions.items()}
+    outputs = read_outputs(keys, name, scope) | {key: f.expression for key, f in functions.items()}
     if scope.outlines or scope.moving_places:
         params = Priors(priors).sample(_CASES, torch.Generator().manual_seed(0)).numpy()
         _check_outlines(scope, params)
-        _check_moving_places(scope, params)
+        check_moving_places(scope, params)
     check_parts(conditions, probe)
 
     needs_search = part is None and (scope.tables or switches(*written))
@@ -484,7 +330,7 @@ def _read(
         functions,
         time,
         built_in,
-        _vectors(keys, scope, outputs),
+        vectors_of(keys, scope, outputs),
         [equation.text for equation in equations],
         read_contacts(keys, name, scope, probe()) if "contacts" in keys else [],
     )
@@ -499,10 +345,10 @@ def read_pde(
     mesh: CurvedMesh | None = None,
 ) -> PDE:
     """Files are looked for in `folder`. With none, none is read. `modes` and `mesh` are a stored model's."""
-    keys = _checked_keys(given, name)
-    _check_names(keys, name)
+    keys = checked_keys(given, name)
+    check_names(keys, name)
     if "geometry" in keys and mesh is None:
-        taken = {word for key in _DECLARING[:-2] for word in keys[key]} | RESERVED | {REST, *SPACE}
+        taken = {word for key in DECLARING[:-2] for word in keys[key]} | RESERVED | {REST, *SPACE}
         mesh = read_part(keys, name, folder, taken | {f"d{c}" for c in [*SPACE, *keys["domain"]]})
     try:
         return _read(keys, name, folder, built_in, modes or {}, mesh)

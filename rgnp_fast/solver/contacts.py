@@ -29,7 +29,10 @@ def contact_blocks(unknowns: Unknowns) -> list[Block]:
         areas = on.weights * np.linalg.norm(on.normal / mesh.case.lengths, axis=-1)
         here.weights, beyond = areas.reshape(-1, 1), on.x + _ACROSS * on.normal
         there = mesh.locate(beyond.reshape(-1, dims))
-        for sites in (here, there):  # only the nodes on the facets count, which keeps the matrix sparse
+        for sites in (
+            here,
+            there,
+        ):  # only the nodes on the facets count, which keeps the matrix sparse
             shapes = unknowns.basis(f, sites)
             shapes[np.abs(shapes) < _OFF_FACET] = 0
             shapes /= shapes.sum(2, keepdims=True)

@@ -34,7 +34,8 @@ _MARKED = 0.6  # the share of the error whose cells are refined
 def _located(
     x: np.ndarray, controls: np.ndarray, nets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    found = locate(*map(torch.from_numpy, (np.ascontiguousarray(x)[None], controls[None], nets)))
+    at = torch.from_numpy(np.ascontiguousarray(x))[None]
+    found = locate(at, torch.from_numpy(controls)[None], torch.from_numpy(nets))
     return found.cells[0].numpy().astype(int), found.reference[0].numpy()
 
 

@@ -131,8 +131,8 @@ class Series(NamedTuple):
                 "the coefficients of a series may vary only along the first axis, or the last"
             )
         x = [np.broadcast_to(at, shape).reshape(len(cores), -1) for at in operands[:dims]]
-        found = np.empty(x[0].shape)
-        for start in range(0, found.shape[1], size := max(1, _PIECE // len(cores))):
+        found: np.ndarray = np.empty(x[0].shape)
+        for start in range(0, x[0].shape[-1], size := max(1, _PIECE // len(cores))):
             rows = slice(start, start + size)
             factors = [modes.along(a, x[a][:, rows], n) for a, n in enumerate(self.orders)]
             values = factors[0] @ cores.reshape(len(cores), factors[0].shape[2], -1)

@@ -85,6 +85,12 @@ def test_every_format_opens_whole_and_resumes(tmp_path, name):
 
     more = expected.get("resume", {"steps": 31})
     resumed = fit(model.problem, folder, resume=True, progress=False, audit=0, **more)
+    if model.emulator == "basis":  # a tighter target leads any release to the same solution
+        mean = resumed.predict(x, unknown, known).mean
+        torch.testing.assert_close(
+            mean, mean.new_tensor(expected["resumed_mean"]), rtol=0, atol=1e-4
+        )
+        return
     assert resumed.history[-1]["step"] == more.get("steps", model.settings["steps"])
     if "resumed_mean" in expected:  # it goes where the release that made it went
         wanted = field.mean.new_tensor(expected["resumed_mean"])
