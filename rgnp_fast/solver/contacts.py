@@ -10,7 +10,6 @@ from .mesh import Sites
 from .part_mesh import PartMesh
 from .unknowns import Unknowns
 
-_ACROSS = 1e-9  # in unit coordinates: where the other side is looked for
 _OFF_FACET = 1e-5  # a shape function there that is smaller than this is zero on the facet
 _OTHER_SIDE = Plane(())  # stands for that place
 
@@ -20,15 +19,11 @@ def contact_blocks(unknowns: Unknowns) -> list[Block]:
     form, mesh, blocks = unknowns.form, unknowns.mesh, []
     for number, (_, f, resistance) in enumerate(form.pde.contacts):
         assert isinstance(mesh, PartMesh)
-        facets = mesh.facets[0].select(
-            mesh.part.contacts[f"{number} 0"][mesh.outer_numbers(mesh.facets[0])]
-        )
-        on, dims = mesh.on(facets, unknowns.order + 2), mesh.shape.dims
+        (_, on, there), dims = mesh.across(number), mesh.shape.dims
         assert on.normal is not None
         here = Sites(mesh, on.cells.repeat(on.x.shape[1]), on.reference.reshape(-1, 1, dims))
         areas = on.weights * np.linalg.norm(on.normal / mesh.case.lengths, axis=-1)
-        here.weights, beyond = areas.reshape(-1, 1), on.x + _ACROSS * on.normal
-        there = mesh.locate(beyond.reshape(-1, dims))
+        here.weights = areas.reshape(-1, 1)
         for sites in (
             here,
             there,

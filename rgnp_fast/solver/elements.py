@@ -97,7 +97,8 @@ class Shape:
         out, powers = np.ones((*points.shape[:-1], 1)), np.arange(degree + 1)
         for axis, column in enumerate(self.indices(degree).T):
             k = axes.count(axis)
-            table = (2 * points[..., axis, None] - 1) ** np.maximum(powers - k, 0)
+            factors = np.where(powers > k, 2 * points[..., axis, None] - 1, 1)
+            table = factors.cumprod(-1)
             out = out * (table * perm(powers, k) * 2**k)[..., column]
         return out
 

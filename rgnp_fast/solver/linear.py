@@ -43,10 +43,11 @@ def dissection(unknowns: Unknowns) -> np.ndarray | None:
     for start, degree in zip(unknowns.starts, unknowns.degrees, strict=False):
         np.minimum.at(low, start + mesh.numbering(degree), code[:, None])
         np.maximum.at(high, start + mesh.numbering(degree), code[:, None])
+    for nodes, cells in mesh.joined(unknowns.degree):
+        np.minimum.at(low, nodes, code[cells, None])
+        np.maximum.at(high, nodes, code[cells, None])
     span = (1 << np.frexp(low ^ high)[1].astype(np.int64)) - 1
     last = high | span
-    if len((joined := mesh.in_contact).cells):
-        last[mesh.nodes_on(joined, unknowns.degree)[1]] = np.iinfo(np.int64).max
     last[unknowns.starts[-1] :] = np.iinfo(np.int64).max
     is_multiplier = np.zeros(unknowns.size, bool)
     for f in unknowns.form.multipliers:

@@ -23,23 +23,35 @@ class Facets(NamedTuple):
 
 
 class Sites:
-    """Points `reference` [C or 1, Q, dims] in each of some cells [C]."""
+    """Points `reference` [C or 1, Q, dims] in each of some cells [C].
 
-    def __init__(self, mesh: "Mesh", cells: np.ndarray, reference: np.ndarray) -> None:
-        self.mesh, self.cells, self.reference = mesh, cells, reference
+    Args:
+        picks: [C], which of a few sets of points each cell has, if `reference` is those sets.
+    """
+
+    def __init__(
+        self,
+        mesh: "Mesh",
+        cells: np.ndarray,
+        reference: np.ndarray,
+        picks: np.ndarray | None = None,
+    ) -> None:
+        self.mesh, self.cells, self._sets, self._picks = mesh, cells, reference, picks
+        self.reference = reference if picks is None else reference[picks]
         self.weights = np.ones(
             (len(cells), reference.shape[1])
         )  # of a quadrature, in unit coordinates
         self.normal: np.ndarray | None = None  # [C, Q, dims], on facets
         self._values: dict[tuple[int, Axes], np.ndarray] = {}
 
+    def _shapes(self, degree: int, axes: Axes) -> np.ndarray:
+        """A derivative of the shape functions in the reference cell, [C or 1, Q, nodes]."""
+        found = self.mesh.shape.values(degree, self._sets, axes)
+        return found if self._picks is None else found[self._picks]
+
     def _map(self, axes: Axes) -> np.ndarray:
         """A derivative of the map from the reference cell, [C, Q, dims]."""
-        mesh = self.mesh
-        return (
-            mesh.shape.values(mesh.geometry_degree, self.reference, axes)
-            @ mesh.geometry[self.cells]
-        )
+        return self._shapes(self.mesh.geometry_degree, axes) @ self.mesh.geometry[self.cells]
 
     @cached_property
     def x(self) -> np.ndarray:
@@ -58,19 +70,17 @@ class Sites:
         return np.linalg.inv(self.jacobian)
 
     def _on_simplex(self, degree: int, axes: Axes) -> np.ndarray:
-        shape, dims = self.mesh.shape, range(self.mesh.shape.dims)
+        dims = range(self.mesh.shape.dims)
         if len(axes) == 1:
-            return sum(  # type: ignore[return-value]
-                self.inverse[..., i, axes[0], None] * shape.values(degree, self.reference, (i,))
-                for i in dims
-            )
+            slopes = np.stack([self._shapes(degree, (i,)) for i in dims], -2)
+            return (self.inverse[..., None, :, axes[0]] @ slopes)[..., 0, :]
         if len(axes) > 2:
             raise ValueError("third derivatives need a mesh of boxes")
         total = np.zeros(())
         for i in dims:
             for j in dims:
                 bend = self._map((i, j))
-                own = shape.values(degree, self.reference, (i, j))
+                own = self._shapes(degree, (i, j))
                 own = own - sum(bend[..., k, None] * self.values(degree, (k,)) for k in dims)
                 total = (
                     total
@@ -85,7 +95,7 @@ class Sites:
             if axes and self.mesh.shape.is_simplex:
                 found = self._on_simplex(degree, axes)
             else:
-                found = self.mesh.shape.values(degree, self.reference, axes)
+                found = self._shapes(degree, axes)
                 for axis in axes:
                     found = found / self.mesh.sides[self.cells, axis, None, None]
             self._values[degree, axes] = found
@@ -145,10 +155,9 @@ class Mesh(ABC):
         """For each test that holds in whole cells, its value [C] in each."""
         return {}
 
-    @property
-    def in_contact(self) -> Facets:
-        """The outer facets that are joined to others, with which they share no nodes."""
-        return Facets(np.zeros(0, int), np.zeros(0, int))
+    def joined(self, degree: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each contact: some nodes [K, n] on one side, each row with a cell [K] that it touches."""
+        return []
 
     def is_smooth(self, need: np.ndarray) -> bool:
         """Whether the error is spread so that a higher degree would cut it. See `refined`."""
@@ -200,7 +209,7 @@ class Mesh(ABC):
     def _with_normals(
         self, facets: Facets, points: np.ndarray, weights: np.ndarray | float
     ) -> Sites:
-        sites = Sites(self, facets.cells, points[facets.local])
+        sites = Sites(self, facets.cells, points, facets.local)
         normal = (self.shape.facets[1][facets.local, None, None] @ sites.inverse)[..., 0, :]
         normal = np.broadcast_to(normal, sites.reference.shape)
         stretch = np.linalg.norm(normal, axis=-1)

@@ -27,6 +27,8 @@ _FEW, _SPREAD = (
 logging.getLogger("skfem.mesh.mesh").addFilter(lambda note: "C_CONTIGUOUS" not in note.getMessage())
 
 _APART = 1e-13  # scikit-fem cannot refine two vertices at one place, as on either side of a contact
+_ACROSS = 1e-9  # in unit coordinates: where the other side of a contact is looked for
+_CONTACT_ORDER = 10
 _DEEPEST = 100  # levels of refinement around a narrow feature
 _MARKED = 0.6  # the share of the error whose cells are refined
 
@@ -126,9 +128,21 @@ class PartMesh(SimplexMesh):
         numbers[*self.part.outer.T] = np.arange(len(self.part.outer))
         return numbers[self.refinement.parents[facets.cells], centres.argmin(1)]
 
-    @property
-    def in_contact(self) -> Facets:
-        return self.facets[0].select(~self.part.is_open[self.outer_numbers(self.facets[0])])
+    def across(self, contact: int) -> tuple[Facets, Sites, Sites]:
+        """A contact's facets on one side, a quadrature over them, and each of its points on the other side."""
+        facets = self.facets[0].select(
+            self.part.contacts[f"{contact} 0"][self.outer_numbers(self.facets[0])]
+        )
+        on = self.on(facets, _CONTACT_ORDER)
+        assert on.normal is not None
+        return facets, on, self.locate((on.x + _ACROSS * on.normal).reshape(-1, self.shape.dims))
+
+    def joined(self, degree: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        every = map(self.across, range(len(self.part.contacts) // 2))
+        return [
+            (self.nodes_on(facets, degree)[1].repeat(on.x.shape[1], 0), there.cells)
+            for facets, on, there in every
+        ]
 
     def moved_to(self, case: Case) -> "PartMesh":
         return PartMesh(case, self.refinement)
