@@ -45,7 +45,9 @@ def test_the_wheel_runs_the_readmes_example(source_package, tmp_path):
     assert list(target.glob("rgnp_fast/_native*"))
     done = run(IS_INSTALLED + EXAMPLE, target, os.environ)
     assert done.stdout.startswith("passed") and "plain torch" not in done.stderr, done.stderr
-    assert float(re.search(r"kappa = (\S+)", done.stdout)[1]) == pytest.approx(0.2, abs=0.01)
+    assert float(re.search(r"Belief\(kappa = (\S+)", done.stdout)[1]) == pytest.approx(
+        0.2, abs=0.01
+    )
 
 
 def test_it_installs_and_runs_with_no_compiler(source_package, tmp_path):
@@ -61,4 +63,6 @@ def test_it_installs_and_runs_with_no_compiler(source_package, tmp_path):
     briefly = EXAMPLE.replace("fit(problem)", "fit(problem, steps=20, audit=2)")
     done = run(no_kernels + IS_INSTALLED + briefly, target, bare)
     assert "runs on plain torch" in done.stderr and "kappa" in done.stdout, done.stderr
-    assert float(re.search(r"kappa = (\S+)", done.stdout)[1]) == pytest.approx(0.2, abs=0.01)
+    assert float(re.search(r"Belief\(kappa = (\S+)", done.stdout)[1]) == pytest.approx(
+        0.2, abs=0.01
+    )

@@ -46,7 +46,9 @@ def test_locate_inverts_curved_cells(backend, dims, cases):
     vertices = lattice + 0.04 * rng.uniform(-1, 1, lattice.shape)
     cells = Delaunay(vertices).simplices
     edges = vertices[cells[:, 1:]] - vertices[cells[:, :1]]
-    cells = cells[np.abs(np.linalg.det(edges)) > 0.3 * 0.25**dims]
+    # Slivers along the hull are thinner than the bend, which would fold them.
+    thickness = np.linalg.svd(edges, compute_uv=False)[:, -1]
+    cells = cells[thickness > 0.06]
     pairs = np.sort(np.stack(np.broadcast_arrays(cells[:, :, None], cells[:, None]), -1), -1)
     ends, nets = np.unique(pairs.reshape(-1, 2), axis=0, return_inverse=True)
     nets, middles = nets.reshape(pairs.shape[:3]), vertices[ends].mean(1)
