@@ -28,7 +28,7 @@ from .basis_bars import fit_basis_bars
 from .cases import CaseStream
 from .comparison import Comparison
 from .effort import training_work
-from .greedy import Declined, Greedy
+from .greedy import Declined, Greedy, is_solid_part
 from .measuring import EFFORT
 from .pilots import Aim, affordable, fly_pilots
 
@@ -58,7 +58,7 @@ def aim_for(basis: Basis, roles: Roles) -> Aim:
     may_decline = basis.may_decline
     most = lengthened if may_decline else max(lengthened, _IF_ASKED_FOR)
     # In a solid part every solve is dear, and there is no network to match.
-    is_solid = basis.domain.mesh is not None and basis.domain.mesh.dims == 3
+    is_solid = is_solid_part(basis)
     if s.target is None:
         needed = s.tolerance if is_solid else min(_NEEDED, s.tolerance / 3)
         wanted = min(_wanted(basis, roles), needed)

@@ -39,7 +39,7 @@ from ..solver.unknowns import Unknowns
 from ..surrogate.basis import Basis
 from .cases import CaseStream
 from .comparison import Comparison, predicted
-from .pilots import Aim, Pilots
+from .pilots import Aim, Pilots, some_corners
 
 _CASES_SHARE = 0.45  # of the goal: the error that too few cases may leave,
 _AT_WORST = 6.0  # and how many times that in the worst part of the prior
@@ -59,6 +59,8 @@ _RECENT = 4  # rounds
 _MOST_GAIN = 60.0  # over the error of the last test: no estimate is trusted to be lower
 _OVERHEAD = 0.03  # work for each case, beside the solver's own
 _CHEAP, _MARGIN_IF_CHEAP = 0.8, 3.0  # while it has taken less work, it aims this many times lower
+_MARGIN_IN_A_SOLID = 3.0  # and in a solid part, where a second audit would cost more than the cases
+_NEAR_CORNER = 0.04  # of the way from a corner of the prior to the first case
 _WORTH_FORKING = 0.4  # of work in one round
 _STALLED = 3.0, 0.7  # it has stalled if this many times the cases leave this share of the error
 _NOISY = 0.01  # above this, an error that does not fall is not the solver's noise
@@ -69,6 +71,10 @@ _FRONT_SHARE = 0.25  # which is declined if it should take this share of the mos
 _GOOD = 2e-4  # with no target: an error that is bettered only
 _SHARE_ONCE_GOOD = 0.2  # within this share of the fair work
 _DEAR_PREDICTION = 2e7  # multiplications, from which it stops at what is needed
+
+
+def is_solid_part(basis: Basis) -> bool:
+    return basis.domain.mesh is not None and basis.domain.mesh.dims == 3
 
 
 class Declined(SolverError):
@@ -288,6 +294,7 @@ class Greedy:
         """Raises `Declined` if it should not have been begun."""
         (count, error, worst), each = self.rounds[-1], self.snapshots.cases[-1].work + _OVERHEAD
         error = max(error, worst / _AT_WORST) / _CASES_SHARE
+        error *= _MARGIN_IN_A_SOLID if is_solid_part(self.basis) else 1
         is_cheap = self.work < _CHEAP and not self.roles.is_projected
         if error * (_MARGIN_IF_CHEAP if is_cheap else 1) <= max(aim.wanted, self.pilots.goal):
             return True
@@ -316,7 +323,12 @@ class Greedy:
     def build(self, aim: Aim) -> Iterator[Round]:
         """Goes on until the aim is met or is out of reach, and yields after each round."""
         if not len(self.snapshots):
-            self._add(self.pilots.cases.params[:1])
+            self._add(first := self.pilots.cases.params[:1])
+            if is_solid_part(self.basis) and self.roles.nonlinear:
+                # Kriging is at its worst there. The corners themselves are left for the audit.
+                near = some_corners(self.draws, self.roles, first[0]).lerp(first, _NEAR_CORNER)
+                near[:, self.roles.linear] = first[:, self.roles.linear]
+                self._add(near)
         if aim.may_decline and self.roles.nonlinear:
             self._decline_a_front(aim)
         while True:

@@ -83,7 +83,7 @@ def _first(draws: CaseStream, roles: Roles) -> Tensor:
     )
 
 
-def _others(draws: CaseStream, roles: Roles, first: Tensor) -> Tensor:
+def some_corners(draws: CaseStream, roles: Roles, first: Tensor) -> Tensor:
     """Up to four corners of the prior of the nonlinear parameters, with the others drawn."""
     count = len(roles.nonlinear)
     signs = [
@@ -144,7 +144,7 @@ def fly_pilots(
     at = earlier and earlier.at._replace(
         step_tolerance=min(earlier.at.step_tolerance, MESH_SHARE * goal / 2)
     )
-    waiting = [first, *([] if hard is None else hard), *_others(draws, roles, first)]
+    waiting = [first, *([] if hard is None else hard), *some_corners(draws, roles, first)]
     found, histories, slowness = list[Cases](), [], list[float]()
     for number, params in enumerate(waiting):
         # Corners show whether one mesh can follow a cut, whatever they cost.

@@ -224,7 +224,10 @@ def training(path: Path, history: Sequence[Mapping[str, float]], measure: str) -
     figure = Figure((9, 3.3), layout="constrained")
     left, right = figure.subplots(1, 2)
     steps = [entry["step"] for entry in history]
-    left.semilogy(steps, [entry["residual"] for entry in history], color=BLUE)
+    residuals = [entry["residual"] for entry in history]
+    while residuals[-2:-1] == residuals[-1:] != []:  # a basis is finished before GICNet trains
+        residuals.pop()
+    left.semilogy(steps[: len(residuals)], residuals, color=BLUE)
     left.set(xlabel="step", title=f"{measure.capitalize()} (root mean square)")
     right.plot(steps, [entry["log_prob"] or np.nan for entry in history], color=BLUE)
     right.set(xlabel="step", title="GICNet's log-density of the true parameters")
