@@ -232,12 +232,11 @@ class Columns(ABC):
             free.remove(name)
         held |= {name: sum(bounds[name]) / 2 for name in free[3:]}
         middles = {name: sum(ends) / 2 for name, ends in bounds.items()}
-        if (
-            self.domain.mesh is not None and len(free) > 2
-        ):  # the middle of its box may be outside it
-            middles = dict(
-                zip(bounds, np.median(self._nodes(fixed), 0).round(9).tolist(), strict=False)
-            )
+        if self.domain.mesh is not None and len(free) > 2:
+            # The middle of its box may be outside it. Two digits of its extent suit a title.
+            medians = np.median(self._nodes(fixed), 0).tolist()
+            for (name, (low, high)), median in zip(bounds.items(), medians, strict=False):
+                middles[name] = round(median, 1 - int(np.floor(np.log10(high - low))))
         planes = [held | {name: middles[name]} for name in free[2:0:-1] if len(free) > 2]
         return [
             (

@@ -174,9 +174,12 @@ def fields(
             ax.set_title(f"{name}, {side}", loc="left")
     for s, (label, result) in enumerate(slices):
         for f, name in enumerate(names):
+            if s and surface is not None and name not in surface.fields:
+                continue  # one number for the whole part, which the first section has shown
             left, right = (figure.add_subplot(grid[rows[f], 2 * s + k]) for k in (0, 1))
-            _panels(left, right, *_along(result, f))
-            left.set_title(f"{name}{label}", loc="left")
+            own, axes = _along(result, f)
+            _panels(left, right, own, axes)
+            left.set_title(name + label * bool(axes or surface is None), loc="left")
             right.set_title(f"{_DOUBTS[result.doubt]} of {name}", loc="left")
     save(figure, path)
 
