@@ -55,7 +55,7 @@ _TESTS, _TEST_POINTS = 3, 512  # in one round
 _FEWEST_TESTS, _MOST_TESTS = 2, 9  # that are kept,
 _RECENT_SHARE = 0.7  # of those made since it had this share of its cases
 _LEAST_DOUBT = 0.3  # of a test, beside that of the others
-_NOISE = 0.3  # of the goal: a test's error that may be the solver's own
+_NOISE = 0.3  # of the goal: a test's error that may be the solver's own, on a solid's coarse mesh
 _RECENT = 4  # rounds
 _MOST_GAIN = 60.0  # over the error of the last test: no estimate is trusted to be lower
 _OVERHEAD = 0.03  # work for each case, beside the solver's own
@@ -253,7 +253,7 @@ class Greedy:
         if (tests := self.tests) is None or len(tests.x) < _FEWEST_TESTS:
             return Round(len(self.snapshots), math.inf, math.inf)
         errors = tests.errors
-        is_noise = errors < _NOISE * self.pilots.goal
+        is_noise = (errors < _NOISE * self.pilots.goal) & is_solid_part(self.basis)
         claimed = torch.where(is_noise, tests.telling_doubts, tests.doubts.clamp(1e-100, 1e3))
         scale = (errors / claimed).square().mean().sqrt()
         doubts = scale * self._doubts(self._prior)
