@@ -25,15 +25,17 @@ def selects_network(names: Mapping[str, Any] | list[str]) -> bool:
     return bool(set(names) - _OF_EITHER)
 
 
+def _only_for_network(given: Mapping[str, Any], around: Circumstances) -> list[str]:
+    """The names of what was given, and a basis has no use for."""
+    return sorted(set(given) - _OF_EITHER - _OF_GICNET) + ["callback"] * around.has_callback
+
+
 def _check_basis(given: Mapping[str, Any], settings: Settings, around: Circumstances) -> None:
     if settings.teach == "never":
         raise InputError(
             'emulator = "basis" is made of solved cases, so it cannot go with teach = "never"'
         )
-    if (
-        clashing := sorted(set(given) - _OF_EITHER - _OF_GICNET)
-        + ["callback"] * around.has_callback
-    ):
+    if clashing := _only_for_network(given, around):
         raise InputError(
             f'{clashing[0]} belongs to the network, so it cannot go with emulator = "basis"'
         )
@@ -44,13 +46,11 @@ def begins_with_basis(
 ) -> bool:
     """With "auto", a basis is tried unless something says that the network is meant."""
     if pde.domain.mesh is not None:
-        own = (
-            sorted(set(pde.keys["train"] | given) - _OF_EITHER - _OF_GICNET)
-            + ["callback"] * around.has_callback
-        )
-        own += ['emulator = "network"'] * (settings.emulator == "network") + ['teach = "never"'] * (
-            settings.teach == "never"
-        )
+        own = _only_for_network(pde.keys["train"] | given, around)
+        if settings.emulator == "network":
+            own.append('emulator = "network"')
+        if settings.teach == "never":
+            own.append('teach = "never"')
         if own:
             raise InputError(f"only a basis works on a part, and {own[0]} belongs to the network")
         return True
