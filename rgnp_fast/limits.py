@@ -9,7 +9,8 @@ from .errors import InputError
 _ALWAYS_FITS = 1 << 28  # bytes
 
 
-def _installed() -> float:
+def installed_memory() -> float:
+    """In bytes."""
     if not hasattr(os, "sysconf"):  # Windows
         return math.inf
     total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -21,7 +22,7 @@ def _installed() -> float:
 
 def require_memory(size: int, what: str, remedy: str) -> None:
     """Raises if `size` bytes are more than this machine has."""
-    if size > _ALWAYS_FITS and size > (installed := _installed()):
+    if size > _ALWAYS_FITS and size > (installed := installed_memory()):
         raise InputError(
             f"{what} would need {size / 2**30:,.1f} GiB of memory, and this machine has "
             f"{installed / 2**30:.1f} GiB; {remedy}"

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 _QUIET_SECONDS = 4  # between lines
+_WORTH_SAYING = 20  # seconds that are left
 _BRIEF_SECONDS = 1  # work that is over by then prints none
 
 
@@ -34,10 +35,13 @@ def progress_bar(
 ) -> Iterator[Callable[[int, str], None]]:
     """Yields `update(done, note)`. The total is None if it is not known."""
     if not show or not sys.stderr.isatty():
-        lines = _Lines(title)
+        lines, first = _Lines(title), done
 
         def line(done: int, note: str) -> None:
             if show and (lines.is_due or (done == total and lines.has_printed)):
+                if total and first < done < total:
+                    left = (time.monotonic() - lines.start) * (total - done) / (done - first)
+                    note += f"{'  ' * bool(note)}about {left:.0f} s to go" * (left > _WORTH_SAYING)
                 lines.write(f" {done:,}" + (f"/{total:,}" if total else ""), note)
 
         yield line
@@ -56,3 +60,9 @@ def occasionally(title: str) -> Callable[[], None]:
     """A function to call often during work of unknown length. It prints a line every few seconds."""
     lines = _Lines(title, brief=_QUIET_SECONDS)
     return lambda: lines.write() if lines.is_due else None
+
+
+def solve_progress(title: str) -> Callable[[str], None]:
+    """A function that prints a note on a long solve, unless one was printed just now."""
+    lines = _Lines(title)
+    return lambda note: lines.write(note=note) if lines.is_due else None

@@ -15,7 +15,7 @@ from ..limits import require_memory
 from ..observations import arrays
 from ..problem.pde import PDE
 from ..problem.problem import Problem, pde_of
-from ..progress import progress_bar
+from ..progress import progress_bar, solve_progress
 from ..solver.adaptive import Request, Solved, Solver
 from ..solver.batch import Batch
 from .model import PathLike
@@ -69,6 +69,8 @@ class Solving:
         return unit, params.contiguous()
 
     def cases(self, unit: Tensor, params: Tensor, progress: bool = False) -> list[Solved]:
+        watch = solve_progress("solving") if progress else None
+        self.batch.request = self.batch.request._replace(watch=watch)
         found, name = list[Solved](), self.pde.name
         with progress_bar("solving", len(params), progress and len(params) > 1) as bar:
             for outcome in self.batch.outcomes(params.numpy(), unit.numpy()):

@@ -43,6 +43,7 @@ class Modes(Arrays):
     in_space: Tensor  # [nodes, F, R]
     in_time: Tensor  # [nodes, K]
     offsets: Tensor  # [F]
+    reactions: Tensor  # [integrals, R], if it has them: see `problem.reactions`
 
     def __init__(self, space: Cells, time: Cells, time_axis: int | None, **arrays: Array) -> None:
         super().__init__(**arrays)

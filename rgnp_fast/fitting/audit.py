@@ -12,6 +12,7 @@ from ..errors import IllPosedError, InputError, warn
 from ..forward.model import ForwardModel
 from ..forward.verdict import FAILED, PASSED, UNCHECKED, Audit, Worst, percent
 from ..io.stored import Trained
+from ..solver.budget import MOST_SECONDS
 from ..surrogate.basis import Basis
 from ..surrogate.record import Record
 from ..surrogate.settings import checked
@@ -31,13 +32,21 @@ def terms_for(surrogate: Surrogate, record: Record) -> AuditTerms:
     """What a model's settings ask of its audit."""
     s = surrogate.settings
     cases, expected = s.audit if isinstance(s.audit, int) else None, s.target or math.inf
+    in_a_solid = MOST_SECONDS * surrogate.pde.is_solid
     if isinstance(surrogate, Basis):
         # It is as accurate as the solver was, so that must now do better.
         expected = _ROOM * record.history[-1]["residual"]
         return AuditTerms(
-            s.tolerance, cases, 0.0, s.seed, expected, work_per_case=_WORK_FOR_A_BASIS
+            s.tolerance,
+            cases,
+            0.0,
+            s.seed,
+            expected,
+            work_per_case=max(_WORK_FOR_A_BASIS, in_a_solid),
         )
-    return AuditTerms(s.tolerance, cases, training_work(surrogate), s.seed, expected)
+    return AuditTerms(
+        s.tolerance, cases, training_work(surrogate), s.seed, expected, work_per_case=in_a_solid
+    )
 
 
 def warn_of_verdict(surrogate: Surrogate, record: Record, estimate: float | None) -> None:

@@ -16,7 +16,7 @@ from ..forward.verdict import FAILED, PASSED, Audit, percent
 from ..io.checkpoint import Tensors
 from ..io.stored import Trained, store
 from ..progress import progress_bar
-from ..reduction.roles import Roles, roles_of
+from ..reduction.roles import Roles, interpolates_reactions, roles_of
 from ..surrogate.basis import Basis, Parts
 from ..surrogate.record import Record
 from ..surrogate.settings import LONG_RUN
@@ -28,7 +28,7 @@ from .basis_bars import fit_basis_bars
 from .cases import CaseStream
 from .comparison import Comparison
 from .effort import training_work
-from .greedy import Declined, Greedy, is_solid_part
+from .greedy import Declined, Greedy
 from .measuring import EFFORT
 from .pilots import Aim, affordable, fly_pilots
 
@@ -38,7 +38,9 @@ _LOOSER, _LOOSEST = 30.0, 3e-4  # where cases or predictions will be many or dea
 _FAIR_SHARE, _MOST_FAIR = 0.5, 20.0  # of the network's work, with no target; and at most
 _MOST_PATIENCE = 10.0  # times the network's work, for a target that it could not reach
 _LEAST_WORK, _IF_ASKED_FOR = 20.0, 300.0  # that a basis may take; and if no other emulator will do
+_IN_A_SOLID = 1200.0
 _REBUILDS = 2  # after an audit that shows too large an error
+_HARDER = 2.0  # times the work of its hardest pilot, that a case of a solid's audit may take
 _TIGHTER = 0.6  # the margin that one adds,
 _MOST_TIGHTER = 10.0  # and the excess that it may try to remove
 
@@ -57,8 +59,8 @@ def aim_for(basis: Basis, roles: Roles) -> Aim:
     lengthened = max(network, training_work(basis, LONG_RUN))  # as it is on a hard problem
     may_decline = basis.may_decline
     most = lengthened if may_decline else max(lengthened, _IF_ASKED_FOR)
-    # In a solid part every solve is dear, and there is no network to match.
-    is_solid = is_solid_part(basis)
+    if is_solid := basis.pde.is_solid:  # every solve is dear, and a network is seldom as good
+        most = max(most, _IN_A_SOLID)
     if s.target is None:
         needed = s.tolerance if is_solid else min(_NEEDED, s.tolerance / 3)
         wanted = min(_wanted(basis, roles), needed)
@@ -90,15 +92,22 @@ class Attempt(NamedTuple):
 
 
 class BasisRun:
-    """Builds a basis, on the CPU, where the solver is. Each rank builds its own, and the first saves it.
+    """Builds a basis, on the CPU, where the solver is. The ranks share its cases out, and the first saves it.
 
     Args:
         stored: what an earlier run saved, to go on from.
     """
 
     def __init__(
-        self, basis: Basis, record: Record, folder: Path | None, stored: Tensors | None, show: bool
+        self,
+        basis: Basis,
+        record: Record,
+        folder: Path | None,
+        stored: Tensors | None,
+        show: bool,
+        ranks: Ranks,
     ) -> None:
+        self.ranks = ranks
         self.basis, self.record, self.folder, self.stored, self.show = (
             basis,
             record,
@@ -129,7 +138,7 @@ class BasisRun:
             self.save()
 
     def _solve_cases(self, greedy: Greedy, aim: Aim) -> None:
-        self.greedy, self.record.history = greedy, []
+        self.greedy, self.record.history, greedy.keep = greedy, [], self.save
         of_mesh = greedy.pilots.cases.errors.amax(1).square().mean().sqrt().item()
         with (
             progress_bar("solving for the basis", None, self.show) as bar,
@@ -151,12 +160,12 @@ class BasisRun:
         fewest = min(EFFORT.fewest_cases, 2 + 2 * varied)
         terms = terms_for(self.basis, self.record)._replace(
             training_work=greedy.work,
-            work_per_case=0.0,
+            work_per_case=_HARDER * greedy.pilots.cases.work.max().item() * self.basis.pde.is_solid,
             fewest_cases=fewest,
             start=start,
             slowness=greedy.pilots.slowness,
         )
-        auditor = Auditor(self.basis, terms, Ranks(), self.show)
+        auditor = Auditor(self.basis, terms, self.ranks, self.show)
         audit = auditor.verdict(taught=True)
         found = None if audit.error is None else auditor.measurer.comparison
         return Attempt(greedy, self.record.history, audit, found, auditor.met_resonance, parts)
@@ -198,8 +207,10 @@ class BasisRun:
     def _build(self) -> None:
         basis, record = self.basis, self.record
         purpose = "basis" + f" after step {record.step}" * bool(self.stored)
-        draws = CaseStream(basis, basis.settings.seed, purpose, Ranks(), False)
+        draws = CaseStream(basis, basis.settings.seed, purpose, self.ranks, self.show)
         aim = aim_for(basis, roles := roles_of(draws.solver))
+        if not interpolates_reactions(draws.solver, roles):
+            draws.solver.form.reactions = []
         aim = affordable(draws, roles, aim) if basis.settings.target is None else aim
         best = self._first_attempt(draws, roles, aim)
         for _ in range(_REBUILDS):

@@ -61,4 +61,6 @@ def begins_with_basis(
     chosen = [*given, *(() if pde.built_in else pde.keys["train"])]
     if selects_network(chosen) or around.has_callback or settings.teach != "auto":
         return False
-    return settings.target is not None or not (pde.built_in or around.has_data or around.has_ranks)
+    return settings.target is not None or not (
+        pde.built_in or around.has_data or (around.has_ranks and not pde.is_solid)
+    )

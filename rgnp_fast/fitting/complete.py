@@ -32,7 +32,12 @@ def _complete_basis(basis: Basis, start: Start, job: Job) -> None:
         raise SolverError("readings through `observe` can train only the network")
     record.take_data(data.digest() if data else None, is_resumed=start.optimiser is not None)
     run = BasisRun(
-        basis, record, job.folder if leads else None, start.optimiser, job.progress and leads
+        basis,
+        record,
+        job.folder if leads else None,
+        start.optimiser,
+        job.progress and leads,
+        start.ranks,
     )
     run.complete(start.ranks.device)
     if data is not None and leads:

@@ -5,7 +5,7 @@ over the prior then estimates its error.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -30,7 +30,6 @@ from ..reduction.interpolation import (
 from ..reduction.projection import Projector
 from ..reduction.roles import Roles
 from ..reduction.snapshots import Snapshot, Snapshots, snapshot
-from ..solver.batch import in_parallel
 from ..solver.case import Case
 from ..solver.discrete import Discrete
 from ..solver.estimate import read
@@ -40,6 +39,7 @@ from ..surrogate.basis import Basis
 from .cases import CaseStream
 from .comparison import Comparison, predicted
 from .pilots import Aim, Pilots, some_corners
+from .sharing import shared_out
 
 _CASES_SHARE = 0.45  # of the goal: the error that too few cases may leave,
 _AT_WORST = 6.0  # and how many times that in the worst part of the prior
@@ -60,9 +60,10 @@ _RECENT = 4  # rounds
 _MOST_GAIN = 60.0  # over the error of the last test: no estimate is trusted to be lower
 _OVERHEAD = 0.03  # work for each case, beside the solver's own
 _CHEAP, _MARGIN_IF_CHEAP = 0.8, 3.0  # while it has taken less work, it aims this many times lower
-_MARGIN_IN_A_SOLID = 3.0  # and in a solid part, where a second audit would cost more than the cases
+_MARGIN_IN_A_SOLID = 3.0  # and in a solid, where a second audit would cost more than the cases
 _NEAR_CORNER = 0.04  # of the way from a corner of the prior to the first case
 _WORTH_FORKING = 0.4  # of work in one round
+_DEAR = 1.0  # work of a case, from which two are solved at once, and each is saved
 _STALLED = 3.0, 0.7  # it has stalled if this many times the cases leave this share of the error
 _NOISY = 0.01  # above this, an error that does not fall is not the solver's noise
 _TRIAL, _HOPELESS = 0.08, 2.0  # of the most work: spent before giving up; and expected, to do so
@@ -72,10 +73,6 @@ _FRONT_SHARE = 0.25  # which is declined if it should take this share of the mos
 _GOOD = 2e-4  # with no target: an error that is bettered only
 _SHARE_ONCE_GOOD = 0.2  # within this share of the fair work
 _DEAR_PREDICTION = 2e7  # multiplications, from which it stops at what is needed
-
-
-def is_solid_part(basis: Basis) -> bool:
-    return basis.domain.mesh is not None and basis.domain.mesh.dims == 3
 
 
 class Declined(SolverError):
@@ -120,6 +117,7 @@ class Greedy:
         self._projector: Projector | None = None
         self._tests: list[Tests] = []
         self.rounds: list[Round] = []
+        self.keep: Callable[[], None] = lambda: None  # is called after each case that was dear
         self._prior, self._pool = draws.parameters(_POOL), draws.parameters(_POOL, _LEANING)
         self._pool[:, roles.linear] = pilots.cases.params[0, roles.linear]
 
@@ -150,7 +148,7 @@ class Greedy:
             raise type(error)(f"{error} (for {case.describe()})") from None
         columns = solver.columns([*basis.pde.fields, *basis.pde.outputs])
         return found, None if x is None else read(
-            solution.jet, columns, x.numpy(), case, every=False
+            solution.jet, columns, x.numpy(), case, False, solution.integrals
         )
 
     def _compared(self, params: Tensor, x: Tensor, values: Tensor) -> Comparison:
@@ -186,13 +184,18 @@ class Greedy:
         is_long = (
             len(self.snapshots) and len(params) * self.snapshots.cases[-1].work > _WORTH_FORKING
         )
-        solved = (in_parallel if is_long else map)(
-            lambda i: self._solve(params[i], x[i] if i < len(x) else None), range(len(params))
+        solved = shared_out(
+            lambda i: self._solve(params[i], x[i] if i < len(x) else None),
+            len(params),
+            self.draws.ranks,
+            bool(is_long),
         )
         values = []
         for case, read_at_x in solved:
             self.snapshots.add(case)
             values.append(read_at_x)
+            if len(self.snapshots) > 1 and case.work > _DEAR:
+                self.keep()
         if len(tested):
             self._test(self._compared(tested, x, torch.from_numpy(np.array(values[: len(tested)]))))
         self.fit()
@@ -253,7 +256,7 @@ class Greedy:
         if (tests := self.tests) is None or len(tests.x) < _FEWEST_TESTS:
             return Round(len(self.snapshots), math.inf, math.inf)
         errors = tests.errors
-        is_noise = (errors < _NOISE * self.pilots.goal) & is_solid_part(self.basis)
+        is_noise = (errors < _NOISE * self.pilots.goal) & self.basis.pde.is_solid
         claimed = torch.where(is_noise, tests.telling_doubts, tests.doubts.clamp(1e-100, 1e3))
         scale = (errors / claimed).square().mean().sqrt()
         doubts = scale * self._doubts(self._prior)
@@ -262,7 +265,11 @@ class Greedy:
 
     def _next(self) -> Tensor:
         """The cases of the next round, which leave the pool."""
-        count, coefficients = max(1, int(_GROWTH * len(self.snapshots))), self.basis.coefficients
+        fewest = 1 + (self.snapshots.cases[-1].work > _DEAR)
+        count, coefficients = (
+            max(fewest, int(_GROWTH * len(self.snapshots))),
+            self.basis.coefficients,
+        )
         if isinstance(coefficients, Interpolated):
             z = self.draws.priors.standard(self._pool)[:, self.roles.nonlinear]
             picks = most_informative(coefficients.kriging, z, count)
@@ -297,7 +304,7 @@ class Greedy:
         """Raises `Declined` if it should not have been begun."""
         (count, error, worst), each = self.rounds[-1], self.snapshots.cases[-1].work + _OVERHEAD
         error = max(error, worst / _AT_WORST) / _CASES_SHARE
-        error *= _MARGIN_IN_A_SOLID if is_solid_part(self.basis) else 1
+        error *= _MARGIN_IN_A_SOLID if self.basis.pde.is_solid else 1
         is_cheap = self.work < _CHEAP and not self.roles.is_projected
         if error * (_MARGIN_IF_CHEAP if is_cheap else 1) <= max(aim.wanted, self.pilots.goal):
             return True
@@ -327,7 +334,7 @@ class Greedy:
         """Goes on until the aim is met or is out of reach, and yields after each round."""
         if not len(self.snapshots):
             self._add(first := self.pilots.cases.params[:1])
-            if is_solid_part(self.basis) and self.roles.nonlinear:
+            if self.basis.pde.is_solid and self.roles.nonlinear:
                 # Kriging is at its worst there. The corners themselves are left for the audit.
                 near = some_corners(self.draws, self.roles, first[0]).lerp(first, _NEAR_CORNER)
                 near[:, self.roles.linear] = first[:, self.roles.linear]

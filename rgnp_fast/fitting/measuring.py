@@ -74,7 +74,7 @@ class AuditTerms(NamedTuple):
     seed: int = 0
     expected: float = math.inf  # an error to be told from the solver's, if below the tolerance
     fewest_cases: int = EFFORT.fewest_cases
-    work_per_case: float = 0.0  # at most, if not that of the training
+    work_per_case: float = 0.0  # that one may take, if more than the training suggests
     start: Start | None = None  # meshes that are known to suit
     slowness: float = 1.0  # if the model was made on those; see `Comparison.shortfall`
 
@@ -156,9 +156,8 @@ class Measurer:
 
     def _begin(self) -> tuple[CaseStream, Batch, Cases]:
         draws = CaseStream(self.model, self.terms.seed, self.purpose, self.ranks, self.show)
-        most_work = float(
-            np.clip(self.terms.work_per_case or self.terms.training_work, *EFFORT.work_per_case)
-        )
+        most_work = float(np.clip(self.terms.training_work, *EFFORT.work_per_case))
+        most_work = max(most_work, self.terms.work_per_case)
         is_known = self.terms.start is not None
         first = min(ACCURACY.first, ACCURACY.first_of_expected * self.terms.expected)
         batch = draws.batch(

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..basis.arrays import under
 from ..errors import SolverError
+from ..progress import solve_progress
 from ..reduction.grid import common_times
 from ..reduction.roles import Roles
 from ..solver.adaptive import Discretisation, Request, Solver
@@ -146,11 +147,14 @@ def fly_pilots(
     )
     waiting = [first, *([] if hard is None else hard), *some_corners(draws, roles, first)]
     found, histories, slowness = list[Cases](), [], list[float]()
+    watch = solve_progress("choosing a mesh") if draws.show else None
     for number, params in enumerate(waiting):
         # Corners show whether one mesh can follow a cut, whatever they cost.
         is_needed = number <= len([] if hard is None else hard) or (
             roles.moving and pde.domain.mesh is None
         )
+        # A flow needs a finer mesh where it is faster, and may have no steady state there.
+        is_needed = is_needed or (pde.is_solid and solver.may_branch)
         if not is_needed and found[0].work > _DEAR:
             break
         share, case = MESH_SHARE * (_AT_CORNERS if number else 1), Case(pde, params.numpy())
@@ -165,7 +169,14 @@ def fly_pilots(
         )
         x = draws.points(params[None], _POINTS)
         start = at and at._replace(mesh=morphing.to(at.mesh, case))
-        solved, at = solver.solve(case.params, x[0].numpy(), request, start)
+        try:
+            solved, at = solver.solve(
+                case.params, x[0].numpy(), request._replace(watch=watch), start
+            )
+        except SolverError as error:
+            raise type(error)(
+                f"{error} (for {case.describe()})" if len(params) else error
+            ) from None
         if aim.may_decline and solved.errors.max() > 2 * share * aim.needed:
             raise SolverError(
                 f"the solver reached only {solved.errors.max():.1e} within its budget"

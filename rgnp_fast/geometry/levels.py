@@ -7,25 +7,17 @@ from ..symbolic.calculus import along
 from ..symbolic.graph import Expr, apply, substitute, total
 from ..symbolic.variables import coordinate
 
-_LEAST_FREEDOM = 1e-3  # of the squared normal: limits the step of a point that can hardly approach
-
 
 @lru_cache(256)
-def newton_step(
-    level: Expr, axes: tuple[int, ...], offset: float = 0.0, free: tuple[Expr, ...] = ()
-) -> list[Expr]:
+def newton_step(level: Expr, axes: tuple[int, ...], offset: float = 0.0) -> list[Expr]:
     """A point's coordinates along `axes` after one step, as expressions.
 
     Args:
         offset: the signed distance from the level set that is aimed for.
-        free: for each axis, 1 if the point may move along it and 0 if not. By default it may.
     """
     slopes = [along([level], axis)[0] for axis in axes]
     size = apply("sqrt", total(slope * slope for slope in slopes) + 1e-200)
     normal, distance = [slope / size for slope in slopes], level / size - offset
-    if free:
-        normal = [part * mask for part, mask in zip(normal, free, strict=True)]
-        distance = distance / apply("max", total(part * part for part in normal), _LEAST_FREEDOM)
     return [coordinate(axis) - distance * part for axis, part in zip(axes, normal, strict=True)]
 
 

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 # Coarse, since the solver refines it. Cells of degree two then give a ball's volume to about 0.1%.
-_COARSENESS = {"curvaturesafety": 2.0, "grading": 0.6, "segmentsperedge": 0.5}
+_COARSENESS = {"curvaturesafety": 2.0, "segmentsperedge": 0.5}
+# A mesh that grades more slowly has more nodes inside a pipe. It is taken while it has few more cells.
+_GRADINGS, _FEW_MORE = (0.6, 0.2, 0.05), 1.3
 _AS_VTK = [0, 1, 2, 3, 4, 7, 5, 6, 8, 9]  # the nodes of a tetrahedron
 
 
@@ -21,14 +23,20 @@ def _of_cad(path: str) -> tuple[Any, list[Any]]:
     if not solids:
         sys.exit("it has no solid; only surfaces or curves")
     shape = occ.Glue(solids) if len(solids) > 1 else solids[0]
-    mesh = occ.OCCGeometry(shape).GenerateMesh(**_COARSENESS)
+    meshes = (occ.OCCGeometry(shape).GenerateMesh(grading=g, **_COARSENESS) for g in _GRADINGS)
+    mesh = next(meshes)
+    most = _FEW_MORE * mesh.ne
+    for even in meshes:
+        if not 0 < even.ne <= most:
+            break
+        mesh = even
     return mesh, list(shape.solids)
 
 
 def _of_stl(path: str) -> tuple[Any, list[Any]]:
     from netgen import stl
 
-    return stl.STLGeometry(path).GenerateMesh(**_COARSENESS), []
+    return stl.STLGeometry(path).GenerateMesh(grading=_GRADINGS[0], **_COARSENESS), []
 
 
 def main(path: str, result: str) -> None:

@@ -108,6 +108,11 @@ class PDE:
         """The axis of time, if there is one."""
         return self.time_choice.axis
 
+    @property
+    def is_solid(self) -> bool:
+        """Whether it has three coordinates of space, so that every solve is dear."""
+        return self.domain.dims - (self.time is not None) == 3
+
     @cached_property
     def is_initial_value(self) -> bool:
         """Whether there is a time, and no condition looks past its start."""

@@ -1,7 +1,7 @@
 """Evaluates outputs and integral conditions, for fields from any source."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -22,6 +22,7 @@ from .terms import AT_POINT, SUM, FieldTerm, IntegralTerm, field_terms, integral
 
 # From points [B, N, D] in unit coordinates and parameters [B, P], the fields' jet [S, F, B, N].
 Source = Callable[[Tensor, Tensor, Layout], Tensor]
+Known = Mapping[IntegralTerm, Tensor]  # integrals whose values [B] need not be worked out
 
 _LINES_AT_ONCE = {1: 512, 2: 8, 3: 4, 4: 2}  # integrals, by their number of axes
 
@@ -179,6 +180,7 @@ class Quantity:
         params: Tensor,
         fine: Resolution = FINE,
         normal: Tensor | None = None,
+        known: Known | None = None,
     ) -> Tensor:
         """Its values [B, N], for the fields that `source` gives. `normal` is as in `Nodes`."""
         shape, rows = x.shape[:2], []
@@ -190,7 +192,10 @@ class Quantity:
             jet = source(_beside(at), params, layout)
             rows += [jet[layout.plain[term.axes], term.field][None] for term in terms]
         for term, integrand in self.integrals.items():
-            rows.append(integrand._integrate(term, source, x, params, fine)[None])
+            if known and term in known:
+                rows.append(known[term][None, :, None])
+            else:
+                rows.append(integrand._integrate(term, source, x, params, fine)[None])
         if self._takes_normal and normal is not None:
             rows.append(normal.flatten(1, 2).permute(2, 0, 1))
         inputs = _beside(x).permute(2, 0, 1), params.T[..., None], *rows

@@ -19,7 +19,8 @@ from ..problem.terms import FieldTerm
 from ..solver.assembly import Assembly, Block, Term, constant_part
 from ..solver.budget import Budget
 from ..solver.discrete import Discrete
-from ..solver.linear import Factors, dissection
+from ..solver.dissection import dissection
+from ..solver.linear import Factors
 from ..symbolic.graph import Expr, ordered, substitute, symbol, symbols
 from ..symbolic.variables import PARAMETER, depends_on
 from .snapshots import SLOPE_WEIGHT, Snapshots

@@ -73,3 +73,11 @@ def roles_of(solver: Solver) -> Roles:
     linear = [] if is_projected else linear
     nonlinear = [i for i in every if i not in linear]
     return Roles(linear, nonlinear, [i for i in nonlinear if i not in rough], moving, is_projected)
+
+
+def interpolates_reactions(solver: Solver, roles: Roles) -> bool:
+    """Whether a basis can carry the forces and fluxes along with the fields. If not, it takes them from slopes."""
+    integrands = [term.integral.integrand for term in solver.form.reactions]
+    return not roles.is_projected and _degree(integrands, roles.linear) <= (
+        1 if roles.linear else math.inf
+    )

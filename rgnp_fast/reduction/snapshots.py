@@ -36,12 +36,13 @@ class Snapshot(NamedTuple):
     """One case on the common grid."""
 
     params: np.ndarray  # [P]
-    # [1 + nonlinear, 1 + linear, times, unknowns]: along the first axis, the value and its slopes by the
-    # standard coordinates; along the second, the value and its change for a unit of each linear parameter.
+    # [1 + nonlinear, 1 + linear, times, unknowns and then reactions]. Along the first axis are the value
+    # and its slopes by the standard coordinates; along the second, the value and its change for a unit of
+    # each linear parameter.
     parts: np.ndarray
     known: np.ndarray  # [1 + nonlinear]: False for a slope that was not found
     positions: np.ndarray  # of its mesh
-    floors: np.ndarray  # as in `DiscreteSolution`
+    floors: np.ndarray  # as in `DiscreteSolution`, and then the sizes of the reactions
     work: float
 
 
@@ -87,20 +88,25 @@ def snapshot(
         else None
     )
     solution = solver.on_mesh(case, at, x, budget, others, guess)
-    states = solution.states_at(grid.times)
+    states, forces = solution.states_at(grid.times), solution.reactions.values
+    if len(forces):
+        states = np.c_[states, forces[:, :1].T]
     parts = np.zeros((1 + len(roles.nonlinear), cases.shape[1], *states.shape))
     known = np.r_[True, np.isin(roles.nonlinear, roles.smooth)]
     if others is not None:
         if not others.is_settled and roles.linear:
             raise SolverError("its response to a linear parameter could not be found")
         gaps = np.moveaxis(solution.states_at(grid.times, others.history), 2, 0)
+        if len(forces):
+            gaps = np.concatenate([gaps, (forces - forces[:, :1]).T[:, None]], 2)
         gaps = gaps.reshape(*cases.shape[:2], *states.shape)
         gaps[:, 1:] -= gaps[:, :1]
         ahead, behind = np.split(gaps[1:], 2) if is_central else (gaps[1:], gaps[0])
         parts[known] = np.concatenate([gaps[:1], (ahead - behind) / np.abs(steps).sum()])
         known[1:] &= others.is_settled
     parts[0, 0], parts[~known] = states, 0
-    found = Snapshot(case.params, parts, known, positions_of(at.mesh), solution.floors, budget.work)
+    sizes = np.r_[solution.floors, solution.reactions.sizes]
+    found = Snapshot(case.params, parts, known, positions_of(at.mesh), sizes, budget.work)
     return found, solution
 
 
@@ -119,6 +125,7 @@ class Snapshots:
         self.grid, self.truncation, self.is_whole = grid, truncation, is_whole
         self.in_time = np.zeros((0, len(grid.times)))
         self.in_space, self.scales, self.offsets = np.zeros((0, 0)), np.zeros(0), np.zeros(0)
+        self._reactions = len(grid.unknowns.form.reactions)
         self.cases: list[Snapshot] = []  # each with its core as its `parts`
 
     def __len__(self) -> int:
@@ -128,6 +135,7 @@ class Snapshots:
         grid, unknowns, states = self.grid, self.grid.unknowns, first.parts[0, 0]
         count = len(unknowns.degrees) if self.is_whole else grid.fields
         size = states.shape[1] if self.is_whole else unknowns.starts[count]
+        size += self._reactions
         self.scales, self.offsets, self.in_space = (
             np.zeros(size),
             np.zeros(size),
@@ -144,7 +152,8 @@ class Snapshots:
                 abs(mean) if is_flat else variation, floor
             )
         # An integral or a multiplier. It follows from the fields, so it need only be carried along.
-        numbers = slice(unknowns.starts[count], size)
+        numbers = slice(unknowns.starts[count], size - self._reactions)
+        self.scales[numbers.stop :] = 1 / np.maximum(first.floors[grid.fields :], 1e-100)
         self.scales[numbers] = 1e-3 / np.maximum(
             np.abs(first.parts[..., numbers]).max((0, 1, 2)), 1.0
         )
@@ -152,7 +161,8 @@ class Snapshots:
     def add(self, case: Snapshot) -> None:
         if not self.cases:
             self._set_scales(case)
-        parts = case.parts[..., : len(self.scales)].copy()
+        unknowns, forces = np.split(case.parts, [case.parts.shape[3] - self._reactions], 3)
+        parts = np.concatenate([unknowns[..., : len(self.scales) - self._reactions], forces], 3)
         parts[0, 0] -= self.offsets
         parts *= np.sqrt(self.grid.time_shares)[:, None] * self.scales
         allowed = self.truncation * np.linalg.norm(parts[0])
@@ -193,6 +203,7 @@ class Snapshots:
             grid.unknowns.form.time,
             in_space=grid.at_nodes(in_space),
             in_time=in_time,
+            **({"reactions": in_space[-self._reactions :]} if self._reactions else {}),
             offsets=self.offsets[grid.unknowns.starts[: grid.fields]],
         )
 

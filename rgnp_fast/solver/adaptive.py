@@ -1,7 +1,9 @@
 """Solves one case at two degrees, and refines until they agree."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -16,29 +18,31 @@ from ..problem.terms import with_integrands
 from ..symbolic.intervals import Interval
 from ..symbolic.variables import FIELD, axes_of, depends_on
 from .assembly import slopes_of
-from .budget import MOST_SECONDS, MOST_UNKNOWNS, Budget, NoConvergence, OverBudget
+from .budget import MOST_SECONDS, Budget, NoConvergence, OverBudget
 from .case import Case
 from .closure import unplaced
 from .discrete import Discrete
 from .estimate import ErrorEstimate, read
+from .memory import refuse_too_large
 from .mesh import Mesh
 from .meshing import MeshGuides, first_mesh, resolving_data, scattered
 from .narrow_bands import Bands, suspect_coefficients
 from .neighbours import Neighbours
 from .newton import Newton
 from .radau import History, Radau, Timetable
+from .reactions import reactions
 from .solution import DiscreteSolution, Guess
 from .transport import refuse_travelling_jumps
 from .unknowns import Unknowns
 from .weak_form import WeakForm
 
 _DEGREES = 1, 4, 3, 2  # of the coarser solution, by the number of coordinates of space
-_MOST_DEGREES = 1, 4, 7, 3  # to which that may be raised, where the solution is smooth
+_MOST_DEGREES = 1, 4, 7, 4  # to which that may be raised, where the solution is smooth
 _MOSTLY_AFAR = 0.7  # this share of the error from afar shows a singular point
 _ON_PARTS = (
     3  # the degree on a part, whose own mesh is coarse at best, and whose edges are singular
 )
-_FILLED = 0.4  # the share of the unknowns that a part's own mesh may take
+_COMFORTABLE = {2: 160_000, 3: 40_000}  # unknowns that a part's own mesh may have
 _MOST_ROUNDS = 30
 _RETRIES = 2  # on finer meshes, when the equations have no solution on a coarse one
 _STEP_SHARE = 0.5  # of the tolerance, for the coarser solution's time steps
@@ -47,6 +51,11 @@ _LEAST_GAIN = 1.5  # if a finer mesh gains less,
 _SHORTER_STEPS = 6  # the steps get this much more accurate
 _AIM = 0.3  # of the tolerance, when only the steps can be refined
 _TIGHTEST, _LOOSEST = 1e-11, 0.02
+_ROUGHLY = 1e-2  # the accuracy of a first guess
+_LONG, _COST_POWER = (
+    1.0,
+    1.5,
+)  # seconds of one try that is reported; and how that grows with its size
 _EARLY = 0.01  # of the span of time, and of the points
 _BAND_POINTS = 32
 _UNRESOLVED = 1.3  # a mesh misses some of the data if they call for this many times its cells
@@ -64,6 +73,7 @@ class Request(NamedTuple):
     fair_work: float = MOST_SECONDS
     every_point: bool = False  # True gives an output with an integral at more than the first few
     is_for_coarser: bool = False  # the coarser solution will be used, so its whole error counts
+    watch: Callable[[str], None] | None = None  # is told how a long solve is going
 
 
 class Discretisation(NamedTuple):
@@ -140,12 +150,13 @@ class Solver:
         if (part := self.pde.domain.mesh) is not None and not self.form.multipliers:
             # A mesh that is fine already may leave room only for a lower one.
             room = (
-                MOST_UNKNOWNS[dims]
+                _COMFORTABLE[dims]
                 * math.factorial(dims)
                 / (len(part.cells) * len(self.form.balances))
             )
-            return int(np.clip((_FILLED * room) ** (1 / dims) - 1, 1, _ON_PARTS))
-        return _DEGREES[dims] + (dims == 1 and max(self.form.orders) > 2)
+            return int(np.clip(room ** (1 / dims) - 1, 1, _ON_PARTS))
+        is_raised = max(self.form.orders) > 2 if dims == 1 else dims == 3 and self.form.multipliers
+        return _DEGREES[dims] + bool(is_raised)
 
     @property
     def may_branch(self) -> bool:
@@ -175,6 +186,9 @@ class Solver:
         neighbours: Neighbours | None = None,
     ) -> tuple[DiscreteSolution, np.ndarray]:
         """The steady solution on one mesh, and each gauge's multiplier as a share of its equation's terms."""
+        if guess is None and len(case.space) == 3 and degree > 2 and self.may_branch:
+            with contextlib.suppress(NoConvergence):  # most of Newton's steps are then cheap
+                guess = self.steady(case, mesh, degree - 1, _ROUGHLY, budget, None)[0]
         system = Discrete(self.form, case, mesh, degree)
         newton, unknowns = Newton(system, accuracy, budget), system.unknowns
         is_needed = guess is not None and not system.assembly.is_linear
@@ -184,13 +198,20 @@ class Solver:
             neighbours.follow_steady(system.assembly, newton.factors.solve, u, sizes)
             neighbours.history.append(neighbours.gaps[None])
         sources = u[len(u) - len(system.gauges) :].copy()
-        if system.gauges:
-            terms = abs(system.assembly.jacobians(system.assembly.at_rest(u)).by_value) @ np.abs(u)
+        if system.gauges and newton.factors is not None:
+            terms = newton.factors.sizes_of_terms(u)
             sums = [terms[unknowns.of_field(f)].sum() for f in system.gauges.values()]
             sources[np.abs(sources) < _UNBALANCED * np.array(sums)] = 0
-        return DiscreteSolution(
+        found = DiscreteSolution(
             unknowns, History(np.zeros(1), u[None, None]), newton.scales.floors
-        ), sources
+        )
+        if self.form.reactions:
+            params = case.params[None] if neighbours is None else neighbours.params
+            states = u[:, None] + (0 if neighbours is None else neighbours.gaps)
+            found.reactions = reactions(
+                system, self.form.reactions, Case(self.pde, params.T), states
+            )
+        return found, sources
 
     def evolving(
         self,
@@ -228,9 +249,8 @@ class Solver:
         guess: Guess | None,
     ) -> tuple[DiscreteSolution, DiscreteSolution]:
         dims, degree = len(case.space), at.degree
-        if (size := Unknowns(self.form, at.mesh, degree + 1).size) > MOST_UNKNOWNS[dims]:
-            raise OverBudget(f"its budget of {MOST_UNKNOWNS[dims]:,} unknowns")
-        budget.spend(2e-5 * dims**2 * size)
+        refuse_too_large(finer := Unknowns(self.form, at.mesh, degree + 1))
+        budget.spend(2e-5 * min(dims, 2) ** 2 * finer.size)
         if case.time is not None:
             spreads = None if last is None else last.spreads
             known = last.fine if last and last.mesh is at.mesh else None
@@ -266,7 +286,11 @@ class Solver:
         step_tolerance = at.step_tolerance / (_SHORTER_STEPS if is_stuck else 1)
         step_tolerance, need = max(step_tolerance, 1e-3 * tolerance), found.need(tolerance)
         may_raise = at.degree < _MOST_DEGREES[len(found.case.space)]
-        if may_raise and at.mesh.is_smooth(need) and found.from_afar() < _MOSTLY_AFAR:
+        if (
+            may_raise
+            and at.mesh.is_smooth(need, error / tolerance)
+            and found.from_afar() < _MOSTLY_AFAR
+        ):
             return Discretisation(at.mesh, step_tolerance, at.degree + 1)
         mesh = at.mesh.refined(need, 0 if is_stuck else error / tolerance)
         return Discretisation(mesh, step_tolerance, at.degree)
@@ -333,6 +357,7 @@ class Solver:
         found: ErrorEstimate | None = None
         error, settled, bands = np.inf, at, Bands(self.coefficients, case)
         for _ in range(_MOST_ROUNDS):
+            began = time.monotonic()
             try:
                 pair = self._both(case, at, times, budget, bands, found, guess)
             except OverBudget as over:
@@ -354,6 +379,12 @@ class Solver:
             if error <= request.enough and budget.work > request.fair_work / 2:
                 break
             at = self._refined(at, found, before, tolerance)
+            if request.watch and (seconds := time.monotonic() - began) > _LONG:
+                growth = Unknowns(self.form, at.mesh, at.degree + 1).size / found.fine.unknowns.size
+                request.watch(
+                    f"{error:.1e} off with {found.fine.unknowns.size:,} unknowns; "
+                    f"the next try should take about {seconds * growth**_COST_POWER:.0f} s"
+                )
         if found is None or not error <= (tolerance if request.is_strict else 1):
             reached = "" if found is None else f"; it reached {error:.1e}"
             raise SolverError(
@@ -361,7 +392,9 @@ class Solver:
             )
         values = np.zeros((0, len(request.columns)))
         if len(x):
-            values = read(found.fine.jet, request.columns, x, case, request.every_point)
+            values = read(
+                found.fine.jet, request.columns, x, case, request.every_point, found.fine.integrals
+            )
         units, is_flat, is_zero, terms = map(np.array, zip(*found.scales, strict=True))
         size = found.fine.unknowns.size
         return Solved(

@@ -1,5 +1,6 @@
 """The residual of the discrete equations, and its Jacobians, summed over blocks of points."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,9 +17,11 @@ from ..symbolic.graph import ZERO, Expr, substitute, symbols
 from ..symbolic.switches import switches
 from ..symbolic.variables import FIELD, coordinate
 from .case import Case
+from .cell_jacobian import CellJacobian, CellMatrices
 from .weak_form import IMPULSE
 
 MULTIPLIER = "multiplier"  # a kind of symbol
+_IN_CACHE = 1 << 15  # numbers
 _UNKNOWN = FIELD, INTEGRAL, MULTIPLIER
 
 
@@ -127,30 +130,95 @@ class _Evaluator:
             for term, value in zip(self.terms, self.values(self._changing(state)), strict=True)
         ]
 
-    def entries(self, state: Instants) -> list[tuple[bool, np.ndarray, np.ndarray, np.ndarray]]:
-        """The entries of the Jacobians, cell by cell: whether by the rate, rows, columns and values."""
-        sums: dict[Any, Any] = defaultdict(float)
-        places = {}
+    def entries(self, state: Instants, dtype: type = np.float64) -> list[CellMatrices]:
+        """The entries of the Jacobians, cell by cell."""
+        products: dict[Any, list[_Product]] = defaultdict(list)
+        places, names = {}, defaultdict(list)
         for (term, symbol), slope in zip(
             self.pairs, self.slopes(self._changing(state)), strict=True
         ):
             dofs, values, of_rate = self.block.inputs[symbol]
             key = of_rate, id(term.rows), id(dofs)
-            sums[key] += term.tests.swapaxes(1, 2) @ (values * (slope * self.weights))
-            places[key] = np.broadcast_arrays(term.rows[:, :, None], dofs[:, None])
-        return [(key[0], *(a.ravel() for a in (*places[key], sums[key]))) for key in sums]  # type: ignore[misc]
+            products[key].append(_Product(term.tests, slope, values))
+            names[key].append((id(term.tests), slopes_of(term.expression)[symbol], id(values)))
+            places[key] = term.rows, dofs
+        # The entries of a vector often have the same matrix.
+        distinct = {tuple(names[key]): own for key, own in products.items()}
+        sums = {name: _tested(own, self.weights, dtype) for name, own in distinct.items()}
+        return [CellMatrices(key[0], *places[key], sums[tuple(names[key])]) for key in products]
+
+
+class _Product(NamedTuple):
+    """One part of a cell's matrix: test functions, a factor, and trial functions, each [C or 1, Q or 1, ...]."""
+
+    tests: np.ndarray
+    factor: Any
+    trials: np.ndarray
+
+
+def _tested(products: Sequence[_Product], weights: np.ndarray, dtype: type) -> np.ndarray:
+    """The sum of these over each cell's points, [C, m, n]. It takes as many cells at once as a cache holds."""
+    (cells, points, _), width = weights.shape, products[0].trials.shape[2]
+    found = np.zeros((cells, products[0].tests.shape[2], width), dtype)
+    by_tests = defaultdict(list)
+    for product in products:
+        by_tests[id(product.tests)].append(
+            product._replace(factor=(product.factor * weights).astype(dtype))
+        )
+
+    def part(array: np.ndarray, some: slice) -> np.ndarray:
+        return (array[some] if len(array) > 1 else array).astype(dtype, copy=False)
+
+    for first in range(0, cells, step := max(1, _IN_CACHE // (points * width))):
+        some = slice(first, first + step)
+        for own in by_tests.values():
+            trials = sum(p.factor[some] * part(p.trials, some) for p in own)
+            found[some] += part(own[0].tests, some).swapaxes(1, 2) @ trials
+    return found
+
+
+def _summed(pieces: Sequence[CellMatrices], combine: Any) -> Any:
+    """Each row of a piece is first a row of its own. One sparse product then adds them, with no sorting."""
+    if not pieces:
+        return sparse.csr_array((combine.shape[0],) * 2)
+    rows = np.concatenate([piece.rows.ravel() for piece in pieces])
+    lengths = np.concatenate([np.full(p.rows.size, p.columns.shape[1]) for p in pieces])
+    kind = np.int32 if (count := lengths.sum()) < 1 << 31 else np.int64
+    columns, values, start = np.empty(count, kind), np.empty(count), 0
+    for piece in pieces:
+        shape = (*piece.rows.shape, piece.columns.shape[1])
+        span = slice(start, start := start + math.prod(shape))
+        columns[span].reshape(shape)[:], values[span].reshape(shape)[:] = (
+            piece.columns[:, None],
+            piece.values,
+        )
+    apart = sparse.csr_array(
+        (values, columns, np.r_[0, lengths.cumsum()].astype(kind)), (len(rows), combine.shape[0])
+    )
+    gather = combine[:, rows]
+    gather.indices, gather.indptr = gather.indices.astype(kind), gather.indptr.astype(kind)
+    return gather @ apart
 
 
 def _jacobians(parts: Sequence[_Evaluator], state: Instants, combine: Any) -> Jacobians:
-    entries, shape = [e for part in parts for e in part.entries(state)], combine.shape[::-1]
+    pieces = [piece for part in parts for piece in part.entries(state)]
+    return Jacobians(
+        *(
+            _summed([p for p in pieces if p.of_rate == of_rate], combine)
+            for of_rate in (False, True)
+        )
+    )
 
-    def matrix(of_rate: bool) -> Any:
-        if not (chosen := [e[1:] for e in entries if e[0] == of_rate]):
-            return sparse.csr_array((shape[1], shape[1]))
-        rows, columns, values = map(np.concatenate, zip(*chosen, strict=True))
-        return combine @ sparse.csr_array((values, (rows, columns)), shape)
 
-    return Jacobians(matrix(False), matrix(True))
+def residual_rows(cases: Case, blocks: Sequence[Block], state: Instants, size: int) -> np.ndarray:
+    """These blocks' terms, summed into their own rows, [size, K]."""
+    found = np.zeros((size, len(state.t)))
+    for block in blocks:
+        for term, piece in zip(
+            block.terms, _Evaluator(cases, block, block.terms).residuals(state), strict=True
+        ):
+            np.add.at(found, term.rows.ravel(), piece)
+    return found
 
 
 class Assembly:
@@ -158,13 +226,24 @@ class Assembly:
 
     Args:
         combine: a sparse matrix from the terms' rows to the equations.
+        cell_dofs: those of each field, if the Jacobian is to be left in its cells. The first block is then
+            over all of the cells, and nothing is assembled beforehand.
     """
 
-    def __init__(self, case: Case, blocks: Sequence[Block], combine: Any) -> None:
+    def __init__(
+        self,
+        case: Case,
+        blocks: Sequence[Block],
+        combine: Any,
+        cell_dofs: Sequence[np.ndarray] = (),
+    ) -> None:
         self.case, self.blocks, self.combine, self.size = case, blocks, combine, combine.shape[0]
         linear, self._nonlinear, loads = (list[_Evaluator]() for _ in range(3))
+        self._cell_dofs, self.is_linear = cell_dofs, True
         for block in blocks:
             left = [(term, constant_part(term.expression, case.time)) for term in block.terms]
+            self.is_linear &= all(rest is not None for _, rest in left)
+            left = [(term, None if cell_dofs else rest) for term, rest in left]
             groups = (
                 [term for term, rest in left if rest is not None],
                 [term for term, rest in left if rest is None],
@@ -172,7 +251,6 @@ class Assembly:
             )
             for parts, terms in zip((linear, self._nonlinear, loads), groups, strict=True):
                 parts += [_Evaluator(case, block, terms)] if terms else []
-        self.is_linear = not self._nonlinear
         rest = self.at_rest(np.zeros(self.size))
         self._linear = _jacobians(linear, rest, combine)
         steady = [part for part in loads if all(r in part.values.known for r in part.values.roots)]
@@ -208,9 +286,23 @@ class Assembly:
         scatter = self._scatter(parts)
         return lambda state: self._sum(parts, scatter, state)
 
+    def steady_jacobian(self, u: np.ndarray) -> Any:
+        """A sparse matrix, or a `CellJacobian`."""
+        state = self.at_rest(u)
+        if not self._cell_dofs:
+            return self.jacobians(state).by_value
+        inside, *others = self._nonlinear
+        return CellJacobian(
+            self._cell_dofs,
+            inside.entries(state, np.float32),
+            self.combine.diagonal() != 0,
+            _jacobians(others, state, self.combine).by_value,
+            lambda: self.jacobians(state).by_value,
+        )
+
     def jacobians(self, state: Instants) -> Jacobians:
         """The Jacobians at one time."""
-        if self.is_linear:
+        if not self._nonlinear:
             return self._linear
         own = _jacobians(self._nonlinear, state, self.combine)
         return Jacobians(*(a + b for a, b in zip(own, self._linear, strict=True)))

@@ -17,6 +17,10 @@ _SHORTEST = 1e-9
 # Towards a singular point: the share of the error from which an interval is graded; how much less a
 # neighbour must have; and the ratio of successive layers, and how many are added at once.
 _WORTH_GRADING, _LOPSIDED, _LAYER_RATIO, _MOST_LAYERS = 0.03, 0.15, 0.25, 3
+_LEANING = (
+    0.3  # in a solid, where one more line adds many cells: the share of an interval that is cut off
+)
+_GAIN_OF_A_DEGREE = 5.0  # in a solid, where one more is the cheapest way to gain this much
 _GRADING = 4.0  # an interval may be longer than a feature by this many times its distance from it
 _ORDER, _MOST_PIECES = 3.5, 6  # of convergence that a line counts on, and of one interval
 
@@ -46,6 +50,14 @@ def _graded(line: np.ndarray, shares: np.ndarray, pieces: np.ndarray, excess: fl
     cuts = np.where((before > after)[is_singular, None], near, 1 - near)
     further = line[:-1][is_singular, None] + np.diff(line)[is_singular, None] * cuts
     return np.union1d(subdivided(line, np.where(is_singular, 1, pieces)), further)
+
+
+def leaning(line: np.ndarray, shares: np.ndarray, is_marked: np.ndarray) -> np.ndarray:
+    """A line with one cut in each marked interval: near an end, if its error sits there."""
+    before, after = np.r_[np.inf, shares[:-1]], np.r_[shares[1:], np.inf]
+    near = np.where(_is_singular(shares), _LEANING, 0.5)
+    cuts = line[:-1] + np.diff(line) * np.where(before > after, near, 1 - near)
+    return np.union1d(line, cuts[is_marked & (np.diff(line) > 4 * _SHORTEST)])
 
 
 def _pieces_to_meet(shares: np.ndarray, excess: float) -> np.ndarray:
@@ -87,6 +99,8 @@ class Boxes(Mesh):
 
     `contains` says which points [N, dims] are in the domain.
     """
+
+    refines_along_axes = True
 
     def __init__(
         self, lines: Sequence[np.ndarray], contains: Callable[[np.ndarray], np.ndarray]
@@ -130,7 +144,9 @@ class Boxes(Mesh):
             for a, line in enumerate(self.lines)
         ]
 
-    def is_smooth(self, need: np.ndarray) -> bool:
+    def is_smooth(self, need: np.ndarray, excess: float) -> bool:
+        if self.shape.dims == 3 and excess < _GAIN_OF_A_DEGREE:
+            return True
         shares = self._shares(need)
         is_spread = max(own.max() for own in shares) < 2 * _DOMINANT
         return is_spread and sum(own[_is_singular(own)].sum() for own in shares) < _MOSTLY_SMOOTH
@@ -144,7 +160,7 @@ class Boxes(Mesh):
             return Boxes([subdivided(self.lines[0], pieces)], self.contains)
         each = np.split(pieces, np.cumsum([len(s) for s in sums])[:-1])
         lines = [
-            _graded(line, shares, own, excess)
+            _graded(line, shares, own, excess) if len(sums) < 3 else leaning(line, shares, own > 1)
             for line, shares, own in zip(self.lines, sums, each, strict=True)
         ]
         return Boxes(lines, self.contains)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from ..errors import SolverError
 
 MOST_SECONDS = 300.0
-MOST_UNKNOWNS = 10_000, 200_000, 400_000, 60_000  # by the number of coordinates of space
+MOST_UNKNOWNS = 10_000, 200_000, 400_000, 400_000  # by the number of coordinates of space
 MOST_STORED = 2e8  # numbers in a history of time steps
 TOO_NARROW = "the data have a narrow feature that would take too many cells; widen it"
 
@@ -39,6 +39,10 @@ class Budget:
     def factored(self, size: int, entries: int, is_complex: bool) -> None:
         """Counts a sparse LU. The rates here and below were fitted to timings."""
         self.spend(6e-4 + (1 + is_complex) * entries * (4e-8 + 7e-11 * entries / size))
+
+    def factored_in_fronts(self, given: float, entries: int, products: float, cost: float) -> None:
+        """The same for `FrontalLU`, of a matrix with `given` entries. `cost` is 1 for real doubles."""
+        self.spend(1e-7 * given + cost * (2e-8 * entries + 6e-11 * products))
 
     def evaluated(self, size: int, points: int) -> None:
         self.spend(1e-4 + 3e-7 * size + 4e-8 * points)

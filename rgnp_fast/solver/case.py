@@ -30,6 +30,11 @@ class Case:
         self.space, self.time = axes_of_problem(pde)
         self.lengths = np.array([pde.domain.lengths[axis] for axis in self.space])
 
+    @property
+    def proportions(self) -> np.ndarray:
+        """The box's sides over its longest. Those of very different lengths are likely of different kinds."""
+        return np.maximum(self.lengths / self.lengths.max(), 1 / 16)
+
     def value_of(self, symbol: Expr, x: np.ndarray, t: Any = None) -> Any:
         """The value of a coordinate or a parameter; None for any other symbol."""
         kind, index = symbol.value[:2]

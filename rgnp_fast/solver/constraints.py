@@ -36,6 +36,10 @@ class Constraints:
         self.blocks: list[Block] = []
         self._linking: list[Block] = []  # those that tie several unknowns together
 
+    @property
+    def has_links(self) -> bool:
+        return bool(self._linking)
+
     def _nodes(self, facets: Facets, field: int) -> tuple[Sites, np.ndarray]:
         """Each node once, as a site of its own, and its number."""
         mesh = self.unknowns.mesh

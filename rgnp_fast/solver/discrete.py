@@ -15,14 +15,16 @@ from ..symbolic.calculus import along, expand, length
 from ..symbolic.graph import ONE, ZERO, Expr, substitute, symbol
 from .assembly import MULTIPLIER, Assembly, Block, slopes_of
 from .case import Case
-from .closure import Closure, close, unplaced
+from .closure import close, unplaced
 from .constraints import Constraints, with_normals
 from .contacts import contact_blocks
 from .counting import Count
 from .mesh import Mesh, Sites
-from .patches import Patch, Patches
+from .patches import Patches
 from .unknowns import Unknowns, summed
 from .weak_form import WeakForm
+
+_LEFT_IN_CELLS = 1_500_000  # entries, from which a steady Jacobian is a `CellJacobian`
 
 
 class Storage(NamedTuple):
@@ -36,21 +38,24 @@ class Discrete:
     """The discrete equations of one case, with the conditions that hold at time t.
 
     Attributes:
+        closed: each patch of the boundary, with what its conditions do.
+        weak_blocks: the equations, without the conditions that replace rows.
         gauges: for each gauge or integral condition, the field to whose balance its multiplier is
             added as an even source. A solution exists only if that comes out as zero.
     """
 
     def __init__(self, form: WeakForm, case: Case, mesh: Mesh, degree: int, t: float = 0.0) -> None:
         self.form, self.case, self.mesh, self.t = form, case, mesh, t
-        self.unknowns, self._boundary = Unknowns(form, mesh, degree), Patches(mesh, case)
+        self.unknowns, self.boundary = Unknowns(form, mesh, degree), Patches(mesh, case)
         self.interior = mesh.interior(self.unknowns.order)
         stated = [c for c in case.pde.conditions if c.kind != Kind.INTERFACE]
         self._starts = [c for c in stated if self._is_initial(c)]
         whole = [c for c in stated if c.kind == Kind.INTEGRAL or type(c.place) is Plane]
         local = [c for c in stated if c not in self._starts and c not in whole]
-        patches = self._boundary.sorted(local, t)
+        patches = self.boundary.sorted(local, t)
         closures = [close(form, patch.whole, patch.conditions) for patch in patches]
-        count = Count(form, case, mesh, t, list(zip(patches, closures, strict=True)))
+        self.closed = list(zip(patches, closures, strict=True))
+        count = Count(form, case, mesh, t, self.closed)
         at_ends = count.conditions_by_rows(whole)
         self.gauges = {c: self._gauged_field(c) for c in whole if c not in (at_ends or ())}
         self._integrals = integral_terms(*with_integrands(*(c.residual for c in whole)))
@@ -60,11 +65,21 @@ class Discrete:
         blocks = [*self._balances(), *map(self._integral, self._integrals), *self._gauge_rows()]
         blocks += contact_blocks(self.unknowns)
         if at_ends is None:
-            blocks += self._weak_boundary(patches, closures)
+            blocks += self._weak_boundary()
         else:
             self._replace_end_rows(at_ends, count.end_rows())
-        combine = self._constraints.combination()
-        self.assembly = Assembly(case, blocks + self._constraints.blocks, combine)
+        self.weak_blocks, combine = blocks, self._constraints.combination()
+        dofs = [self.unknowns.dofs(f, self.interior) for f in range(len(form.balances))]
+        is_large = len(mesh) * sum(own.shape[1] for own in dofs) ** 2 > _LEFT_IN_CELLS
+        in_cells = (
+            is_large
+            and len(case.space) > 1
+            and case.time is None
+            and not self._constraints.has_links
+        )
+        self.assembly = Assembly(
+            case, blocks + self._constraints.blocks, combine, dofs if in_cells else ()
+        )
         self.held, self.storage = self._constraints.owned, self._storage(combine)
 
     def _storage(self, combine: Any) -> Storage | None:
@@ -98,9 +113,10 @@ class Discrete:
             expressions[FieldTerm(f)] = balance.rest
             expressions |= {FieldTerm(f, (axis,)): -flux for axis, flux in balance.flux.items()}
         terms = unknowns.tested(self.interior, expressions)
-        for multiplier, f in zip(self._multipliers, self.gauges.values(), strict=True):
-            terms += unknowns.tested(self.interior, {FieldTerm(f): multiplier})
         blocks = [unknowns.block(self.interior, terms)]
+        for multiplier, f in zip(self._multipliers, self.gauges.values(), strict=True):
+            source = unknowns.tested(self.interior, {FieldTerm(f): multiplier})
+            blocks.append(unknowns.block(self.interior, source))
         for f, balance in enumerate(self.form.balances):
             for argument, weight in balance.sheets:
                 level = expand(argument)
@@ -119,7 +135,7 @@ class Discrete:
         places = {t.place or term.place for t in field_terms(integral.integrand)} or {term.place}
         place: Boundary | None = integral.edge or next(iter(places))
         covered = {*integral.axes, *dict(place.pins if place else ())}
-        if len(places) > 1 or covered != set(space) or (place and place not in self._boundary.on):
+        if len(places) > 1 or covered != set(space) or (place and place not in self.boundary.on):
             self.form.refuse(
                 "a condition with an integral over less than the domain, a face or an edge"
             )
@@ -127,7 +143,7 @@ class Discrete:
         if place is None:
             sites = self.mesh.interior(self.unknowns.order)
         else:
-            facets = self._boundary.facets.select(self._boundary.on[place])
+            facets = self.boundary.facets_on(place)
             sites = self.mesh.on(facets, self.unknowns.order)
             sites.weights = sites.weights * np.linalg.norm(sites.normal / lengths, axis=-1)
         sites.weights = sites.weights * lengths.prod()
@@ -158,9 +174,9 @@ class Discrete:
             blocks.append(self.unknowns.block(sites, [row], elsewhere))
         return blocks
 
-    def _weak_boundary(self, patches: Sequence[Patch], closures: Sequence[Closure]) -> list[Block]:
+    def _weak_boundary(self) -> list[Block]:
         unknowns, constraints, blocks = self.unknowns, self._constraints, []
-        pairs = list(zip(patches, closures, strict=True))
+        pairs = self.closed
         constraints.hold_values([(p.facets, *value) for p, c in pairs for value in c.values])
         for (whole, facets, _), closure in pairs:
             for residual in closure.mixed:

@@ -9,19 +9,32 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
-from scipy.special import perm
+from scipy.special import perm, roots_jacobi
 from skfem.quadrature import get_quadrature
 from skfem.refdom import RefTet, RefTri
 
 from ..symbolic.jets import Axes
 
-_MOST_ORDER = {2: 19, 3: 8}  # of scikit-fem's rules on a simplex
+_MOST_ORDER = 19  # of scikit-fem's rules on a triangle
+# By the degree that each is exact for: those of its rules on a tetrahedron that have no negative weight.
+_ON_TETRAHEDRA = {2: 2, 5: 6, 6: 7}
 
 
 def _lattice(count: int, dims: int) -> np.ndarray:
     return np.array(list(itertools.product(range(count), repeat=dims)), int).reshape(
         count**dims, dims
     )
+
+
+def _conical(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Stroud's rule on a tetrahedron, with this many points along each axis."""
+    picks = _lattice(count, 3)
+    points, weights, left = np.zeros(picks.shape), np.ones(len(picks)), np.ones(len(picks))
+    for axis, pick in enumerate(picks.T):
+        x, w = roots_jacobi(count, 2 - axis, 0)
+        points[:, axis] = left * (x[pick] + 1) / 2
+        left, weights = left - points[:, axis], weights * w[pick] / 2 ** (3 - axis)
+    return points, weights
 
 
 @dataclass(frozen=True)
@@ -58,10 +71,12 @@ class Shape:
     @cache  # noqa: B019
     def quadrature(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         """Points [Q, dims] and weights [Q], exact for polynomials of this degree."""
+        if self.is_simplex and self.dims == 3 and order > max(_ON_TETRAHEDRA):
+            return _conical(order // 2 + 1)
         if self.is_simplex and self.dims > 1:
-            rule = get_quadrature(
-                (RefTri, RefTet)[self.dims - 2], min(order, _MOST_ORDER[self.dims])
-            )
+            if self.dims == 3:
+                order = next(own for exact, own in _ON_TETRAHEDRA.items() if exact >= order)
+            rule = get_quadrature((RefTri, RefTet)[self.dims - 2], min(order, _MOST_ORDER))
             return rule[0].T, rule[1]
         x, w = np.polynomial.legendre.leggauss(order // 2 + 1)
         picks = _lattice(len(x), self.dims)

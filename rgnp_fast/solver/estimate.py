@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..norms import rms, spread
 from ..problem.conditions import Kind
-from ..problem.quantities import Quantity, Source
+from ..problem.quantities import Known, Quantity, Source
 from ..symbolic.jets import VALUE, Axes, Layout
 from .case import Case
+from .mesh import Sites
 from .meshing import scattered
 from .narrow_bands import Bands
 from .solution import DiscreteSolution
@@ -31,7 +32,12 @@ _FAINT = 1e-4  # of how far the fields could move it: an output smaller than thi
 
 
 def read(
-    source: Source, columns: Sequence[int | Quantity], x: np.ndarray, case: Case, every: bool = True
+    source: Source,
+    columns: Sequence[int | Quantity],
+    x: np.ndarray,
+    case: Case,
+    every: bool = True,
+    known: Known | None = None,
 ) -> np.ndarray:
     """Values [N, columns] at points [N, D]. A column is a field's number, or an output.
 
@@ -45,7 +51,7 @@ def read(
             found[:, i] = fields[column].numpy()
         else:
             some = slice(None if every or not column.integrals else MOST_INTEGRALS)
-            found[some, i] = column(source, at[:, some], params)[0].numpy()
+            found[some, i] = column(source, at[:, some], params, known=known)[0].numpy()
     return found
 
 
@@ -154,7 +160,8 @@ class ErrorEstimate:
             if trimmed and len(gaps) > 1 / _SINGULAR:
                 gaps = np.minimum(gaps, np.quantile(gaps, 1 - _SINGULAR))
             shares += np.bincount(np.maximum(cells, 0), gaps, len(shares))
-        self._errors_by_cell.append((error, shares / (shares.sum() + 1e-300)))
+        if shares.any():  # a force's error is not from any points
+            self._errors_by_cell.append((error, shares / shares.sum()))
 
     def _scale(self, column: int | Quantity, x: np.ndarray, fine: np.ndarray, gap: float) -> Scale:
         """The scale, from a column's values at x, and how far the coarse solution's are from them."""
@@ -194,7 +201,8 @@ class ErrorEstimate:
                 continue
             seen: list[tuple[Tensor, Tensor, np.ndarray]] = []
             coarse, fine = (
-                read(self._source(i, seen), [column], x, self.case)[:, 0] for i in (0, 1)
+                read(self._source(i, seen), [column], x, self.case, known=own.integrals)[:, 0]
+                for i, own in enumerate((self.coarse, self.fine))
             )
             if not (usable := np.isfinite(fine - coarse)).any():
                 continue
@@ -248,10 +256,18 @@ class ErrorEstimate:
         """[C, dims]: how a cell's error is shared, by the fields' highest term along each axis."""
         mesh, unknowns = self.mesh, self.fine.unknowns
         sites, bends = mesh.interior(4), np.full((len(mesh), mesh.shape.dims), 1e-300)
-        for f, unit in enumerate(self.spreads if not mesh.shape.is_simplex else ()):
+        for f, unit in enumerate(self.spreads if mesh.refines_along_axes else ()):
             degree, nodal = unknowns.degrees[f], states[unknowns.dofs(f, sites)] / unit
             for axis in range(mesh.shape.dims):
-                highest = mesh.shape.values(degree, sites.reference, (axis,) * degree) @ nodal
+                if mesh.shape.is_simplex:  # the second derivative is the highest that it has
+                    centres = Sites(mesh, sites.cells, mesh.shape.vertices.mean(0)[None, None])
+                    highest = (
+                        centres.values(degree, (axis, axis))
+                        @ nodal
+                        * mesh.sides[:, axis, None, None] ** 2
+                    )
+                else:
+                    highest = mesh.shape.values(degree, sites.reference, (axis,) * degree) @ nodal
                 bends[:, axis] += np.square(highest / 4**degree / math.factorial(degree)).mean(
                     (1, 2)
                 )
@@ -272,7 +288,12 @@ class ErrorEstimate:
         if self.mesh.shape.dims < 2 or self.case.time is not None:
             return 0.0
         states = [self._states(solution) for solution in (self.coarse, self.fine)]
-        return _from_afar(*self._gap(int(self._of_fields.argmax()), states))
+        gap, weights = self._gap(worst := int(self._of_fields.argmax()), states)
+        gauges = [c for c in self.case.pde.conditions if c.kind == Kind.GAUGE and c.field == worst]
+        if any(0 < at < 1 for c in gauges for _, at in c.place.pins):
+            # The error at one point shifts it all, and away from a corner that is no singularity.
+            gap = gap - (gap * weights).sum((0, 1)) / weights.sum()
+        return _from_afar(gap, weights)
 
     def slowness(self) -> float:
         """The coarser solution's error, over its difference from the finer one.

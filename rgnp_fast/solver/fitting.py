@@ -2,18 +2,16 @@
 
 import itertools
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
-from ..geometry.levels import newton_step
 from ..symbolic.calculus import along
-from ..symbolic.formula import Formula
-from ..symbolic.graph import Expr, ordered, symbol
+from ..symbolic.graph import Expr, ordered
 from .case import Case
 
 _SNAP = 0.3  # a vertex this close to a crossing, in lengths of the edge, moves onto it
 _ON = 1e-9  # a vertex this close to a level set is on it
+_LEAST_FREEDOM = 1e-3  # of the squared normal: limits the step of a point that can hardly approach
 _BISECTIONS = 42
 
 
@@ -36,17 +34,15 @@ class Level:
     def project(
         self, x: np.ndarray, frozen: np.ndarray | bool = False, steps: int = 5
     ) -> np.ndarray:
-        """Moves points onto it. The coordinates that are `frozen` stay as they are."""
-        space, case = self.case.space, self.case
-        free = tuple(symbol("free", axis) for axis in space)
-        masks = np.moveaxis(1.0 - np.broadcast_to(frozen, x.shape), -1, 0)
-        given = dict(zip(free, masks, strict=True))
-        step = newton_step(self.roots[0], tuple(space), 0.0, free)
+        """Moves points onto it by the shortest way in the user's units. What is `frozen` stays as it is."""
+        ease = (self.case.proportions.min() / self.case.proportions) ** 2
         for _ in range(steps):
-            fixed = Formula(step, partial(case.value_of, x=x, t=0.5))
-            moved = fixed(given)
-            moved_x = np.stack(np.broadcast_arrays(*moved), -1)
-            x = np.clip(np.where(np.isnan(moved_x), x, moved_x), 0, 1)
+            distance, normal = self.distance_and_normal(x)
+            way, least = np.where(frozen, 0, normal * ease), _LEAST_FREEDOM * normal**2 @ ease
+            moved = (
+                x - way * (distance / np.maximum((way * normal).sum(-1), least + 1e-300))[..., None]
+            )
+            x = np.clip(np.where(np.isnan(moved), x, moved), 0, 1)
         return x
 
 

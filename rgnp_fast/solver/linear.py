@@ -8,7 +8,9 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.linalg import splu
 
 from .budget import Budget
-from .unknowns import Unknowns
+from .cell_jacobian import CellJacobian
+from .dissection import Ordering
+from .frontal import FrontalLU
 
 _DENSE = 64  # unknowns, up to which LAPACK is quicker
 _SHIFT = 1e-15  # added to the diagonal of a matrix that is exactly singular
@@ -16,66 +18,75 @@ _SINGULAR = (
     5e-14  # a vector that the matrix shrinks to this share of its terms is in its null space
 )
 _ACCURATE = 1e-9  # the backward error that is accepted without pivoting
-_LEAF = 2  # cells, at which dissection stops
+_CONTRACTS = 0.01  # the most of an error that a correction in single precision may leave
+_FRONTAL_FROM = 150_000  # entries of a matrix, below which SuperLU is quicker
 
 
-def dissection(unknowns: Unknowns) -> np.ndarray | None:
-    """An order of elimination: the cells are halved again and again, and the unknowns between two
-    halves come after those within them. On a line, SuperLU's own order is as good."""
-    mesh = unknowns.mesh
-    if mesh.shape.dims < 2:
-        return None
-    centres, code = mesh.positions, np.zeros(len(mesh), np.int64)
-    for _ in range(int(np.log2(max(len(mesh) / _LEAF, 1))) + 2):
-        _, group, counts = np.unique(code, return_inverse=True, return_counts=True)
-        first, best, upper = counts.cumsum() - counts, np.full(len(counts), np.inf), 0 * code
-        for column in centres.T:
-            middle = column[np.lexsort((column, group))[first + counts // 2]]
-            above = column >= middle[group]
-            corners = group[:, None] * (mesh.cells.max() + 1) + mesh.cells
-            shared = np.intersect1d(corners[above], corners[~above]) // (mesh.cells.max() + 1)
-            share = np.bincount(group, above) / counts
-            with np.errstate(all="ignore"):
-                cost = (np.bincount(shared, minlength=len(counts)) + 0.1) / (share * (1 - share))
-            upper, best = np.where((cost < best)[group], above, upper), np.minimum(cost, best)
-        code = 2 * code + upper
-    low, high = np.full(unknowns.size, code.max()), np.zeros(unknowns.size, np.int64)
-    for start, degree in zip(unknowns.starts, unknowns.degrees, strict=False):
-        np.minimum.at(low, start + mesh.numbering(degree), code[:, None])
-        np.maximum.at(high, start + mesh.numbering(degree), code[:, None])
-    for nodes, cells in mesh.joined(unknowns.degree):
-        np.minimum.at(low, nodes, code[cells, None])
-        np.maximum.at(high, nodes, code[cells, None])
-    span = (1 << np.frexp(low ^ high)[1].astype(np.int64)) - 1
-    last = high | span
-    last[unknowns.starts[-1] :] = np.iinfo(np.int64).max
-    is_multiplier = np.zeros(unknowns.size, bool)
-    for f in unknowns.form.multipliers:
-        is_multiplier[unknowns.of_field(f)] = True
-    return np.lexsort((is_multiplier, span, last))
+def is_finite(matrix: Any) -> bool:
+    return (
+        matrix.is_finite()
+        if isinstance(matrix, CellJacobian)
+        else bool(np.isfinite(matrix.data).all())
+    )
+
+
+def magnitudes(matrix: Any) -> Any:
+    """`abs` of a CSR matrix, without the cost of sorting its entries; or of a `CellJacobian`."""
+    if isinstance(matrix, CellJacobian):
+        return matrix.magnitudes()
+    data = matrix.data
+    values = np.abs(data.real) + np.abs(data.imag) if np.iscomplexobj(data) else np.abs(data)
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _equilibrated(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray]:
     """A matrix scaled by Ruiz's iteration, with the factors of its rows and columns."""
-    matrix.sum_duplicates()  # the result shares its indices, which a later sort would move
-    values = np.abs(matrix.data.real) + (np.abs(matrix.data.imag) if np.iscomplexobj(matrix) else 0)
-    sizes = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+    sizes = magnitudes(matrix)
     transposed, columns = sizes.T, np.ones(matrix.shape[0])
     for _ in range(3):
         rows = 1 / (sizes @ columns + 1e-150)
         columns = 1 / (transposed @ rows + 1e-150)
-    data = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) * columns.take(matrix.indices))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape), rows, columns
+    if isinstance(matrix, CellJacobian):
+        unit = np.sqrt(
+            np.median(rows) / np.median(columns)
+        )  # to stay within single precision's range
+        matrix.scale(rows := rows / unit, columns := columns * unit)
+        return matrix, rows, columns
+    data = matrix.data * np.repeat(rows, np.diff(matrix.indptr))
+    data *= columns.take(matrix.indices)
+    return (
+        sparse.csr_array((data, matrix.indices.copy(), matrix.indptr), matrix.shape),
+        rows,
+        columns,
+    )
 
 
 class Factors:
-    """The LU factors of a real or complex sparse matrix. `order` is a good one in which to eliminate."""
+    """The LU factors of a real or complex sparse matrix.
 
-    def __init__(self, matrix: Any, order: np.ndarray | None, budget: Budget) -> None:
+    Those of a `CellJacobian`, which they overwrite, are in single precision if that is enough for an
+    iteration to converge quickly.
+    """
+
+    def __init__(self, matrix: Any, ordering: Ordering | None, budget: Budget) -> None:
         self.matrix, self._rows, self._columns = _equilibrated(matrix)
         self._order, size = None, matrix.shape[0]
-        if order is not None:
-            self._order, ordered = order, self.matrix[order][:, order]
+        if isinstance(matrix, CellJacobian):
+            assert ordering is not None
+            self._lu = FrontalLU(matrix, ordering)
+            budget.factored_in_fronts(matrix.values.size / 4, self._lu.nnz, self._lu.products, 0.5)
+            if self._contracts():
+                return
+            del self._lu, matrix.values
+            self.matrix, self._rows, self._columns = _equilibrated(matrix := matrix.exact())
+        if ordering is not None and matrix.nnz > _FRONTAL_FROM:
+            self._lu = FrontalLU(self.matrix, ordering)
+            cost = 1 + 2 * np.iscomplexobj(matrix.data)
+            budget.factored_in_fronts(matrix.nnz, self._lu.nnz, self._lu.products, cost)
+            return
+        if ordering is not None:
+            self._order = order = ordering.order
+            ordered = self.matrix[order][:, order]
             for threshold in (1e-6, 0.1):
                 self._lu = self._factor(ordered, "NATURAL", threshold)
                 wanted = self.matrix @ np.cos(np.arange(size))
@@ -84,6 +95,14 @@ class Factors:
         else:
             self._lu = self._factor(self.matrix, "COLAMD", 1.0)
         budget.factored(size, self._lu.nnz, np.iscomplexobj(matrix.data))
+
+    def _contracts(self) -> bool:
+        """Whether corrections on these factors converge quickly. They cannot if the matrix is singular."""
+        error = 1 + np.cos(np.arange(len(self._rows)))
+        for _ in range(2):
+            error /= np.linalg.norm(error)
+            error -= self._solve(self.matrix @ error)
+        return bool(np.linalg.norm(error) < _CONTRACTS)
 
     @staticmethod
     def _factor(matrix: Any, order: str, threshold: float) -> Any:
@@ -108,6 +127,10 @@ class Factors:
     def solve_transposed(self, b: np.ndarray) -> np.ndarray:
         return (self._rows * self._solve((self._columns * b.T).T, "T").T).T
 
+    def sizes_of_terms(self, u: np.ndarray) -> np.ndarray:
+        """For each row, the sum of the magnitudes of its terms."""
+        return magnitudes(self.matrix) @ (np.abs(u) / self._columns) / self._rows
+
     def _null_vector(self, trans: str) -> np.ndarray:
         z = 1 + np.cos(np.arange(len(self._rows)))
         for _ in range(3):
@@ -116,8 +139,10 @@ class Factors:
         return z
 
     def is_singular(self) -> bool:
+        if isinstance(self.matrix, CellJacobian):  # or its corrections would not have converged
+            return False
         z = self._null_vector("N")
-        terms = (abs(self.matrix) @ np.abs(z)).max()
+        terms = (magnitudes(self.matrix) @ np.abs(z)).max()
         return not np.abs(self.matrix @ z).max() > _SINGULAR * terms
 
     def imbalance(self, b: np.ndarray) -> float:

@@ -73,6 +73,14 @@ class Sites:
         dims = range(self.mesh.shape.dims)
         if len(axes) == 1:
             slopes = np.stack([self._shapes(degree, (i,)) for i in dims], -2)
+            if len(slopes) == 1:  # one product for each point, over all of the cells
+                found = np.empty((*self.inverse.shape[:2], slopes.shape[3]))
+                np.matmul(
+                    np.ascontiguousarray(self.inverse[..., axes[0]].swapaxes(0, 1)),
+                    slopes[0],
+                    found.swapaxes(0, 1),
+                )
+                return found
             return (self.inverse[..., None, :, axes[0]] @ slopes)[..., 0, :]
         if len(axes) > 2:
             raise ValueError("third derivatives need a mesh of boxes")
@@ -125,6 +133,8 @@ class Mesh(ABC):
     cells: np.ndarray  # [C, vertices of a cell]
     geometry: np.ndarray  # [C, nodes, dims]: where each cell's nodes of `geometry_degree` are
     geometry_degree: int = 1
+    refines_along_axes = False  # it can be made finer along one axis alone
+    halvings: np.ndarray | None = None  # kept by `dissection`
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -159,7 +169,7 @@ class Mesh(ABC):
         """For each contact: some nodes [K, n] on one side, each row with a cell [K] that it touches."""
         return []
 
-    def is_smooth(self, need: np.ndarray) -> bool:
+    def is_smooth(self, need: np.ndarray, excess: float) -> bool:
         """Whether the error is spread so that a higher degree would cut it. See `refined`."""
         return False
 
@@ -228,7 +238,11 @@ class Mesh(ABC):
         return self._with_normals(facets, self.shape.nodes(degree)[local], 1.0), numbers
 
 
-def worst(need: np.ndarray, share: float = 0.7) -> np.ndarray:
-    """Marks the fewest entries that hold this share of the total (Dörfler's rule), and their equals."""
-    ranked = np.sort(need, axis=None)[::-1]
-    return need >= 0.99 * ranked[np.searchsorted(ranked.cumsum(), share * ranked.sum())]
+def worst(need: np.ndarray, share: float = 0.7, costs: np.ndarray | float = 1.0) -> np.ndarray:
+    """Marks the cheapest entries that hold this share of the total (Dörfler's rule), and their equals."""
+    worth = need / costs
+    order = np.argsort(-worth, axis=None)
+    return (
+        worth
+        >= 0.99 * worth.flat[order[np.searchsorted(need.flat[order].cumsum(), share * need.sum())]]
+    )

@@ -19,10 +19,12 @@ from ..symbolic.variables import FIELD, PARAMETER, axes_of, depends_on
 from . import simplices
 from .boxes import Boxes, resolved, subdivided
 from .case import Case
+from .extruded import Extruded, Section, straight_axis
 from .fitting import Level
 from .mesh import Mesh
 from .narrow_data import longest_cells, small_zeros, suspect_data
 from .part_mesh import PartMesh, Refinement
+from .section_mesh import thinned
 from .weak_form import WeakForm
 
 _CELLS = {1: 12, 2: 5, 3: 3}  # along a side of a square box, at first
@@ -32,6 +34,8 @@ _GRADED = 0.25 ** np.arange(
     3, 8
 )  # in one dimension, distances of further nodes from each sharp place
 _TURN = {2: 0.35, 3: 0.7}  # of a curved edge within one cell, at a tolerance of 1e-3
+_SECTION_TURN = 0.8  # of that
+_CANDIDATES = 4  # times finer: the mesh among whose vertices those of a section are chosen
 _SCAN = 4097  # points along an axis between which a level function's zeros are looked for
 _BISECTIONS = 41
 _MOST_KNOTS = 200  # of a table, at each of which a cell or a step ends
@@ -152,6 +156,22 @@ def polygon_corners(case: Case) -> np.ndarray:
     return every[~((every < 0) | (every > 1)).any(1)]
 
 
+def _extruded(
+    section: Section, case: Case, levels: list[Level], turn: float, small: Features
+) -> Mesh:
+    along, every = section.along, [level.roots[0] for level in levels]
+    counts = _counts(case, _SIMPLEX_CELLS[3])
+    curves, corners = section.levels(every), polygon_corners(case)
+    flat = simplices.background(section, (_CANDIDATES * np.delete(counts, along)).tolist())
+    flat = simplices.resolving(flat, section, Features(*(np.delete(a, along, 1) for a in small)))
+    flat = simplices.following_curves(flat, section, curves, turn / _CANDIDATES)
+    largest = np.delete(case.proportions / counts, along).max()
+    flat = thinned(flat, section, curves, section.corners(corners), largest, turn)
+    fixed = _merged(*(_zeros(case, level) for level in every if axes_of(level) == [section.axis]))
+    line = subdivided(fixed, np.ceil(np.diff(fixed) * counts[along] - 1e-6).clip(1))
+    return Extruded(flat, line, section, levels, corners)
+
+
 def first_mesh(geometry: MeshGuides, case: Case, tolerance: float, graded: bool) -> Mesh:
     """A coarse mesh that follows the cuts and the interfaces.
 
@@ -168,6 +188,8 @@ def first_mesh(geometry: MeshGuides, case: Case, tolerance: float, graded: bool)
     if lines is None:
         levels = [Level(expression, case) for expression in geometry.in_space]
         turn = _TURN[dims] * min(1.0, tolerance / 1e-3) ** 0.25
+        if (along := straight_axis(case, geometry.in_space)) is not None:
+            return _extruded(Section(case, along), case, levels, _SECTION_TURN * turn, small)
         plain = simplices.background(case, _counts(case, _SIMPLEX_CELLS[dims]).tolist())
         plain = simplices.resolving(plain, case, small)
         plain = simplices.following_curves(plain, case, levels, turn)

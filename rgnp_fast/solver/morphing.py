@@ -11,7 +11,7 @@ from .fitting import Level
 from .mesh import Mesh, Sites
 from .meshing import MeshGuides, fixed_lines, polygon_corners
 from .part_mesh import PartMesh
-from .simplices import Simplices, proportions
+from .simplices import Simplices
 
 _STAGES = 6  # in which the way from one shape to another is taken; the last are the shortest
 _ON = 1e-8  # a node this close to an edge, an interface or a face is on it
@@ -50,7 +50,7 @@ class _Nodes:
 
         Each cell counts alike, however small. Rows and columns are vertices, and within those, axes.
         """
-        sides, dims = proportions(self.mesh.case), x.shape[1]
+        sides, dims = self.mesh.case.proportions, x.shape[1]
         lifted = np.concatenate([(x * sides)[self.cells], np.ones((*self.cells.shape, 1))], 2)
         slopes = np.linalg.inv(lifted)[:, :-1]
         products = np.einsum("cai,cbj->ciajb", slopes, slopes)

@@ -10,7 +10,8 @@ from ..errors import IllPosedError, SolverError
 from .assembly import Assembly
 from .budget import Budget, NoConvergence
 from .discrete import Discrete
-from .linear import Factors, dissection
+from .dissection import dissection
+from .linear import Factors, is_finite
 
 _MOST_ITERATIONS, _LEAST_DAMPING = 40, 1e-10
 _QUICK = 0.1  # while corrections shrink by this factor, the Jacobian is kept
@@ -41,14 +42,14 @@ class Scales:
         sizes = np.repeat(np.maximum(self.sizes(u), self.floors) + 1e-100, np.diff(self.starts))
         return np.r_[sizes, np.full(len(u) - len(sizes), np.inf)]
 
-    def set_floors(self, jacobian: Any, u: np.ndarray) -> None:
+    def set_floors(self, factors: Factors, u: np.ndarray) -> None:
         """Below these, a field is only the rounding of the others."""
-        magnitudes, unknowns = abs(jacobian), self.system.unknowns
-        terms = magnitudes @ np.abs(u)
+        unknowns = self.system.unknowns
+        terms = factors.sizes_of_terms(u)
         for f in range(len(self.floors) if len(self.floors) > 1 else 0):
             own = np.zeros(len(u))
             own[unknowns.of_field(f)] = 1
-            weights = magnitudes @ own
+            weights = factors.sizes_of_terms(own)
             rows = weights > 0
             rows &= ~self.system.held & ((own > 0) | (f in unknowns.form.multipliers))
             if rows.any():
@@ -75,7 +76,7 @@ class Newton:
     def steady(self, assembly: Assembly) -> Equations:
         return Equations(
             lambda u: assembly.residual(assembly.at_rest(u))[:, 0],
-            lambda u: assembly.jacobians(assembly.at_rest(u)).by_value,
+            assembly.steady_jacobian,
         )
 
     def _damped(
@@ -114,12 +115,14 @@ class Newton:
             step = -self.factors.solve(equations.residual(u))
         for _ in range(most):
             if step is None:
+                self.factors = None  # there may be no room for two
                 jacobian, residual = equations.jacobian(u), equations.residual(u)
-                if not (np.isfinite(jacobian.data).all() and np.isfinite(residual).all()):
+                if not (is_finite(jacobian) and np.isfinite(residual).all()):
                     return None
                 self.factors = Factors(jacobian, self.order, self.budget)
                 step = -self.factors.solve(residual)
-                scales.set_floors(jacobian, base + u + step * self.system.assembly.is_linear)
+                scales.set_floors(self.factors, base + u + step * self.system.assembly.is_linear)
+                del jacobian
             unit = np.maximum(scales.sizes(base + u), scales.sizes(base + u + step)) + scales.floors
             if (found := self._damped(equations, u, step, unit)) is None:
                 return None
@@ -157,8 +160,8 @@ class Newton:
                 guess[unknowns.of_field(f)] = values.mean()
         # Where the slope vanishes, as that of T^4 does at 0, rounding would choose the branch.
         jacobian = equations.jacobian(guess)
-        is_finite = np.isfinite(jacobian.data).all()
-        is_flat = is_finite and Factors(jacobian, self.order, self.budget).is_singular()
+        is_flat = is_finite(jacobian) and Factors(jacobian, self.order, self.budget).is_singular()
+        del jacobian
         yield from [guess] * (not is_flat)
         ripple = 1 + 0.01 * np.cos(np.arange(unknowns.size))  # a flux may vanish with the slope
         yield from (guess + size * shape for size in (1, 100) for shape in (1 + zero, ripple))
@@ -184,7 +187,7 @@ class Newton:
         assembly = self.system.assembly
         equations, zero = self.steady(assembly), np.zeros(assembly.size)
         if assembly.is_linear:
-            found = self.iterate(equations, zero, most=6)
+            found = self.iterate(equations, zero, most=10)
             self._check_unique(equations.residual(zero))
             if found is None:
                 raise SolverError("the equations are not finite, or rounding swamps them")

@@ -9,15 +9,14 @@ import torch
 
 from ..errors import SolverError
 from ..geometry.part import PartDomain
-from ..meshes.curved import by_nearness, nets_of
-from ..ops.locate import locate
+from ..meshes.curved import by_nearness
 from ..symbolic.bisection import Features
 from ..symbolic.graph import Expr
 from .budget import MOST_UNKNOWNS
 from .case import Case
 from .elements import Shape
 from .mesh import Facets, Mesh, Sites, worst
-from .simplices import FAR_OUTSIDE, SimplexMesh
+from .simplices import SimplexMesh, located
 
 _FEW, _SPREAD = (
     0.05,
@@ -31,14 +30,6 @@ _ACROSS = 1e-9  # in unit coordinates: where the other side of a contact is look
 _CONTACT_ORDER = 10
 _DEEPEST = 100  # levels of refinement around a narrow feature
 _MARKED = 0.6  # the share of the error whose cells are refined
-
-
-def _located(
-    x: np.ndarray, controls: np.ndarray, nets: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    at = torch.from_numpy(np.ascontiguousarray(x))[None]
-    found = locate(at, torch.from_numpy(controls)[None], torch.from_numpy(nets))
-    return found.cells[0].numpy().astype(int), found.reference[0].numpy()
 
 
 class Refinement:
@@ -65,7 +56,7 @@ class Refinement:
             )
         corners = self.points[self.cells]
         self.order = by_nearness(corners.mean(1))
-        self.parents = _located(corners.mean(1), drawn[part.ends].mean(1), part.nets)[0]
+        self.parents = located(corners.mean(1), drawn[part.ends].mean(1), part.nets)[0]
         lifted = (
             np.pad(x, ((0, 0), (0, 0), (0, 1)), constant_values=1)
             for x in (corners, drawn[part.cells[self.parents]])
@@ -81,6 +72,7 @@ class PartMesh(SimplexMesh):
         self.shape, self.cells = Shape(len(case.space), True), self.refinement.cells
         assert isinstance(domain := case.pde.domain, PartDomain)
         self.domain, self.part, self._numberings = domain, domain.mesh, {}
+        self._by_nearness = self.refinement.order
         nets = domain.controls(torch.from_numpy(case.params)[None])[0].numpy()[self.part.nets]
         # A cell's first vertex is its origin, and the others are the ends of its axes.
         nodes = self.shape.nodes(2)
@@ -89,36 +81,11 @@ class PartMesh(SimplexMesh):
             "cni,cnj,cijd->cnd", weights, weights, nets[self.refinement.parents], optimize=True
         )
 
-    def _in_order(self, by_vertex: np.ndarray) -> np.ndarray:
-        """From the order of `Shape.vertices` to that of the barycentric coordinates."""
-        vertices = self.shape.vertices
-        return by_vertex[:, np.c_[1 - vertices.sum(1), vertices].argmax(0)]
-
     @cached_property
     def regions(self) -> dict[Expr, np.ndarray]:
         return {
             test: 1.0 * own[self.refinement.parents] for test, own in self.domain.cells_of.items()
         }
-
-    @cached_property
-    def _controls(self) -> tuple[np.ndarray, np.ndarray]:
-        """What `ops.locate` needs."""
-        order = self.refinement.order
-        nets, nodes = (
-            nets_of(self._in_order(self.cells)[order]),
-            self.geometry[order][:, self.shape.net_nodes],
-        )
-        corners, controls = (
-            nodes.diagonal(0, 1, 2).swapaxes(1, 2),
-            np.zeros((nets.max() + 1, self.shape.dims)),
-        )
-        controls[nets] = 2 * nodes - (corners[:, :, None] + corners[:, None]) / 2
-        return controls, nets
-
-    def locate(self, x: np.ndarray) -> Sites:
-        cells, reference = _located(x, *self._controls)
-        reference[self.shape.outside(reference) > FAR_OUTSIDE] = np.nan
-        return Sites(self, self.refinement.order[cells], reference[:, None])
 
     def outer_numbers(self, facets: Facets) -> np.ndarray:
         """Which of the part's outer facets each of these lies in."""
@@ -157,7 +124,7 @@ class PartMesh(SimplexMesh):
     def misfit(self) -> np.ndarray:
         return np.full(len(self), self.part.misfit / len(self))
 
-    def is_smooth(self, need: np.ndarray) -> bool:
+    def is_smooth(self, need: np.ndarray, excess: float) -> bool:
         shares = np.sort(need.sum(1))[::-1]
         return bool(shares[: int(_FEW * len(shares))].sum() < _SPREAD * shares.sum())
 

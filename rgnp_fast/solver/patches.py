@@ -67,11 +67,15 @@ class Patches:
         stated = [place.whole for c in pde.conditions for place in c.places]
         stated += [
             t.integral.edge
-            for t in integral_terms(*(c.residual for c in pde.conditions))
+            for t in integral_terms(*(c.residual for c in pde.conditions), *pde.outputs.values())
             if t.integral.edge
         ]
         surfaces = [*outer_places(pde.domain, stated, ()), *stated]
         self.on = {s: s.facets[numbers] for s in surfaces if isinstance(s, Surface)} | self.on
+
+    def facets_on(self, place: Boundary | None) -> Facets:
+        is_on = self.on.get(place, False) if place else False
+        return self.facets.select(np.broadcast_to(is_on, self.facets.cells.shape))
 
     def _holds(self, condition: Condition, t: float) -> np.ndarray:
         found = np.any([self.on[place.whole] for place in condition.places], 0)

@@ -272,13 +272,13 @@ class Radau:
             if small:
                 self._factors = h, DenseFactors(real), DenseFactors(pair)
             else:
-                self.scales.set_floors(real, state.u[:, 0])
-                order = self.newton.order
+                order, self._factors = self.newton.order, None
                 self._factors = (
                     h,
                     Factors(real, order, self.budget),
                     Factors(pair, order, self.budget),
                 )
+                self.scales.set_floors(self._factors[1], state.u[:, 0])
         return self._factors
 
     def _units(self, u: np.ndarray, end: np.ndarray) -> np.ndarray:

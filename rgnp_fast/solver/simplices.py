@@ -10,9 +10,12 @@ from typing import Any
 
 import numpy as np
 import skfem
+import torch
 from scipy.spatial import KDTree
 
 from ..errors import SolverError
+from ..meshes.curved import by_nearness, nets_of
+from ..ops.locate import locate
 from ..symbolic.bisection import Features
 from .budget import MOST_UNKNOWNS, TOO_NARROW
 from .case import Case
@@ -29,20 +32,15 @@ _FLATTEST = 0.3  # the least volume that curving may leave of any part of a cell
 
 def background(case: Case, counts: Sequence[int]) -> Any:
     """An even mesh of the box, in the user's proportions, so that cells stay well shaped."""
-    lines = [np.linspace(0, side, n + 1) for side, n in zip(proportions(case), counts, strict=True)]
+    lines = [np.linspace(0, side, n + 1) for side, n in zip(case.proportions, counts, strict=True)]
     return (skfem.MeshTri if len(lines) == 2 else skfem.MeshTet).init_tensor(*lines)
-
-
-def proportions(case: Case) -> np.ndarray:
-    """The box's sides over its longest. Those of very different lengths are likely of different kinds."""
-    return np.maximum(case.lengths / case.lengths.max(), 1 / 16)
 
 
 def following_curves(plain: Any, case: Case, levels: Sequence[Level], turn: float) -> Any:
     """Refined until no level set turns by more than this angle within a cell."""
     for _ in range(_MOST_LEVELS):
         corners, coarse = (
-            (plain.p.T / proportions(case))[plain.t.T],
+            (plain.p.T / case.proportions)[plain.t.T],
             np.zeros(plain.t.shape[1], bool),
         )
         size = np.linalg.norm(corners - corners.mean(1, keepdims=True), axis=2).max(1)
@@ -50,7 +48,7 @@ def following_curves(plain: Any, case: Case, levels: Sequence[Level], turn: floa
             nearest = level.project(corners.mean(1), steps=8)
             near = np.linalg.norm(nearest - corners.mean(1), axis=1) < 1.5 * size
             near &= np.abs(level.distance_and_normal(nearest)[0]) < 1e-3 * size
-            normals = level.distance_and_normal(level.project(corners[near]))[1] / proportions(case)
+            normals = level.distance_and_normal(level.project(corners[near]))[1] / case.proportions
             normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-300)
             bent = (normals @ normals.swapaxes(1, 2)).min((1, 2)) < np.cos(turn)
             # A polygon turns at its vertices however small the cells are.
@@ -65,7 +63,7 @@ def _refined_at(plain: Any, case: Case, x: np.ndarray, sizes: np.ndarray, levels
     """A background mesh, refined up to `levels` times, until the cells at the points x [N, dims] are
     within their sizes.
     """
-    sides = proportions(case)
+    sides = case.proportions
     for _ in range(levels if len(x) else 0):
         corners = (plain.p.T / sides)[plain.t.T]
         at = KDTree(corners.mean(1) * sides).query(x * sides, 3)[1]
@@ -91,6 +89,13 @@ def resolving(plain: Any, case: Case, features: Features) -> Any:
     return _refined_at(plain, case, x, sizes, _DEEPEST)
 
 
+def located(x: np.ndarray, controls: np.ndarray, nets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`ops.locate`, for arrays: each point's cell, and its reference coordinates there."""
+    at = torch.from_numpy(np.ascontiguousarray(x))[None]
+    found = locate(at, torch.from_numpy(controls)[None], torch.from_numpy(nets))
+    return found.cells[0].numpy().astype(int), found.reference[0].numpy()
+
+
 class SimplexMesh(Mesh):
     """Triangles or tetrahedra of degree two."""
 
@@ -107,6 +112,30 @@ class SimplexMesh(Mesh):
             )
         return self._numberings[degree]
 
+    def _in_order(self, by_vertex: np.ndarray) -> np.ndarray:
+        """From the order of `Shape.vertices` to that of the barycentric coordinates."""
+        vertices = self.shape.vertices
+        return by_vertex[:, np.c_[1 - vertices.sum(1), vertices].argmax(0)]
+
+    @cached_property
+    def _by_nearness(self) -> np.ndarray:
+        return by_nearness(self.geometry.mean(1))
+
+    @cached_property
+    def _controls(self) -> tuple[np.ndarray, np.ndarray]:
+        """What `ops.locate` needs."""
+        nets = nets_of(self._in_order(self.cells)[self._by_nearness])
+        nodes = self.geometry[self._by_nearness][:, self.shape.net_nodes]
+        corners = nodes.diagonal(0, 1, 2).swapaxes(1, 2)
+        controls = np.zeros((nets.max() + 1, self.shape.dims))
+        controls[nets] = 2 * nodes - (corners[:, :, None] + corners[:, None]) / 2
+        return controls, nets
+
+    def locate(self, x: np.ndarray) -> Sites:
+        cells, reference = located(x, *self._controls)
+        reference[self.shape.outside(reference) > FAR_OUTSIDE] = np.nan
+        return Sites(self, self._by_nearness[cells], reference[:, None])
+
 
 class Simplices(SimplexMesh):
     """A background mesh that is fitted to the level sets, with the cells in the cuts left out."""
@@ -119,7 +148,7 @@ class Simplices(SimplexMesh):
     ) -> None:
         self.plain, self.case, self.levels, self.corners = plain, case, levels, corners
         self.shape = Shape(len(case.space), True)
-        fitted = Fitted(plain.p.T / proportions(case), plain.t.T, levels, corners)
+        fitted = Fitted(plain.p.T / case.proportions, plain.t.T, levels, corners)
         self.cells, self._numberings = fitted.cells, dict[int, np.ndarray]()
         within = self._within(fitted)
         kept = case.contains(within)
@@ -181,48 +210,6 @@ class Simplices(SimplexMesh):
             x[nodes[bad]] = straight[nodes[bad]]
         return x[nodes]
 
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.vertices.mean(1) * proportions(self.case))
-
-    def _in_cells(self, x: np.ndarray, cells: np.ndarray, steps: int) -> np.ndarray:
-        """The reference coordinates of x [N, dims] in cells [N], by Newton's method."""
-        reference = np.repeat(self._centre, len(x), 0)
-        for _ in range(steps):
-            sites = Sites(self, cells, reference)
-            step = (sites.inverse @ (x[:, None] - sites.x)[..., None])[..., 0]
-            reference = np.clip(reference + step, -1, 2)
-        return reference[:, 0]
-
-    @cached_property
-    def _affine(self) -> np.ndarray:
-        """[C, dims + 1, dims]: from (x, 1) to the reference coordinates of the straight cell."""
-        lifted = np.concatenate([self.vertices, np.ones((*self.cells.shape, 1))], 2)
-        return np.linalg.solve(lifted, np.broadcast_to(self.shape.vertices, self.vertices.shape))
-
-    def locate(self, x: np.ndarray) -> Sites:
-        cells, reference = np.zeros(len(x), int), np.zeros_like(x)
-        outside, left = np.full(len(x), np.inf), np.arange(len(x))
-        for count in (8, 48, 300):
-            near = self._tree.query(x[left] * proportions(self.case), min(count, len(self)))[1]
-            near = near.reshape(len(left), -1)
-            straight = np.einsum(
-                "nd,nkde->nke", np.c_[x[left], np.ones(len(left))], self._affine[near]
-            )
-            ranked = np.take_along_axis(near, self.shape.outside(straight).argsort(1), 1)
-            for choice in ranked.T[:2]:  # beside a curved facet, the second best may be the one
-                waiting = outside[left] > 1e-9
-                rows, found = left[waiting], self._in_cells(x[left[waiting]], choice[waiting], 4)
-                better = self.shape.outside(found) < outside[rows]
-                rows = rows[better]
-                cells[rows], reference[rows] = choice[waiting][better], found[better]
-                outside[rows] = self.shape.outside(found[better])
-            left = left[outside[left] > 1e-2]
-            if not len(left := left[self.case.contains(x[left])]):
-                break
-        reference[outside > FAR_OUTSIDE] = np.nan
-        return Sites(self, cells, reference[:, None])
-
     def moved(
         self,
         geometry: np.ndarray,
@@ -232,7 +219,7 @@ class Simplices(SimplexMesh):
     ) -> "Simplices":
         """The same cells with their nodes elsewhere. To be refined, it refines this one and calls `move`."""
         mesh = copy.copy(self)
-        for name in ("sides", "_tree", "_affine"):
+        for name in ("sides", "_controls"):
             mesh.__dict__.pop(name, None)
         mesh.geometry, mesh.case, mesh.levels = geometry, case, levels
         mesh.vertices = geometry[:, self.shape.values(1, self.shape.nodes(2)).argmax(0)]

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from ..errors import SolverError
+from ..problem.terms import IntegralTerm
 from ..symbolic.jets import Axes, Layout
 from .mesh import Sites
 from .radau import History, cubic
+from .reactions import Reactions
 from .unknowns import Unknowns
 
 _PIECE = 1 << 14  # points that are read at once
@@ -21,12 +23,21 @@ class DiscreteSolution:
 
     Attributes:
         floors: for each field, the size below which it is only rounding.
+        reactions: in its own case, and then in any neighbours.
     """
 
     def __init__(self, unknowns: Unknowns, history: History, floors: np.ndarray) -> None:
         self.unknowns, self.history, self.form = unknowns, history, unknowns.form
         self.fields = len(self.form.pde.fields)
         self.floors = floors[: self.fields]
+        self.reactions = Reactions(np.zeros((0, 1)), np.zeros(0))
+
+    @property
+    def integrals(self) -> dict[IntegralTerm, Tensor]:
+        """Those that are known better than the fields' slopes would give them."""
+        return dict(
+            zip(self.form.reactions, torch.from_numpy(self.reactions.values[:, :1]), strict=False)
+        )
 
     def _in_time(self, t: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
         """The step that holds each time, and the weights of its states."""

@@ -15,6 +15,7 @@ from scipy.optimize import linear_sum_assignment
 from ..errors import SolverError
 from ..problem.interfaces import pointwise
 from ..problem.pde import PDE
+from ..problem.reactions import reactions_of
 from ..problem.spikes import deltas, spike_of, widened
 from ..problem.terms import FieldTerm, field_terms, placed
 from ..symbolic.calculus import along, expand, gradient, length, partial
@@ -63,6 +64,7 @@ class WeakForm:
 
     Attributes:
         balances: one for each field, the problem's own first.
+        reactions: the outputs' integrals that are taken from the weak residual.
         definitions: for each further field of space, what it stands for.
         thin_layers: the narrow Gaussians that stand for deltas across which a field jumps.
         rates: for each field of second order in time, the further field that is its rate.
@@ -70,6 +72,7 @@ class WeakForm:
 
     def __init__(self, pde: PDE) -> None:
         self.pde, (self.space, self.time) = pde, axes_of_problem(pde)
+        self.reactions = reactions_of(pde)
         self.definitions: dict[int, Expr] = {}
         self.rates: dict[int, int] = {}
         self._explicit: dict[int, tuple[int, Expr]] = {}

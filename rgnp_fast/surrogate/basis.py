@@ -17,6 +17,7 @@ from ..forward.prediction import Prediction
 from ..nn import Gaussian
 from ..ops.dispatch import eager, is_tracked, transforming
 from ..problem.pde import PDE
+from ..problem.reactions import reactions_of
 from ..symbolic.jets import VALUE, Layout
 from .settings import Settings
 from .surrogate import Surrogate
@@ -80,7 +81,7 @@ class Basis(Surrogate):
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(settings.seed)
             self.gicnet = self.new_gicnet()
-        self.bars, self._memory = None, list[_Memory]()
+        self.bars, self._memory, self._reactions = None, list[_Memory](), reactions_of(pde)
 
     def take(
         self, modes: Modes, coefficients: Interpolated | Projected, motion: Motion | None
@@ -151,6 +152,15 @@ class Basis(Surrogate):
         coefficients, _, positions = self.summands(params, wants_doubt=False)
         jet = self.modes.jet(x, coefficients, positions, layout, self.settings.backend)
         return torch.cat([jet[:1] + self.modes.offsets[:, None, None], jet[1:]])
+
+    def output(self, name: str, x: Tensor, params: Tensor) -> Tensor:
+        quantity, known = self.quantities[name], None
+        if hasattr(self.modes, "reactions") and set(quantity.integrals) & set(self._reactions):
+            values = (
+                self.summands(params, wants_doubt=False).coefficients[:, 0] @ self.modes.reactions.T
+            )
+            known = dict(zip(self._reactions, (values * self.modes.in_time[0, 0]).T, strict=True))
+        return quantity(self.jet, x, params, known=known)
 
     def anomaly(self, x: Tensor, params: Tensor) -> Tensor:
         if self.motion is not None:

@@ -1,0 +1,93 @@
+"""A large Jacobian that is left as one dense matrix for each cell, in single precision.
+
+Summing those into a sparse matrix would take longer than factorising them, and several times the memory.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+_AT_ONCE = 1 << 18  # entries
+
+
+class CellMatrices(NamedTuple):
+    """A dense piece of a Jacobian for each of C cells."""
+
+    of_rate: bool
+    rows: np.ndarray  # [C, m]
+    columns: np.ndarray  # [C, n]
+    values: np.ndarray  # [C, m, n]
+
+
+class CellJacobian:
+    """The sum of the cells' matrices, and of a sparse one for the boundary.
+
+    Args:
+        dofs: for each field, its unknowns in each cell, [C, nodes].
+        is_free: [unknowns], False for a row that a condition has taken from the cells.
+        exact: gives the whole as a sparse matrix in double precision.
+    """
+
+    def __init__(
+        self,
+        dofs: Sequence[np.ndarray],
+        pieces: Sequence[CellMatrices],
+        is_free: np.ndarray,
+        rest: Any,
+        exact: Callable[[], Any],
+    ) -> None:
+        self.dofs, self.rest, self.exact, self.shape = (
+            np.concatenate(dofs, 1),
+            rest,
+            exact,
+            rest.shape,
+        )
+        self.values = np.zeros((*self.dofs.shape, self.dofs.shape[1]), np.float32)
+        ends = np.cumsum([own.shape[1] for own in dofs])
+        spans = {
+            own[0, 0]: slice(end - own.shape[1], end) for own, end in zip(dofs, ends, strict=True)
+        }
+        for _, rows, columns, values in pieces:
+            self.values[:, spans[rows[0, 0]], spans[columns[0, 0]]] += values
+        self.values[~is_free[self.dofs]] = 0
+
+    def _chunks(self) -> list[slice]:
+        step = max(1, _AT_ONCE // self.values[0].size)
+        return [slice(first, first + step) for first in range(0, len(self.dofs), step)]
+
+    def times(self, x: np.ndarray, of_sizes: bool = False, transposed: bool = False) -> np.ndarray:
+        """Its product with a vector; or that of its entries' magnitudes, or of its transpose."""
+        unit = np.abs(x).max() + 1e-300
+        local = (x / unit).astype(np.float32)[self.dofs][..., None]
+        for some in self._chunks():
+            values = np.abs(self.values[some]) if of_sizes else self.values[some]
+            local[some] = (values.swapaxes(1, 2) if transposed else values) @ local[some]
+        rest = abs(self.rest) if of_sizes else self.rest
+        return (
+            unit * np.bincount(self.dofs.ravel(), local.ravel(), len(x))
+            + (rest.T if transposed else rest) @ x
+        )
+
+    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        return self.times(x)
+
+    def magnitudes(self) -> LinearOperator:
+        return LinearOperator(
+            self.shape,
+            lambda x: self.times(x, True),
+            lambda x: self.times(x, True, True),
+            dtype=float,
+        )
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.times(np.ones(self.shape[0]), True)).all())
+
+    def scale(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        """Multiplies its rows and its columns by these."""
+        by_row, by_column = (own.astype(np.float32)[self.dofs] for own in (rows, columns))
+        for some in self._chunks():
+            self.values[some] *= by_row[some, :, None] * by_column[some, None]
+        self.rest = (sparse.diags_array(rows) @ self.rest @ sparse.diags_array(columns)).tocsr()
