@@ -48,6 +48,7 @@ class Accuracy:
     first_of_expected: float = 0.6
     of_error: float = 0.25  # the model's; this is aimed for
     of_tolerance: float = 0.3  # this will do
+    of_tolerance_in_a_solid: float = 0.4
     tightest: float = 1e-6
     decisive: float = 0.6  # of the tolerance for a pass, and of the error for a failure
     passes: int = 4  # of solving the same cases again
@@ -150,9 +151,15 @@ class Measurer:
         return found
 
     @property
+    def _of_tolerance(self) -> float:
+        return (
+            ACCURACY.of_tolerance_in_a_solid if self.model.pde.is_solid else ACCURACY.of_tolerance
+        )
+
+    @property
     def _will_do(self) -> float:
         """The solver's error that is good enough on a mesh that is known to suit."""
-        return ACCURACY.slack * ACCURACY.of_tolerance * min(self.tolerance, 2 * self.terms.expected)
+        return ACCURACY.slack * self._of_tolerance * min(self.tolerance, 2 * self.terms.expected)
 
     def _begin(self) -> tuple[CaseStream, Batch, Cases]:
         draws = CaseStream(self.model, self.terms.seed, self.purpose, self.ranks, self.show)
@@ -176,7 +183,7 @@ class Measurer:
             found, request = self._compare(cases), batch.request
             error = found.errors.max().item()
             resolved = min(self.tolerance * loosely, 2 * self.terms.expected)
-            enough = max(ACCURACY.of_tolerance * resolved, ACCURACY.of_error * error)
+            enough = max(self._of_tolerance * resolved, ACCURACY.of_error * error)
             wanted = ACCURACY.of_error * found.errors[: self.model.fields].min().item()
             wanted = min(max(wanted, ACCURACY.tightest), enough) if loosely == 1 else enough
             fair_work = self._work / EFFORT.cases_worth_accuracy

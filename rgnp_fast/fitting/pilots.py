@@ -22,7 +22,9 @@ from .cases import Cases, CaseStream
 
 MESH_SHARE = 0.4  # of the error that is aimed for
 _MOST_SHARE = 0.75  # if it can be made no finer
-_AT_CORNERS = 1.5  # times as much is allowed there, since they hold little of the prior
+# At the prior's centre, and at its corners, which hold little of it; and the same in a solid, where a finer
+# mesh costs far more than further cases do.
+_SHARES = (MESH_SHARE, 0.6), (0.55, 0.7)
 _POINTS = 2048
 _OFF_CENTRE = 0.06  # in quantiles; at the very centre a field may vanish by symmetry
 _PROBED, _ORDER = (
@@ -157,7 +159,7 @@ def fly_pilots(
         is_needed = is_needed or (pde.is_solid and solver.may_branch)
         if not is_needed and found[0].work > _DEAR:
             break
-        share, case = MESH_SHARE * (_AT_CORNERS if number else 1), Case(pde, params.numpy())
+        share, case = _SHARES[pde.is_solid][number > 0], Case(pde, params.numpy())
         request = Request(
             solver.columns([*pde.fields, *pde.outputs]),
             share * goal,

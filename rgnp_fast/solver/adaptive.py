@@ -56,6 +56,7 @@ _LONG, _COST_POWER = (
     1.0,
     1.5,
 )  # seconds of one try that is reported; and how that grows with its size
+_DEAR, _NEAR_ENOUGH = 10.0, 1.3  # work, after which this many times the error that would do is let pass
 _EARLY = 0.01  # of the span of time, and of the points
 _BAND_POINTS = 32
 _UNRESOLVED = 1.3  # a mesh misses some of the data if they call for this many times its cells
@@ -286,10 +287,8 @@ class Solver:
         step_tolerance = at.step_tolerance / (_SHORTER_STEPS if is_stuck else 1)
         step_tolerance, need = max(step_tolerance, 1e-3 * tolerance), found.need(tolerance)
         may_raise = at.degree < _MOST_DEGREES[len(found.case.space)]
-        if (
-            may_raise
-            and at.mesh.is_smooth(need, error / tolerance)
-            and found.from_afar() < _MOSTLY_AFAR
+        if may_raise and at.mesh.is_smooth(
+            need, error / tolerance, found.from_afar() > _MOSTLY_AFAR
         ):
             return Discretisation(at.mesh, step_tolerance, at.degree + 1)
         mesh = at.mesh.refined(need, 0 if is_stuck else error / tolerance)
@@ -347,7 +346,9 @@ class Solver:
                 )
             tolerance = part.misfit
         if start is None:
-            mesh = first_mesh(self.geometry, case, tolerance, max(self.form.orders) <= 2)
+            # In a solid, a mesh that followed the curves more closely than is needed might be too dear.
+            closely = max(tolerance, request.enough * self.pde.is_solid)
+            mesh = first_mesh(self.geometry, case, closely, max(self.form.orders) <= 2)
             start = Discretisation(mesh, _STEP_SHARE * min(tolerance, _LOOSEST), self.degree)
         if not len(start.mesh):
             raise SolverError("the cuts leave nothing of the domain")
@@ -376,7 +377,9 @@ class Solver:
             found.errors = found.errors * slowness
             if (error := found.errors.max()) <= tolerance or at.step_tolerance < _TIGHTEST:
                 break
-            if error <= request.enough and budget.work > request.fair_work / 2:
+            # The share that singular edges add is only a bound, and the next mesh would be dear.
+            is_near = self.pde.is_solid and budget.work > _DEAR and error <= request.enough * min(slowness, _NEAR_ENOUGH)
+            if is_near or error <= request.enough and budget.work > request.fair_work / 2:
                 break
             at = self._refined(at, found, before, tolerance)
             if request.watch and (seconds := time.monotonic() - began) > _LONG:

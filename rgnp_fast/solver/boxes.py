@@ -9,7 +9,7 @@ from ..errors import SolverError
 from ..symbolic.bisection import Features
 from .budget import MOST_UNKNOWNS, TOO_NARROW
 from .elements import Shape
-from .mesh import Mesh, Sites, number_rows, worst
+from .mesh import GAIN_OF_A_DEGREE, Mesh, Sites, number_rows, worst
 
 _DOMINANT = 0.2  # an interval with this share of the whole error is cut in four, not two
 _MOSTLY_SMOOTH = 0.45  # the share of the error at singular points, below which a higher degree pays
@@ -20,7 +20,6 @@ _WORTH_GRADING, _LOPSIDED, _LAYER_RATIO, _MOST_LAYERS = 0.03, 0.15, 0.25, 3
 _LEANING = (
     0.3  # in a solid, where one more line adds many cells: the share of an interval that is cut off
 )
-_GAIN_OF_A_DEGREE = 5.0  # in a solid, where one more is the cheapest way to gain this much
 _GRADING = 4.0  # an interval may be longer than a feature by this many times its distance from it
 _ORDER, _MOST_PIECES = 3.5, 6  # of convergence that a line counts on, and of one interval
 
@@ -100,8 +99,6 @@ class Boxes(Mesh):
     `contains` says which points [N, dims] are in the domain.
     """
 
-    refines_along_axes = True
-
     def __init__(
         self, lines: Sequence[np.ndarray], contains: Callable[[np.ndarray], np.ndarray]
     ) -> None:
@@ -137,6 +134,14 @@ class Boxes(Mesh):
         reference = (x - self.geometry[cells, 0]) / self.sides[cells]
         return Sites(self, cells, np.where(cells[:, None] < 0, np.nan, reference)[:, None])
 
+    def roughness(self, degree: int, nodal: np.ndarray) -> np.ndarray:
+        """The squared highest term along each axis."""
+        points, found = self.shape.quadrature(4)[0][None], np.zeros((len(self), self.shape.dims))
+        for axis in range(self.shape.dims):
+            highest = self.shape.values(degree, points, (axis,) * degree) @ nodal
+            found[:, axis] = np.square(highest / 4**degree / math.factorial(degree)).mean((1, 2))
+        return found
+
     def _shares(self, need: np.ndarray) -> list[np.ndarray]:
         """For each axis, each interval's share of the error."""
         return [
@@ -144,8 +149,10 @@ class Boxes(Mesh):
             for a, line in enumerate(self.lines)
         ]
 
-    def is_smooth(self, need: np.ndarray, excess: float) -> bool:
-        if self.shape.dims == 3 and excess < _GAIN_OF_A_DEGREE:
+    def is_smooth(self, need: np.ndarray, excess: float, is_singular: bool) -> bool:
+        if is_singular:
+            return False
+        if self.shape.dims == 3 and excess < GAIN_OF_A_DEGREE:
             return True
         shares = self._shares(need)
         is_spread = max(own.max() for own in shares) < 2 * _DOMINANT

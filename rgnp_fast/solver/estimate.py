@@ -1,6 +1,5 @@
 """Compares a case's solutions at two resolutions: how large the error is, and where it arises."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,7 +12,6 @@ from ..problem.conditions import Kind
 from ..problem.quantities import Known, Quantity, Source
 from ..symbolic.jets import VALUE, Axes, Layout
 from .case import Case
-from .mesh import Sites
 from .meshing import scattered
 from .narrow_bands import Bands
 from .solution import DiscreteSolution
@@ -243,7 +241,8 @@ class ErrorEstimate:
         shares /= shares.sum() + 1e-300
         if power < 0 and form.time is None and (afar := _from_afar(gap - shift, weights)) > _SOME:
             # The error's energy shows where it comes from.
-            energy = sum(np.square(self._gap(f, states, (axis,))[0]) for axis in form.space)
+            sides = zip(form.space, self.case.proportions, strict=True)
+            energy = sum(np.square(self._gap(f, states, (axis,))[0] / side) for axis, side in sides)
             energy = (energy * weights).sum((1, 2))
             shares += afar * (energy / (energy.sum() + 1e-300) - shares)
         for c in gauges:  # an error at its point shifts the whole field
@@ -252,26 +251,15 @@ class ErrorEstimate:
             shares[mesh.locate(point).cells] += shifted / (shifted + squares.sum() + 1e-300)
         return shares
 
-    def _along_axes(self, states: np.ndarray) -> np.ndarray:
-        """[C, dims]: how a cell's error is shared, by the fields' highest term along each axis."""
+    def _by_way(self, states: np.ndarray) -> np.ndarray:
+        """[C, ways]: how a cell's error is shared among the ways of refining it."""
         mesh, unknowns = self.mesh, self.fine.unknowns
-        sites, bends = mesh.interior(4), np.full((len(mesh), mesh.shape.dims), 1e-300)
-        for f, unit in enumerate(self.spreads if mesh.refines_along_axes else ()):
-            degree, nodal = unknowns.degrees[f], states[unknowns.dofs(f, sites)] / unit
-            for axis in range(mesh.shape.dims):
-                if mesh.shape.is_simplex:  # the second derivative is the highest that it has
-                    centres = Sites(mesh, sites.cells, mesh.shape.vertices.mean(0)[None, None])
-                    highest = (
-                        centres.values(degree, (axis, axis))
-                        @ nodal
-                        * mesh.sides[:, axis, None, None] ** 2
-                    )
-                else:
-                    highest = mesh.shape.values(degree, sites.reference, (axis,) * degree) @ nodal
-                bends[:, axis] += np.square(highest / 4**degree / math.factorial(degree)).mean(
-                    (1, 2)
-                )
-        return bends / bends.sum(1, keepdims=True)
+        nodal = (
+            states[unknowns.of_field(f)][mesh.numbering(d)] / unit
+            for f, (d, unit) in enumerate(zip(unknowns.degrees, self.spreads, strict=False))
+        )
+        found = 1e-300 + np.sum(list(map(mesh.roughness, unknowns.degrees, nodal)), 0)
+        return found / found.sum(1, keepdims=True)
 
     def join(self, group: Sequence[int]) -> None:
         """Gives these columns, the entries of a vector, the error and the unit of the whole."""
@@ -305,10 +293,11 @@ class ErrorEstimate:
         return 1 + self.from_afar() * left / (1 - left)
 
     def need(self, tolerance: float) -> np.ndarray:
-        """Each cell's share of the error along each axis, [C, dims]."""
+        """Each cell's share of the error as `Mesh.refined` takes it."""
         states = [self._states(solution) for solution in (self.coarse, self.fine)]
         total = sum(e**2 * self._in_cells(f, states) for f, e in enumerate(self._of_fields))
         total = total / (np.sum(total) + 1e-300)
         if failing := [shares for error, shares in self._errors_by_cell if error > tolerance]:
-            total = total + np.mean(failing, 0)
-        return (total + 1e-300)[:, None] * self._along_axes(states[1])
+            # In a solid there are no cells to spare for places that an error has only spread to.
+            total = total + np.mean(failing, 0) * (1 - self.from_afar() * self.case.pde.is_solid)
+        return (total + 1e-300)[:, None] * self._by_way(states[1])

@@ -15,12 +15,11 @@ from ..symbolic.variables import COORDINATE, axes_of
 from .boxes import interval_of, leaning, subdivided
 from .case import Case
 from .fitting import Fitted, Level
-from .mesh import Mesh, worst
+from .mesh import Mesh, Sites, share_to_mark, worst
 from .simplices import Simplices
 
 # The corners of a prism's three tetrahedra. With its vertices in order, neighbours agree on their diagonals.
 _OF_PRISM = [[0, 1, 2, 5], [0, 1, 4, 5], [0, 3, 4, 5]]
-_MARKED = 0.6  # the share of the error that a refinement aims at
 
 
 class Section(Case):
@@ -54,8 +53,6 @@ def straight_axis(case: Case, levels: Sequence[Expr]) -> int | None:
 class Extruded(Simplices):
     """Layers between the positions `line`, each with the triangles that are fitted from the mesh `flat`."""
 
-    refines_along_axes = True
-
     def __init__(
         self,
         flat: Any,
@@ -88,8 +85,14 @@ class Extruded(Simplices):
         finer = Extruded(flat, line, origin.section, origin.levels, origin.corners)
         return finer if origin is self else self._move(finer)
 
-    def is_smooth(self, need: np.ndarray, excess: float) -> bool:
-        return True
+    def roughness(self, degree: int, nodal: np.ndarray) -> np.ndarray:
+        """The squared second difference along each axis."""
+        centres = Sites(self, np.arange(len(self)), self.shape.vertices.mean(0)[None, None])
+        bends = np.stack([centres.values(degree, (axis, axis)) @ nodal for axis in range(3)], 1)
+        return np.square(bends).mean((2, 3)) * self.sides**4
+
+    def is_smooth(self, need: np.ndarray, excess: float, is_singular: bool) -> bool:
+        return not is_singular
 
     def refined(self, need: np.ndarray, excess: float) -> Mesh:
         """Whichever triangles and layers remove the most error for the cells that they add."""
@@ -98,7 +101,7 @@ class Extruded(Simplices):
         of_triangles = np.bincount(self._flat_cells, np.delete(need, along, 1).sum(1))
         gains = np.r_[np.bincount(layer_of, need[:, along], layers), of_triangles]
         costs = np.r_[np.bincount(layer_of, minlength=layers), 4 * np.bincount(self._flat_cells)]
-        marked = worst(gains, _MARKED, costs + 1)
+        marked = worst(gains, share_to_mark(excess), costs + 1)
         flat = (
             self.flat.refined(np.flatnonzero(marked[layers:]))
             if marked[layers:].any()

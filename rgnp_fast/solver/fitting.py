@@ -1,6 +1,5 @@
 """Fits a mesh of triangles or tetrahedra to level sets, by moving vertices and splitting edges."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from ..symbolic.calculus import along
 from ..symbolic.graph import Expr, ordered
 from .case import Case
+from .edge_splitting import edges_of, split
 
 _SNAP = 0.3  # a vertex this close to a crossing, in lengths of the edge, moves onto it
 _ON = 1e-9  # a vertex this close to a level set is on it
@@ -44,11 +44,6 @@ class Level:
             )
             x = np.clip(np.where(np.isnan(moved), x, moved), 0, 1)
         return x
-
-
-def _edges(cells: np.ndarray) -> np.ndarray:
-    """The cells' edges, [C, edges of a cell, 2], with the lower vertex first."""
-    return np.sort(cells[:, list(itertools.combinations(range(cells.shape[1]), 2))], 2)
 
 
 class Fitted:
@@ -93,7 +88,7 @@ class Fitted:
         self, level: Level, sign: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The edges [E, 2] whose ends are on opposite sides, how far along it crosses, and where."""
-        edges = _edges(self.cells).reshape(-1, 2)
+        edges = edges_of(self.cells).reshape(-1, 2)
         edges = np.unique(edges[sign[edges].prod(1) < 0], axis=0)
         start, way = self.points[edges[:, 0]], np.diff(self.points[edges], axis=1)[:, 0]
         share = np.zeros(len(edges))
@@ -129,22 +124,12 @@ class Fitted:
         self.points = moved
 
     def _split(self, edges: np.ndarray, x: np.ndarray) -> None:
-        """Every cell splits its edges in one order, so that neighbours agree."""
-        first = len(self.points)
-        keys, pairs = edges @ [1 << 31, 1], list(itertools.combinations(range(self.dims + 1), 2))
+        self.cells, parents = split(self.cells, edges, len(self.points))
         self.points, self.on = np.r_[self.points, x], np.r_[self.on, self.on[edges].all(1)]
-        self.pinned = np.r_[self.pinned, np.zeros(len(x), bool)]
-        while len(keys):
-            own = _edges(self.cells) @ [1 << 31, 1]
-            found = np.searchsorted(keys, own).clip(max=len(keys) - 1)
-            found = np.where(keys[found] == own, found, -1)
-            if not len(rows := np.flatnonzero(found.max(1) >= 0)):
-                return
-            (a, b), vertex = np.array(pairs)[found[rows].argmax(1)].T, first + found[rows].max(1)
-            self.cells, halves = self.cells.copy(), self.cells[rows]
-            self.cells[rows, a], halves[np.arange(len(rows)), b] = vertex, vertex
-            self.cells = np.r_[self.cells, halves]
-            self.parents = np.r_[self.parents, self.parents[rows]]
+        self.pinned, self.parents = (
+            np.r_[self.pinned, np.zeros(len(x), bool)],
+            self.parents[parents],
+        )
 
     def _fit(self, level: Level, column: int) -> None:
         distance = level.distance_and_normal(self.points)[0]

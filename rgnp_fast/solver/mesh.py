@@ -11,6 +11,8 @@ from ..symbolic.graph import Expr
 from ..symbolic.jets import Axes
 from .elements import Shape
 
+GAIN_OF_A_DEGREE = 5.0  # in a solid, where one more is the cheapest way to gain this much
+
 
 class Facets(NamedTuple):
     """Some facets of a mesh."""
@@ -133,7 +135,6 @@ class Mesh(ABC):
     cells: np.ndarray  # [C, vertices of a cell]
     geometry: np.ndarray  # [C, nodes, dims]: where each cell's nodes of `geometry_degree` are
     geometry_degree: int = 1
-    refines_along_axes = False  # it can be made finer along one axis alone
     halvings: np.ndarray | None = None  # kept by `dissection`
 
     def __len__(self) -> int:
@@ -154,8 +155,7 @@ class Mesh(ABC):
 
     @abstractmethod
     def refined(self, need: np.ndarray, excess: float) -> "Mesh":
-        """The mesh, made finer where `need` [C, dims], each cell's share of the squared error along
-        each axis, is large.
+        """The mesh, made finer where `need`, each cell's share of the squared error, is large. See `roughness`.
 
         The error is `excess` times what it should be.
         """
@@ -169,8 +169,18 @@ class Mesh(ABC):
         """For each contact: some nodes [K, n] on one side, each row with a cell [K] that it touches."""
         return []
 
-    def is_smooth(self, need: np.ndarray, excess: float) -> bool:
-        """Whether the error is spread so that a higher degree would cut it. See `refined`."""
+    def roughness(self, degree: int, nodal: np.ndarray) -> np.ndarray:
+        """[C, ways]: how much each way of refining a cell would help a field with values [C, nodes, K].
+
+        The ways are the mesh's own, and `refined` takes the need in the same form.
+        """
+        return np.ones((len(self), 1))
+
+    def is_smooth(self, need: np.ndarray, excess: float, is_singular: bool) -> bool:
+        """Whether a higher degree would cut the error best. See `refined`.
+
+        `is_singular`: most of it has spread from elsewhere, as from a singular point.
+        """
         return False
 
     def misfit(self) -> np.ndarray:
@@ -246,3 +256,8 @@ def worst(need: np.ndarray, share: float = 0.7, costs: np.ndarray | float = 1.0)
         worth
         >= 0.99 * worth.flat[order[np.searchsorted(need.flat[order].cumsum(), share * need.sum())]]
     )
+
+
+def share_to_mark(excess: float) -> float:
+    """For `worst`, in a solid. There a mesh that is finer than it need be costs more than a further round."""
+    return float(np.clip(0.25 * excess or 1, 0.4, 0.7))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ..errors import SolverError
-from ..geometry.boundary import Part
+from ..geometry.boundary import Edge, Part
 from ..geometry.regions import is_linear
 from ..problem.conditions import Kind
 from ..problem.spikes import deltas, spike_of
@@ -23,7 +23,7 @@ from .extruded import Extruded, Section, straight_axis
 from .fitting import Level
 from .mesh import Mesh
 from .narrow_data import longest_cells, small_zeros, suspect_data
-from .part_mesh import PartMesh, Refinement
+from .part_mesh import PartMesh, Refinement, first_on_part
 from .section_mesh import thinned
 from .weak_form import WeakForm
 
@@ -82,9 +82,15 @@ class MeshGuides:
         residuals = [c.residual for c in stated]
         dims, moving = pde.domain.dims, [d for d in deltas(*pde.written) if len(axes_of(d)) > 1]
         residuals += [spike_of(d, dims).node for d in moving if self.time in axes_of(d)]
-        self.data = suspect_data(
+        data = suspect_data(
             [*pde.equations, *form.thin_layers, *with_integrands(*residuals)], self.time
         )
+        # A cut's normal jumps at its corners, but the mesh follows those already.
+        edges = (Edge(*named) for named in pde.domain.boundaries.items())
+        normals = set(
+            suspect_data([n for edge in edges for n in edge.normal(pde.domain.lengths)], self.time)
+        )
+        self.data = [node for node in data if node not in normals]
 
 
 def _zeros(case: Case, level: Expr) -> np.ndarray:
@@ -181,7 +187,7 @@ def first_mesh(geometry: MeshGuides, case: Case, tolerance: float, graded: bool)
     if not dims:
         return Boxes([], case.contains)
     if case.pde.domain.mesh is not None:
-        return PartMesh(case)
+        return first_on_part(case)
     curved = [e for e in geometry.in_space if len(axes_of(e)) > 1 and not is_linear(e)]
     small = Features(*(part[:, case.space] for part in small_zeros(curved, case)))
     lines = None if len(small.points) else fixed_lines(case, geometry.in_space)

@@ -8,14 +8,16 @@ import skfem
 import torch
 
 from ..errors import SolverError
-from ..geometry.part import PartDomain
+from ..geometry.part import PartDomain, Surface
 from ..meshes.curved import by_nearness
+from ..problem.conditions import Kind
 from ..symbolic.bisection import Features
 from ..symbolic.graph import Expr
+from . import edge_splitting
 from .budget import MOST_UNKNOWNS
 from .case import Case
 from .elements import Shape
-from .mesh import Facets, Mesh, Sites, worst
+from .mesh import GAIN_OF_A_DEGREE, Facets, Mesh, Sites, share_to_mark, worst
 from .simplices import SimplexMesh, located
 
 _FEW, _SPREAD = (
@@ -29,6 +31,9 @@ _APART = 1e-13  # scikit-fem cannot refine two vertices at one place, as on eith
 _ACROSS = 1e-9  # in unit coordinates: where the other side of a contact is looked for
 _CONTACT_ORDER = 10
 _DEEPEST = 100  # levels of refinement around a narrow feature
+# Around the rim of a support: layers of cells; the most cells that may be given those; and the cosine from
+# which two facets count as one flat surface.
+_LAYERS, _MOST_TO_GRADE, _FLAT = 2, 1500, 0.7
 _MARKED = 0.6  # the share of the error whose cells are refined
 
 
@@ -124,12 +129,26 @@ class PartMesh(SimplexMesh):
     def misfit(self) -> np.ndarray:
         return np.full(len(self), self.part.misfit / len(self))
 
-    def is_smooth(self, need: np.ndarray, excess: float) -> bool:
+    def is_smooth(self, need: np.ndarray, excess: float, is_singular: bool) -> bool:
+        if self.shape.dims == 3 and excess < GAIN_OF_A_DEGREE:
+            return True
         shares = np.sort(need.sum(1))[::-1]
-        return bool(shares[: int(_FEW * len(shares))].sum() < _SPREAD * shares.sum())
+        return not is_singular and bool(
+            shares[: int(_FEW * len(shares))].sum() < _SPREAD * shares.sum()
+        )
+
+    def roughness(self, degree: int, nodal: np.ndarray) -> np.ndarray:
+        return edge_splitting.roughness(
+            self.shape, degree, nodal, self.refinement.points[self.cells]
+        )
 
     def refined(self, need: np.ndarray, excess: float) -> Mesh:
-        return self._with(worst(need.sum(1), _MARKED))
+        if self.shape.dims < 3:
+            return self._with(worst(need.sum(1), _MARKED))
+        finer = edge_splitting.refined(
+            self.refinement.points, self.cells, need, share_to_mark(excess)
+        )
+        return PartMesh(self.case, Refinement(self.case, *finer))
 
     def halved(self) -> Mesh:
         return self._with(np.ones(len(self), bool))
@@ -150,3 +169,31 @@ class PartMesh(SimplexMesh):
                 break
             mesh = mesh._with(is_coarse)
         return mesh
+
+
+def _rims(case: Case) -> np.ndarray:
+    """The vertices at which a field's given value ends on a flat surface. Its slope has no bound there."""
+    part, found = case.pde.domain.mesh, [np.zeros(0, int)]
+    assert part is not None
+    corners = part.facet_nets.diagonal(0, 1, 2)
+    normals = np.cross(*np.diff(part.nodes[corners], axis=1).swapaxes(0, 1))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    given = [c for c in case.pde.conditions if c.kind == Kind.CUT and isinstance(c.place, Surface)]
+    for field in {c.field for c in given}:
+        is_held = np.any([c.place.facets for c in given if c.field == field], 0)  # type: ignore[attr-defined]
+        for vertex in np.intersect1d(corners[is_held], corners[~is_held]):
+            is_near = (corners == vertex).any(1)
+            if np.abs(normals[is_near & is_held] @ normals[is_near & ~is_held].T).max() > _FLAT:
+                found.append(vertex[None])
+    return np.concatenate(found)
+
+
+def first_on_part(case: Case) -> PartMesh:
+    """The part's own mesh; in a solid with few cells, graded towards the rims of its supports."""
+    own = Refinement(case)
+    if len(case.space) < 3 or len(own.cells) > _MOST_TO_GRADE or not len(rims := _rims(case)):
+        return PartMesh(case, own)
+    points, cells = own.points, own.cells
+    for _ in range(_LAYERS):
+        points, cells = edge_splitting.graded(points, cells, rims)
+    return PartMesh(case, Refinement(case, points, cells))
