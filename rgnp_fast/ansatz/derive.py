@@ -1,7 +1,6 @@
 """From a problem to its ansatz: B and D, then the scales, then the networks' features."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,9 +10,8 @@ from ..problem.advice import advice
 from ..problem.conditions import Condition, Kind
 from ..problem.pde import PDE
 from ..problem.probe import Probe
-from ..problem.terms import field_terms, integral_terms, placed
 from ..symbolic import graph
-from ..symbolic.graph import Expr, apply, product, substitute, total
+from ..symbolic.graph import Expr, apply, product, total
 from ..symbolic.variables import coordinate
 from .ansatz import Ansatz
 from .conditions.construction import Construction, construct, holds
@@ -22,8 +20,15 @@ from .enrichments import features, placement
 from .enrichments.enrichment import CORE, REACH, taper, towards
 from .enrichments.stretching import operator_size, outlet_layer
 from .enrichments.survey import Survey, survey
-from .on_parts import bare_ansatz
-from .scales.balance import Residual, find_level, find_scales, pilot_growth
+from .on_parts import network_ansatz
+from .scales.balance import (
+    Residual,
+    find_level,
+    find_scales,
+    is_a_divergence,
+    pilot_growth,
+    without_integrals,
+)
 from .scales.growth import FAST, error_growth, evolving
 
 _CONSTRAINT_WEIGHT = 2.5  # an equation of lower order, such as continuity, damps its errors less
@@ -37,24 +42,6 @@ _OUTLET_REACH = 0.1  # a condition that acts through a thinner layer counts for 
 
 def _fixes_a_value(c: Condition) -> bool:
     return c.kind != Kind.PERIODIC and c.coefficients[0] is not graph.ZERO
-
-
-def _is_a_divergence(equation: Expr, time: int | None) -> bool:
-    return all(len(term.axes) == 1 and time not in term.axes for term in field_terms(equation))
-
-
-def _pointwise(residual: Expr, lengths: Sequence[float]) -> Expr:
-    """A residual with each integral as its integrand times the box's measure.
-
-    That is enough to scale it by.
-    """
-    values: dict[Expr, Expr | float] = {}
-    for term in integral_terms(residual):
-        integral, inner = term.integral, _pointwise(term.integral.integrand, lengths)
-        sides = [lengths[axis] for axis in integral.axes]
-        measure = math.prod(sides) / (max(sides) if integral.edge else 1)
-        values[term.symbol] = measure * (placed(inner, term.place) if term.place else inner)
-    return substitute([residual], values)[0]
 
 
 class _Derivation:
@@ -185,7 +172,7 @@ class _Derivation:
         # On a boundary, a singular field's slope is unbounded too, but less so.
         softened = product(apply("sqrt", s.taper) for s in self.singularities)
         edges = [
-            Residual(_pointwise(c.residual, pde.domain.lengths), c.place)
+            Residual(without_integrals(c.residual, pde.domain.lengths), c.place)
             for c in self.soft.values()
         ]
         for f, one in enumerate(built):
@@ -197,7 +184,7 @@ class _Derivation:
         evened = [Residual(w * r, place) for w, (r, place) in zip(local, residuals, strict=True)]
         trials = [one.d * self._trial(f) for f, one in enumerate(built)]
         orders, constraints = pde.orders, pde.constraints
-        divergences = [e for e in constraints if _is_a_divergence(pde.equations[e], pde.time)]
+        divergences = [e for e in constraints if is_a_divergence(pde.equations[e], pde.time)]
         exchanging = self.growth >= FAST and len(evolving(pde)) == len(built) > 1
         sizes, divisors = find_scales(
             evened, b, trials, probe, divergences, exchanging, self.factors
@@ -303,7 +290,7 @@ def derive(pde: PDE, fourier: int = 0, factors: Sequence[float] | None = None) -
     `factors` correct each field's scale, and so the equations' weights.
     """
     if pde.domain.mesh is not None:
-        return bare_ansatz(pde)
+        return network_ansatz(pde, factors)
     try:
         return _Derivation(pde, fourier, factors).ansatz()
     except graph.TooLarge as error:

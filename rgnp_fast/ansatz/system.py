@@ -181,7 +181,7 @@ class System:
             }
             outputs = [
                 substitute(
-                    [self._weights[c] * c.residual],
+                    [self._weights[c] * self.domain.with_normals(c.residual)],
                     dict(zip(self.domain.coordinates, at_places[c.place], strict=True)),
                 )[0]
                 for c in self.soft

@@ -293,9 +293,10 @@ class SolvedColumns(Columns):
         outputs: Sequence[str] | None,
         tolerance: float,
         unstretched: Sequence[Expr] = (),
+        engine: str = "auto",
     ) -> None:
         super().__init__(pde, outputs, unstretched)
-        self.solving = Solving(pde, outputs, tolerance)
+        self.solving = Solving(pde, outputs, tolerance, engine)
 
     def values(self, x: np.ndarray, params: Mapping[str, float]) -> tuple[Tensor, Tensor]:
         (solved,) = self.solving.cases(*self.solving.arguments(x, params, None))

@@ -36,13 +36,15 @@ class Solution:
 class Solving:
     """Checks a user's arguments, and solves. Later calls start from the mesh that the first found."""
 
-    def __init__(self, pde: PDE, outputs: Sequence[str] | None, tolerance: Any) -> None:
+    def __init__(
+        self, pde: PDE, outputs: Sequence[str] | None, tolerance: Any, engine: str = "auto"
+    ) -> None:
         low, high = _TOLERANCES
         if not isinstance(tolerance, int | float | np.floating) or not low <= tolerance <= high:
             raise InputError(
                 f"tolerance must be a number from {low:g} to {high:g}, not {tolerance!r}"
             )
-        self.pde, self.names, solver = pde, arrays.columns(pde, outputs), Solver(pde)
+        self.pde, self.names, solver = pde, arrays.columns(pde, outputs), Solver(pde, engine)
         if pde.time_choice.doubt:
             warn(f"{pde.name}: {pde.time_choice.doubt}")
         self.batch = Batch(
@@ -93,6 +95,7 @@ def solve(
     tolerance: float = 1e-4,
     outputs: Sequence[str] | None = None,
     progress: bool = True,
+    engine: str = "auto",
 ) -> Solution:
     """Solves a problem by finite elements, with no network. The arguments are those of `predict`.
 
@@ -100,8 +103,9 @@ def solve(
 
     Args:
         tolerance: the relative error to reach, over the domain and at x.
+        engine: "builtin" or "ngsolve"; see docs/solver.md.
     """
-    solving = Solving(pde_of(problem), outputs, tolerance)
+    solving = Solving(pde_of(problem), outputs, tolerance, engine)
     unit, params = solving.arguments(x, unknown, known)
     cases, shape = solving.cases(unit, params, progress), (*unit.shape[:2], len(solving.names))
     value = np.array([case.values for case in cases]).reshape(shape)

@@ -11,6 +11,7 @@ from ..io import export
 from ..observations.files import read_cases
 from ..observations.sources import Readings
 from ..problem.problem import load_pde, problem_of
+from ..solver.engine import ENGINES
 from . import options, tables
 
 FORMATS = ".csv", ".npz", ".vtu", ".pvd", *options.PICTURES
@@ -28,6 +29,9 @@ def declare_solve(command: ArgumentParser) -> None:
     command.add_argument("problem", help="a problem file, or a built-in's name")
     command.add_argument(
         "--tolerance", type=float, default=1e-4, help="the relative error to reach"
+    )
+    command.add_argument(
+        "--engine", choices=ENGINES, default="auto", help="what assembles and factorises"
     )
     _declare_request(command)
 
@@ -165,4 +169,7 @@ def solve(arguments: Namespace) -> None:
     pde = load_pde(arguments.problem)
     if pde.widened_deltas:
         print(f"note: the solver takes {pde.widened_deltas}", file=sys.stderr)
-    _write(arguments, lambda names: SolvedColumns(pde, names, arguments.tolerance))
+    _write(
+        arguments,
+        lambda names: SolvedColumns(pde, names, arguments.tolerance, engine=arguments.engine),
+    )

@@ -41,6 +41,7 @@ _LEAST_WORK, _IF_ASKED_FOR = 20.0, 300.0  # that a basis may take; and if no oth
 _IN_A_SOLID = 1200.0
 _REBUILDS = 2  # after an audit that shows too large an error
 _HARDER = 2.0  # times the work of its hardest pilot, that a case of a solid's audit may take
+_MESH_IS_GOOD = 0.75  # of the goal
 _TIGHTER = 0.6  # the margin that one adds,
 _MOST_TIGHTER = 10.0  # and the excess that it may try to remove
 
@@ -82,8 +83,22 @@ class Attempt(NamedTuple):
     history: list[dict[str, float]]
     audit: Audit
     found: Comparison | None  # the audit's
-    met_resonance: bool
+    auditor: Auditor | None
     parts: Parts
+
+    @property
+    def met_resonance(self) -> bool:
+        return self.auditor is not None and self.auditor.met_resonance
+
+    @property
+    def lacks_only_cases(self) -> bool:
+        """Whether its error is far above that of its mesh, at least in the worst case."""
+        if self.found is None or self.greedy.roles.is_projected or not self.greedy.roles.nonlinear:
+            return False
+        of_mesh = self.greedy.pilots.slowness * self.found.solver_errors.max().item()
+        return of_mesh < _MESH_IS_GOOD * (
+            self.greedy.basis.settings.target or self.greedy.pilots.goal
+        )
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -149,11 +164,11 @@ class BasisRun:
                 self._log(cases, min(math.hypot(error, of_mesh), 1.0))
                 bar(cases, f"error {self.record.history[-1]['residual']:.1e}")
 
-    def _audit(self, greedy: Greedy) -> Attempt:
+    def _audit(self, greedy: Greedy, earlier: Auditor | None = None) -> Attempt:
         parts = self.basis.parts
         if self.basis.settings.audit == 0:
             unchecked = Audit(reason="the audit was turned off (audit = 0)", taught=True)
-            return Attempt(greedy, self.record.history, unchecked, None, False, parts)
+            return Attempt(greedy, self.record.history, unchecked, None, None, parts)
         start = partial(greedy.pilots.start, greedy.solver)
         # Its pilots and its tests have tried it too, and a few cases span a few parameters.
         varied = len(greedy.roles.nonlinear) + int(self.basis.priors.is_term.sum())
@@ -165,10 +180,10 @@ class BasisRun:
             start=start,
             slowness=greedy.pilots.slowness,
         )
-        auditor = Auditor(self.basis, terms, self.ranks, self.show)
+        auditor = earlier or Auditor(self.basis, terms, self.ranks, self.show)
         audit = auditor.verdict(taught=True)
         found = None if audit.error is None else auditor.measurer.comparison
-        return Attempt(greedy, self.record.history, audit, found, auditor.met_resonance, parts)
+        return Attempt(greedy, self.record.history, audit, found, auditor, parts)
 
     def _first_attempt(self, draws: CaseStream, roles: Roles, aim: Aim) -> Attempt:
         greedy = Greedy.restore(self.basis, draws, roles, self.stored) if self.stored else None
@@ -180,14 +195,14 @@ class BasisRun:
 
     def _better_attempt(self, best: Attempt, aim: Aim) -> Attempt | None:
         """Builds again, if the audit found more error than the build knew of. None if that does not help."""
-        (greedy, history, audit, _, met_resonance, _), target = best, self.basis.settings.target
+        (greedy, history, audit, *_), target = best, self.basis.settings.target
         excess, is_at_limit = (
             (audit.error or 0) / (target or aim.needed),
             history[-1]["residual"] > (target or 1),
         )
         if (
             (excess <= 1 and audit.status != FAILED)
-            or met_resonance
+            or best.met_resonance
             or is_at_limit
             or not audit.worst
         ):
@@ -198,9 +213,14 @@ class BasisRun:
         )
         hardest = torch.tensor([list(audit.worst.parameters.values())], dtype=torch.float64)
         with contextlib.suppress(SolverError):
-            pilots = fly_pilots(greedy.draws, greedy.roles, aim, greedy.pilots, hardest)
-            self._solve_cases(again := Greedy(self.basis, greedy.draws, greedy.roles, pilots), aim)
-            if (attempt := self._audit(again)).rank < best.rank:
+            if is_kept := best.lacks_only_cases:
+                greedy.learn(hardest, aim.needed if not target else wanted)
+            else:
+                pilots = fly_pilots(greedy.draws, greedy.roles, aim, greedy.pilots, hardest)
+                greedy = Greedy(self.basis, greedy.draws, greedy.roles, pilots)
+            self._solve_cases(greedy, aim)
+            attempt = self._audit(greedy, best.auditor if is_kept else None)
+            if is_kept or attempt.rank < best.rank:
                 return attempt
         return None
 

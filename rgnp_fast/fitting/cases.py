@@ -100,7 +100,7 @@ class CaseStream:
     ) -> None:
         self.model, self.purpose, self.ranks, self.show = model, purpose, ranks, show
         self.seed, self.priors = seed_for(seed, purpose), Priors(model.pde.priors)
-        self.solver = Solver(model.pde)
+        self.solver = Solver(model.pde, model.engine)
         self._quantiles = SobolEngine(max(1, len(self.priors)), scramble=True, seed=self.seed)
         self._strata = SobolEngine(1, scramble=True, seed=self.seed)
         self._sampler = Sampler(model, self.seed)

@@ -7,7 +7,17 @@ from ..errors import InputError
 from ..problem.pde import PDE
 from ..surrogate.settings import FIELDS, Settings
 
-_OF_EITHER = {"target", "emulator", "inverse", "seed", "audit", "tolerance", "teach", "device"}
+_OF_EITHER = {
+    "target",
+    "emulator",
+    "inverse",
+    "seed",
+    "audit",
+    "tolerance",
+    "teach",
+    "device",
+    "engine",
+}
 _OF_GICNET = {name for name in FIELDS if name.startswith("inverse_")}
 _OF_GICNET |= {"readings", "channels", "lattice", "head", "kernel", "dtype", "backend"}
 
@@ -45,15 +55,18 @@ def begins_with_basis(
     pde: PDE, given: Mapping[str, Any], settings: Settings, around: Circumstances
 ) -> bool:
     """With "auto", a basis is tried unless something says that the network is meant."""
-    if pde.domain.mesh is not None:
-        own = _only_for_network(pde.keys["train"] | given, around)
-        if settings.emulator == "network":
-            own.append('emulator = "network"')
-        if settings.teach == "never":
-            own.append('teach = "never"')
-        if own:
-            raise InputError(f"only a basis works on a part, and {own[0]} belongs to the network")
-        return True
+    with_basis = _prefers_basis(pde, given, settings, around)
+    if pde.contacts and not with_basis:
+        raise InputError(
+            "the network cannot jump across a contact, so that needs a basis: leave out the network's "
+            'settings and teach = "never"'
+        )
+    return with_basis
+
+
+def _prefers_basis(
+    pde: PDE, given: Mapping[str, Any], settings: Settings, around: Circumstances
+) -> bool:
     if settings.emulator == "basis":
         _check_basis(given if "emulator" in given else pde.keys["train"] | given, settings, around)
     if settings.emulator != "auto":
@@ -61,6 +74,8 @@ def begins_with_basis(
     chosen = [*given, *(() if pde.built_in else pde.keys["train"])]
     if selects_network(chosen) or around.has_callback or settings.teach != "auto":
         return False
-    return settings.target is not None or not (
-        pde.built_in or around.has_data or (around.has_ranks and not pde.is_solid)
+    return (
+        settings.target is not None
+        or pde.domain.mesh is not None
+        or not (pde.built_in or around.has_data or (around.has_ranks and not pde.is_solid))
     )

@@ -339,7 +339,7 @@ class Greedy:
                 near = some_corners(self.draws, self.roles, first[0]).lerp(first, _NEAR_CORNER)
                 near[:, self.roles.linear] = first[:, self.roles.linear]
                 self._add(near)
-        if aim.may_decline and self.roles.nonlinear:
+        if aim.may_decline and self.roles.nonlinear and not self.rounds:
             self._decline_a_front(aim)
         while True:
             self.rounds.append(self._estimate())
@@ -349,6 +349,13 @@ class Greedy:
             self._add(self._next())
         if added := self.trim():
             yield self.rounds[-1]._replace(error=math.hypot(self.rounds[-1].error, added))
+
+    def learn(self, hardest: Tensor, goal: float) -> None:
+        """Goes on to a lower goal on the same mesh, from the corner of the prior that is nearest to a case [1, P]."""
+        first, self.pilots = self.pilots.cases.params[:1], self.pilots._replace(goal=goal)
+        near = self.draws.at_ends(self.draws.priors.standard(hardest) > 0).lerp(first, _NEAR_CORNER)
+        near[:, self.roles.linear] = first[:, self.roles.linear]
+        self._add(near)
 
     def tensors(self) -> dict[str, Tensor]:
         """What `restore` needs."""

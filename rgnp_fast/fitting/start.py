@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ..ansatz.derive import derive
+from ..ansatz.on_parts import bare_ansatz
 from ..errors import InputError, warn
 from ..io import checkpoint
 from ..io.checkpoint import Contents, Tensors
@@ -14,6 +15,7 @@ from ..io.stored import Trained
 from ..limits import require_memory
 from ..ops.backends import IMPLEMENTS, choose
 from ..problem.pde import PDE
+from ..solver.engine import engine_named
 from ..surrogate.basis import Basis
 from ..surrogate.network import Network
 from ..surrogate.record import Record
@@ -77,6 +79,7 @@ def start(
     if may_be_stored and destination.folder:
         stored = checkpoint.stored_device(destination.folder) if ranks.rank == 0 else None
         ranks.use(usable_device(ranks.from_first(stored) or settings.device))
+    engine_named(settings.engine)
     _check_feasible(pde.domain.dims, settings, ranks.device)
     with_basis = begins_with_basis(pde, given, settings, around._replace(has_ranks=ranks.size > 1))
     contents = _open(destination, ranks)
@@ -86,7 +89,8 @@ def start(
         contents = None if wants_network or settings.emulator == "network" else contents
     if contents:
         return Start(resumed(contents, pde, given, ranks.device), ranks, contents.training)
-    ansatz = derive(pde, settings.fourier)
+    is_bare = with_basis and pde.domain.mesh is not None
+    ansatz = bare_ansatz(pde) if is_bare else derive(pde, settings.fourier)
     for message in ansatz.warnings if ranks.rank == 0 else ():
         warn(f"{pde.name}: {message}")
     settings = resolve(pde, given, ansatz)

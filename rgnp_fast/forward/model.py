@@ -51,6 +51,11 @@ class ForwardModel(ABC):
     def device(self) -> torch.device:
         return self.priors.centre.device
 
+    @property
+    def engine(self) -> str:
+        """That of the solver which checks it."""
+        return "auto"
+
     @abstractmethod
     def jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
         """The fields and the derivatives that `layout` lists, [S, F, B, N]."""

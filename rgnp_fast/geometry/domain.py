@@ -10,7 +10,7 @@ from torch import Tensor
 from ..meshes.curved import CurvedMesh
 from ..ops import pointwise
 from ..symbolic.calculus import gradient
-from ..symbolic.graph import Expr
+from ..symbolic.graph import Expr, ordered
 from ..symbolic.variables import axes_of, coordinate, parameter
 from .regions import Region, Vertex
 
@@ -114,6 +114,15 @@ class Domain(ABC):
         """The signed distance [B, N] from where a level function is zero, to first order."""
         jet = self.with_gradient(level, x, params)
         return jet[0] / jet[1:].norm(dim=0).clamp(min=1e-40)
+
+    def with_normals(self, expression: Expr) -> Expr:
+        """An expression on the boundary, with any normal of a mesh's facets as a function of the point."""
+        return expression
+
+    @staticmethod
+    def reads_cells(expression: Expr) -> bool:
+        """Whether it has a function of a mesh's cells, which cannot be stored."""
+        return any(node.op == "cellwise" for node in ordered([expression]))
 
     def place_of(self, axis: int, position: float) -> str:
         """A position from 0 to 1 along an axis, as the user would write it: "x=0.3"."""

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..meshes.curved import CurvedMesh
-from ..ops.dispatch import is_plain
+from ..ops.dispatch import is_plain, transforming
 from ..ops.locate import locate
+from ..ops.locate.reference import mapped
 from ..symbolic import graph
 from ..symbolic.calculus import length
 from ..symbolic.graph import Expr
@@ -33,6 +34,10 @@ class Found(NamedTuple):
 
     cells: Tensor  # for a point outside, one that is near
     distances: Tensor  # from that cell, in unit coordinates
+    weights: Tensor  # [B, N, dims + 1]: their barycentric coordinates in it
+
+    def expanded(self, shape: tuple[int, int]) -> "Found":
+        return Found(*(part.expand(*shape, *part.shape[2:]) for part in self))
 
 
 def barycentric(uniform: Tensor) -> Tensor:
@@ -88,14 +93,35 @@ class CellFunction:
         domain, rows = self.domain, rows.detach()
         params = rows.new_zeros(rows.shape[1], len(domain.parameters))
         params[:, domain.moving] = rows[domain.mesh.dims :, :, 0].T
-        cells = domain.find(rows[: domain.mesh.dims].permute(1, 2, 0), params).cells
-        return self.values.to(rows.device)[cells]
+        return self._at(domain.find(rows[: domain.mesh.dims].permute(1, 2, 0), params), params)
+
+    def _at(self, found: Found, params: Tensor) -> Tensor:
+        return self.values.to(params.device)[found.cells]
 
     def __call__(self, *operands: Any) -> np.ndarray:
         rows = np.array(np.broadcast_arrays(*operands), float)
         differ = any(np.ndim(value) for value in operands[self.domain.mesh.dims :])
         cases = rows.reshape(len(rows), rows.shape[1] if differ else 1, -1)
         return self.of_rows(torch.from_numpy(cases)).numpy().reshape(rows.shape[1:])
+
+
+class NormalFunction(CellFunction):
+    """One component of the outward normal, in unit coordinates, of the facet that a point is on."""
+
+    def __init__(self, domain: "PartDomain", axis: int) -> None:
+        super().__init__(domain, f"normal {axis}", np.zeros(0))
+        self.axis = axis
+
+    def _at(self, found: Found, params: Tensor) -> Tensor:
+        controls = self.domain.controls(params)
+        cases = torch.arange(len(controls), device=params.device)[:, None, None, None]
+        net = controls[
+            cases, torch.from_numpy(self.domain.mesh.nets).to(params.device)[found.cells]
+        ]
+        slopes = torch.linalg.inv_ex(mapped(net, found.weights[..., 1:])[1]).inverse
+        outward = torch.cat([slopes.sum(2, keepdim=True), -slopes], 2)
+        normal = outward.take_along_dim(found.weights.argmin(2)[..., None, None], 2)[:, :, 0]
+        return normal[..., self.axis] / normal.norm(dim=2)
 
 
 class PartDomain(Domain):
@@ -127,9 +153,22 @@ class PartDomain(Domain):
     def shaped_axes(self) -> list[int]:
         return list(range(self.mesh.dims))
 
+    @property
+    def _operands(self) -> list[Expr]:
+        return [*map(coordinate, self.shaped_axes), *map(parameter, self.moving)]
+
     def _function(self, name: str, values: np.ndarray) -> Expr:
-        operands = [*map(coordinate, self.shaped_axes), *map(parameter, self.moving)]
-        return graph.cellwise(CellFunction(self, name, values), operands)
+        return graph.cellwise(CellFunction(self, name, values), self._operands)
+
+    @cached_property
+    def _normals(self) -> dict[Expr, Expr | float]:
+        return {
+            facet_normal(a): graph.cellwise(NormalFunction(self, a), self._operands)
+            for a in self.shaped_axes
+        }
+
+    def with_normals(self, expression: Expr) -> Expr:
+        return graph.substitute([expression], self._normals)[0]
 
     def region(self, name: str, cells: np.ndarray) -> Region:
         """A test that holds in these cells."""
@@ -172,22 +211,23 @@ class PartDomain(Domain):
         x = x[:1] if x.stride(0) == 0 and not self.moving else x.expand(*shape, -1)
         may_keep = is_plain(x, params) and not torch.is_inference_mode_enabled()
         if may_keep and self._last and self._last[0].equal(x) and self._last[1].equal(moving):
-            return Found(*(part.expand(shape) for part in self._last[2]))
+            return self._last[2].expanded(shape)
         nets, parts = self._nets.to(x.device), []
         for some, controls in self._in_pieces(x, params[: len(x)]):
             cells, reference = locate(some, controls, nets)
             weights = torch.cat([1 - reference.sum(2, keepdim=True), reference], 2)
+            cases = torch.arange(len(controls), device=x.device)[:, None].expand_as(cells)
             distances, is_out = some.new_zeros(cells.shape), weights.amin(2) < 0
-            cases, held = is_out.nonzero()[:, 0] % len(controls), weights[is_out].clamp(min=0)
-            net = controls[cases[:, None, None], nets[cells[is_out]]]
-            distances[is_out] = (
-                in_cells(net, held / held.sum(1, keepdim=True)) - some[is_out]
-            ).norm(dim=1)
-            parts.append((cells.long(), distances))
+            rows = ... if transforming() else is_out  # there, no shape may depend on a value
+            held = weights[rows].clamp(min=0)
+            net = controls[cases[rows][..., None, None], nets[cells[rows]]]
+            nearest = in_cells(net, held / held.sum(-1, keepdim=True))
+            distances[rows] = (nearest - some[rows]).norm(dim=-1) * is_out[rows]
+            parts.append((cells.long(), distances, weights))
         found = Found(*map(torch.cat, zip(*parts, strict=True)))
         if may_keep:  # each region, and then the test of being inside, asks for the same points
             self._last = x.clone(), moving, found
-        return Found(*(part.expand(shape) for part in found))
+        return found.expanded(shape)
 
     def contains(self, x: Tensor, params: Tensor) -> Tensor:
         return self.find(x, params).distances <= _ON

@@ -61,7 +61,10 @@ class Forecast:
 
         `spread` [M] is the emulator's deviation.
         """
-        solver, count = Solver(measurements.pde), max(_SOLVED[0], _SOLVED[1] * (z.shape[1] + 1))
+        solver, count = (
+            Solver(measurements.pde, self.model.engine),
+            max(_SOLVED[0], _SOLVED[1] * (z.shape[1] + 1)),
+        )
         try:
             values = Integrated(measurements, solver, z[0]).values(z)
             return torch.stack([values.mean(0), values.std(0, correction=0), 0 * spread])

@@ -70,7 +70,7 @@ class Refiner:
     @cached_property
     def _solver(self) -> Solver | SolverError:
         try:
-            return Solver(self.model.pde)
+            return Solver(self.model.pde, self.model.engine)
         except SolverError as error:
             return error
 

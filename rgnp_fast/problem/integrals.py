@@ -1,11 +1,22 @@
 """Makes the symbol of an integral or an extreme, with its normal and the weight of any symmetry."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial, reduce
 
-from ..geometry.boundary import Boundary, Face, Plane, plane
-from ..symbolic.graph import ONE, Expr, substitute
-from .scope import Scope
-from .terms import SUM, Integral, IntegralTerm, field_terms, integral_terms, placed, with_normal
+from ..geometry.boundary import Boundary, Edge, Face, Plane, plane
+from ..symbolic.graph import ONE, Expr, apply, substitute, total
+from .scope import Piece, Scope
+from .terms import (
+    EXTREMES,
+    SUM,
+    Integral,
+    IntegralTerm,
+    field_terms,
+    integral_terms,
+    placed,
+    with_normal,
+)
 
 
 def extent_on_part(extent: Integral, place: Boundary | None, scope: Scope) -> Integral | None:
@@ -56,3 +67,19 @@ def size_of(extent: Integral, place: Boundary | None, scope: Scope) -> Expr:
     """What a mean divides by."""
     whole = replace(extent, integrand=_weight(extent, place, scope))
     return IntegralTerm(whole, _across(extent, place)).symbol
+
+
+def over_pieces(kind: str, integrand: Expr, pieces: Sequence[Piece], scope: Scope) -> Expr:
+    """An integral, a mean or an extreme over a box's named boundary."""
+    parts, sizes = [], []
+    for whole, region in pieces:
+        edge, face = (whole, None) if isinstance(whole, Edge) else (None, whole)
+        axes = tuple(axis for axis in scope.space if axis not in dict(whole.pins))
+        own = placed(with_normal(integrand, whole, scope.lengths), face) if face else integrand
+        extent = Integral(ONE, axes, edge, kind if kind in EXTREMES else SUM, within=region)
+        found = integral_of(own, extent, face, scope) if axes else own
+        parts.append(placed(found, face) if face and axes else found)
+        sizes.append(size_of(extent, face, scope) if axes else ONE)
+    if kind in EXTREMES:
+        return reduce(partial(apply, kind[:3]), parts)
+    return total(parts) / (total(sizes) if kind == "mean" else 1)

@@ -28,7 +28,6 @@ _OF_PARTS = {
 }  # a problem holds these only if it gives them
 _LISTS = ("fields", "equations", "conditions", "contacts")  # the other keys hold tables
 _ON_A_BOX = {
-    "boundaries": "a condition with 'if'",
     "morph": "a cut that uses a parameter",
     "contacts": "a thin layer that conducts poorly",
 }

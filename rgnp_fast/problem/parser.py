@@ -19,7 +19,7 @@ from ..symbolic.jets import MAX_ORDER
 from ..symbolic.switches import switches
 from ..symbolic.variables import FIELD, PARAMETER, axes_of, depends_on
 from . import vectors
-from .integrals import extent_on_part, integral_of, size_of
+from .integrals import extent_on_part, integral_of, over_pieces, size_of
 from .scope import REST, MovingPlace, Outline, Scope, Value
 from .terms import (
     AT_POINT,
@@ -345,7 +345,9 @@ class Parser(Tokens):
     def _is_component(self, name: str) -> bool:
         """Whether this begins normal(x), and not the vector or its value at a place."""
         inside = self.ahead(1).text
-        is_place = self.ahead(2).text == "=" or inside in self.scope.edges or self._is_rest(inside)
+        is_place = (
+            self.ahead(2).text == "=" or self.scope.is_boundary(inside) or self._is_rest(inside)
+        )
         return name == "normal" and self.next.text == "(" and not is_place
 
     def _is_rest(self, word: str) -> bool:
@@ -452,7 +454,9 @@ class Parser(Tokens):
         if region := self.accept(*scope.regions):
             return replace(whole, within=scope.regions[region.text])
         if self.next.text not in scope.domain:
-            hint = suggest(self.next.text, [*scope.domain, *scope.edges, *scope.regions])
+            hint = suggest(
+                self.next.text, [*scope.domain, *scope.edges, *scope.pieces, *scope.regions]
+            )
             self.fail(f"expected a coordinate, a boundary or a region.{hint}")
         axes = [self.axis()]
         while self.accept(","):
@@ -467,6 +471,8 @@ class Parser(Tokens):
         if name.text in EXTREMES:
             self.number(integrand)
         integrand = mapped(lambda entry: self.expanded(entry, first), integrand)
+        if self.next.text == "," and self.ahead(1).text in self.scope.pieces:
+            return self._over_pieces(name, integrand)
         written, _ = self._extent(name), self.expect(")")
         if name.text in EXTREMES and not self.is_output:
             self.fail(f"{name.text} belongs in an output", name, True)
@@ -490,11 +496,22 @@ class Parser(Tokens):
             else found
         )
 
+    def _over_pieces(self, name: Token, integrand: Shaped) -> Shaped:
+        _, word, _ = self.expect(","), self.expect(*self.scope.pieces).text, self.expect(")")
+        pieces = self.scope.pieces[word]
+        if not self.is_output and (name.text in EXTREMES or any(own.region for own in pieces)):
+            self.fail(
+                f"this belongs in an output, unless {word} is made of whole faces", name, True
+            )
+        return mapped(lambda entry: over_pieces(name.text, entry, pieces, self.scope), integrand)
+
     # Places
 
     def at_place(self, base: Shaped, first: Token) -> Shaped:
         inside, every = self.ahead(1).text, vectors.entries(base).values()
-        is_place = self.ahead(2).text == "=" or inside in self.scope.edges or self._is_rest(inside)
+        is_place = (
+            self.ahead(2).text == "=" or self.scope.is_boundary(inside) or self._is_rest(inside)
+        )
         has_field = field_terms(*every) or integral_terms(*every)
         if not is_place and not (has_field and self.ahead(1).kind == "name"):
             self.fail("unexpected '(' (write * to multiply)")
@@ -536,6 +553,11 @@ class Parser(Tokens):
                 self.fail("'rest' is a place only in a condition")
             self.expect(REST), self.expect(")")
             return self.scope.rest, {}
+        if word := self.accept(*self.scope.pieces):
+            if self.is_output or self.scope.piece is None:
+                self.fail(f"a boundary is no one point: write integral(..., {word.text})", word)
+            self.expect(")")
+            return self.scope.piece, {}
         if cut := self.accept(*cuts):
             self.expect(")")
             return self.scope.edges[cut.text], {}
@@ -543,7 +565,7 @@ class Parser(Tokens):
         while not pins or self.accept(","):
             token = self.accept(*names)
             if token is None:
-                hint = suggest(self.next.text, [*names, *cuts, REST])
+                hint = suggest(self.next.text, [*names, *cuts, *self.scope.pieces, REST])
                 self.fail(
                     f"expected a place, such as ({names[0]}=0) or the name of a cut or a boundary.{hint}"
                 )

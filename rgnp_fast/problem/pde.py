@@ -8,7 +8,7 @@ from typing import Any
 from ..geometry.boundary import Face
 from ..geometry.domain import Domain
 from ..symbolic.curve import Curve
-from ..symbolic.graph import Expr
+from ..symbolic.graph import Expr, ordered
 from ..symbolic.variables import axes_of
 from .conditions import Condition
 from .contacts import Contact
@@ -107,6 +107,11 @@ class PDE:
     def time(self) -> int | None:
         """The axis of time, if there is one."""
         return self.time_choice.axis
+
+    @property
+    def under_derivatives(self) -> list[Expr]:
+        """What the equations differentiate, as they were written."""
+        return [node for node in ordered(self.written) if node.op == "along"]
 
     @property
     def is_solid(self) -> bool:

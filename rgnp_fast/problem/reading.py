@@ -22,6 +22,7 @@ from ..symbolic.graph import Expr, number
 from ..symbolic.series import Modes
 from ..symbolic.switches import switches
 from ..symbolic.variables import COORDINATE, FIELD, depends_on, parameter
+from .box_boundaries import conditions_on_pieces, read_boundaries
 from .conditions import (
     Condition,
     check_gauges,
@@ -49,6 +50,7 @@ from .time import Time, implied_time, named_time, taken_for_space
 from .tokens import MAX_LENGTH, Tokens, point_at
 from .vectors import OVER_SPACE, SPHERICAL, SYMMETRIES, entries, label
 
+_ON_A_FACE = 4096  # points at which the test of a named boundary is tried
 _CASES = 64  # from the prior, for which a polygon that moves is checked
 
 
@@ -224,8 +226,14 @@ def _stated(
         equations[i] = equation._replace(written=widened(equation.written, points, domain.dims))
     lines = [(text, f"{name}, condition {i}") for i, text in enumerate(keys["conditions"], 1)]
     on_rest = [line for line in lines if _names_rest(line[0], scope)]
-    conditions = [c for line in lines if line not in on_rest for c in read_line(*line, scope)]
-    probe = cache(lambda: Probe(name, domain, priors))
+    probe, conditions = cache(lambda: Probe(name, domain, priors)), list[Condition]()
+    if part is None and "boundaries" in keys:
+        read_boundaries(keys["boundaries"], name, scope, Probe(name, domain, priors, _ON_A_FACE))
+    for line in (line for line in lines if line not in on_rest):
+        named = _words(line[:1]) & set(scope.pieces)
+        conditions += (
+            conditions_on_pieces(*line, min(named), scope) if named else read_line(*line, scope)
+        )
     return _Stated(scope, domain, probe, equations, sources, conditions, on_rest)
 
 
@@ -245,7 +253,10 @@ def _with_time(
     in_equations = _words([*keys["define"].values(), *keys["equations"]])
     own = {word for key in DECLARING for word in keys.get(key, ())} | {f"d{c}" for c in names}
     used = (in_equations | _words(keys["conditions"])) - own
-    if not used & ({*OVER_SPACE, "identity", REST} - {"dot"}) and "symmetry" not in keys:
+    if not used & ({*OVER_SPACE, "identity", REST} - {"dot"}) and not {
+        "symmetry",
+        "boundaries",
+    } & set(keys):
         time = (stated := state(None)).implied_time()
         return stated if time.axis is None else state(time.axis), time
     for axis in reversed([a for a, c in enumerate(names) if f"d{c}" in in_equations]):

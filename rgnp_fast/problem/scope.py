@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ..geometry.boundary import Boundary, Edge
 from ..geometry.regions import Region
@@ -33,6 +34,13 @@ class MovingPlace:
     position: Expr  # from 0 to 1
 
 
+class Piece(NamedTuple):
+    """A face of a box or a cut's edge, and the test for the part of it that is meant, if not all."""
+
+    whole: Boundary
+    region: Region | None
+
+
 @dataclass
 class Scope:
     """The names that an expression may use, and what reading a problem has found so far."""
@@ -43,6 +51,8 @@ class Scope:
     cuts: dict[str, Region] = field(default_factory=dict)
     regions: dict[str, Region] = field(default_factory=dict)  # they are among the names too
     edges: dict[str, Edge] = field(default_factory=dict)  # the named boundaries
+    pieces: dict[str, list[Piece]] = field(default_factory=dict)  # of those that a box is given
+    piece: Boundary | None = None  # which of those a name stands for, while a condition is read
     # On a part: from an axis and a unit position, the outer facets in that plane.
     in_plane: Callable[[int, float], Edge | None] | None = None
     later: set[str] = field(default_factory=set)  # definitions that have not been read yet
@@ -61,6 +71,9 @@ class Scope:
     @property
     def space(self) -> list[int]:
         return [axis for axis in range(len(self.domain)) if axis != self.time]
+
+    def is_boundary(self, word: str) -> bool:
+        return word in self.edges or word in self.pieces
 
     def position(self, axis: int) -> Expr:
         """A coordinate, in the user's units."""

@@ -82,11 +82,10 @@ def snapshot(
     count = cases.shape[0] * cases.shape[1]
     if count * len(grid.times) * grid.unknowns.size > _MOST_NUMBERS:
         raise SolverError("one case with its derivatives is too large to hold")
-    others = (
-        Neighbours(case, cases.reshape(count, -1), _SLOPE_ACCURACY * at.step_tolerance, budget)
-        if count > 1
-        else None
-    )
+    # The slope of a linear response is a tiny difference of two whole ones.
+    is_mixed = case.time is None and roles.linear and roles.smooth
+    accuracy = _SLOPE_ACCURACY * at.step_tolerance * (_STEP if is_mixed else 1)
+    others = Neighbours(case, cases.reshape(count, -1), accuracy, budget) if count > 1 else None
     solution = solver.on_mesh(case, at, x, budget, others, guess)
     states, forces = solution.states_at(grid.times), solution.reactions.values
     if len(forces):

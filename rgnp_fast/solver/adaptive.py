@@ -22,6 +22,7 @@ from .budget import MOST_SECONDS, Budget, NoConvergence, OverBudget
 from .case import Case
 from .closure import unplaced
 from .discrete import Discrete
+from .engine import engine_named
 from .estimate import ErrorEstimate, read
 from .memory import refuse_too_large
 from .mesh import Mesh
@@ -56,7 +57,10 @@ _LONG, _COST_POWER = (
     1.0,
     1.5,
 )  # seconds of one try that is reported; and how that grows with its size
-_DEAR, _NEAR_ENOUGH = 10.0, 1.3  # work, after which this many times the error that would do is let pass
+_DEAR, _NEAR_ENOUGH = (
+    10.0,
+    1.3,
+)  # work, after which this many times the error that would do is let pass
 _EARLY = 0.01  # of the span of time, and of the points
 _BAND_POINTS = 32
 _UNRESOLVED = 1.3  # a mesh misses some of the data if they call for this many times its cells
@@ -131,8 +135,8 @@ def _meets_new_band(bands: Bands, solution: DiscreteSolution) -> bool:
 class Solver:
     """The finite-element solver of one problem."""
 
-    def __init__(self, pde: PDE) -> None:
-        self.pde, self.form = pde, WeakForm(pde)
+    def __init__(self, pde: PDE, engine: str = "auto") -> None:
+        self.pde, self.form, self.engine = pde, WeakForm(pde), engine_named(engine)
         self.geometry = MeshGuides(self.form)
         parts = [c.place.region.indicator for c in pde.conditions if isinstance(c.place, Part)]
         stated = [unplaced(c.residual) for c in pde.conditions if c.kind == Kind.GENERAL]
@@ -190,7 +194,7 @@ class Solver:
         if guess is None and len(case.space) == 3 and degree > 2 and self.may_branch:
             with contextlib.suppress(NoConvergence):  # most of Newton's steps are then cheap
                 guess = self.steady(case, mesh, degree - 1, _ROUGHLY, budget, None)[0]
-        system = Discrete(self.form, case, mesh, degree)
+        system = Discrete(self.form, case, mesh, degree, engine=self.engine)
         newton, unknowns = Newton(system, accuracy, budget), system.unknowns
         is_needed = guess is not None and not system.assembly.is_linear
         u = newton.solve(guess.on(unknowns) if guess and is_needed else None)
@@ -225,7 +229,7 @@ class Solver:
         neighbours: Neighbours | None = None,
     ) -> DiscreteSolution:
         """The solution through time, on one mesh."""
-        system_at = cache(lambda t: Discrete(self.form, case, at.mesh, at.degree, t))
+        system_at = cache(lambda t: Discrete(self.form, case, at.mesh, at.degree, t, self.engine))
         pace = _FINER_STEPS**-0.25 if (at.degree - self.degree) % 2 else 1.0
         radau = Radau(
             lambda t: system_at(t if self.conditions_change else 0.5),
@@ -378,7 +382,11 @@ class Solver:
             if (error := found.errors.max()) <= tolerance or at.step_tolerance < _TIGHTEST:
                 break
             # The share that singular edges add is only a bound, and the next mesh would be dear.
-            is_near = self.pde.is_solid and budget.work > _DEAR and error <= request.enough * min(slowness, _NEAR_ENOUGH)
+            is_near = (
+                self.pde.is_solid
+                and budget.work > _DEAR
+                and error <= request.enough * min(slowness, _NEAR_ENOUGH)
+            )
             if is_near or error <= request.enough and budget.work > request.fair_work / 2:
                 break
             at = self._refined(at, found, before, tolerance)

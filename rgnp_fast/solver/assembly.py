@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..problem.terms import INTEGRAL
+from ..problem.terms import INTEGRAL, FieldTerm
 from ..symbolic.calculus import partial
 from ..symbolic.formula import Formula
 from ..symbolic.graph import ZERO, Expr, substitute, symbols
@@ -39,6 +39,7 @@ class Term(NamedTuple):
     expression: Expr
     rows: np.ndarray  # [C, m]
     tests: np.ndarray  # [C or 1, Q or 1, m]
+    tested: FieldTerm | None = None  # what those are the basis functions of, if of anything
 
 
 class Instants(NamedTuple):
@@ -90,7 +91,7 @@ class Block:
     )  # normals and regions, each [C, Q or 1]
 
 
-class _Evaluator:
+class Evaluator:
     """Some terms of a block."""
 
     def __init__(self, case: Case, block: Block, terms: Sequence[Term]) -> None:
@@ -108,6 +109,11 @@ class _Evaluator:
             {node: own[..., None] for node, own in block.fixed.items()},
         )
         self.values = Formula(roots, fixed, self._known)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether its terms are the same for every state, and at every time."""
+        return all(root in self.values.known for root in self.values.roots)
 
     @cached_property
     def slopes(self) -> Formula:
@@ -146,6 +152,9 @@ class _Evaluator:
         distinct = {tuple(names[key]): own for key, own in products.items()}
         sums = {name: _tested(own, self.weights, dtype) for name, own in distinct.items()}
         return [CellMatrices(key[0], *places[key], sums[tuple(names[key])]) for key in products]
+
+
+Integrator = Callable[[Case, Block, Sequence[Term]], Evaluator]
 
 
 class _Product(NamedTuple):
@@ -200,7 +209,7 @@ def _summed(pieces: Sequence[CellMatrices], combine: Any) -> Any:
     return gather @ apart
 
 
-def _jacobians(parts: Sequence[_Evaluator], state: Instants, combine: Any) -> Jacobians:
+def _jacobians(parts: Sequence[Evaluator], state: Instants, combine: Any) -> Jacobians:
     pieces = [piece for part in parts for piece in part.entries(state)]
     return Jacobians(
         *(
@@ -215,7 +224,7 @@ def residual_rows(cases: Case, blocks: Sequence[Block], state: Instants, size: i
     found = np.zeros((size, len(state.t)))
     for block in blocks:
         for term, piece in zip(
-            block.terms, _Evaluator(cases, block, block.terms).residuals(state), strict=True
+            block.terms, Evaluator(cases, block, block.terms).residuals(state), strict=True
         ):
             np.add.at(found, term.rows.ravel(), piece)
     return found
@@ -236,9 +245,10 @@ class Assembly:
         blocks: Sequence[Block],
         combine: Any,
         cell_dofs: Sequence[np.ndarray] = (),
+        integrator: Integrator = Evaluator,
     ) -> None:
         self.case, self.blocks, self.combine, self.size = case, blocks, combine, combine.shape[0]
-        linear, self._nonlinear, loads = (list[_Evaluator]() for _ in range(3))
+        linear, self._nonlinear, loads = (list[Evaluator]() for _ in range(3))
         self._cell_dofs, self.is_linear = cell_dofs, True
         for block in blocks:
             left = [(term, constant_part(term.expression, case.time)) for term in block.terms]
@@ -250,10 +260,10 @@ class Assembly:
                 [term._replace(expression=rest) for term, rest in left if rest not in (None, ZERO)],
             )
             for parts, terms in zip((linear, self._nonlinear, loads), groups, strict=True):
-                parts += [_Evaluator(case, block, terms)] if terms else []
+                parts += [integrator(case, block, terms)] if terms else []
         rest = self.at_rest(np.zeros(self.size))
         self._linear = _jacobians(linear, rest, combine)
-        steady = [part for part in loads if all(r in part.values.known for r in part.values.roots)]
+        steady = [part for part in loads if part.is_fixed]
         self._load = self._sum(steady, self._scatter(steady), rest)
         self._changing = [part for part in loads if part not in steady] + self._nonlinear
         self._gather = self._scatter(self._changing)
@@ -263,13 +273,13 @@ class Assembly:
     def at_rest(u: np.ndarray, t: float = 0.0) -> Instants:
         return Instants(u[:, None], np.zeros((len(u), 1)), np.array([t]))
 
-    def _scatter(self, parts: Sequence[_Evaluator]) -> Any:
+    def _scatter(self, parts: Sequence[Evaluator]) -> Any:
         rows = np.concatenate([[], *(t.rows.ravel() for p in parts for t in p.terms)]).astype(int)
         entries = np.ones(len(rows)), (rows, np.arange(len(rows)))
         return self.combine @ sparse.csr_array(entries, (self.combine.shape[1], len(rows)))
 
     @staticmethod
-    def _sum(parts: Sequence[_Evaluator], scatter: Any, state: Instants) -> Any:
+    def _sum(parts: Sequence[Evaluator], scatter: Any, state: Instants) -> Any:
         pieces = [piece for part in parts for piece in part.residuals(state)]
         return scatter @ np.concatenate(pieces) if pieces else 0.0
 
@@ -282,7 +292,7 @@ class Assembly:
 
     def for_cases(self, cases: Case) -> Callable[[Instants], np.ndarray]:
         """The residual for other parameters [P, K]: one set for each of a state's K columns."""
-        parts = [_Evaluator(cases, block, block.terms) for block in self.blocks if block.terms]
+        parts = [Evaluator(cases, block, block.terms) for block in self.blocks if block.terms]
         scatter = self._scatter(parts)
         return lambda state: self._sum(parts, scatter, state)
 
@@ -292,7 +302,7 @@ class Assembly:
         if not self._cell_dofs:
             return self.jacobians(state).by_value
         inside, *others = self._nonlinear
-        return CellJacobian(
+        return CellJacobian.of(
             self._cell_dofs,
             inside.entries(state, np.float32),
             self.combine.diagonal() != 0,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from ..errors import SolverError
 
 MOST_SECONDS = 300.0
-MOST_UNKNOWNS = 10_000, 200_000, 400_000, 400_000  # by the number of coordinates of space
+MOST_UNKNOWNS = 10_000, 200_000, 400_000, 600_000  # by the number of coordinates of space
 MOST_STORED = 2e8  # numbers in a history of time steps
 TOO_NARROW = "the data have a narrow feature that would take too many cells; widen it"
 

@@ -26,33 +26,35 @@ class CellJacobian:
     """The sum of the cells' matrices, and of a sparse one for the boundary.
 
     Args:
-        dofs: for each field, its unknowns in each cell, [C, nodes].
-        is_free: [unknowns], False for a row that a condition has taken from the cells.
-        exact: gives the whole as a sparse matrix in double precision.
+        dofs, values: each cell's unknowns [C, n], and its matrix [C, n, n].
     """
 
-    def __init__(
-        self,
+    spans: list[slice]  # of each field, among a cell's unknowns
+    exact: Callable[[], Any]  # gives the whole as a sparse matrix, in double precision
+
+    def __init__(self, dofs: np.ndarray, values: np.ndarray, rest: Any) -> None:
+        self.dofs, self.values, self.rest, self.shape = dofs, values, rest, rest.shape
+
+    @classmethod
+    def of(
+        cls,
         dofs: Sequence[np.ndarray],
         pieces: Sequence[CellMatrices],
         is_free: np.ndarray,
         rest: Any,
         exact: Callable[[], Any],
-    ) -> None:
-        self.dofs, self.rest, self.exact, self.shape = (
-            np.concatenate(dofs, 1),
-            rest,
-            exact,
-            rest.shape,
-        )
-        self.values = np.zeros((*self.dofs.shape, self.dofs.shape[1]), np.float32)
-        ends = np.cumsum([own.shape[1] for own in dofs])
+    ) -> "CellJacobian":
+        """From each field's unknowns [C, nodes]. `is_free` is False for a row that a condition has taken."""
+        every, ends = np.concatenate(dofs, 1), np.cumsum([own.shape[1] for own in dofs])
         spans = {
             own[0, 0]: slice(end - own.shape[1], end) for own, end in zip(dofs, ends, strict=True)
         }
+        found = cls(every, np.zeros((*every.shape, every.shape[1]), np.float32), rest)
         for _, rows, columns, values in pieces:
-            self.values[:, spans[rows[0, 0]], spans[columns[0, 0]]] += values
-        self.values[~is_free[self.dofs]] = 0
+            found.values[:, spans[rows[0, 0]], spans[columns[0, 0]]] += values
+        found.values[~is_free[every]] = 0
+        found.spans, found.exact = list(spans.values()), exact
+        return found
 
     def _chunks(self) -> list[slice]:
         step = max(1, _AT_ONCE // self.values[0].size)

@@ -19,6 +19,7 @@ from .closure import close, unplaced
 from .constraints import Constraints, with_normals
 from .contacts import contact_blocks
 from .counting import Count
+from .engine import Engine
 from .mesh import Mesh, Sites
 from .patches import Patches
 from .unknowns import Unknowns, summed
@@ -44,7 +45,16 @@ class Discrete:
             added as an even source. A solution exists only if that comes out as zero.
     """
 
-    def __init__(self, form: WeakForm, case: Case, mesh: Mesh, degree: int, t: float = 0.0) -> None:
+    def __init__(
+        self,
+        form: WeakForm,
+        case: Case,
+        mesh: Mesh,
+        degree: int,
+        t: float = 0.0,
+        engine: Engine | None = None,
+    ) -> None:
+        self.engine = engine = engine or Engine()
         self.form, self.case, self.mesh, self.t = form, case, mesh, t
         self.unknowns, self.boundary = Unknowns(form, mesh, degree), Patches(mesh, case)
         self.interior = mesh.interior(self.unknowns.order)
@@ -78,7 +88,11 @@ class Discrete:
             and not self._constraints.has_links
         )
         self.assembly = Assembly(
-            case, blocks + self._constraints.blocks, combine, dofs if in_cells else ()
+            case,
+            blocks + self._constraints.blocks,
+            combine,
+            dofs if in_cells and engine.leaves_in_cells else (),
+            engine.integrator(self.unknowns, case, blocks[0]),
         )
         self.held, self.storage = self._constraints.owned, self._storage(combine)
 

@@ -20,6 +20,7 @@ class Ordering(NamedTuple):
 
     order: np.ndarray  # the unknowns, in turn
     fronts: np.ndarray  # for each of those, the number of the set that it is eliminated with
+    is_too_large: bool = False  # its factors would not fit in memory
 
 
 def _halvings(mesh: Mesh) -> np.ndarray:

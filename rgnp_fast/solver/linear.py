@@ -39,7 +39,7 @@ def magnitudes(matrix: Any) -> Any:
     return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _equilibrated(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+def equilibrated(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray]:
     """A matrix scaled by Ruiz's iteration, with the factors of its rows and columns."""
     sizes = magnitudes(matrix)
     transposed, columns = sizes.T, np.ones(matrix.shape[0])
@@ -69,8 +69,13 @@ class Factors:
     """
 
     def __init__(self, matrix: Any, ordering: Ordering | None, budget: Budget) -> None:
-        self.matrix, self._rows, self._columns = _equilibrated(matrix)
-        self._order, size = None, matrix.shape[0]
+        self.matrix, self._rows, self._columns = equilibrated(matrix)
+        self._order: np.ndarray | None = None
+        self._lu: Any = None
+        self._factorise(ordering, budget)
+
+    def _factorise(self, ordering: Ordering | None, budget: Budget) -> None:
+        matrix, size = self.matrix, self.matrix.shape[0]
         if isinstance(matrix, CellJacobian):
             assert ordering is not None
             self._lu = FrontalLU(matrix, ordering)
@@ -78,7 +83,7 @@ class Factors:
             if self._contracts():
                 return
             del self._lu, matrix.values
-            self.matrix, self._rows, self._columns = _equilibrated(matrix := matrix.exact())
+            self.matrix, self._rows, self._columns = equilibrated(matrix := matrix.exact())
         if ordering is not None and matrix.nnz > _FRONTAL_FROM:
             self._lu = FrontalLU(self.matrix, ordering)
             cost = 1 + 2 * np.iscomplexobj(matrix.data)

@@ -2,7 +2,7 @@
 
 from ..limits import installed_memory
 from .budget import MOST_UNKNOWNS, OverBudget
-from .dissection import dissection, fill
+from .dissection import Ordering, dissection, fill
 from .unknowns import Unknowns
 
 _ALWAYS_FITS = 20_000  # unknowns
@@ -12,13 +12,24 @@ _MOST_BYTES = 5.5 * 2**30
 _STEADY, _EVOLVING = (5.0, 9.0), (28.0, 70.0)
 
 
-def bytes_needed(unknowns: Unknowns) -> float:
-    """About the most that a direct solve holds at once."""
-    if (ordering := dissection(unknowns)) is None:
-        return 0.0
+def _bytes(unknowns: Unknowns, ordering: Ordering) -> tuple[float, float]:
+    """About the most that a direct solve holds at once; and one by `BlockKrylov`, if that can serve."""
     in_cell = sum(unknowns.mesh.numbering(degree).shape[1] for degree in unknowns.degrees)
     of_factors, of_cells = _STEADY if unknowns.form.time is None else _EVOLVING
-    return of_factors * fill(unknowns, ordering) + of_cells * len(unknowns.mesh) * in_cell**2
+    factors, cells = (
+        of_factors * fill(unknowns, ordering),
+        of_cells * len(unknowns.mesh) * in_cell**2,
+    )
+    return factors + cells, factors / (
+        len(unknowns.degrees) if unknowns.form.time is None else 1
+    ) + cells
+
+
+def planned(unknowns: Unknowns) -> Ordering | None:
+    """The order of elimination, and whether the factors will fit."""
+    if (ordering := dissection(unknowns)) is None or unknowns.size <= _ALWAYS_FITS:
+        return ordering
+    return ordering._replace(is_too_large=_bytes(unknowns, ordering)[0] > bytes_allowed())
 
 
 def bytes_allowed() -> float:
@@ -29,8 +40,9 @@ def refuse_too_large(unknowns: Unknowns) -> None:
     """Raises `OverBudget` if a case would not fit."""
     if unknowns.size > (most := MOST_UNKNOWNS[unknowns.mesh.shape.dims]):
         raise OverBudget(f"its budget of {most:,} unknowns")
-    if unknowns.size > _ALWAYS_FITS and (needed := bytes_needed(unknowns)) > bytes_allowed():
+    ordering = dissection(unknowns) if unknowns.size > _ALWAYS_FITS else None
+    if ordering is not None and (needed := min(_bytes(unknowns, ordering))) > bytes_allowed():
         raise OverBudget(
             f"its budget of {bytes_allowed() / 2**30:.1f} GiB for a case, where {unknowns.size:,} "
-            f"unknowns would take {needed / 2**30:.1f}"
+            f"unknowns would take {needed / 2**30:.1f} GiB"
         )

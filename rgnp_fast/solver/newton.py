@@ -10,8 +10,9 @@ from ..errors import IllPosedError, SolverError
 from .assembly import Assembly
 from .budget import Budget, NoConvergence
 from .discrete import Discrete
-from .dissection import dissection
-from .linear import Factors, is_finite
+from .engine import Solves
+from .linear import is_finite
+from .memory import planned
 
 _MOST_ITERATIONS, _LEAST_DAMPING = 40, 1e-10
 _QUICK = 0.1  # while corrections shrink by this factor, the Jacobian is kept
@@ -42,7 +43,7 @@ class Scales:
         sizes = np.repeat(np.maximum(self.sizes(u), self.floors) + 1e-100, np.diff(self.starts))
         return np.r_[sizes, np.full(len(u) - len(sizes), np.inf)]
 
-    def set_floors(self, factors: Factors, u: np.ndarray) -> None:
+    def set_floors(self, factors: Solves, u: np.ndarray) -> None:
         """Below these, a field is only the rounding of the others."""
         unknowns = self.system.unknowns
         terms = factors.sizes_of_terms(u)
@@ -70,8 +71,8 @@ class Newton:
 
     def __init__(self, system: Discrete, accuracy: float, budget: Budget) -> None:
         self.system, self.accuracy, self.budget = system, accuracy, budget
-        self.scales, self.order = Scales(system), dissection(system.unknowns)
-        self.factors: Factors | None = None  # the last ones
+        self.scales, self.order = Scales(system), planned(system.unknowns)
+        self.factors: Solves | None = None  # the last ones
 
     def steady(self, assembly: Assembly) -> Equations:
         return Equations(
@@ -119,7 +120,7 @@ class Newton:
                 jacobian, residual = equations.jacobian(u), equations.residual(u)
                 if not (is_finite(jacobian) and np.isfinite(residual).all()):
                     return None
-                self.factors = Factors(jacobian, self.order, self.budget)
+                self.factors = self.system.engine.factors(jacobian, self.order, self.budget)
                 step = -self.factors.solve(residual)
                 scales.set_floors(self.factors, base + u + step * self.system.assembly.is_linear)
                 del jacobian
@@ -160,7 +161,10 @@ class Newton:
                 guess[unknowns.of_field(f)] = values.mean()
         # Where the slope vanishes, as that of T^4 does at 0, rounding would choose the branch.
         jacobian = equations.jacobian(guess)
-        is_flat = is_finite(jacobian) and Factors(jacobian, self.order, self.budget).is_singular()
+        is_flat = (
+            is_finite(jacobian)
+            and self.system.engine.factors(jacobian, self.order, self.budget).is_singular()
+        )
         del jacobian
         yield from [guess] * (not is_flat)
         ripple = 1 + 0.01 * np.cos(np.arange(unknowns.size))  # a flux may vanish with the slope

@@ -18,7 +18,7 @@ from ..norms import HARDLY_VARIES
 from .assembly import Assembly, Instants
 from .budget import MOST_STORED, Budget, NoConvergence, OverBudget
 from .discrete import Discrete
-from .linear import DenseFactors, Factors, is_small
+from .linear import DenseFactors, is_small
 from .narrow_bands import Bands
 from .neighbours import Neighbours
 from .newton import Equations, Newton
@@ -275,8 +275,8 @@ class Radau:
                 order, self._factors = self.newton.order, None
                 self._factors = (
                     h,
-                    Factors(real, order, self.budget),
-                    Factors(pair, order, self.budget),
+                    self.system.engine.factors(real, order, self.budget),
+                    self.system.engine.factors(pair, order, self.budget),
                 )
                 self.scales.set_floors(self._factors[1], state.u[:, 0])
         return self._factors

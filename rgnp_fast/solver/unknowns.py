@@ -80,7 +80,7 @@ class Unknowns:
         """Each expression against the basis functions of a field, or against their slopes."""
         rows = {field: self.dofs(field, sites) for field, _, _ in expressions}
         return [
-            Term(expression, rows[field], self.basis(field, sites, axes))
+            Term(expression, rows[field], self.basis(field, sites, axes), FieldTerm(field, axes))
             for (field, axes, _), expression in expressions.items()
         ]
 

@@ -17,6 +17,7 @@ from ..nn.optimiser import SHORT_MEMORY
 from ..ops.backends import BACKENDS
 from ..ops.nw_project.config import KERNELS
 from ..problem.pde import PDE
+from ..solver.engine import ENGINES
 
 SAMPLERS = ("uniform", "boundary", "adaptive", "fixed")
 _DEFAULTS_BY_DIMS: dict[int, dict[str, Any]] = {
@@ -104,6 +105,7 @@ class Settings:
     )
     tolerance: float = _setting(0.01, "the relative error within which a model passes", 1e-6, 1.0)
     teach: str = _setting("auto", "when solved cases join the training", "auto", "never", "always")
+    engine: str = _setting("auto", "the solver's engine", *ENGINES)
     backend: str | None = _setting(None, "back end, for the ops that it implements", *BACKENDS)
     device: str = _setting("cpu", "cpu, cuda or cuda:N")
     dtype: str = _setting("float32", "the networks' precision", "float32", "float64")

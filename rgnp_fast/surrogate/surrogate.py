@@ -1,5 +1,6 @@
 """What both emulators share: their settings, their calibration, and GICNet."""
 
+from importlib.util import find_spec
 from typing import ClassVar, Self
 
 import torch
@@ -30,6 +31,11 @@ class Surrogate(torch.nn.Module, ForwardModel):
         self.settings = settings
         self.register_buffer("spread", torch.zeros(self.fields, dtype=torch.float64))
         self.register_buffer("calibration", torch.ones(self.fields, dtype=torch.float64))
+
+    @property
+    def engine(self) -> str:
+        """A model opens and is checked without NGSolve, whatever it was built with."""
+        return self.settings.engine if find_spec("ngsolve") else "auto"
 
     def new_gicnet(self) -> GICNet | None:
         """An untrained GICNet, if this model is to have one."""

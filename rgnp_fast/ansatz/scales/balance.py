@@ -15,9 +15,9 @@ import numpy as np
 
 from ...geometry.boundary import Boundary
 from ...problem.probe import Probe
-from ...problem.terms import field_terms
+from ...problem.terms import field_terms, integral_terms, placed
 from ...symbolic.calculus import along
-from ...symbolic.graph import ONE, Expr, apply, product, total
+from ...symbolic.graph import ONE, Expr, apply, product, substitute, total
 from ...symbolic.variables import parameter
 from .linearised import Linearised
 
@@ -35,6 +35,24 @@ class Residual(NamedTuple):
 
     expression: Expr
     place: Boundary | None = None  # None for an equation, which holds inside
+
+
+def is_a_divergence(equation: Expr, time: int | None) -> bool:
+    return all(len(term.axes) == 1 and time not in term.axes for term in field_terms(equation))
+
+
+def without_integrals(residual: Expr, lengths: Sequence[float]) -> Expr:
+    """A residual with each integral as its integrand times the box's measure.
+
+    That is enough to scale it by.
+    """
+    values: dict[Expr, Expr | float] = {}
+    for term in integral_terms(residual):
+        integral, inner = term.integral, without_integrals(term.integral.integrand, lengths)
+        sides = [lengths[axis] for axis in integral.axes]
+        measure = math.prod(sides) / (max(sides) if integral.edge else 1)
+        values[term.symbol] = measure * (placed(inner, term.place) if term.place else inner)
+    return substitute([residual], values)[0]
 
 
 def rms(values: np.ndarray) -> np.ndarray:
