@@ -2,15 +2,21 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from ..answers.design import Design, best_design
+from ..answers.inputs import Inputs
+from ..answers.propagation import Spread
+from ..answers.sensitivity import Indices, sobol_indices
+from ..answers.sensors import Plan, plan_sensors
 from ..errors import InputError, warn
+from ..exporting.export import export
 from ..forward.prediction import warn_if_outside
-from ..forward.verdict import FAILED, Audit, percent
+from ..forward.verdict import FAILED, PASSED, Audit, percent
 from ..inversion.belief import Belief
 from ..inversion.infer import InferenceOptions, infer
 from ..inversion.refine import Correct
@@ -31,6 +37,7 @@ from ..surrogate.record import Record
 from ..surrogate.surrogate import Surrogate
 from ..uncertainty.calibration import calibrate
 from .modes import entry_point
+from .questions import brief_of, response_of, sensing_of, shared_points
 
 PathLike = str | os.PathLike[str]
 
@@ -174,7 +181,7 @@ class Model:
             raise InputError(f"{pde.name} has no unknown parameters to infer")
         if not isinstance(correct, bool) and correct != "auto":
             raise InputError(f'correct must be "auto", True or False, not {correct!r:.40}')
-        if self._record.data is not None and surrogate.settings.residual_noise == "learn":
+        if not self._follows_equations:
             if correct is True:
                 raise InputError(
                     'data have corrected this model\'s equations (residual_noise="learn"), so their '
@@ -195,6 +202,127 @@ class Model:
         return infer(
             surrogate, self.audit, seen, InferenceOptions(refine, seed, bool(shared), correct)
         )
+
+    def _warn_unless_passed(self) -> None:
+        if self.audit.status != PASSED:
+            how = "failed its audit" if self.audit.status == FAILED else "is unchecked"
+            warn(
+                f"the model of {self.problem.name} {how}, so this answer may be wrong: {self.audit.reason}"
+            )
+
+    @property
+    def _follows_equations(self) -> bool:
+        """False if data have corrected them, so that their solution is no check of it."""
+        return self._record.data is None or self._surrogate.settings.residual_noise != "learn"
+
+    @entry_point
+    def propagate(
+        self,
+        x: Any = None,
+        outputs: Sequence[str] | None = None,
+        parameters: Any = None,
+        seed: int = 0,
+    ) -> Spread:
+        """How fields or outputs spread, over a distribution of the parameters. See docs/answers.md.
+
+        Args:
+            x, outputs: as in `predict`.
+            parameters: by name, a number or a prior; any other keeps the problem's prior. Or a belief, or a
+                table of joint draws, or a list of any of those.
+        """
+        response, inputs = (
+            response_of(self._surrogate, x, outputs),
+            Inputs(self._surrogate.pde, parameters),
+        )
+        self._warn_unless_passed()
+        return Spread(response, inputs, seed)
+
+    @entry_point
+    def sensitivity(
+        self,
+        x: Any = None,
+        outputs: Sequence[str] | None = None,
+        parameters: Any = None,
+        seed: int = 0,
+    ) -> Indices:
+        """Sobol's indices: which parameters matter. The arguments are those of `propagate`."""
+        response, inputs = (
+            response_of(self._surrogate, x, outputs),
+            Inputs(self._surrogate.pde, parameters),
+        )
+        self._warn_unless_passed()
+        return sobol_indices(response, inputs, seed)
+
+    @entry_point
+    def optimize(
+        self,
+        minimize: str | None = None,
+        over: Sequence[str] | None = None,
+        subject_to: Sequence[str] | None = None,
+        parameters: Any = None,
+        *,
+        maximize: str | None = None,
+        confidence: float = 0.95,
+        scatter: Mapping[str, float] | None = None,
+        seed: int = 0,
+    ) -> Design:
+        """The best design, checked by the solver. Raises `InputError` if none is feasible.
+
+        Args:
+            minimize, maximize: the goal: an expression in parameters, and outputs that are single numbers.
+            over: the parameters to design. Each keeps within its prior, or its range in `parameters`.
+            subject_to: tests such as "peak <= 80".
+            parameters: as in `propagate`.
+            confidence: where a parameter still varies, the goal is a mean, and each constraint must hold
+                with this probability.
+            scatter: for a design variable, its normal deviation in manufacture.
+        """
+        pde = self._surrogate.pde
+        brief = brief_of(pde, minimize, maximize, over, subject_to, scatter, confidence, seed)
+        inputs = Inputs(pde, parameters)
+        self._warn_unless_passed()
+        with torch.no_grad():
+            return best_design(self._surrogate, inputs, brief, self._follows_equations)
+
+    @entry_point
+    def place_sensors(
+        self,
+        count: int,
+        candidates: Any,
+        noise: Any = 0.1,
+        outputs: Sequence[str] | None = None,
+        parameters: Any = None,
+        seed: int = 0,
+        *,
+        times: Any = None,
+    ) -> Plan:
+        """The candidates [C, D] that are expected to tell the most about the unknown parameters.
+
+        Args:
+            noise: a reading's standard deviation: one number, or one for each column.
+            outputs: what a sensor reads; by default, every field.
+            parameters: as in `propagate`.
+            times: the candidates are then places in space, and each sensor logs at all of these.
+        """
+        sensing = sensing_of(self._surrogate, candidates, noise, outputs, times)
+        inputs = Inputs(self._surrogate.pde, parameters)
+        self._warn_unless_passed()
+        return plan_sensors(sensing, inputs, count, seed)
+
+    @entry_point
+    def export(self, path: PathLike, x: Any = None, outputs: Sequence[str] | None = None) -> None:
+        """Writes the model for use without Python: as an `.onnx` graph, or as an `.html` page.
+
+        Args:
+            x: points at which the graph predicts. With none, it takes them as an input on a box, and uses
+                a part's own nodes. A page chooses its own.
+            outputs: as in `predict`. By default a page shows every field and output.
+        """
+        pde = self._surrogate.pde
+        names = None if outputs is None else arrays.columns(pde, outputs)
+        points = None if x is None else shared_points(pde, x, names or pde.fields)
+        self._warn_unless_passed()
+        export(Path(path), self._surrogate, self.audit, points, names)
 
     @entry_point
     def calibrate(self, data: Any) -> dict[str, float]:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import BackendError, InputError, RgnpWarning, TrainingError
-from . import assess, audit, infer, inspect, predict, train
+from . import answers, assess, audit, infer, inspect, predict, train
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -21,6 +21,11 @@ def _parser() -> argparse.ArgumentParser:
         ("train", train.run, train.declare),
         ("predict", predict.run, predict.declare),
         ("infer", infer.run, infer.declare),
+        ("propagate", answers.propagate, answers.declare_propagate),
+        ("sensitivity", answers.sensitivity, answers.declare_sensitivity),
+        ("optimize", answers.optimize, answers.declare_optimize),
+        ("sensors", answers.sensors, answers.declare_sensors),
+        ("export", answers.export, answers.declare_export),
         ("solve", predict.solve, predict.declare_solve),
         ("audit", audit.run, audit.declare),
         ("evaluate", assess.evaluate, assess.declare_evaluate),

@@ -1,6 +1,7 @@
 """Arguments and output that several commands share."""
 
 import json
+import math
 import re
 import sys
 from argparse import ArgumentParser, Namespace
@@ -8,8 +9,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..api.model import Model, load
-from ..errors import InputError, suggest
+from ..errors import InputError, suggest, warn
 from ..forward.verdict import UNCHECKED
 from ..observations.arrays import with_terms
 from ..problem.priors import constant
@@ -17,6 +20,7 @@ from ..problem.problem import Problem, pde_of
 from ..tables.numbers import is_number
 
 PICTURES = (".png", ".pdf", ".svg")
+MOST_SWEPT = 10_000
 
 
 def declare_model(command: ArgumentParser) -> None:
@@ -46,6 +50,33 @@ def fixed(texts: Sequence[str], problem: Problem, unknown: bool = True) -> dict[
         is_table = name in pde.functions and not is_number(value)
         values[name] = Path(value) if is_table else constant(value, f"--set {name}")
     return {name: float(value) for name, value in with_terms(pde, values).items()}
+
+
+def sweep(text: str, flag: str) -> list[float]:
+    """The numbers in a list such as 1,2,5; or in 1:5:9, which is nine from 1 to 5."""
+    if ":" not in text:
+        return [constant(part, flag) for part in re.split(r",(?![^(]*\))", text)]
+    *ends, count = (constant(part, flag) for part in text.split(":"))
+    if len(ends) != 2 or not count.is_integer() or not 2 <= count <= MOST_SWEPT:
+        raise InputError(
+            f"{flag}: write FROM:TO:COUNT, with a count from 2 to {MOST_SWEPT:,}; not '{text}'"
+        )
+    return np.linspace(ends[0], ends[1], int(count)).tolist()
+
+
+def swept(texts: Sequence[str], problem: Problem) -> tuple[list[str], dict[str, list[float]]]:
+    """The texts of `--set` with only the first value of any sweep; and the values of each."""
+    firsts, found, pde = list[str](), {}, pde_of(problem)
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if name in pde.parameters and len(values := sweep(value, f"--set {name}")) > 1:
+            if re.fullmatch(r"-?0,\d+", value):
+                warn(f"--set {text} sweeps over two values; for one, write a decimal point")
+            found[name], text = values, f"{name}={values[0]!r}"
+        firsts.append(text)
+    if math.prod(map(len, found.values())) > MOST_SWEPT:
+        raise InputError(f"--set: that sweeps over more cases than the limit of {MOST_SWEPT:,}")
+    return firsts, found
 
 
 def check_output(path: Path, suffixes: Sequence[str], source: Path | None = None) -> None:

@@ -1,9 +1,14 @@
 """`rgnp predict` and `rgnp solve`"""
 
+import itertools
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ..api.results import Columns, PredictedColumns, SolvedColumns
 from ..errors import InputError
@@ -149,14 +154,59 @@ class OutputRequest:
         print(f"wrote {out}", file=sys.stderr)
 
 
+class Sweep(OutputRequest):
+    """The same request for several values of some parameters, which then get columns of their own."""
+
+    def __init__(self, requests: list[OutputRequest], names: list[str]) -> None:
+        first, self.requests, self.names = requests[0], requests, names
+        super().__init__(first.columns, first.fixed, first.grid, first.table)
+
+    def _results(self, overhead: float) -> list[export.Result]:
+        return [request.result(2 * overhead * len(self.requests)) for request in self.requests]
+
+    def result(self, overhead: float) -> export.Result:
+        parts = self._results(overhead)
+        for part, request in zip(parts, self.requests, strict=True):
+            part.params = part.params | {
+                n: np.full(len(part.x), request.fixed[n]) for n in self.names
+            }
+        arrays = [
+            n
+            for n in ("x", "mean", "stddev", "inside", "cases")
+            if getattr(parts[0], n) is not None
+        ]
+        joined: dict[str, Any] = {
+            n: np.concatenate([getattr(part, n) for part in parts]) for n in arrays
+        }
+        params = {n: np.concatenate([part.params[n] for part in parts]) for n in parts[0].params}
+        return replace(parts[0], shape=None, params=params, **joined)
+
+    def draw(self, out: Path) -> None:
+        from ..plots import answers as plots
+
+        if len(self.names) > 1 or len(self.free) > 1 or self.table:
+            raise InputError(
+                "a picture can sweep one parameter, with at most one coordinate that is not set"
+            )
+        values = [request.fixed[self.names[0]] for request in self.requests]
+        plots.sweep(out, self.names[0], values, self._results(_TABLE_OVERHEAD))
+
+    def write_vtk(self, out: Path) -> Path:
+        raise InputError("a sweep is written as .csv or .npz, or drawn")
+
+
 def _write(arguments: Namespace, make: Callable[[list[str] | None], Columns]) -> None:
     if arguments.out is not None:
         options.check_output(arguments.out, FORMATS, arguments.at)
     names = arguments.outputs
     columns = make(None if names is None else options.names(names))
-    fixed = options.fixed(arguments.set, problem_of(columns.pde))
-    table = arguments.at and tables.readings(arguments.at, arguments, fixed)
-    OutputRequest(columns, fixed, arguments.grid, table).write(arguments.out)
+    texts, swept = options.swept(arguments.set, problem := problem_of(columns.pde))
+    first, requests = options.fixed(texts, problem), []
+    for values in itertools.product(*swept.values()):
+        fixed = first | dict(zip(swept, values, strict=True))
+        table = arguments.at and tables.readings(arguments.at, arguments, fixed)
+        requests.append(OutputRequest(columns, fixed, arguments.grid, table))
+    (Sweep(requests, list(swept)) if swept else requests[0]).write(arguments.out)
 
 
 def run(arguments: Namespace) -> None:

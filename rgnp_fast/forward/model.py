@@ -10,7 +10,7 @@ from ..ansatz.ansatz import Ansatz
 from ..ansatz.system import System
 from ..geometry.domain import Points
 from ..nn import Gaussian
-from ..ops.dispatch import transforming
+from ..ops.dispatch import is_tracked, transforming
 from ..problem.pde import PDE
 from ..problem.priors import Priors
 from ..symbolic.jets import VALUE, Layout
@@ -96,6 +96,16 @@ class ForwardModel(ABC):
         """[B]: a number that is large in cases where the squared error is likely to be."""
         squares = self.residual(x, params).square().sum(0)
         return torch.where(self.domain.contains(x, params), squares, 0).nan_to_num(0, 0, 0).mean(1)
+
+    @property
+    def cost_of_a_case(self) -> float:
+        """Multiplications that new parameters cost, before any point is read."""
+        return 0.0
+
+    @property
+    def cost_of_a_read(self) -> float:
+        """Those that a case costs each time that its points are read, as where its mesh moves."""
+        return 0.0
 
     @property
     def most_ranked(self) -> int:
@@ -185,7 +195,7 @@ class ForwardModel(ABC):
         unit = self.domain.to_unit(x[:1] if x.stride(0) == 0 else x).to(params.device)
         if not varying:
             unit, back = unit[:, :1], torch.zeros_like(unit[0, :, 0], dtype=torch.long)
-        elif len(varying) < self.dims and len(unit) == 1 and not unit.requires_grad:
+        elif len(varying) < self.dims and len(unit) == 1 and not is_tracked(unit):
             # On a grid, many points share the few coordinates that matter.
             distinct, back = unit[0][:, varying].unique(dim=0, return_inverse=True)
             unit = unit[:, : len(distinct)].clone()

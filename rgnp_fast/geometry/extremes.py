@@ -13,6 +13,9 @@ from .quadrature import Nodes
 from .regions import Region
 
 _FIRST_STEP, _SHRINKING, _ROUNDS = 0.04, 0.6, 22  # of the pattern search, in unit coordinates
+_ROUNDS_IN_A_PART = (
+    8  # it starts from nodes on the very boundary, and every round must find its cells
+)
 
 Function = Callable[..., Tensor]  # from points [B, M, D], and any normals there, to values [B, M]
 
@@ -45,7 +48,8 @@ def greatest(
     value, x = best(starts.x, starts.weights != 0, starts.normal)
     pattern = x.new_zeros(3 ** len(axes), domain.dims)
     pattern[:, list(axes)] = x.new_tensor(list(itertools.product((0, -1, 1), repeat=len(axes))))
-    for k in range(_ROUNDS if is_exact and starts.normal is None else 0):
+    rounds = _ROUNDS if domain.mesh is None else _ROUNDS_IN_A_PART
+    for k in range(rounds if is_exact and starts.normal is None else 0):
         trials = (x + _FIRST_STEP * _SHRINKING**k * pattern).clamp(0, 1)
         flat, counts = trials.flatten(1, 2), value.isfinite()[..., None].expand(trials.shape[:3])
         if edge is not None:

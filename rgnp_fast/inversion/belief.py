@@ -27,6 +27,7 @@ class Origin(NamedTuple):
     methods: Sequence[str]
     forecast: Callable[[Tensor, Sequence[str], Any, Any, Any], Gaussian] | None
     r_hat: Tensor | None = None
+    known: Tensor | None = None  # [B, W], under which the readings were taken
 
 
 class Belief:
@@ -150,6 +151,11 @@ class Belief:
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=draws, dims=dims)
         return arviz.from_dict({"posterior": draws}, dims=dims)
+
+
+def known_of(belief: Belief) -> list[float]:
+    """The known parameters of its first case's readings, if it has any."""
+    return [] if belief._origin.known is None else belief._origin.known[0].tolist()
 
 
 def case_figures(belief: Belief, count: int = 1) -> list[CaseFigures]:

@@ -85,7 +85,7 @@ def infer(
     """The unknowns behind each case's readings, under any model, whose verdict is `audit`."""
     names, batch = list(model.pde.unknown), len(cases)
     forecast = Forecast(model, cases.params[:, model.unknown :].detach())
-    origin = Origin(cases.names, given_noise(cases), None, [], forecast)
+    origin = Origin(cases.names, given_noise(cases), None, [], forecast, known=forecast.known)
     if not batch:
         none = cases.x.new_zeros(0, len(names))
         return Belief(names, none, none, partial(none.expand, SAMPLES, 0, -1), origin=origin)

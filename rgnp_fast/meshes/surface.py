@@ -32,3 +32,30 @@ def small_triangles(mesh: CurvedMesh, nodes: np.ndarray) -> tuple[np.ndarray, np
         )
         facets.append(own.repeat(len(weights)))
     return np.concatenate(triangles), np.concatenate(facets)
+
+
+def patches(
+    nodes: np.ndarray, nets: np.ndarray, across: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Curved triangles as small flat ones, about `across` of them along the part's longest side.
+
+    Returns each point's curved triangle [N], its barycentric coordinates there [N, 3], and the small ones [T, 3].
+    """
+    sizes = np.ptp(nodes[nets], axis=(1, 2)).max(1) / np.ptp(nodes, axis=0).max()
+    counts, found, first = np.ceil(across * sizes).clip(1, _MOST_PIECES).astype(int), [], 0
+    for pieces in np.unique(counts):
+        weights, corners = np.unique(
+            _lattice(pieces).reshape(-1, 3).round(12), axis=0, return_inverse=True
+        )
+        own = np.flatnonzero(counts == pieces)
+        starts = first + len(weights) * np.arange(len(own))
+        found.append(
+            (
+                own.repeat(len(weights)),
+                np.tile(weights, (len(own), 1)),
+                (starts[:, None] + corners.ravel()).reshape(-1, 3),
+            )
+        )
+        first += len(own) * len(weights)
+    owners, points, triangles = map(np.concatenate, zip(*found, strict=True))
+    return owners, points, triangles

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..errors import InputError, suggest, warn
 from ..problem.pde import PDE
+from ..problem.priors import NORMAL_SPAN, Priors
 from ..problem.terms import varying_axes
 from ..tables.reader import is_frame
 from .projection import projected
@@ -253,6 +254,18 @@ def joined(pde: PDE, unknown: Any, known: Any) -> Tensor:
     z, w = parameters(pde, unknown, "unknown"), parameters(pde, known, "known")
     batch = batch_size(unknown=z, known=w)
     return torch.cat([z.expand(batch, -1), w.to(z.device).expand(batch, -1)], 1)
+
+
+def outside_priors(pde: PDE, params: Tensor) -> Tensor:
+    """Which of the parameters [B, P] are where a model was not trained. Impossible ones are refused."""
+    priors = Priors(pde.priors)
+    for case, column in (~(z := priors.standard(params)).isfinite()).nonzero()[:1].tolist():
+        name, prior = list(pde.parameters.items())[column]
+        raise InputError(
+            f"{name} = {params[case, column]:g} is not possible under its prior, {prior}"
+        )
+    reach = torch.where(priors.is_term, _TERM_REACH / NORMAL_SPAN, _NORMAL_REACH)
+    return (z < priors.low - 1e-5) | (z > priors.high + 1e-5) | (z.abs() > reach)
 
 
 def check_parameters(pde: PDE, params: Tensor) -> None:

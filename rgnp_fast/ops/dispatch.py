@@ -10,7 +10,9 @@ torch differentiates, or three functions:
 
 import functools
 import importlib
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -23,9 +25,30 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+class _Thread(threading.local):
+    is_recording = False
+
+
+_thread = _Thread()
+
+
 def transforming() -> bool:
-    """Whether `torch.func` or `torch.jit.trace` is at work. Neither can see inside a kernel."""
-    return is_in_torch_func() or is_tracing()
+    """Whether `torch.func`, a trace or an export is at work. None can see inside a kernel."""
+    return is_in_torch_func() or is_tracing() or _is_exporting()
+
+
+def _is_exporting() -> bool:
+    return _thread.is_recording or torch.compiler.is_exporting()
+
+
+@contextmanager
+def recording() -> Iterator[None]:
+    """Within this, every op runs as plain torch, so that what it does can be recorded."""
+    _thread.is_recording = True
+    try:
+        yield
+    finally:
+        _thread.is_recording = False
 
 
 def is_tracked(*tensors: Tensor) -> bool:
@@ -44,7 +67,7 @@ def eager(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
             return torch.compiler.disable(function)(*args, **kwargs)
         return function(*args, **kwargs)
 
@@ -210,6 +233,8 @@ class Op:
         self.traced.register_autograd(differentiate, setup_context=remember)
 
     def __call__(self, config: Any, backend: str | None, *inputs: Tensor) -> Tensor:
+        if _is_exporting():
+            return self.reference(config, *inputs)
         first, compiling = inputs[0], torch.compiler.is_compiling()
         transformed = not compiling and transforming()
         if backend is None and transformed:

@@ -41,3 +41,12 @@ def may_have_tangents() -> bool:
 def quick_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
     """Past the wrapper for `torch.func`, which costs as much as a small kernel does."""
     return getattr(super(torch.autograd.Function, function), "apply", function.apply)
+
+
+def is_view(op: Any) -> bool:
+    """Whether an ATen operation only gives another look at its argument's memory."""
+    return (
+        bool(op.is_view)
+        or torch.Tag.inplace_view in op.tags
+        or "unsafe" in op.overloadpacket.__name__
+    )

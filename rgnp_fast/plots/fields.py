@@ -46,7 +46,7 @@ def _aspect(result: Result, axes: Sequence[int]) -> float | None:
 
 def _height(result: Result, f: int) -> float:
     """The height of a column's row of panels, in inches."""
-    own, axes = _along(result, f)
+    own, axes = along(result, f)
     aspect = _aspect(own, axes)
     return 0.9 if not axes else 3.1 if aspect is None else min(0.9 + _PANEL * aspect, 5.0)
 
@@ -60,7 +60,9 @@ def _mark_peak(ax: Any, result: Result, axes: Sequence[int], values: np.ndarray)
         ax.set_title(f"peak {values[row]:.4g}", loc="right", color="red", size="small")
 
 
-def _map(ax: Any, result: Result, axes: Sequence[int], values: np.ndarray, **style: Any) -> None:
+def colour_map(
+    ax: Any, result: Result, axes: Sequence[int], values: np.ndarray, **style: Any
+) -> None:
     a, b = (result.x if result.drawn_at is None else result.drawn_at)[:, axes[:2]].T
     values = np.where(result.inside, values, np.nan)
     if result.shape is None:
@@ -88,7 +90,7 @@ def _logarithmic_where_crowded(ax: Any, result: Result, axes: Sequence[int]) -> 
             ax.set(**{"xy"[axes.index(axis)] + "lim": (line[line > 0][0], line[-1])})
 
 
-def _along(result: Result, f: int) -> tuple[Result, list[int]]:
+def along(result: Result, f: int) -> tuple[Result, list[int]]:
     """One column, with the axes along which it changes, and no repeats along any other."""
     own = range(result.x.shape[1]) if result.varies is None else result.varies[f]
     axes = [axis for axis in own if np.ptp(result.x[:, axis]) > 0]
@@ -120,16 +122,16 @@ def _panels(left: Any, right: Any, result: Result, axes: Sequence[int]) -> None:
     else:
         reach, signed = np.nanmax(np.abs(mean)), np.nanmin(mean) < -0.05 * np.nanmax(mean) < 0
         style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {}
-        _map(left, result, axes, mean, **style)
+        colour_map(left, result, axes, mean, **style)
         _mark_peak(left, result, axes, mean)
-        _map(right, result, axes, stddev, cmap="magma", vmin=0)
+        colour_map(right, result, axes, stddev, cmap="magma", vmin=0)
     for ax in (left, right):
         _logarithmic_where_crowded(ax, result, axes)
 
 
 def recovered(left: Any, right: Any, result: Result, plane: str, sensors: np.ndarray) -> None:
     """A function's mean and deviation, with the sensors [N, coordinates] marked."""
-    result, axes = _along(result, 0)
+    result, axes = along(result, 0)
     _panels(left, right, result, axes)
     for ax, title in ((left, "mean"), (right, "deviation")):
         ax.set_title(f"{title} of {result.fields[0]}{plane}", loc="left")
@@ -177,7 +179,7 @@ def fields(
             if s and surface is not None and name not in surface.fields:
                 continue  # one number for the whole part, which the first section has shown
             left, right = (figure.add_subplot(grid[rows[f], 2 * s + k]) for k in (0, 1))
-            own, axes = _along(result, f)
+            own, axes = along(result, f)
             _panels(left, right, own, axes)
             left.set_title(name + label * bool(axes or surface is None), loc="left")
             right.set_title(f"{_DOUBTS[result.doubt]} of {name}", loc="left")
@@ -202,8 +204,8 @@ def _compared(axs: Any, model: Result, solver: Result, axes: Sequence[int]) -> N
     else:
         reach = np.nanquantile(np.abs(gap), 0.999)
         for ax, values in zip(axs, (ours, theirs), strict=False):
-            _map(ax, model, axes, values, vmin=np.nanmin(theirs), vmax=np.nanmax(theirs))
-        _map(axs[2], model, axes, gap, cmap="RdBu_r", vmin=-reach, vmax=reach)
+            colour_map(ax, model, axes, values, vmin=np.nanmin(theirs), vmax=np.nanmax(theirs))
+        colour_map(axs[2], model, axes, gap, cmap="RdBu_r", vmin=-reach, vmax=reach)
     for ax in axs:
         _logarithmic_where_crowded(ax, model, axes)
 
@@ -215,8 +217,8 @@ def audit(path: Path, model: Result, solver: Result, title: str) -> None:
     figure.suptitle(literal(title))
     grid = figure.subplots(len(heights), 3, squeeze=False, height_ratios=heights)
     for f, (name, axs) in enumerate(zip(model.fields, grid, strict=True)):
-        ours, axes = _along(model, f)
-        _compared(axs, ours, _along(solver, f)[0], axes)
+        ours, axes = along(model, f)
+        _compared(axs, ours, along(solver, f)[0], axes)
         for ax, what in zip(axs, ("model", "solver", "model less solver"), strict=True):
             ax.set_title(f"{name}: {what}")
     save(figure, path)

@@ -23,7 +23,7 @@ _LIGHT = np.array([0.35, -0.5, 0.8])
 _UNNAMED = "0.82"
 
 
-def _solid(ax: Any, triangles: np.ndarray, colours: np.ndarray, view: tuple[int, int]) -> None:
+def solid(ax: Any, triangles: np.ndarray, colours: np.ndarray, view: tuple[int, int]) -> None:
     """Draws triangles [T, 3, 3], lit so that the faces can be told apart."""
     normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
     lit = np.abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1).clip(1e-300)
@@ -43,7 +43,7 @@ def on_surface(ax: Any, surface: Result, column: int, view: tuple[int, int]) -> 
     assert surface.triangles is not None
     values = surface.mean[:, column]
     scale = ScalarMappable(Normalize(np.nanmin(values), np.nanmax(values)))
-    _solid(ax, surface.triangles, scale.to_rgba(values), view)
+    solid(ax, surface.triangles, scale.to_rgba(values), view)
     ax.figure.colorbar(scale, ax=ax, shrink=0.7, pad=0.1)
 
 
@@ -87,7 +87,7 @@ def diagram(path: Path, pde: PDE) -> None:
             )
             painted[own] = shown[name]
         for number, (title, view) in enumerate(VIEWS.items(), 1):
-            _solid(
+            solid(
                 ax := figure.add_subplot(1, 2, number, projection="3d"),
                 triangles,
                 painted[facets],

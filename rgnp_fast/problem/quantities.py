@@ -25,6 +25,7 @@ Source = Callable[[Tensor, Tensor, Layout], Tensor]
 Known = Mapping[IntegralTerm, Tensor]  # integrals whose values [B] need not be worked out
 
 _LINES_AT_ONCE = {1: 512, 2: 8, 3: 4, 4: 2}  # integrals, by their number of axes
+_CELLS_AT_ONCE = 1 << 14  # of a part, over all the cases
 
 
 def _beside(x: Tensor) -> Tensor:
@@ -158,6 +159,10 @@ class Quantity:
             x[..., list(term.integral.axes)] = positions.permute(1, 2, 0)
             return self(source, x, params, fine)
         most = _LINES_AT_ONCE[len(term.integral.axes)] * (1 if fine is FINE else 32)
+        if (mesh := self.domain.mesh) is not None and len(
+            term.integral.axes
+        ) == mesh.dims == self.domain.dims:
+            most = max(most, _CELLS_AT_ONCE // len(mesh.nets))
         cases, rows = max(1, most // x.shape[1]), []
         for some_x, some_params in zip(x.split(cases), params.split(cases), strict=True):
             sums = []

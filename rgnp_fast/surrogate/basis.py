@@ -25,6 +25,7 @@ from .surrogate import Surrogate
 _REMEMBERED = 1 << 24  # numbers in the coefficients that are kept from one call to the next
 _RANKING_COST = 1.5e8  # multiplications that ranking cases by their doubt may take
 _FEWEST_RANKED = 24
+_PER_POSITION = 60
 _PER_NUMBER = 300  # multiplications that one position of a mesh, or one coefficient, costs in all
 
 
@@ -178,6 +179,10 @@ class Basis(Surrogate):
     @property
     def cost_of_a_case(self) -> float:
         return self.coefficients.cost + _PER_NUMBER * self._numbers_per_case
+
+    @property
+    def cost_of_a_read(self) -> float:
+        return _PER_POSITION * len(self.modes.space.positions) * (self.motion is not None)
 
     def features(self, x: Tensor, params: Tensor) -> Tensor:
         """What the error's size depends on: the points, and their distance from the nearest singular one."""

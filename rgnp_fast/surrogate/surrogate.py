@@ -79,11 +79,6 @@ class Surrogate(torch.nn.Module, ForwardModel):
         """The fields less the `typical` ones."""
         return self.mean(x, params) - self.typical(x, params)
 
-    @property
-    def cost_of_a_case(self) -> float:
-        """Multiplications that new parameters cost, before any point is read."""
-        return 0.0
-
     def read(self, x: Tensor, anomaly: Tensor, params: Tensor, noise: Tensor) -> Gaussian:
         """GICNet's belief in standard coordinates, from readings minus `typical`.
 

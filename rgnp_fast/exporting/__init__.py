@@ -1,0 +1,1 @@
+"""A model for use without Python: as an ONNX graph, or as a page."""
