@@ -44,3 +44,21 @@ def heat_basis():
     from rgnp_fast import Problem, fit
 
     return fit(Problem(**HEAT), progress=False)
+
+
+@pytest.fixture(scope="session")
+def block(tmp_path_factory):
+    """A solid part that is cooled at one end: T = 1 - h x / (1 + h)."""
+    from mesh_samples import written
+
+    from rgnp_fast import Problem, fit
+
+    written(path := tmp_path_factory.mktemp("block") / "block.vtu", "hexahedron", (2, 1, 1))
+    conditions = ["T(x=0) = 1", "dn(T)(x=1) = -h * T(x=1)", "dn(T)(rest) = 0"]
+    keys = {
+        "fields": ["T"],
+        "unknown": {"h": (1, 3)},
+        "equations": "laplacian(T) = 0",
+        "outputs": {"cold": "mean(T)"},
+    }
+    return fit(Problem(geometry=path, conditions=conditions, **keys), inverse=False, progress=False)

@@ -17,7 +17,7 @@ class CellFinder {
     double low[D], high[D];
   };
   struct Best {
-    double gap = kFar, outside = kFar, reference[D] = {};
+    double gap = kFar, reference[D] = {};  // the squared distance from its cell, at most
     Index cell = 0;
   };
 
@@ -93,13 +93,33 @@ class CellFinder {
     return outside;
   }
 
+  // The squared distance of x from the cell's point at `at`, once that is moved into the cell.
+  double gap_from(Index cell, const double* x, const double (&at)[D]) const {
+    double weight[D + 1] = {1}, total = 0, square = 0;
+    for (int k = 0; k < D; ++k) weight[0] -= weight[k + 1] = at[k];
+    for (double& each : weight) total += each = each > 0 ? each : 0;
+    for (int a = 0; a < D; ++a) {
+      double point = 0;
+      for (int i = 0; i < kNet; ++i) {
+        const double* control = controls_ + Index(task_.nets[cell * kNet + i]) * D;
+        point += weight[i / (D + 1)] * weight[i % (D + 1)] * control[a];
+      }
+      const double away = x[a] - point / (total * total);
+      square += away * away;
+    }
+    return square;
+  }
+
+  // A point just outside the mesh may be in the box of a cell that is far from it, so cells are
+  // compared by their own distance.
   void search(Index node, double gap, const double* x, Best& best) const {
-    if (gap > best.gap || best.outside < kInside) return;
+    if (gap >= best.gap) return;
     if (node >= leaves_) {
       double at[D];
-      const double outside = invert(node - leaves_, x, at);
-      if (gap < best.gap || outside < best.outside) {
-        best.gap = gap, best.outside = outside, best.cell = node - leaves_;
+      const Index cell = node - leaves_;
+      const double own = invert(cell, x, at) < kInside ? 0 : gap_from(cell, x, at);
+      if (own < best.gap) {
+        best.gap = own, best.cell = cell;
         std::memcpy(best.reference, at, sizeof(at));
       }
       return;

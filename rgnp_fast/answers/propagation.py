@@ -107,16 +107,26 @@ class Spread:
                 f"the quantile {level:g} rests on very few draws; for so far a tail, use `exceeds`"
             )
 
-        def of(draws: Tensor) -> Tensor:
-            place = min(max(level * draws.shape[-2] - 0.5, 0), draws.shape[-2] - 1)
-            ends = (draws.kthvalue(min(int(place) + k, draws.shape[-2]), -2).values for k in (1, 2))
-            return torch.lerp(next(ends), next(ends), place % 1)
-
         def results(_: slice, values: Values) -> Tensor:
-            estimate = of((draws := self._draws(values)).flatten(0, 1))
-            is_near = (draws - estimate).abs() <= (draws - estimate).abs().amin(1, keepdim=True)
-            error = (values.stddev * is_near).sum((0, 1)) / is_near.sum((0, 1))
-            return torch.stack([estimate, *interval(estimate, of(draws), error)])
+            ordered, order = (draws := self._draws(values)).flatten(0, 1).sort(0)
+
+            def at(levels: Tensor) -> Tensor:
+                place = (levels * len(ordered) - 0.5).clamp(0, len(ordered) - 1)
+                ends = (
+                    ordered.gather(0, end.long()[None])[0] for end in (place.floor(), place.ceil())
+                )
+                return torch.lerp(next(ends), next(ends), place % 1)
+
+            estimate = at(levels := torch.full_like(ordered[0], level))
+            # How far the share below that is in doubt, as a range of quantiles.
+            half = T95 * (draws <= estimate).double().mean(1).std(0) / SETS**0.5 + 1 / len(ordered)
+            error = (
+                Z95 * values.stddev.flatten(0, 1).gather(0, order[int(level * len(order)), None])[0]
+            )
+            below, above = (
+                torch.hypot(at(levels + sign * half) - estimate, error) for sign in (-1, 1)
+            )
+            return torch.stack([estimate, estimate - below, estimate + above])
 
         return self._over_columns(results)
 

@@ -20,7 +20,8 @@ from .polynomial import Polynomial, spread_among
 
 SETS = 16  # independent sets of draws, whose spread gives the error of sampling
 BUDGET = 3.0  # rough seconds of one core, for the predictions of one analysis
-Z95, T95 = 1.96, float(student.ppf(0.975, SETS - 1))
+# Deviations either way, for 95%. A set's error is mostly that of its farthest draw, and so is skewed.
+Z95, T95 = 1.96, float(student.ppf(0.992, SETS - 1))
 _PER_CALL, _PER_POINT, _PER_PRODUCT = 2e-3, 1e-6, 3e-10  # seconds
 _MOST_HELD, _AT_ONCE = 1 << 24, 1 << 21  # numbers
 _FITTED = 96, 640  # the fewest and the most predictions that a polynomial is fitted to

@@ -194,7 +194,9 @@ class Model:
         known = arrays.parameters(pde, given.known, "known").to(surrogate.device)
         centre = surrogate.unknown_priors.physical(known.new_zeros(len(known), surrogate.unknown))
         params = torch.cat([centre, known], 1)
-        seen = observe(pde, given.x, given.readings, params, noise, given.outputs, noise_model)
+        seen = observe(
+            pde, given.x, given.readings, params, noise, given.outputs, noise_model, True
+        )
         seen, is_local = seen.to(surrogate.device), arrays.varies(pde, seen.names).all(1).tolist()
         placed = ~seen.values[..., is_local].isnan().all(-1)
         warn_if_outside(pde.domain, pde.domain.to_unit(seen.x), seen.params, placed)

@@ -48,7 +48,7 @@ def declare_analysis(command: ArgumentParser) -> None:
         "--draws",
         type=Path,
         metavar="FILE",
-        help="a table of joint draws, as `infer --samples` writes",
+        help="a table of joint draws, as `infer --draws` writes",
     )
     add("--seed", type=int, default=0, help="of the sampling")
     add("--json", action="store_true", help="print JSON")

@@ -64,6 +64,10 @@ class ForwardModel(ABC):
         """The fields, [B, N, F]."""
         return self.jet(x, params, VALUE)[0].permute(1, 2, 0)
 
+    def at_points(self, x: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        """`mean`, for when it will be asked for at these same points [N, D] in very many cases."""
+        return self.mean
+
     def field(self, x: Tensor, params: Tensor) -> Gaussian:
         """The fields with their error bars."""
         mean = self.mean(x, params)

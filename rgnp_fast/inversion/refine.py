@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import SolverError
 from ..forward.model import ForwardModel
-from ..forward.verdict import FAILED, Audit, percent
+from ..forward.verdict import FAILED, PASSED, Audit, percent
 from ..observations.observation import Observation
 from ..progress import occasionally
 from ..solver.adaptive import Solver
@@ -22,6 +22,7 @@ from .modes import PosteriorModes, find_modes
 from .posterior import Density, Posterior
 from .sampler import WeightedDraws
 from .sensor_model import Emulated
+from .solved import LOOSEST
 
 Correct = bool | Literal["auto"]
 _NOISE_DRAWS = 256  # over which an unknown noise is averaged, if there are many readings
@@ -79,7 +80,17 @@ class Refiner:
         if self.correct == "auto":
             with torch.no_grad():
                 is_exact = (likelihood.measurements.noise == 0).all()
-                if is_exact or not is_needed(posterior, modes.best, self.audit.status):
+                # A solid's solves take minutes, and those that are affordable would be no better.
+                is_as_good = (
+                    self.model.pde.is_solid
+                    and self.audit.status == PASSED
+                    and (self.audit.error or 0) < LOOSEST
+                )
+                if (
+                    is_exact
+                    or is_as_good
+                    or not is_needed(posterior, modes.best, self.audit.status)
+                ):
                     return as_it_is
         elif not self.correct:
             return as_it_is

@@ -7,6 +7,8 @@ from torch import Tensor
 from ..forward.model import DIFFERENCE_STEP, by_differences
 from .measurements import Measurements
 
+_MANY_POINTS, _CASES_AT_ONCE = 2000, 16
+
 
 class SensorModel(ABC):
     """Gives what the sensors would read. Density z are [K, Z], in standard coordinates."""
@@ -32,9 +34,15 @@ class Emulated(SensorModel):
 
     def __init__(self, measurements: Measurements) -> None:
         self.measurements, self.model = measurements, measurements.model
+        is_volume = len(measurements.x) > _MANY_POINTS and len(measurements.experiments) == 1
+        self._mean = self.model.at_points(measurements.x) if is_volume else self.model.mean
 
     def values(self, z: Tensor) -> Tensor:
-        return self.measurements.read(z, self.model.mean, self.model.output)
+        if self._mean == self.model.mean:
+            return self.measurements.read(z, self._mean, self.model.output)
+        return self.measurements.read(
+            z, self._mean, self.model.output, _CASES_AT_ONCE * len(self.measurements.x)
+        )
 
     def error(self, z: Tensor) -> Tensor:
         def of_fields(x: Tensor, params: Tensor) -> Tensor:

@@ -51,7 +51,8 @@ def _check_gmsh(path: Path) -> None:
             )
 
 
-def _read(path: Path) -> Any:
+def opened(path: Path) -> Any:
+    """What meshio makes of a file."""
     import meshio
 
     if (own := _FORMATS.get(path.suffix.lower())) == "gmsh":
@@ -154,7 +155,7 @@ def _drawing(mesh: Any, source: str) -> Drawing:
 
 
 def read_mesh(path: Path) -> Drawing:
-    mesh = _read(path)
+    mesh = opened(path)
     try:
         return _drawing(mesh, path.name)
     except (IndexError, TypeError, ValueError) as error:

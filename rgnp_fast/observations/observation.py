@@ -7,12 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, warn
+from ..geometry.domain import SLACK
 from ..ops.dispatch import transforming
 from ..problem.pde import PDE
+from ..symbolic.graph import symbols
+from ..symbolic.variables import parameter
 from . import arrays
 from .data import Data
 from .noise import LOGNORMAL, NORMAL, checked_model, deviations
+
+_VOLUME, _FEW_INSIDE = (
+    1000,
+    0.02,
+)  # points; and the share of them inside, below which that is a surprise
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,31 @@ def _names(pde: PDE, readings: Any, outputs: Any) -> list[str]:
     return names
 
 
+def _inside_only(pde: PDE, x: Tensor, values: Tensor, params: Tensor) -> Tensor:
+    """A measured volume has readings all around the domain too, which say nothing of it."""
+    batch, domain = arrays.batch_size(x=x, readings=values, parameters=params), pde.domain
+    if {
+        i
+        for i in range(len(pde.unknown))
+        if parameter(i) in symbols(domain.boundaries.values()) or i in domain.moving
+    }:
+        return values  # what is inside is not known yet
+    unit = domain.to_unit(x.detach().to(params.device)).expand(batch, -1, -1)
+    is_placed, at = ~unit.isnan().any(2), unit.nan_to_num(0.5)
+    is_inside = ((at - 0.5).abs() <= 0.5 + SLACK).all(2) & domain.is_near(
+        at, params.expand(batch, -1)
+    )
+    if (share := (is_inside & is_placed).sum() / is_placed.sum()) < _FEW_INSIDE:
+        extent = ", ".join(
+            f"{c} from {low:g} to {high:g}" for c, (low, high) in domain.bounds.items()
+        )
+        message = f"{share:.1%} of the readings are in the domain, which has {extent}. Are they in its units?"
+        if not share:
+            raise InputError(message)
+        warn(message)
+    return torch.where((is_inside | ~is_placed)[..., None].to(values.device), values, torch.nan)
+
+
 def observe(
     pde: PDE,
     x: Any,
@@ -71,16 +104,20 @@ def observe(
     noise: Any = 0.0,
     outputs: Any = None,
     noise_model: str = NORMAL,
+    may_be_volume: bool = False,
 ) -> Observation:
     """An observation from a user's arrays.
 
-    One set of points, readings or parameters serves every case.
+    One set of points, readings or parameters serves every case. With `may_be_volume`, and very many points,
+    those outside the domain are left out.
     """
     names = _names(pde, readings, outputs)
     x = None if x is None else arrays.points(pde, x)
     if not transforming():
         arrays.check_parameters(pde, params)
     values = arrays.readings(names, readings, None if x is None else x.shape[1])
+    if may_be_volume and x is not None and x.shape[1] >= _VOLUME and not transforming():
+        values = _inside_only(pde, x, values, params)
     is_read = ~values.isnan()
     if x is None:
         read = [name for name, seen in zip(names, is_read.any((0, 1)), strict=True) if seen]

@@ -14,6 +14,7 @@ from ..problem.priors import constant
 from ..tables.dates import FIRST, Calendar, seconds_in
 from ..tables.header import match
 from ..tables.reader import CASE, Form, Table, is_frame, read_table
+from .volumes import volume_table
 
 _USUAL_CODES = -999, -999.9, -999.25, -6999, -7999, -9999, -9999.9, -99999, 6999, 7999, 9999, 99999
 _FAR = 3.0  # times the range of the other readings, beyond which such a code is no reading
@@ -187,7 +188,9 @@ def table_of(
         n for n in _MILLISECONDS if times and origin and not has_fraction and not match(n, names)
     ]
     names += spare
-    table = read_table(readings.source, names, titled_by_place, **form._asdict())
+    table = volume_table(readings.source, pde, names) or read_table(
+        readings.source, names, titled_by_place, **form._asdict()
+    )
     if missing := [t for t in asked if t not in table.columns and t not in table.moments]:
         raise InputError(f"{table.path.name} has no column '{missing[0]}'")
     _without_codes(table, [*measurable, *sensors], readings.missing)

@@ -1,6 +1,6 @@
 """The basis emulator: modes from solved cases, with their coefficients as a function of the parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -153,6 +153,28 @@ class Basis(Surrogate):
         coefficients, _, positions = self.summands(params, wants_doubt=False)
         jet = self.modes.jet(x, coefficients, positions, layout, self.settings.backend)
         return torch.cat([jet[:1] + self.modes.offsets[:, None, None], jet[1:]])
+
+    def at_points(self, x: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        """The modes are read there once."""
+        modes, shape = self.modes, (self.modes.in_time.shape[1], self.modes.in_space.shape[2])
+        if (
+            self.motion is not None
+            or is_tracked(x)
+            or len(x) * self.fields * shape[0] * shape[1] > _REMEMBERED
+        ):
+            return self.mean
+        each = torch.eye(shape[0] * shape[1], dtype=x.dtype, device=x.device).unflatten(1, shape)
+        table = (
+            modes.jet(x.expand(len(each), -1, -1), each, None, VALUE, self.settings.backend)[0]
+            .transpose(0, 1)
+            .flatten(1)
+        )
+
+        def mean(_: Tensor, params: Tensor) -> Tensor:
+            found = self.summands(params, wants_doubt=False).coefficients.flatten(1) @ table
+            return found.unflatten(1, (self.fields, -1)).mT + modes.offsets
+
+        return mean
 
     def output(self, name: str, x: Tensor, params: Tensor) -> Tensor:
         quantity, known = self.quantities[name], None

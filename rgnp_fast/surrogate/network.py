@@ -80,7 +80,8 @@ class Network(Surrogate):
         """The expected size of the mean's error, [B, N, F]: zero where a value is given."""
         d = self.system.boundary(x, params, VALUE)[1][0].abs()
         scale = (d * self._error_shape(x, params)).permute(1, 2, 0) * self.error_unit
-        if not self.front.is_cpu or self.front.any():  # asking would make a GPU wait
+        # Asking would make a GPU wait, and torch.export cannot ask.
+        if not self.front.is_cpu or torch.compiler.is_exporting() or self.front.any():
             slope = steepness(self.emulator, x, params).permute(1, 2, 0)
             # At a front's foot the estimate is already about half the error, hence the 2.
             scale = scale * (2 * self.front * slope - 1).clamp(1, _MOST_WIDENING)

@@ -1,0 +1,109 @@
+"""The page, in a real browser with no network."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+
+from rgnp_fast import load
+from rgnp_fast.exporting import web_page
+
+BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+pytestmark = [
+    pytest.mark.skipif(BROWSER is None, reason="Chromium is not installed"),
+    pytest.mark.filterwarnings("ignore::rgnp_fast.RgnpWarning"),
+]
+RESULTS = "panels.map(p => [p.names, p.axes, ...['places', 'depths', 'mean', 'stddev'].map(k => [...p.results[k]])])"
+PICTURE = "document.querySelector('canvas').toDataURL()"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=BROWSER)
+
+
+@pytest.fixture
+def opened(browser, tmp_path):
+    page, faults = browser.new_context(offline=True).new_page(), []
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on(
+        "request", lambda request: request.url.startswith("file:") or faults.append(request.url)
+    )
+
+    def open_page(model, **arguments):
+        model.export(tmp_path / "model.html", **arguments)
+        page.goto((tmp_path / "model.html").as_uri())
+        return page
+
+    yield open_page
+    page.context.close()
+    assert not faults
+
+
+def move_sliders(page):
+    """To three tenths of the way, and returns their values."""
+    for slider in page.locator("input[type=range]").all():
+        slider.evaluate(
+            "s => { s.value = 0.7 * s.min + 0.3 * s.max; s.dispatchEvent(new Event('input')) }"
+        )
+    return dict(page.evaluate("model.sliders.map((s, i) => [s.name, values[i]])"))
+
+
+def assert_shows_predictions(page, model, accuracy):
+    before, values, pde = page.evaluate(PICTURE), move_sliders(page), model._surrogate.pde
+    assert page.evaluate(PICTURE) != before
+    for names, axes, places, depths, mean, stddev in page.evaluate(RESULTS):
+        x = {name: np.full(len(depths), values[name]) for name in pde.domain.names}
+        x |= dict(zip(axes, np.reshape(places, (len(depths), -1)).T, strict=True))
+        field, inside = (
+            model.predict(x, {n: values[n] for n in pde.parameters}, outputs=names),
+            np.array(depths) > 1e-3,
+        )
+        for own, expected in ((mean, field.mean), (stddev, field.stddev)):
+            gaps = np.abs(np.reshape(own, expected[0].shape) - expected[0].numpy())[inside]
+            assert (gaps.max(0) <= accuracy * field.mean[0].abs().amax(0).numpy()).all()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "format-2-cuts",
+        "format-2-fields",
+        "format-3-taught",
+        "format-4-basis",
+        "format-4-projected",
+        "format-4-part",
+    ],
+)
+def test_moving_the_sliders_gives_predicts_numbers(opened, name):
+    model = load(FIXTURES / name)
+    assert_shows_predictions(opened(model), model, 1e-3 if name == "format-4-part" else 1e-4)
+
+
+def test_a_polynomial_stands_for_a_slow_graph(opened, heat_basis, monkeypatch):
+    monkeypatch.setattr(web_page, "_BEARABLE", 0)
+    assert_shows_predictions(page := opened(heat_basis, x=[[0.5, 1]]), heat_basis, 1e-4)
+    assert "A polynomial stands for" in page.inner_text(
+        "aside"
+    ) and "u(x=0.5, t=1)" in page.inner_text("table")
+
+
+def test_a_solid_can_be_turned(opened, block):
+    before, box = (page := opened(block)).evaluate(PICTURE), page.locator("canvas").bounding_box()
+    page.mouse.move(box["x"] + 200, box["y"] + 200)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 280, box["y"] + 230, steps=3)
+    assert page.evaluate(PICTURE) != before
+    assert_shows_predictions(page, block, 1e-4)
+
+
+def test_a_name_stays_text(opened, tmp_path):
+    name = "</script><img src=x onerror=alert(1)>/*SCRIPT*/<!--.toml"
+    model = load(FIXTURES / "format-4-basis")
+    object.__setattr__(model._surrogate.pde, "name", name)
+    page = opened(model)
+    assert page.inner_text("h1") == name and not page.locator("img").count()
