@@ -1,5 +1,8 @@
 """Problems that several test files use."""
 
+from importlib.util import find_spec
+
+import pytest
 import torch
 
 from rgnp_fast import Model, Problem
@@ -37,6 +40,10 @@ FRONT = {  # it amplifies an early error, and has a soft condition
     "equations": ["dt(u) = 0.01 * dx(dx(u)) + r * u * (1 - u)"],
     "conditions": ["u(x=0) = 0", "dx(u)(x=1) = -u(x=1)^2", "u(t=0) = 0.1 * sin(pi*x)^2"],
 }
+
+
+NEEDS_NGSOLVE = pytest.mark.skipif(not find_spec("ngsolve"), reason="NGSolve is not installed")
+ENGINES = ["builtin", pytest.param("ngsolve", marks=NEEDS_NGSOLVE)]
 
 
 class Formulas(ForwardModel):

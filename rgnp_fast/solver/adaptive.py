@@ -369,7 +369,8 @@ class Solver:
                 limit = str(over)
                 break
             except NoConvergence:
-                if not retries or not case.space:
+                is_dear = self.pde.is_solid and (retries < _RETRIES or budget.work > _DEAR / 2)
+                if not retries or not case.space or is_dear:
                     raise
                 at, retries = at._replace(mesh=at.mesh.halved()), retries - 1
                 continue

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from functools import partial as partial_of
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,12 @@ class Jacobians(NamedTuple):
 
     by_value: Any  # sparse matrices
     by_rate: Any
+
+    def for_step(self, factor: complex) -> Any:
+        """The first, and this multiple of the second."""
+        if isinstance(self.by_value, CellJacobian):
+            return self.by_value.plus(factor, self.by_rate)
+        return self.by_value + self.by_rate * factor
 
 
 @lru_cache(4096)
@@ -296,18 +303,35 @@ class Assembly:
         scatter = self._scatter(parts)
         return lambda state: self._sum(parts, scatter, state)
 
+    def _in_cells(self, state: Instants, kinds: Sequence[bool]) -> list[CellJacobian]:
+        """Those by the value, for False, and by the rate."""
+        inside, *others = self._nonlinear
+        pieces, rest = inside.entries(state, np.float32), _jacobians(others, state, self.combine)
+        is_free = self.combine.diagonal() != 0
+        return [
+            CellJacobian.of(
+                self._cell_dofs,
+                [piece for piece in pieces if piece.of_rate == of_rate],
+                is_free,
+                rest[of_rate],
+                partial_of(lambda k: self.jacobians(state)[k], of_rate),
+            )
+            for of_rate in kinds
+        ]
+
     def steady_jacobian(self, u: np.ndarray) -> Any:
         """A sparse matrix, or a `CellJacobian`."""
         state = self.at_rest(u)
-        if not self._cell_dofs:
-            return self.jacobians(state).by_value
-        inside, *others = self._nonlinear
-        return CellJacobian.of(
-            self._cell_dofs,
-            inside.entries(state, np.float32),
-            self.combine.diagonal() != 0,
-            _jacobians(others, state, self.combine).by_value,
-            lambda: self.jacobians(state).by_value,
+        return (
+            self._in_cells(state, [False])[0] if self._cell_dofs else self.jacobians(state).by_value
+        )
+
+    def to_factorise(self, state: Instants) -> Jacobians:
+        """As `jacobians`, but they may be `CellJacobian`s."""
+        return (
+            Jacobians(*self._in_cells(state, [False, True]))
+            if self._cell_dofs
+            else self.jacobians(state)
         )
 
     def jacobians(self, state: Instants) -> Jacobians:

@@ -56,6 +56,16 @@ class CellJacobian:
         found.spans, found.exact = list(spans.values()), exact
         return found
 
+    def plus(self, factor: complex, other: "CellJacobian") -> "CellJacobian":
+        """A new one: this, and a multiple of another on the same cells."""
+        values = other.values * (np.complex64 if isinstance(factor, complex) else np.float32)(
+            factor
+        )
+        values += self.values
+        found = CellJacobian(self.dofs, values, self.rest + other.rest * factor)
+        found.spans, found.exact = self.spans, lambda: self.exact() + other.exact() * factor
+        return found
+
     def _chunks(self) -> list[slice]:
         step = max(1, _AT_ONCE // self.values[0].size)
         return [slice(first, first + step) for first in range(0, len(self.dofs), step)]
@@ -63,15 +73,16 @@ class CellJacobian:
     def times(self, x: np.ndarray, of_sizes: bool = False, transposed: bool = False) -> np.ndarray:
         """Its product with a vector; or that of its entries' magnitudes, or of its transpose."""
         unit = np.abs(x).max() + 1e-300
-        local = (x / unit).astype(np.float32)[self.dofs][..., None]
+        local = (x / unit).astype(
+            np.complex64 if self.values.dtype.kind == "c" and not of_sizes else np.float32
+        )[self.dofs][..., None]
         for some in self._chunks():
             values = np.abs(self.values[some]) if of_sizes else self.values[some]
             local[some] = (values.swapaxes(1, 2) if transposed else values) @ local[some]
         rest = abs(self.rest) if of_sizes else self.rest
-        return (
-            unit * np.bincount(self.dofs.ravel(), local.ravel(), len(x))
-            + (rest.T if transposed else rest) @ x
-        )
+        found = np.zeros(len(x), np.result_type(local, float))
+        np.add.at(found, self.dofs.ravel(), local.ravel().astype(found.dtype))
+        return unit * found + (rest.T if transposed else rest) @ x
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
         return self.times(x)

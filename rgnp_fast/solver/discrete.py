@@ -25,7 +25,7 @@ from .patches import Patches
 from .unknowns import Unknowns, summed
 from .weak_form import WeakForm
 
-_LEFT_IN_CELLS = 1_500_000  # entries, from which a steady Jacobian is a `CellJacobian`
+_LEFT_IN_CELLS = 1_500_000  # entries, from which a Jacobian is a `CellJacobian`
 
 
 class Storage(NamedTuple):
@@ -81,20 +81,22 @@ class Discrete:
         self.weak_blocks, combine = blocks, self._constraints.combination()
         dofs = [self.unknowns.dofs(f, self.interior) for f in range(len(form.balances))]
         is_large = len(mesh) * sum(own.shape[1] for own in dofs) ** 2 > _LEFT_IN_CELLS
-        in_cells = (
-            is_large
-            and len(case.space) > 1
-            and case.time is None
-            and not self._constraints.has_links
+        self.storage = self._storage(combine)
+        # In a plane, the many residuals of a march through time cost more that way than its factors save.
+        is_worth = is_large and len(case.space) > (1 if case.time is None else 2)
+        self.is_in_cells = (
+            is_worth
+            and engine.leaves_in_cells
+            and not (self._constraints.has_links or self.storage)
         )
         self.assembly = Assembly(
             case,
             blocks + self._constraints.blocks,
             combine,
-            dofs if in_cells and engine.leaves_in_cells else (),
+            dofs if self.is_in_cells else (),
             engine.integrator(self.unknowns, case, blocks[0]),
         )
-        self.held, self.storage = self._constraints.owned, self._storage(combine)
+        self.held = self._constraints.owned
 
     def _storage(self, combine: Any) -> Storage | None:
         balances = enumerate(self.form.balances)

@@ -146,8 +146,10 @@ class FrontalLU:
         """The matrix or its transpose, times these rows of x alone."""
         part, matrix = np.zeros_like(x), self._matrix
         part[rows] = x[rows]
-        if not part.any():
-            return part
+        if (
+            np.abs(part).max() <= np.finfo(self._dtype).eps * np.abs(x).max()
+        ):  # as after a first correction
+            return 0 * part
         if isinstance(matrix, CellJacobian):
             return np.stack([matrix.times(own, transposed=trans != "N") for own in part.T], 1)
         return (matrix if trans == "N" else matrix.T) @ part

@@ -79,7 +79,12 @@ class Factors:
         if isinstance(matrix, CellJacobian):
             assert ordering is not None
             self._lu = FrontalLU(matrix, ordering)
-            budget.factored_in_fronts(matrix.values.size / 4, self._lu.nnz, self._lu.products, 0.5)
+            budget.factored_in_fronts(
+                matrix.values.size / 4,
+                self._lu.nnz,
+                self._lu.products,
+                0.5 + np.iscomplexobj(matrix.values),
+            )
             if self._contracts():
                 return
             del self._lu, matrix.values
@@ -103,7 +108,7 @@ class Factors:
 
     def _contracts(self) -> bool:
         """Whether corrections on these factors converge quickly. They cannot if the matrix is singular."""
-        error = 1 + np.cos(np.arange(len(self._rows)))
+        error = (1 + np.cos(np.arange(len(self._rows)))).astype(self.matrix.rest.dtype)
         for _ in range(2):
             error /= np.linalg.norm(error)
             error -= self._solve(self.matrix @ error)

@@ -9,7 +9,7 @@ _ALWAYS_FITS = 20_000  # unknowns
 _SHARE = 0.45  # of the machine's memory, since cases are solved side by side
 _MOST_BYTES = 5.5 * 2**30
 # Bytes for each entry of the factors, and of the cells' matrices. A step in time has a complex pair too.
-_STEADY, _EVOLVING = (5.0, 9.0), (28.0, 70.0)
+_STEADY, _EVOLVING = (5.0, 9.0), (15.0, 28.0)
 
 
 def _bytes(unknowns: Unknowns, ordering: Ordering) -> tuple[float, float]:
@@ -29,7 +29,9 @@ def planned(unknowns: Unknowns) -> Ordering | None:
     """The order of elimination, and whether the factors will fit."""
     if (ordering := dissection(unknowns)) is None or unknowns.size <= _ALWAYS_FITS:
         return ordering
-    return ordering._replace(is_too_large=_bytes(unknowns, ordering)[0] > bytes_allowed())
+    return ordering._replace(
+        is_too_large=unknowns.form.time is None and _bytes(unknowns, ordering)[0] > bytes_allowed()
+    )
 
 
 def bytes_allowed() -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from .engine import Solves
 from .linear import is_finite
 from .memory import planned
 
-_MOST_ITERATIONS, _LEAST_DAMPING = 40, 1e-10
+_MOST_ITERATIONS, _LEAST_DAMPING = 40, (1e-10, 0.01)  # the second is in a solid, once it has started
 _QUICK = 0.1  # while corrections shrink by this factor, the Jacobian is kept
 _ROUNDING = 1e-6  # corrections this small may stop shrinking
 _NOISE = 1e-3  # of its floor: a correction that is rounding, in a field that is zero
-_LEAST_ADVANCE, _MOST_STAGES = 1e-4, 60  # of a continuation
+# Of a continuation. The second is in a solid, where each try is dear, and only the first guess is continued.
+_LEAST_ADVANCE, _MOST_STAGES = (1e-4, 0.02), 60
 _BALANCED = 1e-4  # sources that cancel to this share are taken to cancel
 _NEGLIGIBLE = 1e-7  # of the size at which a field would matter to its own equation
 
@@ -89,7 +91,7 @@ class Newton:
         length, damping = np.linalg.norm(self.scales.sizes(step) / unit), 1.0
         # A field that only the others' products make is still zero, and has no size to judge by.
         is_started = unit > 2 * self.scales.floors
-        while damping > _LEAST_DAMPING:
+        while damping > _LEAST_DAMPING[self.system.form.pde.is_solid and bool(u.any())]:
             trial = u + damping * step
             following = -self.factors.solve(equations.residual(trial))
             self.budget.evaluated(len(u), self.system.assembly.points)
@@ -144,7 +146,7 @@ class Newton:
             stage = Equations(lambda v, rest=rest: equations.residual(v) - rest, equations.jacobian)  # type: ignore[misc]
             if (found := self.iterate(stage, u, most=12)) is not None:
                 u, done, advance = found, done + advance, 1.5 * advance
-            elif (advance := advance / 4) < _LEAST_ADVANCE:
+            elif (advance := advance / 4) < _LEAST_ADVANCE[self.system.form.pde.is_solid]:
                 break
             if done >= 1:
                 return u
@@ -198,7 +200,8 @@ class Newton:
             return found
         found = None if guess is None else self.iterate(equations, guess, most=15)
         for method in (self.iterate, self._continued):
-            for start in self._guesses(equations) if found is None else ():
+            most = (1 + (method == self.iterate)) if self.system.form.pde.is_solid else None
+            for start in islice(self._guesses(equations), most) if found is None else ():
                 if (found := method(equations, start)) is not None:
                     break
         if found is None:

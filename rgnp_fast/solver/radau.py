@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..errors import SolverError
 from ..norms import HARDLY_VARIES
-from .assembly import Assembly, Instants
+from .assembly import Assembly, Instants, Jacobians
 from .budget import MOST_STORED, Budget, NoConvergence, OverBudget
 from .discrete import Discrete
 from .linear import DenseFactors, is_small
@@ -147,10 +147,10 @@ class Radau:
             return self._euler_residual(u, z, t, h, impulse)
 
         def jacobian(z: np.ndarray) -> Any:
-            by_value, by_rate = assembly.jacobians(state(z))
+            found = assembly.to_factorise(state(z)).for_step(1 / h)
             if self.system.storage is not None:  # the difference of H has no term in its curvature
-                by_value = by_value - self.system.storage.rate.jacobians(state(z)).by_value
-            return by_value + by_rate / h
+                found = found - self.system.storage.rate.jacobians(state(z)).by_value
+            return found
 
         floors = self.scales.floors.copy()
         change = self.newton.iterate(
@@ -261,18 +261,22 @@ class Radau:
     def _factor(self, h: float, state: Instants) -> tuple[float, Any, Any]:
         small = is_small(len(state.u))
         if self._matrices is None:
-            found = self.system.assembly.jacobians(state)
+            found = self.system.assembly.to_factorise(state)
             self.budget.evaluated(len(state.u), 8 * self.system.assembly.points)
-            self._matrices, self._factors = [m.toarray() if small else m for m in found], None
+            self._matrices, self._factors = (
+                Jacobians(*(m.toarray() if small else m for m in found)),
+                None,
+            )
         if self._factors is None or abs(h / self._factors[0] - 1) > 1e-6:
-            by_value, by_rate = self._matrices
+            self._factors, self.newton.factors = None, None  # there may be no room for those too
             real, pair = (
-                by_value + by_rate * (r / h) for r in (_ROOTS[_REAL].real, _ROOTS[_COMPLEX])
+                self._matrices.for_step(r / h)
+                for r in (_ROOTS[_REAL].real, complex(_ROOTS[_COMPLEX]))
             )
             if small:
                 self._factors = h, DenseFactors(real), DenseFactors(pair)
             else:
-                order, self._factors = self.newton.order, None
+                order = self.newton.order
                 self._factors = (
                     h,
                     self.system.engine.factors(real, order, self.budget),
@@ -315,7 +319,11 @@ class Radau:
             if not size < before:
                 return None
             ratio = size / before if iteration > 1 else 0.5
-            if assembly.is_linear or size * ratio / (1 - ratio) < _NEWTON_SHARE:
+            if (
+                assembly.is_linear
+                and not self.system.is_in_cells
+                or size * ratio / (1 - ratio) < _NEWTON_SHARE
+            ):
                 return z, units, iteration
             before = size
         return None
@@ -416,7 +424,7 @@ class Radau:
         own, others = (sparse.diags_array(1.0 * rows, format="csr") for rows in (is_free, ~is_free))
         equilibrium = Equations(
             lambda u: np.where(is_free, whole.residual(u), u - given),
-            lambda u: own @ whole.jacobian(u) + others,
+            lambda u: own @ self.system.assembly.jacobians(Assembly.at_rest(u)).by_value + others,
         )
         if (found := self.newton.iterate(equilibrium, given)) is None:
             raise SolverError("no first state is in equilibrium with the initial conditions")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from mesh_samples import ring, written
+from problems import ENGINES
 from scipy import special
 
 from rgnp_fast import InputError, Problem, ProblemError, RgnpWarning, fit, load, solve
@@ -22,8 +23,9 @@ HALVES = {"left": "x < 0.5", "right": "not left"}
 QUICK = {"target": 1e-3, "inverse": False, "progress": False}
 
 
+@pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("kind, counts", [("quad9", (2, 4)), ("hexahedron27", (1, 2, 1))])
-def test_the_order_of_convergence_on_curved_cells(tmp_path, kind, counts):
+def test_the_order_of_convergence_on_curved_cells(tmp_path, kind, counts, engine):
     exact = "sin(x) * exp(y)"
     keys = {
         "fields": ["u"],
@@ -34,7 +36,7 @@ def test_the_order_of_convergence_on_curved_cells(tmp_path, kind, counts):
     for factor in (2, 4):
         path = written(tmp_path / f"{factor}.vtu", kind, [factor * n for n in counts], ring)
         case = Case(pde := pde_of(Problem(geometry=path, **keys)), np.zeros(0))
-        found = Solver(pde).steady(case, PartMesh(case), 2, 1e-10, Budget(), None)[0]
+        found = Solver(pde, engine).steady(case, PartMesh(case), 2, 1e-10, Budget(), None)[0]
         unit = case.inside(np.random.default_rng(0).random((2000, len(counts))))
         x = pde.domain.from_unit(torch.from_numpy(unit)).numpy()
         errors.append(
@@ -234,11 +236,40 @@ def test_mistakes(tmp_path, keys, message):
         Problem(geometry=written(tmp_path / "a.vtu", "quad", (4, 4)), **shared | keys)
 
 
-def test_the_network_is_refused_with_its_reason(tmp_path):
-    problem = Problem(
-        geometry=written(tmp_path / "a.vtu", "quad", (2, 2)),
-        fields=["T"],
-        equations=["laplacian(T) = 1"],
+def test_the_network_learns_on_a_part_by_physics_alone(tmp_path):
+    keys = {
+        "fields": ["T"],
+        "unknown": {"q": (1, 2)},
+        "equations": "laplacian(T) = 0",
+        "boundaries": RIMS,
+    }
+    keys["conditions"] = ["T(bore) = 20", "dn(T)(rim) = q", "dn(T)(rest) = 0"]
+    problem = Problem(geometry=written(tmp_path / "a.vtu", "quad9", (2, 8), ring), **keys)
+    fit(problem, tmp_path / "model", teach="never", steps=1000, inverse=False, progress=False)
+    model, r = load(tmp_path / "model"), torch.linspace(1.01, 1.99, 9).double()
+    assert (model.emulator, model.audit.status, model.audit.taught) == ("network", "passed", False)
+    found = model.predict(torch.stack([0.6 * r, 0.8 * r], 1), {"q": 1.5}).mean.flatten()
+    torch.testing.assert_close(found, 20 + 3 * r.log(), rtol=0, atol=0.01)
+
+
+def test_the_network_says_what_it_cannot_keep(tmp_path):
+    keys = {
+        "geometry": written(tmp_path / "a.vtu", "quad", (2, 2)),
+        "fields": ["T"],
+        "regions": HALVES,
+    }
+    keys |= {"equations": "div(where(left, 1, 3) * grad(T)) = 1", "conditions": "T(rest) = 0"}
+    with pytest.warns(RgnpWarning) as caught:
+        fit(Problem(**keys), steps=2, audit=0, progress=False)
+    assert any("does not keep the flux continuous" in str(warning.message) for warning in caught)
+    contacts = [{"between": ["left", "right"], "field": "T", "resistance": 1}]
+    with pytest.raises(InputError, match="cannot jump across a contact"):
+        fit(Problem(**keys, contacts=contacts), steps=2)
+
+
+def test_a_point_just_outside_has_the_value_just_inside(block):
+    x = torch.rand(400, 3, dtype=torch.float64)
+    x[:, 0] = 1 + torch.logspace(-13, -7, 400, dtype=torch.float64)
+    torch.testing.assert_close(
+        block.predict(x, {"h": 2}).mean.flatten(), 1 - 2 * x[:, 0] / 3, rtol=0, atol=1e-4
     )
-    with pytest.raises(InputError, match="only a basis works on a part, and steps"):
-        fit(problem, steps=10)
