@@ -55,7 +55,8 @@ class Design:
 
     def __repr__(self) -> str:
         design = ", ".join(f"{name} = {self.parameters[name]:.5g}" for name in self.over)
-        return f"Design({design}: {self.value:.5g}, {'checked by the solver' if self.solved is not None else 'unchecked'})"
+        check = "checked by the solver" if self.solved is not None else "unchecked"
+        return f"Design({design}: {self.value:.5g}, {check})"
 
 
 class Brief(NamedTuple):

@@ -107,7 +107,8 @@ class Inputs:
             draws = arrays.tensor(given, "parameters")
             if draws.ndim != 2 or draws.shape[1] not in (len(self.names), len(pde.unknown)):
                 raise InputError(
-                    f"parameters must be a dict, a belief, a table, or draws [S, {len(self.names)}]; not {list(draws.shape)}"
+                    f"parameters must be a dict, a belief, a table, or draws [S, {len(self.names)}]; "
+                    f"not {list(draws.shape)}"
                 )
             self._take_draws(dict(zip(self.names, draws.T, strict=False)))
 

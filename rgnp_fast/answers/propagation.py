@@ -59,7 +59,7 @@ class Spread:
         inputs.check((params := inputs.at(u[..., :-2])).flatten(0, 1))
         self._sample = response.sample(params if inputs.dims else params[:, :32])
         # The last two stand for the emulator's error, and for a limit.
-        self._error, self._of_limit = u[:, : self._sample.count, -2:].split(1, 2)
+        self._error, self._of_limit = u[:, : self._sample.draws, -2:].split(1, 2)
         found = self._over_columns(self._moments)
         self.mean, self.stddev, self.emulator_error = found[0], found[3], found[6]
         self.mean_interval, self.stddev_interval = (
@@ -102,7 +102,7 @@ class Spread:
     def _quantile(self, level: Any) -> Tensor:
         if isinstance(level, bool) or not isinstance(level, int | float) or not 0 < level < 1:
             raise InputError(f"a quantile is between 0 and 1, not {level!r:.40}")
-        if min(level, 1 - level) * self._sample.count < 0.5 and self._inputs.dims:
+        if min(level, 1 - level) * self._sample.draws < 0.5 and self._inputs.dims:
             warn(
                 f"the quantile {level:g} rests on very few draws; for so far a tail, use `exceeds`"
             )
@@ -180,7 +180,7 @@ class Spread:
             return torch.cat([_probabilities(Values(margins, values.stddev)), nearness[None]])
 
         *rows, nearness = self._over_columns(results).flatten(1)
-        found, count = torch.stack(rows), SETS * self._sample.count
+        found, count = torch.stack(rows), SETS * self._sample.draws
         is_rare = (torch.minimum(found[0], 1 - found[0]) * count < _FEW) & (nearness < 1e6)
         rare = sorted(is_rare.nonzero()[:, 0].tolist(), key=lambda column: nearness[column].item())
         # For those that are not sought: none in so many draws shows no more than this.

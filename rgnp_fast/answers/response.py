@@ -99,7 +99,7 @@ class Fitted:
 class Sample(NamedTuple):
     """Predictions for draws [SETS, n, ...]."""
 
-    count: int  # n
+    draws: int  # n
     pieces: Callable[[], Iterator[tuple[slice, Values]]]  # some of the columns at a time
 
 

@@ -42,7 +42,7 @@ class Indices:
 
 
 def _indices(values: Values) -> Tensor:
-    """[7, P, M], from predictions [SETS, n, 2 + P, M]: by Saltelli's formula for the first, and Jansen's for the total."""
+    """[7, P, M], from predictions [SETS, n, 2 + P, M]: the first by Saltelli's formula, the total by Jansen's."""
     level = values.mean[:, :, :2].mean((0, 1, 2))
     a, b, mixed = (values.mean - level).tensor_split([1, 2], 2)
     variances = ((a.square() + b.square()) / 2).mean(1)
@@ -65,7 +65,8 @@ def sobol_indices(response: Response, inputs: Inputs, seed: int) -> Indices:
     )
     if len(joint) > 1:
         raise InputError(
-            f"Sobol's indices share a variance out among independent parameters, and joint draws of {' and '.join(joint)} "
+            f"Sobol's indices share a variance out among independent parameters, and joint draws of "
+            f"{' and '.join(joint)} "
             "may be correlated: what one explains, another then explains too. Give each a prior of its own"
         )
     if not names:

@@ -75,7 +75,8 @@ def _in_order(factors: Tensor, count: int) -> tuple[list[int], list[float]]:
     chosen, gains = list[int](), list[float]()
     for _ in range(count):
         gain, best = _gains(factors, chosen).max(0)
-        chosen.append(int(best)), gains.append(gain.item())
+        chosen.append(int(best))
+        gains.append(gain.item())
     return chosen, gains
 
 

@@ -24,7 +24,7 @@ _ON_CURVE, _DRAWS = 61, 512
 def default_candidates(
     pde: PDE, parameters: Any, space: Sequence[str], fixed: Mapping[str, float], size: int | None
 ) -> np.ndarray:
-    """Places [C, len(space)] that are in the domain whatever the parameters: a grid, or on a solid part its outer nodes."""
+    """Places [C, len(space)] in the domain whatever the parameters: a grid, or a solid part's outer nodes."""
     domain, inputs = pde.domain, Inputs(pde, parameters)
     if size is not None and not 2 <= size <= 1000:
         raise InputError(f"--grid must be from 2 to 1,000, not {size}")

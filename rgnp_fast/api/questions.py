@@ -97,7 +97,8 @@ def sensing_of(
     places = places[:, None] if places.ndim == len(space) == 1 else places
     if places.ndim != 2 or places.shape[1] != len(space) or not when.numel():
         raise InputError(
-            f"with times, candidates are places [C, {len(space)}], with columns {', '.join(space)}; not {list(places.shape)}"
+            f"with times, candidates are places [C, {len(space)}], with columns {', '.join(space)}; "
+            f"not {list(places.shape)}"
         )
     x = places.repeat_interleave(when.numel(), 0)
     x = torch.cat(

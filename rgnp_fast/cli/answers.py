@@ -2,7 +2,7 @@
 
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -68,7 +68,9 @@ def _print_json(asked: Question, at: Points | None, results: Mapping[str, Any]) 
     )
 
 
-def _with_error(value: Tensor, low: Tensor, high: Tensor, digits: int = 5) -> str:
+def _with_error(numbers: Iterable[Tensor], digits: int = 5) -> str:
+    """From a value and the two ends of its interval."""
+    value, low, high = numbers
     return f"{value:.{digits}g} +- {max(high - value, value - low):.2g}"
 
 
@@ -110,10 +112,10 @@ def propagate(arguments: Namespace) -> None:
             [
                 label,
                 *(
-                    _with_error(*(part[n, f] for part in own), digits=2 if key == "exceeds" else 5)
+                    _with_error((part[n, f] for part in own), digits=2 if key == "exceeds" else 5)
                     for key, own in found.items()
                 ),
-            ]  # type: ignore[misc]
+            ]
             for n, f, label in _labels(at, names)
         ]
         options.print_table([header, *rows])
@@ -281,8 +283,8 @@ def sensors(arguments: Namespace) -> None:
             [
                 name,
                 f"{plan.prior_stddev[i]:.3g}",
-                _with_error(plan.stddev[i], *(end[i] for end in plan.stddev_interval), digits=3),
-            ]  # type: ignore[misc]
+                _with_error((part[i] for part in (plan.stddev, *plan.stddev_interval)), digits=3),
+            ]
             for i, name in enumerate(plan.names[:_MOST_ROWS])
         ]
         options.print_table([["deviation of", "before", "after"], *rows])

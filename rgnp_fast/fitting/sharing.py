@@ -29,4 +29,5 @@ def shared_out(
         for result in ranks.gathered(next(own, None))[: count - first]:
             if isinstance(result, SolverError):
                 raise result
+            assert result is not None
             yield result

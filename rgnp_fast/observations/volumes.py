@@ -91,7 +91,8 @@ def volume_table(source: Any, pde: PDE, names: Sequence[str]) -> Table | None:
         own = arrays[name] if arrays[name].shape == shape else arrays[name].squeeze()
         if own.shape not in ((), shape) or own.dtype.kind not in "fiub":
             raise InputError(
-                f"{path.name}: '{name}' must hold real numbers {list(shape)}, along {', '.join(along)}; not {list(own.shape)}"
+                f"{path.name}: '{name}' must hold real numbers {list(shape)}, along {', '.join(along)}; "
+                f"not {list(own.shape)}"
             )
         table.columns[name] = (
             np.broadcast_to(np.where(np.isinf(own), np.nan, own), shape).astype(float).ravel()

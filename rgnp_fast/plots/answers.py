@@ -135,7 +135,7 @@ def _bars(ax: Any, found: Indices, f: int) -> None:
 
 
 def sensitivity(path: Path, layout: Result, note: str, found: Indices, totals: np.ndarray) -> None:
-    """Bars for a number, curves along one coordinate, and a map for each parameter over two. `totals` are [rows, F, P]."""
+    """Bars for a number, curves along one coordinate, and maps over two. `totals` are [rows, F, P]."""
     slices = [_slice(layout, f, totals[:, f]) for f in range(min(len(found.columns), _MOST_PANELS))]
     if all(len(axes) != 2 for _, axes, _ in slices):
         figure, axs = _grid(-(-len(slices) // 3), min(len(slices), 3), note)

@@ -175,7 +175,7 @@ class _Product(NamedTuple):
 def _tested(products: Sequence[_Product], weights: np.ndarray, dtype: type) -> np.ndarray:
     """The sum of these over each cell's points, [C, m, n]. It takes as many cells at once as a cache holds."""
     (cells, points, _), width = weights.shape, products[0].trials.shape[2]
-    found = np.zeros((cells, products[0].tests.shape[2], width), dtype)
+    found: np.ndarray = np.zeros((cells, products[0].tests.shape[2], width), dtype)
     by_tests = defaultdict(list)
     for product in products:
         by_tests[id(product.tests)].append(

@@ -15,7 +15,10 @@ from .engine import Solves
 from .linear import is_finite
 from .memory import planned
 
-_MOST_ITERATIONS, _LEAST_DAMPING = 40, (1e-10, 0.01)  # the second is in a solid, once it has started
+_MOST_ITERATIONS, _LEAST_DAMPING = (
+    40,
+    (1e-10, 0.01),
+)  # the second is in a solid, once it has started
 _QUICK = 0.1  # while corrections shrink by this factor, the Jacobian is kept
 _ROUNDING = 1e-6  # corrections this small may stop shrinking
 _NOISE = 1e-3  # of its floor: a correction that is rounding, in a field that is zero

@@ -354,6 +354,11 @@ class Radau:
         self.spreads = np.maximum(self.spreads, _REMEMBERED * units)
         return u
 
+    def _mend_first_multipliers(self) -> None:
+        """A pressure follows how the data change, which the instant that began this step could not see."""
+        for rows in map(self.system.unknowns.of_field, self.system.form.multipliers):
+            self.states[-1][0, rows] = _BACK_TO_START @ self.states[-1][1:, rows]
+
     def _across(self, u: np.ndarray, stops: np.ndarray, early: float) -> np.ndarray:
         """Steps from one jump of the data to the next, and returns the state there."""
         u, t = self._made_consistent(u, stops[0])
@@ -398,6 +403,8 @@ class Radau:
                 self._follow_step(u, z, t, step, last is not None)
                 t = stop if stop - t < 1.001 * step else t + step
                 u, last, fresh = self._accept(u, z, t, units / slack), (z, step), False
+                if is_first:
+                    self._mend_first_multipliers()
                 if (
                     growth > _WORTH_GROWING[len(self.system.case.space) > 1]
                     or growth < 0.9

@@ -67,7 +67,8 @@ def test_it_runs_where_torch_cannot_be_imported(heat_basis, tmp_path):
     heat_basis.export(path := tmp_path / "heat.onnx")
     script = (
         "import sys; sys.modules['torch'] = None; import onnxruntime as o;"
-        "print(o.InferenceSession(sys.argv[1]).run(['mean'], {'parameters': [[0.2, 1.5]], 'x': [[0.5, 1.0]]})[0].item())"
+        "print(o.InferenceSession(sys.argv[1]).run(['mean'], "
+        "{'parameters': [[0.2, 1.5]], 'x': [[0.5, 1.0]]})[0].item())"
     )
     printed = subprocess.run(
         [sys.executable, "-c", script, path], capture_output=True, check=True

@@ -182,7 +182,11 @@ def test_a_basis_is_built_on_ngsolve():
 @NEEDS_NGSOLVE
 @pytest.mark.parametrize("modules", ["ngsolve, torch", "torch, ngsolve"])
 def test_ngsolve_and_torch_share_a_process(modules):
-    script = f"import {modules}, rgnp_fast; a = torch.ones(300, 300); print((a @ a)[0, 0].item(), rgnp_fast.solve({str(EXAMPLES / 'cooled_plate.toml')!r}, [[0.6, 0.2]], [[750]], engine='ngsolve', tolerance=1e-3).value.item())"
+    script = (
+        f"import {modules}, rgnp_fast; a = torch.ones(300, 300); "
+        f"T = rgnp_fast.solve({str(EXAMPLES / 'cooled_plate.toml')!r}, [[0.6, 0.2]], [[750]], "
+        "engine='ngsolve', tolerance=1e-3); print((a @ a)[0, 0].item(), T.value.item())"
+    )
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
     assert list(map(float, printed.split())) == pytest.approx([300, 18.25], rel=1e-3)
 
