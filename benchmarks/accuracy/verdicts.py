@@ -94,7 +94,8 @@ def known(name: str) -> Known:
 
     def solved(*values: Any) -> dict[str, Any]:
         params = np.split(np.array(values[dims:]), [len(problem.unknown)])
-        fields = reference.solve(np.stack(values[:dims], 1), *params)
+        finer = {"cells": 96} if name == "cavity3d" else {}  # its cross-flow is 4% off on 48
+        fields = reference.solve(np.stack(values[:dims], 1), *params, **finer)
         return dict(zip(problem.fields, fields.T, strict=True))
 
     return Known(problem, solved, {"poisson": 1000, "burgers": 200, "cavity": 12}.get(name, 4))

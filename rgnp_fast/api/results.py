@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..forward.verdict import Audit
 from ..geometry.boundary import onto_level
 from ..geometry.part import PartDomain
 from ..inversion.belief import Belief
-from ..io.export import Result
+from ..io.export import Result, Rows
 from ..limits import require_memory
 from ..meshes.curved import CurvedMesh
 from ..meshes.surface import small_triangles
@@ -34,6 +34,18 @@ _INTO_CELL = (
     1e-6  # of the way to a cell's centre, so that a node on a contact has its own side's value
 )
 _PLOT_OVERHEAD = 8  # memory that drawing needs, beside the data
+_MASKS = 3  # bytes for each point of a grid that is written in pieces
+
+
+def _grid_points(lines: Sequence[np.ndarray], start: int, stop: int) -> np.ndarray:
+    """Some rows [N, D] of a grid, in which the last coordinate runs fastest."""
+    x, run = np.empty((len(lines), stop - start)), math.prod(map(len, lines))
+    for row, line in zip(x, lines, strict=True):
+        run //= len(line)
+        steps = np.arange(start // run, (stop - 1) // run + 1)
+        ends = np.clip(np.r_[steps, steps[-1] + 1] * run, start, stop)
+        row[:] = np.repeat(line[steps % len(line)], np.diff(ends)) if len(line) > 1 else line
+    return x.T
 
 
 class Columns(ABC):
@@ -65,9 +77,16 @@ class Columns(ABC):
     def values(self, x: np.ndarray, params: Mapping[str, float]) -> tuple[Tensor, Tensor]:
         """Each value and its doubt, [N, columns]."""
 
+    def _inside(self, x: np.ndarray, values: Mapping[str, float]) -> np.ndarray:
+        if self.idle or not self.domain.shaped_axes:
+            return np.ones(len(x), bool)
+        unit = self.domain.to_unit(torch.from_numpy(x))[None]
+        params = unit.new_tensor([[values[name] for name in self.pde.parameters]])
+        return self.domain.is_near(unit, params)[0].numpy()
+
     def _evaluate(self, x: np.ndarray, values: Mapping[str, float], on_grid: bool) -> Result:
         domain, params = self.domain, {name: values[name] for name in self.pde.parameters}
-        mean, stddev = np.empty((2, len(x), len(self.names)))
+        mean, stddev = np.empty((2, len(self.names), len(x))).swapaxes(1, 2)
         inside = np.ones(len(x), bool)
         with progress_bar("predicting", len(x), len(x) > _PIECE) as bar, warnings.catch_warnings():
             if on_grid:
@@ -77,9 +96,7 @@ class Columns(ABC):
             for start in range(0, len(x), _PIECE):
                 rows = slice(start, start + _PIECE)
                 mean[rows], stddev[rows] = self.values(x[rows], params)
-                if not self.idle:
-                    unit = domain.to_unit(torch.from_numpy(x[rows]))[None]
-                    inside[rows] = domain.is_near(unit, unit.new_tensor([[*params.values()]]))[0]
+                inside[rows] = self._inside(x[rows], params)
                 bar(min(start + _PIECE, len(x)), "")
         names = [domain.names[axis] for axis in self.axes]
         varies = [[self.axes.index(axis) for axis in own] for own in self.varies]
@@ -171,6 +188,43 @@ class Columns(ABC):
             triangles=triangles,
         )
 
+    @property
+    def bytes_in_row(self) -> int:
+        return 8 * (self.domain.dims + 2 * len(self.names))
+
+    def _lines(
+        self, size: int, fixed: Mapping[str, float], stretched: bool, bytes_per_point: float
+    ) -> list[np.ndarray]:
+        """A grid's values along each coordinate."""
+        shape = [1 if name in fixed else size for name in self.domain.names]
+        require_memory(
+            int(math.prod(shape) * bytes_per_point),
+            f"a grid of {' x '.join(map(str, shape))} points",
+            "lower --grid, or fix a coordinate with --set",
+        )
+        return [
+            np.array([fixed[name]], float) if name in fixed else self._line(axis, size, stretched)
+            for axis, name in enumerate(self.domain.names)
+        ]
+
+    def in_pieces(self, size: int, fixed: Mapping[str, float]) -> Rows:
+        """The same as `on_grid`, evaluated while it is written."""
+        if self._whole_part(fixed := self.idle | dict(fixed)):
+            return Rows.of(self.on_grid(size, fixed))
+        lines = self._lines(size, fixed, False, _MASKS)
+        inside = np.ones(total := math.prod(map(len, lines)), bool)
+        spans = [(start, min(start + _PIECE, total)) for start in range(0, total, _PIECE)]
+        for start, stop in spans if self.domain.shaped_axes else ():
+            inside[start:stop] = self._inside(_grid_points(lines, start, stop), fixed)
+
+        def pieces() -> Iterator[Result]:
+            with progress_bar("predicting", total, total > _PIECE) as bar:
+                for start, stop in spans:
+                    yield self._evaluate(_grid_points(lines, start, stop), fixed, True)
+                    bar(stop, "")
+
+        return Rows(pieces(), inside, tuple(len(lines[axis]) for axis in self.axes))
+
     def on_grid(
         self, size: int, fixed: Mapping[str, float], overhead: float = 1.0, to_draw: bool = False
     ) -> Result:
@@ -187,18 +241,9 @@ class Columns(ABC):
             beside = nodes + _INTO_CELL * (centres - nodes) * bool(mesh.contacts)
             result = self._evaluate(self._at_times(beside, size, fixed), fixed, True)
             return replace(result, nets=mesh.nets if len(result.x) == len(mesh.nodes) else None)
-        shape = tuple(1 if name in fixed else size for name in self.domain.names)
-        row = 8 * (len(shape) + 2 * len(self.names))
-        require_memory(
-            int(math.prod(shape) * row * overhead),
-            f"a grid of {' x '.join(map(str, shape))} points",
-            "lower --grid, or fix a coordinate with --set",
-        )
-        x = np.empty((*shape, len(shape)))
-        for axis, name in enumerate(self.domain.names):
-            line = np.array([fixed[name]]) if name in fixed else self._line(axis, size, to_draw)
-            x[..., axis] = line.reshape(-1, *[1] * (len(shape) - 1 - axis))
-        points = x.reshape(-1, len(shape))
+        lines = self._lines(size, fixed, to_draw, overhead * self.bytes_in_row)
+        points, shape = _grid_points(lines, 0, math.prod(map(len, lines))), [*map(len, lines)]
+        x = points.reshape(*shape, -1)
         moved = self._onto_edges(x, fixed) if to_draw else points
         result = self._evaluate(moved, fixed, True)
         if to_draw:

@@ -67,6 +67,25 @@ class BoxCells(Cells):
 
     numbers: Tensor  # [intervals along each axis]: the cell there, or -1 in a cut
 
+    def _by_reference(self, reference: Tensor, axes: Axes) -> Tensor:
+        """As a product of the shape functions along each axis, which costs far less in a solid."""
+        if self.dims < 2:
+            return super()._by_reference(reference, axes)
+        # The shape functions along the other axes sum to 1.
+        count = self.degree + 1
+        along_one = self.to_shapes[:count].unflatten(1, (-1, count)).sum(1)
+        found = reference.new_ones(*reference.shape[:2], 1)
+        for axis in range(self.dims):
+            order, s = axes.count(axis), 2 * reference[..., axis] - 1
+            table = [torch.ones_like(s)]
+            for _ in range(self.degree - order):
+                table.append(table[-1] * s)
+            factors = s.new_tensor([2**order * math.perm(k, order) for k in range(count)])
+            monomials = torch.stack([table[max(k - order, 0)] for k in range(count)], -1)
+            own = monomials @ (factors[:, None] * along_one)
+            found = (found[..., None] * own[..., None, :]).flatten(2)
+        return found
+
     def _intervals(self, x: Tensor, lines: list[Tensor]) -> Tensor:
         found = []
         for line, column in zip(lines, x.detach().unbind(2), strict=True):

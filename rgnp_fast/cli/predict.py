@@ -12,7 +12,8 @@ import numpy as np
 
 from ..api.results import Columns, PredictedColumns, SolvedColumns
 from ..errors import InputError
-from ..io import export
+from ..io import export, vtk
+from ..io.atomic import require_disk
 from ..observations.files import read_cases
 from ..observations.sources import Readings
 from ..problem.problem import load_pde, problem_of
@@ -21,8 +22,7 @@ from . import options, tables
 
 FORMATS = ".csv", ".npz", ".vtu", ".pvd", *options.PICTURES
 _TIMES = 101  # for outputs that vary only in time, when no points are given; and for a part
-# The memory that writing needs, beside the data's own.
-_VTK_OVERHEAD, _TABLE_OVERHEAD = 6, 1.3
+_TABLE_OVERHEAD = 1.3  # the memory that a sweep needs, beside the data's own
 
 
 def declare(command: ArgumentParser) -> None:
@@ -108,6 +108,16 @@ class OutputRequest:
         )
         return self.columns.at_cases(cases)
 
+    def rows(self) -> export.Rows:
+        if self.grid:
+            return self.columns.in_pieces(self.grid, self.fixed)
+        return export.Rows.of(self.result(1))
+
+    def _rows_for(self, out: Path) -> export.Rows:
+        rows = self.rows()
+        require_disk(out, int(rows.inside.sum()) * self.columns.bytes_in_row)
+        return rows
+
     def draw(self, out: Path) -> None:
         from ..plots import fields as plots
 
@@ -123,7 +133,7 @@ class OutputRequest:
         )
         if out.suffix.lower() == ".vtu" and not is_series:
             shown = [self.columns.axes.index(a) for a in free if len(free) < 4 or a != time]
-            export.write_vtu(out, self.result(_VTK_OVERHEAD), shown[:3])
+            vtk.write_vtu(out, self._rows_for(out), shown[:3])
             return out
         if not grid or len(free) < 2:
             raise InputError(
@@ -131,17 +141,17 @@ class OutputRequest:
             )
         axis = time if time is not None and time in free else free[-1]
         name, (low, high) = list(self.pde.domain.bounds.items())[axis]
+        if self.pde.domain.mesh is None:
+            require_disk(out, grid ** len(free) * self.columns.bytes_in_row)
         times = [low + (high - low) * i / (grid - 1) for i in range(grid)]
-        frames = (
-            (t, self.columns.on_grid(grid, self.fixed | {name: t}, _VTK_OVERHEAD)) for t in times
-        )
-        return export.write_series(
+        frames = ((t, self.columns.in_pieces(grid, self.fixed | {name: t})) for t in times)
+        return vtk.write_series(
             out, frames, [self.columns.axes.index(a) for a in free if a != axis]
         )
 
     def write(self, out: Path | None) -> None:
         if out is None:
-            export.print_csv(self.result(_TABLE_OVERHEAD), sys.stdout)
+            export.print_csv(self.rows(), sys.stdout)
             return
         suffix = out.suffix.lower()
         if suffix in options.PICTURES:
@@ -150,7 +160,7 @@ class OutputRequest:
             out = self.write_vtk(out)
         else:
             write = export.write_csv if suffix == ".csv" else export.write_npz
-            write(out, self.result(_TABLE_OVERHEAD))
+            write(out, self._rows_for(out))
         print(f"wrote {out}", file=sys.stderr)
 
 
@@ -180,6 +190,9 @@ class Sweep(OutputRequest):
         }
         params = {n: np.concatenate([part.params[n] for part in parts]) for n in parts[0].params}
         return replace(parts[0], shape=None, params=params, **joined)
+
+    def rows(self) -> export.Rows:
+        return export.Rows.of(self.result(_TABLE_OVERHEAD))
 
     def draw(self, out: Path) -> None:
         from ..plots import answers as plots

@@ -1,6 +1,7 @@
 """A file that is either written whole or left as it was."""
 
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,15 @@ from pathlib import Path
 from ..errors import InputError
 
 PARTIAL = ".partial-"
+
+
+def require_disk(path: Path, size: int) -> None:
+    """Refuses to begin a file of this many bytes where there is no room for it."""
+    free = shutil.disk_usage(next(p for p in path.absolute().parents if p.exists())).free
+    if size > free:
+        raise InputError(
+            f"{path} needs about {size / 2**30:,.1f} GiB, and its disk has {free / 2**30:,.1f} GiB free"
+        )
 
 
 @contextmanager

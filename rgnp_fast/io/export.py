@@ -1,29 +1,20 @@
-"""Writes predicted fields as `.csv`, `.npz`, and VTK files that ParaView opens."""
+"""Writes predicted fields as `.csv` and `.npz`."""
 
 import csv
+import io
 import itertools
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TextIO
-from xml.sax.saxutils import quoteattr
+from typing import BinaryIO, NamedTuple, TextIO
 
 import numpy as np
 
 from .atomic import replacing
 
 _ROWS = 1 << 14  # written at a time
-# By the number of vertices: VTK's kind, and the two vertices that each of its nodes lies between.
-_CURVED_CELLS: dict[int, tuple[str, list[int], list[int]]] = {
-    3: ("triangle6", [0, 1, 2, 0, 1, 2], [0, 1, 2, 1, 2, 0]),
-    4: ("tetra10", [0, 1, 2, 3, 0, 1, 2, 0, 1, 2], [0, 1, 2, 3, 1, 2, 0, 3, 3, 3]),
-}
-_CELLS = {
-    1: ("line", [0, 1]),
-    2: ("quad", [0, 2, 3, 1]),
-    3: ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3]),
-}
 
 
 @dataclass
@@ -46,6 +37,10 @@ class Result:
     vectors: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the fields in each
     nets: np.ndarray | None = None  # if the rows are the nodes of a `CurvedMesh`
     triangles: np.ndarray | None = None  # [N, 3, 3], if they are the centres of those
+
+    def kept(self, column: np.ndarray) -> np.ndarray:
+        """Its rows that are inside the domain."""
+        return column if self.inside.all() else column[self.inside]
 
     def values(self) -> dict[str, np.ndarray]:
         names = [n + suffix for n in self.fields for suffix in ("", f"_{self.doubt}")]
@@ -74,26 +69,42 @@ class Result:
         )
 
 
+class Rows(NamedTuple):
+    """A result that comes in pieces, so that it need not fit in memory. The rest is that of the whole."""
+
+    pieces: Iterable[Result]
+    inside: np.ndarray
+    shape: tuple[int, ...] | None
+    nets: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, result: Result) -> "Rows":
+        return cls([result], result.inside, result.shape, result.nets)
+
+
 def _as_text(label: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     return f"'{label}" if label.lstrip()[:1] in ("=", "+", "-", "@") else label
 
 
-def print_csv(result: Result, file: TextIO) -> None:
+def print_csv(rows: Rows, file: TextIO) -> None:
     """Writes the rows that are inside the domain."""
-    columns, writer = result.columns(), csv.writer(file, lineterminator="\n")
-    writer.writerow(columns)
-    for start in range(0, len(result.x), _ROWS):
-        rows = slice(start, start + _ROWS)
-        lists = [column[rows][result.inside[rows]].tolist() for column in columns.values()]
-        if result.cases is not None:
-            lists[0] = list(map(_as_text, lists[0]))
-        writer.writerows(zip(*lists, strict=True))
+    writer = csv.writer(file, lineterminator="\n")
+    for number, piece in enumerate(rows.pieces):
+        columns = piece.columns()
+        if not number:
+            writer.writerow(columns)
+        for start in range(0, len(piece.x), _ROWS):
+            some = slice(start, start + _ROWS)
+            lists = [column[some][piece.inside[some]].tolist() for column in columns.values()]
+            if piece.cases is not None:
+                lists[0] = list(map(_as_text, lists[0]))
+            writer.writerows(zip(*lists, strict=True))
 
 
-def write_csv(path: Path, result: Result) -> None:
+def write_csv(path: Path, rows: Rows) -> None:
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        print_csv(result, file)
+        print_csv(rows, file)
 
 
 def write_draws(path: Path, cases: Mapping[str, Mapping[str, Sequence[float]]]) -> None:
@@ -108,70 +119,39 @@ def write_draws(path: Path, cases: Mapping[str, Mapping[str, Sequence[float]]]) 
             writer.writerows(case | dict(zip(draws, row, strict=True)) for row in rows)
 
 
-def write_npz(path: Path, result: Result) -> None:
-    """Writes an array for each column."""
-    # A column at a time, and under any name: `np.savez` would take a field called "file" as its own.
-    with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
-        for name, column in result.columns().items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, column[result.inside], allow_pickle=False)
+class _Member:
+    """Room in an `.npz` file for one column, which is then filled from its start."""
+
+    def __init__(self, file: BinaryIO, name: str, dtype: np.dtype, count: int) -> None:
+        layout = {"descr": dtype.str, "fortran_order": False, "shape": (count,)}
+        np.lib.format.write_array_header_1_0(header := io.BytesIO(), layout)
+        self._file, self.entry = file, zipfile.ZipInfo(f"{name}.npy")
+        self.entry.file_size = self.entry.compress_size = header.tell() + count * dtype.itemsize
+        self.entry.header_offset, self.entry.CRC = file.tell(), 0
+        self._at = file.tell() + len(self.entry.FileHeader(zip64=True))
+        end = self._at + self.entry.file_size
+        self.extend(np.frombuffer(header.getvalue(), np.uint8))
+        file.seek(end)
+
+    def extend(self, values: np.ndarray) -> None:
+        data = np.ascontiguousarray(values).view(np.uint8).data
+        self.entry.CRC = zlib.crc32(data, self.entry.CRC)
+        self._file.seek(self._at)
+        self._at += self._file.write(data)
 
 
-def _cells(shape: Sequence[int]) -> tuple[str, np.ndarray]:
-    index = np.arange(np.prod(shape)).reshape([n for n in shape if n > 1])
-    kind, order = _CELLS[index.ndim]
-    corners = [
-        index[s].ravel() for s in itertools.product((slice(-1), slice(1, None)), repeat=index.ndim)
-    ]
-    return kind, np.stack([corners[i] for i in order], 1)
-
-
-def write_vtu(path: Path, result: Result, axes: Sequence[int]) -> None:
-    """Writes a file for ParaView.
-
-    `axes` are the coordinates, at most three, that become VTK's x, y and z.
-    """
-    import meshio
-
-    inside = result.inside
-    points = np.zeros((inside.sum(), 3))
-    points[:, : len(axes)] = result.x[inside][:, axes]
-    kind, cells = "vertex", np.arange(len(points))[:, None]
-    if result.nets is not None:
-        kind, first, second = _CURVED_CELLS[result.nets.shape[1]]
-        cells = result.nets[:, first, second]
-    elif result.shape is not None and len(result.x) > 1:
-        kind, cells = _cells(result.shape)
-        cells = (inside.cumsum() - 1)[cells[inside[cells].all(1)]]
-    others = {name: result.x[:, a] for a, name in enumerate(result.coordinates) if a not in axes}
-    data = {
-        name: column[inside]
-        for name, column in (result.values() | result.whole_vectors() | others).items()
-    }
-    # meshio writes in the locale's encoding, so it is given names in ASCII.
-    escaped = {name: name.encode("ascii", "xmlcharrefreplace") for name in data}
-    with replacing(path) as partial:
-        data = {escaped[name].decode(): column for name, column in data.items()}
-        meshio.Mesh(points, [(kind, cells)], point_data=data).write(partial, "vtu")
-        for name in (name for name in escaped if not name.isascii()):
-            quoted = (b'"%s"' % text for text in (escaped[name], name.encode()))
-            partial.write_bytes(partial.read_bytes().replace(*quoted))  # type: ignore[arg-type]
-
-
-def write_series(path: Path, frames: Iterator[tuple[float, Result]], axes: Sequence[int]) -> Path:
-    """A `.vtu` per time, one in memory at once, and the `.pvd` that lists them. Returns the latter."""
-    entries = []
-    for i, (time, result) in enumerate(frames):
-        frame = path.with_name(f"{path.stem}_{i:04d}.vtu")
-        write_vtu(frame, result, axes)
-        entries.append(
-            f'    <DataSet timestep="{time!r}" part="0" file={quoteattr(frame.name)}/>\n'
-        )
-    with replacing(path.with_suffix(".pvd")) as partial:
-        partial.write_text(
-            '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
-            + "".join(entries)
-            + "  </Collection>\n</VTKFile>\n",
-            encoding="utf-8",
-        )
-    return path.with_suffix(".pvd")
+def write_npz(path: Path, rows: Rows) -> None:
+    """Writes an array for each column. All grow at once, which `zipfile` alone cannot do."""
+    first, count = next(pieces := iter(rows.pieces)), int(rows.inside.sum())
+    with replacing(path) as partial, partial.open("wb") as file:
+        members = [_Member(file, name, own.dtype, count) for name, own in first.columns().items()]
+        end = file.tell()
+        for piece in itertools.chain([first], pieces):
+            for member, column in zip(members, piece.columns().values(), strict=True):
+                member.extend(piece.kept(column))
+        for member in members:
+            file.seek(member.entry.header_offset)
+            file.write(member.entry.FileHeader(zip64=True))
+        file.seek(end)
+        with zipfile.ZipFile(file, "w") as archive:
+            archive.filelist += [member.entry for member in members]

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..ops import lowrank_log_prob, pointwise
 from ..ops.backends import preferring
+from ..ops.dispatch import is_plain
 from ..ops.hard_boundary import op as hard_boundary
 from ..symbolic.jets import VALUE, Layout, closure
 from . import draws
@@ -65,10 +66,10 @@ class Pass:
                 f"expected x [B, N, D] and params [B, P], not {x.shape}, {params.shape}"
             )
         self.emulator, self.x, self.params, self.layout = emulator, x, params, layout
-        inputs = emulator._geometry.inputs(x, params, layout, emulator.level.dtype)
+        self.inputs = emulator._geometry.inputs(x, params, layout, emulator.level.dtype)
         self.outputs = []
         for network, jet, members in zip(
-            emulator.networks, inputs, emulator._outputs.members, strict=True
+            emulator.networks, self.inputs, emulator._outputs.members, strict=True
         ):
             passive = len(members) * (1 + emulator.rank) if mean_only else 0
             out = network.jet(jet.flatten(2), layout, passive)
@@ -113,9 +114,9 @@ class Pass:
         backend = preferring(self.emulator.backend, "lowrank_log_prob", gap)
         return lowrank_log_prob(gap, torch.zeros_like(gap), factor, sd.square(), backend=backend)
 
-    def gaussian(self) -> Gaussian:
-        """The Gaussian over the fields' values [B, N, F], gauges included."""
-        b, d = self.emulator._geometry.boundary(self.x, self.params, VALUE)
+    def gaussian(self, boundary: tuple[Tensor, Tensor] | None = None) -> Gaussian:
+        """The Gaussian over the fields' values [B, N, F], gauges included; from B and D, if those are at hand."""
+        b, d = boundary or self.emulator._geometry.boundary(self.x, self.params, VALUE)
         scaled = d * self._moments().to(d.dtype)
         mean = gauged(self.emulator, b[0] + scaled[0], self.x, self.params)
         return Gaussian(
@@ -126,10 +127,15 @@ class Pass:
         )
 
 
+def _without_repeats(x: Tensor) -> Tensor:
+    """Each case's first point, if it has no other: as on a gauge, at one time."""
+    return x[:, :1] if is_plain(x) and x.equal(x[:, :1].expand_as(x)) else x
+
+
 def gauged(emulator: Networks, values: Tensor, x: Tensor, params: Tensor) -> Tensor:
     """Values [F, B, N], shifted so that the mean meets each gauge."""
     shifts = {
-        field: value - Pass(emulator, moved, params).mean()[0, field]
+        field: value - Pass(emulator, _without_repeats(moved), params).mean()[0, field]
         for field, moved, value in emulator._geometry.anchors(x, params)
     }
     if not shifts:

@@ -49,11 +49,11 @@ _LONGER_INSTANTS = 1e-8, 1e-7, 1e-6, 1e-5
 _FIRST_STEP, _LONGEST, _SHORTEST = 1 / 64, 1 / 4, 1e-13
 _JUST_SHORT = 1 - 1e-9  # of a step: its last stage takes the data from before a jump at its end
 _MOST_GROWTH = 8.0
-_WORTH_GROWING = 1.5, 2.5  # since it takes new factors: on a line, and in a plane or in space
+_WORTH_GROWING = 1.5, 1.5, 2.5, 6.0  # since it takes new factors; by the dimensions of space
 _SAFETY = 0.85  # of the step that the error estimate allows
 _FARTHEST_GUESS = 2.5  # times the last step, up to which its cubic is extrapolated
 _REMEMBERED = 0.3  # of a field's largest variation so far, below which its unit never falls
-_QUICK_ITERATIONS = 3  # after more, the Jacobian is assembled again
+_QUICK_ITERATIONS = 3, 5  # after more, the Jacobian is assembled again; and in a solid
 _MOST_ITERATIONS = 8
 _NUDGE = 0.1  # of the error that a step may make
 _MOST_STALLED = 16  # shortest steps in a row; a few get past the edge of a band
@@ -406,12 +406,12 @@ class Radau:
                 if is_first:
                     self._mend_first_multipliers()
                 if (
-                    growth > _WORTH_GROWING[len(self.system.case.space) > 1]
+                    growth > _WORTH_GROWING[len(self.system.case.space)]
                     or growth < 0.9
                     or is_small(len(u))
                 ):
                     h = min(max(step * growth, h * (growth > 1)), self.pace * _LONGEST)
-                if iterations > _QUICK_ITERATIONS:
+                if iterations > _QUICK_ITERATIONS[len(self.system.case.space) == 3]:
                     self._matrices, fresh = None, True
         return u
 

@@ -7,6 +7,7 @@ from ..ansatz.ansatz import Ansatz
 from ..nn import Emulator, Gaussian
 from ..nn.mlp import MLP
 from ..nn.passes import Pass, mean_values, steepness
+from ..ops.dispatch import eager
 from ..problem.pde import PDE
 from ..symbolic.jets import VALUE, Layout
 from .outputs import TrialErrors
@@ -66,8 +67,9 @@ class Network(Surrogate):
         """The mean's jet, before any field is shifted to meet its gauge."""
         return Pass(self.emulator, x, params, layout).mean()
 
-    def _error_shape(self, x: Tensor, params: Tensor) -> Tensor:
-        features = self.system.inputs(x, params, VALUE, self.emulator.level.dtype)[0]
+    def _error_shape(self, x: Tensor, params: Tensor, features: Tensor | None = None) -> Tensor:
+        if features is None:
+            features = self.system.inputs(x, params, VALUE, self.emulator.level.dtype)[0]
         raw = self.error.jet(features.flatten(2), VALUE).view(self.fields, *x.shape[:2]).double()
         return raw.clamp(-20, 20).exp()
 
@@ -78,8 +80,11 @@ class Network(Surrogate):
 
     def error_scale(self, x: Tensor, params: Tensor) -> Tensor:
         """The expected size of the mean's error, [B, N, F]: zero where a value is given."""
-        d = self.system.boundary(x, params, VALUE)[1][0].abs()
-        scale = (d * self._error_shape(x, params)).permute(1, 2, 0) * self.error_unit
+        d = self.system.boundary(x, params, VALUE)[1]
+        return self._scaled(d[0].abs() * self._error_shape(x, params), x, params)
+
+    def _scaled(self, shape: Tensor, x: Tensor, params: Tensor) -> Tensor:
+        scale = shape.permute(1, 2, 0) * self.error_unit
         # Asking would make a GPU wait, and torch.export cannot ask.
         if not self.front.is_cpu or torch.compiler.is_exporting() or self.front.any():
             slope = steepness(self.emulator, x, params).permute(1, 2, 0)
@@ -87,16 +92,18 @@ class Network(Surrogate):
             scale = scale * (2 * self.front * slope - 1).clamp(1, _MOST_WIDENING)
         return scale
 
+    @eager
     def field(self, x: Tensor, params: Tensor) -> Gaussian:
         """The emulator's correlations, with the deviation of its estimated error."""
-        trained = self.emulator(x, params)
-        own = trained.stddev
-        wanted = (
-            torch.where(self.error_unit > 0, self.error_scale(x, params), own) * self.calibration
-        )
-        ratio = wanted / own.clamp(min=1e-300)
+        networks, (b, d) = Pass(self.emulator, x, params), self.system.boundary(x, params, VALUE)
+        trained = networks.gaussian((b, d))
+        own = trained.stddev if self.emulator.rank else trained.independent
+        shape = d[0].abs() * self._error_shape(x, params, networks.inputs[0])
+        wanted = torch.where(self.error_unit > 0, self._scaled(shape, x, params), own)
+        wanted = wanted * self.calibration
         if not self.emulator.rank:
             return Gaussian(trained.mean, wanted, trained.factor, self.settings.backend)
+        ratio = wanted / own.clamp(min=1e-300)
         return Gaussian(
             trained.mean,
             trained.independent * ratio,
