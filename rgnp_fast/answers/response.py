@@ -12,11 +12,11 @@ import torch
 from scipy.stats import t as student
 from torch import Tensor
 
+from ..basis.polynomial import Polynomial, spread_among
 from ..errors import InputError, warn
 from ..forward.model import ForwardModel
 from ..forward.verdict import percent
 from ..symbolic.jets import Layout
-from .polynomial import Polynomial, spread_among
 
 SETS = 16  # independent sets of draws, whose spread gives the error of sampling
 BUDGET = 3.0  # rough seconds of one core, for the predictions of one analysis
@@ -125,7 +125,8 @@ class Response:
             return model.jet(x, params, layout)
 
         unit, points = model.domain.to_unit(self.x[None, :1].to(model.device)), sum(reads)
-        for quantity in (model.quantities[n] for n in self.names if n in model.quantities):
+        dear = [n for n in self.names if n in model.quantities and not model.is_quick(n)]
+        for quantity in map(model.quantities.__getitem__, dear):
             before = sum(reads)
             quantity(counted, unit, params)
             points += (1 + sum(reads) - before) * (len(self.x) if quantity.varies_along else 1)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ..answers.inputs import scrambled
-from ..answers.polynomial import Polynomial
+from ..basis.polynomial import Polynomial
 from ..errors import RgnpWarning, warn
 from ..forward.model import ForwardModel
 from ..forward.verdict import Audit, percent

@@ -31,6 +31,7 @@ from .effort import training_work
 from .greedy import Declined, Greedy
 from .measuring import EFFORT
 from .pilots import Aim, affordable, fly_pilots
+from .shortcuts import add_shortcuts
 
 # With no target: about what the network reaches at its best, and typically.
 _WANTED, _NEEDED = 3e-6, 1e-3
@@ -244,6 +245,7 @@ class BasisRun:
         self.greedy, record.history, record.audit = best.greedy, best.history, best.audit
         record.step = len(best.greedy.snapshots)
         fit_basis_bars(basis, best.greedy.tests, best.greedy.pilots, best.found, roles.nonlinear)
+        add_shortcuts(basis)
 
     def _train_gicnet(self) -> None:
         s, last = self.basis.settings, self.record.history[-1]

@@ -111,6 +111,10 @@ class ForwardModel(ABC):
         """Those that a case costs each time that its points are read, as where its mesh moves."""
         return 0.0
 
+    def is_quick(self, output: str) -> bool:
+        """Whether it gives this output without reading the fields."""
+        return False
+
     @property
     def most_ranked(self) -> int:
         """The number of cases for which `suspicion` is affordable."""

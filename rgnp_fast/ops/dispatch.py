@@ -34,10 +34,10 @@ _thread = _Thread()
 
 def transforming() -> bool:
     """Whether `torch.func`, a trace or an export is at work. None can see inside a kernel."""
-    return is_in_torch_func() or is_tracing() or _is_exporting()
+    return is_in_torch_func() or is_tracing() or is_exporting()
 
 
-def _is_exporting() -> bool:
+def is_exporting() -> bool:
     return _thread.is_recording or torch.compiler.is_exporting()
 
 
@@ -233,7 +233,7 @@ class Op:
         self.traced.register_autograd(differentiate, setup_context=remember)
 
     def __call__(self, config: Any, backend: str | None, *inputs: Tensor) -> Tensor:
-        if _is_exporting():
+        if is_exporting():
             return self.reference(config, *inputs)
         first, compiling = inputs[0], torch.compiler.is_compiling()
         transformed = not compiling and transforming()

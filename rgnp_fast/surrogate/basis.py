@@ -12,10 +12,11 @@ from ..basis.coefficients import Interpolated, Motion
 from ..basis.error_map import ErrorBars, ErrorMap
 from ..basis.modes import Modes
 from ..basis.projected import Projected
+from ..basis.shortcut import Shortcut
 from ..errors import warn
 from ..forward.prediction import Prediction
 from ..nn import Gaussian
-from ..ops.dispatch import eager, is_tracked, transforming
+from ..ops.dispatch import eager, is_exporting, is_tracked, transforming
 from ..problem.pde import PDE
 from ..problem.reactions import reactions_of
 from ..symbolic.jets import VALUE, Layout
@@ -76,6 +77,7 @@ class Basis(Surrogate):
     coefficients: Interpolated | Projected
     motion: Motion | None
     bars: ErrorBars | None
+    shortcuts: torch.nn.ModuleDict  # by an output's number
 
     def __init__(self, pde: PDE, ansatz: Ansatz, settings: Settings) -> None:
         super().__init__(pde, ansatz, settings)
@@ -88,7 +90,7 @@ class Basis(Surrogate):
         self, modes: Modes, coefficients: Interpolated | Projected, motion: Motion | None
     ) -> None:
         self.modes, self.coefficients, self.motion = modes, coefficients, motion
-        self._memory = []
+        self._memory, self.shortcuts = [], torch.nn.ModuleDict()
         self.to(self.device)
 
     @property
@@ -121,13 +123,18 @@ class Basis(Surrogate):
             else Interpolated.of(tensors, "coefficients", modes.in_time.shape[1]),
             Motion.of(tensors, "motion") if under(tensors, "motion") else None,
         )
+        for number in map(str, range(len(self.quantities))):
+            if own := under(tensors, f"shortcuts.{number}"):
+                self.shortcuts[number] = Shortcut(**own)
         if own := under(tensors, "bars"):
             of_cases, of_mesh = (
                 ErrorMap.restore(tensors, f"bars.of_{p}") for p in ("cases", "mesh")
             )
             self.bars = ErrorBars(of_cases, of_mesh, **own)
 
-    def summands(self, params: Tensor, wants_doubt: bool = True) -> Summands:
+    def summands(
+        self, params: Tensor, wants_doubt: bool = True, wants_mesh: bool = True
+    ) -> Summands:
         memory = self._memory if len(params) and not is_tracked(params) else []
         if (
             memory
@@ -141,10 +148,9 @@ class Basis(Surrogate):
             warn(
                 "the basis's equations have no solution for some of these parameters; their error bars say so"
             )
-        found = Summands(
-            coefficients, doubt, self.motion(params, standard) if self.motion else None
-        )
-        if wants_doubt and len(params) and not is_tracked(params):
+        positions = self.motion(params, standard) if self.motion and wants_mesh else None
+        found, is_whole = Summands(coefficients, doubt, positions), wants_mesh or not self.motion
+        if wants_doubt and is_whole and len(params) and not is_tracked(params):
             self._memory = [_Memory(params.clone(), found)]
         return found
 
@@ -176,7 +182,21 @@ class Basis(Surrogate):
 
         return mean
 
+    def _shortcut(self, name: str) -> Shortcut | None:
+        number = str(list(self.quantities).index(name)) if name in self.quantities else ""
+        return getattr(self.shortcuts, number, None)
+
     def output(self, name: str, x: Tensor, params: Tensor) -> Tensor:
+        if (shortcut := self._shortcut(name)) is None:
+            return self._integrated(name, x, params)
+        is_covered, found = shortcut.covers(params)[:, None], shortcut(params)[:, None]
+        if is_exporting():  # a graph cannot choose, and would have to integrate in every case
+            found = torch.where(is_covered, found, torch.nan)
+        elif transforming() or not is_covered.all():
+            found = torch.where(is_covered, found, self._integrated(name, x, params))
+        return found.expand(x.shape[:2])
+
+    def _integrated(self, name: str, x: Tensor, params: Tensor) -> Tensor:
         quantity, known = self.quantities[name], None
         if hasattr(self.modes, "reactions") and set(quantity.integrals) & set(self._reactions):
             values = (
@@ -206,6 +226,9 @@ class Basis(Surrogate):
     def cost_of_a_read(self) -> float:
         return _PER_POSITION * len(self.modes.space.positions) * (self.motion is not None)
 
+    def is_quick(self, output: str) -> bool:
+        return self._shortcut(output) is not None
+
     def features(self, x: Tensor, params: Tensor) -> Tensor:
         """What the error's size depends on: the points, and their distance from the nearest singular one."""
         if not self.ansatz.singular:
@@ -219,7 +242,10 @@ class Basis(Surrogate):
     def _deviations(self, columns: range, x: Tensor, params: Tensor) -> Tensor:
         """[B, N, len(columns)]: the expected size of the error. The fields come before the outputs."""
         x, params = x.detach(), params.detach()
-        found, z = self.summands(params), self.priors.standard(params)
+        found, z = (
+            self.summands(params, wants_mesh=columns[0] < self.fields),
+            self.priors.standard(params),
+        )
         if (bars := self.bars) is None:
             return x.new_zeros(*x.shape[:2], len(columns))
         at = self.features(x, params)
@@ -239,7 +265,7 @@ class Basis(Surrogate):
     @eager
     def evaluate(self, x: Tensor, params: Tensor, outputs: Any = None) -> Prediction:
         if (
-            outputs
+            not all(map(self.is_quick, outputs or ()))
             and len(params) * self._numbers_per_case <= _REMEMBERED
             and not is_tracked(params)
         ):

@@ -41,7 +41,7 @@ class Coordinates(NamedTuple):
         ) / self.radius
 
 
-def _terms(t: Tensor, degrees: Tensor) -> Tensor:
+def chebyshev_terms(t: Tensor, degrees: Tensor) -> Tensor:
     """[B, T]: products of Chebyshev's polynomials of these degrees [T, P], at coordinates [B, P]."""
     table = [torch.ones_like(t), t]
     for _ in range(int(degrees.max()) - 1 if degrees.numel() else 0):
@@ -78,14 +78,14 @@ def _degrees(t: Tensor, values: Tensor) -> Tensor:
     degrees = best = steps.new_zeros(1, t.shape[1])
     least, waited = torch.inf, 0
     while waited < _PATIENCE and least > _EXACT and len(degrees) * _CASES_PER_TERM <= len(t):
-        q = torch.linalg.qr(_terms(t, degrees)).Q
+        q = torch.linalg.qr(chebyshev_terms(t, degrees)).Q
         error = _left_out(q, values).square().mean().sqrt().item()
         best, least, waited = (degrees, error, 0) if error < least else (best, least, waited + 1)
         # Two steps as well as one, since a function may be even in a parameter.
         beside = (degrees[:, None] + torch.cat([steps, 2 * steps])).flatten(0, 1)
         new = beside.unique(dim=0)
         new = new[new.sum(1).argsort(stable=True)[:_MOST_TRIED]]
-        terms = _terms(t, new)
+        terms = chebyshev_terms(t, new)
         terms = terms - q @ (q.T @ terms)
         sizes = terms.square().sum(0)
         gains = (values.T @ terms).square().sum(0) / sizes * (sizes > 1e-10 * len(t))
@@ -115,10 +115,10 @@ class Polynomial:
                 scaled.shape[1], _SKETCH, generator=generator, dtype=t.dtype
             )
         self.degrees = _degrees(t, scaled / (scaled.square().mean().sqrt() + 1e-300))
-        terms = _terms(t, self.degrees)
+        terms = chebyshev_terms(t, self.degrees)
         self.coefficients = torch.linalg.lstsq(terms, values, driver="gelsd").solution
         self.errors = _left_out(torch.linalg.qr(terms).Q, values).square().mean(0).sqrt()
 
     def terms(self, params: Tensor) -> Tensor:
         """[B, T], to be multiplied by `coefficients`."""
-        return _terms(self.coordinates(params), self.degrees)
+        return chebyshev_terms(self.coordinates(params), self.degrees)

@@ -1,0 +1,33 @@
+"""Gives a finished basis on a part a `Shortcut` for each output that has an integral and is one number."""
+
+import warnings
+
+import torch
+
+from ..basis.shortcut import Shortcut
+from ..errors import RgnpWarning
+from ..surrogate.basis import Basis
+
+_MOST_PARAMETERS, _CASES_FOR_EACH = 6, 96
+_BOUNDED, _UNBOUNDED = 1.02, 1.6  # how far one reaches, in standard coordinates
+
+
+def add_shortcuts(basis: Basis) -> None:
+    priors, quantities = basis.priors, basis.quantities.values()
+    dear = [i for i, own in enumerate(quantities) if own.integrals and not own.varies_along]
+    if basis.domain.mesh is None or not dear or not 0 < len(priors) <= _MOST_PARAMETERS:
+        return
+    u = torch.quasirandom.SobolEngine(len(priors), True, 0).draw(
+        _CASES_FOR_EACH * len(priors), dtype=torch.float64
+    )
+    u = torch.cat([(1 - (torch.pi * u).cos()) / 2, 0 * u[:1], 1 + 0 * u[:1]])  # denser at the ends
+    reach = torch.where(priors.bounded, _BOUNDED, _UNBOUNDED).double()
+    low, high = (_BOUNDED * priors.low).maximum(-reach), (_BOUNDED * priors.high).minimum(reach)
+    params, names = priors.physical(torch.lerp(low, high, u)), list(basis.quantities)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RgnpWarning)
+        x = basis.domain.box().low.expand(len(params), 1, -1)
+        found = basis.evaluate(x, params, [names[i] for i in dear])
+    for i, mean, stddev in zip(dear, found.mean[:, 0].T, found.stddev[:, 0].T, strict=True):
+        if shortcut := Shortcut.fitted(params, mean, stddev):
+            basis.shortcuts[str(i)] = shortcut
