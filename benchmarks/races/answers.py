@@ -39,7 +39,7 @@ if __name__ == "__main__":
     rows, pde = iter(params.split(1)), surrogate.pde
 
     def solving(names: list[str], tolerance: float) -> float:
-        own, x = Solving(pde, names, tolerance), [[0.02, 0.02, 0.002]]
+        own, x = Solving(pde, names, tolerance), [[0.0, 0.0, 0.002]]
         return seconds(lambda: own.cases(*own.arguments(x, *next(rows).split(2, 1))))
 
     def predict(some: torch.Tensor) -> None:

@@ -30,9 +30,6 @@ from .model import Model, surrogate_of
 from .solve import Solving
 
 _PIECE = 1 << 18
-_INTO_CELL = (
-    1e-6  # of the way to a cell's centre, so that a node on a contact has its own side's value
-)
 _PLOT_OVERHEAD = 8  # memory that drawing needs, beside the data
 _MASKS = 3  # bytes for each point of a grid that is written in pieces
 
@@ -144,13 +141,13 @@ class Columns(ABC):
             x[0, rows] = torch.where(arrived[0, :, None], moved[0], x[0, rows])
         return domain.from_unit(x[0]).numpy()
 
-    def _nodes(self, values: Mapping[str, float]) -> np.ndarray:
+    def _nodes(self, values: Mapping[str, float], to_read: bool = False) -> np.ndarray:
         """Those of a part's mesh, in the user's units."""
         assert isinstance(domain := self.domain, PartDomain)
         low, length = (part[: domain.mesh.dims] for part in domain.box())
+        params = low.new_tensor([[values[n] for n in self.pde.parameters]])
         return (
-            low
-            + length * domain.nodes(low.new_tensor([[values[n] for n in self.pde.parameters]]))[0]
+            low + length * (domain.beside_nodes if to_read else domain.nodes)(params)[0]
         ).numpy()
 
     def _at_times(self, x: np.ndarray, size: int, fixed: Mapping[str, float]) -> np.ndarray:
@@ -236,10 +233,9 @@ class Columns(ABC):
         """
         fixed = self.idle | dict(fixed)
         if not to_draw and (mesh := self._whole_part(fixed)):
-            nodes, centres = self._nodes(fixed), np.empty_like(mesh.nodes)
-            centres[mesh.nets] = nodes[mesh.cells].mean(1)[:, None, None]
-            beside = nodes + _INTO_CELL * (centres - nodes) * bool(mesh.contacts)
-            result = self._evaluate(self._at_times(beside, size, fixed), fixed, True)
+            result = self._evaluate(
+                self._at_times(self._nodes(fixed, True), size, fixed), fixed, True
+            )
             return replace(result, nets=mesh.nets if len(result.x) == len(mesh.nodes) else None)
         lines = self._lines(size, fixed, to_draw, overhead * self.bytes_in_row)
         points, shape = _grid_points(lines, 0, math.prod(map(len, lines))), [*map(len, lines)]

@@ -24,7 +24,7 @@ from ..tables.numbers import is_number
 from . import options
 
 _TARGET = 0.005  # of a model that is fitted just for one answer
-_ON_CURVE, _ON_MAP = 41, 25  # points along each side, when none are given
+_ON_CURVE, _ON_MAP, _ON_PART = 41, 25, 71  # points along each side, when none are given
 
 
 def declare(command: ArgumentParser) -> None:
@@ -153,8 +153,9 @@ def points(asked: Question, arguments: Namespace, names: list[str]) -> Points:
         layout = columns.on_grid(arguments.grid, fixed)
     else:
         free = [axis for axis in columns.axes if pde.domain.names[axis] not in fixed]
+        on_map = _ON_MAP if pde.domain.mesh is None else _ON_PART
         note, layout = columns.slices(
-            arguments.grid or (_ON_MAP if len(free) > 1 else _ON_CURVE), fixed
+            arguments.grid or (on_map if len(free) > 1 else _ON_CURVE), fixed
         )[-1]
     x = np.tile(pde.domain.box().low.numpy(), (len(layout.x), 1))
     x[:, columns.axes] = layout.x if layout.drawn_at is None else layout.drawn_at

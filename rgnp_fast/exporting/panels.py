@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..forward.model import ForwardModel
 from ..geometry.domain import Domain
-from ..geometry.part import PartDomain, in_cells
+from ..geometry.part import PartDomain
 from ..meshes.surface import patches
 from ..observations import arrays
 from .graph import Unexportable
@@ -38,7 +38,7 @@ def _in_units(domain: Domain, unit: Tensor) -> Tensor:
 def drawn_nodes(domain: Domain, params: Tensor) -> Tensor:
     """A part's nodes in the user's units, [B or 1, N, dims]."""
     assert isinstance(domain, PartDomain)
-    return _in_units(domain, domain.nodes(params))
+    return _in_units(domain, domain.beside_nodes(params))
 
 
 def _placed(
@@ -88,10 +88,11 @@ def _on_part(domain: PartDomain, names: list[str], varying: list[int]) -> Panel:
         torch.from_numpy(nets[owners]),
         torch.from_numpy(weights + _INWARDS * (1 / 3 - weights)),
     )
+    own, pairs = own.flatten(1), (shares[:, :, None] * shares[:, None]).view(-1, 1, 9)
     held = [axis for axis in varying if axis not in axes]
     points = _placed(
         domain,
-        lambda p: _in_units(domain, in_cells(domain.controls(p)[:, own], shares)),
+        lambda p: _in_units(domain, (pairs @ domain.controls(p)[:, own])[:, :, 0]),
         axes,
         held,
     )

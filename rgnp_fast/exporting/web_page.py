@@ -29,10 +29,10 @@ from .recording import record
 _QUICK, _BEARABLE = 2.5e7, 3e8  # work of a graph; the first takes a browser about 40 ms
 _FITTED, _MOST_NUMBERS = (
     768,
-    3e7,
+    5e6,
 )  # predictions that a polynomial is fitted to, at most; and numbers in them
 _GOOD_FIT, _POOR_FIT = 1e-3, 0.02  # of the spread of the values
-_KEPT = 3e-6  # of a polynomial's coefficients: a direction that is less is dropped
+_KEPT, _KEPT_OF_STDDEV = 3e-6, 3e-3  # of a polynomial: a direction that is less is dropped
 _MOST_ROWS = 200  # of a table at the user's points
 
 Function = Callable[[Tensor], list[Tensor]]  # of the sliders' values [B, P + D]
@@ -60,6 +60,13 @@ def _predicted(model: ForwardModel, panel: Panel, sliders: Tensor) -> list[Tenso
     return [field.mean, field.stddev]
 
 
+def _truncated(matrix: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+    """Two factors of it, without the directions that are smaller than this. The second is in single precision."""
+    left, sizes, right = torch.linalg.svd(matrix, full_matrices=False)
+    rank = max(1, int((sizes > least).sum()))
+    return (left * sizes)[:, :rank], right[:rank].float().double()
+
+
 def _fitted(
     model: ForwardModel, panel: Panel, ranges: Priors, centre: Tensor
 ) -> tuple[Function, float]:
@@ -81,14 +88,16 @@ def _fitted(
     weights = torch.stack([torch.ones(shape), torch.zeros(shape)]).flatten()
     fit = Polynomial(sliders, scaled.flatten(1), weights)
     errors = fit.errors.view(2, *shape)[0]
-    left, sizes, right = torch.linalg.svd(fit.coefficients, full_matrices=False)
-    is_kept = sizes > _KEPT * sizes[0]
-    left, right = (left * sizes)[:, is_kept], right[is_kept].float().double()
+    of_mean, of_stddev = fit.coefficients.chunk(2, 1)
+    of_mean = _truncated(of_mean, _KEPT * torch.linalg.matrix_norm(of_mean, 2))
+    of_stddev = _truncated(of_stddev, _KEPT_OF_STDDEV * (values[:, 1] / units).norm() / count**0.5)
 
     def function(sliders: Tensor) -> list[Tensor]:
-        mean, stddev = ((fit.terms(sliders) @ left @ right).view(2, *shape) * units + level)[
-            :, None
-        ]
+        terms = fit.terms(sliders)
+        mean, stddev = (
+            (terms @ left @ right).view(1, *shape) * units + own
+            for (left, right), own in zip((of_mean, of_stddev), level, strict=True)
+        )
         return [mean, torch.hypot(stddev, errors * units)]
 
     return function, errors.square().mean(0).sqrt().max().item()

@@ -24,9 +24,9 @@ from .regions import Region
 _ON = 1e-7  # a point this close to the part, in unit coordinates, is in it
 _NUMBERS_AT_ONCE = 1 << 22  # in the nodes of the cases that are worked on together
 _INWARDS = 1e-9  # of the way from a facet to the opposite vertex
-Morph = Callable[
-    [Tensor], Tensor
-]  # from parameters [B, P] to the nodes [B, N, dims], in the user's units
+# From parameters [B, P] to the nodes [B, N, dims], in the user's units.
+Morph = Callable[[Tensor], Tensor]
+_INTO_CELL = 1e-6  # of the way from a node to its cell's centre
 
 
 class Found(NamedTuple):
@@ -178,6 +178,16 @@ class PartDomain(Domain):
 
     def surface(self, name: str, facets: np.ndarray) -> Surface:
         return Surface(name, self._level, facets.tobytes())
+
+    def beside_nodes(self, params: Tensor) -> Tensor:
+        """As `nodes`, but a hair into a cell if there is a contact, so that each has its own side's value."""
+        nodes, mesh = self.nodes(params), self.mesh
+        if not mesh.contacts:
+            return nodes
+        owners = np.zeros(len(mesh.nodes), int)
+        owners[mesh.nets] = np.arange(len(mesh.nets))[:, None, None]
+        centres = nodes[:, torch.from_numpy(mesh.cells[owners]).long()].mean(2)
+        return nodes + _INTO_CELL * (centres - nodes)
 
     def nodes(self, params: Tensor) -> Tensor:
         """The mesh's nodes [B or 1, N, dims], in unit coordinates."""

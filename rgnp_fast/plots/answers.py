@@ -188,6 +188,7 @@ def design(path: Path, curves: Sequence[Sequence[DesignCurve]]) -> None:
             ax.fill_between(curve.x, curve.low, curve.high, color=_PALE)
             ax.plot(curve.x, curve.held, color=BLUE)
             ax.axvline(curve.best, color="k", ls="--", lw=1)
+            ax.locator_params("x", nbins=5)
             if number:
                 ax.axhline(0, color=_RED, lw=1)
             ax.set(
