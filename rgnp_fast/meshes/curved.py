@@ -17,17 +17,16 @@ _MASKS = "regions", "boundaries", "contacts"
 def by_nearness(centres: np.ndarray) -> np.ndarray:
     """An order of points in which each aligned run of 2^k of them lies together, as `ops.locate` needs."""
     size = 1 << (len(centres) - 1).bit_length()
-    order = np.r_[np.arange(len(centres)), np.full(size - len(centres), -1)]
+    count = len(centres)
+    order, at = np.arange(count), np.ascontiguousarray(centres.T)
     while size > 2:
-        runs = order.reshape(-1, size)
-        at, is_real = centres.T[:, runs], runs >= 0  # the padding stays last
-        widths = np.where(is_real, at, -np.inf).max(2) - np.where(is_real, at, np.inf).min(2)
-        keys = np.where(is_real, at[widths.argmax(0), np.arange(len(runs))], np.inf)
-        order, size = (
-            np.take_along_axis(runs, keys.argpartition(size // 2, 1), 1).ravel(),
-            size // 2,
-        )
-    return order[order >= 0]
+        starts, keys = np.arange(0, count, size), np.full(-(-count // size) * size, np.inf)
+        widths = np.maximum.reduceat(at, starts, 1) - np.minimum.reduceat(at, starts, 1)
+        keys[:count] = at.take(widths.argmax(0).repeat(size)[:count] * count + np.arange(count))
+        halved = (keys.reshape(-1, size).argpartition(size // 2, 1) + starts[:, None]).ravel()
+        halved, size = halved[halved < count], size // 2  # the last run may be short
+        order, at = order[halved], at.take(halved, 1)
+    return order
 
 
 def numbered(rows: np.ndarray) -> np.ndarray:
