@@ -221,13 +221,15 @@ class CaseStream:
         self, names: Sequence[str], tolerance: float, start: Start | None = None, **limits: Any
     ) -> Batch:
         """A batch that solves for these fields and outputs. See `Request` for the limits."""
-        return Batch(
-            self.solver,
-            Request(
-                self.solver.columns(names), tolerance, is_strict=False, every_point=False, **limits
-            ),
-            start,
-        )
+
+        def counts(x: np.ndarray, params: np.ndarray) -> np.ndarray:
+            at, case = (torch.from_numpy(own)[None] for own in (x, params))
+            return is_regular(self.model, at, case)[0].numpy()
+
+        # In a solid there are no cells to spare for places where the model is not judged.
+        limits["counts"] = counts if self.model.pde.is_solid else None
+        request = Request(self.solver.columns(names), tolerance, is_strict=False, **limits)
+        return Batch(self.solver, request, start)
 
     def solve(
         self, batch: Batch, params: Tensor, x: Tensor, weights: Tensor | None = None

@@ -26,7 +26,7 @@ from .engine import engine_named
 from .estimate import ErrorEstimate, read
 from .memory import refuse_too_large
 from .mesh import Mesh
-from .meshing import MeshGuides, first_mesh, resolving_data, scattered
+from .meshing import Counts, MeshGuides, first_mesh, graded_to_edges, resolving_data, scattered
 from .narrow_bands import Bands, suspect_coefficients
 from .neighbours import Neighbours
 from .newton import Newton
@@ -79,6 +79,7 @@ class Request(NamedTuple):
     every_point: bool = False  # True gives an output with an integral at more than the first few
     is_for_coarser: bool = False  # the coarser solution will be used, so its whole error counts
     watch: Callable[[str], None] | None = None  # is told how a long solve is going
+    counts: Counts | None = None  # says where an error matters, if not everywhere
 
 
 class Discretisation(NamedTuple):
@@ -353,6 +354,7 @@ class Solver:
             # In a solid, a mesh that followed the curves more closely than is needed might be too dear.
             closely = max(tolerance, request.enough * self.pde.is_solid)
             mesh = first_mesh(self.geometry, case, closely, max(self.form.orders) <= 2)
+            mesh = graded_to_edges(mesh, case, request.counts) if request.counts else mesh
             start = Discretisation(mesh, _STEP_SHARE * min(tolerance, _LOOSEST), self.degree)
         if not len(start.mesh):
             raise SolverError("the cuts leave nothing of the domain")
@@ -374,7 +376,8 @@ class Solver:
                     raise
                 at, retries = at._replace(mesh=at.mesh.halved()), retries - 1
                 continue
-            found, before, settled = ErrorEstimate(*pair, bands, request.columns, x), error, at
+            found = ErrorEstimate(*pair, bands, request.columns, x, request.counts)
+            before, settled = error, at
             budget.spend(found.work)
             for group in self._groups(request.columns):
                 found.join(group)

@@ -12,7 +12,7 @@ from ..problem.conditions import Kind
 from ..problem.quantities import Known, Quantity, Source
 from ..symbolic.jets import VALUE, Axes, Layout
 from .case import Case
-from .meshing import scattered
+from .meshing import Counts, scattered
 from .narrow_bands import Bands
 from .solution import DiscreteSolution
 
@@ -85,6 +85,7 @@ class ErrorEstimate:
         bands: Bands,
         columns: Sequence[int | Quantity],
         asked: np.ndarray,
+        counts: Counts | None = None,
     ) -> None:
         case = bands.case
         self.coarse, self.fine, self.case, self.mesh = coarse, fine, case, fine.unknowns.mesh
@@ -94,6 +95,8 @@ class ErrorEstimate:
         self.even = case.inside(even)
         asked = asked[:: 1 + len(asked) // _MOST_ASKED]
         self.asked = asked[case.contains(asked[:, case.space].clip(1e-9, 1 - 1e-9))]
+        if counts is not None:
+            self.even, self.asked = (x[counts(x, case.params)] for x in (self.even, self.asked))
         both = np.array(
             [read(self._source(i, []), range(fine.fields), self.even, case) for i in (0, 1)]
         )

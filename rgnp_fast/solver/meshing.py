@@ -1,5 +1,7 @@
 """The first mesh of a case, and the times at which a step must end."""
 
+import itertools
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -33,12 +35,16 @@ _MOST_ASPECT = 16
 _GRADED = 0.25 ** np.arange(
     3, 8
 )  # in one dimension, distances of further nodes from each sharp place
+_BESIDE_EDGE = np.array([0.02, 0.1])  # in a solid, the same from a singular edge
 _TURN = {2: 0.35, 3: 0.7}  # of a curved edge within one cell, at a tolerance of 1e-3
 _SECTION_TURN = 0.8  # of that
 _CANDIDATES = 4  # times finer: the mesh among whose vertices those of a section are chosen
 _SCAN = 4097  # points along an axis between which a level function's zeros are looked for
 _BISECTIONS = 41
 _MOST_KNOTS = 200  # of a table, at each of which a cell or a step ends
+
+# Which of some points [N, D] an error counts at, for given parameters.
+Counts = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @cache
@@ -208,6 +214,25 @@ def first_mesh(geometry: MeshGuides, case: Case, tolerance: float, graded: bool)
     if dims == 1 and graded:
         sharp = fixed[0] if len(fixed[0]) <= 6 else fixed[0][[0, -1]]
         lines = [_merged(lines[0], (sharp[:, None] + np.r_[_GRADED, -_GRADED]).ravel())]
+    return Boxes(lines, case.contains)
+
+
+def graded_to_edges(mesh: Mesh, case: Case, counts: Counts) -> Mesh:
+    """A solid box's mesh, with thin cells along each of its edges where errors do not count.
+
+    Those are singular, and what a cell gets wrong there spreads all over it.
+    """
+    if not isinstance(mesh, Boxes) or len(mesh.lines) != 3:
+        return mesh
+    middles = np.array(
+        [at for at in itertools.product((0, 0.5, 1), repeat=3) if at.count(0.5) == 1]
+    )
+    x = np.full((len(middles), case.pde.domain.dims), 0.5)
+    x[:, case.space] = middles
+    lines = []
+    for line, at in zip(mesh.lines, middles[~counts(x, case.params)].T, strict=True):
+        near = np.abs(at[at != 0.5, None] - _BESIDE_EDGE).ravel()
+        lines.append(_merged(line, near[(near < line[1] / 2) | (near > (1 + line[-2]) / 2)]))
     return Boxes(lines, case.contains)
 
 
