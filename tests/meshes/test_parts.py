@@ -11,6 +11,7 @@ from problems import ENGINES
 from scipy import special
 
 from rgnp_fast import InputError, Problem, ProblemError, RgnpWarning, fit, load, solve
+from rgnp_fast.basis.shortcut import Shortcut
 from rgnp_fast.cli import main
 from rgnp_fast.problem.problem import pde_of
 from rgnp_fast.solver.adaptive import Solver
@@ -188,6 +189,22 @@ def test_a_morphed_part_predicts_differentiates_and_infers(fin):
     assert abs(belief.mean - 1.5) < belief.stddev < 0.02
     with pytest.warns(RgnpWarning, match="outside the part"):
         model.predict(x, 1.5, 1.2)
+
+
+def test_its_outputs_are_polynomials_in_the_prior_and_integrals_beyond(fin):
+    model, m = load(fin), torch.tensor([[1.0], [2.0], [2.1]], dtype=torch.float64)
+    assert model._surrogate.is_quick("heat") and model._surrogate.is_quick("size")
+    with pytest.warns(RgnpWarning, match="outside its prior"):
+        found = model.predict(None, m, 2.0, outputs=["heat"]).mean[:, 0]
+    torch.testing.assert_close(found, torch.tanh(2 * m) / m / 10, rtol=2e-3, atol=0)
+
+
+def test_an_output_with_a_kink_gets_no_polynomial():
+    params = torch.linspace(-1, 1, 96, dtype=torch.float64)[:, None]
+    bars = torch.full((96,), 1e-5).double()
+    assert Shortcut.fitted(params, params[:, 0].abs(), bars) is None
+    smooth = Shortcut.fitted(params, params[:, 0].exp(), bars)
+    assert smooth(params.new_tensor([[0.123]])).item() == pytest.approx(math.exp(0.123), abs=1e-7)
 
 
 def test_its_files_hold_its_own_mesh(fin, tmp_path):

@@ -40,7 +40,7 @@ def test_mode_sum(backend, has_own_points, cases, points, shapes, fields, times,
 
 @pytest.mark.parametrize("dims", [2, 3])
 @pytest.mark.parametrize("cases", [1, 3])
-def test_locate_inverts_curved_cells(backend, dims, cases):
+def test_locate_inverts_curved_cells(backend, dims, cases, monkeypatch):
     rng = np.random.default_rng(dims)
     lattice = np.stack(np.meshgrid(*[np.linspace(0, 1, 5)] * dims), -1).reshape(-1, dims)
     vertices = lattice + 0.04 * rng.uniform(-1, 1, lattice.shape)
@@ -62,3 +62,8 @@ def test_locate_inverts_curved_cells(backend, dims, cases):
     )
     assert found.cells.tolist() == chosen.tolist()
     np.testing.assert_allclose(found.reference, w[..., 1:], atol=1e-9)
+    monkeypatch.setattr(
+        "rgnp_fast.ops.locate.native._BEYOND_CACHE", 1
+    )  # the points are then sorted
+    alone = torch.tensor(x[0])[None], torch.tensor(bent[0])[None], torch.tensor(nets).int()
+    torch.testing.assert_close(tuple(locate(*alone, backend)), tuple(part[:1] for part in found))

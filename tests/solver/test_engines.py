@@ -13,7 +13,7 @@ from scipy import sparse
 from rgnp_fast import InputError, Problem, SolverError, fit, solve
 from rgnp_fast.problem.problem import load_pde, pde_of
 from rgnp_fast.solver import krylov, memory
-from rgnp_fast.solver.adaptive import Solver
+from rgnp_fast.solver.adaptive import Request, Solver
 from rgnp_fast.solver.budget import Budget
 from rgnp_fast.solver.case import Case
 from rgnp_fast.solver.dissection import Ordering
@@ -197,3 +197,17 @@ def test_an_engine_that_is_unknown_or_absent(monkeypatch):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"pip install .*\[ngsolve\]"):
         fit(Problem(**HEAT), engine="ngsolve")
+
+
+def test_a_box_is_graded_towards_the_edges_where_errors_do_not_count():
+    keys = {
+        "domain": dict.fromkeys("xyz", (0, 1)),
+        "fields": ["u"],
+        "equations": "laplacian(u) = 0",
+    }
+    solver = Solver(pde_of(Problem(**keys, conditions="u(rest) = x * y")))
+    request = Request([0], 1e-3, counts=lambda x, _: np.hypot(x[:, 0], 1 - x[:, 1]) > 0.02)
+    solved, at = solver.solve(np.zeros(0), np.array([[0.3, 0.6, 0.5]]), request)
+    assert solved.values.item() == pytest.approx(0.18)
+    ends = [np.diff(line)[[0, -1]] for line in at.mesh.lines]
+    np.testing.assert_allclose(ends, [[0.02, 1 / 3], [1 / 3, 0.02], [1 / 3, 1 / 3]])

@@ -1,0 +1,38 @@
+"""Eight cases of a flow, solved by one rank alone and then shared between two, each on one thread.
+
+torchrun --nproc-per-node 2 -m benchmarks.races.ranks
+"""
+
+import time
+from statistics import median
+
+import numpy as np
+import torch
+
+from benchmarks.accuracy.verdicts import EXAMPLES
+from benchmarks.records import record
+from rgnp_fast.fitting.sharing import shared_out
+from rgnp_fast.problem.problem import pde_of
+from rgnp_fast.solver.adaptive import Request, Solver
+from rgnp_fast.training.ranks import Ranks
+
+RAYLEIGH = np.geomspace(1e3, 1e4, 8)
+
+if __name__ == "__main__":
+    ranks, solver = Ranks(torch.device("cpu")), Solver(pde_of(EXAMPLES / "hot_cube.toml"))
+    request = Request(solver.columns(["nusselt"]), 0.05)
+
+    def job(number: int) -> np.ndarray:
+        return solver.solve(RAYLEIGH[number, None], np.full((1, 3), 0.5), request)[0].values
+
+    def seconds(is_shared: bool) -> float:
+        ranks.gathered(None)
+        start = time.perf_counter()
+        if is_shared or ranks.rank == 0:
+            list(shared_out(job, len(RAYLEIGH), ranks, is_shared))
+        return time.perf_counter() - start
+
+    job(0)
+    one, two = map(median, zip(*((seconds(False), seconds(True)) for _ in range(3)), strict=True))
+    if ranks.rank == 0:
+        record("ranks", "hot_cube", one=one, two=two)
