@@ -3,7 +3,7 @@ BIN := .venv/bin
 SOURCES := pyproject.toml CMakeLists.txt $(shell find csrc -type f)
 QUICK := $(addprefix tests/,problem tables nn api io ops/test_sweep.py ops/test_pointwise.py test_layers.py)
 
-.PHONY: demo quick test lint docs install regress bench races gpu-check paper verdicts measurements yardsticks gallery sanitize fuzz
+.PHONY: demo quick test lint docs install regress bench races gpu-check paper verdicts measurements yardsticks solids gallery sanitize fuzz
 
 demo: .venv/base
 	$(BIN)/rgnp train poisson --out runs/demo --overwrite
@@ -63,6 +63,17 @@ measurements: .venv/base
 
 yardsticks: .venv/base
 	$(BIN)/python -m benchmarks.accuracy.yardsticks
+	$(BIN)/python -m benchmarks.report
+
+solids: .venv/base
+	$(BIN)/python -m benchmarks.accuracy.solids
+	$(BIN)/python -m benchmarks.accuracy.parts_by_physics
+	$(BIN)/python -m benchmarks.accuracy.volumes
+	$(BIN)/python -m benchmarks.kernels.large_meshes
+	$(BIN)/python -m benchmarks.races.answers
+	$(BIN)/python -m benchmarks.races.engines
+	$(BIN)/python -m benchmarks.races.flow
+	$(BIN)/torchrun --nproc-per-node 2 -m benchmarks.races.ranks
 	$(BIN)/python -m benchmarks.report
 
 gallery: .venv/base

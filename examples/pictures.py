@@ -4,6 +4,7 @@ python examples/pictures.py [NAME ...]
 """
 
 import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -41,6 +42,19 @@ VALUES = {
     "cantilever": "E=2e11",
     "helmholtz": "k=50",
 }
+SOLIDS = {  # the values, and the columns that are drawn
+    "thick_plate": ("nu=0.3", "w"),
+    "cylinder3d": ("nu=0.001", "u,p"),
+    "elbow": ("nu=2e-5 speed=0.06", "p"),
+    "hot_cube": ("Ra=1e5", "T,w"),
+}
+DUTY = ["--set=P=normal(14, 1.5)", "--set=h=[25, 45]"]
+ANSWERS = {  # on the heat sink
+    "risk": ["propagate", *DUTY, "--set=H=0.02", "--outputs=peak", "--exceeds=85"],
+    "shares": ["sensitivity", "--set=H=0.02", "--outputs=T"],
+    "design": ["optimize", *DUTY, "--minimize=mass", "--over=H", "--subject-to=peak <= 85"],
+    "sensors": ["sensors", "--count=3", "--noise=0.1", "--set=H=0.02"],
+}
 SHEET = "--time Date --time Clock --origin 08:30 --time-unit min --sensor P1=s(r=25) --sensor P2=s(r=80)"
 POSTERIORS = {  # a picture's model, readings and flags
     "posterior": ("heat", "heat_readings.csv", "--noise 0.02 --set amp=1.5"),
@@ -61,7 +75,25 @@ def trained(name: str) -> Path:
     return RUNS / name
 
 
-for picture in sys.argv[1:] or [*VALUES, *POSTERIORS, "part", "training"]:
+def photograph(page: Path, path: Path) -> None:
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        tab = browser.new_page(viewport={"width": 1060, "height": 540})
+        tab.goto(page.absolute().as_uri())
+        tab.screenshot(path=path)
+
+
+for picture in sys.argv[1:] or [
+    *VALUES,
+    *SOLIDS,
+    *POSTERIORS,
+    *ANSWERS,
+    "page",
+    "part",
+    "training",
+]:
     path = IMAGES / f"{picture}.png"
     if picture in VALUES:
         problem = load(trained(picture)).problem
@@ -71,6 +103,15 @@ for picture in sys.argv[1:] or [*VALUES, *POSTERIORS, "part", "training"]:
     elif picture in POSTERIORS:
         name, readings, layout = POSTERIORS[picture]
         rgnp("infer", trained(name), EXAMPLES / readings, *layout.split(), "--plot", path)
+    elif picture in SOLIDS:
+        values, columns = SOLIDS[picture]
+        flags = [*(f"--set={value}" for value in values.split()), f"--outputs={columns}"]
+        rgnp("predict", trained(picture), *flags, "--grid=150", "--out", path)
+    elif picture in ANSWERS:
+        rgnp(*ANSWERS[picture], trained("heat_sink"), "--plot", path)
+    elif picture == "page":
+        rgnp("export", trained("heat_sink"), page := RUNS / "heat_sink.html")
+        photograph(page, path)
     elif picture == "part":
         rgnp("check", EXAMPLES / "heat_sink.toml", "--plot", path)
     else:
