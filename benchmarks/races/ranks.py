@@ -29,7 +29,7 @@ if __name__ == "__main__":
         ranks.gathered(None)
         start = time.perf_counter()
         if is_shared or ranks.rank == 0:
-            list(shared_out(job, len(RAYLEIGH), ranks, is_shared))
+            list(shared_out(job, len(RAYLEIGH), ranks, is_shared, 1))
         return time.perf_counter() - start
 
     job(0)

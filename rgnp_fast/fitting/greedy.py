@@ -33,6 +33,7 @@ from ..reduction.snapshots import Snapshot, Snapshots, snapshot
 from ..solver.case import Case
 from ..solver.discrete import Discrete
 from ..solver.estimate import read
+from ..solver.memory import side_by_side
 from ..solver.solution import Guess
 from ..solver.unknowns import Unknowns
 from ..surrogate.basis import Basis
@@ -111,6 +112,7 @@ class Greedy:
         self.solver, at, priors = draws.solver, pilots.at, draws.priors
         self._x = pilots.cases.x[0].numpy()
         grid = Grid(Unknowns(self.solver.form, at.mesh, at.degree), pilots.times, self._x)
+        self._side_by_side = side_by_side(grid.unknowns)
         has_slopes = any(quantity.takes_derivatives for quantity in basis.quantities.values())
         self.snapshots = Snapshots(grid, _TRUNCATION[has_slopes] * pilots.goal, roles.is_projected)
         self._over = Interpolator(priors, roles.nonlinear)
@@ -189,6 +191,7 @@ class Greedy:
             len(params),
             self.draws.ranks,
             bool(is_long),
+            self._side_by_side,
         )
         values = []
         for case, read_at_x in solved:

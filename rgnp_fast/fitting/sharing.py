@@ -11,11 +11,14 @@ Result = TypeVar("Result")
 
 
 def shared_out(
-    job: Callable[[int], Result], count: int, ranks: Ranks, is_long: bool
+    job: Callable[[int], Result], count: int, ranks: Ranks, is_long: bool, most: int
 ) -> Iterator[Result]:
-    """The results of jobs 0 to count - 1 in order, on every rank. Brief ones are simply done by each."""
+    """The results of jobs 0 to count - 1 in order, on every rank. Brief ones are simply done by each.
+
+    A rank does at most `most` at once.
+    """
     if ranks.size == 1 or not is_long:
-        yield from (in_parallel if is_long else map)(job, range(count))
+        yield from in_parallel(job, range(count), most if is_long else 1)
         return
 
     def guarded(number: int) -> Result | SolverError:
@@ -24,7 +27,7 @@ def shared_out(
         except SolverError as error:  # the other ranks are waiting
             return error
 
-    own = in_parallel(guarded, range(ranks.rank, count, ranks.size))
+    own = in_parallel(guarded, range(ranks.rank, count, ranks.size), most)
     for first in range(0, count, ranks.size):
         for result in ranks.gathered(next(own, None))[: count - first]:
             if isinstance(result, SolverError):

@@ -15,6 +15,8 @@ from threadpoolctl import threadpool_limits
 from ..errors import SolverError
 from .adaptive import Discretisation, Request, Solved, Solver
 from .case import Case
+from .memory import side_by_side
+from .unknowns import Unknowns
 
 Outcome = Solved | SolverError
 Start = Callable[[np.ndarray], Discretisation | None]
@@ -33,9 +35,14 @@ def _run_inherited(index: int) -> Any:
     return _inherited(index)
 
 
-def in_parallel(job: Callable[[int], Result], indices: Sequence[int]) -> Iterator[Result]:
-    """`map`, on all cores. Workers are forked, so a user's script needs no guard. That is safe on Linux alone."""
-    workers = min(torch.get_num_threads(), len(indices))
+def in_parallel(
+    job: Callable[[int], Result], indices: Sequence[int], most: int
+) -> Iterator[Result]:
+    """`map`, on all cores, but no more than `most`.
+
+    Workers are forked, so a user's script needs no guard. That is safe on Linux alone.
+    """
+    workers = min(torch.get_num_threads(), len(indices), most)
     if workers < 2 or sys.platform != "linux" or multiprocessing.current_process().daemon:
         yield from map(job, indices)
         return
@@ -94,7 +101,8 @@ class Batch:
                 yield self._solve(params[done], x[done])
                 done += 1
             rest = range(done, len(params))
-            is_long = self._pilot and len(rest) * (self._pilot[2] + 0.02) > _WORTH_FORKING
-            yield from (in_parallel if is_long else map)(
-                lambda i: self._solve(params[i], x[i]), rest
-            )
+            most = 1
+            if self._pilot and len(rest) * (self._pilot[2] + 0.02) > _WORTH_FORKING:
+                mesh, _, degree = self._pilot[1].finer
+                most = side_by_side(Unknowns(self.solver.form, mesh, degree))
+            yield from in_parallel(lambda i: self._solve(params[i], x[i]), rest, most)

@@ -20,6 +20,7 @@ from rgnp_fast.solver.dissection import Ordering
 from rgnp_fast.solver.elements import Shape
 from rgnp_fast.solver.frontal import FrontalLU
 from rgnp_fast.solver.meshing import first_mesh
+from rgnp_fast.solver.unknowns import Unknowns
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CUBE = {"domain": dict.fromkeys("xyz", (0, 1))}
@@ -211,3 +212,13 @@ def test_a_box_is_graded_towards_the_edges_where_errors_do_not_count():
     assert solved.values.item() == pytest.approx(0.18)
     ends = [np.diff(line)[[0, -1]] for line in at.mesh.lines]
     np.testing.assert_allclose(ends, [[0.02, 1 / 3], [1 / 3, 0.02], [1 / 3, 1 / 3]])
+
+
+def test_no_more_cases_are_solved_at_once_than_fit(monkeypatch):
+    solver = Solver(load_pde(EXAMPLES / "hot_cube.toml"))
+    mesh = first_mesh(solver.geometry, Case(solver.pde, np.array([1e3])), 1e-2, False).halved()
+    counts = []
+    for gib in (1, 16, 256):
+        monkeypatch.setattr(memory, "installed_memory", lambda gib=gib: gib * 2**30)
+        counts.append(memory.side_by_side(Unknowns(solver.form, mesh, 4)))
+    assert counts[0] == 1 < counts[1] < counts[2] / 8
