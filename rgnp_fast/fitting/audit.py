@@ -32,7 +32,7 @@ def terms_for(surrogate: Surrogate, record: Record) -> AuditTerms:
     """What a model's settings ask of its audit."""
     s = surrogate.settings
     cases, expected = s.audit if isinstance(s.audit, int) else None, s.target or math.inf
-    in_a_solid = MOST_SECONDS * surrogate.pde.is_solid
+    in_a_solid = MOST_SECONDS * surrogate.pde.is_solid * (1 + (surrogate.pde.time is not None))
     if isinstance(surrogate, Basis):
         # It is as accurate as the solver was, so that must now do better.
         expected = _ROOM * record.history[-1]["residual"]

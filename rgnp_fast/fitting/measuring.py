@@ -31,8 +31,11 @@ class Effort:
     work_when_in_doubt: float = 4.0  # times as much
     overhead_per_case: float = 0.015
     fewest_cases: int = 6
-    fewest_when_plain: int = 3  # if the model is `plainly` times the tolerance off
+    fewest_when_plain: int = (
+        3  # if the model is `plainly` times the tolerance off, or a case is `dear`
+    )
     plainly: float = 10.0
+    dear: float = 150.0
     most_cases: int = 512
     cases_worth_accuracy: int = 24  # accuracy beyond the verdict's needs leaves room for this many
     sharpening: float = 0.3  # of the training's, to tell a good model's error from the solver's
@@ -210,7 +213,8 @@ class Measurer:
         low, high = self._compare(cases).bounds()
         is_plain = low > EFFORT.plainly * self.tolerance
         count = int(self._work / each) // (4 if is_plain else 1)
-        count = max(count, EFFORT.fewest_when_plain if is_plain else self.terms.fewest_cases)
+        few_will_do = is_plain or each > EFFORT.dear
+        count = max(count, EFFORT.fewest_when_plain if few_will_do else self.terms.fewest_cases)
         if len(cases) >= count and low < self.tolerance < high:
             count = min(2 * len(cases), int(EFFORT.work_when_in_doubt * count))
         return min(count, EFFORT.most_cases)

@@ -33,7 +33,8 @@ class Budget:
 
     def spend(self, work: float) -> None:
         self.work += work
-        if self.work > self.most_work or time.monotonic() - self._start > 2 * MOST_SECONDS:
+        is_late = time.monotonic() - self._start > 2 * max(MOST_SECONDS, self.most_work)
+        if self.work > self.most_work or is_late:
             raise OverBudget(f"its budget of about {self.most_work:.0f} s for a case")
 
     def factored(self, size: int, entries: int, is_complex: bool) -> None:

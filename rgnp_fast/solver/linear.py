@@ -18,7 +18,8 @@ _SINGULAR = (
     5e-14  # a vector that the matrix shrinks to this share of its terms is in its null space
 )
 _ACCURATE = 1e-9  # the backward error that is accepted without pivoting
-_CONTRACTS = 0.01  # the most of an error that a correction in single precision may leave
+# The most of an error that each correction in single precision may leave. A singular matrix can pass the first few.
+_CONTRACTS = 0.0, 0.01, 0.03, 0.15
 _FRONTAL_FROM = 150_000  # entries of a matrix, below which SuperLU is quicker
 
 
@@ -109,10 +110,12 @@ class Factors:
     def _contracts(self) -> bool:
         """Whether corrections on these factors converge quickly. They cannot if the matrix is singular."""
         error = (1 + np.cos(np.arange(len(self._rows)))).astype(self.matrix.rest.dtype)
-        for _ in range(2):
+        for allowed in _CONTRACTS:
             error /= np.linalg.norm(error)
             error -= self._solve(self.matrix @ error)
-        return bool(np.linalg.norm(error) < _CONTRACTS)
+            if np.linalg.norm(error) < allowed:
+                return True
+        return False
 
     @staticmethod
     def _factor(matrix: Any, order: str, threshold: float) -> Any:

@@ -138,7 +138,9 @@ class Newton:
             left = np.max(shares * ((unit > 2 * scales.floors) | (shares > _NOISE)))
             if damping == 1 and (left < self.accuracy or length / 2 < left < _ROUNDING):
                 return u + following
-            step = following if damping == 1 and left < _QUICK * length else None
+            # New factors of a linear system would be the same ones.
+            is_quick = self.system.assembly.is_linear and not reuse or left < _QUICK * length
+            step = following if damping == 1 and is_quick else None
         return None
 
     def _continued(self, equations: Equations, u: np.ndarray) -> np.ndarray | None:
@@ -196,7 +198,7 @@ class Newton:
         assembly = self.system.assembly
         equations, zero = self.steady(assembly), np.zeros(assembly.size)
         if assembly.is_linear:
-            found = self.iterate(equations, zero, most=10)
+            found = self.iterate(equations, zero, most=20)
             self._check_unique(equations.residual(zero))
             if found is None:
                 raise SolverError("the equations are not finite, or rounding swamps them")

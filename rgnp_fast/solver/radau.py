@@ -46,10 +46,12 @@ _INSTANT = 1e-10  # of the implicit Euler steps that make a state consistent
 # A condition that the first state misses can leave no solution on the mesh until diffusion has had
 # time to cross a cell, as when water is put on dry soil. These longer steps are then tried.
 _LONGER_INSTANTS = 1e-8, 1e-7, 1e-6, 1e-5
-_FIRST_STEP, _LONGEST, _SHORTEST = 1 / 64, 1 / 4, 1e-13
+_FIRST_STEP = 1 / 64, 1 / 256  # the second is in a solid, where one that fails wastes dear factors
+_LONGEST, _SHORTEST = 1 / 4, 1e-13
 _JUST_SHORT = 1 - 1e-9  # of a step: its last stage takes the data from before a jump at its end
 _MOST_GROWTH = 8.0
 _WORTH_GROWING = 1.5, 1.5, 2.5, 6.0  # since it takes new factors; by the dimensions of space
+_AT_LEAST = 3.0  # times the last, if a step in a solid is to grow to the longest
 _SAFETY = 0.85  # of the step that the error estimate allows
 _FARTHEST_GUESS = 2.5  # times the last step, up to which its cubic is extrapolated
 _REMEMBERED = 0.3  # of a field's largest variation so far, below which its unit never falls
@@ -362,7 +364,8 @@ class Radau:
     def _across(self, u: np.ndarray, stops: np.ndarray, early: float) -> np.ndarray:
         """Steps from one jump of the data to the next, and returns the state there."""
         u, t = self._made_consistent(u, stops[0])
-        start, h, fresh, stalled = t, self.pace * _FIRST_STEP, True, 0
+        dims = len(self.system.case.space)
+        start, h, fresh, stalled = t, self.pace * _FIRST_STEP[dims == 3], True, 0
         last: tuple[np.ndarray, float] | None = None
         for stop in stops[1:]:
             while t < stop:
@@ -405,13 +408,11 @@ class Radau:
                 u, last, fresh = self._accept(u, z, t, units / slack), (z, step), False
                 if is_first:
                     self._mend_first_multipliers()
-                if (
-                    growth > _WORTH_GROWING[len(self.system.case.space)]
-                    or growth < 0.9
-                    or is_small(len(u))
-                ):
-                    h = min(max(step * growth, h * (growth > 1)), self.pace * _LONGEST)
-                if iterations > _QUICK_ITERATIONS[len(self.system.case.space) == 3]:
+                longer = min(max(step * growth, h * (growth > 1)), self.pace * _LONGEST)
+                is_worth = growth > _WORTH_GROWING[dims] and (dims < 3 or longer > _AT_LEAST * step)
+                if is_worth or growth < 0.9 or is_small(len(u)):
+                    h = longer
+                if iterations > _QUICK_ITERATIONS[dims == 3]:
                     self._matrices, fresh = None, True
         return u
 
