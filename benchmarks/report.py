@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks import solid_tables
 from benchmarks.accuracy.paper import ROWS
 from benchmarks.kernels.race import OURS
 from benchmarks.records import recorded
@@ -573,7 +574,9 @@ if __name__ == "__main__":
     for page in DOCS.glob("*.md"):
 
         def rewritten(match: re.Match) -> str:
-            return f"<!-- {match[1]} -->\n{merged(match[2], globals()[match[1]]())}<!-- end -->"
+            own = getattr(solid_tables, match[1], None)
+            new = table(*own()) if own else globals()[match[1]]()
+            return f"<!-- {match[1]} -->\n{merged(match[2], new)}<!-- end -->"
 
         page.write_text(TABLE.sub(rewritten, page.read_text()))
     speed_picture()

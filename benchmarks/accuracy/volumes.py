@@ -2,7 +2,7 @@
 
     python -m benchmarks.accuracy.volumes
 
-It uses the model that `benchmarks.accuracy.solids elbow` leaves. The velocities are the solver's, to 0.1%, in five
+It uses the model that `benchmarks.accuracy.solids elbow` leaves. The velocities are the solver's, to 0.3%, in five
 cases that the model never saw. Each gets ten draws of the noise, which is a tenth of the mean speed.
 """
 

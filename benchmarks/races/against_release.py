@@ -1,12 +1,13 @@
 """This checkout against an earlier commit, side by side.
 
-    python -m benchmarks.races.against_release [whole | refinement] [PROBLEM ...] [--runs N]
+    python -m benchmarks.races.against_release [whole | refinement | writing] [PROBLEM ...] [--runs N]
                                          [--commit REV | --installed FOLDER]
 
 whole       times `rgnp train`, by physics alone, as a process from start to end. The sides take
             turns, a seed each. This checkout then scores both sides' models on the same cases.
 refinement  times `infer` on 200 cases, each side on its own seed-0 model from `whole`, with no
             correction by the solver.
+writing     times `rgnp predict` of `beltrami` on 256^3 points to an `.npz`, as a process.
 """
 
 import argparse
@@ -108,6 +109,19 @@ def refinement(name: str, sides: dict[str, Path], runs: int) -> None:
     record("refinement", name, runs=runs, **medians)
 
 
+def writing(sides: dict[str, Path], runs: int) -> None:
+    rows, out, folder = {side: [] for side in sides}, RUNS / "grid.npz", RUNS / "beltrami-brief"
+    flags = ["--out", folder, "--overwrite", "--steps=10", "--audit=0"]
+    python(sides["theirs"], "-m", "rgnp_fast", "train", "beltrami", *flags)
+    for _ in range(runs):
+        for side, package in sides.items():
+            flags = ["--set=nu=0.5", "--set=t=1", "--grid=256", "--out", out]
+            rows[side].append(python(package, "-m", "rgnp_fast", "predict", folder, *flags)[1:])
+            out.unlink()
+    medians = {side: [*map(median, zip(*own, strict=True))] for side, own in rows.items()}
+    record("writing", "seconds and MiB", runs=runs, **medians)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="races and problems; by default, all")
@@ -116,9 +130,12 @@ if __name__ == "__main__":
     parser.add_argument("--installed", type=Path, help="a folder that holds the other rgnp_fast")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    races = [r for r in (whole, refinement) if r.__name__ in arguments.words]
+    races = [r for r in (whole, refinement, writing) if r.__name__ in arguments.words]
     with tempfile.TemporaryDirectory() as scratch:
         other = arguments.installed or install(arguments.commit, Path(scratch))
-        for race in races or (whole, refinement):
+        for race in races or (whole, refinement, writing):
+            if race is writing:
+                writing({"theirs": other, "ours": ROOT}, arguments.runs)
+                continue
             for name in [n for n in PROBLEMS if n in arguments.words] or PROBLEMS:
                 race(name, {"theirs": other, "ours": ROOT}, arguments.runs)

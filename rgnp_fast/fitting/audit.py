@@ -207,6 +207,7 @@ class Auditor:
         shortfall = found.shortfall(measurer.terms.slowness)
         whole, each = shortfall * found.errors, (shortfall * found.errors_apart).tolist()
         error, errors = whole.max().item(), dict(zip(measurer.names, each, strict=True))
+        worst = worst._replace(error=max(worst.error, error))  # the shortfall applies to it too
         passed = error <= tolerance and worst.error <= WORST_ALLOWED * tolerance
         status, reason = PASSED if passed else FAILED, self._reason(found, whole, worst)
         return Audit(status, reason, error, errors, worst, len(found.cases), taught)
