@@ -20,6 +20,7 @@ from .response import BUDGET, Fitted, Response, Values
 
 _DRAWS = 2048  # of the parameters that still vary
 _SCREENED, _STARTS, _MOST_STEPS = 64, 4, 60
+_STILL, _SETTLED = 8, 1e-5  # a search ends once this many designs in a row are this close
 _CALLS = 120  # that a search is expected to make
 _ZOOM = 0.15  # of a variable's range, either way: where a second polynomial is fitted
 _GOOD_FIT = 1e-4
@@ -193,8 +194,13 @@ class _Search:
         return found
 
     def _descend(self, start: Tensor, box: Tensor, seeks_feasible: bool) -> Tensor:
+        tried = list[tuple[float, ...]]()
+
         @lru_cache(8)
         def linearised(*design: float) -> tuple[np.ndarray, np.ndarray]:
+            tried.append(design)
+            if len(tried) > _STILL and np.ptp(tried[-_STILL:], axis=0).max() < _SETTLED:
+                raise StopIteration
             at, steps = (
                 box.new_tensor(design),
                 DIFFERENCE_STEP * torch.eye(len(design), dtype=box.dtype),
@@ -220,16 +226,19 @@ class _Search:
             "fun": lambda d: -linearised(*d)[0][1:],
             "jac": lambda d: -linearised(*d)[1][1:],
         }
-        found = minimize(
-            goal,
-            start.numpy(),
-            jac=True,
-            method="SLSQP",
-            bounds=box.T.tolist(),
-            constraints=[holds] * (len(self.margins) > 0 and not seeks_feasible),
-            options={"maxiter": _MOST_STEPS, "ftol": 1e-16 if seeks_feasible else 1e-9},
-        )
-        return torch.from_numpy(found.x).nan_to_num().clamp(*box)
+        try:
+            found = minimize(
+                goal,
+                start.numpy(),
+                jac=True,
+                method="SLSQP",
+                bounds=box.T.tolist(),
+                constraints=[holds] * (len(self.margins) > 0 and not seeks_feasible),
+                options={"maxiter": _MOST_STEPS, "ftol": 1e-16 if seeks_feasible else 1e-9},
+            ).x
+        except StopIteration:  # its line search can spin on a quantile's kink
+            found = np.array(tried[-1])
+        return torch.from_numpy(found).nan_to_num().clamp(*box)
 
     def misses(self, designs: Tensor) -> Tensor:
         """[K]: by how much each breaks its worst constraint."""

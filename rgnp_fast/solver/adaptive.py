@@ -292,9 +292,10 @@ class Solver:
         step_tolerance = at.step_tolerance / (_SHORTER_STEPS if is_stuck else 1)
         step_tolerance, need = max(step_tolerance, 1e-3 * tolerance), found.need(tolerance)
         may_raise = at.degree < _MOST_DEGREES[len(found.case.space)]
-        if may_raise and at.mesh.is_smooth(
-            need, error / tolerance, found.from_afar() > _MOSTLY_AFAR
-        ):
+        # A flow through time in a solid can afford few rounds, and a degree gains the most in one.
+        is_hurried = self.pde.is_solid and self.form.time is not None and self.form.multipliers
+        is_singular = found.from_afar() > _MOSTLY_AFAR
+        if may_raise and (is_hurried or at.mesh.is_smooth(need, error / tolerance, is_singular)):
             return Discretisation(at.mesh, step_tolerance, at.degree + 1)
         mesh = at.mesh.refined(need, 0 if is_stuck else error / tolerance)
         return Discretisation(mesh, step_tolerance, at.degree)
