@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import IllPosedError, SolverError
 from ..geometry.boundary import Part
+from ..norms import spread
 from ..problem.conditions import Kind
 from ..problem.pde import PDE
 from ..problem.quantities import Quantity
@@ -62,7 +63,7 @@ _DEAR, _NEAR_ENOUGH = (
     1.3,
 )  # work, after which this many times the error that would do is let pass
 _EARLY = 0.01  # of the span of time, and of the points
-_BAND_POINTS = 32
+_BAND_POINTS, _SPREAD_POINTS = 32, 512
 _UNRESOLVED = 1.3  # a mesh misses some of the data if they call for this many times its cells
 _UNBALANCED = 1e-7  # of its equation's terms: a gauge's multiplier that is not just rounding
 
@@ -266,6 +267,11 @@ class Solver:
                 coarse = self.evolving(case, at, times, budget, bands, spreads)
             while _meets_new_band(bands, coarse):  # its steps may have passed over that band
                 coarse = self.evolving(case, at, times, budget, bands, spreads)
+            if (
+                spreads is None and dims == 3
+            ):  # or its first steps would be many, each with dear factors
+                values = coarse.at_sites(*coarse.locate(case.inside(scattered(4, _SPREAD_POINTS))))
+                spreads = spread(values.T[np.isfinite(values).all(0)])
             return coarse, self.evolving(case, at.finer, times, budget, bands, spreads)
         accuracy = max(1e-4 * at.step_tolerance, _TIGHTEST)
         coarse, before = self.steady(
