@@ -236,6 +236,25 @@ const std::int32_t* indices(H array, Shape shape, Index limit) {
   return data;
 }
 
+template <class T>
+void extend_add(H pivot, H beside, H below, H rest, H values, H which, H places, int threads) {
+  const Index matrices = extent(values, 0), side = extent(values, 1);
+  ExtendAdd<T> t{extent(pivot, 0), extent(rest, 0), extent(which, 0), side,
+                 extent(values, 2) > side ? 2 : 1};
+  t.blocks[0][0] = dense<T>(pivot, {t.own, t.own * t.parts});
+  t.blocks[0][1] = dense<T>(beside, {t.own, t.later * t.parts});
+  t.blocks[1][0] = dense<T>(below, {t.later, t.own * t.parts});
+  t.blocks[1][1] = dense<T>(rest, {t.later, t.later * t.parts});
+  t.values = dense<T>(values, {matrices, side, side * t.parts});
+  t.which = dense<std::int64_t>(which, {t.count});
+  t.places = dense<std::int64_t>(places, {t.count, side});
+  bool in_range = true;
+  for (Index b = 0; b < t.count; ++b) in_range &= t.which[b] >= 0 && t.which[b] < matrices;
+  for (Index i = 0; i < places.size; ++i) in_range &= t.places[i] < t.own + t.later;
+  require(in_range, "an index is out of range");
+  run(kernels<T>().extend_add, t, threads);
+}
+
 void mode_sum(H weights, H rows, H in_time, H modes, H coefficients, H out, int threads) {
   const Index sets = extent(weights, 0), table_rows = extent(modes, 0);
   ModeSum m{extent(coefficients, 0), extent(weights, 1), extent(weights, 2), extent(modes, 1),
@@ -305,6 +324,7 @@ void define(py::module_ m) {
   m.def("hard_boundary", hard_boundary<T>);
   m.def("mlp_jet", mlp_jet<T>);
   m.def("soap", soap<T>);
+  m.def("extend_add", extend_add<T>);
 #ifdef RGNP_CUDA
   m.def("hard_boundary_cuda", launch_hard_boundary<T>);
 #endif

@@ -1,7 +1,8 @@
 // Compiled once per instruction set. Everything but the table has internal linkage, so that the
 // linker cannot hand one set's code to a processor that has only another.
-#include "hard_boundary/cpu.h"
+#include "extend_add/cpu.h"
 
+#include "hard_boundary/cpu.h"
 #include "locate/cpu.h"
 #include "lowrank_log_prob/cpu.h"
 #include "mlp_jet/cpu.h"
@@ -24,7 +25,7 @@ void nw_project(const Projection<T>& p, int threads) {
 
 template <class T>
 constexpr TypedKernels<T> typed = {nw_project<T>, lowrank_log_prob<T>, hard_boundary<T>, mlp_jet<T>,
-                                   soap<T>};
+                                   soap<T>,       extend_add<T>};
 }  // namespace
 
 extern const Kernels RGNP_ISA = {typed<float>, typed<double>, pointwise, mode_sum, locate};

@@ -110,6 +110,15 @@ struct Location {
   double* reference;
 };
 
+// See ops/extend_add. An entry has two `parts` if it is complex.
+template <class T>
+struct ExtendAdd {
+  Index own, later, count, side, parts;
+  T* blocks[2][2];
+  const T* values;
+  const std::int64_t *which, *places;
+};
+
 template <class T>
 struct TypedKernels {
   void (*nw_project)(const Projection<T>&, int threads);
@@ -117,6 +126,7 @@ struct TypedKernels {
   void (*hard_boundary)(const Boundary<T>&, int threads);
   void (*mlp_jet)(const Mlp<T>&, int threads);
   void (*soap)(const Update<T>&, int threads);
+  void (*extend_add)(const ExtendAdd<T>&, int threads);
 };
 
 struct Kernels {

@@ -12,9 +12,14 @@ namespace {
 template <int D>
 class CellFinder {
   static constexpr int kNet = (D + 1) * (D + 1), kMostSteps = 8;
+  static constexpr Index kMostHulls = 1 << 16;
   static constexpr double kFar = 1e300, kInside = 1e-12, kReach = 0.3;
   struct Box {
     double low[D], high[D];
+  };
+  // The straight cell with the same vertices, and how far the curved one reaches beyond it.
+  struct Hull {
+    double origin[D], inverse[D][D], reach;
   };
   struct Best {
     double gap = kFar, reference[D] = {};  // the squared distance from its cell, at most
@@ -25,6 +30,11 @@ class CellFinder {
   Index leaves_ = 1;
   const double* controls_ = nullptr;
   Buffer<Box> boxes_;
+  // A small mesh's hulls are worked out when they are first needed. A large one's would miss the
+  // cache.
+  Index hull_count_ = 0, fits_ = 0;
+  Buffer<Hull> hulls_;
+  Buffer<Index> hull_fits_;
 
   static Index power_of_two(Index n) { return n <= 1 ? 1 : 2 * power_of_two(pieces(n, 2)); }
   static double clamped(double x, double low, double high) {
@@ -110,6 +120,62 @@ class CellFinder {
     return square;
   }
 
+  const double* control(Index cell, int i, int j) const {
+    return controls_ + Index(task_.nets[cell * kNet + i * (D + 1) + j]) * D;
+  }
+
+  // How far x is outside the straight cell, in barycentric coordinates; negative inside.
+  static double beyond(const Hull& hull, const double* x) {
+    double total = -1, outside = -kFar;
+    for (int k = 0; k < D; ++k) {
+      double weight = 0;
+      for (int a = 0; a < D; ++a) weight += hull.inverse[k][a] * (x[a] - hull.origin[a]);
+      total += weight, outside = outside > -weight ? outside : -weight;
+    }
+    return outside > total ? outside : total;
+  }
+
+  const Hull& hull_of(Index cell) {
+    Hull& hull = hulls_[cell];
+    if (hull_fits_[cell] == fits_) return hull;
+    hull_fits_[cell] = fits_;
+    double sides[D][D];
+    for (int a = 0; a < D; ++a) {
+      hull.origin[a] = control(cell, 0, 0)[a];
+      for (int k = 0; k < D; ++k) sides[a][k] = control(cell, k + 1, k + 1)[a] - hull.origin[a];
+    }
+    for (int a = 0; a < D; ++a) {
+      double column[D] = {};
+      column[a] = 1;
+      solve(sides, column);
+      for (int k = 0; k < D; ++k) hull.inverse[k][a] = column[k];
+    }
+    hull.reach = 0;
+    for (int i = 1; i <= D; ++i) {
+      for (int j = 0; j < i; ++j) {
+        const double own = beyond(hull, control(cell, i, j));
+        if (own > hull.reach) hull.reach = own;
+      }
+    }
+    return hull;
+  }
+
+  // Looks only for a cell that holds x. A cell lies within the hull of its control points, so most
+  // are ruled out with no Newton step.
+  bool search_inside(Index node, const double* x, Best& best) {
+    const Box& box = boxes_[node];
+    bool is_out = false;
+    for (int a = 0; a < D; ++a)
+      is_out |= (x[a] < box.low[a] - kInside) | (x[a] > box.high[a] + kInside);
+    if (is_out) return false;
+    if (node < leaves_)
+      return search_inside(2 * node, x, best) || search_inside(2 * node + 1, x, best);
+    best.cell = node - leaves_;
+    const Hull& hull = hull_of(best.cell);
+    return !(beyond(hull, x) > hull.reach + kInside) &&
+           invert(best.cell, x, best.reference) < kInside;
+  }
+
   // A point just outside the mesh may be in the box of a cell that is far from it, so cells are
   // compared by their own distance.
   void search(Index node, double gap, const double* x, Best& best) const {
@@ -131,36 +197,42 @@ class CellFinder {
 
  public:
   explicit CellFinder(const Location& task)
-      : task_(task), leaves_(power_of_two(task.cells)), boxes_(2 * leaves_, false) {}
+      : task_(task),
+        leaves_(power_of_two(task.cells)),
+        boxes_(2 * leaves_, false),
+        hull_count_(task.cells <= kMostHulls ? task.cells : 0),
+        hulls_(hull_count_ + 1, false),
+        hull_fits_(hull_count_ + 1) {}
 
   void fit(const double* controls) {
     if (controls == controls_) return;
-    controls_ = controls;
+    controls_ = controls, ++fits_;
     for (Index node = 2 * leaves_ - 1; node > 0; --node) {
-      Box& box = boxes_[node];
+      Box box;
       auto include = [&](const double* low, const double* high) {
         for (int a = 0; a < D; ++a) {
-          if (low[a] < box.low[a]) box.low[a] = low[a];
-          if (high[a] > box.high[a]) box.high[a] = high[a];
+          box.low[a] = low[a] < box.low[a] ? low[a] : box.low[a];
+          box.high[a] = high[a] > box.high[a] ? high[a] : box.high[a];
         }
       };
       for (int a = 0; a < D; ++a) box.low[a] = kFar, box.high[a] = -kFar;  // infinitely far
       if (node < leaves_) {
         for (Index child : {2 * node, 2 * node + 1}) include(boxes_[child].low, boxes_[child].high);
       } else if (node - leaves_ < task_.cells) {
-        for (int i = 0; i < kNet; ++i) {
-          const double* control = controls + Index(task_.nets[(node - leaves_) * kNet + i]) * D;
-          include(control, control);
+        for (int i = 0; i <= D; ++i) {
+          for (int j = 0; j <= i; ++j)
+            include(control(node - leaves_, i, j), control(node - leaves_, i, j));
         }
       }
+      boxes_[node] = box;
     }
   }
 
-  void find(const double* given, std::int32_t& cell, double* reference) const {
+  void find(const double* given, std::int32_t& cell, double* reference) {
     double x[D];
     for (int a = 0; a < D; ++a) x[a] = clamped(given[a], -1e100, 1e100);  // NaN too
     Best best;
-    search(1, gap_to(1, x), x, best);
+    if (!hull_count_ || !search_inside(1, x, best)) search(1, gap_to(1, x), x, best);
     cell = best.cell;
     std::memcpy(reference, best.reference, sizeof(best.reference));
   }

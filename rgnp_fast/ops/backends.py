@@ -15,7 +15,7 @@ from . import extension
 
 BACKENDS = ("reference", "native", "triton", "keops")
 _ON_TRITON = {"nw_project", "lowrank_log_prob", "hard_boundary", "mlp_jet", "pointwise"}
-_ALL = _ON_TRITON | {"soap", "mode_sum", "locate"}
+_ALL = _ON_TRITON | {"soap", "mode_sum", "locate", "extend_add"}
 IMPLEMENTS = {"reference": _ALL, "native": _ALL, "triton": _ON_TRITON, "keops": {"nw_project"}}
 # Below this many numbers, KeOps does not repay the seconds that it takes to compile a formula.
 SMALL = 4096

@@ -19,6 +19,7 @@ from ..symbolic.switches import switches
 from ..symbolic.variables import FIELD, coordinate
 from .case import Case
 from .cell_jacobian import CellJacobian, CellMatrices
+from .factored import Factored, Shapes, at_points, cell_matrices, integrated, written_out
 from .weak_form import IMPULSE
 
 MULTIPLIER = "multiplier"  # a kind of symbol
@@ -30,7 +31,7 @@ class Input(NamedTuple):
     """How a symbol's values at a block's points follow from the unknowns."""
 
     dofs: np.ndarray  # [C, n]
-    values: np.ndarray  # [C or 1, Q or 1, n]
+    values: Shapes  # [C or 1, Q or 1, n]
     of_rate: bool = False  # it takes their derivative in time
 
 
@@ -39,7 +40,7 @@ class Term(NamedTuple):
 
     expression: Expr
     rows: np.ndarray  # [C, m]
-    tests: np.ndarray  # [C or 1, Q or 1, m]
+    tests: Shapes  # [C or 1, Q or 1, m]
     tested: FieldTerm | None = None  # what those are the basis functions of, if of anything
 
 
@@ -99,7 +100,11 @@ class Block:
 
 
 class Evaluator:
-    """Some terms of a block."""
+    """Some terms of a block.
+
+    Attributes:
+        rows: those of each piece of its residual, [C, m].
+    """
 
     def __init__(self, case: Case, block: Block, terms: Sequence[Term]) -> None:
         self.block, self.terms, self.weights = block, terms, block.weights[..., None]
@@ -109,7 +114,16 @@ class Evaluator:
             return case.value_of(symbol, block.x[:, :, None])
 
         roots = [term.expression for term in terms]
-        self.inputs = [(s, block.inputs[s]) for s in symbols(roots) if s in block.inputs]
+        reads: dict[object, dict[Expr, Input]] = defaultdict(dict)
+        for s in (s for s in symbols(roots) if s in block.inputs):
+            dofs, values, of_rate = read = block.inputs[s]
+            reads[(id(dofs), of_rate) if isinstance(values, Factored) else s][s] = read
+        tests: dict[object, list[int]] = defaultdict(list)
+        for i, term in enumerate(terms):
+            tests[id(term.rows), isinstance(term.tests, Factored) or -1 - i].append(i)
+        # A field's factored values and slopes are read together, and tested together.
+        self._reads, self._tests = list(reads.values()), list(tests.values())
+        self.rows = [terms[group[0]].rows for group in self._tests]
         self.pairs = [(term, s) for term in terms for s in slopes_of(term.expression)]
         self._fixed, self._known = (
             fixed,
@@ -129,19 +143,29 @@ class Evaluator:
         )
 
     def _changing(self, state: Instants) -> dict[Any, Any]:
-        found = {
-            symbol: values @ (state.rate if of_rate else state.u)[dofs]
-            for symbol, (dofs, values, of_rate) in self.inputs
-        }
-        return found | {self.time: state.t, IMPULSE: state.impulse}
+        found: dict[Any, Any] = {self.time: state.t, IMPULSE: state.impulse}
+        for group in self._reads:
+            (symbol, (dofs, values, of_rate)), *others = group.items()
+            nodal = (state.rate if of_rate else state.u)[dofs]
+            if others:
+                shapes: list[Any] = [read.values for read in group.values()]
+                found.update(zip(group, at_points(shapes, nodal), strict=True))
+            else:
+                found[symbol] = values @ nodal
+        return found
 
     def residuals(self, state: Instants) -> list[np.ndarray]:
-        """The residuals, [C * m, K] for each term."""
-        weights, count = self.weights * np.ones(len(state.t)), len(state.t)
-        return [
-            (term.tests.swapaxes(1, 2) @ (value * weights)).reshape(-1, count)
-            for term, value in zip(self.terms, self.values(self._changing(state)), strict=True)
-        ]
+        """The residuals, [C * m, K] for each of `rows`."""
+        values, count, found = self.values(self._changing(state)), len(state.t), []
+        weights = np.broadcast_to(self.weights, (*self.weights.shape[:2], count))
+        for group in self._tests:
+            tests: list[Any] = [self.terms[i].tests for i in group]
+            if isinstance(tests[0], Factored):
+                piece = integrated(tests, [values[i] * weights for i in group])
+            else:
+                piece = tests[0].swapaxes(1, 2) @ (values[group[0]] * weights)
+            found.append(piece.reshape(-1, count))
+        return found
 
     def entries(self, state: Instants, dtype: type = np.float64) -> list[CellMatrices]:
         """The entries of the Jacobians, cell by cell."""
@@ -167,13 +191,19 @@ Integrator = Callable[[Case, Block, Sequence[Term]], Evaluator]
 class _Product(NamedTuple):
     """One part of a cell's matrix: test functions, a factor, and trial functions, each [C or 1, Q or 1, ...]."""
 
-    tests: np.ndarray
+    tests: Any  # these are `Shapes`
     factor: Any
-    trials: np.ndarray
+    trials: Any
 
 
 def _tested(products: Sequence[_Product], weights: np.ndarray, dtype: type) -> np.ndarray:
     """The sum of these over each cell's points, [C, m, n]. It takes as many cells at once as a cache holds."""
+    if all(isinstance(p.tests, Factored) and isinstance(p.trials, Factored) for p in products):
+        flat = [
+            p._replace(factor=np.broadcast_to(p.factor, weights.shape)[..., 0]) for p in products
+        ]
+        return cell_matrices(flat, weights[..., 0], dtype)
+    products = [_Product(written_out(p.tests), p.factor, written_out(p.trials)) for p in products]
     (cells, points, _), width = weights.shape, products[0].trials.shape[2]
     found: np.ndarray = np.zeros((cells, products[0].tests.shape[2], width), dtype)
     by_tests = defaultdict(list)
@@ -230,10 +260,9 @@ def residual_rows(cases: Case, blocks: Sequence[Block], state: Instants, size: i
     """These blocks' terms, summed into their own rows, [size, K]."""
     found = np.zeros((size, len(state.t)))
     for block in blocks:
-        for term, piece in zip(
-            block.terms, Evaluator(cases, block, block.terms).residuals(state), strict=True
-        ):
-            np.add.at(found, term.rows.ravel(), piece)
+        part = Evaluator(cases, block, block.terms)
+        for rows, piece in zip(part.rows, part.residuals(state), strict=True):
+            np.add.at(found, rows.ravel(), piece)
     return found
 
 
@@ -281,7 +310,7 @@ class Assembly:
         return Instants(u[:, None], np.zeros((len(u), 1)), np.array([t]))
 
     def _scatter(self, parts: Sequence[Evaluator]) -> Any:
-        rows = np.concatenate([[], *(t.rows.ravel() for p in parts for t in p.terms)]).astype(int)
+        rows = np.concatenate([[], *(own.ravel() for p in parts for own in p.rows)]).astype(int)
         entries = np.ones(len(rows)), (rows, np.arange(len(rows)))
         return self.combine @ sparse.csr_array(entries, (self.combine.shape[1], len(rows)))
 

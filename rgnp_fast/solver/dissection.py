@@ -90,9 +90,12 @@ def fill(unknowns: Unknowns, ordering: Ordering) -> int:
     waiting: list[list[np.ndarray]] = [[] for _ in ends]
     for cell, front in zip(cells, ordering.fronts[cells.min(1)], strict=True):
         waiting[front].append(cell)
-    total = 0
+    total, is_used = 0, np.zeros(len(rank), bool)
     for parts, end in zip(waiting, ends, strict=True):
-        every = np.unique(np.concatenate([np.zeros(0, int), *parts]))
+        for part in parts:
+            is_used[part] = True
+        every = np.flatnonzero(is_used)
+        is_used[every] = False
         if len(later := every[every >= end]):
             waiting[ordering.fronts[later[0]]].append(later)
         total += len(every) ** 2 - len(later) ** 2

@@ -226,7 +226,7 @@ class ErrorEstimate:
         """A field's relative difference [C, Q, times], or a derivative of it; and the points' weights [C, Q, 1]."""
         sites = self.mesh.interior(2 * self.fine.unknowns.degree)
         coarse, fine = (
-            s.unknowns.basis(f, sites, axes) @ u[s.unknowns.dofs(f, sites)]
+            s.unknowns.shapes(f, sites, axes) @ u[s.unknowns.dofs(f, sites)]
             for s, u in zip((self.coarse, self.fine), states, strict=True)
         )
         return (fine - coarse) / self.spreads[f], sites.weights[..., None]

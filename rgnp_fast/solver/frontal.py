@@ -4,27 +4,26 @@ In three dimensions that is many times quicker than SuperLU or UMFPACK; see docs
 sought within a front. One that has no good pivots is left for its parent to eliminate.
 """
 
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
-from threadpoolctl import threadpool_limits
+from scipy.linalg import get_lapack_funcs
 
+from ..ops.extend_add import Front, extend_add
 from .cell_jacobian import CellJacobian
 from .dissection import Ordering
 
 _LEAST_PIVOT = 0.65  # in a matrix whose entries are about 1: the precision to this power
 _SHIFT = 1e-18  # stands for a last pivot that is exactly zero
 _ALONE = 1e-11  # of its diagonal: a row with no more than this beside it just gives a value
-_LONG_RUN = 12  # neighbouring columns, on average, from which they are added as slices
-_THREADED = 20_000  # unknowns, from which LAPACK takes as many threads as torch has
-_ROWS_AT_ONCE = 128
+# Every entry of a front starts at this in single precision. Products of the rounding in an empty one would be
+# denormal, which takes some processors a hundred times as long.
+_BACKGROUND = 1e-12
 
 
-class _Front(NamedTuple):
+class _Step(NamedTuple):
     """One dense step of elimination."""
 
     own: np.ndarray  # the unknowns that it eliminates
@@ -41,17 +40,14 @@ class _Update(NamedTuple):
     values: np.ndarray
 
 
-def _add(front: np.ndarray, at: np.ndarray, values: np.ndarray) -> None:
-    """Adds values to these rows and columns. Only the last, which is spare, may be among them twice."""
-    starts = np.flatnonzero(np.diff(at, prepend=-2) != 1)
-    if len(at) > _LONG_RUN * len(starts):
-        for a, b in zip(starts.tolist(), [*starts[1:].tolist(), len(at)], strict=True):
-            front[at, at[a] : at[a] + b - a] += values[:, a:b]
-        return
-    for first in range(0, len(at), _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        flat = (at[rows, None] * len(front) + at).ravel()
-        np.add.at(front.reshape(-1), flat, values[rows].ravel())
+def _entries(
+    lines: Any, start: int, end: int, least: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The line, the index along it and the value of some compressed lines' entries, from index `least` on."""
+    span = slice(lines.indptr[start], lines.indptr[end])
+    is_new = lines.indices[span] >= least
+    own = np.arange(start, end).repeat(np.diff(lines.indptr[start : end + 1]))
+    return own[is_new], lines.indices[span][is_new], lines.data[span][is_new]
 
 
 class FrontalLU:
@@ -74,73 +70,72 @@ class FrontalLU:
         kept = ~is_given[ordering.order]
         self._free, self._given = ordering.order[kept], np.flatnonzero(is_given)
         self._dtype = rest.dtype if cells is None else cells.values.dtype
-        self._factor, self._substitute = get_lapack_funcs(("getrf", "getrs"), dtype=self._dtype)
-        self._fronts: list[_Front] = []
+        self._substitute = get_lapack_funcs("getrs", dtype=self._dtype)
+        self._fronts: list[_Step] = []
         numbers = np.unique(ordering.fronts[kept], return_inverse=True)[1]
-        waiting: list[list[_Update]] = [[] for _ in range(numbers.max(initial=-1) + 1)]
-        if cells is not None:
-            rank = np.full(len(ones), len(numbers))  # a given value goes to a spare row and column
-            rank[self._free] = np.arange(len(numbers))
-            for update in map(_Update, rank[cells.dofs], cells.values):
-                if (first := update.unknowns.min()) < len(numbers):
-                    waiting[numbers[first]].append(update)
-        with (
-            threadpool_limits(torch.get_num_threads(), "blas")
-            if len(numbers) > _THREADED
-            else nullcontext()
-        ):
-            self._eliminate(rest[self._free][:, self._free], numbers, waiting)
+        self._eliminate(rest[self._free][:, self._free], numbers, cells)
 
-    def _eliminate(self, rows: Any, numbers: np.ndarray, waiting: list[list[_Update]]) -> None:
-        columns, place = rows.tocsc(), np.zeros(len(numbers) + 1, np.intp)
+    def _eliminate(self, rows: Any, numbers: np.ndarray, cells: CellJacobian | None) -> None:
+        """`numbers` has the front of each free unknown."""
+        size, columns = len(numbers), rows.tocsc()
         ends = np.flatnonzero(np.diff(numbers, append=-1)) + 1
-        space, is_used = np.zeros(0, self._dtype), np.zeros(len(numbers) + 1, bool)
-        for number, (start, end) in enumerate(zip(np.r_[0, ends], ends, strict=False)):
-            entries = []
-            for lines, least in ((rows, start), (columns, end)):
-                span = slice(lines.indptr[start], lines.indptr[end])
-                is_new = lines.indices[span] >= least
-                own = np.arange(start, end).repeat(np.diff(lines.indptr[start : end + 1]))
-                entries.append((own[is_new], lines.indices[span][is_new], lines.data[span][is_new]))
-                is_used[entries[-1][1]] = True
-            is_used[start:end] = True
-            for update in waiting[number]:
+        rank = np.full(len(self._diagonal), size)  # a given value has no place in any front
+        rank[self._free] = np.arange(size)
+        in_cell = np.zeros((0, 1), int) if cells is None else rank[cells.dofs]
+        by_first = np.argsort(firsts := in_cell.min(1), kind="stable")
+        cells_of = np.split(by_first, np.searchsorted(firsts[by_first], ends))
+        waiting: list[list[_Update]] = [[] for _ in ends]
+        place, is_used = np.full(size + 1, -1), np.zeros(size + 1, bool)
+        for start, end, own_cells, updates in zip(
+            np.r_[0, ends], ends, cells_of, waiting, strict=False
+        ):
+            row, across, in_rows = _entries(rows, start, end, start)
+            column, down, in_columns = _entries(columns, start, end, end)
+            for used in (slice(start, end), across, down, in_cell[own_cells]):
+                is_used[used] = True
+            for update in updates:
                 is_used[update.unknowns] = True
             every = np.flatnonzero(is_used[:-1])
-            is_used[every], place[every] = False, np.arange(size := len(every))
-            place[-1], width = size, size + 1
-            space = space if len(space) >= width**2 else np.empty(width**2, self._dtype)
-            front = space[: width**2].reshape(width, width)
-            front.fill(0)
-            for target, (own, other, values) in zip((front, front.T), entries, strict=True):
-                target[place[own], place[other]] = values
-            while waiting[number]:
-                update = waiting[number].pop()
-                _add(front, place[update.unknowns], update.values)
-            count = int(np.searchsorted(every, end))
-            update = self._step(front[:size, :size], every, count)
-            if count < size:
+            is_used[every], place[every] = False, np.arange(len(every))
+            front = self._empty_front(count := int(np.searchsorted(every, end)), len(every) - count)
+            is_own = across < end
+            front.pivot[place[row[is_own]], place[across[is_own]]] = in_rows[is_own]
+            front.beside[place[row[~is_own]], place[across[~is_own]] - count] = in_rows[~is_own]
+            front.below[place[down] - count, place[column]] = in_columns
+            if cells is not None:
+                extend_add(front, cells.values, own_cells, place[in_cell[own_cells]])
+            while updates:
+                update = updates.pop()
+                extend_add(front, update.values[None], np.zeros(1), place[update.unknowns][None])
+            update = self._step(front, every)
+            if count < len(every):
                 waiting[numbers[every[count]]].append(update)
 
-    def _step(self, front: np.ndarray, unknowns: np.ndarray, count: int) -> _Update:
-        """Eliminates the first `count` unknowns of a front, if that is stable."""
-        own, later = slice(count), slice(count, None)
-        lu, pivots, _ = self._factor(front[own, own].copy().T, overwrite_a=True)
-        if count == len(front):
+    def _empty_front(self, own: int, later: int) -> Front:
+        start = _BACKGROUND * (np.finfo(self._dtype).bits == 32)
+        sides = own, later
+        return Front(*(np.full((m, n), start, self._dtype) for m in sides for n in sides))
+
+    def _step(self, front: Front, unknowns: np.ndarray) -> _Update:
+        """Eliminates a front's own unknowns, if that is stable.
+
+        torch does the arithmetic, since on x86 its triangular solves are three times as quick as SciPy's.
+        """
+        pivot, beside, below, rest = map(torch.from_numpy, front)
+        factors, pivots, _ = torch.linalg.lu_factor_ex(pivot.T)
+        lu, count = factors.numpy(), len(pivot)
+        if not len(rest):
             lu[np.diag_indices(count)] = np.where(lu.diagonal() == 0, _SHIFT, lu.diagonal())
-        elif not np.abs(lu.diagonal()).min() > np.finfo(front.dtype).eps ** _LEAST_PIVOT:
-            return _Update(unknowns, front.copy())
-        below, beside, rest = (
-            front[part].copy() for part in ((later, own), (own, later), (later, later))
-        )
-        if len(rest):
-            below = self._substitute(lu, pivots, below.T, overwrite_b=True)[0].T
-            product = get_blas_funcs("gemm", (rest,))
-            rest = product(-1, beside.T, below.T, 1, rest.T, overwrite_c=True).T
-        self._fronts.append(_Front(unknowns[own], unknowns[later], (lu, pivots), below, beside))
-        self.nnz += len(front) ** 2 - len(rest) ** 2
-        self.products += (len(front) ** 3 - len(rest) ** 3) / 3
-        return _Update(unknowns[later], rest)
+        elif not np.abs(lu.diagonal()).min() > np.finfo(lu.dtype).eps ** _LEAST_PIVOT:
+            return _Update(unknowns, np.block([[*front[:2]], [*front[2:]]]))
+        else:
+            torch.linalg.lu_solve(factors, pivots, below.T, out=below.T)
+            rest.addmm_(below, beside, alpha=-1)
+        own, later = unknowns[:count], unknowns[count:]
+        self._fronts.append(_Step(own, later, (lu, pivots.numpy() - 1), front.below, front.beside))
+        self.nnz += len(unknowns) ** 2 - len(later) ** 2
+        self.products += (len(unknowns) ** 3 - len(later) ** 3) / 3
+        return _Update(later, front.rest)
 
     def _product(self, x: np.ndarray, rows: np.ndarray, trans: str) -> np.ndarray:
         """The matrix or its transpose, times these rows of x alone."""

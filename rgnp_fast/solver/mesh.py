@@ -10,6 +10,7 @@ from ..symbolic.bisection import Features
 from ..symbolic.graph import Expr
 from ..symbolic.jets import Axes
 from .elements import Shape
+from .factored import Factored, Shapes
 
 GAIN_OF_A_DEGREE = 5.0  # in a solid, where one more is the cheapest way to gain this much
 
@@ -45,6 +46,7 @@ class Sites:
         )  # of a quadrature, in unit coordinates
         self.normal: np.ndarray | None = None  # [C, Q, dims], on facets
         self._values: dict[tuple[int, Axes], np.ndarray] = {}
+        self._factored: dict[int, list[Factored]] = {}
 
     def _shapes(self, degree: int, axes: Axes) -> np.ndarray:
         """A derivative of the shape functions in the reference cell, [C or 1, Q, nodes]."""
@@ -53,7 +55,13 @@ class Sites:
 
     def _map(self, axes: Axes) -> np.ndarray:
         """A derivative of the map from the reference cell, [C, Q, dims]."""
-        return self._shapes(self.mesh.geometry_degree, axes) @ self.mesh.geometry[self.cells]
+        shapes, nodes = (
+            self._shapes(self.mesh.geometry_degree, axes),
+            self.mesh.geometry[self.cells],
+        )
+        if len(shapes) == 1:  # one product for each axis, over all of the cells
+            return (np.ascontiguousarray(nodes.transpose(2, 0, 1)) @ shapes[0].T).transpose(1, 2, 0)
+        return shapes @ nodes
 
     @cached_property
     def x(self) -> np.ndarray:
@@ -65,11 +73,30 @@ class Sites:
         dims = self.mesh.shape.dims
         if not self.mesh.shape.is_simplex:
             return (self.mesh.sides[self.cells][:, :, None] * np.eye(dims))[:, None]
-        return np.stack([self._map((axis,)) for axis in range(dims)], -1)
+        columns = [self._map((axis,)).transpose(2, 0, 1) for axis in range(dims)]
+        return np.array(columns).transpose(2, 3, 1, 0)
+
+    @cached_property
+    def _cofactors(self) -> np.ndarray:
+        """[3, 3, C, Q], of the Jacobian in a solid. LAPACK is slow on so many small matrices."""
+        m = self.jacobian.transpose(2, 3, 0, 1)
+        found = np.empty(m.shape)
+        for i, j in np.ndindex(3, 3):
+            found[i, j] = m[i - 2, j - 2] * m[i - 1, j - 1] - m[i - 2, j - 1] * m[i - 1, j - 2]
+        return found
+
+    @cached_property
+    def determinant(self) -> np.ndarray:
+        if self.mesh.shape.dims < 3:
+            return np.linalg.det(self.jacobian)
+        return np.einsum("cqj,jcq->cq", self.jacobian[:, :, 0], self._cofactors[0])
 
     @cached_property
     def inverse(self) -> np.ndarray:
-        return np.linalg.inv(self.jacobian)
+        if self.mesh.shape.dims < 3:
+            return np.linalg.inv(self.jacobian)
+        with np.errstate(all="ignore"):
+            return (self._cofactors / self.determinant).transpose(2, 3, 1, 0)
 
     def _on_simplex(self, degree: int, axes: Axes) -> np.ndarray:
         dims = range(self.mesh.shape.dims)
@@ -110,6 +137,23 @@ class Sites:
                     found = found / self.mesh.sides[self.cells, axis, None, None]
             self._values[degree, axes] = found
         return self._values[degree, axes]
+
+    def shapes(self, degree: int, axes: Axes = ()) -> Shapes:
+        """As `values`; but in a solid whose cells share their points, they are not written out."""
+        if self.mesh.shape.dims < 3 or len(self.reference) >= len(self.cells) or len(axes) > 1:
+            return self.values(degree, axes)
+        if degree not in self._factored:
+            tables = np.concatenate([self._shapes(degree, own) for own in ((), (0,), (1,), (2,))])
+            factors = [{0: np.ones((1, 1))}] + [
+                {
+                    1 + i: self.inverse[..., i, a]
+                    for i in range(3)
+                    if self.mesh.shape.is_simplex or i == a
+                }
+                for a in range(3)
+            ]
+            self._factored[degree] = [Factored(tables, own) for own in factors]
+        return self._factored[degree][1 + axes[0] if axes else 0]
 
 
 def number_rows(keys: np.ndarray) -> np.ndarray:
@@ -213,7 +257,7 @@ class Mesh(ABC):
     def interior(self, order: int) -> Sites:
         points, weights = self.shape.quadrature(order)
         sites = Sites(self, np.arange(len(self)), points[None])
-        sites.weights = weights * np.abs(np.linalg.det(sites.jacobian))
+        sites.weights = weights * np.abs(sites.determinant)
         return sites
 
     @cached_property
@@ -234,7 +278,7 @@ class Mesh(ABC):
         normal = np.broadcast_to(normal, sites.reference.shape)
         stretch = np.linalg.norm(normal, axis=-1)
         sites.normal = normal / stretch[..., None]
-        sites.weights = weights * stretch * np.abs(np.linalg.det(sites.jacobian))
+        sites.weights = weights * stretch * np.abs(sites.determinant)
         return sites
 
     def on(self, facets: Facets, order: int) -> Sites:

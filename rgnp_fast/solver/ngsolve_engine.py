@@ -118,6 +118,7 @@ class _Forms:
             own.is_fixed,
             cells,
         )
+        self.rows = [term.rows for term in self.terms]
         self._time, self._impulse = ng.Parameter(0.0), ng.Parameter(0.0)
         read = {
             (term.field, case.time in term.axes)

@@ -8,6 +8,7 @@ from ..problem.terms import FieldTerm, field_terms
 from ..symbolic.graph import ZERO, Expr, symbols
 from ..symbolic.jets import Axes
 from .assembly import Block, Input, Term
+from .factored import Shapes
 from .mesh import Mesh, Sites
 from .weak_form import WeakForm
 
@@ -46,8 +47,14 @@ class Unknowns:
 
         `axes` are the problem's; time among them is ignored.
         """
-        space = self.form.space
-        return sites.values(self.degrees[field], tuple(space.index(a) for a in axes if a in space))
+        return sites.values(self.degrees[field], self._in_space(axes))
+
+    def shapes(self, field: int, sites: Sites, axes: Axes = ()) -> Shapes:
+        """The same, in the form that is quickest to multiply by."""
+        return sites.shapes(self.degrees[field], self._in_space(axes))
+
+    def _in_space(self, axes: Axes) -> Axes:
+        return tuple(self.form.space.index(a) for a in axes if a in self.form.space)
 
     def block(
         self, sites: Sites, terms: Sequence[Term], elsewhere: Mapping[object, Sites] | None = None
@@ -62,7 +69,7 @@ class Unknowns:
         for term in field_terms(*roots):
             at = (elsewhere or {}).get(term.place, sites)
             shared = dofs.setdefault((term.field, term.place), self.dofs(term.field, at))
-            values = self.basis(term.field, at, term.axes)
+            values = self.shapes(term.field, at, term.axes)
             inputs[term.symbol] = Input(shared, values, self.form.time in term.axes)
         for symbol in set(symbols(roots)) & set(self.numbers):
             column = np.full((len(sites.cells), 1), self.numbers[symbol])
@@ -80,7 +87,7 @@ class Unknowns:
         """Each expression against the basis functions of a field, or against their slopes."""
         rows = {field: self.dofs(field, sites) for field, _, _ in expressions}
         return [
-            Term(expression, rows[field], self.basis(field, sites, axes), FieldTerm(field, axes))
+            Term(expression, rows[field], self.shapes(field, sites, axes), FieldTerm(field, axes))
             for (field, axes, _), expression in expressions.items()
         ]
 

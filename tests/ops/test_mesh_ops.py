@@ -1,4 +1,4 @@
-"""The ops that a basis predicts with, on every instruction set, against dense float64 formulas."""
+"""The ops of a basis and of the solver, on every instruction set, against dense float64 formulas."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ import torch
 from scipy.spatial import Delaunay
 
 from rgnp_fast.ops import extension
+from rgnp_fast.ops.extend_add import Front, extend_add
 from rgnp_fast.ops.locate import locate
 from rgnp_fast.ops.mode_sum import mode_sum
 
@@ -67,3 +68,17 @@ def test_locate_inverts_curved_cells(backend, dims, cases, monkeypatch):
     )  # the points are then sorted
     alone = torch.tensor(x[0])[None], torch.tensor(bent[0])[None], torch.tensor(nets).int()
     torch.testing.assert_close(tuple(locate(*alone, backend)), tuple(part[:1] for part in found))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+@pytest.mark.parametrize("own, later, side", [(1, 0, 1), (7, 12, 9), (300, 500, 700)])
+def test_extend_add(backend, dtype, own, later, side):
+    rng, size = np.random.default_rng(side), own + later
+    values = rng.normal(size=(4, side, side, 2)) @ [1, 1j if np.dtype(dtype).kind == "c" else 0]
+    places = np.array([rng.permutation(size + 1)[:side] - 1 for _ in range(3)])
+    places[0].sort()  # it has runs
+    front = Front(*(np.ones((m, n), dtype) for m in (own, later) for n in (own, later)))
+    extend_add(front, values.astype(dtype), which := np.array([3, 0, 3]), places, backend)
+    picks = 1.0 * (places[..., None] == np.arange(size))
+    expected = 1 + (picks.swapaxes(1, 2) @ values[which] @ picks).sum(0)
+    np.testing.assert_allclose(np.block([[*front[:2]], [*front[2:]]]), expected, atol=1e-5)

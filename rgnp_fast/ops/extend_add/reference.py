@@ -1,0 +1,25 @@
+"""`extend_add` in NumPy."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Front(NamedTuple):
+    """A square matrix as four arrays: by the unknowns that are eliminated now, and by the later ones."""
+
+    pivot: np.ndarray  # [own, own]
+    beside: np.ndarray  # [own, later]
+    below: np.ndarray  # [later, own]
+    rest: np.ndarray  # [later, later]
+
+
+def apply(front: Front, values: np.ndarray, which: np.ndarray, places: np.ndarray) -> None:
+    own = len(front.pivot)
+    for number, place in zip(which, places, strict=True):
+        halves = np.flatnonzero((place >= 0) & (place < own)), np.flatnonzero(place >= own)
+        at = place - own * (place >= own)
+        for block, (rows, columns) in zip(front, itertools.product(halves, halves), strict=True):
+            flat = (at[rows, None] * block.shape[1] + at[columns]).ravel()
+            np.add.at(block.reshape(-1), flat, values[number][np.ix_(rows, columns)].ravel())
