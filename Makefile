@@ -65,7 +65,7 @@ yardsticks: .venv/base
 	$(BIN)/python -m benchmarks.accuracy.yardsticks
 	$(BIN)/python -m benchmarks.report
 
-solids: .venv/base
+solids: .venv/test
 	$(BIN)/python -m benchmarks.accuracy.solids
 	$(BIN)/python -m benchmarks.accuracy.parts_by_physics
 	$(BIN)/python -m benchmarks.accuracy.volumes

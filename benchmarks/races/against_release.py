@@ -11,16 +11,19 @@ writing     times `rgnp predict` of `beltrami` on 256^3 points to an `.npz`, as 
 """
 
 import argparse
+import contextlib
 import os
 import subprocess
 import sys
 import sysconfig
 import tempfile
+import threading
 import time
 import warnings
 from pathlib import Path
 from statistics import median
 
+import psutil
 import torch
 
 from benchmarks.accuracy import closed_forms, paper
@@ -54,18 +57,29 @@ def install(commit: str, folder: Path) -> Path:
     return folder
 
 
+def _watch_memory(pid: int, sizes: list[int], is_over: threading.Event) -> None:
+    """Notes, every second, the bytes that a process and its children hold. Shared pages count once."""
+    while not is_over.wait(1):
+        with contextlib.suppress(psutil.Error):
+            every = [parent := psutil.Process(pid), *parent.children(recursive=True)]
+            sizes.append(sum(own.memory_full_info().pss for own in every))
+
+
 def python(package: Path, *arguments: object) -> tuple[str, float, float]:
-    """What it prints, its seconds, and its peak memory in MiB."""
+    """What it prints, its seconds, and its peak memory in MiB, with that of its workers."""
     # -S keeps an editable install out of the way, and -P the current folder.
     path = os.pathsep.join([str(package), sysconfig.get_path("platlib")])
     command, start = [sys.executable, "-S", "-P", *map(str, arguments)], time.perf_counter()
     with subprocess.Popen(
         command, env=os.environ | {"PYTHONPATH": path}, stdout=subprocess.PIPE, text=True
     ) as process:
+        sizes, is_over = [0], threading.Event()
+        threading.Thread(target=_watch_memory, args=(process.pid, sizes, is_over)).start()
         printed = process.stdout.read()
+        is_over.set()
         _, status, usage = os.wait4(process.pid, 0)
     assert status == 0, command
-    return printed, time.perf_counter() - start, usage.ru_maxrss / 1024
+    return printed, time.perf_counter() - start, max(usage.ru_maxrss / 1024, max(sizes) / 2**20)
 
 
 def test_cases(name: str) -> tuple[Observation, int]:

@@ -19,7 +19,7 @@ from ..forward.model import ForwardModel
 from ..forward.sampling import Sampler, towards_ends
 from ..geometry.domain import Domain
 from ..problem.priors import Priors
-from ..progress import progress_bar
+from ..progress import progress_bar, solve_progress
 from ..solver.adaptive import Request, Solved, Solver
 from ..solver.batch import Batch, Outcome, Start
 from ..solver.resonance import Operator, resonant_parameters
@@ -228,6 +228,8 @@ class CaseStream:
 
         # In a solid there are no cells to spare for places where the model is not judged.
         limits["counts"] = counts if self.model.pde.is_solid else None
+        if self.show and self.ranks.rank == 0:
+            limits["watch"] = solve_progress(f"solving for the {self.purpose}")
         request = Request(self.solver.columns(names), tolerance, is_strict=False, **limits)
         return Batch(self.solver, request, start)
 

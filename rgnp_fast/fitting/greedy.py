@@ -268,11 +268,9 @@ class Greedy:
 
     def _next(self) -> Tensor:
         """The cases of the next round, which leave the pool."""
-        fewest = 1 + (self.snapshots.cases[-1].work > _DEAR)
-        count, coefficients = (
-            max(fewest, int(_GROWTH * len(self.snapshots))),
-            self.basis.coefficients,
-        )
+        count, coefficients = max(1, int(_GROWTH * len(self.snapshots))), self.basis.coefficients
+        if self.snapshots.cases[-1].work > _DEAR:  # in pairs, so that neither of two cores is idle
+            count += count % 2
         if isinstance(coefficients, Interpolated):
             z = self.draws.priors.standard(self._pool)[:, self.roles.nonlinear]
             picks = most_informative(coefficients.kriging, z, count)

@@ -149,7 +149,6 @@ def fly_pilots(
     )
     waiting = [first, *([] if hard is None else hard), *some_corners(draws, roles, first)]
     found, histories, slowness = list[Cases](), [], list[float]()
-    watch = solve_progress("choosing a mesh") if draws.show else None
     for number, params in enumerate(waiting):
         # Corners show whether one mesh can follow a cut, whatever they cost.
         is_needed = number <= len([] if hard is None else hard) or (
@@ -169,7 +168,8 @@ def fly_pilots(
             fair_work=aim.fair_work / cases_expected(roles),
             is_for_coarser=True,
         )
-        x = draws.points(params[None], _POINTS)
+        x, title = draws.points(params[None], _POINTS), f"choosing a mesh, case {number + 1}"
+        watch = solve_progress(title) if draws.show else None
         start = at and at._replace(mesh=morphing.to(at.mesh, case))
         try:
             solved, at = solver.solve(

@@ -257,6 +257,7 @@ class Solver:
     ) -> tuple[DiscreteSolution, DiscreteSolution]:
         dims, degree = len(case.space), at.degree
         refuse_too_large(finer := Unknowns(self.form, at.mesh, degree + 1))
+        budget.note = budget.note or f"{finer.size:,} unknowns"
         budget.spend(2e-5 * min(dims, 2) ** 2 * finer.size)
         if case.time is not None:
             spreads = None if last is None else last.spreads
@@ -347,7 +348,7 @@ class Solver:
         `start` is from a case with the same geometry.
         """
         case = Case(self.pde, params)
-        budget = Budget(request.most_work)
+        budget = Budget(request.most_work, watch=request.watch)
         tolerance = request.tolerance
         refuse_travelling_jumps(self.form, case, tolerance)
         if (part := self.pde.domain.mesh) is not None and part.misfit > tolerance:
@@ -401,11 +402,12 @@ class Solver:
             if is_near or error <= request.enough and budget.work > request.fair_work / 2:
                 break
             at = self._refined(at, found, before, tolerance)
+            budget.note = ""
             if request.watch and (seconds := time.monotonic() - began) > _LONG:
                 growth = Unknowns(self.form, at.mesh, at.degree + 1).size / found.fine.unknowns.size
-                request.watch(
+                budget.note = (
                     f"{error:.1e} off with {found.fine.unknowns.size:,} unknowns; "
-                    f"the next try should take about {seconds * growth**_COST_POWER:.0f} s"
+                    f"this try should take about {seconds * growth**_COST_POWER:.0f} s"
                 )
         if found is None or not error <= (tolerance if request.is_strict else 1):
             reached = "" if found is None else f"; it reached {error:.1e}"

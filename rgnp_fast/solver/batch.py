@@ -84,8 +84,10 @@ class Batch:
         start = self._pilot[1] if self._pilot and (self._pilot[0] == shape).all() else None
         try:
             start = start or (self._start(params) if self._start else None)
+            # The later cases may be in workers, and are reported as they finish.
+            request = self.request if self.needs_pilot else self.request._replace(watch=None)
             with torch.no_grad():
-                solved, resolution = self.solver.solve(params, x, self.request, start)
+                solved, resolution = self.solver.solve(params, x, request, start)
         except SolverError as error:
             values = Case(self.solver.pde, params).describe()
             return type(error)(f"{error} (for {values})" if values else str(error))

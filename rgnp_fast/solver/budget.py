@@ -1,6 +1,7 @@
 """What one case may cost."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ..errors import SolverError
@@ -25,14 +26,20 @@ class Budget:
 
     `work` is in rough seconds of one core, counted from the sizes of what was done. Unlike the
     clock, it is the same in every run, so decisions that rest on it can be repeated.
+
+    `watch` is shown the `note` whenever work is spent.
     """
 
     most_work: float = MOST_SECONDS
     work: float = 0.0
+    watch: Callable[[str], None] | None = None
+    note: str = ""
     _start: float = field(default_factory=time.monotonic)
 
     def spend(self, work: float) -> None:
         self.work += work
+        if self.watch is not None and self.note:
+            self.watch(self.note)
         is_late = time.monotonic() - self._start > 2 * max(MOST_SECONDS, self.most_work)
         if self.work > self.most_work or is_late:
             raise OverBudget(f"its budget of about {self.most_work:.0f} s for a case")

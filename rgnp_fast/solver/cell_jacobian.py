@@ -71,18 +71,18 @@ class CellJacobian:
         return [slice(first, first + step) for first in range(0, len(self.dofs), step)]
 
     def times(self, x: np.ndarray, of_sizes: bool = False, transposed: bool = False) -> np.ndarray:
-        """Its product with a vector; or that of its entries' magnitudes, or of its transpose."""
-        unit = np.abs(x).max() + 1e-300
-        local = (x / unit).astype(
-            np.complex64 if self.values.dtype.kind == "c" and not of_sizes else np.float32
-        )[self.dofs][..., None]
+        """Its product with x [n] or [n, K]; or that of its entries' magnitudes, or of its transpose."""
+        unit, is_complex = np.abs(x).max(0) + 1e-300, self.values.dtype.kind == "c" and not of_sizes
+        scaled = (x / unit).astype(np.complex64 if is_complex else np.float32)
+        local = scaled.reshape(len(x), -1)[self.dofs]
         for some in self._chunks():
             values = np.abs(self.values[some]) if of_sizes else self.values[some]
             local[some] = (values.swapaxes(1, 2) if transposed else values) @ local[some]
         rest = abs(self.rest) if of_sizes else self.rest
-        found = np.zeros(len(x), np.result_type(local, float))
-        np.add.at(found, self.dofs.ravel(), local.ravel().astype(found.dtype))
-        return unit * found + (rest.T if transposed else rest) @ x
+        found = np.zeros((local.shape[2], len(x)), np.result_type(local, float))
+        for column, own in zip(found, np.moveaxis(local, 2, 0), strict=True):
+            np.add.at(column, self.dofs.ravel(), own.ravel().astype(found.dtype))
+        return unit * found.T.reshape(x.shape) + (rest.T if transposed else rest) @ x
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
         return self.times(x)
@@ -92,6 +92,7 @@ class CellJacobian:
             self.shape,
             lambda x: self.times(x, True),
             lambda x: self.times(x, True, True),
+            lambda x: self.times(x, True),
             dtype=float,
         )
 

@@ -146,7 +146,7 @@ class FrontalLU:
         ):  # as after a first correction
             return 0 * part
         if isinstance(matrix, CellJacobian):
-            return np.stack([matrix.times(own, transposed=trans != "N") for own in part.T], 1)
+            return matrix.times(part, transposed=trans != "N")
         return (matrix if trans == "N" else matrix.T) @ part
 
     def solve(self, b: np.ndarray, trans: str = "N") -> np.ndarray:

@@ -12,7 +12,7 @@ from .budget import Budget, NoConvergence
 from .cell_jacobian import CellJacobian
 from .dissection import Ordering
 from .frontal import FrontalLU
-from .linear import equilibrated, magnitudes
+from .linear import equilibrated, term_sizes
 
 _REDUCTION = 1e-3  # of the residual, in one solve; Newton's method does the rest
 _RESTART, _MOST_RESTARTS = 150, 4
@@ -89,7 +89,7 @@ class BlockKrylov:
         return self._columns * self._preconditioned(y)
 
     def sizes_of_terms(self, u: np.ndarray) -> np.ndarray:
-        return magnitudes(self.matrix) @ (np.abs(u) / self._columns) / self._rows
+        return term_sizes(self.matrix, self._rows, self._columns, u)
 
     def is_singular(self) -> bool:
         return False

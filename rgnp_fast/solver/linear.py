@@ -62,6 +62,11 @@ def equilibrated(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray]:
     )
 
 
+def term_sizes(matrix: Any, rows: np.ndarray, columns: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """For each row of an `equilibrated` matrix, the sum of its terms' magnitudes at u [n] or [n, K]."""
+    return ((magnitudes(matrix) @ (np.abs(u).T / columns).T).T / rows).T
+
+
 class Factors:
     """The LU factors of a real or complex sparse matrix.
 
@@ -141,8 +146,7 @@ class Factors:
         return (self._rows * self._solve((self._columns * b.T).T, "T").T).T
 
     def sizes_of_terms(self, u: np.ndarray) -> np.ndarray:
-        """For each row, the sum of the magnitudes of its terms."""
-        return magnitudes(self.matrix) @ (np.abs(u) / self._columns) / self._rows
+        return term_sizes(self.matrix, self._rows, self._columns, u)
 
     def _null_vector(self, trans: str) -> np.ndarray:
         z = 1 + np.cos(np.arange(len(self._rows)))

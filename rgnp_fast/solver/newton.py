@@ -50,12 +50,14 @@ class Scales:
 
     def set_floors(self, factors: Solves, u: np.ndarray) -> None:
         """Below these, a field is only the rounding of the others."""
-        unknowns = self.system.unknowns
-        terms = factors.sizes_of_terms(u)
-        for f in range(len(self.floors) if len(self.floors) > 1 else 0):
-            own = np.zeros(len(u))
-            own[unknowns.of_field(f)] = 1
-            weights = factors.sizes_of_terms(own)
+        unknowns, count = self.system.unknowns, len(self.floors)
+        if count < 2:
+            return
+        is_own = np.zeros((count, len(u)))
+        for f in range(count):
+            is_own[f, unknowns.of_field(f)] = 1
+        terms, *of_fields = factors.sizes_of_terms(np.c_[u, is_own.T]).T
+        for f, (own, weights) in enumerate(zip(is_own, of_fields, strict=True)):
             rows = weights > 0
             rows &= ~self.system.held & ((own > 0) | (f in unknowns.form.multipliers))
             if rows.any():

@@ -22,6 +22,7 @@ _COST_OF_LEARNING = (
     4e5  # multiplications of an emulator that take as long as GICNet learning one case
 )
 _MOST_USES, _FEW_UNKNOWNS = (8, 3), 4  # of one draw, with that few unknowns and with more
+_MOST_LAYOUTS = 3  # of sensors, whose points those uses share
 _READINGS_AT_ONCE = 1 << 14  # that a finished emulator imagines
 
 
@@ -69,13 +70,16 @@ def _batches(surrogate: Surrogate, sampler: Sampler, count: int) -> Iterator[Ima
         _MOST_USES[surrogate.unknown > _FEW_UNKNOWNS],
     )
     uses = int(min(max(surrogate.cost_of_a_case / _COST_OF_LEARNING, 1), most_uses))
-    sets = max(1, _READINGS_AT_ONCE // (count * batch * uses))
+    layouts = min(uses, _MOST_LAYOUTS)
+    sets = max(1, _READINGS_AT_ONCE // (count * batch * layouts))
     while True:
-        x, params, inside = sampler.cases(sets * batch, uses * count, sensors.FOCUSED)
+        x, params, inside = sampler.cases(sets * batch, layouts * count, sensors.FOCUSED)
         with torch.no_grad():
             anomaly = surrogate.anomaly(x, params)
         # Points may come in the order of their kinds, so each use takes some from all along.
-        for some in (slice(use, None, uses) for use in range(uses)):
+        steps = torch.arange(count, device=x.device)
+        for turn, first_point in (divmod(use, layouts) for use in range(uses)):
+            some = layouts * steps + (first_point + turn * steps) % layouts
             grids = Grids(x[:, some], params, None if inside is None else inside[:, some])
             seen = _read_by(sensors.at(grids, surrogate, sampler), anomaly[:, some], surrogate)
             for first in range(sets):

@@ -222,3 +222,12 @@ def test_no_more_cases_are_solved_at_once_than_fit(monkeypatch):
         monkeypatch.setattr(memory, "installed_memory", lambda gib=gib: gib * 2**30)
         counts.append(memory.side_by_side(Unknowns(solver.form, mesh, 4)))
     assert counts[0] == 1 < counts[1] < counts[2] / 8
+
+
+def test_a_solve_says_how_it_is_going(monkeypatch):
+    monkeypatch.setattr("rgnp_fast.solver.adaptive._LONG", 0)
+    keys = {"fields": ["T"], "equations": "laplacian(T) = 1", "conditions": "T(rest) = 0"}
+    solver, notes = Solver(pde_of(Problem(domain=dict.fromkeys("xy", (0, 1)), **keys))), []
+    solver.solve(np.zeros(0), np.full((1, 2), 0.5), Request([0], 1e-5, watch=notes.append))
+    assert notes[0].endswith(" unknowns")
+    assert "this try should take about" in notes[-1]
