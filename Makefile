@@ -69,6 +69,7 @@ solids: .venv/test
 	$(BIN)/python -m benchmarks.accuracy.solids
 	$(BIN)/python -m benchmarks.accuracy.parts_by_physics
 	$(BIN)/python -m benchmarks.accuracy.volumes
+	$(BIN)/python -m benchmarks.accuracy.exports
 	$(BIN)/python -m benchmarks.kernels.large_meshes
 	$(BIN)/python -m benchmarks.races.answers
 	$(BIN)/python -m benchmarks.races.engines

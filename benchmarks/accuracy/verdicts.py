@@ -98,7 +98,11 @@ def known(name: str) -> Known:
         fields = reference.solve(np.stack(values[:dims], 1), *params, **finer)
         return dict(zip(problem.fields, fields.T, strict=True))
 
-    return Known(problem, solved, {"poisson": 1000, "burgers": 200, "cavity": 12}.get(name, 4))
+    return Known(
+        problem,
+        solved,
+        {"poisson": 1000, "burgers": 200, "cavity": 12, "beltrami": 100}.get(name, 4),
+    )
 
 
 def draws(name: str, cases: int, logarithmic: bool = False) -> Any:

@@ -1,9 +1,9 @@
-"""The solver's two engines on the same cases: the median seconds of three solves, and how far apart they are.
+"""The solver's two engines on the same cases: the median seconds of some solves, and how far apart they are.
 
-python -m benchmarks.races.engines [NAME ...]
+python -m benchmarks.races.engines [NAME ...] [--runs N]
 """
 
-import sys
+import argparse
 import warnings
 from statistics import median
 
@@ -11,27 +11,47 @@ import torch
 
 from benchmarks.accuracy.verdicts import EXAMPLES
 from benchmarks.records import clock, record
-from rgnp_fast import solve
+from rgnp_fast import SolverError, solve
 from rgnp_fast.problem.priors import Priors
 from rgnp_fast.problem.problem import pde_of
 
-TOLERANCES = {"cylinder": 1e-2, "bare_heat_sink": 1e-2, "hot_cube": 0.05}
+TOLERANCE, IN_A_SOLID, AT_A_CORNER = 1e-2, 0.05, {"uniform_lid": 0.1}
+TOO_DEAR = (
+    "thick_plate",
+    "cylinder3d",
+    "elbow",
+    "thermal_bridge",
+)  # for UMFPACK, in minutes and memory
+
+
+def measure(name: str, runs: int) -> None:
+    pde, generator = pde_of(path := EXAMPLES / f"{name}.toml"), torch.Generator().manual_seed(0)
+    params = Priors(pde.priors).sample(1, generator)
+    unit = torch.rand(1, 200, pde.domain.dims, generator=generator, dtype=torch.float64)
+    x, seconds, values = pde.domain.from_unit(unit[pde.domain.contains(unit, params)]), {}, []
+    given = params.tensor_split([len(pde.unknown)], 1)
+    tolerance = IN_A_SOLID if pde.is_solid else AT_A_CORNER.get(name, TOLERANCE)
+    for engine in ("builtin", "ngsolve"):
+        times = []
+        for _ in range(runs):
+            start = clock()
+            found = solve(path, x, *given, engine=engine, tolerance=tolerance, progress=False)
+            times.append(clock() - start)
+        seconds[engine] = median(times)
+        values.append(found.value[0])
+    gap = ((values[0] - values[1]).abs() / values[0].std(0)).max().item()
+    record("engines", name, gap=gap, **seconds)
+
 
 if __name__ == "__main__":
+    every = sorted(path.stem for path in EXAMPLES.glob("*.toml") if path.stem not in TOO_DEAR)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=every)
+    parser.add_argument("--runs", type=int, default=3)
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    for name in sys.argv[1:] or TOLERANCES:
-        pde, generator = pde_of(path := EXAMPLES / f"{name}.toml"), torch.Generator().manual_seed(0)
-        params = (priors := Priors(pde.priors)).physical(0 * priors.centre[None])
-        unit = torch.rand(1, 200, pde.domain.dims, generator=generator, dtype=torch.float64)
-        x, seconds, values = pde.domain.from_unit(unit[pde.domain.contains(unit, params)]), {}, []
-        named = dict(zip(pde.parameters, params[0].tolist(), strict=True))
-        for engine in ("builtin", "ngsolve"):
-            options, times = {"tolerance": TOLERANCES.get(name, 1e-3), "progress": False}, []
-            for _ in range(3):
-                start = clock()
-                found = solve(path, x, named, engine=engine, **options).value[0]
-                times.append(clock() - start)
-            seconds[engine] = median(times)
-            values.append(found)
-        gap = ((values[0] - values[1]).abs() / values[0].std(0)).max().item()
-        record("engines", name, gap=gap, **seconds)
+    for name in arguments.names:
+        try:
+            measure(name, arguments.runs)
+        except SolverError as error:
+            print(error, flush=True)

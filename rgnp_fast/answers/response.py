@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
-from scipy.stats import t as student
+from scipy.special import stdtrit
 from torch import Tensor
 
 from ..basis.polynomial import Polynomial, spread_among
@@ -21,7 +21,7 @@ from ..symbolic.jets import Layout
 SETS = 16  # independent sets of draws, whose spread gives the error of sampling
 BUDGET = 3.0  # rough seconds of one core, for the predictions of one analysis
 # Deviations either way, for 95%. A set's error is mostly that of its farthest draw, and so is skewed.
-Z95, T95 = 1.96, float(student.ppf(0.992, SETS - 1))
+Z95, T95 = 1.96, float(stdtrit(SETS - 1, 0.992))
 _PER_CALL, _PER_POINT, _PER_PRODUCT = 2e-3, 1e-6, 3e-10  # seconds
 _MOST_HELD, _AT_ONCE = 1 << 24, 1 << 21  # numbers
 _FITTED = 96, 640  # the fewest and the most predictions that a polynomial is fitted to

@@ -174,6 +174,8 @@ class BasisRun:
         # Its pilots and its tests have tried it too, and a few cases span a few parameters.
         varied = len(greedy.roles.nonlinear) + int(self.basis.priors.is_term.sum())
         fewest = min(EFFORT.fewest_cases, 2 + 2 * varied)
+        if self.basis.pde.is_solid:  # the first is solved alone, and the others in pairs
+            fewest -= 1
         terms = terms_for(self.basis, self.record)._replace(
             training_work=greedy.work,
             work_per_case=_HARDER * greedy.pilots.cases.work.max().item() * self.basis.pde.is_solid,

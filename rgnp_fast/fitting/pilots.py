@@ -25,6 +25,9 @@ _MOST_SHARE = 0.75  # if it can be made no finer
 # At the prior's centre, and at its corners, which hold little of it; and the same in a solid, where a finer
 # mesh costs far more than further cases do.
 _SHARES = (MESH_SHARE, 0.6), (0.55, 0.7)
+_FAIRER = (
+    4.0  # times the work that is fair for a case, in a solid, where even a coarse mesh uses that up
+)
 _POINTS = 2048
 _OFF_CENTRE = 0.06  # in quantiles; at the very centre a field may vanish by symmetry
 _PROBED, _ORDER = (
@@ -165,7 +168,7 @@ def fly_pilots(
             most_work=aim.most_work / min(2.0, cases_expected(roles) / 2),
             is_strict=False,
             enough=share * aim.needed,
-            fair_work=aim.fair_work / cases_expected(roles),
+            fair_work=aim.fair_work / cases_expected(roles) * (_FAIRER if pde.is_solid else 1),
             is_for_coarser=True,
         )
         x, title = draws.points(params[None], _POINTS), f"choosing a mesh, case {number + 1}"
