@@ -43,5 +43,8 @@ if __name__ == "__main__":
             belief = model.infer(path, known={"speed": speed}, noise=noise)
             times.append(clock() - start)
             scores.append((belief.mean.item() - nu) / belief.stddev.item())
+            print(
+                f"nu = {nu:.4g}: {scores[-1]:+.2f} deviations off, in {times[-1]:.1f} s", flush=True
+            )
     held = np.mean(np.abs(scores) < 2)
     record("volumes", "elbow", seconds=median(times), held=held, mean_score=np.mean(scores))

@@ -16,6 +16,7 @@ from .response import BUDGET, SETS, T95, Z95, Interval, Response, Values, draws_
 
 _DRAWS, _WORK = 2048, 1 << 24  # in each set, at most; and numbers in all
 _FEW = 100  # draws beyond a limit, below which the event is rare
+_NEIGHBOURS = 0.005  # of the draws, either side of a quantile, whose error is that quantile's
 _MOST_RARE = 8  # columns for which a rare event is sought
 _ROUNDS = 5  # that such a search is expected to take
 
@@ -120,9 +121,9 @@ class Spread:
             estimate = at(levels := torch.full_like(ordered[0], level))
             # How far the share below that is in doubt, as a range of quantiles.
             half = T95 * (draws <= estimate).double().mean(1).std(0) / SETS**0.5 + 1 / len(ordered)
-            error = (
-                Z95 * values.stddev.flatten(0, 1).gather(0, order[int(level * len(order)), None])[0]
-            )
+            rank, reach = int(level * len(order)), int(_NEIGHBOURS * len(order))
+            near = order[max(rank - reach, 0) : rank + reach + 1]
+            error = Z95 * values.stddev.flatten(0, 1).gather(0, near).mean(0)
             below, above = (
                 torch.hypot(at(levels + sign * half) - estimate, error) for sign in (-1, 1)
             )

@@ -1,5 +1,6 @@
 """`PartDomain`: a domain that a mesh gives, which may be morphed by the parameters."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -23,6 +24,10 @@ from .regions import Region
 
 _ON = 1e-7  # a point this close to the part, in unit coordinates, is in it
 _NUMBERS_AT_ONCE = 1 << 22  # in the nodes of the cases that are worked on together
+_MANY_POINTS, _BINS = (
+    1 << 14,
+    96,
+)  # from which far ones are ruled out by bins; and those along an axis
 _INWARDS = 1e-9  # of the way from a facet to the opposite vertex
 # From parameters [B, P] to the nodes [B, N, dims], in the user's units.
 Morph = Callable[[Tensor], Tensor]
@@ -246,7 +251,29 @@ class PartDomain(Domain):
         return self.contains(x, params)
 
     def beyond(self, x: Tensor, params: Tensor, slack: float = SLACK) -> dict[str, Tensor]:
-        return {"": self.find(x, params).distances > slack}
+        if x.shape[1] < _MANY_POINTS or len(x) > 1 or len(params) > 1 or not is_plain(x, params):
+            return {"": self.find(x, params).distances > slack}
+        # The nearest cell of a far point is slow to find, and a measured volume has mostly those.
+        is_far = ~self._may_be_near(x[0, :, : self.mesh.dims], params, slack)
+        is_near = ~is_far
+        is_far[is_near] = self.find(x[:, is_near], params).distances[0] > slack
+        return {"": is_far[None]}
+
+    def _may_be_near(self, x: Tensor, params: Tensor, slack: float) -> Tensor:
+        """Which points [N, dims] are in a bin that the box around some cell reaches into."""
+        dims, nets = self.mesh.dims, self.controls(params)[0, self._nets].flatten(1, 2)
+
+        def bins(at: Tensor) -> Tensor:
+            return (at.nan_to_num() * _BINS).clamp(0, _BINS - 1).long()
+
+        ends = torch.stack([bins(nets.amin(1) - slack), bins(nets.amax(1) + slack) + 1])
+        counts = torch.zeros([_BINS + 1] * dims, dtype=torch.long)
+        for corner in itertools.product((0, 1), repeat=dims):
+            at = tuple(ends[end, :, axis] for axis, end in enumerate(corner))
+            counts.index_put_(at, torch.tensor((-1) ** sum(corner)), accumulate=True)
+        for axis in range(dims):
+            counts = counts.cumsum(axis)
+        return (counts[bins(x).unbind(1)] > 0) | x.isnan().any(1)
 
     def _sizes(self, corners: np.ndarray) -> Tensor:
         """The volumes or areas of straight simplices [K, vertices], up to a factor."""

@@ -13,6 +13,7 @@ from .noise import Correlated, NoiseModel, Normal, PredictionError, Student
 from .sensor_model import SensorModel
 
 _PIECE = 1 << 19  # misfits that are held at once
+_FEWEST_ROWS = 16  # of those, or a volume's covariance would be read from memory for every draw
 _UNKNOWN_NOISE = 1e-6, 10.0  # its range, relative to the column's scale
 _FAR = 1e30  # the misfit, in the readings' own size, of a prediction that is not finite
 _LEAST_RATIO = 1e-3  # of a prediction to its reading; below it the logarithm goes on as a line
@@ -154,7 +155,7 @@ class Likelihood:
         return sum(noise.log_density(misfit[:, part]) for noise, part in columns)  # type: ignore[return-value]
 
     def pieces(self, z: Tensor, each: int = 1) -> tuple[Tensor, ...]:
-        return z.split(max(1, _PIECE // (each * len(self.measurements.y))))
+        return z.split(max(1, max(_PIECE // len(self.measurements.y), _FEWEST_ROWS) // each))
 
     def log_density(self, z: Tensor) -> Tensor:
         return torch.cat(

@@ -89,6 +89,8 @@ class Measurements:
         x, own = self.x[rows].expand(len(params), -1, -1), self.pde.fields
         if tuple(self.names) == own:
             return fields(x, params)
+        if set(self.names) <= set(own):
+            return fields(x, params).mT[:, list(map(own.index, self.names))].mT
         table = x.new_zeros(*x.shape[:2], len(self.names))
         if at := [i for i, name in enumerate(self.names) if name in own]:
             table[..., at] = fields(x, params)[..., [own.index(self.names[i]) for i in at]]

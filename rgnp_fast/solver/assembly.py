@@ -142,7 +142,8 @@ class Evaluator:
             [slopes_of(term.expression)[s] for term, s in self.pairs], self._fixed, self._known
         )
 
-    def _changing(self, state: Instants) -> dict[Any, Any]:
+    def inputs_at(self, state: Instants) -> dict[Any, Any]:
+        """The values at the points of the symbols that change, as `values` and `slopes` take them."""
         found: dict[Any, Any] = {self.time: state.t, IMPULSE: state.impulse}
         for group in self._reads:
             (symbol, (dofs, values, of_rate)), *others = group.items()
@@ -156,7 +157,7 @@ class Evaluator:
 
     def residuals(self, state: Instants) -> list[np.ndarray]:
         """The residuals, [C * m, K] for each of `rows`."""
-        values, count, found = self.values(self._changing(state)), len(state.t), []
+        values, count, found = self.values(self.inputs_at(state)), len(state.t), []
         weights = np.broadcast_to(self.weights, (*self.weights.shape[:2], count))
         for group in self._tests:
             tests: list[Any] = [self.terms[i].tests for i in group]
@@ -172,7 +173,7 @@ class Evaluator:
         products: dict[Any, list[_Product]] = defaultdict(list)
         places, names = {}, defaultdict(list)
         for (term, symbol), slope in zip(
-            self.pairs, self.slopes(self._changing(state)), strict=True
+            self.pairs, self.slopes(self.inputs_at(state)), strict=True
         ):
             dofs, values, of_rate = self.block.inputs[symbol]
             key = of_rate, id(term.rows), id(dofs)

@@ -1,7 +1,7 @@
 """Newton's method for the steady equations, with damping and continuation."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -14,6 +14,7 @@ from .discrete import Discrete
 from .engine import Solves
 from .linear import is_finite
 from .memory import planned
+from .poles import Poles
 
 _MOST_ITERATIONS, _LEAST_DAMPING = (
     40,
@@ -71,6 +72,7 @@ class Equations:
 
     residual: Callable[[np.ndarray], np.ndarray]
     jacobian: Callable[[np.ndarray], Any]
+    poles: Poles | None = None
 
 
 class Newton:
@@ -85,6 +87,7 @@ class Newton:
         return Equations(
             lambda u: assembly.residual(assembly.at_rest(u))[:, 0],
             assembly.steady_jacobian,
+            None if assembly.is_linear else Poles(assembly),
         )
 
     def _damped(
@@ -98,6 +101,9 @@ class Newton:
         is_started = unit > 2 * self.scales.floors
         while damping > _LEAST_DAMPING[self.system.form.pde.is_solid and bool(u.any())]:
             trial = u + damping * step
+            if equations.poles is not None and equations.poles.lie_between(u, trial):
+                damping /= 2
+                continue
             following = -self.factors.solve(equations.residual(trial))
             self.budget.evaluated(len(u), self.system.assembly.points)
             left = np.linalg.norm((self.scales.sizes(following) / unit)[is_started])
@@ -150,7 +156,7 @@ class Newton:
         left_over, done, advance = equations.residual(u), 0.0, 0.25
         for _ in range(_MOST_STAGES):
             rest = max(0.0, 1 - done - advance) * left_over
-            stage = Equations(lambda v, rest=rest: equations.residual(v) - rest, equations.jacobian)  # type: ignore[misc]
+            stage = replace(equations, residual=lambda v, rest=rest: equations.residual(v) - rest)  # type: ignore[misc]
             if (found := self.iterate(stage, u, most=12)) is not None:
                 u, done, advance = found, done + advance, 1.5 * advance
             elif (advance := advance / 4) < _LEAST_ADVANCE[self.system.form.pde.is_solid]:

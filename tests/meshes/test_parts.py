@@ -290,3 +290,13 @@ def test_a_point_just_outside_has_the_value_just_inside(block):
     torch.testing.assert_close(
         block.predict(x, {"h": 2}).mean.flatten(), 1 - 2 * x[:, 0] / 3, rtol=0, atol=1e-4
     )
+
+
+def test_many_points_are_sorted_into_near_and_far_by_their_radius(tmp_path):
+    path = written(tmp_path / "tube.vtu", "hexahedron27", (2, 8, 1), ring)
+    keys = {"fields": ["T"], "equations": "laplacian(T) = 1", "conditions": "T(rest) = 0"}
+    domain = pde_of(Problem(geometry=path, **keys)).domain
+    unit = torch.rand(1, 20_000, 3, dtype=torch.float64)
+    gaps = (domain.from_unit(unit)[..., :2].norm(dim=2) - 1.5).abs() - 0.5
+    is_near = domain.is_near(unit, unit.new_zeros(1, 0), 0.01)  # of the box, whose side is 2
+    assert is_near[gaps < 0.001].all() and not is_near[gaps > 0.021].any()

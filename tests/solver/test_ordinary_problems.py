@@ -148,3 +148,31 @@ def test_an_edge_is_integrated_over_space_whatever_time_is_called():
         outputs={"rim": "integral(u, hole)"},
     )
     np.testing.assert_allclose(total, [0.5 * np.pi, 3 * np.pi], rtol=1e-3)
+
+
+@pytest.mark.parametrize("rate, half", [(10, 0.05), (100, 0.05), (30, 0.002)])
+def test_saturating_uptake_is_not_solved_beyond_its_pole(rate, half):
+    c, slope = solved(
+        LINE[:, None],
+        domain={"x": (0, 1)},
+        fields=["c"],
+        equations=f"dx(dx(c)) = {rate} * c / ({half} + c)",
+        conditions=["c(x=1) = 1", "dx(c)(x=0) = 0"],
+        outputs={"value": "c", "slope": "dx(c)"},
+    )
+    # The first integral, for a c that has died out by x = 0.
+    assert c.min() > -1e-4
+    exact = 2 * rate * (c - half * np.log1p(c / half))
+    np.testing.assert_allclose(slope**2, exact, atol=2e-3 * exact.max())
+
+
+def test_a_denominator_may_change_sign_where_its_term_stays_finite():
+    factor, exact = "sin(u - 0.5) / (u - 0.5)", "1 - 6 * x * (1 - x)"
+    keys = {
+        "equations": f"dx(dx(u)) + {factor} = 12 + {factor.replace('u', 'exact')}",
+        "conditions": ["u(x=0) = 1", "u(x=1) = 1"],
+    }
+    (u,) = solved(
+        LINE[:, None], domain={"x": (0, 1)}, fields=["u"], define={"exact": exact}, **keys
+    )
+    np.testing.assert_allclose(u, 1 - 6 * LINE * (1 - LINE), atol=1e-3)
