@@ -24,6 +24,7 @@ from .weak_form import IMPULSE
 
 MULTIPLIER = "multiplier"  # a kind of symbol
 _IN_CACHE = 1 << 15  # numbers
+_VAST = 2.0**300  # times a state, beside which the loads of linear equations vanish
 _UNKNOWN = FIELD, INTEGRAL, MULTIPLIER
 
 
@@ -351,10 +352,12 @@ class Assembly:
 
     def steady_jacobian(self, u: np.ndarray) -> Any:
         """A sparse matrix, or a `CellJacobian`."""
-        state = self.at_rest(u)
-        return (
-            self._in_cells(state, [False])[0] if self._cell_dofs else self.jacobians(state).by_value
-        )
+        if not self._cell_dofs:
+            return self.jacobians(self.at_rest(u)).by_value
+        (found,) = self._in_cells(self.at_rest(u), [False])
+        if self.is_linear:
+            found.product = lambda x: self.residual(self.at_rest(_VAST * x))[:, 0] / _VAST
+        return found
 
     def to_factorise(self, state: Instants) -> Jacobians:
         """As `jacobians`, but they may be `CellJacobian`s."""

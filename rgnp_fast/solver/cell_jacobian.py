@@ -31,6 +31,8 @@ class CellJacobian:
 
     spans: list[slice]  # of each field, among a cell's unknowns
     exact: Callable[[], Any]  # gives the whole as a sparse matrix, in double precision
+    # Its product with a vector in double precision, before any scaling, if the equations are linear.
+    product: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __init__(self, dofs: np.ndarray, values: np.ndarray, rest: Any) -> None:
         self.dofs, self.values, self.rest, self.shape = dofs, values, rest, rest.shape

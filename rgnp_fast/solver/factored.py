@@ -80,8 +80,8 @@ def cell_matrices(
             scaled = left * weighted
             for j, right in trial.factors.items():
                 between[rows.index(i), columns.index(j)] += scaled * right
-    by_point = np.ascontiguousarray(trials[0].tables[columns].swapaxes(0, 1), dtype)
-    by_node = np.ascontiguousarray(tests[0].tables[rows].T, dtype)
+    by_point: np.ndarray = np.ascontiguousarray(trials[0].tables[columns].swapaxes(0, 1), dtype)
+    by_node: np.ndarray = np.ascontiguousarray(tests[0].tables[rows].T, dtype)
     height, width = len(by_node), by_point.shape[2]
     found: np.ndarray = np.empty((cells, height, width), dtype)
     for first in range(0, cells, step := max(4, _IN_CACHE // (points * len(rows) * width))):

@@ -87,7 +87,7 @@ class FrontalLU:
         waiting: list[list[_Update]] = [[] for _ in ends]
         place, is_used = np.full(size + 1, -1), np.zeros(size + 1, bool)
         for start, end, own_cells, updates in zip(
-            np.r_[0, ends], ends, cells_of, waiting, strict=False
+            [0, *ends.tolist()], ends.tolist(), cells_of, waiting, strict=False
         ):
             row, across, in_rows = _entries(rows, start, end, start)
             column, down, in_columns = _entries(columns, start, end, end)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from .budget import Budget
 from .cell_jacobian import CellJacobian
@@ -20,6 +20,7 @@ _SINGULAR = (
 _ACCURATE = 1e-9  # the backward error that is accepted without pivoting
 # The most of an error that each correction in single precision may leave. A singular matrix can pass the first few.
 _CONTRACTS = 0.0, 0.01, 0.03, 0.15
+_REDUCTION, _MOST_ITERATIONS = 1e-4, 40  # of GMRES on such factors, in one solve
 _FRONTAL_FROM = 150_000  # entries of a matrix, below which SuperLU is quicker
 
 
@@ -71,13 +72,15 @@ class Factors:
     """The LU factors of a real or complex sparse matrix.
 
     Those of a `CellJacobian`, which they overwrite, are in single precision if that is enough for an
-    iteration to converge quickly.
+    iteration to converge quickly. A slender part has a few modes of bending that it gets wrong; for linear
+    equations GMRES then mends those, which costs far less than double precision.
     """
 
     def __init__(self, matrix: Any, ordering: Ordering | None, budget: Budget) -> None:
         self.matrix, self._rows, self._columns = equilibrated(matrix)
         self._order: np.ndarray | None = None
         self._lu: Any = None
+        self._budget, self._needs_gmres = budget, False
         self._factorise(ordering, budget)
 
     def _factorise(self, ordering: Ordering | None, budget: Budget) -> None:
@@ -93,6 +96,10 @@ class Factors:
             )
             if self._contracts():
                 return
+            self._needs_gmres = matrix.product is not None
+            if self._needs_gmres and self._contracts():
+                return
+            self._needs_gmres = False
             del self._lu, matrix.values
             self.matrix, self._rows, self._columns = equilibrated(matrix := matrix.exact())
         if ordering is not None and matrix.nnz > _FRONTAL_FROM:
@@ -117,10 +124,25 @@ class Factors:
         error = (1 + np.cos(np.arange(len(self._rows)))).astype(self.matrix.rest.dtype)
         for allowed in _CONTRACTS:
             error /= np.linalg.norm(error)
-            error -= self._solve(self.matrix @ error)
+            error -= self._solve(self._times(error))
             if np.linalg.norm(error) < allowed:
                 return True
         return False
+
+    def _times(self, x: np.ndarray) -> np.ndarray:
+        """The product of a `CellJacobian`, as accurately as it is to be had."""
+        exact = self.matrix.product
+        return self.matrix @ x if exact is None else self._rows * exact(self._columns * x)
+
+    def _by_gmres(self, b: np.ndarray) -> np.ndarray:
+        def preconditioned(x: np.ndarray) -> np.ndarray:
+            self._budget.spend(1e-9 * self._lu.nnz)
+            return self._lu.solve(self._times(x))
+
+        if not np.isfinite(first := self._lu.solve(b)).all():
+            return first
+        operator = LinearOperator(self.matrix.shape, preconditioned, dtype=float)
+        return gmres(operator, first, rtol=_REDUCTION, restart=_MOST_ITERATIONS, maxiter=1)[0]
 
     @staticmethod
     def _factor(matrix: Any, order: str, threshold: float) -> Any:
@@ -132,6 +154,8 @@ class Factors:
             return splu(shifted.tocsc(), "COLAMD", 1.0)
 
     def _solve(self, b: np.ndarray, trans: str = "N") -> np.ndarray:
+        if self._needs_gmres and trans == "N":
+            return np.apply_along_axis(self._by_gmres, 0, b)
         if self._order is None:
             return self._lu.solve(b, trans)
         x = np.empty_like(b)

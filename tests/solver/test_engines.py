@@ -231,3 +231,27 @@ def test_a_solve_says_how_it_is_going(monkeypatch):
     solver.solve(np.zeros(0), np.full((1, 2), 0.5), Request([0], 1e-5, watch=notes.append))
     assert notes[0].endswith(" unknowns")
     assert "this try should take about" in notes[-1]
+
+
+@pytest.mark.parametrize("is_held", [True, False])
+def test_a_slender_beam_bends_as_the_closed_form_says(is_held, monkeypatch):
+    """Single precision alone gets its bending wrong. With nu = 0, a moment gives a quadratic displacement."""
+    monkeypatch.setattr("rgnp_fast.solver.discrete._LEFT_IN_CELLS", 0)
+    keys = {
+        "domain": {"x": (0, 60), "y": (-0.5, 0.5), "z": (-0.5, 0.5)},
+        "fields": ["u", "v", "w"],
+        "define": {"U": "[u, v, w]", "stress": "sym(grad(U))"},
+        "equations": "div(stress) = 0",
+        "conditions": [
+            "U(x=0) = 0" if is_held else "dot(stress, normal)(x=0) = [-z, 0, 0]",
+            "dot(stress, normal)(x=60) = [z, 0, 0]",
+            "dot(stress, normal)(rest) = 0",
+        ],
+    }
+    if not is_held:
+        with pytest.raises(SolverError, match="not unique"):
+            on_first_mesh(keys, 3)
+        return
+    found = on_first_mesh(keys, 3)
+    tip = found.at_sites(*found.locate(np.array([[1, 0.5, 1]])))
+    np.testing.assert_allclose(tip[:, 0], [30, 0, -1800], atol=1e-3)
