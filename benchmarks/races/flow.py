@@ -90,7 +90,7 @@ def scored(name: str, model: Model, seconds: float) -> Run:
 def ours(name: str, side: str) -> Iterator[Run]:
     problem = name if name == "cavity3d" else EXAMPLES / f"{name}.toml"
     rungs = {
-        "network": [{"teach": "never", "steps": 2000}, {"teach": "never"}],
+        "network": [{"teach": "never", "steps": steps} for steps in (2000, 6000)],
         "basis": [{"emulator": "basis", "target": 0.03, "tolerance": 0.03}],
     }
     for settings in rungs[side]:

@@ -56,6 +56,8 @@ class Accuracy:
     decisive: float = 0.6  # of the tolerance for a pass, and of the error for a failure
     passes: int = 4  # of solving the same cases again
     slack: float = 1.5  # times what will do, beyond which they must be solved again
+    when_dear: float = 1.4  # the same, at which a dear solve in a solid stops
+    aside_when_dear: float = 3.0  # of the tolerance, in a case that is only to show a gross error
     fell_short: float = 2.5  # times what was asked, at which the solver has reached its limit
     # A gap is the model's own if the solver's estimate is below this share of it, or if a solver
     # that is `sharper` times as accurate leaves it within `unmoved` of what it was.
@@ -135,7 +137,10 @@ class Measurer:
     def solve_aside(self, params: Tensor) -> Cases | None:
         """Cases that have no weight in the prior, so that a failure to solve one counts for nothing."""
         assert self._solved is not None
-        (draws, batch, _), failures = self._solved, list(self.draws.failures)
+        (draws, batch, cases), failures = self._solved, list(self.draws.failures)
+        if cases.work.mean() > EFFORT.dear and self.terms.start is None:
+            rough = max(ACCURACY.aside_when_dear * self.tolerance, batch.request.tolerance)
+            batch = draws.batch(self.names, rough, most_work=batch.request.most_work)
         try:
             return self._more(draws, batch, params) if len(params) else None
         except SolverError:
@@ -183,7 +188,7 @@ class Measurer:
     def _accurate(self, draws: CaseStream, batch: Batch, cases: Cases, loosely: float) -> Cases:
         """Solves the same cases again, until the solver's error is well below the model's."""
         for _ in range(ACCURACY.passes):
-            found, request = self._compare(cases), batch.request
+            found, request = self._compare(cases), batch.request._replace(slack=ACCURACY.when_dear)
             error = found.errors.max().item()
             resolved = min(self.tolerance * loosely, 2 * self.terms.expected)
             enough = max(self._of_tolerance * resolved, ACCURACY.of_error * error)

@@ -77,6 +77,7 @@ class Request(NamedTuple):
     is_strict: bool = True  # False gives the best that the budget allows, and not an error
     enough: float = 0.0  # an error that will do, if going on would take more than
     fair_work: float = MOST_SECONDS
+    slack: float = 1.0  # times `enough`, that is let pass once a solid's tries are dear
     every_point: bool = False  # True gives an output with an integral at more than the first few
     is_for_coarser: bool = False  # the coarser solution will be used, so its whole error counts
     watch: Callable[[str], None] | None = None  # is told how a long solve is going
@@ -397,7 +398,7 @@ class Solver:
             is_near = (
                 self.pde.is_solid
                 and budget.work > _DEAR
-                and error <= request.enough * min(slowness, _NEAR_ENOUGH)
+                and error <= request.enough * max(min(slowness, _NEAR_ENOUGH), request.slack)
             )
             if is_near or error <= request.enough and budget.work > request.fair_work / 2:
                 break
