@@ -8,6 +8,7 @@ from torch import Tensor
 from ..ops import lowrank_log_prob, pointwise
 from ..ops.backends import preferring
 from ..ops.dispatch import is_plain
+from ..ops.extension import is_recording
 from ..ops.hard_boundary import op as hard_boundary
 from ..symbolic.jets import VALUE, Layout, closure
 from . import draws
@@ -129,7 +130,7 @@ class Pass:
 
 def _without_repeats(x: Tensor) -> Tensor:
     """Each case's first point, if it has no other: as on a gauge, at one time."""
-    return x[:, :1] if is_plain(x) and x.equal(x[:, :1].expand_as(x)) else x
+    return x[:, :1] if is_plain(x) and not is_recording() and x.equal(x[:, :1].expand_as(x)) else x
 
 
 def gauged(emulator: Networks, values: Tensor, x: Tensor, params: Tensor) -> Tensor:

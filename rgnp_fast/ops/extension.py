@@ -60,6 +60,11 @@ def recording(calls: list[Callable[[], Any]]) -> Iterator[None]:
         _recording.calls = None
 
 
+def is_recording() -> bool:
+    """Whether a step is being recorded, so that nothing may depend on a tensor's values."""
+    return _recording.calls is not None
+
+
 def empty_like(tensor: Tensor) -> Tensor:
     """Contiguous, and from the workspace if it is large."""
     if type(tensor) is Tensor and tensor.nbytes >= LARGE:

@@ -147,7 +147,7 @@ def test_solve_and_audit(rgnp):
         "audit passed" in rgnp("audit heat --cases 3 --plot audit.png")
         and imread("audit.png").std() > 0.1
     )
-    assert json.loads(rgnp("audit heat --cases 3 --tolerance 1e-4 --json"))["status"] == "failed"
+    assert json.loads(rgnp("audit heat --cases 3 --tolerance 2e-5 --json"))["status"] == "failed"
     assert json.loads(rgnp("evaluate heat --json"))["audit"]["status"] == "failed"
 
 

@@ -99,7 +99,7 @@ def test_the_error_of_the_time_steps_falls_as_their_fifth_power(left, monkeypatc
     pde = pde_of(Problem(equations=f"{left} = 1 - u", **keys))
     solver, case, errors = Solver(pde), Case(pde, np.zeros(0)), []
     monkeypatch.setattr(radau.Radau, "_defect", lambda self, u, *_: 0 * u)
-    monkeypatch.setattr(radau, "_FIRST_STEP", 1.0)
+    monkeypatch.setattr(radau, "_FIRST_STEP", (1.0, 1.0))
     monkeypatch.setattr(radau, "_MOST_ITERATIONS", 50)
     at = Discretisation(first_mesh(solver.geometry, case, 0.1, True), 1e-11, solver.degree)
     for steps in (6, 12):
