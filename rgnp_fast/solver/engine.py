@@ -43,7 +43,7 @@ class Engine:
 
 
 def engine_named(name: Any) -> Engine:
-    """With "auto" it is the built-in one, which is the quicker at every size that was tried."""
+    """With "auto" it is the built-in one, which is as quick on small problems and quicker on large ones."""
     if name not in ENGINES:
         raise InputError(f'engine must be "auto", "builtin" or "ngsolve", not {name!r:.40}')
     if name != "ngsolve":
