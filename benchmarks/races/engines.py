@@ -20,7 +20,8 @@ TOO_DEAR = (
     "thick_plate",
     "cylinder3d",
     "elbow",
-    "thermal_bridge", "hot_cube",
+    "thermal_bridge",
+    "hot_cube",
 )  # for UMFPACK, in minutes and memory
 
 
