@@ -106,7 +106,9 @@ class FrontalLU:
                 extend_add(front, cells.values, own_cells, place[in_cell[own_cells]])
             while updates:
                 update = updates.pop()
-                extend_add(front, update.values[None], np.zeros(1), place[update.unknowns][None])
+                extend_add(
+                    front, update.values[None], np.zeros(1, int), place[update.unknowns][None]
+                )
             update = self._step(front, every)
             if count < len(every):
                 waiting[numbers[every[count]]].append(update)

@@ -44,8 +44,10 @@ def on_first_mesh(keys, degree):
     )[0]
 
 
+@pytest.mark.parametrize("backend", ["native", "reference"])
 @pytest.mark.parametrize("kind", [float, complex])
-def test_fronts_solve_a_saddle_point_as_a_dense_solver_does(kind):
+def test_fronts_solve_a_saddle_point_as_a_dense_solver_does(kind, backend, monkeypatch):
+    monkeypatch.setattr("rgnp_fast.ops.extend_add.extend_add.__defaults__", (backend,))
     rng = np.random.default_rng(0)
     dense = np.triu(
         np.tril(
