@@ -84,7 +84,7 @@ gallery: .venv/base
 
 fuzz: .venv/base
 	$(BIN)/pip install -q atheris
-	for parser in problem table model; do $(BIN)/python fuzz/run.py $$parser || exit 1; done
+	for parser in problem table model mesh; do $(BIN)/python fuzz/run.py $$parser || exit 1; done
 
 sanitize: .venv/test
 	sh tests/sanitize.sh

@@ -1,6 +1,6 @@
 """Fuzzes one parser with atheris, under a cap on time and memory for each input.
 
-    python fuzz/run.py (problem | table | model) [SECONDS]
+    python fuzz/run.py (problem | table | model | mesh) [SECONDS]
 
 An input that fails is left in runs/fuzz. Give it to the target of that name in a test.
 """

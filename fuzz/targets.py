@@ -13,12 +13,19 @@ from pathlib import Path
 from typing import Any
 
 from rgnp_fast import InputError, Problem, Readings, load
+from rgnp_fast.meshes.drawing import curved_mesh
+from rgnp_fast.meshes.files import read_drawing
 from rgnp_fast.observations.files import read_cases
 from rgnp_fast.problem.problem import pde_of
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted((ROOT / "examples").glob("*.toml"))
 MODELS = sorted(path.parent for path in (ROOT / "tests" / "fixtures").glob("*/model.json"))
+MESHES = sorted(
+    path
+    for path in (ROOT / "tests" / "fixtures" / "meshes").iterdir()
+    if path.suffix in (".inp", ".bdf", ".msh", ".exo")
+)
 # Values that a mutation of bytes would seldom spell.
 ODD = [
     None,
@@ -112,7 +119,19 @@ def model(data: bytes) -> None:
         found.predict([[0.1] * len(found.problem.domain)], dict.fromkeys(names, 0.15))
 
 
+def mesh(data: bytes) -> None:
+    """One byte chooses a file, two a place in it, one how much is cut out there, and the rest goes in."""
+    which, high, low, length = data[:4].ljust(4, b"\0")
+    contents = (source := MESHES[which % len(MESHES)]).read_bytes()
+    start = (256 * high + low) * len(contents) >> 16
+    rest = contents[start + length % 32 :] * (length < 250)
+    with _refusing() as folder:
+        (folder / source.name).write_bytes(contents[:start] + data[4:] + rest)
+        curved_mesh(read_drawing(folder / source.name), 1.0, ())
+
+
 TARGETS: dict[str, Callable[[bytes], None]] = {"problem": problem, "table": table, "model": model}
+TARGETS["mesh"] = mesh
 WORDS = [
     *("dx(", "dt(", "dn(", "where(", "delta(", "integral(", "polygon(x, y, ", "normal(", "step("),
     *(
@@ -142,6 +161,16 @@ WORDS = [
         "case",
         ";",
         "@ t=1",
+    ),
+    *(
+        "*NSET, NSET=",
+        ", GENERATE",
+        "*SYSTEM",
+        "*INCLUDE, INPUT=",
+        "CORD1C,",
+        "-1",
+        "9" * 20,
+        "nan",
     ),
 ]
 TABLES = [

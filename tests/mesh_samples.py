@@ -5,8 +5,12 @@ import itertools
 import meshio
 import numpy as np
 
+from rgnp_fast import Problem
+from rgnp_fast.geometry.mesh_quadrature import sizes_of
 from rgnp_fast.meshes.cell_kinds import KINDS
+from rgnp_fast.problem.problem import pde_of
 
+KEYS = {"fields": ["T"], "equations": ["laplacian(T) = 1"]}
 # VTK's cells, from the corners of a lattice's boxes in the order of itertools.product.
 SPLITS = {
     "triangle": [[0, 2, 3], [0, 1, 3]],
@@ -43,3 +47,18 @@ def written(path, kind, counts, shape=lambda *x: x, **options):
         **options,
     )
     return str(path)
+
+
+def mesh_of(path, **keys):
+    return pde_of(Problem(geometry=path, **KEYS | keys)).domain.mesh
+
+
+def sizes(mesh):
+    """Of the whole, and of each name."""
+    cells, facets = sizes_of(mesh)
+    named = {name: cells[own].sum() for name, own in mesh.regions.items()}
+    return (
+        {"": cells.sum()}
+        | named
+        | {name: facets[own].sum() for name, own in mesh.boundaries.items()}
+    )

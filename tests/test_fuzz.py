@@ -41,3 +41,9 @@ def test_an_edited_model_opens_or_is_refused(data):
 def test_a_null_in_a_tables_file_name_is_refused(name):
     with pytest.raises(ProblemError, match="table air: expected a file's name"):
         Problem(**HEAT, tables={"air": name})
+
+
+@settings(max_examples=1500)
+@given(st.binary(min_size=4, max_size=4), words | st.binary(max_size=4))
+def test_an_edited_mesh_is_read_or_refused(place, text):
+    targets.mesh(place + text)

@@ -19,6 +19,7 @@ from ..inversion.belief import Belief
 from ..io.export import Result, Rows
 from ..limits import require_memory
 from ..meshes.curved import CurvedMesh
+from ..meshes.jacobians import turned_outwards
 from ..meshes.surface import small_triangles
 from ..observations import arrays
 from ..observations.files import TableCase
@@ -236,7 +237,9 @@ class Columns(ABC):
             result = self._evaluate(
                 self._at_times(self._nodes(fixed, True), size, fixed), fixed, True
             )
-            return replace(result, nets=mesh.nets if len(result.x) == len(mesh.nodes) else None)
+            if len(result.x) != len(mesh.nodes):
+                return result
+            return replace(result, nets=turned_outwards(result.x[:, : mesh.dims], mesh.nets))
         lines = self._lines(size, fixed, to_draw, overhead * self.bytes_in_row)
         points, shape = _grid_points(lines, 0, math.prod(map(len, lines))), [*map(len, lines)]
         x = points.reshape(*shape, -1)

@@ -51,8 +51,6 @@ def resumed(
         ).items():
             if key != "train" and str(value) != str(keys.get(key, type(value)())):
                 raise InputError(f"cannot resume: the saved model's problem has other '{key}'")
-        if (pde.domain.mesh and pde.domain.mesh.digest()) != stored.get("part"):
-            raise InputError("cannot resume: the saved model's part has another mesh")
         edits, keys["train"] = _table_edits(pde, keys["train"]), pde.keys["train"]
     changes = edits | dict(given)
 
@@ -74,6 +72,9 @@ def resumed(
     if changes.get("teach") == "never" and stored.get("stages"):
         raise InputError('cannot resume with teach = "never": the run has been taught already')
     trained = restore(contents, device, **changes)
+    mesh, saved = pde.domain.mesh, trained.surrogate.domain.mesh
+    if mesh is not None and saved is not None and not mesh.has_all_of(saved):
+        raise InputError("cannot resume: the saved model's part has another mesh")
     record, before = trained.record, stored["settings"].get("tolerance")
     record.given = sorted({*record.given, *changes})
     if record.finished and before and changes.get("tolerance", before) != before:

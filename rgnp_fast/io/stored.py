@@ -52,7 +52,6 @@ def store(folder: Path, trained: Trained, training: Tensors | None = None) -> No
     }
     weights = surrogate.state_dict()
     if (mesh := surrogate.domain.mesh) is not None:
-        description["part"] = mesh.digest()
         weights |= {_PART + name: torch.from_numpy(array) for name, array in mesh.arrays().items()}
     checkpoint.write(folder, description, weights, training)
 

@@ -52,9 +52,11 @@ def read_cad(path: Path) -> Drawing:
     )
     drawing.volume = float(np.abs(found["volumes"]).sum()) * METRES[path.suffix.lower()] ** 3
     for number, name in enumerate(found["solids"].tolist()):
-        if name not in _UNNAMED or len(found["solids"]) > 1:
-            name = f"region_{number + 1}" if name in _UNNAMED else name
-            drawing.regions[name] = drawing.regions.get(name, False) | (found["solid_of"] == number)
+        cells = found["solid_of"] == number
+        if name not in _UNNAMED:
+            drawing.regions[name] = drawing.regions.get(name, False) | cells
+        if (name in _UNNAMED or found["is_placed"][number]) and len(found["solids"]) > 1:
+            drawing.regions[f"region_{number + 1}"] = cells
     for number, name in enumerate(found["faces"].tolist()):
         if name not in _UNNAMED:
             drawing.facets.setdefault(name, []).append(found["facets"][found["face_of"] == number])

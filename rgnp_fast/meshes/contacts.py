@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .curved import CurvedMesh, facets_of, nets_of, numbered, outer_facets
+from .curved import CurvedMesh, facet_numbers, facets_of, nets_of, outer_facets
 
 
 def parted(mesh: CurvedMesh, pairs: Sequence[tuple[str, str]]) -> CurvedMesh:
     """The mesh with its own nodes on either side of each pair's border. See `CurvedMesh.contacts`."""
     own, corners = facets_of(mesh.dims), mesh.dims + 1
-    numbers = numbered(mesh.cells[:, own].reshape(-1, mesh.dims))
+    numbers = facet_numbers(mesh.cells).ravel()
     order = numbers.argsort()
     is_shared = np.diff(numbers[order]) == 0
     sides = np.stack(
@@ -30,7 +30,7 @@ def parted(mesh: CurvedMesh, pairs: Sequence[tuple[str, str]]) -> CurvedMesh:
     slots = np.take_along_axis(slots, mesh.cells.ravel()[slots].argsort(2), 2).reshape(2, -1)
     links = sparse.coo_array((np.ones(slots.shape[1]), slots), (mesh.cells.size,) * 2)
     vertices = connected_components(links, False)[1].reshape(mesh.cells.shape)
-    nets, outer = nets_of(vertices), outer_facets(vertices)
+    nets, outer = nets_of(vertices), outer_facets(facet_numbers(vertices))
     nodes = np.empty((nets.max() + 1, mesh.dims))
     nodes[nets] = mesh.nodes[mesh.nets]
     before, after = mesh.outer @ [corners, 1], outer @ [corners, 1]

@@ -1,6 +1,5 @@
 """`CurvedMesh`: a part's triangles or tetrahedra, with its named regions and boundaries."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -45,11 +44,15 @@ def facets_of(dims: int) -> np.ndarray:
     return np.array([np.delete(np.arange(dims + 1), k) for k in range(dims + 1)])
 
 
-def outer_facets(cells: np.ndarray) -> np.ndarray:
-    """[F, 2]: each facet that only one cell has, as that cell and its vertex opposite."""
+def facet_numbers(cells: np.ndarray) -> np.ndarray:
+    """[C, dims + 1]: a number for the facet opposite each vertex, which the cells on either side share."""
     dims = cells.shape[1] - 1
-    numbers = numbered(cells[:, facets_of(dims)].reshape(-1, dims))
-    return np.stack(np.divmod(np.flatnonzero(np.bincount(numbers)[numbers] == 1), dims + 1), 1)
+    return numbered(cells[:, facets_of(dims)].reshape(-1, dims)).reshape(cells.shape)
+
+
+def outer_facets(numbers: np.ndarray) -> np.ndarray:
+    """[F, 2]: each facet that only one cell has, as that cell and its vertex opposite. It takes `facet_numbers`."""
+    return np.argwhere(np.bincount(numbers.ravel())[numbers] == 1)
 
 
 def nets_of(cells: np.ndarray) -> np.ndarray:
@@ -126,9 +129,22 @@ class CurvedMesh:
             f"{kind}.{n}": mask for kind in _MASKS for n, mask in getattr(self, kind).items()
         }
 
-    def digest(self) -> str:
-        arrays = sorted(self.arrays().items())
-        return hashlib.sha256(b"".join(n.encode() + a.tobytes() for n, a in arrays)).hexdigest()
+    def has_all_of(self, other: "CurvedMesh") -> bool:
+        """Whether it has the other's cells and names, in any order. It may have further names."""
+        own, theirs = self._by_name(), other._by_name()
+        return all(
+            name in own and np.array_equal(own[name], corners) for name, corners in theirs.items()
+        )
+
+    def _by_name(self) -> dict[str, np.ndarray]:
+        """The corners of the cells or facets under each name, in an order that depends on nothing else."""
+        facets = self.facet_nets.diagonal(0, 1, 2)
+        named = {"": self.cells} | {name: self.cells[own] for name, own in self.regions.items()}
+        named |= {name: facets[own] for name, own in self.boundaries.items()}
+        rows = {
+            name: np.sort(self.nodes[own], 1).reshape(len(own), -1) for name, own in named.items()
+        }
+        return {name: own[np.lexsort(own.T)] for name, own in rows.items()}
 
     @classmethod
     def restore(cls, arrays: Mapping[str, np.ndarray]) -> "CurvedMesh":

@@ -11,14 +11,17 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..errors import ProblemError, warn
-from .cell_kinds import KINDS, Simplices, edges_of, simplices_of
-from .curved import CurvedMesh, by_nearness, nets_of, numbered, outer_facets
+from .cell_kinds import KINDS, Simplices, determinants, edges_of, in_order, simplices_of
+from .curved import CurvedMesh, by_nearness, facet_numbers, nets_of, numbered, outer_facets
+from .jacobians import folded, overlapping, unfolded, volumes
 
-MOST_CELLS = 5_000_000
-_SAME = 1e-9  # of the part's size: nodes this close together are one
+MOST_CELLS, MOST_BYTES = 5_000_000, 1 << 30
+SAME = 1e-9  # of the part's size: nodes this close together are one
 _FLATTEST = 1e-12  # of a cell's longest edge cubed, or squared: the least volume
 _ON_SEAM = 1e-3  # of a facet's size: another that faces it from this close is across a seam
 _MOST_NAMES = 1000
+_FEW_OFF_PLANE = 3, 0.1  # nodes, and their share of all, that a flat part may have beside its plane
+_MOST_MENDED = 1e-3  # of the volume: what straightening the edges of folded cells may change
 
 
 @dataclass
@@ -35,6 +38,10 @@ class Drawing:
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
     volume: float = 0.0  # of the solids that it was made from, if it was
 
+    @property
+    def is_from_cad(self) -> bool:
+        return self.volume > 0
+
     def refuse(self, reason: str) -> NoReturn:
         raise ProblemError(f"{self.source}: {reason}")
 
@@ -47,9 +54,15 @@ def _flattened(drawing: Drawing, dims: int) -> np.ndarray:
     if not (np.abs(points[used]) < 1e30).all():
         drawing.refuse("a node's coordinates are not finite")
     extents = np.ptp(points[used], axis=0)
-    if (extents[dims:] > _SAME * extents.max()).any():
+    if (extents[dims:] > SAME * extents.max()).any():
         drawing.refuse(
             "it is a surface in space, with no cells inside it. A flat part must lie in a plane of one z"
+        )
+    is_off_plane = (np.abs(points[:, dims:] - points[used[0], dims:]) > SAME * extents.max()).any(1)
+    if is_off_plane.sum() > max(_FEW_OFF_PLANE[0], _FEW_OFF_PLANE[1] * len(points)):
+        drawing.refuse(
+            f"its cells are flat, but {is_off_plane.sum():,} of its {len(points):,} nodes are not in their "
+            "plane. It seems to be a solid whose cells were not saved"
         )
     found = np.full((len(points), dims), np.nan)
     found[used] = points[used, :dims]
@@ -60,7 +73,7 @@ def _merged(points: np.ndarray) -> np.ndarray:
     """For each point, the first that is at the same place."""
     used, found = np.flatnonzero(~np.isnan(points[:, 0])), np.arange(len(points))
     distances, nearest = KDTree(points[used]).query(
-        points[used], 3, distance_upper_bound=_SAME * np.ptp(points[used], axis=0).max()
+        points[used], 3, distance_upper_bound=SAME * np.ptp(points[used], axis=0).max()
     )
     rows, columns = np.nonzero(np.isfinite(distances))
     pairs = sparse.coo_array((np.ones(len(rows)), (rows, nearest[rows, columns])), (len(used),) * 2)
@@ -69,14 +82,44 @@ def _merged(points: np.ndarray) -> np.ndarray:
     return found
 
 
-def _check_volumes(drawing: Drawing, corners: np.ndarray) -> None:
+def _place(corners: np.ndarray) -> str:
+    return "(" + ", ".join(f"{value:g}" for value in corners.mean(0).round(14) + 0) + ")"
+
+
+def _check_volumes(drawing: Drawing, corners: np.ndarray, simplices: Simplices) -> None:
+    """A cell may be numbered either way round, but all of it the same way."""
     sides = corners[:, 1:] - corners[:, :1]
-    sizes = np.abs(sides).max((1, 2)) ** sides.shape[1]
-    if (is_flat := np.abs(np.linalg.det(sides)) <= _FLATTEST * sizes).any():
-        place = ", ".join(f"{value:g}" for value in corners[is_flat.argmax()].mean(0))
+    sizes, signed = np.abs(sides).max((1, 2)) ** sides.shape[1], determinants(sides)
+    if (is_flat := np.abs(signed) <= _FLATTEST * sizes).any():
+        what = "area" if sides.shape[1] == 2 else "volume"
+        drawing.refuse(f"the cell at {_place(corners[is_flat.argmax()])} has no {what}")
+    signed = signed * simplices.senses
+    if (
+        is_twisted := signed * np.bincount(simplices.parents, signed)[simplices.parents] <= 0
+    ).any():
         drawing.refuse(
-            f"the cell at ({place}) has no {'area' if sides.shape[1] == 2 else 'volume'}"
+            f"the cell at {_place(corners[is_twisted.argmax()])} is twisted or folded: its Jacobian "
+            "changes sign. Its corners may be in the wrong order"
         )
+
+
+def _mend_folds(drawing: Drawing, mesh: CurvedMesh) -> None:
+    """A mesher may curve a thin cell's edge too far. That is undone, if the shape hardly changes."""
+    if not (is_folded := folded(mesh.nodes, mesh.nets)).any():
+        return
+    nodes, place = unfolded(mesh), _place(mesh.nodes[mesh.cells[is_folded.argmax()]])
+    before, after = volumes(mesh.nodes, mesh.nets), volumes(nodes, mesh.nets)
+    if not drawing.is_from_cad:  # there, the change counts in the mesh's misfit
+        if np.abs(after - before).sum() > _MOST_MENDED * after.sum():
+            drawing.refuse(
+                f"the curved cell at {place} is folded: its Jacobian changes sign. A node on one of its "
+                "edges is out of place"
+            )
+        warn(
+            f"{drawing.source}: {is_folded.sum():,} curved cell(s) were folded, as at {place}, so their "
+            "edges were made straighter"
+        )
+    mesh.nodes = nodes
 
 
 def _warn_of_open_seams(drawing: Drawing, mesh: CurvedMesh) -> None:
@@ -101,6 +144,31 @@ def _warn_of_open_seams(drawing: Drawing, mesh: CurvedMesh) -> None:
         )
 
 
+def _faces_among(
+    nodes: np.ndarray, drawing: Drawing, first_of: np.ndarray, is_outer: np.ndarray
+) -> list[np.ndarray]:
+    """Blocks of the corners of the faces that a set of nodes has whole, in the cells that touch the outside."""
+    is_member, found = np.zeros(len(first_of), bool), []
+    is_member[first_of[nodes[(nodes >= 0) & (nodes < len(first_of))]]] = True
+    starts = np.cumsum([len(cells) for _, cells in drawing.blocks])[:-1]
+    for (name, cells), is_own in zip(drawing.blocks, np.split(is_outer, starts), strict=True):
+        kind, cells = KINDS[name], cells[is_own]
+        has = (
+            is_member[first_of[in_order(kind, cells, drawing.points)]] if len(cells) else cells > 0
+        )
+        first, ring = len(kind.corners), kind.faces[0]
+        # At an edge of the part, a face that is not meant can have all of its corners in the set.
+        further = kind.further if has[:, first:].any() else []
+        for face in kind.faces if kind.dims == 3 else zip(ring, np.roll(ring, -1), strict=True):
+            on_edges = [
+                first + k
+                for k, own in enumerate(further)
+                if len(own) == 2 and set(own) <= set(face)
+            ]
+            found.append(cells[has[:, [*face, *on_edges]].all(1)][:, list(face)])
+    return found
+
+
 def _named_facets(
     drawing: Drawing, mesh: CurvedMesh, vertex_of: np.ndarray
 ) -> dict[str, np.ndarray]:
@@ -114,8 +182,6 @@ def _named_facets(
             -1,
         )
 
-    for name, nodes in drawing.node_sets.items():
-        found[name] = np.isin(outer, vertices(nodes)).min(1)
     for name, blocks in drawing.facets.items():
         # A quadrilateral has been split along one diagonal or the other.
         halves = [
@@ -123,7 +189,7 @@ def _named_facets(
             for block in map(vertices, blocks)
             for k in range(4 if block.shape[1] == 4 else 1)
         ]
-        own = np.concatenate(halves)
+        own = np.concatenate([outer[:0], *halves])
         numbers = numbered(np.r_[outer, own[(own >= 0).all(1)]])
         found[name] = np.isin(numbers[: len(outer)], numbers[len(outer) :])
     return found
@@ -157,11 +223,13 @@ def curved_mesh(drawing: Drawing, scale: float, taken: Collection[str]) -> Curve
     first_of = _merged(points := _flattened(drawing, dims))
     parts, start = [], 0
     for kind, cells in drawing.blocks:
-        own = simplices_of(KINDS[kind], first_of[cells], points)
+        own = simplices_of(kind, first_of[cells], points)
         parts.append(own._replace(parents=own.parents + start))
         start += len(cells)
-    parents, cells, middles = Simplices(*map(np.concatenate, zip(*parts, strict=True)))
-    _check_volumes(drawing, points[cells])
+    parents, cells, middles, _ = simplices = Simplices(
+        *map(np.concatenate, zip(*parts, strict=True))
+    )
+    _check_volumes(drawing, points[cells], simplices)
     # Gmsh writes a cell once for each group that it is in.
     _, kept, same = np.unique(numbered(cells), return_index=True, return_inverse=True)
     kept = kept[by_nearness(points[cells[kept]].mean(1))]
@@ -169,10 +237,18 @@ def curved_mesh(drawing: Drawing, scale: float, taken: Collection[str]) -> Curve
     nets = nets_of(cells := cells.reshape(len(kept), -1))
     nodes = np.empty((nets.max() + 1, dims))
     nodes[: len(used)], nodes[nets[:, *edges_of(dims).T]] = points[used], middles[kept]
-    mesh, vertex_of = CurvedMesh(nodes, nets, outer_facets(cells)), np.full(len(points), -1)
-    if len(mesh.outer) <= dims:
-        drawing.refuse("its cells overlap, so that it has no outside")
+    facets = facet_numbers(cells)
+    if len(tangled := overlapping(nodes, cells, facets)):
+        drawing.refuse(
+            f"its cells overlap at {_place(nodes[cells[tangled[0]]])}, where one is inside out or lies in another"
+        )
+    mesh, vertex_of = CurvedMesh(nodes, nets, outer_facets(facets)), np.full(len(points), -1)
+    if any(len(KINDS[kind].powers) != dims + 1 for kind, _ in drawing.blocks):
+        _mend_folds(drawing, mesh)
     vertex_of[used] = np.arange(len(used))
+    is_outer = np.bincount(parents[kept[mesh.outer[:, 0]]], minlength=count) > 0
+    for name, members in drawing.node_sets.items():
+        drawing.facets[name] = _faces_among(members, drawing, first_of, is_outer)
     regions = {
         n: (np.bincount(same, mask[parents]) > 0)[same[kept]] for n, mask in drawing.regions.items()
     }

@@ -1,9 +1,14 @@
 """Meshes a CAD file with Netgen. It is run as a script, so that a crash or a banner stays out of the user's process.
 
 python netgen_worker.py FILE RESULT.npz
+
+It writes its own files in the current folder.
 """
 
+import re
+import shutil
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,15 +18,92 @@ _COARSENESS = {"curvaturesafety": 2.0, "segmentsperedge": 0.5}
 # A mesh that grades more slowly has more nodes inside a pipe. It is taken while it has few more cells.
 _GRADINGS, _FEW_MORE = (0.6, 0.2, 0.05), 1.3
 _AS_VTK = [0, 1, 2, 3, 4, 7, 5, 6, 8, 9]  # the nodes of a tetrahedron
+_SUFFIXES = {".stp": ".step", ".igs": ".iges"}  # Netgen knows a file's format by its suffix
+_PLACING = re.compile(
+    rb"#\d+\s*=\s*(?:NEXT_ASSEMBLY_USAGE_OCCURRENCE|CONTEXT_DEPENDENT_SHAPE_REPRESENTATION)\s*"
+    rb"\((?:'[^']*'|[^;'])*;"
+)
+_PLACED = "placed part "  # begins the name of a solid that has it from its part
+_GAPS = 1e-7, 1e-5  # of the part's size, that sewing closes: at first, and if that is not enough
+_STL_HEADER, _STL_FACET = 84, 50  # bytes
 
 
-def _of_cad(path: str) -> tuple[Any, list[Any]]:
+def _measures(solid: Any) -> np.ndarray:
+    """Lengths by which a solid is known again, in its part's own axes."""
+    own = [(face.mass**0.5, *face.center) for face in solid.faces]
+    return np.array(own).ravel()
+
+
+def _name_placed_parts(path: Path, shape: Any) -> None:
+    """Netgen loses the names in a part that an assembly moves. So the parts are read again, unplaced."""
+    from netgen import occ
+
+    text, count = _PLACING.subn(b"", path.read_bytes())
+    if not count:
+        return
+    Path("parts.step").write_bytes(text)
+    parts = [(_measures(s), s) for s in occ.OCCGeometry("parts.step").shape.solids]
+    for solid, unplaced in zip(shape.solids, shape.solids, strict=True):
+        unplaced.location = occ.TopLoc_Location(occ.gp_Trsf())
+        own = _measures(unplaced)
+        alike = [
+            [part, *part.faces]
+            for measures, part in parts
+            if measures.shape == own.shape
+            and np.abs(measures - own).max() <= 1e-9 * np.abs(own).max()
+        ]
+        for k, piece in enumerate([solid, *solid.faces]):
+            # Parts of one shape cannot be told apart, so only a name that all of them have is taken.
+            names = {pieces[k].name for pieces in alike}
+            if not piece.name and len(names) == 1 and (name := names.pop()):
+                piece.name = _PLACED * (k == 0) + name
+
+
+def _is_closed(shell: Any) -> bool:
+    """Whether each edge has a face on both sides."""
+    length = sum(edge.mass for edge in shell.edges)
+    return bool(abs(length - 2 * sum(edge.mass for edge in set(shell.edges))) < 1e-9 * length)
+
+
+def _sewn(shape: Any) -> list[Any]:
+    """The solids that loose faces enclose. A shell inside another is a void."""
+    from netgen import occ
+
+    if not len(shape.faces):
+        sys.exit("it has no solid, and no faces")
+    low, high = (np.array(list(corner)) for corner in shape.bounding_box)
+    for gap in _GAPS:
+        sewn = occ.Sew(shape.faces, gap * np.linalg.norm(high - low))
+        shells = list(sewn.shells)
+        if sum(len(own.faces) for own in shells) == len(sewn.faces) and all(
+            map(_is_closed, shells)
+        ):
+            break
+    else:
+        sys.exit("it has no solid, and its faces do not close")
+    filled = [own if own.mass > 0 else own.Reversed() for own in map(occ.Solid, shells)]
+    found: list[Any] = []
+    for solid in sorted(filled, key=lambda own: -own.mass):
+        around = [k for k, own in enumerate(found) if _volume(own * solid) > 0.999 * solid.mass]
+        if around:
+            found[around[0]] = (found[around[0]] - solid).solids[0]
+        else:
+            found.append(solid)
+    return found
+
+
+def _volume(shape: Any) -> float:
+    return float(sum(solid.mass for solid in shape.solids))
+
+
+def _of_cad(path: Path) -> tuple[Any, list[Any]]:
     """The mesh, and the solids."""
     from netgen import occ
 
-    solids = list(occ.OCCGeometry(path).shape.solids)
-    if not solids:
-        sys.exit("it has no solid; only surfaces or curves")
+    shape = occ.OCCGeometry(str(path)).shape
+    if path.suffix == ".step":
+        _name_placed_parts(path, shape)
+    solids = list(shape.solids) or _sewn(shape)
     shape = occ.Glue(solids) if len(solids) > 1 else solids[0]
     meshes = (occ.OCCGeometry(shape).GenerateMesh(grading=g, **_COARSENESS) for g in _GRADINGS)
     mesh = next(meshes)
@@ -33,14 +115,29 @@ def _of_cad(path: str) -> tuple[Any, list[Any]]:
     return mesh, list(shape.solids)
 
 
-def _of_stl(path: str) -> tuple[Any, list[Any]]:
+def _of_stl(path: Path) -> tuple[Any, list[Any]]:
+    """Netgen takes a binary file for text if it begins with "solid", as many do. Its size tells."""
     from netgen import stl
 
-    return stl.STLGeometry(path).GenerateMesh(grading=_GRADINGS[0], **_COARSENESS), []
+    contents = path.read_bytes()
+    facets = int.from_bytes(contents[_STL_HEADER - 4 : _STL_HEADER], "little")
+    if len(contents) == _STL_HEADER + _STL_FACET * facets:
+        layout = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
+        corners = np.frombuffer(contents, layout, facets, _STL_HEADER)["corners"].astype(float)
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        facet = (
+            "facet normal %r %r %r\nouter loop\n" + "vertex %r %r %r\n" * 3 + "endloop\nendfacet\n"
+        )
+        rows = np.c_[normals, corners.reshape(-1, 9)].tolist()
+        path.write_text("solid\n" + "".join(facet % tuple(row) for row in rows) + "endsolid\n")
+    return stl.STLGeometry(str(path)).GenerateMesh(grading=_GRADINGS[0], **_COARSENESS), []
 
 
-def main(path: str, result: str) -> None:
-    mesh, solids = (_of_stl if path.lower().endswith(".stl") else _of_cad)(path)
+def main(given: str, result: str) -> None:
+    suffix = Path(given).suffix.lower()
+    shutil.copyfile(given, path := Path("part" + _SUFFIXES.get(suffix, suffix)))
+    mesh, solids = (_of_stl if suffix == ".stl" else _of_cad)(path)
+    names = [solid.name or "" for solid in solids]
     if not len(mesh.Elements3D()):
         sys.exit("it could not be filled with cells; its surface may not be closed")
     mesh.SecondOrder()
@@ -50,7 +147,8 @@ def main(path: str, result: str) -> None:
         points=mesh.Coordinates(),
         cells=cells["nodes"][:, _AS_VTK] - 1,
         solid_of=cells["index"] - 1,
-        solids=np.array([solid.name or "" for solid in solids], str),
+        solids=np.array([name.removeprefix(_PLACED) for name in names], str),
+        is_placed=np.array([name.startswith(_PLACED) for name in names], bool),
         volumes=np.array([solid.mass for solid in solids], float),
         facets=facets["nodes"][:, :3] - 1,
         face_of=facets["index"] - 1,

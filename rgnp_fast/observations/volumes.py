@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..meshes.files import MOST_BYTES, opened
+from ..meshes.drawing import MOST_BYTES
+from ..meshes.other_formats import opened
 from ..problem.pde import PDE
 from ..tables.reader import Table
 

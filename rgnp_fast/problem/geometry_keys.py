@@ -12,10 +12,10 @@ from ..errors import ProblemError, suggest
 from ..geometry.mesh_quadrature import sizes_of
 from ..geometry.part import PartDomain
 from ..geometry.regions import Region
-from ..meshes.cad import METRES, read_cad
 from ..meshes.curved import CurvedMesh
-from ..meshes.drawing import curved_mesh
-from ..meshes.files import MOST_BYTES, read_mesh
+from ..meshes.drawing import MOST_BYTES, curved_mesh
+from ..meshes.files import read_drawing
+from ..meshes.jacobians import at_nodes
 from ..ops import pointwise
 from ..symbolic.formula import evaluate
 from ..symbolic.graph import Expr, number, symbol, symbols
@@ -89,7 +89,7 @@ def read_part(
 ) -> CurvedMesh:
     """The mesh with all of its names, none of which is among those `taken`."""
     path, scale = _file(keys["geometry"], f"{name}, geometry", folder)
-    drawing = (read_cad if path.suffix.lower() in METRES else read_mesh)(path)
+    drawing = read_drawing(path)
     _name_by_tests(mesh := curved_mesh(drawing, scale, taken), keys, name)
     mesh = with_contacts(mesh, keys, name)
     if drawing.volume:
@@ -124,14 +124,6 @@ def _moves(keys: Mapping[str, Any], name: str, dims: int, parameters: Sequence[s
     return found
 
 
-def _volumes(mesh: CurvedMesh, nodes: np.ndarray) -> np.ndarray:
-    """With their signs, at each vertex of each cell: [C, dims + 1]."""
-    corners = nodes[mesh.cells]
-    tangents = 4 * nodes[mesh.nets] - 3 * corners[:, :, None] - corners[:, None]
-    every = range(mesh.dims + 1)
-    return np.stack([np.linalg.det(np.delete(tangents[:, k], k, 1)) for k in every], 1)
-
-
 def part_domain(
     mesh: CurvedMesh,
     keys: Mapping[str, Any],
@@ -158,13 +150,13 @@ def part_domain(
                 1, 2, 0
             )
 
-        low, high, before = low + np.inf, high - np.inf, _volumes(mesh, mesh.nodes)
+        low, high, before = low + np.inf, high - np.inf, at_nodes(mesh.nodes, mesh.nets)
         cases = trial_cases(list(parameters.values()))
         for params in cases[
             np.unique(cases[:, moving].numpy(), axis=0, return_index=True)[1] if moving else [0]
         ]:
             nodes = morph(params[None])[0].numpy()
-            if not (_volumes(mesh, nodes) / before > _FLATTEST).all():
+            if not (at_nodes(nodes, mesh.nets) / before > _FLATTEST).all():
                 values = ", ".join(f"{list(parameters)[i]} = {params[i]:.6g}" for i in moving)
                 raise ProblemError(
                     f"{name}, morph: it folds or flattens the part{' at ' * bool(values)}{values}"

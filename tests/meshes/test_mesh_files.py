@@ -10,34 +10,17 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from mesh_samples import lattice, ring, written
+from mesh_samples import KEYS, lattice, mesh_of, ring, sizes, written
 
 from rgnp_fast import Problem, ProblemError, RgnpWarning, SolverError, solve
 from rgnp_fast.cli import main
 from rgnp_fast.geometry.mesh_quadrature import sizes_of
 from rgnp_fast.meshes import drawing
-from rgnp_fast.problem.problem import pde_of
 
-KEYS = {"fields": ["T"], "equations": ["laplacian(T) = 1"]}
 THEIRS = Path(os.environ.get("RGNP_DATA", "")) / "meshes"
 needs_netgen = pytest.mark.skipif(
     not importlib.util.find_spec("netgen"), reason="Netgen has no wheel for Linux on aarch64"
 )
-
-
-def mesh_of(path, **keys):
-    return pde_of(Problem(geometry=path, **KEYS | keys)).domain.mesh
-
-
-def sizes(mesh):
-    """Of the whole, and of each name."""
-    cells, facets = sizes_of(mesh)
-    named = {name: cells[own].sum() for name, own in mesh.regions.items()}
-    return (
-        {"": cells.sum()}
-        | named
-        | {name: facets[own].sum() for name, own in mesh.boundaries.items()}
-    )
 
 
 @pytest.mark.filterwarnings("error::rgnp_fast.RgnpWarning")
