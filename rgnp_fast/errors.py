@@ -23,6 +23,10 @@ class IllPosedError(SolverError):
     """The problem has no solution, or more than one."""
 
 
+class UnboundedError(IllPosedError):
+    """An output has no finite value, as the steepest slope has none at a sharp inner corner."""
+
+
 class TrainingError(RuntimeError):
     """Training could not go on. The last good weights are in `out`, if that was given."""
 

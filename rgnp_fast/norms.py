@@ -3,6 +3,7 @@
 import numpy as np
 
 HARDLY_VARIES = 1e-6  # of its size; less than this, and a field is measured by its size instead
+UNRESOLVABLE = 1e-11  # of its size: a variation that no solution can tell from rounding
 
 
 def rms(values: np.ndarray, axis: int | None = 0) -> np.ndarray:

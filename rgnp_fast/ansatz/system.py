@@ -9,8 +9,8 @@ from ..geometry.boundary import Plane
 from ..geometry.domain import Points
 from ..ops import pointwise
 from ..problem.conditions import Kind
+from ..problem.integration import Source
 from ..problem.pde import PDE
-from ..problem.quantities import Source
 from ..problem.terms import FieldTerm, coordinate_at, field_terms
 from ..symbolic.calculus import jets, partial
 from ..symbolic.graph import Expr, substitute, symbol

@@ -128,7 +128,7 @@ class Response:
         dear = [n for n in self.names if n in model.quantities and not model.is_quick(n)]
         for quantity in map(model.quantities.__getitem__, dear):
             before = sum(reads)
-            quantity(counted, unit, params)
+            quantity(counted, unit, params, cells=model.cells)
             points += (1 + sum(reads) - before) * (len(self.x) if quantity.varies_along else 1)
         moves = len(reads) * model.cost_of_a_read
         return Cost(

@@ -11,13 +11,12 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..ops.dispatch import is_tracked
+from ..geometry.lines import BESIDE_CUT
+from ..ops.dispatch import is_plain, is_tracked
 from ..ops.locate import locate
 from ..ops.locate.reference import REACH, mapped, newton_step
 from ..symbolic.jets import Axes
 from .arrays import Array, Arrays
-
-_BESIDE = 1e-4  # a point on a cut's edge belongs to a cell within this distance
 
 
 class Located(NamedTuple):
@@ -99,9 +98,12 @@ class BoxCells(Cells):
         lines = list(positions.split([count + 1 for count in self.numbers.shape], 1))
         index = self._intervals(x, lines)
         if len(self.nodes) < self.numbers.numel():
-            for corner in torch.cartesian_prod(*[x.new_tensor([-_BESIDE, _BESIDE])] * self.dims):
+            corners = torch.cartesian_prod(*[x.new_tensor([-1, 1])] * self.dims)
+            for step in torch.cat([gap * corners for gap in BESIDE_CUT]):
                 is_lost = self.numbers[index.unbind(2)][..., None] < 0
-                index = torch.where(is_lost, self._intervals(x + corner, lines), index)
+                if is_plain(x) and not is_lost.any():
+                    break
+                index = torch.where(is_lost, self._intervals(x + step, lines), index)
         low, high = (
             torch.stack(
                 [line.take_along_dim(index[..., a] + k, 1) for a, line in enumerate(lines)], 2

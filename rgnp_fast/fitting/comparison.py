@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..forward.model import ForwardModel
-from ..solver.estimate import MOST_INTEGRALS
+from ..solver.solution import MOST_INTEGRALS
 from ..symbolic.jets import VALUE
 from .cases import EVEN, KINDS, STRETCHED, Cases, is_regular
 

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import SolverError
+from ..errors import SolverError, UnboundedError
 from ..io.stored import Trained
 from ..observations.data import Data
 from ..problem.geometry_keys import extent_of
@@ -52,6 +52,8 @@ def complete(start: Start, job: Job) -> Trained:
         obstacle = None
         try:
             _complete_basis(basis, start, job)
+        except UnboundedError as error:  # no emulator can mend that
+            raise UnboundedError(f"{basis.pde.name}: {error}") from None
         except SolverError as error:
             if not basis.may_decline:
                 raise type(error)(f"no basis can be built for {basis.pde.name}: {error}") from None

@@ -18,6 +18,7 @@ from ..basis.coefficients import Interpolated
 from ..basis.modes import Modes
 from ..basis.projected import Projected
 from ..errors import SolverError
+from ..geometry.quadrature import FINE
 from ..reduction.few_points import SAMPLES, at_few_points
 from ..reduction.grid import Grid
 from ..reduction.interpolation import (
@@ -32,7 +33,6 @@ from ..reduction.roles import Roles
 from ..reduction.snapshots import Snapshot, Snapshots, snapshot
 from ..solver.case import Case
 from ..solver.discrete import Discrete
-from ..solver.estimate import read
 from ..solver.memory import side_by_side
 from ..solver.solution import Guess
 from ..solver.unknowns import Unknowns
@@ -114,7 +114,10 @@ class Greedy:
         grid = Grid(Unknowns(self.solver.form, at.mesh, at.degree), pilots.times, self._x)
         self._side_by_side = side_by_side(grid.unknowns)
         has_slopes = any(quantity.takes_derivatives for quantity in basis.quantities.values())
-        self.snapshots = Snapshots(grid, _TRUNCATION[has_slopes] * pilots.goal, roles.is_projected)
+        is_flat = (pilots.cases.is_flat & ~pilots.cases.is_zero)[0, : basis.fields].numpy()
+        self.snapshots = Snapshots(
+            grid, _TRUNCATION[has_slopes] * pilots.goal, roles.is_projected, is_flat
+        )
         self._over = Interpolator(priors, roles.nonlinear)
         self._projector: Projector | None = None
         self._tests: list[Tests] = []
@@ -149,9 +152,7 @@ class Greedy:
         except SolverError as error:
             raise type(error)(f"{error} (for {case.describe()})") from None
         columns = solver.columns([*basis.pde.fields, *basis.pde.outputs])
-        return found, None if x is None else read(
-            solution.jet, columns, x.numpy(), case, False, solution.integrals
-        )
+        return found, None if x is None else solution.read(columns, x.numpy(), case, False, FINE)
 
     def _compared(self, params: Tensor, x: Tensor, values: Tensor) -> Comparison:
         values[~self.basis.domain.contains(x, params)] = torch.nan

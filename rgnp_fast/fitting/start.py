@@ -8,13 +8,15 @@ import torch
 
 from ..ansatz.derive import derive
 from ..ansatz.on_parts import bare_ansatz
-from ..errors import InputError, warn
+from ..errors import InputError, ProblemError, warn
 from ..io import checkpoint
 from ..io.checkpoint import Contents, Tensors
 from ..io.stored import Trained
 from ..limits import require_memory
 from ..ops.backends import IMPLEMENTS, choose
+from ..problem.output_points import point_outside
 from ..problem.pde import PDE
+from ..problem.priors import Priors, trial_cases
 from ..solver.engine import engine_named
 from ..surrogate.basis import Basis
 from ..surrogate.network import Network
@@ -54,6 +56,20 @@ def _check_feasible(dims: int, s: Settings, device: torch.device) -> None:
         require_memory(size * nodes, "GICNet", "lower lattice, channels or inverse_batch")
 
 
+def _check_outputs(pde: PDE) -> None:
+    """A part has no fields beyond its cells, so an output's point must stay in it."""
+    if pde.domain.mesh is None:
+        return
+    cases = trial_cases(pde.priors)
+    cases = cases[(Priors(pde.priors).standard(cases).abs() < 1 + 1e-9).all(1)]  # not the far tails
+    outputs = {name: pde.quantity(output) for name, output in pde.outputs.items()}
+    if len(cases) and (outside := point_outside(outputs, cases)):
+        values = dict(zip(pde.parameters, cases[outside.case].tolist(), strict=True))
+        raise ProblemError(
+            f"{pde.name}: {outside.reason}" + f" for {pde.describe(values)}" * bool(values)
+        )
+
+
 def _open(destination: Destination, ranks: Ranks) -> Contents | None:
     """What there is to resume from. Only rank 0 looks, and every rank gets its answer or its error."""
     found: Contents | InputError | None = None
@@ -80,6 +96,7 @@ def start(
         stored = checkpoint.stored_device(destination.folder) if ranks.rank == 0 else None
         ranks.use(usable_device(ranks.from_first(stored) or settings.device))
     engine_named(settings.engine)
+    _check_outputs(pde)
     _check_feasible(pde.domain.dims, settings, ranks.device)
     with_basis = begins_with_basis(pde, given, settings, around._replace(has_ranks=ranks.size > 1))
     contents = _open(destination, ranks)

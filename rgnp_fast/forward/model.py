@@ -9,6 +9,7 @@ from torch import Tensor
 from ..ansatz.ansatz import Ansatz
 from ..ansatz.system import System
 from ..geometry.domain import Points
+from ..geometry.partition import Partition
 from ..nn import Gaussian
 from ..ops.dispatch import is_tracked, transforming
 from ..problem.pde import PDE
@@ -56,6 +57,11 @@ class ForwardModel(ABC):
         """That of the solver which checks it."""
         return "auto"
 
+    @property
+    def cells(self) -> Partition | None:
+        """Those on each of which its fields are one polynomial, if it has any."""
+        return None
+
     @abstractmethod
     def jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
         """The fields and the derivatives that `layout` lists, [S, F, B, N]."""
@@ -75,7 +81,7 @@ class ForwardModel(ABC):
 
     def output(self, name: str, x: Tensor, params: Tensor) -> Tensor:
         """One output, [B, N]."""
-        return self.quantities[name](self.jet, x, params)
+        return self.quantities[name](self.jet, x, params, cells=self.cells)
 
     def output_stddev(self, name: str, x: Tensor, params: Tensor) -> Tensor:
         """The expected size of an output's error, [B, N]."""

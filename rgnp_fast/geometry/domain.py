@@ -119,6 +119,10 @@ class Domain(ABC):
         """An expression on the boundary, with any normal of a mesh's facets as a function of the point."""
         return expression
 
+    def names_cells(self, region: Region) -> bool:
+        """Whether a region is a set of a mesh's cells, and not a test of the coordinates."""
+        return False
+
     @staticmethod
     def reads_cells(expression: Expr) -> bool:
         """Whether it has a function of a mesh's cells, which cannot be stored."""

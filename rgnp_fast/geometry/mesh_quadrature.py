@@ -1,133 +1,111 @@
-"""Nodes and weights for integrals over a part's cells or facets. They are differentiable in a morph."""
+"""Integrals and searches over a mesh's cells or facets. They are differentiable in a morph."""
 
-import itertools
 from collections.abc import Sequence
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from skfem.quadrature import get_quadrature
-from skfem.refdom import RefLine, RefTet, RefTri
 from torch import Tensor
 
-from ..meshes.curved import CurvedMesh, facets_of
-from ..symbolic.graph import Expr
+from ..meshes.curved import CurvedMesh
 from .boundary import Edge
-from .domain import Domain
 from .part import PartDomain, Surface
-from .quadrature import FINE, Nodes, Quadrature, Resolution
+from .partition import Triangulation
+from .pieces import Mapped, Pieces, gauss_rule, mapped, refined
+from .quadrature import Nodes, Quadrature
+from .refining import Integrand, Survey
 from .regions import Region
 
 _ORDERS = {1: 9, 2: 6, 3: 4}  # by the dimension of a cell or a facet
-_SEARCHED = 3  # steps along a cell's edge between the points at which an extreme is looked for
-_TIMES = 17, 101  # at which it is: in cells, from where a search goes on; and on facets
-_INWARDS = 1e-7  # of the way to a cell's centre, so that a point has that cell's values
+_SURVEYED_TIMES = 5
+_MOST_NODES = 1 << 20  # in space and time, beyond which some of the solution's steps are joined
 
 
-@cache
-def _rule(dims: int, is_search: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Barycentric points [Q, dims + 1] of a simplex, and their weights."""
-    if is_search:
-        steps = _SEARCHED * (1 if dims == 3 else 2)
-        lattice = [
-            p for p in itertools.product(range(steps + 1), repeat=dims + 1) if sum(p) == steps
-        ]
-        return np.array(lattice) / steps, np.ones(len(lattice))
-    points, weights = get_quadrature((RefLine, RefTri, RefTet)[dims - 1], _ORDERS[dims])
-    return np.c_[1 - points.sum(0), points.T], weights
+class Patch(NamedTuple):
+    """Some pieces of a mesh, at the times through each of N points."""
+
+    nets: Tensor  # [B or 1, S, k, k, dims]
+    space: list[int]  # the axes of the mesh
+    times: Nodes  # [B, N, T]: the points, moved along any other axes that are integrated
+
+    def placed(self, at: Tensor, times: Tensor) -> Tensor:
+        """Points [..., D] from those in space [..., dims] and others [..., D], which broadcast."""
+        own = dict(zip(self.space, at.unbind(-1), strict=True))
+        columns = [own.get(axis, times[..., axis]) for axis in range(times.shape[-1])]
+        return torch.stack(torch.broadcast_tensors(*columns, times[..., 0])[:-1], -1)
+
+    def nodes(self, at: Mapped, weights: Tensor) -> Nodes:
+        """Those [B, N, T * S * Q] of points in each piece, with weights [B or 1, S, Q]."""
+        x = self.placed(at.x.flatten(1, 2)[:, None, None], self.times.x[:, :, :, None])
+        weights = self.times.weights[..., None] * weights.flatten(1)[:, None, None]
+        if (normal := at.normal()) is not None:
+            normal = normal.flatten(1, 2)[:, None, None].expand(*x.shape[:4], -1).flatten(2, 3)
+        return Nodes(x.flatten(2, 3), weights.flatten(2), normal)
 
 
-class MeshQuadrature(Quadrature):
-    """Takes all of space at once, and any time as a box does."""
+class MeshQuadrature:
+    """Takes all of space at once, cell by cell, and any time as a box does."""
 
-    domain: PartDomain
+    def __init__(self, along_lines: Quadrature, cells: Triangulation) -> None:
+        self.along_lines, self.cells = along_lines, cells
+        self.domain, self.params = along_lines.domain, along_lines.params
 
-    def _mapped(self, cells: np.ndarray, points: np.ndarray) -> tuple[Tensor, Tensor]:
-        """Barycentric points [C or 1, Q, K] of these cells: [B or 1, C, Q, dims], and the map's Jacobian."""
-        controls = self.domain.controls(self.params)
-        nets = controls[:, torch.from_numpy(self.domain.mesh.nets[cells]).to(controls.device)]
-        weights = controls.new_tensor(points + _INWARDS * (1 / points.shape[2] - points))
-        rows = (weights @ nets.flatten(3)).unflatten(3, nets.shape[3:])
-        return (rows * weights[..., None]).sum(3), 2 * (rows[..., 1:, :] - rows[..., :1, :]).mT
+    def pieces(self, edge: Edge | None, within: Region | None) -> Pieces:
+        """The facets of an edge, or else the cells; all of them, unless `within` is a part's region."""
+        cells, domain, dims = self.cells, self.domain, len(self.cells.space)
+        if isinstance(edge, Surface):
+            outer = cells.outer[edge.facets[cells.outer_parents]]
+            return Pieces.of_facets(outer, cells.is_inside_out, dims)
+        if within is not None and isinstance(domain, PartDomain) and domain.names_cells(within):
+            return Pieces.of_cells(
+                np.flatnonzero(domain.cells_of[within.indicator][cells.parents]), dims
+            )
+        return Pieces.of_cells(np.arange(len(cells.nets)), dims)
 
-    def _with_time(
-        self,
-        x: Tensor,
-        axes: Sequence[int],
-        space: Tensor,
-        weights: Tensor,
-        is_search: bool,
-        normal: Tensor | None = None,
-    ) -> Nodes:
-        """For nodes [B or 1, Q, dims] in space, with weights in the user's units."""
-        dims = self.domain.mesh.dims
-        times, shares, _ = self.product(x, [axis for axis in axes if axis >= dims])
-        if is_search and max(axes) >= dims:
-            even = torch.linspace(0, 1, _TIMES[normal is not None], dtype=x.dtype, device=x.device)
-            times = even[:, None].expand(*x.shape[:2], -1, x.shape[2])
-            shares = torch.ones_like(times[..., 0])
-        shape = (*times.shape[:3], space.shape[1], -1)
-        nodes = space[:, None, None].expand(shape)
-        if x.shape[2] > dims:
-            nodes = torch.cat([nodes, times[..., None, dims:].expand(shape)], 4)
-        normals = None if normal is None else normal[:, None, None].expand(shape).flatten(2, 3)
-        return Nodes(
-            nodes.flatten(2, 3), (shares[..., None] * weights[:, None, None]).flatten(2), normals
-        )
+    def _nets(self, pieces: Pieces) -> Tensor:
+        return pieces.nets(self.cells.controls(self.params), self.cells.nets)
 
-    @property
-    def _lengths(self) -> Tensor:
-        return self.params.new_tensor(self.domain.lengths[: self.domain.mesh.dims])
+    def refined(
+        self, pieces: Pieces, axes: Sequence[int], x: Tensor, integrand: Integrand, is_search: bool
+    ) -> Pieces:
+        """Pieces that are small enough for a rough integrand, in one case."""
+        times = x[0, :: 1 + (x.shape[1] - 1) // _SURVEYED_TIMES]
+        if others := [axis for axis in axes if axis not in self.cells.space]:
+            times = x[0, :1].repeat(_SURVEYED_TIMES, 1)
+            times[:, others] = torch.linspace(0.1, 1, _SURVEYED_TIMES, dtype=x.dtype)[:, None].to(x)
+        patch = Patch(x, self.cells.space, Nodes(x, x))
 
-    def over(
-        self, axes: Sequence[int], x: Tensor, within: Region | None = None, is_search: bool = False
-    ) -> Nodes:
-        mesh = self.domain.mesh
-        if not set(axes) & set(range(mesh.dims)):
-            return self.product(x, axes)
-        named = self.domain.cells_of.get(within.indicator) if within else None
-        points, weights = _rule(mesh.dims, is_search)
-        cells = np.arange(len(mesh.nets)) if named is None else np.flatnonzero(named)
-        space, jacobian = self._mapped(cells, points[None])
-        sizes = jacobian.det().abs() * x.new_tensor(weights) * self._lengths.prod()
-        nodes = self._with_time(x, axes, space.flatten(1, 2), sizes.flatten(1), is_search)
-        return self.kept_to(within, nodes) if named is None else nodes
+        def survey(at: Mapped) -> Survey:
+            points, normal = patch.placed(at.x[:, :, None], times[:, None]), at.normal()
+            if normal is not None:
+                normal = normal[:, :, None].expand(*points.shape[:4], -1).flatten(1, 2)
+            values, is_rough = integrand.survey(points.flatten(1, 2), normal)
+            return Survey(values, is_rough.view(1, -1, len(times)).any(2))
 
-    def along_edge(
-        self, edge: Edge, axes: Sequence[int], x: Tensor, is_search: bool = False
-    ) -> Nodes:
-        assert isinstance(edge, Surface)
-        dims, (cells, opposite) = self.domain.mesh.dims, self.domain.mesh.outer[edge.facets].T
-        points, weights = _rule(dims - 1, is_search)
-        space, jacobian = self._mapped(
-            cells, (points @ np.eye(dims + 1)[facets_of(dims)])[opposite]
-        )
-        outward = x.new_tensor(np.r_[np.ones((1, dims)), -np.eye(dims)][opposite])
-        normal = (outward[:, None, None] @ torch.linalg.inv(jacobian))[..., 0, :]
-        stretch = (normal / self._lengths).norm(dim=-1) * self._lengths.prod()
-        sizes = stretch * jacobian.det().abs() * x.new_tensor(weights)
-        normal = normal / normal.norm(dim=-1, keepdim=True)
-        return self._with_time(
-            x, axes, space.flatten(1, 2), sizes.flatten(1), is_search, normal.flatten(1, 2)
-        )
+        return refined(pieces, self._nets, survey, is_search)
+
+    def patch(self, pieces: Pieces, axes: Sequence[int], x: Tensor, is_search: bool) -> Patch:
+        others = [axis for axis in axes if axis not in self.cells.space]
+        most = _MOST_NODES // (len(pieces.cells) * 5 * (pieces.dims + 1))
+        times = self.along_lines.over_time(x, others, most, is_search)
+        return Patch(self._nets(pieces), self.cells.space, times)
+
+    def nodes(self, patch: Patch) -> Nodes:
+        dims = patch.nets.shape[2] - 1
+        order = _ORDERS[dims] + 2 * self.along_lines.resolution.further
+        points, weights = map(patch.nets.new_tensor, gauss_rule(dims, order))
+        lengths = patch.nets.new_tensor([self.domain.lengths[axis] for axis in self.cells.space])
+        return patch.nodes(at := mapped(patch.nets, points), at.sizes(lengths) * weights)
 
 
 def sizes_of(mesh: CurvedMesh) -> list[np.ndarray]:
     """The volume or the area of each cell, and then the area or the length of each outer facet."""
     controls, found = 2 * mesh.nodes - mesh.nodes[mesh.ends].mean(1), []
     for nets in (controls[mesh.nets], controls[mesh.facet_nets]):
-        sizes = np.zeros(len(nets))
-        for point, weight in zip(*_rule(nets.shape[1] - 1, False), strict=True):
+        sizes, dims = np.zeros(len(nets)), nets.shape[1] - 1
+        for point, weight in zip(*gauss_rule(dims, _ORDERS[dims]), strict=True):
             rows = point @ nets
             tangents = 2 * (rows[:, 1:] - rows[:, :1])
             sizes += weight * np.linalg.det(tangents @ tangents.swapaxes(1, 2)).clip(0) ** 0.5
         found.append(sizes)
     return found
-
-
-def quadrature_for(
-    domain: Domain, params: Tensor, jumps: Sequence[Expr] = (), resolution: Resolution = FINE
-) -> Quadrature:
-    """The rules of integration of a domain."""
-    kind = MeshQuadrature if isinstance(domain, PartDomain) else Quadrature
-    return kind(domain, params, jumps, resolution)

@@ -181,6 +181,9 @@ class PartDomain(Domain):
         self.cells_of[indicator] = cells
         return Region(0.5 - indicator, indicator)
 
+    def names_cells(self, region: Region) -> bool:
+        return region.indicator in self.cells_of
+
     def surface(self, name: str, facets: np.ndarray) -> Surface:
         return Surface(name, self._level, facets.tobytes())
 

@@ -2,11 +2,12 @@
 
 Axes are taken one at a time, by Gauss's rule on panels. The panels end wherever the line crosses a
 cut or a jump, and those crossings carry gradients, so an integral is differentiable in parameters
-that move the geometry.
+that move the geometry. They also end on the lines of the solution's own cells, and around narrow weights.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from ..symbolic.graph import Expr
 from ..symbolic.variables import axes_of
 from .boundary import Edge, onto_level
 from .domain import Domain
+from .refining import Integrand, Survey, Tolerance, further_breaks
 from .regions import Region
 
 _SCAN = 96  # points along a line between which a crossing is looked for
@@ -25,6 +27,15 @@ _BISECTIONS = 26
 _OVERHANG = 1e-7  # of a line beyond the box, where a polygon's outline may run along it
 _SCOUTS = 256  # points that are moved onto a level set to find its extent
 _MARGIN = 0.03  # of that extent, since they miss its very ends
+_MOST_NODES = 1 << 16  # of one integral, beyond which some of the solution's cells are joined
+_INSET = 1e-9  # of a panel: where a search looks beside its ends, and so on each side of a jump
+_NEIGHBOURS = 3  # panels on either side, whose mean length is the first step of a search
+_TOLERANCES = (
+    Tolerance(1e-9, 14),
+    Tolerance(1e-6, 8),
+    Tolerance(1e-4, 3),
+    Tolerance(1e-3, 1),
+)  # by the axes
 
 
 @dataclass(frozen=True)
@@ -35,10 +46,13 @@ class Resolution:
     panels: tuple[int, ...]  # of equal length
     graded: tuple[int, ...]  # further ones at each end, each a quarter of the one before
     across_shape: tuple[int, ...]  # further ones across the extent of each cut or jump
+    is_exact: bool = True  # it is refined for a rough integrand, and an extreme is searched for
+    further: int = 0  # nodes on each panel, by which a second rule shows the error of the first
 
 
 FINE = Resolution((5, 4, 3, 3), (32, 10, 6, 4), (9, 2, 0, 0), (24, 10, 4, 2))
-COARSE = Resolution((6, 4, 3, 3), (4, 3, 2, 1), (0, 0, 0, 0), (4, 2, 1, 1))
+COARSE = Resolution((6, 4, 3, 3), (4, 3, 2, 1), (0, 0, 0, 0), (4, 2, 1, 1), False)
+SECOND = replace(FINE, further=1)  # the solver's, so that a comparison with it shows a rule's error
 
 
 class Nodes(NamedTuple):
@@ -47,6 +61,25 @@ class Nodes(NamedTuple):
     x: Tensor  # [B, N, Q, D], in unit coordinates
     weights: Tensor  # [B, N, Q], in the user's units
     normal: Tensor | None = None  # [B, N, Q, dims], in unit coordinates, on a mesh's facets
+    spans: Tensor | None = None  # [B, N, Q, D], for a search: about the sides of each node's panel
+
+
+@dataclass(frozen=True)
+class Guides:
+    """What the panels of an integral follow. Lines are [B or 1, K], by axis."""
+
+    jumps: Sequence[Expr] = ()  # the level functions at which the integrand may jump
+    narrow: Mapping[int, Tensor] = field(default_factory=dict)  # lines around its narrow features
+    cells: Mapping[int, Tensor] = field(default_factory=dict)  # those of the solution's own cells
+    rough: Integrand | None = None  # itself, if only its values show where it is rough
+
+
+class _Rule(NamedTuple):
+    """What is the same along each axis of one integral."""
+
+    axes: int  # how many its resolution is for
+    is_search: bool  # it is to find an extreme, so only whether a weight is 0 matters
+    every: Mapping[int, int]  # for each axis: of so many of the cells' lines, one is used
 
 
 @cache
@@ -70,17 +103,21 @@ def _along(x: Tensor, axis: int, positions: Tensor) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*columns), -1).flatten(1, 2)
 
 
-class Quadrature:
-    """Rules of integration for one batch of parameters.
+def _spans(breaks: Tensor) -> Tensor:
+    """[B, M, panels]: the mean length of the panels about each. One alone may be a sliver."""
+    first, last = (end.expand(-1, -1, _NEIGHBOURS) for end in (breaks[..., :1], breaks[..., -1:]))
+    padded, reach = torch.cat([first, breaks, last], 2), 2 * _NEIGHBOURS + 1
+    return (padded[..., reach:] - padded[..., :-reach]) / (reach - 2)
 
-    `jumps` are the level functions at which an integrand may jump.
-    """
+
+class Quadrature:
+    """Rules of integration for one batch of parameters."""
 
     def __init__(
-        self, domain: Domain, params: Tensor, jumps: Sequence[Expr], resolution: Resolution
+        self, domain: Domain, params: Tensor, guides: Guides, resolution: Resolution
     ) -> None:
-        self.domain, self.params, self.resolution = domain, params, resolution
-        self.levels = [*domain.boundaries.values(), *jumps]
+        self.domain, self.params, self.guides, self.resolution = domain, params, guides, resolution
+        self.levels = [*domain.boundaries.values(), *guides.jumps]
         self._extents: dict[Expr, tuple[Tensor, Tensor]] = {}
 
     def _span(self, level: Expr, axis: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -119,11 +156,15 @@ class Quadrature:
             root = root - (value - value.detach()) / torch.where(slope == 0, 1, slope)
         return root, found
 
-    def _breaks(self, x: Tensor, axis: int, later: Sequence[int], count: int) -> Tensor:
+    def _breaks(self, x: Tensor, axis: int, later: Sequence[int], rule: _Rule) -> Tensor:
         """The ends of the panels along an axis, [B, M, K]. The axes in `later` are not fixed yet."""
-        r, i = self.resolution, count - 1
+        r, i = self.resolution, rule.axes - 1
         near_end = 0.25 ** np.arange(1, r.graded[i] + 1) / r.panels[i]
         parts = [x.new_tensor(np.r_[np.linspace(0, 1, r.panels[i] + 1), near_end, 1 - near_end])]
+        if axis in self.guides.narrow:
+            parts.append(self.guides.narrow[axis][:, None])
+        if axis in self.guides.cells:
+            parts.append(self.guides.cells[axis][:, None, 1 :: rule.every[axis]])
         for level in self.levels:
             if axis not in (used := axes_of(level)):
                 continue
@@ -142,20 +183,106 @@ class Quadrature:
         breaks = torch.cat([part.expand(*x.shape[:2], -1) for part in parts], 2)
         return breaks.clamp(0, 1).sort(2).values
 
-    def product(self, x: Tensor, axes: Sequence[int], last: Sequence[int] = ()) -> Nodes:
-        """A product rule over `axes` through each point of x [B, N, D], with no regard to the inside
-        of cuts.
-        """
+    def _panel(self, count: int, is_search: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The points of one panel, from 0 to 1, and their weights."""
+        nodes = self.resolution.nodes[count - 1] + self.resolution.further
+        if is_search and self.resolution.is_exact:
+            return np.linspace(_INSET, 1 - _INSET, nodes), np.ones(nodes)
+        at, weights = np.polynomial.legendre.leggauss(nodes)
+        return (at + 1) / 2, weights / 2
+
+    def _nodes_along(self, axis: int, rule: _Rule) -> int:
+        r, i = self.resolution, rule.axes - 1
+        narrow, cells = (
+            lines[axis].shape[1] if axis in lines else 0
+            for lines in (self.guides.narrow, self.guides.cells)
+        )
+        return r.nodes[i] * (r.panels[i] + 2 * r.graded[i] + narrow + cells // rule.every[axis])
+
+    def _rule(
+        self, axes: Sequence[int], is_search: bool, count: int = 0, most: int = _MOST_NODES
+    ) -> _Rule:
+        """With as many of the cells' lines as there is room for. Leaving out every other keeps their grading."""
+        every = dict.fromkeys(axes, 1)
+        rule = _Rule(count or len(axes), is_search, every)
+        left = {a: self.guides.cells[a].shape[1] for a in axes if a in self.guides.cells}
+        while left and math.prod(self._nodes_along(a, rule) for a in axes) > most:
+            densest = max(left, key=lambda axis: left[axis] // every[axis])
+            if left[densest] // every[densest] <= self.resolution.panels[rule.axes - 1]:
+                break
+            every[densest] += 1 + every[densest] // 4
+        return rule
+
+    def size(self, axes: Sequence[int]) -> int:
+        """About how many nodes one integral has."""
+        rule = self._rule(axes, False)
+        return math.prod(self._nodes_along(axis, rule) for axis in axes)
+
+    def _refined(
+        self, x: Tensor, breaks: Tensor, axes: Sequence[int], rule: _Rule, rough: Integrand
+    ) -> Tensor:
+        """More breaks along the first of the axes, where the integral over the others is rough."""
+        axis, *later = axes
+
+        def survey(positions: Tensor) -> Survey:
+            at = _along(x, axis, positions.flatten(2))
+            if not later:
+                return rough.survey(at.view(len(x), -1, positions.shape[3], x.shape[2]))
+            nodes, weights, *_ = self._product(at, later, (), rule, rough)
+            values = rough.survey(nodes.flatten(1, 2)[:, :, None]).values.view_as(weights)
+            return Survey(
+                (values * weights).sum(2), torch.zeros_like(positions[..., 0], dtype=torch.bool)
+            )
+
+        tolerance = _TOLERANCES[rule.axes - 1]
+        if rule.is_search:
+            tolerance = Tolerance(math.inf, tolerance.rounds * (not later))
+        return torch.cat([breaks, further_breaks(breaks, survey, tolerance)], 2).sort(2).values
+
+    def _product(
+        self,
+        x: Tensor,
+        axes: Sequence[int],
+        last: Sequence[int],
+        rule: _Rule,
+        rough: Integrand | None = None,
+    ) -> Nodes:
+        """A product rule over `axes` through each point of x [B, N, D], with no regard to the inside of cuts."""
         shape, weights = x.shape[:2], x.new_ones(x.shape[:2])
+        spans = torch.zeros_like(x) if rule.is_search else None
         for i, axis in enumerate(axes):
-            breaks = self._breaks(x, axis, [*axes[i + 1 :], *last], len(axes))
-            gauss = np.polynomial.legendre.leggauss(self.resolution.nodes[len(axes) - 1])
-            at, share = x.new_tensor((gauss[0] + 1) / 2), x.new_tensor(gauss[1] / 2)
+            at, share = map(x.new_tensor, self._panel(rule.axes, rule.is_search))
+            breaks = self._breaks(x, axis, [*axes[i + 1 :], *last], rule)
+            if rough is not None:
+                breaks = self._refined(x, breaks, axes[i:], rule, rough)
             lengths = breaks.diff(dim=2)[..., None]
             x = _along(x, axis, (breaks[..., :-1, None] + lengths * at).flatten(2))
             step = (lengths * share).flatten(2) * self.domain.lengths[axis]
             weights = (weights[..., None] * step).flatten(1)
-        return Nodes(x.view(*shape, -1, x.shape[2]), weights.view(*shape, -1))
+            if spans is not None:
+                own = _spans(breaks.detach())[..., None].expand(-1, -1, -1, len(at))
+                spans = _along(spans, axis, own.flatten(2))
+        x, dims = x.view(*shape, -1, x.shape[2]), x.shape[2]
+        return Nodes(
+            x,
+            weights.view(*shape, -1),
+            None,
+            None if spans is None else spans.view(*shape, -1, dims),
+        )
+
+    def product(self, x: Tensor, axes: Sequence[int], is_search: bool = False) -> Nodes:
+        """A rule along `axes`, with the other coordinates as in x [B, N, D], and no regard to cuts."""
+        order, rough = list(axes), self.guides.rough
+        if (
+            rough is not None and len(order) > 1
+        ):  # only the last axis sees what hides between points
+            order.append(order.pop(order.index(rough.steepest_axis(x[0, 0], order))))
+        return self._product(x, order, (), self._rule(axes, is_search), rough)
+
+    def over_time(self, x: Tensor, axes: Sequence[int], most: int, is_search: bool) -> Nodes:
+        """The same, for an integral that is over a mesh too, and so has room for about `most` nodes."""
+        count = 2 if self.guides.cells or is_search else 1
+        return self._product(x, axes, (), self._rule(axes, is_search, count, most))
 
     def kept_to(self, region: Region | None, nodes: Nodes) -> Nodes:
         """The same, with no weight outside a region."""
@@ -169,13 +296,12 @@ class Quadrature:
     def over(
         self, axes: Sequence[int], x: Tensor, within: Region | None = None, is_search: bool = False
     ) -> Nodes:
-        """A rule along `axes`, with the other coordinates as in x [B, N, D].
-
-        `is_search` says that it is to find an extreme, so that only whether a weight is 0 matters.
-        """
-        nodes, weights, _ = self.product(x, axes)
-        inside = self.domain.borders(nodes.detach().flatten(1, 2), self.params.detach())
-        return self.kept_to(within, Nodes(nodes, weights * inside.view_as(weights)))
+        """As `product`, within the domain."""
+        nodes = self.product(x, axes, is_search)
+        inside = self.domain.borders(nodes.x.detach().flatten(1, 2), self.params.detach())
+        return self.kept_to(
+            within, nodes._replace(weights=nodes.weights * inside.view_as(nodes.weights))
+        )
 
     def along_edge(
         self, edge: Edge, axes: Sequence[int], x: Tensor, is_search: bool = False
@@ -188,7 +314,8 @@ class Quadrature:
         domain, level, parts = self.domain, edge.level, []
         lengths = x.new_tensor([domain.lengths[axis] for axis in axes])[:, None, None]
         for axis in set(axes) & set(axes_of(level)):
-            lines = self.product(x, [a for a in axes if a != axis], [axis])
+            others = [a for a in axes if a != axis]
+            lines = self._product(x, others, [axis], self._rule(others, is_search))
             root, found = self._crossings(level, lines.x.flatten(1, 2), axis)
             nodes = _along(lines.x.flatten(1, 2), axis, root)
             slopes = (
@@ -201,7 +328,15 @@ class Quadrature:
             weights = lines.weights.flatten(1)[..., None] * torch.where(counts, share, 0).view_as(
                 root
             )
-            parts.append(
-                Nodes(nodes.view(*x.shape[:2], -1, x.shape[2]), weights.view(*x.shape[:2], -1))
-            )
-        return Nodes(torch.cat([p.x for p in parts], 2), torch.cat([p.weights for p in parts], 2))
+            shape, spans = (*x.shape[:2], -1, x.shape[2]), None
+            if lines.spans is not None:
+                own = lines.spans.flatten(1, 2)
+                spans = _along(own, axis, own.amax(2, keepdim=True).expand_as(root)).view(shape)
+            parts.append(Nodes(nodes.view(shape), weights.view(shape[:3]), None, spans))
+        return Nodes(
+            torch.cat([part.x for part in parts], 2),
+            torch.cat([part.weights for part in parts], 2),
+            spans=torch.cat([part.spans for part in parts if part.spans is not None], 2)
+            if is_search
+            else None,
+        )

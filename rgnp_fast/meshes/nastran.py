@@ -130,7 +130,7 @@ class _Grids:
             a, b, c = self._placed(card.whole(1), np.reshape(card.reals(2, 9), (3, 3)), card.line)
         else:
             rows = self.numbers.rows(np.array([card.whole(k) for k in (1, 2, 3)]))
-            a, b, c = (self._placed(self._systems[r], self._local[r], card.line) for r in rows)
+            a, b, c = (self._placed(int(self._systems[r]), self._local[r], card.line) for r in rows)
         z = unit_vector(b - a, card.line)
         y = unit_vector(np.cross(z, c - a), card.line)
         return Frame(a, np.array([np.cross(y, z), y, z]))

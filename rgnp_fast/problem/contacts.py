@@ -71,8 +71,8 @@ def read_contacts(keys: Mapping[str, Any], name: str, scope: Scope, probe: Probe
             else number(constant(value, where))
         )
         is_plain = all(s.value[0] in (COORDINATE, PARAMETER) for s in symbols([size]))
-        if not is_plain or not (probe([size]) > 0).all():
-            raise ProblemError(f"{where}: the resistance must be positive, and use no field")
+        if not is_plain or not (probe([size]) >= 0).all():
+            raise ProblemError(f"{where}: the resistance must not be negative, nor use a field")
         text = f"{entry['field']} jumps between {' and '.join(entry['between'])}, by {value} times the flux"
         found.append(Contact(text, keys["fields"].index(entry["field"]), size))
     return found

@@ -22,14 +22,12 @@ from ..symbolic.graph import Expr, number, symbol, symbols
 from ..symbolic.variables import COORDINATE, PARAMETER, coordinate, depends_on, parameter
 from .contacts import with_contacts
 from .parser import Parser
-from .priors import Prior, Priors, constant
+from .priors import Prior, constant, trial_cases
 from .scope import Scope
 from .tokens import point_at
 
 SPACE = "x", "y", "z"
 _IN_REGION = "in region"  # a kind of symbol
-_CASES = 48  # from the prior, half of them at its corners, for which a morph is tried
-_FAR = 1e-4  # the quantile that stands for the end of an unbounded prior
 _FLATTEST = 1e-6  # the least volume that a morph may leave of a cell
 
 
@@ -97,14 +95,6 @@ def read_part(
             np.float32(abs(sizes_of(mesh)[0].sum() / (drawing.volume * scale**3) - 1))
         )
     return mesh
-
-
-def trial_cases(priors: Sequence[Prior]) -> Tensor:
-    """Parameters [K, P] from all over the prior."""
-    own, generator = Priors(priors), torch.Generator().manual_seed(0)
-    u = torch.rand(_CASES, len(priors), generator=generator, dtype=torch.float64)
-    u[::2], u[0], u[2] = u[::2].round(), 0, 1
-    return own.physical(own.from_uniform(torch.where(own.bounded, u, u.clamp(_FAR, 1 - _FAR))))
 
 
 def _moves(keys: Mapping[str, Any], name: str, dims: int, parameters: Sequence[str]) -> list[Expr]:

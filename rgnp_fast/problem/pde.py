@@ -14,11 +14,12 @@ from .conditions import Condition
 from .contacts import Contact
 from .functions import Function
 from .interfaces import Interface
-from .priors import Prior
+from .priors import Prior, trial_cases
 from .probe import Probe
 from .quantities import Quantity
+from .roughness import Surroundings
 from .spikes import WIDTH, Spike, deltas
-from .terms import field_terms, integral_terms
+from .terms import field_terms, integral_terms, with_integrands
 from .time import Time
 
 
@@ -92,8 +93,14 @@ class PDE:
     def probe(self, points: int = 128) -> Probe:
         return Probe(self.name, self.domain, self.priors, points)
 
+    @cached_property
+    def _surroundings(self) -> Surroundings:
+        stated = [*self.equations, *with_integrands(*(c.residual for c in self.conditions))]
+        levels = [interface.level for interface in self.interfaces]
+        return Surroundings(self.domain, levels, stated, trial_cases(self.priors))
+
     def quantity(self, expression: Expr) -> Quantity:
-        return Quantity(expression, self.domain, [interface.level for interface in self.interfaces])
+        return Quantity(expression, self._surroundings)
 
     def conditions_on(self, face: Face) -> list[Condition]:
         """The conditions on a face, or on a part of it."""

@@ -20,6 +20,8 @@ KINDS = ("uniform", "loguniform", "normal", "lognormal")
 NORMAL_SPAN = 2.5  # deviations of a normal prior per standard unit
 _LEAST_MASS = 1e-4  # of a normal prior, that its bounds must keep
 _QUANTILES = 20_000  # over which a truncated prior's moments are taken
+_TRIAL_CASES = 48  # half of them are at the prior's corners
+_FAR = 1e-4  # the quantile that stands for the end of an unbounded prior in those
 
 
 def constant(value: Any, where: str) -> float:
@@ -238,3 +240,13 @@ class Priors:
             torch.where(self._truncated, values.mean(0), mean),
             torch.where(self._truncated, values.std(0), sd),
         )
+
+
+def trial_cases(priors: Sequence[Prior]) -> Tensor:
+    """Parameters [K, P] from all over the prior."""
+    own, generator = Priors(priors), torch.Generator().manual_seed(0)
+    u = torch.rand(
+        _TRIAL_CASES, len(priors), generator=generator, dtype=torch.float64, device="cpu"
+    )
+    u[::2], u[0], u[2] = u[::2].round(), 0, 1
+    return own.physical(own.from_uniform(torch.where(own.bounded, u, u.clamp(_FAR, 1 - _FAR))))

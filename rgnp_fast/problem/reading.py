@@ -32,14 +32,14 @@ from .conditions import (
 from .contacts import read_contacts
 from .curves import as_entry, read_curve
 from .functions import Function, read_parameters
-from .geometry_keys import SPACE, part_domain, read_part, trial_cases
+from .geometry_keys import SPACE, part_domain, read_part
 from .interfaces import Equation, find_interfaces, pointwise
 from .keys import DECLARING, Keys, check_names, checked_keys
 from .outputs import check_moving_places, read_outputs, vectors_of
 from .parser import RESERVED, Parser
 from .parts import check_parts
 from .pde import PDE
-from .priors import Prior, Priors, constant, interval
+from .priors import Prior, Priors, constant, interval, trial_cases
 from .probe import Probe
 from .regularity import conditions_on_axes
 from .rest import conditions_on_rest

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 
 from ..basis.cells import BoxCells, Cells, SimplexCells
-from ..meshes.curved import by_nearness
-from ..solver.boxes import Boxes, interval_of
+from ..geometry.lines import interval_of
+from ..solver.boxes import Boxes
 from ..solver.elements import Shape
-from ..solver.mesh import Mesh, Sites
+from ..solver.mesh import Sites
+from ..solver.positions import nets_of, positions_of
 from ..solver.unknowns import Unknowns
 
 _TIME_DEGREE = 4  # one more than that of a solution's own steps, which end elsewhere
@@ -36,19 +37,6 @@ def _element(shape: Shape, degree: int, nodes: np.ndarray) -> dict[str, np.ndarr
         "powers": powers,
         "to_shapes": np.linalg.inv(((2 * nodes[:, None] - 1) ** powers).prod(2)),
     }
-
-
-def positions_of(mesh: Mesh) -> np.ndarray:
-    """Where a mesh's cells are, as `basis.cells` takes it."""
-    if isinstance(mesh, Boxes):
-        return np.concatenate([np.zeros(0), *mesh.lines])
-    net, numbers = mesh.shape.net_nodes, mesh.numbering(2)
-    corners = mesh.geometry[:, net.diagonal()]
-    controls = np.empty((numbers.max() + 1, mesh.shape.dims))
-    controls[numbers[:, net]] = (
-        2 * mesh.geometry[:, net] - (corners[:, :, None] + corners[:, None]) / 2
-    )
-    return controls.ravel()
 
 
 class Grid:
@@ -101,8 +89,7 @@ class Grid:
         nodes = mesh.numbering(degree).astype(np.int32)
         if isinstance(mesh, Boxes):
             return BoxCells(nodes=nodes, numbers=mesh.numbers, **own)
-        order = by_nearness(mesh.geometry.mean(1))
-        nets = mesh.numbering(2)[order][:, mesh.shape.net_nodes].astype(np.int32)
+        order, nets = nets_of(mesh)
         return SimplexCells(nodes=nodes[order], nets=nets, **own)
 
     def time_cells(self) -> Cells:

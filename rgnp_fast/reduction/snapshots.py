@@ -11,14 +11,15 @@ from torch import Tensor
 from ..basis.arrays import under
 from ..basis.modes import Modes
 from ..errors import SolverError
-from ..norms import HARDLY_VARIES
+from ..norms import HARDLY_VARIES, UNRESOLVABLE
 from ..problem.priors import Priors
 from ..solver.adaptive import Discretisation, Solver
 from ..solver.budget import Budget
 from ..solver.case import Case
 from ..solver.neighbours import Neighbours
+from ..solver.positions import positions_of
 from ..solver.solution import DiscreteSolution, Guess
-from .grid import Grid, positions_of
+from .grid import Grid
 from .roles import Roles
 from .spans import extended
 
@@ -94,6 +95,8 @@ def snapshot(
     known = np.r_[True, np.isin(roles.nonlinear, roles.smooth)]
     if others is not None:
         if not others.is_settled and roles.linear:
+            if roles.smooth:  # it may have been only the slopes that did not settle
+                return snapshot(solver, roles._replace(smooth=[]), grid, case, at, x, guess)
             raise SolverError("its response to a linear parameter could not be found")
         gaps = np.moveaxis(solution.states_at(grid.times, others.history), 2, 0)
         if len(forces):
@@ -118,9 +121,11 @@ class Snapshots:
     Args:
         truncation: the share of each case that may be dropped.
         is_whole: all of the unknowns are held, and not only those of the problem's own fields.
+        is_flat: for each of those, whether the solver cannot tell it from a constant.
     """
 
-    def __init__(self, grid: Grid, truncation: float, is_whole: bool) -> None:
+    def __init__(self, grid: Grid, truncation: float, is_whole: bool, is_flat: np.ndarray) -> None:
+        self._is_flat = is_flat
         self.grid, self.truncation, self.is_whole = grid, truncation, is_whole
         self.in_time = np.zeros((0, len(grid.times)))
         self.in_space, self.scales, self.offsets = np.zeros((0, 0)), np.zeros(0), np.zeros(0)
@@ -145,7 +150,9 @@ class Snapshots:
             mean = (shares * states[:, rows]).sum()
             variation = np.sqrt((shares * (states[:, rows] - mean) ** 2).sum())
             floor = _ABOVE_ROUNDING * first.floors[f] if f < grid.fields else 1e-100
-            is_flat = variation < HARDLY_VARIES * abs(mean)
+            is_flat = variation < HARDLY_VARIES * abs(mean) and (
+                f >= grid.fields or self._is_flat[f]
+            )
             self.offsets[rows] = mean * (abs(mean) > _OFFSET_FROM * variation and not is_flat)
             self.scales[rows] = np.sqrt(grid.shares[rows]) / max(
                 abs(mean) if is_flat else variation, floor
@@ -165,6 +172,14 @@ class Snapshots:
         parts[0, 0] -= self.offsets
         parts *= np.sqrt(self.grid.time_shares)[:, None] * self.scales
         allowed = self.truncation * np.linalg.norm(parts[0])
+        if (
+            self._is_flat.any()
+        ):  # its level is then most of a case, and its changes may be all that matters
+            allowed = min(
+                allowed,
+                self.truncation * np.linalg.norm(parts.reshape(-1, parts[0, 0].size)[1:])
+                + UNRESOLVABLE,
+            )
         parts[1:] *= SLOPE_WEIGHT
         in_time = parts.swapaxes(2, 3).reshape(-1, parts.shape[2])
         self.in_time = extended(self.in_time, in_time, allowed)

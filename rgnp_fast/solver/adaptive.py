@@ -8,11 +8,13 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from ..errors import IllPosedError, SolverError
 from ..geometry.boundary import Part
 from ..norms import spread
 from ..problem.conditions import Kind
+from ..problem.output_points import point_outside
 from ..problem.pde import PDE
 from ..problem.quantities import Quantity
 from ..problem.terms import with_integrands
@@ -24,7 +26,7 @@ from .case import Case
 from .closure import unplaced
 from .discrete import Discrete
 from .engine import engine_named
-from .estimate import ErrorEstimate, read
+from .estimate import ErrorEstimate
 from .memory import refuse_too_large
 from .mesh import Mesh
 from .meshing import Counts, MeshGuides, first_mesh, graded_to_edges, resolving_data, scattered
@@ -33,6 +35,7 @@ from .neighbours import Neighbours
 from .newton import Newton
 from .radau import History, Radau, Timetable
 from .reactions import reactions
+from .singular_peaks import SingularPeaks
 from .solution import DiscreteSolution, Guess
 from .transport import refuse_travelling_jumps
 from .unknowns import Unknowns
@@ -176,6 +179,10 @@ class Solver:
     def columns(self, names: Sequence[str]) -> list[int | Quantity]:
         fields, outputs = self.pde.fields, {name: own for own, name in self._names.items()}
         return [fields.index(name) if name in fields else outputs[name] for name in names]
+
+    def _named(self, columns: Sequence[int | Quantity]) -> dict[str, Quantity]:
+        """The outputs among some columns."""
+        return {name: own for own, name in self._names.items() if own in columns}
 
     def _groups(self, columns: Sequence[int | Quantity]) -> list[list[int]]:
         """The positions of each vector's entries."""
@@ -352,6 +359,8 @@ class Solver:
         budget = Budget(request.most_work, watch=request.watch)
         tolerance = request.tolerance
         refuse_travelling_jumps(self.form, case, tolerance)
+        if outside := point_outside(self._named(request.columns), torch.from_numpy(params)[None]):
+            raise SolverError(outside.reason)
         if (part := self.pde.domain.mesh) is not None and part.misfit > tolerance:
             if request.is_strict:
                 raise SolverError(
@@ -372,6 +381,7 @@ class Solver:
         at, retries, limit = start._replace(mesh=mesh), _RETRIES, f"{_MOST_ROUNDS} refinements"
         found: ErrorEstimate | None = None
         error, settled, bands = np.inf, at, Bands(self.coefficients, case)
+        singular = SingularPeaks(self._named(request.columns), tolerance)
         for _ in range(_MOST_ROUNDS):
             began = time.monotonic()
             try:
@@ -394,6 +404,10 @@ class Solver:
             found.errors = found.errors * slowness
             if (error := found.errors.max()) <= tolerance or at.step_tolerance < _TIGHTEST:
                 break
+            if found.is_only_rounding(tolerance):
+                limit = "the rounding of a field whose level is so far above its variation"
+                break
+            singular.refuse_unbounded(found)
             # The share that singular edges add is only a bound, and the next mesh would be dear.
             is_near = (
                 self.pde.is_solid
@@ -417,9 +431,7 @@ class Solver:
             )
         values = np.zeros((0, len(request.columns)))
         if len(x):
-            values = read(
-                found.fine.jet, request.columns, x, case, request.every_point, found.fine.integrals
-            )
+            values = found.fine.read(request.columns, x, case, request.every_point)
         units, is_flat, is_zero, terms = map(np.array, zip(*found.scales, strict=True))
         size = found.fine.unknowns.size
         return Solved(

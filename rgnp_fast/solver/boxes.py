@@ -1,11 +1,13 @@
 """A mesh of boxes between lines along each axis. It serves when every cut and jump follows an axis."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..errors import SolverError
+from ..geometry.lines import BESIDE_CUT, SHORTEST, interval_of, resolved, subdivided
 from ..symbolic.bisection import Features
 from .budget import MOST_UNKNOWNS, TOO_NARROW
 from .elements import Shape
@@ -13,21 +15,13 @@ from .mesh import GAIN_OF_A_DEGREE, Mesh, Sites, number_rows, worst
 
 _DOMINANT = 0.2  # an interval with this share of the whole error is cut in four, not two
 _MOSTLY_SMOOTH = 0.45  # the share of the error at singular points, below which a higher degree pays
-_SHORTEST = 1e-9
 # Towards a singular point: the share of the error from which an interval is graded; how much less a
 # neighbour must have; and the ratio of successive layers, and how many are added at once.
 _WORTH_GRADING, _LOPSIDED, _LAYER_RATIO, _MOST_LAYERS = 0.03, 0.15, 0.25, 3
 _LEANING = (
     0.3  # in a solid, where one more line adds many cells: the share of an interval that is cut off
 )
-_GRADING = 4.0  # an interval may be longer than a feature by this many times its distance from it
 _ORDER, _MOST_PIECES = 3.5, 6  # of convergence that a line counts on, and of one interval
-
-
-def subdivided(line: np.ndarray, pieces: np.ndarray) -> np.ndarray:
-    """A line with each interval cut into as many equal pieces."""
-    pieces = np.where(np.diff(line) < 4 * _SHORTEST, 1, pieces).astype(int)
-    return np.interp(np.arange(pieces.sum() + 1), np.r_[0, pieces.cumsum()], line)
 
 
 def _is_singular(shares: np.ndarray) -> np.ndarray:
@@ -43,7 +37,7 @@ def _is_singular(shares: np.ndarray) -> np.ndarray:
 def _graded(line: np.ndarray, shares: np.ndarray, pieces: np.ndarray, excess: float) -> np.ndarray:
     """As `subdivided`, but an interval whose error sits at one end is cut geometrically towards it."""
     before, after = np.r_[np.inf, shares[:-1]], np.r_[shares[1:], np.inf]
-    is_singular = _is_singular(shares) & (pieces > 1) & (np.diff(line) > 1e3 * _SHORTEST)
+    is_singular = _is_singular(shares) & (pieces > 1) & (np.diff(line) > 1e3 * SHORTEST)
     layers = int(np.clip(np.ceil(np.log(max(excess, 1)) / -np.log(_LAYER_RATIO)), 1, _MOST_LAYERS))
     near = np.r_[0.5, _LAYER_RATIO ** np.arange(1, layers + 1) / 2]
     cuts = np.where((before > after)[is_singular, None], near, 1 - near)
@@ -56,7 +50,7 @@ def leaning(line: np.ndarray, shares: np.ndarray, is_marked: np.ndarray) -> np.n
     before, after = np.r_[np.inf, shares[:-1]], np.r_[shares[1:], np.inf]
     near = np.where(_is_singular(shares), _LEANING, 0.5)
     cuts = line[:-1] + np.diff(line) * np.where(before > after, near, 1 - near)
-    return np.union1d(line, cuts[is_marked & (np.diff(line) > 4 * _SHORTEST)])
+    return np.union1d(line, cuts[is_marked & (np.diff(line) > 4 * SHORTEST)])
 
 
 def _pieces_to_meet(shares: np.ndarray, excess: float) -> np.ndarray:
@@ -66,31 +60,6 @@ def _pieces_to_meet(shares: np.ndarray, excess: float) -> np.ndarray:
     weights = shares ** (1 / (2 * _ORDER + 1))
     scale = (4 * excess**2 * weights.sum()) ** (1 / (2 * _ORDER))
     return np.clip(np.ceil(scale * weights - 0.2), 1, _MOST_PIECES)
-
-
-def interval_of(line: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return np.clip(np.searchsorted(line, x, "right") - 1, 0, len(line) - 2)
-
-
-def resolved(line: np.ndarray, x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Bisected until the interval around each x is no longer than its size.
-
-    Its neighbours grow gradually, so that they see the tails of a feature there.
-    """
-    x, sizes = x[sizes < 1], np.maximum(sizes[sizes < 1], 8 * _SHORTEST)
-    while len(x):
-        longest, at = np.full(len(line) - 1, np.inf), interval_of(line, x)
-        from_left, from_right = longest.copy(), longest.copy()
-        np.minimum.at(longest, at, sizes)
-        np.minimum.at(from_left, at, sizes - _GRADING * x)
-        np.minimum.at(from_right, at, sizes + _GRADING * x)
-        from_left = np.minimum.accumulate(from_left)[:-1] + _GRADING * line[1:-1]
-        from_right = np.minimum.accumulate(from_right[::-1])[::-1][1:] - _GRADING * line[1:-1]
-        longest = np.minimum.reduce([longest, np.r_[np.inf, from_left], np.r_[from_right, np.inf]])
-        if not (is_coarse := np.diff(line) > longest).any():
-            break
-        line = subdivided(line, 1 + is_coarse)
-    return line
 
 
 class Boxes(Mesh):
@@ -128,9 +97,10 @@ class Boxes(Mesh):
 
     def locate(self, x: np.ndarray) -> Sites:
         cells = self._cells_at(x)
-        for corner in 2 * self.shape.vertices - 1:  # a point on a cut's edge belongs to a neighbour
-            if (lost := cells < 0).any():
-                cells[lost] = self._cells_at(x[lost] + 1e-4 * corner)
+        for gap, corner in itertools.product(BESIDE_CUT, 2 * self.shape.vertices - 1):
+            if not (lost := cells < 0).any():
+                break
+            cells[lost] = self._cells_at(x[lost] + gap * corner)
         reference = (x - self.geometry[cells, 0]) / self.sides[cells]
         return Sites(self, cells, np.where(cells[:, None] < 0, np.nan, reference)[:, None])
 

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..norms import rms, spread
+from ..geometry.quadrature import FINE, SECOND
+from ..norms import UNRESOLVABLE, rms, spread
 from ..problem.conditions import Kind
-from ..problem.quantities import Known, Quantity, Source
-from ..symbolic.jets import VALUE, Axes, Layout
-from .case import Case
+from ..problem.integration import Source
+from ..problem.quantities import Known, Quantity
+from ..symbolic.jets import Axes, Layout
 from .meshing import Counts, scattered
 from .narrow_bands import Bands
-from .solution import DiscreteSolution
+from .solution import MOST_INTEGRALS, DiscreteSolution, Through
 
 _SAMPLES = 2048, 4096, 4096, 4096  # over the domain, by its number of coordinates
-MOST_INTEGRALS = 64  # points at which an output with an integral is compared
 _MOST_ASKED = 4096  # of the points that were asked for, at which the error is checked too
 _SINGULAR = 0.01  # the share of those that may sit on a singular point, and is left out
 _ROUNDING = 1e-8  # no estimate is below this, since both solutions share some rounding
@@ -25,32 +25,14 @@ _TIMES = 24  # at which the cells are compared
 _SOME = 0.1  # the share of an error from afar, from which its source is looked for
 _NEARLY_FLAT = 0.05  # of its size
 _NOISE = 3.0  # times the gap between the two solutions: anything less may be their error
+_CLEAR = 300.0  # times that gap: a field's variation that is surely its own
+_HIGH_LEVEL = 1e3  # times its variation: a field's level whose rounding may be most of its error
+_LEVEL_ROUNDING = (
+    2e-12,
+    1e-16,
+)  # of that level: at least; and for each unknown along a line, squared
 _UNRESOLVED = 1.5  # times that gap: an output that is smaller cannot be told from zero
 _FAINT = 1e-4  # of how far the fields could move it: an output smaller than this counts as zero
-
-
-def read(
-    source: Source,
-    columns: Sequence[int | Quantity],
-    x: np.ndarray,
-    case: Case,
-    every: bool = True,
-    known: Known | None = None,
-) -> np.ndarray:
-    """Values [N, columns] at points [N, D]. A column is a field's number, or an output.
-
-    Without `every`, an output with an integral is NaN beyond the first points.
-    """
-    at, params = torch.from_numpy(x)[None], torch.from_numpy(case.params)[None]
-    fields = source(at, params, VALUE)[0, :, 0] if any(isinstance(c, int) for c in columns) else at
-    found = np.full((len(x), len(columns)), np.nan)
-    for i, column in enumerate(columns):
-        if isinstance(column, int):
-            found[:, i] = fields[column].numpy()
-        else:
-            some = slice(None if every or not column.integrals else MOST_INTEGRALS)
-            found[some, i] = column(source, at[:, some], params, known=known)[0].numpy()
-    return found
 
 
 def _from_afar(gap: np.ndarray, weights: np.ndarray) -> float:
@@ -98,10 +80,11 @@ class ErrorEstimate:
         if counts is not None:
             self.even, self.asked = (x[counts(x, case.params)] for x in (self.even, self.asked))
         both = np.array(
-            [read(self._source(i, []), range(fine.fields), self.even, case) for i in (0, 1)]
+            [self._values(self._source(i, []), range(fine.fields), self.even) for i in (0, 1)]
         )
         rough, values = both[:, np.isfinite(both).all((0, 2))]
-        self.spreads = np.maximum(spread(values), fine.floors)
+        self.spreads, self._levels = np.maximum(spread(values), fine.floors), rms(values)
+        self._columns = columns
         self._of_fields, misfit = rms(values - rough) / self.spreads, self.mesh.misfit()
         if bands.found:
             misfit = misfit + bands.missed_by_cells(fine.unknowns, self._states(fine), self._times)
@@ -140,6 +123,18 @@ class ErrorEstimate:
 
         return source
 
+    def _values(
+        self,
+        source: Source,
+        columns: Sequence[int | Quantity],
+        x: np.ndarray,
+        known: Known | None = None,
+        is_fine: bool = True,
+    ) -> np.ndarray:
+        """[N, columns]. The coarser solution has another rule, so that the error of a rough integral shows."""
+        through = Through(source, self.fine, known)
+        return self.fine.read(columns, x, self.case, True, SECOND if is_fine else FINE, through)
+
     def _reach(self, output: Quantity, x: np.ndarray, values: np.ndarray) -> float:
         """How far a change of the fields by their own spread moves an output."""
 
@@ -148,7 +143,7 @@ class ErrorEstimate:
             change = torch.from_numpy(self.spreads)[:, None, None] * wave
             return self._source(1, [])(at, params, layout) + change
 
-        return float(np.sqrt(np.nanmean((read(moved, [output], x, self.case)[:, 0] - values) ** 2)))
+        return float(np.sqrt(np.nanmean((self._values(moved, [output], x)[:, 0] - values) ** 2)))
 
     def _share_out_error(
         self, error: float, seen: list[tuple[Tensor, Tensor, np.ndarray]], trimmed: bool
@@ -170,11 +165,14 @@ class ErrorEstimate:
         size, unit = float(rms(values)), float(spread(values))
         if isinstance(column, int):
             floor = self.fine.floors[column]
+            # A small variation on a large level counts, if it is well clear of the solver's own noise.
+            if (variation := float(values.std())) > max(_CLEAR * gap, UNRESOLVABLE * size):
+                unit = variation
             return Scale(max(unit, floor), unit == size, size < floor)
         reach = self._reach(column, x, fine)
         floor, is_noise = max(_FAINT * reach, 1e-150), size < _UNRESOLVED * gap
         if is_noise or size < floor:
-            sizes = read(self._source(1, []), [column.size_of_terms], x, self.case)
+            sizes = self._values(self._source(1, []), [column.size_of_terms], x)
             terms = max(float(np.sqrt(np.nanmean(sizes**2))), reach, 1e-140)
             if size < _NEARLY_FLAT * terms:
                 # The unit is small, so that refining brings out an output that is only small.
@@ -202,7 +200,7 @@ class ErrorEstimate:
                 continue
             seen: list[tuple[Tensor, Tensor, np.ndarray]] = []
             coarse, fine = (
-                read(self._source(i, seen), [column], x, self.case, known=own.integrals)[:, 0]
+                self._values(self._source(i, seen), [column], x, own.integrals, bool(i))[:, 0]
                 for i, own in enumerate((self.coarse, self.fine))
             )
             if not (usable := np.isfinite(fine - coarse)).any():
@@ -273,6 +271,20 @@ class ErrorEstimate:
         for i in group:
             scales[i] = scales[i]._replace(unit=unit)
         self.scales = tuple(scales)
+
+    def error_of(self, column: int | Quantity) -> float:
+        return float(self.errors[list(self._columns).index(column)])
+
+    def is_only_rounding(self, tolerance: float) -> bool:
+        """Whether all that misses the tolerance is the rounding of a high level, which a finer mesh makes worse."""
+        along_line = self.fine.unknowns.size ** (1 / max(self.mesh.shape.dims, 1))
+        noise = max(_LEVEL_ROUNDING[0], _LEVEL_ROUNDING[1] * along_line**2)
+        return all(
+            isinstance(column, int)
+            and self._levels[column] > max(_HIGH_LEVEL, error / noise) * scale.unit
+            for column, error, scale in zip(self._columns, self.errors, self.scales, strict=True)
+            if error > tolerance
+        )
 
     def from_afar(self) -> float:
         """The share of the worst field's error that has spread from elsewhere, as from a singular point."""

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import skfem
 
+from ..geometry.lines import interval_of, subdivided
 from ..symbolic.graph import Expr
 from ..symbolic.variables import COORDINATE, axes_of
-from .boxes import interval_of, leaning, subdivided
+from .boxes import leaning
 from .case import Case
 from .fitting import Fitted, Level
 from .mesh import Mesh, Sites, share_to_mark, worst

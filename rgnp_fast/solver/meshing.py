@@ -9,8 +9,10 @@ import torch
 
 from ..errors import SolverError
 from ..geometry.boundary import Edge, Part
+from ..geometry.lines import resolved, subdivided
 from ..geometry.regions import is_linear
 from ..problem.conditions import Kind
+from ..problem.narrow_data import suspect_data
 from ..problem.spikes import deltas, spike_of
 from ..problem.terms import with_integrands
 from ..symbolic.bisection import Features
@@ -19,12 +21,12 @@ from ..symbolic.graph import Expr, symbols
 from ..symbolic.switches import level_of, smooth_branches, switches, visible
 from ..symbolic.variables import FIELD, PARAMETER, axes_of, depends_on
 from . import simplices
-from .boxes import Boxes, resolved, subdivided
+from .boxes import Boxes
 from .case import Case
 from .extruded import Extruded, Section, straight_axis
 from .fitting import Level
 from .mesh import Mesh
-from .narrow_data import longest_cells, small_zeros, suspect_data
+from .narrow_data import longest_cells, small_zeros
 from .part_mesh import PartMesh, Refinement, first_on_part
 from .section_mesh import thinned
 from .weak_form import WeakForm

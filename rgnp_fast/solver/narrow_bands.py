@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import SolverError
+from ..problem.narrow_data import BROAD
 from ..problem.terms import FieldTerm, field_terms
 from ..symbolic.bisection import Bisection, TooNarrow
 from ..symbolic.calculus import along
@@ -19,7 +20,6 @@ from ..symbolic.intervals import Interval, bounds
 from ..symbolic.variables import COORDINATE, FIELD, PARAMETER, depends_on
 from .case import Case
 from .mesh import Sites
-from .narrow_data import BROAD
 from .unknowns import Unknowns
 from .weak_form import WeakForm
 

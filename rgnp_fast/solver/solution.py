@@ -1,6 +1,6 @@
 """A discrete solution, to be read at any point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +8,22 @@ import torch
 from torch import Tensor
 
 from ..errors import SolverError
+from ..geometry.partition import Partition
+from ..geometry.quadrature import SECOND, Resolution
+from ..problem.integration import Source
+from ..problem.quantities import Known, Quantity
 from ..problem.terms import IntegralTerm
-from ..symbolic.jets import Axes, Layout
+from ..symbolic.jets import VALUE, Axes, Layout
+from .case import Case
 from .mesh import Sites
+from .positions import partition_of
 from .radau import History, cubic
 from .reactions import Reactions
 from .unknowns import Unknowns
 
 _PIECE = 1 << 14  # points that are read at once
+MOST_INTEGRALS = 64  # points at which an output with an integral is compared
+_NO_CELLS = Partition((), torch.zeros(0), ())  # for an output that goes over none
 
 
 class DiscreteSolution:
@@ -31,6 +39,7 @@ class DiscreteSolution:
         self.fields = len(self.form.pde.fields)
         self.floors = floors[: self.fields]
         self.reactions = Reactions(np.zeros((0, 1)), np.zeros(0))
+        self._cells: Partition | None = None
 
     @property
     def integrals(self) -> dict[IntegralTerm, Tensor]:
@@ -38,6 +47,42 @@ class DiscreteSolution:
         return dict(
             zip(self.form.reactions, torch.from_numpy(self.reactions.values[:, :1]), strict=False)
         )
+
+    def cells(self, case: Case) -> Partition:
+        """Those on each of which it is one polynomial."""
+        if self._cells is None:
+            self._cells = partition_of(self.unknowns.mesh, case, self.history.times)
+        return self._cells
+
+    def read(
+        self,
+        columns: Sequence[int | Quantity],
+        x: np.ndarray,
+        case: Case,
+        every: bool = True,
+        resolution: Resolution = SECOND,
+        through: "Through | None" = None,
+    ) -> np.ndarray:
+        """Values [N, columns] at points [N, D]. A column is a field's number, or an output.
+
+        Without `every`, an output with an integral is NaN beyond the first points.
+        """
+        at, params = torch.from_numpy(x)[None], torch.from_numpy(case.params)[None]
+        source, on, known = through or Through(self.jet, self, self.integrals)
+        fields = (
+            source(at, params, VALUE)[0, :, 0] if any(isinstance(c, int) for c in columns) else at
+        )
+        found = np.full((len(x), len(columns)), np.nan)
+        for i, column in enumerate(columns):
+            if isinstance(column, int):
+                found[:, i] = fields[column].numpy()
+                continue
+            some = slice(None if every or not column.integrals else MOST_INTEGRALS)
+            cells = on.cells(case) if column.integrals else _NO_CELLS
+            found[some, i] = column(source, at[:, some], params, resolution, known, cells)[
+                0
+            ].numpy()
+        return found
 
     def _in_time(self, t: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
         """The step that holds each time, and the weights of its states."""
@@ -100,6 +145,14 @@ class DiscreteSolution:
                 values = self.unknowns.basis(f, nodes) @ state[self.unknowns.dofs(f, nodes), None]
                 u[finer.dofs(f, nodes)] = values[..., 0]
         return u
+
+
+class Through(NamedTuple):
+    """Other fields to read in place of a solution's own."""
+
+    source: Source
+    on: DiscreteSolution  # whose cells they have
+    known: Known | None = None
 
 
 class Guess(NamedTuple):

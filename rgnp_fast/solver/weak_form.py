@@ -20,6 +20,7 @@ from ..problem.spikes import deltas, spike_of, widened
 from ..problem.terms import FieldTerm, field_terms, placed
 from ..symbolic.calculus import along, expand, gradient, length, partial
 from ..symbolic.graph import (
+    ONE,
     ZERO,
     Expr,
     apply,
@@ -48,6 +49,7 @@ class Balance:
     sheets: list[tuple[Expr, Expr]] = field(default_factory=list)  # a delta's level, and its weight
     pointwise: Expr = ZERO
     stored: Expr = ZERO  # what stands under a derivative in time, where that is not linear
+    scale: Expr = ONE  # of the flux here, over that which the user wrote under `div`
 
 
 def _may_jump(expression: Expr, axes: list[int]) -> bool:
@@ -247,10 +249,22 @@ class WeakForm:
                 found += factor * inner if is_steady and not field_terms(factor) else ZERO
         return found
 
+    def _has_coefficient(self, divergence: Expr) -> bool:
+        """Whether more than a plain slope stands under this derivative, so that it is the physical flux."""
+        inner, axis = pointwise(divergence.args[0]), divergence.value
+        own = [term.symbol for term in field_terms(inner) if term.axes == (axis,)]
+        slope = partial([inner], own[0])[0] * self.pde.domain.lengths[axis] if own else ZERO
+        return slope.op != "number" or abs(abs(slope.value) - 1) > 1e-12
+
     def _balance(self, written: Expr) -> Balance:
         factors, rest = self._divergences(written)
         # A factor that jumps outside a derivative is not conserved with the flux: divide it out.
-        jumping = [f for f in factors.values() if _may_jump(f, self.space)]
+        is_physical = bool(factors) and self._has_coefficient(max(factors, key=lambda n: n.value))
+        jumping = [
+            f
+            for f in factors.values()
+            if _may_jump(f, self.space) or (is_physical and self.pde.domain.reads_cells(f))
+        ]
         if jumping:
             if len(jumping) < len(factors) or any(self.order_of(f) for f in jumping):
                 self.refuse("a jump outside only some of the highest derivatives")
@@ -267,7 +281,10 @@ class WeakForm:
         (rest,) = substitute([rest], marks)
         sheets = [(delta.args[0], partial([rest], mark)[0]) for delta, mark in marks.items()]
         (rest,) = substitute([rest], dict.fromkeys(marks.values(), ZERO))
-        return Balance(dict(flux), rest, sheets, pointwise(written), stored)
+        scale, last = ONE, max(factors, key=lambda node: node.value, default=None)
+        if last is not None and is_physical:
+            scale = factors[last] * self.pde.domain.lengths[last.value]
+        return Balance(dict(flux), rest, sheets, pointwise(written), stored, scale)
 
     def with_rates(self, expression: Expr) -> Expr:
         """An expression with each derivative in time of a second-order field as one of its rate."""

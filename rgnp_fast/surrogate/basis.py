@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..ansatz.ansatz import Ansatz
 from ..basis.arrays import under
+from ..basis.cells import BoxCells, SimplexCells
 from ..basis.coefficients import Interpolated, Motion
 from ..basis.error_map import ErrorBars, ErrorMap
 from ..basis.modes import Modes
@@ -15,6 +16,7 @@ from ..basis.projected import Projected
 from ..basis.shortcut import Shortcut
 from ..errors import warn
 from ..forward.prediction import Prediction
+from ..geometry.partition import Partition, Steps, Triangulation
 from ..nn import Gaussian
 from ..ops.dispatch import eager, is_exporting, is_tracked, transforming
 from ..problem.pde import PDE
@@ -92,6 +94,31 @@ class Basis(Surrogate):
         self.modes, self.coefficients, self.motion = modes, coefficients, motion
         self._memory, self.shortcuts = [], torch.nn.ModuleDict()
         self.to(self.device)
+        self._cells = self._partition()
+
+    def _partition(self) -> Partition:
+        modes, space, priors = self.modes, self.modes.space, self.priors
+        axes = [axis for axis in range(self.dims) if axis != self.pde.time or not modes.time.dims]
+        steps = Steps(self.pde.time or 0, modes.time.positions) if modes.time.dims else None
+
+        def positions(params: Tensor) -> Tensor:
+            assert self.motion is not None
+            return self.motion(params, self.priors.standard(params))
+
+        moved = positions if self.motion else None
+        if isinstance(space, BoxCells):
+            counts = [count + 1 for count in space.numbers.shape]
+            return Partition(axes, space.positions, counts, steps, moved)
+        if not isinstance(space, SimplexCells) or not any(
+            q.integrals for q in self.quantities.values()
+        ):
+            return Partition((), space.positions, ())
+        case = priors.physical(priors.from_uniform(0.5 + 0 * priors.centre[None]))
+        return Triangulation(self.domain, axes, space.positions, space.nets, case, steps, moved)
+
+    @property
+    def cells(self) -> Partition:
+        return self._cells
 
     @property
     def may_decline(self) -> bool:
@@ -203,7 +230,7 @@ class Basis(Surrogate):
                 self.summands(params, wants_doubt=False).coefficients[:, 0] @ self.modes.reactions.T
             )
             known = dict(zip(self._reactions, (values * self.modes.in_time[0, 0]).T, strict=True))
-        return quantity(self.jet, x, params, known=known)
+        return quantity(self.jet, x, params, known=known, cells=self.cells)
 
     def anomaly(self, x: Tensor, params: Tensor) -> Tensor:
         if self.motion is not None:

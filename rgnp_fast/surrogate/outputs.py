@@ -9,7 +9,8 @@ from torch import Tensor
 from ..ansatz.system import System
 from ..geometry.quadrature import COARSE
 from ..ops.hard_boundary import op as hard_boundary
-from ..problem.quantities import Quantity, Source
+from ..problem.integration import Source
+from ..problem.quantities import Quantity
 from ..symbolic.calculus import jets
 from ..symbolic.graph import Expr, apply, total
 from ..symbolic.jets import Layout

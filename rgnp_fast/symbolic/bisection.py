@@ -9,7 +9,7 @@ import numpy as np
 
 from .calculus import partial
 from .formula import Formula
-from .graph import Expr, ordered
+from .graph import Expr, ordered, substitute
 from .intervals import Interval, bounds
 from .switches import JUMPS
 
@@ -118,6 +118,14 @@ class Bisection:
         rises = [values[:, :-1][:, at == 1] - values[:, :-1][:, at == 0] for at in self._corners.T]
         return np.nan_to_num(np.abs(rises)).max(2).T / boxes.sides
 
+    def _widths(self, boxes: _Boxes, whole: Interval) -> np.ndarray:
+        """Of the bounds. Across a jump they count both branches of a `where` at once, so each is taken alone."""
+        widths = whole.high - whole.low
+        for jump in (node for node in ordered([self.root]) if node.op == "step" and len(widths)):
+            off, on = self._bounds([substitute([self.root], {jump: v})[0] for v in (0, 1)], boxes)
+            widths = np.fmin(widths, np.fmax(off.high, on.high) - np.fmin(off.low, on.low))
+        return widths
+
     @np.errstate(all="ignore")
     def features(self) -> Features | None:
         """Where the expression changes quickly; None if it has no bound, as 1/r. Raises `TooNarrow`."""
@@ -148,7 +156,7 @@ class Bisection:
             if (boxes.sides[np.arange(len(axes)), axes] < 2 * LIMITS.finest).all():
                 break
             boxes, expected = boxes.halved(axes), Interval(*(np.tile(end, 2) for end in seen))
-        widths = whole.high - whole.low
+        widths = self._widths(boxes, whole)
         if not np.isfinite(widths).all():
             if not extent < LIMITS.growing * ranges[max(-len(ranges), -4 * self.dims)]:
                 return None

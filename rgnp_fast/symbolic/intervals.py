@@ -97,7 +97,10 @@ def _of_two(node: Expr, a: Interval, b: Interval) -> Interval:
     if node.op == "div":
         return _unless(b.holds_zero, _at_corners(function, a, b))
     if node.op == "atan2":
-        return _unless(a.holds_zero & (b.low <= 0), _at_corners(function, a, b), np.pi)
+        is_across_cut = (a.low < 0) & (a.high >= 0) & (b.low <= 0)
+        return _unless(
+            is_across_cut, _at_corners(function, Interval(a.low + 0.0, a.high), b), np.pi
+        )
     if node.op == "pow":
         is_even = node.args[1].op == "number" and node.args[1].value % 2 == 0
         a = _absolute(a) if is_even else Interval(np.maximum(a.low, 0), a.high)

@@ -16,7 +16,7 @@ from ..geometry.quadrature import COARSE
 from ..ops.hard_boundary import op as hard_boundary
 from ..ops.mlp_jet import op as mlp_jet
 from ..ops.mlp_jet.config import Config
-from ..problem.quantities import Source
+from ..problem.integration import Source
 from ..surrogate.network import Network
 from ..symbolic.jets import Layout
 
