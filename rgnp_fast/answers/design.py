@@ -13,7 +13,7 @@ from torch import Tensor
 from ..errors import InputError, SolverError, suggest, warn
 from ..forward.model import DIFFERENCE_STEP, ForwardModel
 from ..problem.priors import Priors, constant
-from ..solver.adaptive import Discretisation, Request, Solver
+from .checking import SolverCheck
 from .goals import Goals, single_numbers
 from .inputs import Inputs, scrambled
 from .response import BUDGET, Fitted, Response, Values
@@ -26,7 +26,6 @@ _ZOOM = 0.15  # of a variable's range, either way: where a second polynomial is 
 _GOOD_FIT = 1e-4
 _SLACK = 1e-7  # of a constraint's spread, by which it is kept inside
 _CORRECTIONS, _CAUTION = 4, 0.05  # by the solver, at most; and the share of one that is added
-_WANTED, _ENOUGH, _FAIR_WORK = 1e-5, 1e-3, 1.0  # of the solver
 
 
 @dataclass(frozen=True, repr=False)
@@ -264,9 +263,21 @@ class _Search:
     def polished(self, design: Tensor) -> Tensor:
         return self._best_from(design[None], self.space.box)
 
+    def _at_switches(self, count: int) -> Tensor:
+        """Designs in the problem's narrow windows, which an even screening would miss."""
+        searches, space = self.response.model.searches, self.space
+        own = (
+            s.cases_near(space.seed)
+            for s in (searches.of_solution, searches.of_outputs)
+            if s.anchors
+        )
+        found = [space.ranges.standard(cases[: 4 * count, space.columns]) for cases in own]
+        return torch.cat([space.box[:0], *found]).nan_to_num().clamp(*space.box)
+
     def best(self) -> Tensor:
         box, starts = self.space.box, list[Tensor]()
-        for design in self._ranked(self.space.within(box, _SCREENED * len(self.space.columns))):
+        screened = self.space.within(box, _SCREENED * len(self.space.columns))
+        for design in self._ranked(torch.cat([screened, self._at_switches(len(screened))])):
             if len(starts) < _STARTS * len(design) ** 0.5 and all(
                 (design - other).abs().max() > 2 * _ZOOM for other in starts
             ):
@@ -280,36 +291,16 @@ class _Search:
         return design
 
 
-class _Check:
-    """The solver's outputs. A later design starts from the mesh of the first."""
-
-    def __init__(self, model: ForwardModel, names: Sequence[str]) -> None:
-        self.model, self.names = model, names
-        self._solver: Solver | None = None
-        self._mesh: tuple[np.ndarray, Discretisation] | None = None
-
-    def __call__(self, params: Tensor) -> dict[str, float] | None:
-        if not self.names:
-            return {}
-        try:
-            solver = self._solver = self._solver or Solver(self.model.pde, self.model.engine)
-            request = Request(
-                solver.columns(self.names),
-                _WANTED,
-                is_strict=False,
-                enough=_ENOUGH,
-                fair_work=_FAIR_WORK,
-            )
-            shape = params.numpy()[solver.geometry.parameters]
-            start = self._mesh[1] if self._mesh and (self._mesh[0] == shape).all() else None
-            solved, at = solver.solve(
-                params.numpy(), np.full((1, self.model.dims), 0.5), request, start
-            )
-        except SolverError as error:
-            warn(f"the solver could not check this design: {error}")
-            return None
-        self._mesh = shape, at
-        return dict(zip(self.names, solved.values[0].tolist(), strict=True))
+def _solved(check: SolverCheck, names: Sequence[str], params: Tensor) -> dict[str, float] | None:
+    """The solver's outputs, if it can give them."""
+    if not names:
+        return {}
+    try:
+        values = check(names, params, np.full(check.model.dims, 0.5)).values
+    except SolverError as error:
+        warn(f"the solver could not check this design: {error}")
+        return None
+    return dict(zip(names, values.tolist(), strict=True))
 
 
 def _refuse_infeasible(
@@ -354,8 +345,10 @@ def best_design(
     anywhere = model.domain.box().low[None]
     search = _Search(Response(model, anywhere, goals.outputs), space, brief)
     _refuse_infeasible(search, design := search.best(), brief.over, False)
-    check, corrections = _Check(model, names), 0
-    while (solved := check(space.medians(design)) if may_solve else None) is not None:
+    check, corrections = SolverCheck(model), 0
+    while (
+        solved := _solved(check, names, space.medians(design)) if may_solve else None
+    ) is not None:
         emulated = search.outputs(space.medians(design)[None]).mean[0]
         search.offsets = (
             search.offsets
@@ -372,6 +365,7 @@ def best_design(
         ].clamp(min=0)
         _refuse_infeasible(search, design := search.polished(design), brief.over, True)
     inputs.check(space.draws(design[None])[0], space.columns)
+    search.response.warn_of_doubts(space.draws(design[None])[0])
     params, levels = space.medians(design), search.levels(design[None])[:, 0]
     mean, stddev = (
         Response(model, anywhere, names)(params[None]) if names else (params[None, :0],) * 2

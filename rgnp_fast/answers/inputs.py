@@ -213,6 +213,17 @@ class Inputs:
         """Parameters [..., P], from uniform numbers [..., dims]."""
         return self.of_latent(self.latent.from_uniform(quantiles.clamp(_CLOSE, 1 - _CLOSE)))
 
+    def normal_numbers(self, params: Tensor, columns: Sequence[int]) -> Tensor:
+        """[B, dims]: the standard normal numbers that give these columns of parameters [B, P]; NaN for the rest."""
+        found = params.new_full((len(params), self.dims), torch.nan)
+        for k, (column, prior) in enumerate(self.independent.items()):
+            if column in columns:
+                own = Priors([prior])
+                found[:, k] = torch.special.ndtri(
+                    own.to_uniform(own.standard(params[:, [column]]))
+                )[:, 0]
+        return found
+
     def medians(self) -> Tensor:
         found = self.at(torch.full((self.dims,), 0.5, dtype=torch.float64))
         if self.joint is not None:

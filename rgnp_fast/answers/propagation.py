@@ -10,29 +10,17 @@ from torch import Tensor
 from ..errors import InputError, warn
 from ..observations import arrays
 from ..problem.priors import Prior, Priors
+from .checking import SolverCheck
 from .inputs import Inputs, prior_or_number, scrambled
-from .rare import weighted_draws
+from .margin import Margin
+from .rare import RareEvent, probabilities
 from .response import BUDGET, SETS, T95, Z95, Interval, Response, Values, draws_for, interval
+from .tails import share_of_farthest, warn_of_heavy_tails
 
 _DRAWS, _WORK = 2048, 1 << 24  # in each set, at most; and numbers in all
 _FEW = 100  # draws beyond a limit, below which the event is rare
 _NEIGHBOURS = 0.005  # of the draws, either side of a quantile, whose error is that quantile's
 _MOST_RARE = 8  # columns for which a rare event is sought
-_ROUNDS = 5  # that such a search is expected to take
-
-
-def _probabilities(margins: Values, weights: Tensor | float = 1.0) -> Tensor:
-    """[3, ...]: that a margin [SETS, n, ...] is positive, and the ends of that probability's interval."""
-    mean, stddev = margins
-    shares = (
-        torch.special.ndtr(mean / stddev).nan_to_num(),
-        mean > Z95 * stddev,
-        mean > -Z95 * stddev,
-    )
-    of_sets, least, most = ((weights * share).double().mean(1) for share in shares)
-    estimate, half = of_sets.mean(0), T95 * of_sets.std(0) / SETS**0.5
-    below, above = (torch.hypot(half, (end.mean(0) - estimate)) for end in (least, most))
-    return torch.stack([estimate, estimate - below, estimate + above]).clamp(0, 1)
 
 
 class Spread:
@@ -48,7 +36,11 @@ class Spread:
         emulator_error: the emulator's mean deviation, alone.
     """
 
-    def __init__(self, response: Response, inputs: Inputs, seed: int) -> None:
+    def __init__(
+        self, response: Response, inputs: Inputs, seed: int, may_solve: bool = True
+    ) -> None:
+        self._check = SolverCheck(response.model) if may_solve else None
+        self._risks: dict[tuple[int, int, str], Tensor] = {}
         self.names, self._response, self._inputs, self._seed = (
             tuple(response.names),
             response,
@@ -63,9 +55,10 @@ class Spread:
         self._error, self._of_limit = u[:, : self._sample.draws, -2:].split(1, 2)
         found = self._over_columns(self._moments)
         self.mean, self.stddev, self.emulator_error = found[0], found[3], found[6]
-        self.mean_interval, self.stddev_interval = (
-            Interval(*found[1:3]),
-            Interval(*found[4:6].clamp(min=0)),
+        self.mean_interval = Interval(*found[1:3])
+        is_heavy = warn_of_heavy_tails(found[7], self.names, inputs)
+        self.stddev_interval = Interval(
+            found[4].clamp(min=0), found[5].masked_fill(is_heavy, torch.inf)
         )
 
     def __repr__(self) -> str:
@@ -90,6 +83,7 @@ class Spread:
                 stddev,
                 *interval(stddev, stddevs, error / 2),
                 error,
+                share_of_farthest(values.mean.flatten(0, 1)),
             ]
         )
 
@@ -157,20 +151,20 @@ class Spread:
     def _rare(
         self, column: int, sign: int, limits: Callable[[Tensor], Tensor], budget: float
     ) -> Tensor:
-        """As `_probabilities`, of being beyond the limit on this side."""
-        inputs, (point, name) = self._inputs.smoothed(), divmod(column, len(self.names))
+        """As `probabilities`, of being beyond the limit on this side."""
+        point, name = divmod(column, len(self.names))
         one = Response(
             self._response.model, self._response.x[point : point + 1], [self.names[name]]
         )
 
-        def margin(u: Tensor) -> Values:
-            quantiles = torch.special.ndtr(u)
-            params = inputs.at(quantiles[:, :-1])
-            mean, stddev = one.standing_for(params, budget / _ROUNDS)(params)
-            return Values(sign * (mean[:, 0] - limits(quantiles[:, -1:])[:, column]), stddev[:, 0])
+        def limit(quantiles: Tensor) -> Tensor:
+            return limits(quantiles[:, None])[:, column]
 
-        margins, weights, missed = weighted_draws(margin, inputs.dims + 1, self._seed)
-        return _probabilities(margins, weights) + weights.new_tensor([0, 0, missed])
+        key = column, sign, str(limit(self._of_limit[0, :2, 0]).tolist())
+        if key not in self._risks:  # its interval is often asked for next, and it has cost solves
+            margin = Margin(one, self._inputs.smoothed(), limit, sign)
+            self._risks[key] = RareEvent(margin, self._check, budget, self._seed).probability()
+        return self._risks[key]
 
     def _exceeds(self, limit: Any) -> Tensor:
         limits = self._limits(limit)
@@ -178,11 +172,12 @@ class Spread:
         def results(columns: slice, values: Values) -> Tensor:
             margins = values.mean - limits(self._of_limit)[..., columns]
             nearness = margins.mean((0, 1)).abs() / (margins.flatten(0, 1).std(0) + 1e-300)
-            return torch.cat([_probabilities(Values(margins, values.stddev)), nearness[None]])
+            return torch.cat([probabilities(Values(margins, values.stddev)), nearness[None]])
 
         *rows, nearness = self._over_columns(results).flatten(1)
         found, count = torch.stack(rows), SETS * self._sample.draws
-        is_rare = (torch.minimum(found[0], 1 - found[0]) * count < _FEW) & (nearness < 1e6)
+        is_rare = torch.minimum(found[0], 1 - found[0]) * count < _FEW
+        is_rare &= (nearness < 1e6) | (not self._response.model.is_smooth)
         rare = sorted(is_rare.nonzero()[:, 0].tolist(), key=lambda column: nearness[column].item())
         # For those that are not sought: none in so many draws shows no more than this.
         found[1:, rare] = (found[1:, rare] + found.new_tensor([[-3], [3]]) / count).clamp(0, 1)
@@ -203,7 +198,8 @@ class Spread:
         return found.unflatten(1, self._response.shape)
 
     def exceeds(self, limit: Any) -> Tensor:
-        """The probability of being above a limit. A small one is found by importance sampling.
+        """The probability of being above a limit. A small one is found by importance sampling, and checked
+        by the solver at the likeliest point of each way to pass the limit.
 
         Args:
             limit: a number, an array that fits [N, F], or a prior such as "normal(85, 2)".

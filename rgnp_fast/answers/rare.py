@@ -1,73 +1,250 @@
-"""The probability of a rare event, by importance sampling.
+"""The probability of a rare event, by importance sampling about every way in which it can come about.
 
-Draws are standard normal numbers u, from which the parameters follow. Each round draws around those of the last
-that came nearest to the event, until a tenth of them are in it. The density is a mixture with a part for
-each, so an event that can come about in several ways is found in all of them.
+The solver then solves the likeliest point of each way. What it finds mends the model there, and counts in the
+interval. More cases are solved while the model's error is much of that interval.
 """
 
-from collections.abc import Callable
+import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..errors import SolverError, warn
+from .checking import SolverCheck
 from .inputs import scrambled
-from .response import SETS, Values
-
-_DRAWS, _FINAL_DRAWS = 128, 512  # in each set
-_NEAREST = 0.1  # the share of a round's draws that the next is made from
-_PARTS, _MOST_ROUNDS = 128, 14
-_NEGLIGIBLE = 1e-13
-_STANDS_OUT = 1.5  # times the second moment that chance gives an unimportant direction
-
-Margin = Callable[[Tensor], Values]  # from draws [B, dims], how far each is into the event, [B]
+from .margin import Margin
+from .response import SETS, T95, Z95, Values
+from .ways import FARTHEST, Ways, all_ways, ways_from, wide_draws
 
 
-class Weighted(NamedTuple):
-    """Draws [SETS, n] about an event. Their weights' mean over an event is its probability."""
+@dataclass(frozen=True)
+class RareLimits:
+    """What one probability may cost, and how well it is wanted. Work is as `solver.budget` counts it."""
 
-    margins: Values
+    wide_draws: tuple[int, int] = 512, 4096  # the fewest and the most
+    draws: tuple[int, int, int] = 64, 512, 4096  # in each set: the fewest, the usual and the most
+    cases_per_axis: int = 400  # that the search for the ways is expected to predict
+    patience: float = 5.0  # times the budget, before a polynomial stands for the model
+    good: float = 0.05  # of the probability: an error of sampling that more draws need not lower
+    further_centres: int = 32  # from a first round's draws, which follow a curved edge of the event
+    most_axes: int = 8  # with more, such a centre would be off along those that do not matter
+    worth_solving: float = 0.01  # of the probability, in one way
+    moved: float = 0.2  # deviations from any solved case: a likeliest point that is solved anew
+    doubt: float = (
+        0.1  # of the probability: what the model's error may leave, before more are solved
+    )
+    rounds: int = 6
+    solver_work: float = 40.0  # beyond which only the likeliest way of an event is solved
+    farthest_solved: float = 5.5  # deviations, for an event that no point reaches
+    unreached: float = 1e-12  # what is left of such an event, beyond the farthest draws
+
+
+RARE = RareLimits()
+
+
+def probabilities(margins: Values, weights: Tensor | float = 1.0) -> Tensor:
+    """[3, ...]: that a margin [SETS, n, ...] is positive, and the ends of that probability's interval."""
+    mean, stddev = margins
+    shares = (
+        torch.special.ndtr(mean / stddev).nan_to_num(),
+        mean > Z95 * stddev,
+        mean > -Z95 * stddev,
+    )
+    of_sets, least, most = ((weights * share).double().mean(1) for share in shares)
+    estimate, half = of_sets.mean(0), T95 * of_sets.std(0) / SETS**0.5
+    below, above = (torch.hypot(half, (end.mean(0) - estimate)) for end in (least, most))
+    return torch.stack([estimate, estimate - below, estimate + above]).clamp(0, 1)
+
+
+class _Mixture(NamedTuple):
+    """Normal distributions with independent axes."""
+
+    centres: Tensor  # [K, dims]
+    widths: Tensor  # [K, dims]
+    shares: Tensor  # [K]
+
+    @classmethod
+    def about(cls, ways: Ways, shares: Tensor) -> "_Mixture":
+        """Each way has a part as wide as it is, and one as wide as the prior in case that is wrong."""
+        shares = shares.sqrt() / shares.sqrt().sum()
+        return cls(
+            torch.cat([ways.middles, ways.points]),
+            torch.cat([ways.widths, torch.ones_like(ways.widths)]),
+            torch.cat([0.7 * shares, 0.3 * shares]),
+        )
+
+    def log_densities(self, u: Tensor) -> Tensor:
+        """[B, K], up to a constant."""
+        precisions = self.widths**-2
+        squares = u.square() @ precisions.T - 2 * u @ (self.centres * precisions).T
+        squares = squares + (self.centres.square() * precisions).sum(1)
+        return self.shares.log() - self.widths.log().sum(1) - squares / 2
+
+    def draw(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
+        """Points [SETS * count, dims], and their weights."""
+        quantiles = scrambled(count, 1 + self.centres.shape[1], seed, SETS).flatten(0, 1)
+        parts = torch.searchsorted(self.shares.cumsum(0)[:-1], quantiles[:, 0].contiguous())
+        u = self.centres[parts] + self.widths[parts] * torch.special.ndtri(quantiles[:, 1:])
+        return u, (-u.square().sum(1) / 2 - self.log_densities(u).logsumexp(1)).exp()
+
+
+class _Sample(NamedTuple):
+    """Weighted draws about an event."""
+
+    u: Tensor  # [SETS * n, dims]
     weights: Tensor
-    missed: float  # if the event was never reached: the probability of the nearest that was
+    margins: Values
+
+    @property
+    def probabilities(self) -> Tensor:
+        return probabilities(
+            Values(*(part.view(SETS, -1) for part in self.margins)), self.weights.view(SETS, -1)
+        )
+
+    @property
+    def in_event(self) -> Tensor:
+        """Each one's weight, if it may be in the event."""
+        return self.weights * (self.margins.mean > -Z95 * self.margins.stddev)
+
+    @property
+    def in_doubt(self) -> Tensor:
+        """Each one's weight, if the model's error leaves that open."""
+        return self.weights * (self.margins.mean.abs() < Z95 * self.margins.stddev)
+
+    @property
+    def error_of_sampling(self) -> float:
+        """As a share of the probability."""
+        of_sets = self.in_event.view(SETS, -1).mean(1)
+        return (T95 * of_sets.std() / SETS**0.5 / of_sets.mean()).nan_to_num(1).item()
 
 
-def _centres(u: Tensor, weights: Tensor, generator: torch.Generator) -> Tensor:
-    """Of the next mixture. In a direction that does not matter, they would only spoil the weights."""
-    shares = weights.clamp(max=weights.quantile(0.9).item())
-    shares = shares / shares.sum()
-    moments, directions = torch.linalg.eigh((u.T * shares) @ u)
-    by_chance = (1 + (u.shape[1] * shares.square().sum()).sqrt()) ** 2
-    matter = directions[:, (moments > _STANDS_OUT * by_chance) | (moments == moments.max())]
-    mean = shares @ u
-    return (
-        mean
-        + (u[torch.multinomial(shares, _PARTS, True, generator=generator)] - mean)
-        @ matter
-        @ matter.T
-    )
+class RareEvent:
+    """One event, of which `probability` gives the chance.
 
+    Args:
+        check: the solver, unless the model does not follow its equations.
+        budget: rough seconds, for its predictions.
+    """
 
-def weighted_draws(margin: Margin, dims: int, seed: int) -> Weighted:
-    generator, centres = (
-        torch.Generator().manual_seed(seed),
-        torch.zeros(1, dims, dtype=torch.float64),
-    )
-    has_arrived, level = False, -torch.inf
-    for number in range(_MOST_ROUNDS + 1):
-        count = _FINAL_DRAWS if has_arrived else _DRAWS
-        quantiles = scrambled(count, dims + 1, seed * 64 + 1 + number, SETS).flatten(0, 1)
-        u = centres[(quantiles[:, 0] * len(centres)).long()] + torch.special.ndtri(quantiles[:, 1:])
-        weights = len(centres) * (-(u @ centres.T - centres.square().sum(1) / 2).logsumexp(1)).exp()
-        found = margin(u)
-        # Those that the model's own error could carry into the event count as in it.
-        reach = found.mean + 2 * found.stddev
-        level, before = min(reach.quantile(1 - _NEAREST).item(), 0.0), level
-        is_near = reach >= level
-        nearest = (weights * is_near).mean().item()
-        if has_arrived or nearest < _NEGLIGIBLE or level == before or number == _MOST_ROUNDS:
-            break
-        centres, has_arrived = _centres(u[is_near], weights[is_near], generator), level == 0
-    missed = 0.0 if (reach > 0).any() else nearest
-    return Weighted(
-        Values(*(part.view(SETS, -1) for part in found)), weights.view(SETS, -1), missed
-    )
+    def __init__(self, margin: Margin, check: SolverCheck | None, budget: float, seed: int) -> None:
+        self.margin, self.check, self._budget, self._seed = margin, check, budget, 64 * seed
+        self._dims, self._generator = margin.inputs.dims + 1, torch.Generator().manual_seed(seed)
+
+    def _next_seed(self) -> int:
+        self._seed += 1
+        return self._seed
+
+    def _affordable(self, u: Tensor) -> int:
+        return int(
+            self._budget / self.margin.response.cost_among(self.margin.parameters(u)).of_case
+        )
+
+    def _at_switches(self, like: Tensor) -> Tensor:
+        """Draws like these, with some parameters moved into the problem's narrow windows."""
+        searches, found = self.margin.response.model.searches, [like[:0]]
+        for search in (searches.of_solution, searches.of_outputs):
+            if columns := sorted(
+                {column for anchor in search.anchors for column in anchor.columns}
+            ):
+                own = self.margin.inputs.normal_numbers(
+                    search.cases_near(self._seed)[: len(like)], columns
+                )
+                own = torch.nn.functional.pad(own, (0, 1), value=math.nan)
+                rest = like[: len(own)] * torch.rand(len(own), 1, generator=self._generator)
+                found.append(torch.where(own.isnan(), rest, own).clamp(-FARTHEST, FARTHEST))
+        return torch.cat(found)
+
+    def _ways(self) -> Ways:
+        u = wide_draws(RARE.wide_draws[1], self._dims, self._next_seed())
+        count = min(max(self._affordable(u) // 4, RARE.wide_draws[0]), RARE.wide_draws[1])
+        u = wide_draws(count, self._dims, self._seed)
+        within = u * (RARE.farthest_solved / u.norm(dim=1, keepdim=True)).clamp(max=1)
+        cases = count + RARE.cases_per_axis * self._dims
+        self.margin.prepare(
+            within if self._dims <= RARE.most_axes else u / 2, cases, RARE.patience * self._budget
+        )
+        return all_ways(torch.cat([u, self._at_switches(u)]), self.margin.depth)
+
+    def _drawn(self, mixture: _Mixture, count: int) -> _Sample:
+        u, weights = mixture.draw(count, self._next_seed())
+        self.margin.prepare(u, len(u), RARE.patience * self._budget)
+        return _Sample(u, weights, self.margin(u))
+
+    def _sample(self, ways: Ways) -> tuple[_Sample, Tensor]:
+        """Draws, and each way's share of the probability. A first round shows where to put the second."""
+        fewest, usual, most = RARE.draws
+        mixture = _Mixture.about(ways, ways.shares + 1e-3)
+        first, shares = self._drawn(mixture, fewest), ways.shares
+        if (weights := first.in_event).any():
+            owners = mixture.log_densities(first.u).argmax(1) % len(ways.points)
+            shares = (0.1 * shares).index_add(0, owners, 0.9 * weights / weights.sum())
+            mixture = _Mixture.about(ways, shares + 1e-4)
+            if self._dims <= RARE.most_axes:
+                rows = torch.multinomial(
+                    weights, RARE.further_centres, True, generator=self._generator
+                )
+                more = (
+                    first.u[rows],
+                    ways.widths[owners[rows]],
+                    torch.full_like(weights[rows], 0.3 / len(rows)),
+                )
+                mixture = _Mixture(
+                    *map(
+                        torch.cat,
+                        zip(mixture._replace(shares=0.7 * mixture.shares), more, strict=True),
+                    )
+                )
+        room = 1 << max(self._affordable(first.u) // SETS, fewest).bit_length() - 1
+        sample = self._drawn(mixture, min(usual, room))
+        if sample.error_of_sampling > RARE.good and room > usual:
+            sample = self._drawn(mixture, min(most, room))
+        return sample, shares
+
+    def _to_solve(self, ways: Ways, sample: _Sample, shares: Tensor) -> Tensor:
+        """The likeliest points that are not solved yet; or else one where the model's error matters most."""
+        points = ways.middles[shares > RARE.worth_solving]
+        if not ways.is_reached:
+            points = points * (RARE.farthest_solved / points.norm(dim=1, keepdim=True)).clamp(max=1)
+        if len(solved := self.margin.solved):
+            points = points[torch.cdist(points, solved).amin(1) > RARE.moved]
+        if len(points) or not sample.in_doubt.sum() > RARE.doubt * sample.in_event.sum():
+            return points
+        return sample.u[
+            torch.multinomial(sample.in_doubt, 2, True, generator=self._generator)
+        ].unique(dim=0)
+
+    def _solve(self, points: Tensor) -> bool:
+        """False if no more can be solved."""
+        assert self.check is not None
+        name = self.margin.response.names[0]
+        for point in points:
+            if self.check.work > RARE.solver_work and len(self.margin.solved):
+                return False
+            try:
+                self.margin.solve(point, self.check)
+            except SolverError as error:
+                warn(f"the solver could not check a way in which {name} passes its limit: {error}")
+                return False
+        return True
+
+    def probability(self) -> Tensor:
+        """[3]: it, and the ends of its interval."""
+        ways = self._ways()
+        sample, shares = self._sample(ways)
+        for _ in range(RARE.rounds if self.check is not None else 0):
+            before = len(self.margin.solved)
+            may_go_on = self._solve(self._to_solve(ways, sample, shares))
+            if len(self.margin.solved) == before:
+                break
+            mended = sample._replace(margins=self.margin(sample.u))
+            change = (mended.in_event - sample.in_event).abs().sum()
+            if ways.is_reached and change <= RARE.doubt * sample.in_event.sum():
+                sample = mended
+            else:
+                ways = ways_from(torch.cat([ways.points, self.margin.solved]), self.margin.depth)
+                sample, shares = self._sample(ways)
+            if not may_go_on:
+                break
+        return sample.probabilities + sample.u.new_tensor([0, 0, RARE.unreached])

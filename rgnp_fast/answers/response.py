@@ -24,6 +24,7 @@ BUDGET = 3.0  # rough seconds of one core, for the predictions of one analysis
 Z95, T95 = 1.96, float(stdtrit(SETS - 1, 0.992))
 _PER_CALL, _PER_POINT, _PER_PRODUCT = 2e-3, 1e-6, 3e-10  # seconds
 _MOST_HELD, _AT_ONCE = 1 << 24, 1 << 21  # numbers
+_FEW_DOUBTED = 1e-3  # of the draws
 _FITTED = 96, 640  # the fewest and the most predictions that a polynomial is fitted to
 _GOOD_FIT, _POOR_FIT = 0.005, 0.05  # of the spread of the values
 
@@ -63,7 +64,7 @@ class Fitted:
     """
 
     def __init__(self, response: "Response", cloud: Tensor, budget: float) -> None:
-        count = min(max(int(budget / response.cost.of_case), _FITTED[0]), _FITTED[1])
+        count = min(max(int(budget / response.cost_among(cloud).of_case), _FITTED[0]), _FITTED[1])
         mean, stddev = response(params := spread_among(cloud, count))
         spreads = (
             mean.std(0).view(response.shape).square().mean(0).sqrt()
@@ -111,8 +112,28 @@ class Response:
         self.shape, self.size = (len(x), len(names)), len(x) * len(names)
 
     @cached_property
-    @torch.no_grad()
     def cost(self) -> Cost:
+        """Within the model's own prior."""
+        return self._cost([n for n in self.names if not self.model.is_quick(n)])
+
+    @cached_property
+    def _cost_beyond(self) -> Cost:
+        return self._cost(self.names)
+
+    def cost_among(self, cloud: Tensor) -> Cost:
+        """For cases like these [B, P]. An output that is quick within the prior may be dear beyond it."""
+        quick = [name for name in self.names if self.model.is_quick(name)]
+        share = max(
+            (1 - self.model.is_quick_in(n, cloud).double().mean().item() for n in quick), default=0
+        )
+        if not share:
+            return self.cost
+        return Cost(
+            self._cost_beyond.of_call, self.cost.of_case + share * self._cost_beyond.of_case
+        )
+
+    @torch.no_grad()
+    def _cost(self, slow: Sequence[str]) -> Cost:
         """From the points that one case reads."""
         model, reads = (
             self.model,
@@ -125,8 +146,7 @@ class Response:
             return model.jet(x, params, layout)
 
         unit, points = model.domain.to_unit(self.x[None, :1].to(model.device)), sum(reads)
-        dear = [n for n in self.names if n in model.quantities and not model.is_quick(n)]
-        for quantity in map(model.quantities.__getitem__, dear):
+        for quantity in (model.quantities[name] for name in slow if name in model.quantities):
             before = sum(reads)
             quantity(counted, unit, params, cells=model.cells)
             points += (1 + sum(reads) - before) * (len(self.x) if quantity.varies_along else 1)
@@ -137,15 +157,25 @@ class Response:
         )
 
     @torch.no_grad()
-    def __call__(self, params: Tensor, columns: slice = slice(None)) -> Values:
-        """The model's own predictions, for parameters [B, P]."""
+    def where_finite(self, params: Tensor) -> Values:
+        """The model's own predictions, for parameters [B, P]; NaN where it has none."""
         found = []
         for some in params.split(max(1, _AT_ONCE // max(self.size, 64))):
             field = self.model.evaluate(
                 self.x.expand(len(some), -1, -1), some.to(self.model.device), self.names
             )
             found.append(torch.stack([field.mean, field.stddev]).flatten(2).cpu())
-        mean, stddev = torch.cat(found, 1)
+        return Values(*torch.cat(found, 1))
+
+    def warn_of_doubts(self, params: Tensor) -> None:
+        """Warns if the model is not to be relied on in more than a few of these draws [B, P]."""
+        for cases, reason in self.model.doubts_about(params.to(self.model.device)):
+            if (share := cases.double().mean().item()) > _FEW_DOUBTED:
+                warn(f"the model may be off in {percent(share)} of the draws, since {reason}")
+
+    def __call__(self, params: Tensor, columns: slice = slice(None)) -> Values:
+        """As `where_finite`, but a value that is not finite is an error."""
+        mean, stddev = self.where_finite(params)
         if not (is_finite := mean.isfinite()).all():
             case, column = (~is_finite).nonzero()[0].tolist()
             values = dict(zip(self.model.pde.parameters, params[case].tolist(), strict=True))
@@ -159,15 +189,19 @@ class Response:
     ) -> "Response | Fitted":
         """Itself, if it can afford this many cases and calls; or else a polynomial over the cloud."""
         cases = len(cloud) if cases is None else cases
-        is_cheap = calls * self.cost.of_call + cases * self.cost.of_case <= budget
-        return self if is_cheap or (cloud == cloud[0]).all() else Fitted(self, cloud, budget)
+        cost = self.cost_among(cloud)
+        is_cheap = calls * cost.of_call + cases * cost.of_case <= budget
+        if is_cheap or not self.model.is_smooth or (cloud == cloud[0]).all():
+            return self
+        return Fitted(self, cloud, min(budget, BUDGET))
 
     def sample(self, params: Tensor) -> Sample:
         """For draws [SETS, n, ..., P], or for the first few of each set if that is more accurate for its cost."""
         flat, each = params.flatten(0, -2), params[:, 0, ..., 0].numel()
-        most = min(BUDGET / self.cost.of_case, _MOST_HELD / self.size) / each
+        self.warn_of_doubts(flat[:: 1 + len(flat) // _AT_ONCE * 64])
+        most = min(BUDGET / self.cost_among(flat).of_case, _MOST_HELD / self.size) / each
         count = min(params.shape[1], 1 << max(int(most).bit_length() - 1, 1))
-        if 4 * count < params.shape[1]:
+        if 4 * count < params.shape[1] and self.model.is_smooth:
             fitted = Fitted(self, flat, BUDGET)
             if fitted.error < max(_GOOD_FIT, 0.5 / (SETS * count) ** 0.5):
                 fitted.warn_if_poor()

@@ -5,17 +5,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from .inputs import Inputs, scrambled
 from .response import SETS, Interval, Response, Values, draws_for, interval
+from .tails import share_of_farthest, warn_of_heavy_tails
 
 _DRAWS, _WORK = 2048, 1 << 26  # in each set, at most; and numbers in all
 _CONSTANT = 1e-11  # of its size: a deviation that is only rounding
+_NOISY = 0.1  # of a deviation: an error bar beyond this may be all that varies
 
 
 @dataclass(frozen=True, repr=False)
 class Indices:
-    """What `sensitivity` returns. Where a value does not vary at all, its indices are 0.
+    """What `sensitivity` returns. Where a value hardly varies beside its error bar, its indices are 0.
 
     Attributes:
         names: the P parameters that vary. A function counts as one.
@@ -42,20 +44,23 @@ class Indices:
 
 
 def _indices(values: Values) -> Tensor:
-    """[7, P, M], from predictions [SETS, n, 2 + P, M]: the first by Saltelli's formula, the total by Jansen's."""
+    """[9, P, M], from predictions [SETS, n, 2 + P, M]: the first by Saltelli's formula, the total by Jansen's."""
     level = values.mean[:, :, :2].mean((0, 1, 2))
     a, b, mixed = (values.mean - level).tensor_split([1, 2], 2)
     variances = ((a.square() + b.square()) / 2).mean(1)
     variance, found = variances.mean(0), []
     varies = variance.sqrt() > _CONSTANT * level.abs()
     noise = (values.stddev.square().mean((0, 1, 2)) / variance).sqrt()
+    is_lost = (variance > 0) & (~varies | (noise > _NOISY))
     for parts in ((b * (mixed - a)).mean(1), (mixed - a).square().mean(1) / 2):
         share = (parts.mean(0) / variance).clamp(0, 1)
         # An error of this size moves a share most if all of it goes with that parameter.
         of_model = noise * (share * (1 - share)).sqrt() + noise.square()
         found += [share, *interval(share, parts / variances, of_model)]
-    shares = torch.where(varies, torch.stack(found).clamp(0, 1), 0).nan_to_num()
-    return torch.cat([shares, variance.sqrt().expand_as(shares[0])[None]])
+    shares = torch.where(varies & ~is_lost, torch.stack(found).clamp(0, 1), 0).nan_to_num()
+    shares[2::3] += is_lost & varies  # nothing is known of such a share
+    further = variance.sqrt()[0], is_lost[0].double(), share_of_farthest(a.flatten(0, 2))
+    return torch.cat([shares, torch.stack(further)[:, None].expand(-1, shares.shape[1], -1)])
 
 
 def sobol_indices(response: Response, inputs: Inputs, seed: int) -> Indices:
@@ -80,7 +85,16 @@ def sobol_indices(response: Response, inputs: Inputs, seed: int) -> Indices:
     params = inputs.at(torch.cat([a, b, torch.where(is_own, b, a)], 2))
     inputs.check(params[:, :, 0].flatten(0, 1))
     found = torch.cat([_indices(values) for _, values in response.sample(params).pieces()], 2)
-    first, *of_first, total, low, high, stddev = found.mT.unflatten(1, response.shape)
+    first, *of_first, total, low, high, stddev, is_lost, farthest = found.mT.unflatten(
+        1, response.shape
+    )
+    warn_of_heavy_tails(farthest[..., 0], response.names, inputs)
+    for name, count in zip(response.names, is_lost[..., 0].sum(0).tolist(), strict=True):
+        if count:
+            where = f" at {count:,.0f} of these points" * (response.shape[0] > 1)
+            warn(
+                f"{name} varies too little{where} to be told from the model's own error, so its indices are 0"
+            )
     return Indices(
         tuple(names),
         tuple(response.names),

@@ -103,6 +103,12 @@ class Model:
         if self.audit.status == FAILED and not transforming():
             warn(f"the model of {self.problem.name} failed its audit: {self.audit.reason}")
 
+    def _warn_of_doubts(self, params: torch.Tensor) -> None:
+        pde = self._surrogate.pde
+        for cases, reason in self._surrogate.doubts_about(params):
+            values = dict(zip(pde.parameters, params[cases][0].tolist(), strict=True))
+            warn(f"the model of {pde.name} may be off at {pde.describe(values)}, since {reason}")
+
     @property
     def settings(self) -> dict[str, Any]:
         return self._surrogate.settings.stored()
@@ -137,6 +143,7 @@ class Model:
         if not transforming() and not x.is_meta:
             arrays.check_points(pde, x)
             arrays.check_parameters(pde, params)
+            self._warn_of_doubts(params.to(surrogate.device))
         self._warn_if_failed()
         params = params.to(surrogate.device).expand(shape[0], -1)
         x = x.expand(shape[0], -1, -1)
@@ -237,7 +244,7 @@ class Model:
             Inputs(self._surrogate.pde, parameters),
         )
         self._warn_unless_passed()
-        return Spread(response, inputs, seed)
+        return Spread(response, inputs, seed, self._follows_equations)
 
     @entry_point
     def sensitivity(

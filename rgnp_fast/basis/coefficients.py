@@ -25,8 +25,8 @@ class Interpolated(Arrays):
     What is interpolated is divided by exp(growth . z), so that small solutions are as accurate as large ones.
     """
 
-    nonlinear: Tensor  # the numbers of the parameters that are interpolated over
-    linear: Tensor  # and of the others,
+    nonlinear: Tensor  # which coordinates of a `Lifting` are interpolated over
+    linear: Tensor  # the numbers of the parameters that are not,
     origin: Tensor  # with the values from which those are measured,
     unit: Tensor  # and in what units
     growth: Tensor
@@ -46,6 +46,10 @@ class Interpolated(Arrays):
     def cost(self) -> float:
         """Multiplications for one case."""
         return float(self.kriging.weights.numel() + self.kriging.whitening.numel())
+
+    @property
+    def cases(self) -> int:
+        return len(self.kriging.cases)
 
     def forward(self, params: Tensor, standard: Tensor, wants_doubt: bool = True) -> Coefficients:
         z = standard[:, self.nonlinear]

@@ -1,7 +1,7 @@
 """Gives a model its verdict, from cases that the classical solver solves afresh."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..errors import IllPosedError, InputError, warn
 from ..forward.model import ForwardModel
-from ..forward.verdict import FAILED, PASSED, UNCHECKED, Audit, Worst, percent
+from ..forward.verdict import FAILED, PASSED, UNCHECKED, WORST_ALLOWED, Audit, Worst, percent
 from ..io.stored import Trained
 from ..solver.budget import MOST_SECONDS
 from ..surrogate.basis import Basis
@@ -22,9 +22,11 @@ from .cases import Cases
 from .comparison import Comparison
 from .effort import training_work
 from .measuring import ACCURACY, EFFORT, AuditTerms, Measurer
+from .reaching import fit_reach
+from .search import SEARCH, at_switches, features_of, in_tails, of_outlying_residual, tail_share
 
-WORST_ALLOWED = 10.0  # times the tolerance: no model passes with a solved case beyond this
 _WORK_FOR_A_BASIS = 60.0  # in one case, at most
+_FEWEST_AT_SWITCHES = 3  # cases, whatever they cost
 _ROOM = 2.0  # by which a case may be harder for the solver than those that a basis was built on
 
 
@@ -82,11 +84,13 @@ def audit_again(trained: Trained, settings: Mapping[str, Any], show: bool) -> Au
         raise InputError("an audit needs at least one case")
     surrogate.settings, taught = replace(surrogate.settings, **changes), record.audit.taught
     reason = reason_to_skip(surrogate, record.data is not None)
-    record.audit = (
-        Audit(reason=reason)
-        if reason
-        else Auditor(surrogate, terms_for(surrogate, record), Ranks(), show).verdict(taught)
-    )
+    if reason:
+        record.audit = Audit(reason=reason)
+        return record.audit
+    auditor = Auditor(surrogate, terms_for(surrogate, record), Ranks(), show)
+    surrogate.reach = None
+    record.audit = auditor.verdict(taught)
+    fit_reach(surrogate, auditor.all_cases)
     return record.audit
 
 
@@ -95,6 +99,7 @@ class Auditor:
 
     Attributes:
         met_resonance: the last verdict failed beside a singular operator, which no training mends.
+        all_cases: the last verdict's draws from the prior, and then the cases that it searched out.
     """
 
     def __init__(
@@ -102,6 +107,8 @@ class Auditor:
     ) -> None:
         self.measurer = Measurer(model, terms, ranks or Ranks(), show, "audit")
         self.pde, self.met_resonance = model.pde, False
+        self.all_cases: Comparison | None = None
+        self._unsolved = 0  # cases that were searched out in the bulk of the prior
 
     def _extremes(self, found: Comparison) -> Cases | None:
         """The prior's corners; and if cases are cheap, the one with the largest residual."""
@@ -113,25 +120,83 @@ class Auditor:
         params = torch.cat([draws.corners(EFFORT.corners), draws.of_largest_residual()])
         return self.measurer.solve_aside(params)
 
-    def _worst_among(self, found: Comparison, more: Cases | None) -> Worst:
-        """The worst case whose error is not likely to be the solver's own."""
-        if more is not None:
-            found = self.measurer.compared(found.cases + replace(more, weights=0 * more.weights))
-        errors, own = found.by_case, found.cases.errors
-        is_telling = (own < ACCURACY.decisive * errors) | (own < self.measurer.tolerance)
-        error, case = (errors * is_telling).amax(1).max(0)
-        values = found.cases.params[case].tolist()
-        return Worst(error.item(), dict(zip(self.pde.parameters, values, strict=True)))
+    def _in_tails(self) -> list[Cases | None]:
+        """Both ends of each unbounded prior along which the model is not exact, if they are affordable."""
+        measurer, found = self.measurer, list[Cases | None]()
+        draws, count = measurer.draws, len(self.pde.priors)
+        columns = [i for i in measurer.model.varied if i < count]
+        params, nearer = (in_tails(draws, columns, reach) for reach in SEARCH.tails)
+        if len(params) <= measurer.spare_cases:
+            found.append(solved := measurer.solve_aside(params, is_far=True))
+            is_solved = (params[:, None] == (solved.params if solved else params[:0])).all(2).any(1)
+            found.append(measurer.solve_aside(nearer[~is_solved], is_far=True))
+        return found
 
-    def _worst(self, found: Comparison) -> Worst:
-        """The worst case among those from the prior, at its extremes, and beside any resonance."""
-        worst = self._worst_among(found, self._extremes(found))
+    def _searched(self, found: Comparison) -> list[Cases | None]:
+        """Cases at the problem's switches, in the tails of its priors, and of outlying residuals."""
+        measurer, draws = self.measurer, self.measurer.draws
+        if not measurer.model.varied:
+            return []
+        most = max(measurer.spare_cases, _FEWEST_AT_SWITCHES)
+        switches = at_switches(draws, features_of(measurer.model), found.cases.params, most)
+        params = torch.cat([switches, of_outlying_residual(draws)])
+        is_far = tail_share(draws.priors, params) < 1
+        near, far = (
+            measurer.solve_aside(params[~is_far]),
+            measurer.solve_aside(params[is_far], True),
+        )
+        self._unsolved = int((~is_far).sum()) - len(near or ())
+        return [near, far, *self._in_tails()]
+
+    def _with(self, found: Comparison, more: Sequence[Cases | None]) -> Comparison:
+        solved = [cases for cases in more if cases is not None]
+        return self.measurer.compared(sum(solved, found.cases)) if solved else found
+
+    def own_errors(self, found: Comparison) -> Tensor:
+        """[B]: each case's largest error that is not likely to be the solver's."""
+        errors, own = found.by_case, found.cases.errors
+        return (
+            errors * ((own < ACCURACY.decisive * errors) | (own < self.measurer.tolerance))
+        ).amax(1)
+
+    def _case(self, found: Comparison, errors: Tensor, number: Tensor) -> Worst:
+        values = found.cases.params[number].tolist()
+        return Worst(errors[number].item(), dict(zip(self.pde.parameters, values, strict=True)))
+
+    def _worst_among(self, found: Comparison) -> Worst:
+        """A case in a tail counts only if that tail alone would take the error over the prior past the tolerance."""
+        errors, shares = (
+            self.own_errors(found),
+            tail_share(self.measurer.draws.priors, found.cases.params),
+        )
+        counts = (
+            (shares == 1)
+            | (found.cases.weights > 0)
+            | (errors * shares.sqrt() > self.measurer.tolerance)
+        )
+        return self._case(found, errors, (errors * counts).argmax())
+
+    def _worst(self, found: Comparison) -> tuple[Worst, list[Cases | None]]:
+        """The worst case among those from the prior, at its extremes, searched out, and beside any resonance."""
+        extremes, searched = self._extremes(found), self._searched(found)
+        self.all_cases = self._with(found, [extremes, *searched])
+        worst = self._worst_among(self.all_cases)
         resonances = self.measurer.solve_aside(self.measurer.draws.near_resonances())
-        beside = worst if resonances is None else self._worst_among(found, resonances)
+        beside = worst if resonances is None else self._worst_among(self._with(found, [resonances]))
         self.met_resonance = beside.error > max(
             worst.error, WORST_ALLOWED * self.measurer.tolerance
         )
-        return beside if beside.error > worst.error else worst
+        return beside if beside.error > worst.error else worst, searched
+
+    def _in_the_tails(self, worst: Worst) -> list[str]:
+        """Words for a gross error that is too far out to count."""
+        assert self.all_cases is not None
+        errors = self.own_errors(self.all_cases)
+        far = self._case(self.all_cases, errors, errors.argmax())
+        if far.error <= max(worst.error, WORST_ALLOWED * self.measurer.tolerance):
+            return []
+        where = self.pde.describe(far.parameters)
+        return [f"far out in the prior it is {percent(far.error)} off, at {where}, and warns there"]
 
     def _doubt(self, found: Comparison) -> str | None:
         """Why this comparison can give no verdict."""
@@ -170,6 +235,7 @@ class Auditor:
             )
         if is_gross and (where := self.pde.describe(worst.parameters)):
             parts[-1] += f", at {where}"
+        parts += self._in_the_tails(worst)
         if self.met_resonance:
             parts.append("the equations are singular or nearly so there, as at a resonance")
         zero = (
@@ -192,22 +258,26 @@ class Auditor:
     def verdict(self, taught: bool = False) -> Audit:
         """Solves what is needed, and judges the model as it is now."""
         measurer, asked = self.measurer, self.measurer.terms.cases
-        self.met_resonance = False
+        self.met_resonance, self.all_cases, self._unsolved = False, None, 0
         if (found := measurer.measure(asked)) is None:
             return Audit(UNCHECKED, str(measurer.obstacle), taught=taught)
         if doubt := self._doubt(found):
             return Audit(UNCHECKED, doubt, taught=taught)
-        worst, tolerance = self._worst(found), measurer.tolerance
+        (worst, searched), tolerance = self._worst(found), measurer.tolerance
         measurer.is_resolved = torch.ones(len(measurer.names), dtype=torch.bool)
         if found.errors.max() <= tolerance:
             sharper = measurer.with_sharper_solver(found, asked or EFFORT.fewest_cases)
             if sharper is not found and worst.error <= tolerance:  # it may have been the solver's
-                worst = self._worst_among(sharper, self._extremes(sharper))
+                self.all_cases = self._with(sharper, [self._extremes(sharper), *searched])
+                worst = self._worst_among(self.all_cases)
             found = sharper
         shortfall = found.shortfall(measurer.terms.slowness)
         whole, each = shortfall * found.errors, (shortfall * found.errors_apart).tolist()
         error, errors = whole.max().item(), dict(zip(measurer.names, each, strict=True))
         worst = worst._replace(error=max(worst.error, error))  # the shortfall applies to it too
         passed = error <= tolerance and worst.error <= WORST_ALLOWED * tolerance
+        if passed and self._unsolved:
+            reason = "the solver could not solve a case at a switch or a peak, or where the residual is large"
+            return Audit(UNCHECKED, reason, taught=taught)
         status, reason = PASSED if passed else FAILED, self._reason(found, whole, worst)
         return Audit(status, reason, error, errors, worst, len(found.cases), taught)

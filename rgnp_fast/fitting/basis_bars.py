@@ -21,6 +21,7 @@ _MIXES = 0.1, 0.3, 1.0, 3.0  # factors on either part, of which the likeliest pa
 _LEAST_OF_TESTS = (
     0.7  # a few cases of an audit cannot show that the tests' errors were much too large
 )
+_ROUNDING = 1e-8  # of a column's variation: an error that the model and the solver may share
 _MOST_GROWING = 4  # parameters over which the mesh's error may grow,
 _RIDGE = 1.0  # and the penalty on that
 
@@ -77,7 +78,7 @@ def fit_basis_bars(
 ) -> None:
     """Gives a basis its error bars. Without an audit they are not calibrated, and lean to the wide side."""
     every = pilots.cases if audited is None else _joined(audited.cases, pilots.cases)
-    summands, z = basis.summands(every.params), basis.priors.standard(every.params)
+    summands, z = basis.summands(every.params), basis.lifted(every.params)
     gaps = Comparison(basis, every).gaps / summands.norms[:, None, None]
     growth = _growth(z, rms(of_kinds(gaps, EVEN), 1), nonlinear)
     features = basis.features(every.x, every.params)
@@ -108,3 +109,8 @@ def fit_basis_bars(
         factor = factor * margin(errors[None], deviations[None])
         of_cases.levels[column] *= (mix[0] * factor).clamp(min=least)
         of_mesh.levels[column] *= mix[1] * factor * audited.shortfall(pilots.slowness)[column]
+        values = every.values[..., column]
+        least_error = (
+            _ROUNDING * rms((values - values.nanmean()).flatten(), 0) / summands.norms.mean()
+        )
+        of_mesh.levels[column].clamp_(min=least_error.nan_to_num())

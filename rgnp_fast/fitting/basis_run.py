@@ -4,15 +4,18 @@ import contextlib
 import math
 import time
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from threadpoolctl import threadpool_limits
+from torch import Tensor
 
+from ..basis.piecewise import Piecewise
 from ..errors import RgnpWarning, SolverError
-from ..forward.verdict import FAILED, PASSED, Audit, percent
+from ..forward.verdict import FAILED, PASSED, WORST_ALLOWED, Audit, percent
 from ..io.checkpoint import Tensors
 from ..io.stored import Trained, store
 from ..progress import progress_bar
@@ -28,9 +31,11 @@ from .basis_bars import fit_basis_bars
 from .cases import CaseStream
 from .comparison import Comparison
 from .effort import training_work
-from .greedy import Declined, Greedy
+from .greedy import Declined, Greedy, Tests
 from .measuring import EFFORT
 from .pilots import Aim, affordable, fly_pilots
+from .reaching import fit_reach
+from .search import spread_out, tail_share
 from .shortcuts import add_shortcuts
 
 # With no target: about what the network reaches at its best, and typically.
@@ -41,6 +46,11 @@ _MOST_PATIENCE = 10.0  # times the network's work, for a target that it could no
 _LEAST_WORK, _IF_ASKED_FOR = 20.0, 300.0  # that a basis may take; and if no other emulator will do
 _IN_A_SOLID = 1200.0
 _REBUILDS = 2  # after an audit that shows too large an error
+_MOST_MISSED, _WATCHED = (
+    3,
+    128,
+)  # cases that an audit found, to build again for; and draws beside them
+_MOST_UNRESOLVED = 1e-4  # of the prior, in a model that passes
 _HARDER = 2.0  # times the work of its hardest pilot, that a case of a solid's audit may take
 _MESH_IS_GOOD = 0.75  # of the goal
 _TIGHTER = 0.6  # the margin that one adds,
@@ -86,6 +96,12 @@ class Attempt(NamedTuple):
     found: Comparison | None  # the audit's
     auditor: Auditor | None
     parts: Parts
+    tests: Tests | None = None
+    all_cases: Comparison | None = None  # see `Auditor`
+    missed: Tensor | None = (
+        None  # [K, P]: those that it searched out, and found beyond the tolerance
+    )
+    worst_missed: float = 0.0
 
     @property
     def met_resonance(self) -> bool:
@@ -102,9 +118,20 @@ class Attempt(NamedTuple):
         )
 
     @property
-    def rank(self) -> tuple[bool, float]:
+    def rank(self) -> tuple[bool, bool, float]:
         """The lower, the better."""
-        return self.audit.status != PASSED, self.audit.error or math.inf
+        return self.audit.status != PASSED, self.missed is not None, self.audit.error or math.inf
+
+
+def _with_leaps(audit: Audit, basis: Basis) -> Audit:
+    """The verdict, with a word on the boxes that a leap of the solution still lies in."""
+    if not isinstance(own := basis.coefficients, Piecewise) or not own.unresolved.any():
+        return audit
+    share = own.shares[own.unresolved > 0].sum().item()
+    is_too_much = audit.status == PASSED and share > _MOST_UNRESOLVED
+    leap = f"the solution leaps with the parameters, and {share:.1g} of the prior is too near the leap to tell its side"
+    reason = f"{audit.reason}; {'but ' * is_too_much}{leap}"
+    return replace(audit, status=FAILED if is_too_much else audit.status, reason=reason)
 
 
 class BasisRun:
@@ -132,6 +159,9 @@ class BasisRun:
             show,
         )
         self.greedy: Greedy | None = None
+        self._hard = torch.zeros(
+            0, len(basis.priors), dtype=torch.float64
+        )  # that audits have found
         self._saved_at = time.perf_counter()
         self._began = self._saved_at - (record.history[-1]["seconds"] if record.history else 0)
 
@@ -169,10 +199,10 @@ class BasisRun:
         parts = self.basis.parts
         if self.basis.settings.audit == 0:
             unchecked = Audit(reason="the audit was turned off (audit = 0)", taught=True)
-            return Attempt(greedy, self.record.history, unchecked, None, None, parts)
+            return Attempt(greedy, self.record.history, unchecked, None, None, parts, greedy.tests)
         start = partial(greedy.pilots.start, greedy.solver)
         # Its pilots and its tests have tried it too, and a few cases span a few parameters.
-        varied = len(greedy.roles.nonlinear) + int(self.basis.priors.is_term.sum())
+        varied = len(greedy.roles.over) + int(self.basis.priors.is_term.sum())
         fewest = min(EFFORT.fewest_cases, 2 + 2 * varied)
         if self.basis.pde.is_solid:  # the first is solved alone, and the others in pairs
             fewest -= 1
@@ -184,20 +214,83 @@ class BasisRun:
             slowness=greedy.pilots.slowness,
         )
         auditor = earlier or Auditor(self.basis, terms, self.ranks, self.show)
-        audit = auditor.verdict(taught=True)
+        audit = _with_leaps(auditor.verdict(taught=True), self.basis)
         found = None if audit.error is None else auditor.measurer.comparison
-        return Attempt(greedy, self.record.history, audit, found, auditor, parts)
+        attempt = Attempt(greedy, self.record.history, audit, found, auditor, parts, greedy.tests)
+        if found is None or (every := auditor.all_cases) is None:
+            return attempt
+        errors, params = auditor.own_errors(every), every.cases.params
+        is_far, tolerance = (
+            tail_share(greedy.draws.priors, params) < 1,
+            self.basis.settings.tolerance,
+        )
+        is_missed = (every.cases.weights == 0) & (
+            errors > torch.where(is_far, 1, WORST_ALLOWED) * tolerance
+        )
+        order = errors.argsort(descending=True)
+        missed = params[order[is_missed[order]][:_MOST_MISSED]]
+        return attempt._replace(
+            all_cases=every,
+            missed=missed if len(missed) else None,
+            worst_missed=(errors * is_missed).max().item(),
+        )
 
     def _first_attempt(self, draws: CaseStream, roles: Roles, aim: Aim) -> Attempt:
-        greedy = Greedy.restore(self.basis, draws, roles, self.stored) if self.stored else None
+        greedy = Greedy.restore(self.basis, draws, roles, aim, self.stored) if self.stored else None
         if greedy is None or greedy.pilots.goal > (self.basis.settings.target or math.inf):
             pilots = fly_pilots(draws, roles, aim, greedy.pilots if greedy else None)
             greedy = Greedy(self.basis, draws, roles, pilots)
         self._solve_cases(greedy, aim)
         return self._audit(greedy)
 
+    def _with_missed(self, best: Attempt, aim: Aim) -> Attempt | None:
+        """Builds again for the cases that the audit searched out too. None if that does not help."""
+        old, hard = best.greedy, best.missed
+        assert hard is not None
+        draws, is_gross = (
+            old.draws,
+            best.worst_missed > WORST_ALLOWED * self.basis.settings.tolerance,
+        )
+        if best.audit.status == PASSED:  # only its tails are off, which is not worth much more work
+            aim = aim._replace(
+                most_work=min(aim.most_work, max(_LEAST_WORK, 3 * old.work)), may_decline=False
+            )
+        self._hard = hard = torch.cat([self._hard, hard])
+        with contextlib.suppress(SolverError):
+            pilots = fly_pilots(draws, old.roles, aim, old.pilots, hard)
+            greedy = Greedy(self.basis, draws, old.roles, pilots)
+            if (is_gross and greedy.can_be_cut) or isinstance(best.parts.coefficients, Piecewise):
+                greedy.cut(aim)
+            else:
+                first = pilots.cases.params[:1]
+                greedy.watch(
+                    torch.cat(
+                        [
+                            *(hard.lerp(first, share) for share in (0, 0.1, 0.25)),
+                            spread_out(draws, _WATCHED),
+                        ]
+                    ),
+                    aim,
+                )
+            self._solve_cases(greedy, aim)
+            if (attempt := self._audit(greedy)).rank < best.rank:
+                return attempt
+        return None
+
     def _better_attempt(self, best: Attempt, aim: Aim) -> Attempt | None:
         """Builds again, if the audit found more error than the build knew of. None if that does not help."""
+        is_at_corner = (
+            best.audit.status == FAILED and best.lacks_only_cases and not best.greedy.can_be_cut
+        )
+        is_at_corner &= (
+            best.missed is not None
+            and bool((tail_share(best.greedy.draws.priors, best.missed) == 1).all())
+            and not best.greedy.roles.lifting.features
+        )
+        if best.missed is not None and not best.met_resonance and not is_at_corner:
+            return self._with_missed(best, aim)
+        if isinstance(best.parts.coefficients, Piecewise):
+            return None
         (greedy, history, audit, *_), target = best, self.basis.settings.target
         excess, is_at_limit = (
             (audit.error or 0) / (target or aim.needed),
@@ -231,7 +324,10 @@ class BasisRun:
         basis, record = self.basis, self.record
         purpose = "basis" + f" after step {record.step}" * bool(self.stored)
         draws = CaseStream(basis, basis.settings.seed, purpose, self.ranks, self.show)
-        aim = aim_for(basis, roles := roles_of(draws.solver))
+        aim = aim_for(basis, roles := roles_of(draws.solver, basis.searches.of_solution))
+        if len(basis.lifting.features) != len(roles.lifting.features):
+            self.stored = None  # it was begun without them
+        basis.lifting, basis.reach = roles.lifting, None
         if not interpolates_reactions(draws.solver, roles):
             draws.solver.form.reactions = []
         aim = affordable(draws, roles, aim) if basis.settings.target is None else aim
@@ -242,11 +338,11 @@ class BasisRun:
             best = better
         if aim.may_decline and best.audit.status == FAILED and not best.met_resonance:
             raise Declined(f"it is {percent(best.audit.error or 0)} off")
-        if self.greedy is not best.greedy:
-            basis.take(*best.parts)
+        basis.take(*best.parts)
         self.greedy, record.history, record.audit = best.greedy, best.history, best.audit
         record.step = len(best.greedy.snapshots)
-        fit_basis_bars(basis, best.greedy.tests, best.greedy.pilots, best.found, roles.nonlinear)
+        fit_basis_bars(basis, best.tests, best.greedy.pilots, best.found, basis.varied)
+        fit_reach(basis, best.all_cases)
         add_shortcuts(basis)
 
     def _train_gicnet(self) -> None:

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from ..forward.model import ForwardModel
+from ..problem.priors import Priors
 from ..solver.solution import MOST_INTEGRALS
 from ..symbolic.jets import VALUE
 from .cases import EVEN, KINDS, STRETCHED, Cases, is_regular
+from .search import tail_share
 
 _PIECE = 1 << 15  # points that go through the network at once
 
@@ -51,6 +53,9 @@ def units_of(model: ForwardModel, cases: Cases, values: Tensor) -> Tensor:
         scale = rms(model.system.boundary(x, params, VALUE)[1][0].flatten(1), 1).cpu()
         scale = torch.cat([scale, rms(cases.terms, 0)[len(scale) :]])
         typical = torch.where(is_zero, scale, typical)
+    # Far out in a tail, a number may be thousands of times its typical size.
+    is_far = (cases.weights == 0) & (tail_share(Priors(model.pde.priors), cases.params) < 1)
+    typical = typical.maximum(rms(values, 1).nan_to_num() * is_far[:, None])
     return torch.where(cases.is_flat | cases.is_zero, typical, variation)
 
 

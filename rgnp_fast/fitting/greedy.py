@@ -19,12 +19,15 @@ from ..basis.modes import Modes
 from ..basis.projected import Projected
 from ..errors import SolverError
 from ..geometry.quadrature import FINE
+from ..problem.lifting import far_apart
 from ..reduction.few_points import SAMPLES, at_few_points
 from ..reduction.grid import Grid
+from ..reduction.halving import Tree
 from ..reduction.interpolation import (
     MOST_DATA,
     Interpolator,
-    interpolated,
+    Solved,
+    modes_of,
     most_informative,
     motion,
 )
@@ -66,6 +69,10 @@ _NEAR_CORNER = 0.04  # of the way from a corner of the prior to the first case
 _WORTH_FORKING = 0.4  # of work in one round
 _DEAR = 1.0  # work of a case, from which two are solved at once, and each is saved
 _STALLED = 3.0, 0.7  # it has stalled if this many times the cases leave this share of the error
+_BEFORE_CUTTING = (
+    12  # cases, doubled for each coordinate, that may leave it short of what is needed
+)
+_CUT_GOAL, _MOST_CUT_CASES = 0.1, 1500  # of what is needed, in each box; and cases in all
 _NOISY = 0.01  # above this, an error that does not fall is not the solver's noise
 _TRIAL, _HOPELESS = 0.08, 2.0  # of the most work: spent before giving up; and expected, to do so
 _PLAIN_MODE = 0.01  # a mode that is this share of a case counts,
@@ -118,13 +125,29 @@ class Greedy:
         self.snapshots = Snapshots(
             grid, _TRUNCATION[has_slopes] * pilots.goal, roles.is_projected, is_flat
         )
-        self._over = Interpolator(priors, roles.nonlinear)
+        self._over = Interpolator(priors, roles, roles.over)
+        self._tree: Tree | None = None  # once the solution has shown a leap
         self._projector: Projector | None = None
         self._tests: list[Tests] = []
         self.rounds: list[Round] = []
         self.keep: Callable[[], None] = lambda: None  # is called after each case that was dear
         self._prior, self._pool = draws.parameters(_POOL), draws.parameters(_POOL, _LEANING)
+        self._at_switches = self._cases_at_switches()
+        self._pool = torch.cat([self._pool, self._at_switches])
         self._pool[:, roles.linear] = pilots.cases.params[0, roles.linear]
+        self._in_tails, self._share_in_tails = self._pool[:0], 1.0  # see `watch`
+
+    def _cases_at_switches(self) -> Tensor:
+        """Cases that take the features through all their values, which draws from the prior may not."""
+        if not self.roles.lifting.features:
+            return self._prior[:0]
+        cases = self.basis.searches.of_solution.cases_near(self.draws.seed)
+        z, taken = (self._over.coordinates(own) for own in (cases, self._prior))
+        return cases[far_apart(z, _POOL // 2, taken, 1e-6)]
+
+    def _with_switches(self, params: Tensor) -> Tensor:
+        """These draws, and as many cases at the switches."""
+        return torch.cat([params, self._at_switches[: len(params)]])
 
     @property
     def _work_on_cases(self) -> float:
@@ -142,7 +165,7 @@ class Greedy:
             return basis.mean(torch.from_numpy(at)[None], params[None])[0].numpy()
 
         guess, at = (
-            Guess(so_far) if len(self.snapshots) else None,
+            Guess(so_far) if len(self.snapshots) and self._tree is None else None,
             self.pilots.start(solver, case.params),
         )
         try:
@@ -180,9 +203,9 @@ class Greedy:
         """The recent ones, which say something of the basis as it is."""
         return Tests(*map(torch.cat, zip(*self._tests, strict=True))) if self._tests else None
 
-    def _add(self, params: Tensor) -> None:
+    def _add(self, params: Tensor, tests: int = _TESTS, fits: bool = True) -> None:
         """Solves these cases, tests the basis on the first few, and gives them all to it."""
-        tested = params[: _TESTS * bool(len(self.snapshots))]
+        tested = params[: tests * bool(len(self.snapshots))]
         x = self.draws.points(tested, _TEST_POINTS) if len(tested) else tested
         is_long = (
             len(self.snapshots) and len(params) * self.snapshots.cases[-1].work > _WORTH_FORKING
@@ -198,11 +221,12 @@ class Greedy:
         for case, read_at_x in solved:
             self.snapshots.add(case)
             values.append(read_at_x)
-            if len(self.snapshots) > 1 and case.work > _DEAR:
+            if len(self.snapshots) > 1 and case.work > _DEAR and hasattr(self.basis, "modes"):
                 self.keep()
         if len(tested):
             self._test(self._compared(tested, x, torch.from_numpy(np.array(values[: len(tested)]))))
-        self.fit()
+        if fits:
+            self.fit()
 
     def fit(self) -> None:
         """Gives the basis the modes and the coefficients of the cases so far."""
@@ -210,7 +234,8 @@ class Greedy:
         if not len(snapshots.in_space):
             raise Declined("its solution is zero, or one constant")
         if not roles.is_projected:
-            parts = interpolated(snapshots, roles, self._over)
+            solved = Solved.of(snapshots, roles)
+            parts = modes_of(snapshots), (self._tree or self._over).coefficients(solved)
             # With one kernel for both, the errors of the mesh's positions and of its values partly cancel.
             moves = motion(snapshots, self._over.along(roles.moving)) if roles.moving else None
             return self.basis.take(*parts, moves)
@@ -227,7 +252,8 @@ class Greedy:
         if (projector := self._projector) is None:
             return 0.0
         basis, draws, goal = self.basis, self.draws, self.pilots.goal
-        params, kept = draws.parameters(_TRIMMING_CASES), (basis.modes, basis.coefficients)
+        params = self._with_switches(draws.parameters(_TRIMMING_CASES))
+        kept = basis.modes, basis.coefficients
         x, added = draws.points(params, _TEST_POINTS), 0.0
         values = predicted(basis, x, params, len(basis.pde.fields) + len(basis.quantities))
 
@@ -246,7 +272,7 @@ class Greedy:
             if not keep_if_good(*projector.projected(draws.priors, count)):
                 break
         assert isinstance(kept[1], Projected)
-        samples = draws.parameters(SAMPLES, _LEANING)
+        samples = self._with_switches(draws.parameters(SAMPLES, _LEANING))
         keep_if_good(kept[0], at_few_points(kept[1], samples, _TERMS_SHARE * goal))
         basis.take(*kept, None)
         return added
@@ -265,7 +291,10 @@ class Greedy:
         scale = (errors / claimed).square().mean().sqrt()
         doubts = scale * self._doubts(self._prior)
         error = max(doubts.square().mean().sqrt().item(), errors[-1].item() / _MOST_GAIN)
-        return Round(len(self.snapshots), error, doubts.max().item())
+        worst = [doubts.max().item()]
+        for cases, share in ((self._at_switches, 1.0), (self._in_tails, self._share_in_tails)):
+            worst += [share * (scale * self._doubts(cases)).max().item()] if len(cases) else []
+        return Round(len(self.snapshots), error, max(worst))
 
     def _next(self) -> Tensor:
         """The cases of the next round, which leave the pool."""
@@ -273,9 +302,14 @@ class Greedy:
         if self.snapshots.cases[-1].work > _DEAR:  # in pairs, so that neither of two cores is idle
             count += count % 2
         if isinstance(coefficients, Interpolated):
-            z = self.draws.priors.standard(self._pool)[:, self.roles.nonlinear]
-            picks = most_informative(coefficients.kriging, z, count)
+            picks = most_informative(
+                coefficients.kriging, self._over.coordinates(self._pool), count
+            )
         else:
+            # Only the first are ranked, so those at switches, which come last, take turns at the front.
+            self._pool = self._pool.roll(
+                min(len(self._at_switches), self.basis.most_ranked // 2), 0
+            )
             picks = self._doubts(self._pool).topk(count).indices.tolist()
         chosen, new = self._pool[picks], self.draws.parameters(count, _LEANING)
         self._pool[torch.tensor(picks)[:, None], self.roles.nonlinear] = new[
@@ -286,7 +320,7 @@ class Greedy:
     def _cases_to_reach(self, error: float) -> float:
         """By the rounds so far, if the error's logarithm goes on falling in step with the cases along an axis."""
         rounds = [r for r in self.rounds if r.error < math.inf]
-        dims = 1 if self.roles.is_projected else len(self.roles.nonlinear)
+        dims = 1 if self.roles.is_projected else len(self.roles.over)
         if len(rounds) < 3 + dims:
             return 0.0
         rounds = rounds[len(rounds) // 3 :]
@@ -322,35 +356,77 @@ class Greedy:
             return has_stalled or is_full or is_slow or self.work > share * aim.fair_work
         is_spent = has_stalled or is_full or self.work > aim.most_work
         expected = self.work + each * (self._cases_to_reach(_CASES_SHARE * aim.needed) - count)
-        if aim.may_decline and (
-            is_spent
-            or (
-                expected > _HOPELESS * aim.most_work
-                and self._work_on_cases > _TRIAL * aim.most_work
-            )
+        is_hopeless = (
+            expected > _HOPELESS * aim.most_work and self._work_on_cases > _TRIAL * aim.most_work
+        )
+        if self.can_be_cut and (
+            is_spent or is_hopeless or count > _BEFORE_CUTTING * 2 ** len(self.roles.over)
         ):
+            self.cut(aim)
+            return True
+        if aim.may_decline and (is_spent or is_hopeless):
             raise Declined(f"after {count} solved cases it is still far from {aim.needed:g}")
         return is_spent
 
     def build(self, aim: Aim) -> Iterator[Round]:
         """Goes on until the aim is met or is out of reach, and yields after each round."""
         if not len(self.snapshots):
-            self._add(first := self.pilots.cases.params[:1])
-            if self.basis.pde.is_solid and self.roles.nonlinear:
+            self._add(first := self.pilots.cases.params[:1], fits=self._tree is None)
+            if self.basis.pde.is_solid and self.roles.nonlinear and self._tree is None:
                 # Kriging is at its worst there. The corners themselves are left for the audit.
                 near = some_corners(self.draws, self.roles, first[0]).lerp(first, _NEAR_CORNER)
                 near[:, self.roles.linear] = first[:, self.roles.linear]
                 self._add(near)
-        if aim.may_decline and self.roles.nonlinear and not self.rounds:
+        if aim.may_decline and self.roles.nonlinear and not self.rounds and self._tree is None:
             self._decline_a_front(aim)
-        while True:
+        while self._tree is None:
             self.rounds.append(self._estimate())
             yield self.rounds[-1]
             if self._is_done(aim):
                 break
             self._add(self._next())
+        if self._tree is not None:
+            yield from self._build_in_boxes(self._tree, aim)
         if added := self.trim():
             yield self.rounds[-1]._replace(error=math.hypot(self.rounds[-1].error, added))
+
+    @property
+    def can_be_cut(self) -> bool:
+        """Whether its solution may leap, and it has few enough parameters for boxes to follow that."""
+        raw = [i for i in self.roles.over if i < len(self.draws.priors)]
+        return self.roles.may_leap and not self.roles.is_projected and 0 < len(raw) <= 4
+
+    def cut(self, aim: Aim, boxes: Tensor | None = None) -> None:
+        """Interpolates box by box from now on."""
+        like = self._with_switches(self._prior)
+        like[:, self.roles.linear] = self.pilots.cases.params[0, self.roles.linear]
+        goal = max(_CUT_GOAL * min(aim.needed, self.basis.settings.target or 1), self.pilots.goal)
+        self._tree = Tree(self._over, like, goal, boxes)
+
+    def _build_in_boxes(self, tree: Tree, aim: Aim) -> Iterator[Round]:
+        most = self.work + aim.most_work
+        while True:
+            is_spent = self.work > most or len(self.snapshots) > _MOST_CUT_CASES
+            if not len(cases := tree.next_cases(Solved.of(self.snapshots, self.roles), is_spent)):
+                break
+            self._add(cases, tests=0, fits=False)
+            self.rounds.append(Round(len(self.snapshots), tree.error, tree.error))
+            yield self.rounds[-1]
+        self.fit()
+        self._tests = []
+        if len(
+            cases := tree.inner_cases(_MOST_TESTS, torch.Generator().manual_seed(self.draws.seed))
+        ):
+            self._add(cases, tests=len(cases))
+        self.rounds.append(Round(len(self.snapshots), tree.error, tree.error))
+        yield self.rounds[-1]
+
+    def watch(self, cases: Tensor, aim: Aim) -> None:
+        """Goes on until these cases [K, P] too, which lie far out, are as good as is needed."""
+        cases = cases.clone()
+        cases[:, self.roles.linear] = self.pilots.cases.params[0, self.roles.linear]
+        self._pool, self._in_tails = torch.cat([self._pool, cases]), cases
+        self._share_in_tails = min(1.0, max(aim.wanted, self.pilots.goal) / aim.needed)
 
     def learn(self, hardest: Tensor, goal: float) -> None:
         """Goes on to a lower goal on the same mesh, from the corner of the prior that is nearest to a case [1, P]."""
@@ -366,6 +442,7 @@ class Greedy:
             "pilots": self.pilots.tensors(),
             "snapshots": self.snapshots.tensors(),
             "tests": tests,
+            "tree": {"boxes": self._tree.boxes} if self._tree else {},
         }
         return {
             f"{part}.{name}": tensor for part, own in parts.items() for name, tensor in own.items()
@@ -373,11 +450,13 @@ class Greedy:
 
     @classmethod
     def restore(
-        cls, basis: Basis, draws: CaseStream, roles: Roles, tensors: Mapping[str, Tensor]
+        cls, basis: Basis, draws: CaseStream, roles: Roles, aim: Aim, tensors: Mapping[str, Tensor]
     ) -> "Greedy":
         greedy = cls(basis, draws, roles, Pilots.restore(draws.solver, tensors, "pilots"))
         greedy.snapshots.restore(tensors, "snapshots")
         if tests := under(tensors, "tests"):
             greedy._tests = list(map(Tests, *(tests[name].split(1) for name in Tests._fields)))
         greedy.fit()
+        if "tree.boxes" in tensors:
+            greedy.cut(aim, tensors["tree.boxes"])
         return greedy

@@ -40,6 +40,9 @@ class Effort:
     cases_worth_accuracy: int = 24  # accuracy beyond the verdict's needs leaves room for this many
     sharpening: float = 0.3  # of the training's, to tell a good model's error from the solver's
     corners: int = 4
+    share_of_search: float = 0.25  # of the training's work, for cases at switches and in tails;
+    least_search: float = 5.0  # or this much, if that is more
+    harder_when_far: float = 10.0  # times the hardest case from the prior
     work_per_case: tuple[float, float] = 10.0, 120.0  # at most; between these, that of the training
 
 
@@ -134,19 +137,39 @@ class Measurer:
         count = _POINTS_WITH_LAYER if has_layer and dims == 1 else _POINTS[dims - 1]
         return draws.solve(batch, params, draws.points(params, count), weights)
 
-    def solve_aside(self, params: Tensor) -> Cases | None:
-        """Cases that have no weight in the prior, so that a failure to solve one counts for nothing."""
+    @property
+    def spare_cases(self) -> int:
+        """How many further cases a search can afford."""
+        assert self._solved is not None
+        each = self._solved[2].work.mean().item() + EFFORT.overhead_per_case
+        return int(
+            max(EFFORT.least_search, EFFORT.share_of_search * self.terms.training_work) / each
+        )
+
+    def solve_aside(self, params: Tensor, is_far: bool = False) -> Cases | None:
+        """Cases that have no weight in the prior, so that a failure to solve one counts for nothing.
+
+        Cases that are far out may be beyond the solver, and are not tried for long.
+        """
         assert self._solved is not None
         (draws, batch, cases), failures = self._solved, list(self.draws.failures)
         if cases.work.mean() > EFFORT.dear and self.terms.start is None:
             rough = max(ACCURACY.aside_when_dear * self.tolerance, batch.request.tolerance)
             batch = draws.batch(self.names, rough, most_work=batch.request.most_work)
+        request = batch.request
+        if is_far:
+            most = max(EFFORT.least_work, EFFORT.harder_when_far * cases.work.max().item())
+            batch.request = request._replace(most_work=min(request.most_work, most))
         try:
-            return self._more(draws, batch, params) if len(params) else None
+            return (
+                self._more(draws, batch, params, params.new_zeros(len(params)))
+                if len(params)
+                else None
+            )
         except SolverError:
             return None
         finally:
-            draws.failures = failures
+            draws.failures, batch.request = failures, request
 
     def _compare(self, cases: Cases) -> Comparison:
         self.comparison = self.compared(cases)

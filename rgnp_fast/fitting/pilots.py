@@ -19,6 +19,7 @@ from ..solver.case import Case
 from ..solver.meshing import mesh_arrays, resolving_data, restored_mesh
 from ..solver.morphing import Morphing
 from .cases import Cases, CaseStream
+from .search import at_switches
 
 MESH_SHARE = 0.4  # of the error that is aimed for
 _MOST_SHARE = 0.75  # if it can be made no finer
@@ -29,6 +30,7 @@ _FAIRER = (
     4.0  # times the work that is fair for a case, in a solid, where even a coarse mesh uses that up
 )
 _POINTS = 2048
+_AT_SWITCHES = 3  # cases, at most
 _OFF_CENTRE = 0.06  # in quantiles; at the very centre a field may vanish by symmetry
 _PROBED, _ORDER = (
     1e-4,
@@ -107,7 +109,7 @@ def some_corners(draws: CaseStream, roles: Roles, first: Tensor) -> Tensor:
 
 def cases_expected(roles: Roles) -> float:
     """A rough guess at how many a basis will need, by which the work is shared out."""
-    return 8.0 if roles.is_projected else min(2 * 3.5 ** len(roles.nonlinear), 200.0)
+    return 8.0 if roles.is_projected else min(2 * 3.5 ** len(roles.over), 200.0)
 
 
 def affordable(draws: CaseStream, roles: Roles, aim: Aim) -> Aim:
@@ -150,13 +152,13 @@ def fly_pilots(
     at = earlier and earlier.at._replace(
         step_tolerance=min(earlier.at.step_tolerance, MESH_SHARE * goal / 2)
     )
-    waiting = [first, *([] if hard is None else hard), *some_corners(draws, roles, first)]
+    switches = at_switches(draws, roles.lifting, first[None], _AT_SWITCHES)
+    hard = switches if hard is None else torch.cat([hard, switches])
+    waiting = [first, *hard, *some_corners(draws, roles, first)]
     found, histories, slowness = list[Cases](), [], list[float]()
     for number, params in enumerate(waiting):
         # Corners show whether one mesh can follow a cut, whatever they cost.
-        is_needed = number <= len([] if hard is None else hard) or (
-            roles.moving and pde.domain.mesh is None
-        )
+        is_needed = number <= len(hard) or (roles.moving and pde.domain.mesh is None)
         # A flow needs a finer mesh where it is faster, and may have no steady state there.
         is_needed = is_needed or (pde.is_solid and solver.may_branch)
         if not is_needed and found[0].work > _DEAR:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import SolverError, warn
-from ..forward.verdict import FAILED, PASSED, Audit, percent
+from ..forward.verdict import FAILED, PASSED, WORST_ALLOWED, Audit, percent
 from ..io.stored import Trained, store
 from ..observations.data import Data
 from ..surrogate.network import Network
@@ -19,10 +19,11 @@ from ..training import loop
 from ..training.likelihood import DataTerm
 from ..training.solved_cases import SolvedCases
 from ..training.trainer import Trainer, stored_solved_cases
-from .audit import WORST_ALLOWED, Auditor, reason_to_skip, terms_for, warn_of_verdict
+from .audit import Auditor, reason_to_skip, terms_for, warn_of_verdict
 from .effort import training_work
 from .error_bars import fit_to_best_errors
 from .measuring import AuditTerms, Measurer
+from .reaching import fit_reach
 from .start import Start
 from .teaching import adapted_to_solutions, as_training_data, solved_for_teaching
 
@@ -313,6 +314,7 @@ class Run:
         measurer = self.auditor.measurer
         found = measurer.comparison if audit.error is not None else None
         fit_to_best_errors(self.surrogate, found, measurer.is_resolved, audit.taught, self.show)
+        fit_reach(self.surrogate, self.auditor.all_cases if found else None)
         self.record.audit, self.record.finished = audit, True
         if self.leads:
             self._warn_if_doubtful()
@@ -325,6 +327,8 @@ class Run:
             surrogate.error_unit.zero_()
             surrogate.calibration.fill_(1)
             surrogate.output_unit.fill_(1)
+        if not record.finished:
+            surrogate.reach = None
         stages = {
             Stage.PILOT: self._pilot,
             Stage.WATCH: self._watch,

@@ -17,6 +17,8 @@ def add_shortcuts(basis: Basis) -> None:
     dear = [i for i, own in enumerate(quantities) if own.integrals and not own.varies_along]
     if basis.domain.mesh is None or not dear or not 0 < len(priors) <= _MOST_PARAMETERS:
         return
+    if not basis.is_smooth:
+        return
     u = torch.quasirandom.SobolEngine(len(priors), True, 0).draw(
         _CASES_FOR_EACH * len(priors), dtype=torch.float64
     )

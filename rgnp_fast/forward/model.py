@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from ..geometry.partition import Partition
 from ..nn import Gaussian
 from ..ops.dispatch import is_tracked, transforming
 from ..problem.pde import PDE
+from ..problem.prior_search import Searches
 from ..problem.priors import Priors
 from ..symbolic.jets import VALUE, Layout
 from .prediction import Prediction, warn_if_outside
@@ -20,6 +22,13 @@ from .prediction import Prediction, warn_if_outside
 _PIECE = 1 << 15  # points that are evaluated at once
 _MOST_RANKED = 2048
 DIFFERENCE_STEP = 2e-3  # in standard coordinates; float32 networks resolve it
+
+
+class Doubt(NamedTuple):
+    """A reason not to rely on a model in some cases."""
+
+    cases: Tensor  # [B]: which
+    reason: str  # it follows words for those cases
 
 
 def by_differences(values: Callable[[Tensor], Tensor], z: Tensor, size: float) -> Tensor:
@@ -47,6 +56,7 @@ class ForwardModel(ABC):
         self.system = System(pde, ansatz, backend)
         self.quantities = {name: pde.quantity(output) for name, output in pde.outputs.items()}
         self.priors, self.unknown_priors = Priors(pde.priors), Priors(list(pde.unknown.values()))
+        self.searches = Searches(pde)
 
     @property
     def device(self) -> torch.device:
@@ -121,10 +131,32 @@ class ForwardModel(ABC):
         """Whether it gives this output without reading the fields."""
         return False
 
+    def is_quick_in(self, output: str, params: Tensor) -> Tensor:
+        """[B]: the same, in each of these cases."""
+        return torch.zeros(len(params), dtype=torch.bool)
+
     @property
     def most_ranked(self) -> int:
         """The number of cases for which `suspicion` is affordable."""
         return _MOST_RANKED
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether a polynomial in the parameters may stand for it. One would miss a narrow window."""
+        return not (self.searches.of_solution.rough or self.searches.of_outputs.rough)
+
+    @property
+    def varied(self) -> list[int]:
+        """The parameters, and any further coordinates after them, along which it is not exact."""
+        return list(range(len(self.priors)))
+
+    def own_suspects(self) -> Tensor:
+        """[K, P]: cases in which it has more reason than elsewhere to be off."""
+        return torch.zeros(0, len(self.priors), dtype=torch.float64)
+
+    def doubts_about(self, params: Tensor) -> list[Doubt]:
+        """The reasons not to rely on it in some of these cases [B, P]."""
+        return []
 
     def sensitivities(self) -> Tensor:
         """[F]: how far the unknown parameters typically move each field; 0 if that is not known."""

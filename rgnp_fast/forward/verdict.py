@@ -5,6 +5,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 PASSED, FAILED, UNCHECKED = "passed", "failed", "unchecked"
+WORST_ALLOWED = (
+    10.0  # times the tolerance: no model passes with a case in the bulk of its prior beyond this
+)
 
 
 class Worst(NamedTuple):

@@ -53,7 +53,8 @@ class Domain(ABC):
             The faces of the box have no names.
         regions: the regions beyond those boundaries.
         vertices: where the named boundaries may turn.
-        mesh, moving: the mesh that gives its shape, if one does; and the parameters that morph that.
+        mesh, moving, moves: the mesh that gives its shape, if one does; and the parameters and the
+            expressions that morph that.
     """
 
     boundaries: Mapping[str, Expr]
@@ -61,6 +62,7 @@ class Domain(ABC):
     vertices: Sequence[Vertex]
     mesh: CurvedMesh | None = None
     moving: Sequence[int] = ()
+    moves: Sequence[Expr] = ()
 
     def __init__(self, bounds: Mapping[str, tuple[float, float]], parameters: int) -> None:
         self.bounds = dict(bounds)

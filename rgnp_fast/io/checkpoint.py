@@ -17,7 +17,7 @@ from torch import Tensor
 from ..errors import InputError, warn
 from .atomic import PARTIAL, replacing
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 RECORD = "model.json"
 _OURS = re.compile(r"(weights|training)-[0-9a-f]{16}\.safetensors")
 Tensors = dict[str, Tensor]

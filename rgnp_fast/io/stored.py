@@ -11,9 +11,11 @@ from ..ansatz.ansatz import Ansatz
 from ..errors import InputError
 from ..forward.verdict import Audit
 from ..meshes.curved import CurvedMesh
+from ..problem.lifting import Lifting
 from ..problem.reading import read_pde
 from ..surrogate.basis import Basis
 from ..surrogate.network import Network
+from ..surrogate.reach import Reach
 from ..surrogate.record import Record
 from ..surrogate.settings import Settings, checked, usable_device
 from ..surrogate.surrogate import Surrogate
@@ -48,6 +50,7 @@ def store(folder: Path, trained: Trained, training: Tensors | None = None) -> No
         "modes": {name: f.modes.dump() for name, f in surrogate.pde.functions.items()},
         "settings": surrogate.settings.stored(),
         "ansatz": surrogate.ansatz.dump(),
+        "lifting": surrogate.lifting.dump(),
         "basis": surrogate.description() if isinstance(surrogate, Basis) else None,
     }
     weights = surrogate.state_dict()
@@ -77,6 +80,7 @@ def _check_graph(surrogate: Surrogate) -> None:
         raise ValueError("its graph has an unknown symbol")
     centre = surrogate.priors.physical(torch.zeros(1, len(surrogate.priors), dtype=torch.float64))
     domain.evaluate(roots, x := centre.new_full((1, 1, domain.dims), 0.5), centre)
+    surrogate.widening(centre, slice(None))
     if isinstance(surrogate, Basis):
         surrogate.field(x, centre)
 
@@ -98,6 +102,8 @@ def restore(contents: Contents, place: torch.device | None = None, /, **changes:
         pde = read_pde(stored["problem"]["keys"], stored["problem"]["name"], modes=modes, mesh=mesh)
         kind = Network if stored.get("basis") is None else Basis
         surrogate = kind(pde, Ansatz.restore(stored["ansatz"]), settings)
+        surrogate.lifting = Lifting.restore(len(pde.priors), stored.get("lifting"))
+        surrogate.reach = Reach.restore(weights, "reach") if "reach.columns" in weights else None
         if isinstance(surrogate, Basis):
             surrogate.take_stored(stored["basis"], weights)
         if surrogate.gicnet is None:

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from ..errors import InputError, suggest, warn
 from ..problem.pde import PDE
-from ..problem.priors import NORMAL_SPAN, Priors
+from ..problem.priors import NORMAL_REACH, NORMAL_SPAN, Priors
 from ..problem.terms import varying_axes
 from ..tables.reader import is_frame
 from .projection import projected
 
-_NORMAL_REACH = 1.8  # in standard units, so 4.5 deviations: beyond it a value gets a warning
 _TERM_REACH = 5.5  # deviations, for any one of a function's many terms
 
 
@@ -264,7 +263,7 @@ def outside_priors(pde: PDE, params: Tensor) -> Tensor:
         raise InputError(
             f"{name} = {params[case, column]:g} is not possible under its prior, {prior}"
         )
-    reach = torch.where(priors.is_term, _TERM_REACH / NORMAL_SPAN, _NORMAL_REACH)
+    reach = torch.where(priors.is_term, _TERM_REACH / NORMAL_SPAN, NORMAL_REACH)
     return (z < priors.low - 1e-5) | (z > priors.high + 1e-5) | (z.abs() > reach)
 
 
@@ -286,7 +285,7 @@ def check_parameters(pde: PDE, params: Tensor) -> None:
                 raise InputError(f"{name} = {value:g} is not possible under its prior, {prior}")
             centre, radius = prior.centre_and_radius
             gap = abs((np.log(value) if prior.logarithmic else value) - centre)
-            reach = radius * (1 + 1e-5 if prior.bounded else _NORMAL_REACH) + 1e-7 * abs(centre)
+            reach = radius * (1 + 1e-5 if prior.bounded else NORMAL_REACH) + 1e-7 * abs(centre)
             if gap > reach or not prior.low <= value <= prior.high:
                 warn(
                     f"{name} = {value:g} is outside its prior, {prior}; the model was not trained there"

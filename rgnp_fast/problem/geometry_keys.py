@@ -123,8 +123,8 @@ def part_domain(
 ) -> PartDomain:
     """`others` are the coordinates that the file does not give."""
     morph, moving, low, high = None, list[int](), mesh.nodes.min(0), mesh.nodes.max(0)
-    if keys.get("morph"):
-        roots = _moves(keys, name, mesh.dims, list(parameters))
+    roots = _moves(keys, name, mesh.dims, list(parameters)) if keys.get("morph") else []
+    if roots:
         moving = sorted(s.value[1] for s in symbols(roots) if s.value[0] == PARAMETER)
         rows = [
             list(map(coordinate, range(mesh.dims))),
@@ -153,4 +153,6 @@ def part_domain(
                 )
             low, high = np.minimum(low, nodes.min(0)), np.maximum(high, nodes.max(0))
     bounds = dict(zip(SPACE, zip(low.tolist(), high.tolist(), strict=True), strict=False))
-    return PartDomain(bounds | dict(others), len(parameters), mesh, morph, moving)
+    domain = PartDomain(bounds | dict(others), len(parameters), mesh, morph, moving)
+    domain.moves = roots
+    return domain

@@ -18,6 +18,7 @@ from .scope import Scope
 
 KINDS = ("uniform", "loguniform", "normal", "lognormal")
 NORMAL_SPAN = 2.5  # deviations of a normal prior per standard unit
+NORMAL_REACH = 1.8  # in standard units, so 4.5 deviations: how far out a model is expected to hold
 _LEAST_MASS = 1e-4  # of a normal prior, that its bounds must keep
 _QUANTILES = 20_000  # over which a truncated prior's moments are taken
 _TRIAL_CASES = 48  # half of them are at the prior's corners
@@ -168,6 +169,11 @@ class Priors:
     def __len__(self) -> int:
         return len(self.centre)
 
+    @property
+    def searched(self) -> tuple[Tensor, Tensor]:
+        """The ends of the standard coordinates over which a model is checked."""
+        return self.low.clamp(min=-NORMAL_REACH), self.high.clamp(max=NORMAL_REACH)
+
     def standard(self, values: Tensor) -> Tensor:
         if not self._plain:
             values = torch.where(
@@ -216,6 +222,13 @@ class Priors:
         kept = torch.addcmul(self._first, self._last - self._first, u) if self._any_truncated else u
         normal = torch.special.ndtri(kept.clamp(1e-12, 1 - 1e-12)) / NORMAL_SPAN
         return torch.where(self.bounded, 2 * u - 1, normal)
+
+    def to_uniform(self, standard: Tensor) -> Tensor:
+        """The quantiles of standard coordinates."""
+        normal = (torch.special.ndtr(NORMAL_SPAN * standard) - self._first) / (
+            self._last - self._first
+        )
+        return torch.where(self.bounded, (standard + 1) / 2, normal).clamp(0, 1)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         like = self.centre

@@ -48,19 +48,66 @@ def _changed(values: Tensor, axis: int, value: float) -> Tensor:
     return values.index_fill(0, torch.tensor(axis), value)
 
 
-class Interpolator:
-    """Kriging over some of the parameters, whose kernel is tuned by maximum likelihood as cases come."""
+class Solved(NamedTuple):
+    """Solved cases, as kriging takes them."""
 
-    def __init__(self, priors: Priors, over: list[int]) -> None:
-        self.priors, self.over, ones = priors, over, torch.ones(len(over), dtype=torch.float64)
+    params: Tensor  # [N, P]
+    cores: Tensor  # [N, 1 + len(over), M]: the coefficients, and their slopes along each coordinate
+    known: Tensor  # [N, 1 + len(over)]: which of those count
+    time_modes: int
+
+    @classmethod
+    def of(cls, snapshots: Snapshots, roles: Roles) -> "Solved":
+        cores, known = torch.from_numpy(snapshots.cores()).flatten(2), snapshots.column("known")
+        rows = [
+            0,
+            *(1 + roles.nonlinear.index(i) if i in roles.nonlinear else 0 for i in roles.over),
+        ]
+        has_slope = torch.tensor([True, *(i in roles.nonlinear for i in roles.over)])
+        return cls(
+            snapshots.column("params"),
+            cores[:, rows],
+            known[:, rows] & has_slope,
+            len(snapshots.in_time),
+        )
+
+    def select(self, rows: Tensor) -> "Solved":
+        return Solved(self.params[rows], self.cores[rows], self.known[rows], self.time_modes)
+
+
+class Interpolator:
+    """Kriging over some coordinates of a `Lifting`, whose kernel is tuned by maximum likelihood as cases come.
+
+    Args:
+        sides: of the box that it is for, along each; by default, that of the whole prior.
+    """
+
+    def __init__(
+        self, priors: Priors, roles: Roles, over: list[int], sides: Tensor | None = None
+    ) -> None:
+        self.priors, self.roles, self.over = priors, roles, over
+        self.sides = torch.full((len(over),), 2.0, dtype=torch.float64) if sides is None else sides
         is_positive = (priors.physical(priors.low) > 0) & ~priors.logarithmic & (priors.centre > 0)
-        self._to_logarithm = torch.where(is_positive, priors.radius / priors.centre, 0)[over]
-        self.fit = Fit(Kernel(2 * ones, _WARPS[1] * self._to_logarithm, ones.new_tensor(_TAILS[1])))
+        warps = torch.where(is_positive, priors.radius / priors.centre, 0)
+        self._to_logarithm = torch.nn.functional.pad(warps, (0, len(roles.lifting.features)))[over]
+        self.fit = Fit(
+            Kernel(self.sides, _WARPS[1] * self._to_logarithm, warps.new_tensor(_TAILS[1]))
+        )
         self._tuned_at = 1.0
+
+    def coordinates(self, params: Tensor) -> Tensor:
+        return self.roles.lifting(self.priors, params)[:, self.over]
+
+    def within(self, sides: Tensor) -> "Interpolator":
+        """A new one for a part of the prior."""
+        return Interpolator(self.priors, self.roles, self.over, sides)
 
     def along(self, some: list[int]) -> "Interpolator":
         """One with this kernel, for good, over only some of the parameters."""
-        other, axes = Interpolator(self.priors, some), [self.over.index(i) for i in some]
+        other, axes = (
+            Interpolator(self.priors, self.roles, some),
+            [self.over.index(i) for i in some],
+        )
         lengths, warps, tail = self.fit.kernel
         other.fit, other._tuned_at = Fit(Kernel(lengths[axes], warps[axes], tail)), math.inf
         return other
@@ -70,7 +117,8 @@ class Interpolator:
         (kernel, nugget), axes = self.fit, len(self.over)
         if number < axes:
             for factor in (1 / _LENGTH_STEP, _LENGTH_STEP):
-                length = float(np.clip(kernel.lengths[number].item() * factor, *_LENGTHS))
+                least, most = (end * self.sides[number].item() / 2 for end in _LENGTHS)
+                length = float(np.clip(kernel.lengths[number].item() * factor, least, most))
                 yield Fit(kernel._replace(lengths=_changed(kernel.lengths, number, length)), nugget)
         elif number < 2 * axes:
             for warp in {share * self._to_logarithm[number - axes].item() for share in _WARPS}:
@@ -109,7 +157,7 @@ class Interpolator:
 
     def kriging(self, params: Tensor, data: Tensor, known: Tensor) -> Kriging:
         """For values and slopes [N, 1 + len(over), M], of which `known` [N, 1 + len(over)] count."""
-        z, used = self.priors.standard(params)[:, self.over], known.flatten().nonzero()[:, 0]
+        z, used = self.coordinates(params), known.flatten().nonzero()[:, 0]
         mean = data[:, 0].mean(0)
         data = torch.cat([data[:, :1] - mean, data[:, 1:]], 1).flatten(0, 1)[used]
         if len(z) >= _RETUNE * self._tuned_at and _FEWEST_TO_TUNE <= len(used) <= _MOST_TO_TUNE:
@@ -140,6 +188,26 @@ class Interpolator:
         }
         return Kriging(cases=z, used=used, **self.fit.kernel._asdict(), **arrays)
 
+    def coefficients(self, solved: Solved) -> Interpolated:
+        """Those of the modes, by kriging."""
+        roles, z, cores = self.roles, self.coordinates(solved.params), solved.cores.clone()
+        logs, centred = cores[:, 0].norm(dim=1).clamp(min=1e-100).log(), z - z.mean(0)
+        normal = centred.T @ centred + _RIDGE * torch.eye(z.shape[1], dtype=z.dtype)
+        growth = torch.linalg.solve(normal, centred.T @ (logs - logs.median()).clamp(-10, 10))
+        cores[:, 1:] -= growth[:, None] * cores[:, :1]
+        cores /= (z @ growth).exp()[:, None, None]
+        kriging = self.kriging(solved.params, cores, solved.known)
+        kriging.amplitudes /= cores[:, 0].norm(dim=1).clamp(min=1e-100)
+        return Interpolated(
+            kriging,
+            solved.time_modes,
+            origin=solved.params[0, roles.linear],
+            unit=linear_units(self.priors, roles),
+            growth=growth,
+            linear=np.array(roles.linear, int),
+            nonlinear=np.array(self.over, int),
+        )
+
 
 def most_informative(kriging: Kriging, z: Tensor, count: int) -> list[int]:
     """The rows of z that, one after another, would most reduce the mean variance over all of them."""
@@ -155,32 +223,9 @@ def most_informative(kriging: Kriging, z: Tensor, count: int) -> list[int]:
     return picks
 
 
-def interpolated(
-    snapshots: Snapshots, roles: Roles, interpolator: Interpolator
-) -> tuple[Modes, Interpolated]:
-    """The modes, and their coefficients by kriging."""
-    priors, params = interpolator.priors, snapshots.column("params")
-    cores, z = (
-        torch.from_numpy(snapshots.cores()).flatten(2),
-        priors.standard(params)[:, roles.nonlinear],
-    )
-    logs, centred = cores[:, 0].norm(dim=1).clamp(min=1e-100).log(), z - z.mean(0)
-    normal = centred.T @ centred + _RIDGE * torch.eye(z.shape[1], dtype=z.dtype)
-    growth = torch.linalg.solve(normal, centred.T @ (logs - logs.median()).clamp(-10, 10))
-    cores[:, 1:] -= growth[:, None] * cores[:, :1]
-    cores /= (z @ growth).exp()[:, None, None]
-    kriging = interpolator.kriging(params, cores, snapshots.column("known"))
-    kriging.amplitudes /= cores[:, 0].norm(dim=1).clamp(min=1e-100)
+def modes_of(snapshots: Snapshots) -> Modes:
     in_time = snapshots.in_time / np.sqrt(snapshots.grid.time_shares)
-    numbers = {name: np.array(getattr(roles, name), int) for name in ("linear", "nonlinear")}
-    return snapshots.modes((snapshots.in_space / snapshots.scales).T, in_time.T), Interpolated(
-        kriging,
-        len(in_time),
-        origin=params[0, roles.linear],
-        unit=linear_units(priors, roles),
-        growth=growth,
-        **numbers,
-    )
+    return snapshots.modes((snapshots.in_space / snapshots.scales).T, in_time.T)
 
 
 def motion(snapshots: Snapshots, interpolator: Interpolator) -> Motion:

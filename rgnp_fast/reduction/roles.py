@@ -6,15 +6,19 @@ from typing import NamedTuple
 
 from ..geometry.boundary import Part
 from ..problem.conditions import Kind
+from ..problem.lifting import Lifting, lifting_of, rough_parts
 from ..problem.pde import PDE
+from ..problem.prior_search import PriorSearch, stated_by
 from ..problem.terms import INTEGRAL, FieldTerm, with_integrands
 from ..solver.adaptive import Solver
 from ..symbolic.calculus import expand
-from ..symbolic.graph import Expr, ordered, symbols
-from ..symbolic.switches import JUMPS, level_of, switches
-from ..symbolic.variables import FIELD, PARAMETER
+from ..symbolic.graph import Expr, ordered, substitute, symbol, symbols
+from ..symbolic.switches import JUMPS, KINKS, level_of, switches
+from ..symbolic.variables import FIELD, PARAMETER, depends_on
 
 _FEWEST_TO_PROJECT = 4  # nonlinear parameters; with fewer, interpolation needs few enough cases
+_FEWEST_TO_PROJECT_FEATURES = 7  # with features, along which the solution is mostly near linear
+_SWITCHING = (*JUMPS, *KINKS, "tanh", "sigmoid", "softplus", "erf", "erfc", "atan", "exp", "lookup")
 
 
 class Roles(NamedTuple):
@@ -26,6 +30,13 @@ class Roles(NamedTuple):
     moving: list[int]  # those that move the shape or an interface
     is_projected: (
         bool  # the coefficients come from the equations. No parameter then counts as linear
+    )
+    lifting: Lifting
+    # Those of its coordinates that the solution is interpolated over: the nonlinear parameters that do not
+    # stand only inside its features, and then those.
+    over: list[int]
+    may_leap: (
+        bool  # the equations switch with a field, so the solution may jump with the parameters
     )
 
 
@@ -58,21 +69,39 @@ def _stated(pde: PDE) -> list[Expr]:
     return [*pde.written, *with_integrands(*residuals)]
 
 
-def roles_of(solver: Solver) -> Roles:
+def _switches_with_a_field(roots: Sequence[Expr]) -> bool:
+    return any(n.op in _SWITCHING and depends_on(FIELD, n) for n in ordered(roots))
+
+
+def roles_of(solver: Solver, search: PriorSearch) -> Roles:
+    """`search` is that of the solution."""
     pde, moving, roots = solver.pde, solver.geometry.parameters, _stated(solver.pde)
     parts = [c.place.region.indicator for c in pde.conditions if isinstance(c.place, Part)]
     jumps = [n for n in switches(*roots, *parts) if n.op in (*JUMPS, "delta")]
-    rough = _parameters_in([expand(level_of(node)) for node in jumps]) | set(moving)
+    rough = _parameters_in([*(expand(level_of(node)) for node in jumps), *search.rough]) | set(
+        moving
+    )
     every, linear = range(len(pde.priors)), list[int]()
     for names in pde.declared(pde.parameters):  # a function's terms go together
         group = [i for i, name in enumerate(pde.parameters) if name.partition("[")[0] == names]
         if not rough & set(group) and _degree(roots, {*linear, *group}) <= 1:
             linear += group
-    is_projected = len(every) - len(linear) >= _FEWEST_TO_PROJECT
+    terms = [i for i in every if pde.priors[i].is_term]
+    features = rough_parts(search, stated := stated_by(pde), [*linear, *terms])
+    lifted = _parameters_in(features)
+    marks: dict[Expr, Expr | float] = {
+        part: symbol("feature", k) for k, part in enumerate(features)
+    }
+    hidden = lifted - _parameters_in(substitute(stated, marks)) - set(moving)
+    over = [i for i in every if i not in linear and i not in hidden]
+    over += range(len(every), len(every) + len(features))
+    is_projected = len(over) >= (_FEWEST_TO_PROJECT_FEATURES if features else _FEWEST_TO_PROJECT)
     is_projected &= solver.form.time is None and not moving
     linear = [] if is_projected else linear
     nonlinear = [i for i in every if i not in linear]
-    return Roles(linear, nonlinear, [i for i in nonlinear if i not in rough], moving, is_projected)
+    smooth = [i for i in nonlinear if i not in rough | lifted]
+    lifting, may_leap = lifting_of(search, features), _switches_with_a_field(roots)
+    return Roles(linear, nonlinear, smooth, moving, is_projected, lifting, over, may_leap)
 
 
 def interpolates_reactions(solver: Solver, roles: Roles) -> bool:

@@ -23,7 +23,7 @@ _MESHES = 2  # in a row, that must show all of this
 _DIRECTIONS, _FARTHEST, _STEP = (
     64,
     0.1,
-    4.0,
+    3.0,
 )  # of rings about the peak; and the ratio of their radii
 _RINGS = 4
 _POWERS = -0.05, 2.2  # of the distance, by which the rise from one ring to the next may fall

@@ -12,9 +12,11 @@ from ..basis.cells import BoxCells, SimplexCells
 from ..basis.coefficients import Interpolated, Motion
 from ..basis.error_map import ErrorBars, ErrorMap
 from ..basis.modes import Modes
+from ..basis.piecewise import Piecewise
 from ..basis.projected import Projected
 from ..basis.shortcut import Shortcut
 from ..errors import warn
+from ..forward.model import Doubt
 from ..forward.prediction import Prediction
 from ..geometry.partition import Partition, Steps, Triangulation
 from ..nn import Gaussian
@@ -28,6 +30,7 @@ from .surrogate import Surrogate
 _REMEMBERED = 1 << 24  # numbers in the coefficients that are kept from one call to the next
 _RANKING_COST = 1.5e8  # multiplications that ranking cases by their doubt may take
 _FEWEST_RANKED = 24
+_OFF_LATTICE = 0.41  # of the way across a box, where no case of its own lies
 _PER_POSITION = 60
 _PER_NUMBER = 300  # multiplications that one position of a mesh, or one coefficient, costs in all
 
@@ -48,7 +51,7 @@ class Parts(NamedTuple):
     """What a basis predicts with."""
 
     modes: Modes
-    coefficients: Interpolated | Projected
+    coefficients: Interpolated | Piecewise | Projected
     motion: Motion | None
 
 
@@ -76,7 +79,7 @@ class Basis(Surrogate):
 
     kind = "basis"
     modes: Modes
-    coefficients: Interpolated | Projected
+    coefficients: Interpolated | Piecewise | Projected
     motion: Motion | None
     bars: ErrorBars | None
     shortcuts: torch.nn.ModuleDict  # by an output's number
@@ -89,7 +92,10 @@ class Basis(Surrogate):
         self.bars, self._memory, self._reactions = None, list[_Memory](), reactions_of(pde)
 
     def take(
-        self, modes: Modes, coefficients: Interpolated | Projected, motion: Motion | None
+        self,
+        modes: Modes,
+        coefficients: Interpolated | Piecewise | Projected,
+        motion: Motion | None,
     ) -> None:
         self.modes, self.coefficients, self.motion = modes, coefficients, motion
         self._memory, self.shortcuts = [], torch.nn.ModuleDict()
@@ -133,7 +139,7 @@ class Basis(Surrogate):
     def cases(self) -> int:
         """The number of solved cases that it is made of."""
         own = self.coefficients
-        return len(own.cases if isinstance(own, Projected) else own.kriging.cases)
+        return len(own.cases) if isinstance(own, Projected) else own.cases
 
     def description(self) -> dict[str, Any]:
         """What its tensors do not say, for JSON."""
@@ -143,11 +149,12 @@ class Basis(Surrogate):
     def take_stored(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         """Takes parts of the shapes that were stored."""
         modes = Modes.of(tensors, "modes", self.pde.time)
+        kind = Piecewise if "coefficients.unresolved" in tensors else Interpolated
         self.take(
             modes,
             Projected.of(tensors, "coefficients", description["projected"])
             if "projected" in description
-            else Interpolated.of(tensors, "coefficients", modes.in_time.shape[1]),
+            else kind.of(tensors, "coefficients", modes.in_time.shape[1]),
             Motion.of(tensors, "motion") if under(tensors, "motion") else None,
         )
         for number in map(str, range(len(self.quantities))):
@@ -170,7 +177,8 @@ class Basis(Surrogate):
         ):
             return known
         standard = self.priors.standard(params)
-        coefficients, doubt = self.coefficients(params, standard, wants_doubt)
+        z = standard if isinstance(self.coefficients, Projected) else self.lifted(params)
+        coefficients, doubt = self.coefficients(params, z, wants_doubt)
         if not transforming() and doubt.is_cpu and doubt.isinf().any():
             warn(
                 "the basis's equations have no solution for some of these parameters; their error bars say so"
@@ -219,8 +227,10 @@ class Basis(Surrogate):
         is_covered, found = shortcut.covers(params)[:, None], shortcut(params)[:, None]
         if is_exporting():  # a graph cannot choose, and would have to integrate in every case
             found = torch.where(is_covered, found, torch.nan)
-        elif transforming() or not is_covered.all():
+        elif transforming():
             found = torch.where(is_covered, found, self._integrated(name, x, params))
+        elif len(rows := (~is_covered[:, 0]).nonzero()[:, 0]):
+            found = found.index_put((rows,), self._integrated(name, x[rows, :1], params[rows]))
         return found.expand(x.shape[:2])
 
     def _integrated(self, name: str, x: Tensor, params: Tensor) -> Tensor:
@@ -256,6 +266,11 @@ class Basis(Surrogate):
     def is_quick(self, output: str) -> bool:
         return self._shortcut(output) is not None
 
+    def is_quick_in(self, output: str, params: Tensor) -> Tensor:
+        if (shortcut := self._shortcut(output)) is None:
+            return super().is_quick_in(output, params)
+        return shortcut.covers(params.to(self.device)).cpu()
+
     def features(self, x: Tensor, params: Tensor) -> Tensor:
         """What the error's size depends on: the points, and their distance from the nearest singular one."""
         if not self.ansatz.singular:
@@ -271,13 +286,14 @@ class Basis(Surrogate):
         x, params = x.detach(), params.detach()
         found, z = (
             self.summands(params, wants_mesh=columns[0] < self.fields),
-            self.priors.standard(params),
+            self.lifted(params),
         )
         if (bars := self.bars) is None:
             return x.new_zeros(*x.shape[:2], len(columns))
         at = self.features(x, params)
         each = [bars(column, at, z, found.doubt.clamp(max=1e100)) for column in columns]
-        return torch.stack(each, 2) * found.norms[:, None, None]
+        widening = self.widening(params, slice(columns.start, columns.stop))
+        return torch.stack(each, 2) * found.norms[:, None, None] * widening
 
     def field(self, x: Tensor, params: Tensor) -> Gaussian:
         stddev = self._deviations(range(self.fields), x, params) * self.calibration
@@ -302,6 +318,35 @@ class Basis(Surrogate):
     @property
     def most_ranked(self) -> int:
         return max(_FEWEST_RANKED, int(_RANKING_COST / (self.coefficients.cost + 1)))
+
+    @property
+    def is_smooth(self) -> bool:
+        return super().is_smooth and not isinstance(self.coefficients, Piecewise)
+
+    @property
+    def varied(self) -> list[int]:
+        own = self.coefficients
+        own = own.pieces[0] if isinstance(own, Piecewise) else own
+        return own.nonlinear.tolist() if isinstance(own, Interpolated) else super().varied
+
+    def own_suspects(self) -> Tensor:
+        """The centres of its boxes, if it has any. Those beside a leap are too thin for draws to find."""
+        if not isinstance(own := self.coefficients, Piecewise):
+            return super().own_suspects()
+        low, high = (end[own.columns] for end in self.priors.searched)
+        z = own.low.new_zeros(len(own.low), len(self.priors)).clamp(
+            self.priors.low, self.priors.high
+        )
+        z[:, own.columns] = torch.lerp(own.low.maximum(low), own.high.minimum(high), _OFF_LATTICE)
+        return self.priors.physical(z[own.unresolved == 0]).cpu()
+
+    def doubts_about(self, params: Tensor) -> list[Doubt]:
+        found = super().doubts_about(params)
+        if isinstance(own := self.coefficients, Piecewise):
+            is_at_leap = own.holds(self.priors.standard(params))[:, own.unresolved > 0].any(1)
+            reason = "the solution leaps with the parameters there, and the model may be on the wrong side"
+            found += [Doubt(is_at_leap, reason)] * bool(is_at_leap.any())
+        return found
 
     def suspicion(self, x: Tensor, params: Tensor) -> Tensor:
         return self.summands(params).doubt.clamp(max=1).square()

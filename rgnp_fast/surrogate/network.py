@@ -100,7 +100,7 @@ class Network(Surrogate):
         own = trained.stddev if self.emulator.rank else trained.independent
         shape = d[0].abs() * self._error_shape(x, params, networks.inputs[0])
         wanted = torch.where(self.error_unit > 0, self._scaled(shape, x, params), own)
-        wanted = wanted * self.calibration
+        wanted = wanted * self.calibration * self.widening(params, slice(self.fields))
         if not self.emulator.rank:
             return Gaussian(trained.mean, wanted, trained.factor, self.settings.backend)
         ratio = wanted / own.clamp(min=1e-300)
@@ -117,5 +117,7 @@ class Network(Surrogate):
         return self._trial_errors.effect(output, self.ungauged_jet, self.error_level, x, params)
 
     def output_stddev(self, name: str, x: Tensor, params: Tensor) -> Tensor:
-        unit = self.output_unit[list(self.quantities).index(name)]
+        number = list(self.quantities).index(name)
+        column = slice(self.fields + number, self.fields + number + 1)
+        unit = self.output_unit[number] * self.widening(params, column)[..., 0]
         return self.output_sensitivity(name, x, params) * unit

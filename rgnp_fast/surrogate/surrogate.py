@@ -7,11 +7,17 @@ import torch
 from torch import Tensor
 
 from ..ansatz.ansatz import Ansatz
-from ..forward.model import ForwardModel
+from ..forward.model import Doubt, ForwardModel
+from ..forward.verdict import WORST_ALLOWED, percent
 from ..nn import Gaussian, GICNet
+from ..problem.lifting import Lifting
 from ..problem.pde import PDE
-from ..problem.priors import Priors
+from ..problem.priors import NORMAL_REACH, Priors
+from .reach import Reach
 from .settings import Settings
+
+_MARGIN = 0.02  # in standard coordinates, beyond the solved cases, within which there is no warning
+_NEAR = 0.3  # see `Reach.nearness`
 
 
 class Surrogate(torch.nn.Module, ForwardModel):
@@ -24,11 +30,12 @@ class Surrogate(torch.nn.Module, ForwardModel):
     gicnet: GICNet | None
     spread: Tensor  # [F]: how far the unknown parameters typically move each field
     calibration: Tensor  # [F]: multiplies the deviation
+    reach: Reach | None  # once it has been audited
 
     def __init__(self, pde: PDE, ansatz: Ansatz, settings: Settings) -> None:
         torch.nn.Module.__init__(self)
         ForwardModel.__init__(self, pde, ansatz, settings.backend)
-        self.settings = settings
+        self.settings, self.lifting, self.reach = settings, Lifting(len(pde.priors)), None
         self.register_buffer("spread", torch.zeros(self.fields, dtype=torch.float64))
         self.register_buffer("calibration", torch.ones(self.fields, dtype=torch.float64))
 
@@ -62,6 +69,42 @@ class Surrogate(torch.nn.Module, ForwardModel):
         self.priors = Priors(self.pde.priors, device)
         self.unknown_priors = Priors(list(self.pde.unknown.values()), device)
         return self.to(device)
+
+    def lifted(self, params: Tensor) -> Tensor:
+        """The coordinates of its `lifting`."""
+        return self.lifting(self.priors, params)
+
+    @property
+    def varied(self) -> list[int]:
+        return list(range(len(self.priors) + len(self.lifting.features)))
+
+    def widening(self, params: Tensor, columns: slice) -> Tensor:
+        """[B, 1, columns or 1]: the factor on the error bars of these fields and outputs, by `reach`."""
+        if self.reach is None:
+            return params.new_ones(1, 1, 1)
+        factors = self.reach(self.lifted(params.detach()))[:, None]
+        return factors if factors.shape[2] == 1 else factors[..., columns]
+
+    def doubts_about(self, params: Tensor) -> list[Doubt]:
+        if (reach := self.reach) is None:
+            return []
+        z, names, found = self.lifted(params.detach()), list(self.pde.parameters), []
+        is_inside = (z[:, : len(names)].abs() <= NORMAL_REACH).all(
+            1
+        )  # beyond, it is outside its prior
+        beyond = reach.beyond(z) > _MARGIN
+        for k, column in enumerate(reach.columns.tolist()):
+            if column < len(names) and not self.pde.priors[column].bounded:
+                ends = torch.stack([reach.low[k], reach.high[k]])[:, None].expand(2, len(names))
+                low, high = self.priors.physical(ends)[:, column].tolist()
+                reason = f"no case was solved so far out: {names[column]} was checked from {low:.4g} to {high:.4g}"
+                found.append(Doubt(beyond[:, k] & is_inside, reason))
+        is_off = reach.errors > WORST_ALLOWED * self.settings.tolerance
+        if is_off.any():
+            is_near = (reach.nearness(z)[:, is_off] > _NEAR).any(1)
+            worst = percent(reach.errors.max().item())
+            found.append(Doubt(is_near, f"its audit found it up to {worst} off near there"))
+        return [doubt for doubt in found if doubt.cases.any()]
 
     def sensitivities(self) -> Tensor:
         return self.spread

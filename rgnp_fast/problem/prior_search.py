@@ -1,0 +1,243 @@
+"""Searches a prior for what draws from it would miss: a switch, a kink or a narrow peak in the parameters.
+
+The problem's expressions are bounded over the parameters, as `narrow_data` bounds them over space.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry.boundary import Part
+from ..symbolic.bisection import Bisection, TooNarrow
+from ..symbolic.branch_and_bound import Extreme, greatest
+from ..symbolic.calculus import expand
+from ..symbolic.formula import evaluate
+from ..symbolic.graph import Expr, apply, ordered, substitute, symbol, symbols
+from ..symbolic.intervals import Interval, bounds
+from ..symbolic.switches import JUMPS, KINKS, level_of, visible
+from ..symbolic.variables import COORDINATE, PARAMETER, axes_of, parameter
+from .conditions import Kind
+from .narrow_data import BROAD
+from .pde import PDE
+from .priors import Priors, trial_cases
+from .terms import with_integrands
+
+_ALONG = symbol("along a line through the prior")
+# As shares of the prior, in which a smooth function could cross its range: it is narrow below the first;
+# and below the second, unless it is only steep towards an end, as an exponential is.
+_NARROW, _NARROW_INSIDE, _FROM_END = 0.003, 0.05, 4.0
+_RARELY = (
+    0.25  # of the trial cases: a function of space that comes near its peak in fewer is narrow
+)
+_MOST_NODES = 48  # of those that hold a switch, whose own extremes are looked for
+_FOR_EACH_ANCHOR, _MOST_DRAWN = 256, 16_384  # cases
+_NEAREST = 1e-7  # of the prior: the shortest step from an anchor
+_CROSSING = 0.3  # the chance that a case is also put at each other anchor, in that one's parameters
+
+
+class Anchor(NamedTuple):
+    """A place at a switch or a peak, in some of the parameters."""
+
+    columns: list[int]
+    at: np.ndarray  # from 0 to 1 across the part of each prior that is searched
+
+
+def _columns(node: Expr) -> list[int]:
+    return sorted(s.value[1] for s in symbols([node]) if s.value[0] == PARAMETER)
+
+
+def _is_of_parameters(node: Expr) -> bool:
+    kinds = {s.value[0] for s in symbols([node])}
+    return kinds == {PARAMETER}
+
+
+def stated_by(pde: PDE) -> list[Expr]:
+    """Every expression that the solution depends on."""
+    conditions = [c for c in pde.conditions if c.kind != Kind.INTERFACE]
+    roots = [*pde.written, *with_integrands(*(c.residual for c in conditions))]
+    roots += [c.place.region.indicator for c in conditions if isinstance(c.place, Part)]
+    roots += [*pde.domain.boundaries.values(), *(c.resistance for c in pde.contacts)]
+    return roots + [n for n in ordered(pde.domain.moves) if _is_of_parameters(n)]
+
+
+class PriorSearch:
+    """The rough places of some expressions, as far out as a model is expected to hold.
+
+    Attributes:
+        rough: the functions of the parameters alone that switch or are narrow. For one of space too, it is
+            that function at the point where it peaks.
+        anchors: where they do.
+    """
+
+    def __init__(self, pde: PDE, roots: Sequence[Expr]) -> None:
+        self.priors, self._pde = Priors(pde.priors), pde
+        self._low, self._high = self.priors.searched
+        self.rough, self.anchors = list[Expr](), list[Anchor]()
+        nodes = [n for n in visible(roots, ()) if n.op not in (*BROAD, "along", "delta")]
+        for node in filter(self._can_be_searched, nodes):
+            node = 1 / node.args[1] if node.op == "div" else node
+            if (
+                own := node if _is_of_parameters(node) else self._at_its_peak(expand(node))
+            ) is not None:
+                self._look_at(own)
+        rough = set(self.rough)
+        above = (
+            [n for n in ordered(roots) if _is_of_parameters(n) and rough & set(ordered(n.args))]
+            if rough
+            else []
+        )
+        for node in list(filter(self._can_be_searched, above))[-_MOST_NODES:]:
+            self._add(node, *(own.point for own in self._extremes(node)))
+
+    def _can_be_searched(self, node: Expr) -> bool:
+        node = node.args[1] if node.op == "div" and not _is_of_parameters(node) else node
+        kinds, columns = {s.value[0] for s in symbols([node])}, _columns(node)
+        is_plain = not any(
+            own.op in ("series", "cellwise", "outline", "delta") for own in ordered([node])
+        )
+        is_plain &= bool(columns) and kinds <= {PARAMETER, COORDINATE}
+        return is_plain and not self.priors.is_term[columns].any()
+
+    def _in_box(self, node: Expr) -> Expr:
+        """The same, with each parameter's symbol running from 0 to 1 across its prior."""
+        values: dict[Expr, Expr | float] = {}
+        for i in _columns(node):
+            (centre, radius), low = self._pde.priors[i].centre_and_radius, self._low[i].item()
+            own = centre + radius * (low + (self._high[i].item() - low) * parameter(i))
+            values[parameter(i)] = apply("exp", own) if self._pde.priors[i].logarithmic else own
+        return substitute([node], values)[0]
+
+    def _extremes(self, node: Expr) -> tuple[Extreme, Extreme]:
+        """Its least and its greatest. A point has the parameters, and then any coordinates."""
+        own = self._in_box(node)
+        variables = [
+            *map(parameter, _columns(node)),
+            *(self._pde.domain.coordinates[a] for a in axes_of(node)),
+        ]
+        least = greatest(-own, variables)
+        return least._replace(value=-least.value), greatest(own, variables)
+
+    def _add(self, node: Expr, *points: np.ndarray) -> None:
+        self.anchors += [Anchor(_columns(node), point) for point in points]
+
+    def _at_its_peak(self, node: Expr) -> Expr | None:
+        """A function of space at the point of an extreme, if most cases come nowhere near that extreme."""
+        if not axes_of(node) or not _columns(node):
+            return None
+        node = apply("step", level_of(node)) if node.op in KINKS else node
+        cases = trial_cases(self._pde.priors)[1::2].numpy().T
+
+        def whole(s: Expr) -> Interval:
+            return (
+                Interval(*[cases[s.value[1]]] * 2)
+                if s.value[0] == PARAMETER
+                else Interval(0.0, 1.0)
+            )
+
+        (low, high), (least, most) = bounds([node], whole)[0], self._extremes(node)
+        middle = (least.value + most.value) / 2
+        for extreme, comes_near in (
+            (most, ~np.less(high, middle)),
+            (least, ~np.greater(low, middle)),
+        ):
+            if np.mean(comes_near) < _RARELY:
+                axes = (self._pde.domain.coordinates[axis] for axis in axes_of(node))
+                place = dict(zip(axes, extreme.point[len(_columns(node)) :].tolist(), strict=True))
+                own = substitute([node], place)[0]
+                return own if _columns(own) else None
+        return None
+
+    def _on_line(self, node: Expr, start: np.ndarray, end: np.ndarray) -> Expr:
+        pairs = zip(_columns(node), start.tolist(), end.tolist(), strict=True)
+        return substitute(
+            [self._in_box(node)], {parameter(i): a + (b - a) * _ALONG for i, a, b in pairs}
+        )[0]
+
+    def _look_at(self, node: Expr) -> None:
+        is_switch = node.op in JUMPS + KINKS
+        least, most = self._extremes(level := level_of(node) if is_switch else node)
+        if not least.value < most.value or _columns(level) != _columns(node):
+            return
+        if is_switch and least.value < 0 < most.value:
+            line, low, high = self._on_line(level, least.point, most.point), 0.0, 1.0
+            for _ in range(50):
+                middle = (low + high) / 2
+                is_past = evaluate([line], {_ALONG: middle}.__getitem__)[0] > 0
+                low, high = (low, middle) if is_past else (middle, high)
+            self._add(
+                node, least.point + high * (most.point - least.point), least.point, most.point
+            )
+            self.rough.append(node)
+        elif not is_switch and len(steep := self._steep(node, least.point, most.point)):
+            self._add(node, *steep, least.point, most.point)
+            self.rough.append(node)
+
+    def _steep(self, node: Expr, least: np.ndarray, most: np.ndarray) -> np.ndarray:
+        """A point where a smooth function is narrow, on the line through its extremes; or none."""
+        way = most - least
+        with np.errstate(all="ignore"):
+            walls = np.sort([-least / way, (1 - least) / way], 0)[:, way != 0]
+        start, end = least + walls[0].max() * way, least + walls[1].min() * way
+        try:
+            found = Bisection(self._on_line(node, start, end), [_ALONG], lambda _: None).features()
+        except TooNarrow:
+            return most[None]
+        if found is None:  # a pole, at which the problem has no solution to follow
+            return np.zeros((0, len(most)))
+        at, lengths = found.points[:, 0], found.lengths[:, 0]
+        is_inside = np.minimum(at, 1 - at) > _FROM_END * lengths
+        lengths = lengths * np.abs(end - start).max()
+        is_narrow = (lengths < _NARROW) | (is_inside & (lengths < _NARROW_INSIDE))
+        chosen = at[is_narrow][lengths[is_narrow].argsort()[:1]]
+        return start + chosen[:, None] * (end - start)
+
+    def _physical(self, unit: Tensor) -> Tensor:
+        return self.priors.physical(torch.lerp(self._low, self._high, unit))
+
+    def at_anchors(self, params: Tensor) -> Tensor:
+        """[anchors, P]: one case [P], moved to each anchor."""
+        found = params.repeat(len(self.anchors), 1)
+        for row, (columns, at) in zip(found, self.anchors, strict=True):
+            unit = torch.zeros_like(params).index_put(
+                (torch.tensor(columns),), torch.from_numpy(at)
+            )
+            row[columns] = self._physical(unit)[columns]
+        return found
+
+    def cases_near(self, seed: int) -> Tensor:
+        """[K, P]: cases at every distance from each anchor, so on both sides of a switch and up a peak's flanks."""
+        count = min(_FOR_EACH_ANCHOR * len(self.anchors), _MOST_DRAWN)
+        generator = torch.Generator().manual_seed(seed)
+
+        def uniform(*shape: int) -> Tensor:
+            return torch.rand(count, *shape, generator=generator, dtype=torch.float64)
+
+        drawn = self.priors.from_uniform(uniform(len(self.priors)))
+        unit = (drawn - self._low) / (self._high - self._low)
+        owners = torch.arange(count) % max(len(self.anchors), 1)
+        for is_own in (False, True):  # its own anchor has the last word
+            for k, (columns, at) in enumerate(self.anchors):
+                rows = owners == k if is_own else uniform() < _CROSSING
+                steps = _NEAREST ** uniform(len(columns)) * (2 * uniform(len(columns)) - 1).sign()
+                moved = (torch.from_numpy(at) + steps).clamp(0, 1)
+                unit[:, columns] = torch.where(rows[:, None], moved, unit[:, columns])
+        return self._physical(unit)
+
+
+class Searches:
+    """A problem's searches, each made when it is first needed."""
+
+    def __init__(self, pde: PDE) -> None:
+        self._pde = pde
+
+    @cached_property
+    def of_solution(self) -> PriorSearch:
+        return PriorSearch(self._pde, stated_by(self._pde))
+
+    @cached_property
+    def of_outputs(self) -> PriorSearch:
+        return PriorSearch(self._pde, with_integrands(*self._pde.outputs.values()))
