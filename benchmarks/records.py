@@ -55,3 +55,13 @@ def declare_settings(parser: argparse.ArgumentParser) -> None:
         return name, float(value) if value[:1].isdigit() else value
 
     parser.add_argument("--set", action="append", default=[], type=setting, metavar="NAME=VALUE")
+
+
+def command_line(description: str | None, takes_names: bool = False) -> list[str]:
+    """For a script with no options: gives help if that is asked for, and returns any names."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawTextHelpFormatter
+    )
+    if takes_names:
+        parser.add_argument("names", nargs="*")
+    return getattr(parser.parse_args(), "names", [])

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from benchmarks import solid_tables
 from benchmarks.accuracy.paper import ROWS
 from benchmarks.kernels.race import OURS
-from benchmarks.records import recorded
+from benchmarks.records import command_line, recorded
 
 DOCS = Path(__file__).parents[1] / "docs"
 TABLE = re.compile(r"<!-- (\w+) -->\n(.*?)<!-- end -->", re.S)
@@ -571,6 +571,7 @@ def merged(old: str, new: str) -> str:
 
 
 if __name__ == "__main__":
+    command_line(__doc__)
     for page in DOCS.glob("*.md"):
 
         def rewritten(match: re.Match) -> str:

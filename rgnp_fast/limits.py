@@ -1,23 +1,38 @@
 """Refuses at once a request that cannot fit in memory."""
 
+import contextlib
 import math
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 from .errors import InputError
 
 _ALWAYS_FITS = 1 << 28  # bytes
 
 
-def installed_memory() -> float:
-    """In bytes."""
+def _group_limits(root: Path) -> Iterator[int]:
+    """Those of this process's control group and of every group above it, in either version."""
+    try:
+        entries = [
+            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
+        ]
+    except OSError:
+        entries = []
+    groups = {controller: path for _, names, path in entries for controller in names.split(",")}
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        # A container may show its own group as the root, whatever path the process is said to have.
+        own = PurePosixPath(groups.get(controller, "/").lstrip("/"))
+        for group in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((root / "sys/fs/cgroup" / controller / group / name).read_text())
+
+
+def installed_memory(root: Path = Path("/")) -> float:
+    """The bytes that this process may use. `root` is that of the file system."""
     if not hasattr(os, "sysconf"):  # Windows
         return math.inf
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_group_limits(root)])
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:

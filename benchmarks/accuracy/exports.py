@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from benchmarks.accuracy.verdicts import EXAMPLES
-from benchmarks.records import RUNS, record
+from benchmarks.records import RUNS, command_line, record
 from rgnp_fast import InputError, Model, fit, load
 from rgnp_fast.api.model import surrogate_of
 from rgnp_fast.problem.problem import pde_of
@@ -47,8 +47,9 @@ def gap(model: Model, folder: Path) -> float:
 
 
 if __name__ == "__main__":
+    names = command_line(__doc__, takes_names=True)
     warnings.simplefilter("ignore")
-    for name in sys.argv[1:] or sorted(path.stem for path in EXAMPLES.glob("*.toml")):
+    for name in names or sorted(path.stem for path in EXAMPLES.glob("*.toml")):
         if (RUNS / name / "model.json").exists():
             model = load(RUNS / name)
         elif pde_of(path := EXAMPLES / f"{name}.toml").is_solid:

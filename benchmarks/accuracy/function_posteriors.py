@@ -28,7 +28,7 @@ from benchmarks.accuracy.function_solutions import (
 )
 from benchmarks.accuracy.measurements import trained
 from benchmarks.accuracy.verdicts import rms
-from benchmarks.records import clock, record
+from benchmarks.records import clock, command_line, record
 from rgnp_fast import Problem, fit
 from rgnp_fast.inversion.chains import effective_samples
 
@@ -161,6 +161,7 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
+    names = command_line(__doc__, takes_names=True)
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ("source_map", "darcy", "cooling", "growth"):
+    for part in names or ("source_map", "darcy", "cooling", "growth"):
         _one_size(int(part)) if part.isdigit() else globals()[part]()

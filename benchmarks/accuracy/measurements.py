@@ -16,7 +16,6 @@ or on LSODA. Its time is scaled to as many effective samples as ours.
 
 import os
 import resource
-import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -29,7 +28,7 @@ from scipy import integrate, optimize, special
 
 from benchmarks.accuracy import solutions
 from benchmarks.accuracy.verdicts import EXAMPLES
-from benchmarks.records import RUNS, clock, record, recorded
+from benchmarks.records import RUNS, clock, command_line, record, recorded
 from rgnp_fast import Model, fit, load
 from rgnp_fast.inversion.chains import effective_samples
 from rgnp_fast.problem.priors import Priors
@@ -203,6 +202,7 @@ def calibration(cases: int = 200) -> None:
 
 
 if __name__ == "__main__":
+    names = command_line(__doc__, takes_names=True)
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ("accuracy", "many", "calibration"):
+    for part in names or ("accuracy", "many", "calibration"):
         globals()[part]()

@@ -5,7 +5,6 @@
 It uses the models that `paper.py poisson burgers` leaves in runs/.
 """
 
-import sys
 import warnings
 from collections.abc import Callable
 
@@ -13,7 +12,7 @@ import numpy as np
 import torch
 
 from benchmarks.accuracy.paper import noisy, solved
-from benchmarks.records import RUNS, clock, record
+from benchmarks.records import RUNS, clock, command_line, record
 from rgnp_fast import Model, load
 from rgnp_fast.evaluation.metrics import solver_for
 from rgnp_fast.inversion.correction import CORRECTING
@@ -119,10 +118,11 @@ def speed(name: str, model: Model, cases: Observation) -> None:
 
 
 if __name__ == "__main__":
+    names = command_line(__doc__, takes_names=True)
     warnings.simplefilter("ignore")
     for name in ("poisson", "burgers"):
         for measure in (accuracy, speed):
-            if measure.__name__ in (sys.argv[1:] or ["accuracy", "speed"]):
+            if measure.__name__ in (names or ["accuracy", "speed"]):
                 measure(
                     name,
                     load(RUNS / f"{name}-0"),

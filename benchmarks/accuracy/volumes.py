@@ -14,13 +14,14 @@ from statistics import median
 import numpy as np
 import torch
 
-from benchmarks.records import RUNS, clock, record
+from benchmarks.records import RUNS, clock, command_line, record
 from rgnp_fast import load, solve
 from rgnp_fast.api.model import surrogate_of
 
 SIDE, CASES, DRAWS, GAPS = 64, 5, 10, 0.1
 
 if __name__ == "__main__":
+    command_line(__doc__)
     warnings.simplefilter("ignore")
     model, rng = load(RUNS / "elbow"), np.random.default_rng(0)
     domain, priors = surrogate_of(model).domain, surrogate_of(model).priors

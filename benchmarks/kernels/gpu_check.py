@@ -12,7 +12,7 @@ import torch
 
 from benchmarks.kernels.launches import trainer_on
 from benchmarks.kernels.race import DEVICE, seconds
-from benchmarks.records import RUNS
+from benchmarks.records import RUNS, command_line
 
 ROOT = Path(__file__).parents[2]
 INFER = """
@@ -58,6 +58,7 @@ def step_row(name: str, device: str, steps: int = 220) -> str:
 
 
 if __name__ == "__main__":
+    command_line(__doc__)
     if DEVICE != "cuda":
         sys.exit(
             "torch sees no GPU. `python -m benchmarks.kernels.launches` counts launches without one."

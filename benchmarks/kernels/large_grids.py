@@ -10,7 +10,7 @@ import torch
 
 from benchmarks.kernels.plain_torch import dense_projection, factorised_projection
 from benchmarks.kernels.race import DEVICE, OURS, both_ways, leaf, peak_mib, seconds
-from benchmarks.records import record
+from benchmarks.records import command_line, record
 from rgnp_fast import fit
 from rgnp_fast.ops import backends, nw_project
 
@@ -35,6 +35,7 @@ def projection(function, points, side):
 
 
 if __name__ == "__main__":
+    command_line(__doc__)
     contenders = {
         OURS: nw_project,
         "dense": partial(dense_projection, kernel="rbf"),

@@ -12,7 +12,7 @@ import numpy as np
 import skfem
 import torch
 
-from benchmarks.records import clock, record
+from benchmarks.records import clock, command_line, record
 from rgnp_fast import Problem
 from rgnp_fast.problem.problem import pde_of
 
@@ -27,6 +27,7 @@ def once(path: Path, points: int) -> tuple[float, float]:
 
 
 if __name__ == "__main__":
+    command_line(__doc__)
     with tempfile.TemporaryDirectory() as scratch:
         for side in (26, 56):
             mesh, runs = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, side + 1) ** 1.5] * 3), []

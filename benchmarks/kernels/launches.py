@@ -8,7 +8,6 @@ eigenvectors, counts as one but is several. A wait is a value read on the host, 
 """
 
 import importlib
-import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -20,7 +19,7 @@ import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.records import record
+from benchmarks.records import command_line, record
 from rgnp_fast.ansatz.derive import derive
 from rgnp_fast.ops import backends
 from rgnp_fast.ops.nested import tensors_in
@@ -105,7 +104,8 @@ def tallies(name: str, steps: int = 200) -> list[Tally]:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("poisson", "burgers", "cavity"):
+    names = command_line(__doc__, takes_names=True)
+    for name in names or ("poisson", "burgers", "cavity"):
         steps = tallies(name)
         kernels, from_host = [s.launches.total() for s in steps], [s.from_host for s in steps]
         record(

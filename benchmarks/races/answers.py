@@ -13,7 +13,7 @@ from statistics import median
 
 import torch
 
-from benchmarks.records import RUNS, clock, record
+from benchmarks.records import RUNS, clock, command_line, record
 from rgnp_fast import load
 from rgnp_fast.api.illustrations import default_candidates
 from rgnp_fast.api.model import surrogate_of
@@ -32,6 +32,7 @@ def seconds(work: Callable[[], object], runs: int = 3) -> float:
 
 
 if __name__ == "__main__":
+    command_line(__doc__)
     warnings.simplefilter("ignore")
     model = load(RUNS / "bare_heat_sink")
     surrogate = surrogate_of(model)

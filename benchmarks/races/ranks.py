@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from benchmarks.accuracy.verdicts import EXAMPLES
-from benchmarks.records import record
+from benchmarks.records import command_line, record
 from rgnp_fast.fitting.sharing import shared_out
 from rgnp_fast.problem.problem import pde_of
 from rgnp_fast.solver.adaptive import Request, Solver
@@ -19,6 +19,7 @@ from rgnp_fast.training.ranks import Ranks
 RAYLEIGH = np.geomspace(1e3, 1e4, 8)
 
 if __name__ == "__main__":
+    command_line(__doc__)
     ranks, solver = Ranks(torch.device("cpu")), Solver(pde_of(EXAMPLES / "hot_cube.toml"))
     request = Request(solver.columns(["nusselt"]), 0.05)
 

@@ -5,7 +5,6 @@
 Each is solved for three draws from its prior, each from the first mesh, on one thread.
 """
 
-import sys
 import time
 import tracemalloc
 import warnings
@@ -14,7 +13,7 @@ from statistics import median
 import torch
 
 from benchmarks.accuracy.verdicts import EXAMPLES, FUNCTIONS, REAL, draws, known, rms
-from benchmarks.records import record
+from benchmarks.records import command_line, record
 from rgnp_fast import SolverError, solve
 from rgnp_fast.problem.problem import pde_of
 from rgnp_fast.solver.adaptive import Solver
@@ -64,9 +63,10 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
+    names = command_line(__doc__, takes_names=True)
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    for name in sys.argv[1:] or [
+    for name in names or [
         *REAL,
         *FUNCTIONS,
         "poisson",

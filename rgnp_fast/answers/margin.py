@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .checking import SolverCheck
 from .inputs import Inputs
-from .response import Response, Values
+from .response import Fitted, Response, Values
 
 _LENGTH = 2.0  # in deviations, over which the model's error is taken to change
 _MANY_AXES, _UNEXPLAINED = (
@@ -46,6 +46,10 @@ class Margin:
         own = self.response.standing_for(self.parameters(u), budget, cases)
         self._function = self.response.where_finite if own is self.response else own
         self._compare()
+
+    @property
+    def is_fitted(self) -> bool:
+        return isinstance(self._function, Fitted)
 
     def _of_model(self, u: Tensor) -> Values:
         return Values(*(part[:, 0] for part in self._function(self.parameters(u))))

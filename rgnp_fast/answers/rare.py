@@ -16,7 +16,7 @@ from .checking import SolverCheck
 from .inputs import scrambled
 from .margin import Margin
 from .response import SETS, T95, Z95, Values
-from .ways import FARTHEST, Ways, all_ways, ways_from, wide_draws
+from .ways import FARTHEST, Ways, all_ways, wide_draws
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,7 @@ class RareEvent:
                 found.append(torch.where(own.isnan(), rest, own).clamp(-FARTHEST, FARTHEST))
         return torch.cat(found)
 
-    def _ways(self) -> Ways:
+    def _wide_draws(self) -> Tensor:
         u = wide_draws(RARE.wide_draws[1], self._dims, self._next_seed())
         count = min(max(self._affordable(u) // 4, RARE.wide_draws[0]), RARE.wide_draws[1])
         u = wide_draws(count, self._dims, self._seed)
@@ -165,7 +165,7 @@ class RareEvent:
         self.margin.prepare(
             within if self._dims <= RARE.most_axes else u / 2, cases, RARE.patience * self._budget
         )
-        return all_ways(torch.cat([u, self._at_switches(u)]), self.margin.depth)
+        return torch.cat([u, self._at_switches(u)])
 
     def _drawn(self, mixture: _Mixture, count: int) -> _Sample:
         u, weights = mixture.draw(count, self._next_seed())
@@ -229,9 +229,26 @@ class RareEvent:
                 return False
         return True
 
+    def _ways_again(self, before: Ways, wide: Tensor) -> Ways:
+        """Those of the mended model. One that is not found again is still drawn about."""
+        if self.margin.is_fitted:  # that polynomial holds only near the ways so far
+            wide = wide[:0]
+        beyond = (before.points * share for share in (1, 1.03, 1.1, 1.25))
+        ways = all_ways(
+            torch.cat([wide, self.margin.solved, *beyond]).clamp(-FARTHEST, FARTHEST),
+            self.margin.depth,
+        )
+        if not (ways.is_reached and before.is_reached):
+            return ways
+        is_lost = torch.cdist(before.points, ways.points).amin(1) > 1
+        points, middles, widths = (
+            torch.cat([own, old[is_lost]]) for own, old in zip(ways[:3], before[:3], strict=True)
+        )
+        return Ways(points, middles, widths, True)
+
     def probability(self) -> Tensor:
         """[3]: it, and the ends of its interval."""
-        ways = self._ways()
+        ways = all_ways(wide := self._wide_draws(), self.margin.depth)
         sample, shares = self._sample(ways)
         for _ in range(RARE.rounds if self.check is not None else 0):
             before = len(self.margin.solved)
@@ -243,7 +260,7 @@ class RareEvent:
             if ways.is_reached and change <= RARE.doubt * sample.in_event.sum():
                 sample = mended
             else:
-                ways = ways_from(torch.cat([ways.points, self.margin.solved]), self.margin.depth)
+                ways = self._ways_again(ways, wide)
                 sample, shares = self._sample(ways)
             if not may_go_on:
                 break

@@ -86,7 +86,7 @@ def _moves(u: Tensor, depths: Tensor, depth: Depth) -> Tensor:
     return torch.cat([torch.stack(found, 1), *each], 1).clamp(-FARTHEST, FARTHEST)
 
 
-def descended(u: Tensor, depth: Depth) -> tuple[Tensor, Tensor]:
+def _descended(u: Tensor, depth: Depth) -> tuple[Tensor, Tensor]:
     """Points [K, dims] moved into the event, and then as near to the origin as it allows; with their depths."""
     u, depths, going = u.clone(), depth(u), torch.arange(len(u))
     for _ in range(WAYS.steps):
@@ -125,9 +125,9 @@ def _extents(points: Tensor, depth: Depth) -> tuple[Tensor, Tensor]:
     return points + torch.where(widths < 1, 0.7 * (above - below), 0), widths
 
 
-def ways_from(starts: Tensor, depth: Depth, same: float = WAYS.same) -> Ways:
+def _ways_from(starts: Tensor, depth: Depth, same: float = WAYS.same) -> Ways:
     """Those that searches from these points end in."""
-    points, depths = descended(starts, depth)
+    points, depths = _descended(starts, depth)
     if not (depths > 0).any():
         nearest = points[depths.argmax()][None]
         return Ways(nearest, nearest, torch.ones_like(nearest), False)
@@ -171,7 +171,7 @@ def all_ways(u: Tensor, depth: Depth) -> Ways:
             if len(left)
             else left
         )
-        ways = ways_from(torch.cat([starts, more]), depth)
+        ways = _ways_from(torch.cat([starts, more]), depth)
         is_left = ~_is_explained(left, ways) & ~(left[:, None] == more).all(2).any(1)
         if not len(left := left[is_left]) or not ways.is_reached:
             break

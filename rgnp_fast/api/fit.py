@@ -1,6 +1,7 @@
 """`fit`: from a problem to a trained model."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -53,9 +54,9 @@ def fit(
         )
     folder = None if out is None else Path(out)
     cases = None if data is None else data_from(data, pde)
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), ExitStack() as held:
         around = Circumstances(cases is not None, callback is not None)
-        begun = start(pde, given, Destination(folder, resume, overwrite), around)
+        begun = start(pde, given, Destination(folder, held, resume, overwrite), around)
         model = Model(*begun.trained)
 
         def current(trained: Trained) -> Model:

@@ -343,6 +343,6 @@ class SolvedColumns(Columns):
         self.solving = Solving(pde, outputs, tolerance, engine)
 
     def values(self, x: np.ndarray, params: Mapping[str, float]) -> tuple[Tensor, Tensor]:
-        (solved,) = self.solving.cases(*self.solving.arguments(x, params, None))
+        (solved,) = self.solving.cases(*self.solving.arguments(x, params, None), progress=True)
         error = torch.from_numpy(solved.errors * solved.units)
         return torch.from_numpy(solved.values), error.expand(len(x), -1)

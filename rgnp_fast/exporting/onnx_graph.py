@@ -171,7 +171,10 @@ def as_onnx(
         rows = write(
             "Range", np.array(0), write.shaped(write("Mul", pieces, [count]), []), np.array(1)
         )
-        padded = write.shaped(write("Gather", "x", write("Mod", rows, points)), [-1, count, dims])
+        rows = write(
+            "Min", rows, write("Sub", points, [1])
+        )  # the last piece repeats the last point
+        padded = write.shaped(write("Gather", "x", rows), [-1, count, dims])
         write.nodes.append(helper.make_node("Identity", [padded], ["in_pieces"]))
     write.nodes.append(helper.make_node("Identity", [write.shaped(pieces, [])], ["pieces"]))
     turns = write.shaped(write("Mul", cases, pieces), []), write.constant(True)
@@ -186,6 +189,7 @@ def as_onnx(
             "Reshape",
             f"all_{name}",
             write("Concat", cases, write("Mul", pieces, [count]), [columns], axis=0),
+            allowzero=1,
         )
         write.nodes.append(
             helper.make_node("Identity", [write("Slice", whole, [0], points, [1])], [name])

@@ -273,7 +273,7 @@ def record(
     ]
     with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore", RgnpWarning)
-        with recording(), recorder:
+        with recording(recorder.is_live), recorder:
             results = function(*inputs)
     outputs = [recorder.read(result) for result in results]
     for guard in dict.fromkeys(recorder.guards):

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ..basis.coefficients import Interpolated
 from ..basis.error_map import ErrorBars, ErrorMap, grown
+from ..basis.piecewise import Piecewise
 from ..surrogate.basis import Basis
 from ..uncertainty.coverage import covering_factor, margin
 from .cases import EVEN, Cases, is_regular
-from .comparison import Comparison, of_kinds, rms
+from .comparison import Comparison, of_kinds, rms, units_of
 from .greedy import Tests
 from .pilots import Pilots
 
@@ -22,6 +23,12 @@ _LEAST_OF_TESTS = (
     0.7  # a few cases of an audit cannot show that the tests' errors were much too large
 )
 _ROUNDING = 1e-8  # of a column's variation: an error that the model and the solver may share
+_OF_ROUGH_RULE = 1e-7  # of an output's size: the same, where a rule is refined for its integrand
+# A number has one error in each case, so a few cases show little of its largest, or of what the solver shares.
+_FOR_A_NUMBER = 1.6
+_OF_GOAL = (
+    0.5  # the least deviation where there are switches or leaps, beside which few cases are checked
+)
 _MOST_GROWING = 4  # parameters over which the mesh's error may grow,
 _RIDGE = 1.0  # and the penalty on that
 
@@ -98,6 +105,8 @@ def fit_basis_bars(
         of_kinds(torch.where(counts, gaps, torch.nan), EVEN),
     )
     least = _LEAST_OF_TESTS * isinstance(basis.coefficients, Interpolated)
+    units = rms(units_of(basis, every, every.values), 0)
+    outputs = [*[None] * basis.fields, *basis.quantities.values()]
     for column, errors in enumerate(gaps.unbind(2)):
         parts = (
             of_cases(column, x) * doubts[:, None],
@@ -107,10 +116,14 @@ def fit_basis_bars(
         deviations = torch.hypot(mix[0] * parts[0], mix[1] * parts[1])
         factor = covering_factor(errors[None], deviations[None], audited.shares).nan_to_num(1.0)
         factor = factor * margin(errors[None], deviations[None])
+        if (output := outputs[column]) is not None and not output.varies_along:
+            factor = _FOR_A_NUMBER * factor
         of_cases.levels[column] *= (mix[0] * factor).clamp(min=least)
         of_mesh.levels[column] *= mix[1] * factor * audited.shortfall(pilots.slowness)[column]
         values = every.values[..., column]
-        least_error = (
-            _ROUNDING * rms((values - values.nanmean()).flatten(), 0) / summands.norms.mean()
-        )
-        of_mesh.levels[column].clamp_(min=least_error.nan_to_num())
+        shared = _ROUNDING * rms((values - values.nanmean()).flatten(), 0)
+        if basis.lifting.features or isinstance(basis.coefficients, Piecewise):
+            shared = shared + _OF_GOAL * pilots.goal * units[column]
+        if output is not None and output.is_rough:
+            shared = shared + _OF_ROUGH_RULE * rms(values.flatten(), 0)
+        of_mesh.levels[column].clamp_(min=(shared / summands.norms.mean()).nan_to_num())

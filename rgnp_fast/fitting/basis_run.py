@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..basis.piecewise import Piecewise
 from ..errors import RgnpWarning, SolverError
-from ..forward.verdict import FAILED, PASSED, WORST_ALLOWED, Audit, percent
+from ..forward.verdict import FAILED, PASSED, WORST_ALLOWED, Audit
 from ..io.checkpoint import Tensors
 from ..io.stored import Trained, store
 from ..progress import progress_bar
@@ -118,9 +118,9 @@ class Attempt(NamedTuple):
         )
 
     @property
-    def rank(self) -> tuple[bool, bool, float]:
+    def rank(self) -> tuple[bool, float, float]:
         """The lower, the better."""
-        return self.audit.status != PASSED, self.missed is not None, self.audit.error or math.inf
+        return self.audit.status != PASSED, self.worst_missed, self.audit.error or math.inf
 
 
 def _with_leaps(audit: Audit, basis: Basis) -> Audit:
@@ -337,7 +337,7 @@ class BasisRun:
                 break
             best = better
         if aim.may_decline and best.audit.status == FAILED and not best.met_resonance:
-            raise Declined(f"it is {percent(best.audit.error or 0)} off")
+            raise Declined(best.audit.reason)
         basis.take(*best.parts)
         self.greedy, record.history, record.audit = best.greedy, best.history, best.audit
         record.step = len(best.greedy.snapshots)

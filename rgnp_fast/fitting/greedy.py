@@ -73,6 +73,8 @@ _BEFORE_CUTTING = (
     12  # cases, doubled for each coordinate, that may leave it short of what is needed
 )
 _CUT_GOAL, _MOST_CUT_CASES = 0.1, 1500  # of what is needed, in each box; and cases in all
+_AT_SWITCHES = 0.2  # the weight of an error there, where cases may be far out in the tails too
+_MOST_SCALE_OF_NOISE = 3.0  # the error of such a test over its doubt, with features
 _NOISY = 0.01  # above this, an error that does not fall is not the solver's noise
 _TRIAL, _HOPELESS = 0.08, 2.0  # of the most work: spent before giving up; and expected, to do so
 _PLAIN_MODE = 0.01  # a mode that is this share of a case counts,
@@ -286,13 +288,21 @@ class Greedy:
         if (tests := self.tests) is None or len(tests.x) < _FEWEST_TESTS:
             return Round(len(self.snapshots), math.inf, math.inf)
         errors = tests.errors
-        is_noise = (errors < _NOISE * self.pilots.goal) & self.basis.pde.is_solid
-        claimed = torch.where(is_noise, tests.telling_doubts, tests.doubts.clamp(1e-100, 1e3))
+        # Along a feature that takes few values, a new case may be all but one that is there already.
+        noise = _NOISE if self.basis.pde.is_solid else bool(self.roles.lifting.features)
+        is_noise = errors < noise * self.pilots.goal
+        floor = errors / _MOST_SCALE_OF_NOISE * bool(self.roles.lifting.features)
+        claimed = torch.where(
+            is_noise, tests.telling_doubts.maximum(floor), tests.doubts.clamp(1e-100, 1e3)
+        )
         scale = (errors / claimed).square().mean().sqrt()
         doubts = scale * self._doubts(self._prior)
         error = max(doubts.square().mean().sqrt().item(), errors[-1].item() / _MOST_GAIN)
         worst = [doubts.max().item()]
-        for cases, share in ((self._at_switches, 1.0), (self._in_tails, self._share_in_tails)):
+        for cases, share in (
+            (self._at_switches, _AT_SWITCHES),
+            (self._in_tails, self._share_in_tails),
+        ):
             worst += [share * (scale * self._doubts(cases)).max().item()] if len(cases) else []
         return Round(len(self.snapshots), error, max(worst))
 

@@ -1,6 +1,7 @@
 """Everything before the first step: checks that a run can work, and makes or restores its model."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from ..ansatz.on_parts import bare_ansatz
 from ..errors import InputError, ProblemError, warn
 from ..io import checkpoint
 from ..io.checkpoint import Contents, Tensors
+from ..io.claim import claimed
 from ..io.stored import Trained
 from ..limits import require_memory
 from ..ops.backends import IMPLEMENTS, choose
@@ -31,6 +33,7 @@ class Destination(NamedTuple):
     """Where a model is saved, and what to do with one that is there."""
 
     folder: Path | None
+    held: ExitStack  # keeps the claim on it until the run ends
     resume: bool = False
     overwrite: bool = False
 
@@ -75,6 +78,7 @@ def _open(destination: Destination, ranks: Ranks) -> Contents | None:
     found: Contents | InputError | None = None
     if destination.folder is not None and ranks.rank == 0:
         try:
+            destination.held.enter_context(claimed(destination.folder))
             found = checkpoint.prepare(
                 destination.folder, destination.resume, destination.overwrite
             )

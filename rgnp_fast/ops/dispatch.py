@@ -26,7 +26,7 @@ R = TypeVar("R")
 
 
 class _Thread(threading.local):
-    is_recording = False
+    is_live: Callable[[Tensor], bool] | None = None  # while an export is recorded; see `recording`
 
 
 _thread = _Thread()
@@ -38,17 +38,27 @@ def transforming() -> bool:
 
 
 def is_exporting() -> bool:
-    return _thread.is_recording or torch.compiler.is_exporting()
+    return _thread.is_live is not None or torch.compiler.is_exporting()
 
 
 @contextmanager
-def recording() -> Iterator[None]:
-    """Within this, every op runs as plain torch, so that what it does can be recorded."""
-    _thread.is_recording = True
+def recording(is_live: Callable[[Tensor], bool]) -> Iterator[None]:
+    """Within this, every op runs as plain torch, so that what it does can be recorded.
+
+    `is_live` says whether a tensor depends on the inputs of what is recorded.
+    """
+    _thread.is_live = is_live
     try:
         yield
     finally:
-        _thread.is_recording = False
+        _thread.is_live = None
+
+
+def may_read_values(*tensors: Tensor) -> bool:
+    """Whether what is done next may depend on the values of these."""
+    if _thread.is_live is not None:
+        return not any(map(_thread.is_live, tensors))
+    return not transforming() and not any(tensor.is_meta for tensor in tensors)
 
 
 def is_tracked(*tensors: Tensor) -> bool:

@@ -105,6 +105,10 @@ class Integration:
         self._roughness = Roughness(self._kept, quantity.around)
         self._programs: dict[tuple[Expr, ...], pointwise.Program] = {}
 
+    @property
+    def is_rough(self) -> bool:
+        return self._roughness.is_rough
+
     def watching(self, suspects: list[Expr]) -> pointwise.Program:
         if (key := tuple(suspects)) not in self._programs:
             outputs = [self._kept, *suspects, *symbols(suspects)]

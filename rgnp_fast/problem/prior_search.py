@@ -29,7 +29,9 @@ from .terms import with_integrands
 _ALONG = symbol("along a line through the prior")
 # As shares of the prior, in which a smooth function could cross its range: it is narrow below the first;
 # and below the second, unless it is only steep towards an end, as an exponential is.
-_NARROW, _NARROW_INSIDE, _FROM_END = 0.003, 0.05, 4.0
+_NARROW, _NARROW_INSIDE = 0.003, 0.3
+_TURNING = 1.02  # times its range: how far a function travels that both rises and falls
+_AT_END = 0.8  # of its steepest slope: what such a function has at an end
 _RARELY = (
     0.25  # of the trial cases: a function of space that comes near its peak in fewer is narrow
 )
@@ -111,15 +113,15 @@ class PriorSearch:
             values[parameter(i)] = apply("exp", own) if self._pde.priors[i].logarithmic else own
         return substitute([node], values)[0]
 
-    def _extremes(self, node: Expr) -> tuple[Extreme, Extreme]:
+    def _extremes(self, node: Expr, sign_matters: bool = False) -> tuple[Extreme, Extreme]:
         """Its least and its greatest. A point has the parameters, and then any coordinates."""
         own = self._in_box(node)
         variables = [
             *map(parameter, _columns(node)),
             *(self._pde.domain.coordinates[a] for a in axes_of(node)),
         ]
-        least = greatest(-own, variables)
-        return least._replace(value=-least.value), greatest(own, variables)
+        least = greatest(-own, variables, sign_matters)
+        return least._replace(value=-least.value), greatest(own, variables, sign_matters)
 
     def _add(self, node: Expr, *points: np.ndarray) -> None:
         self.anchors += [Anchor(_columns(node), point) for point in points]
@@ -159,7 +161,7 @@ class PriorSearch:
 
     def _look_at(self, node: Expr) -> None:
         is_switch = node.op in JUMPS + KINKS
-        least, most = self._extremes(level := level_of(node) if is_switch else node)
+        least, most = self._extremes(level := level_of(node) if is_switch else node, is_switch)
         if not least.value < most.value or _columns(level) != _columns(node):
             return
         if is_switch and least.value < 0 < most.value:
@@ -182,18 +184,26 @@ class PriorSearch:
         with np.errstate(all="ignore"):
             walls = np.sort([-least / way, (1 - least) / way], 0)[:, way != 0]
         start, end = least + walls[0].max() * way, least + walls[1].min() * way
+        bisection, nothing = (
+            Bisection(self._on_line(node, start, end), [_ALONG], lambda _: None),
+            np.zeros((0, len(most))),
+        )
         try:
-            found = Bisection(self._on_line(node, start, end), [_ALONG], lambda _: None).features()
+            if (
+                bisection.features() is None
+            ):  # a pole, at which the problem has no solution to follow
+                return nothing
         except TooNarrow:
             return most[None]
-        if found is None:  # a pole, at which the problem has no solution to follow
-            return np.zeros((0, len(most)))
-        at, lengths = found.points[:, 0], found.lengths[:, 0]
-        is_inside = np.minimum(at, 1 - at) > _FROM_END * lengths
-        lengths = lengths * np.abs(end - start).max()
-        is_narrow = (lengths < _NARROW) | (is_inside & (lengths < _NARROW_INSIDE))
-        chosen = at[is_narrow][lengths[is_narrow].argsort()[:1]]
-        return start + chosen[:, None] * (end - start)
+        at, rows = np.unique(bisection.samples.points[:, 0], return_index=True)
+        values = np.nan_to_num(bisection.samples.values[rows])
+        slopes = np.abs(np.diff(values) / np.diff(at))
+        length = np.ptp(values) / (slopes.max() + 1e-300) * np.abs(end - start).max()
+        turns = np.abs(np.diff(values)).sum() > _TURNING * np.ptp(values)
+        is_inside = turns or max(slopes[0], slopes[-1]) < _AT_END * slopes.max()
+        if not 0 < length < (_NARROW_INSIDE if is_inside else _NARROW):
+            return nothing
+        return (start + at[slopes.argmax()] * (end - start))[None]
 
     def _physical(self, unit: Tensor) -> Tensor:
         return self.priors.physical(torch.lerp(self._low, self._high, unit))

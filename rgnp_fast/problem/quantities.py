@@ -84,6 +84,12 @@ class Quantity:
     def reads_fields(self) -> bool:
         return bool(self.terms) or any(own.reads_fields for own in self.integrals.values())
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether it has an integral or an extreme whose rule must be refined."""
+        own = any(integration.is_rough for integration in self._integrations.values())
+        return own or any(integrand.is_rough for integrand in self.integrals.values())
+
     @cached_property
     def size_of_terms(self) -> "Quantity":
         """The same quantity with no cancellation: each term counts by its magnitude."""

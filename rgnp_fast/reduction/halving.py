@@ -25,6 +25,7 @@ class Halving:
 
     far_off: float = 30.0  # times the goal: such a box is cut as soon as it has its first cases
     most_cases: float = 3.0  # times those, beyond which any box that misses the goal is cut
+    most_at_once: int = 48  # boxes to cut; more show a leap that is too long to be followed
     thinnest: float = 2e-6
     least_share: float = 3e-8  # of the prior, in a box that is worth cutting
     small_share: float = 1e-3  # below this, a box may miss the goal by `small_slack` times
@@ -171,6 +172,7 @@ class Tree:
             if self._misses(leaf):
                 self._fit(leaf, solved)
         ripe = [leaf for leaf in self._leaves if self._misses(leaf) and self._is_ripe(leaf)]
+        is_spent = is_spent or len(ripe) > HALVING.most_at_once
         for leaf in ripe if not is_spent else ():
             if (axis := self._axis_to_cut(leaf)) is not None:
                 halves = [self._leaf(box) for box in leaf.box.halves(axis)]

@@ -27,6 +27,7 @@ _TAILS, _WARPS = (
 _NUGGETS, _NUGGET_STEP = (1e-14, 1e-12, 1e-10, 1e-8, 1e-7, 1e-6, 1e-5), 30.0
 _SWEEPS = 12
 _FEWEST_TO_LEAVE_OUT = 4  # cases
+_TELLING = 1e-4  # of the largest variance, in a case that is worth solving
 _RIDGE = 0.1  # on the growth of the solution's size
 
 
@@ -217,6 +218,9 @@ def most_informative(kriging: Kriging, z: Tensor, count: int) -> list[int]:
     for _ in range(count):
         variances = covariance.diagonal().clamp(min=1e-14)
         gains = amplitude.square() @ covariance.square() / variances
+        gains *= (
+            variances >= _TELLING * variances.max()
+        )  # the gain of one that is known is rounding
         picks.append(int(gains.index_fill(0, torch.tensor(picks, dtype=torch.long), -1).argmax()))
         column = covariance[picks[-1]] / variances[picks[-1]].sqrt()
         covariance.addr_(column, column, alpha=-1)

@@ -24,8 +24,11 @@ class Extreme(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def greatest(root: Expr, variables: Sequence[Expr]) -> Extreme:
-    """The variables, which are all of its symbols, each run from 0 to 1. The value is NaN if it has none."""
+def greatest(root: Expr, variables: Sequence[Expr], sign_matters: bool = False) -> Extreme:
+    """The variables, which are all of its symbols, each run from 0 to 1. The value is NaN if it has none.
+
+    With `sign_matters`, it goes on until it is close beside the value itself, and not only beside the range.
+    """
     formula, dims = Formula([root], lambda _: None), len(variables)
 
     def values(x: np.ndarray) -> np.ndarray:
@@ -45,7 +48,8 @@ def greatest(root: Expr, variables: Sequence[Expr]) -> Extreme:
         if (own := np.nan_to_num(seen, nan=-np.inf)).max() > best.value:
             best = Extreme(float(own.max()), x[own.argmax()])
         tops = upper(low, sides)
-        is_open = tops > best.value + _CLOSE * (best.value - least)
+        scale = min(best.value - least, abs(best.value) if sign_matters else np.inf)
+        is_open = tops > best.value + _CLOSE * scale
         if not is_open.any():
             break
         # Of boxes with one bound, as along a jump, the largest are the likeliest to hold something.

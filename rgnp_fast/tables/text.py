@@ -10,6 +10,17 @@ from ..errors import InputError
 _SAMPLE_LINES, _SAMPLE_BYTES = 2000, 1 << 16  # from which a code page is guessed
 _FENCE = re.compile(r"^ {0,3}(?:```+|~~~)[\w-]* *$", re.M)
 _TELLING_ACCENTS = 32
+_BINARY = {
+    b"\x89HDF\r\n": "an HDF5 file",
+    b"CDF\x01": "a netCDF file",
+    b"CDF\x02": "a netCDF file",
+    b"MATLAB 5.0": "a MATLAB file",
+    b"MATLAB 7.3": "a MATLAB file",
+    b"PAR1\x15": "a Parquet file",
+    b"SQLite format 3": "an SQLite database",
+    b"\x93NUMPY": "one NumPy array",
+    b"\x1f\x8b": "compressed by gzip",
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -78,6 +89,11 @@ def read_text(path: Path, limit: int, names: str = "") -> str:
         raise InputError(
             f"{path} is a workbook or an archive, not text; name it .xlsx or .ods, or export it as CSV"
         )
+    for mark, kind in _BINARY.items():
+        if raw.startswith(mark):
+            raise InputError(
+                f"{path} is {kind}, which cannot be read as a table or as text; export it as CSV or .npz"
+            )
     encoding = _encoding(raw, names)
     try:
         text = raw.decode(encoding)

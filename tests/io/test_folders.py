@@ -33,8 +33,8 @@ def test_a_new_process_elsewhere_gives_the_same(heat, heat_folder, tmp_path):
         ("*.json", lambda b: b[:99], "truncated"),
         (
             "*.json",
-            lambda b: b.replace(b'"format_version": 4', b'"format_version": 5'),
-            "version 5, newer",
+            lambda b: b.replace(b'"format_version": 5', b'"format_version": 6'),
+            "version 6, newer",
         ),
         ("*.json", lambda b: b.replace(b'"mul"', b'"eval"'), "damaged"),
     ],

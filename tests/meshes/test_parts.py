@@ -241,9 +241,9 @@ def test_its_files_hold_its_own_mesh(fin, tmp_path):
         (
             {
                 "regions": HALVES,
-                "contacts": [{"between": ["left", "right"], "field": "T", "resistance": 0}],
+                "contacts": [{"between": ["left", "right"], "field": "T", "resistance": -1}],
             },
-            "positive",
+            "not be negative",
         ),
     ],
 )

@@ -5,9 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..dispatch import may_read_values
+
 _PIECE = 1 << 21  # pairs of a point and a cell that are tried at once
 _CANDIDATES = 8  # the straight cells that fit best, whose curved forms are tried
 _STEPS = 6  # of Newton's method
+_INSIDE = 1e-8  # how far outside a cell a point may be, and still be in it
 REACH = 0.3  # reference coordinates stay this near to their range
 
 
@@ -35,19 +38,46 @@ def newton_step(net: Tensor, reference: Tensor, x: Tensor) -> Tensor:
     return reference + (torch.linalg.inv_ex(jacobian).inverse @ (x - at)[..., None])[..., 0]
 
 
+def _best(x: Tensor, net: Tensor, free: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """Which of K cells [..., K] holds each point most nearly, and where, from first guesses `free` [..., K, dims]."""
+    for _ in range(steps):
+        free = newton_step(net, free.clamp(-REACH, 1 + REACH), x[..., None, :]).nan_to_num(-1)
+    best = _barycentric(free).amin(-1).argmax(-1, keepdim=True)
+    return best, free.take_along_dim(best[..., None], -2)[..., 0, :]
+
+
+def _look_again(x: Tensor, controls: Tensor, nets: Tensor, found: Found) -> None:
+    """A thin curved cell may be far from its straight form. So a point that is in none of those that were
+    tried is tried in each cell whose box holds it."""
+    every = controls[:, nets]
+    low, high = every.amin((2, 3)) - _INSIDE, every.amax((2, 3)) + _INSIDE
+    lost = (_barycentric(found.reference).amin(2) < -_INSIDE).nonzero()
+    for cases, points in (some.T for some in lost.split(max(1, _PIECE // len(nets)))):
+        at, own = x[cases, points], cases % len(controls)
+        holds = ((at[:, None] >= low[own]) & (at[:, None] <= high[own])).all(2)
+        if not len(at) or not (count := int(holds.sum(1).max())):
+            continue
+        cells = holds.float().topk(count).indices
+        centres = at.new_full((*cells.shape, at.shape[1]), 1 / nets.shape[1])
+        best, free = _best(at, every[own[:, None], cells], centres, 2 * _STEPS)
+        is_in = _barycentric(free).amin(1) >= -_INSIDE
+        found.cells[cases[is_in], points[is_in]] = cells.gather(1, best)[is_in, 0]
+        found.reference[cases[is_in], points[is_in]] = free[is_in]
+
+
 def apply(x: Tensor, controls: Tensor, nets: Tensor) -> Found:
     corners = controls[:, nets.diagonal(0, 1, 2)]
     to_reference = torch.linalg.inv_ex(corners[:, :, 1:] - corners[:, :, :1]).inverse
     origins = (corners[:, :, :1] @ to_reference)[:, None, :, 0]
     cases = torch.arange(len(controls), device=x.device)[:, None, None, None, None]
-    found = []
+    parts = []
     for some in x.split(max(1, _PIECE // (len(x) * len(nets) or 1)), 1):
         straight = torch.einsum("bnd,bcde->bnce", some, to_reference) - origins
         cells = _barycentric(straight).amin(-1).topk(min(_CANDIDATES, len(nets))).indices
-        net, free = controls[cases, nets[cells]], straight.take_along_dim(cells[..., None], 2)
-        for _ in range(_STEPS):
-            free = newton_step(net, free.clamp(-REACH, 1 + REACH), some[:, :, None]).nan_to_num(-1)
-        best = _barycentric(free).amin(-1).argmax(2, keepdim=True)
-        reference = free.take_along_dim(best[..., None], 2)[:, :, 0].clamp(-REACH, 1 + REACH)
-        found.append((cells.take_along_dim(best, 2)[..., 0], reference))
-    return Found(*(torch.cat(column, 1) for column in zip(*found, strict=True)))
+        first = straight.take_along_dim(cells[..., None], 2)
+        best, free = _best(some, controls[cases, nets[cells]], first, _STEPS)
+        parts.append((cells.take_along_dim(best, 2)[..., 0], free.clamp(-REACH, 1 + REACH)))
+    found = Found(*(torch.cat(column, 1) for column in zip(*parts, strict=True)))
+    if may_read_values(x, controls):
+        _look_again(x, controls, nets, found)
+    return found
