@@ -1,6 +1,8 @@
 """`Margin`: how far a value is beyond its limit, with the model mended by cases that the solver has solved."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,14 +12,73 @@ from .inputs import Inputs
 from .response import Fitted, Response, Values
 
 _LENGTH = 2.0  # in deviations, over which the model's error is taken to change
-_MANY_AXES, _UNEXPLAINED = (
-    6,
-    0.3,
-)  # beyond that many, this share of the error is taken to lie along the others
+_ALONG_CONTOURS = (
+    6.0,
+    20.0,
+)  # other lengths, which are tried along the contours of the model's value
+_FEWEST_TO_CHOOSE = 4  # solved cases
+_MANY_AXES = 6
+_UNEXPLAINED = 0.3  # of the error, which is taken to lie along the other axes if there are many
 _OF_ESTIMATE = (
     0.5  # the solver's deviation, over its estimate, which is that of the coarser of two solutions
 )
 _SURE = 2.0  # deviations, by which the model's own error could carry a case into the event
+
+
+class _Gaps(NamedTuple):
+    """The model beside the solver, in the solved cases."""
+
+    u: Tensor  # [S, dims]
+    mean: Tensor  # [S]: the model's
+    stddev: Tensor
+    gaps: Tensor  # the solver less the model
+    solver_stddev: Tensor
+
+
+class _Kriging(NamedTuple):
+    """The model's error, whose size is that of its bar, or that of the gaps that were seen.
+
+    With a `rise`, the model's value per deviation, the error is taken to follow that value.
+    """
+
+    seen: _Gaps
+    length: float = _LENGTH
+    rise: float = math.inf
+
+    def mended(self, u: Tensor, model: Values) -> Values:
+        seen, here, there, left = self.seen, u, self.seen.u, 0.0
+        if here.shape[1] > _MANY_AXES:
+            axes = torch.linalg.qr(there.T).Q
+            here, there, left = here @ axes, there @ axes, _UNEXPLAINED
+
+        def size(points: Tensor, stddev: Tensor) -> Tensor:
+            nearness = (torch.cdist(points, there).square() + 1e-6) ** (-2 * math.isinf(self.rise))
+            return torch.hypot(stddev, (nearness @ seen.gaps.square() / nearness.sum(1)).sqrt())
+
+        def covariance(points: Tensor, mean: Tensor) -> Tensor:
+            across = (mean.nan_to_num(0, 0, 0)[:, None] - seen.mean) / (self.rise * _LENGTH)
+            r = 5**0.5 * torch.hypot(torch.cdist(points, there) / self.length, across).clamp(
+                max=1e3
+            )
+            return (1 + r + r * r / 3) * (-r).exp()
+
+        scale, scales = size(here, model.stddev), size(there, seen.stddev) + 1e-300
+        noise = (seen.solver_stddev / scales).square().clamp(1e-6, 1e12)
+        across = covariance(here, model.mean)
+        weights = torch.linalg.solve(covariance(there, seen.mean) + noise.diag(), across.T).T
+        unexplained = (1 - (weights * across).sum(1)).clamp(min=0) + left**2
+        return Values(
+            model.mean + scale * (weights @ (seen.gaps / scales)), scale * unexplained.sqrt()
+        )
+
+    def error_of_prediction(self) -> float:
+        """The median error in a solved case that is left out."""
+        errors = []
+        for is_out in torch.eye(len(self.seen.u), dtype=torch.bool):
+            out, rest = (_Gaps(*(part[rows] for part in self.seen)) for rows in (is_out, ~is_out))
+            mended = self._replace(seen=rest).mended(out.u, Values(out.mean, out.stddev))
+            errors.append((mended.mean - out.mean - out.gaps).abs())
+        return torch.cat(errors).median().item()
 
 
 class Margin:
@@ -36,7 +97,7 @@ class Margin:
         self._function: Callable[[Tensor], Values] = response.where_finite
         self.solved = torch.zeros(0, inputs.dims + 1, dtype=torch.float64)
         self._truth = self.solved.new_zeros(0, 2)  # each solved value, and its deviation
-        self._gaps = self._scales = self._truth[:, 0]
+        self._errors: _Kriging | None = None
 
     def parameters(self, u: Tensor) -> Tensor:
         return self.inputs.at(torch.special.ndtr(u[:, :-1]))
@@ -55,10 +116,19 @@ class Margin:
         return Values(*(part[:, 0] for part in self._function(self.parameters(u))))
 
     def _compare(self) -> None:
-        if len(self.solved):
-            mean, stddev = self._of_model(self.solved)
-            self._gaps = (self._truth[:, 0] - mean).nan_to_num(0, 0, 0)
-            self._scales = torch.hypot(stddev.nan_to_num(0, 0, 0), self._gaps) + 1e-300
+        """Takes whichever kriging of the gaps best predicts each solved case from the others."""
+        if not len(self.solved):
+            return
+        own = self._of_model(self.solved)
+        mean, stddev, gaps = (
+            part.nan_to_num(0, 0, 0) for part in (*own, self._truth[:, 0] - own.mean)
+        )
+        seen = _Gaps(self.solved[:, :-1], mean, stddev, gaps, self._truth[:, 1])
+        self._errors = _Kriging(seen)
+        if len(gaps) >= _FEWEST_TO_CHOOSE:
+            rise = (mean - self._of_model(0 * self.solved[:1]).mean).norm() / seen.u.norm()
+            others = [_Kriging(seen, length, rise.item()) for length in _ALONG_CONTOURS if rise > 0]
+            self._errors = min([self._errors, *others], key=_Kriging.error_of_prediction)
 
     def solve(self, u: Tensor, check: SolverCheck) -> None:
         """Adds the case at one point [dims + 1]. Raises `SolverError`."""
@@ -68,30 +138,10 @@ class Margin:
         self._truth = torch.cat([self._truth, u.new_tensor([[value[0], _OF_ESTIMATE * error[0]]])])
         self._compare()
 
-    def _mended(self, u: Tensor, model: Values) -> Values:
-        """By kriging the model's error, whose size is that of its bar, or that of a gap that was seen nearby."""
-        here, there, left = u[:, :-1], self.solved[:, :-1], 0.0
-        if here.shape[1] > _MANY_AXES:
-            axes = torch.linalg.qr(there.T).Q
-            here, there, left = here @ axes, there @ axes, _UNEXPLAINED
-
-        def covariance(a: Tensor, b: Tensor) -> Tensor:
-            r = 5**0.5 * torch.cdist(a, b) / _LENGTH
-            return (1 + r + r * r / 3) * (-r).exp()
-
-        nearness = (torch.cdist(here, there).square() + 1e-6) ** -2
-        scale = torch.hypot(model.stddev, (nearness @ self._gaps.square() / nearness.sum(1)).sqrt())
-        noise = (self._truth[:, 1] / self._scales).square().clamp(1e-6, 1e12)
-        across = covariance(here, there)
-        weights = torch.linalg.solve(covariance(there, there) + noise.diag(), across.T).T
-        unexplained = (1 - (weights * across).sum(1)).clamp(min=0) + left**2
-        return Values(
-            model.mean + scale * (weights @ (self._gaps / self._scales)), scale * unexplained.sqrt()
-        )
-
     def __call__(self, u: Tensor) -> Values:
         """Where the model has no finite value, the event does not happen."""
-        mean, stddev = self._mended(u, self._of_model(u)) if len(self.solved) else self._of_model(u)
+        own = self._of_model(u)
+        mean, stddev = own if self._errors is None else self._errors.mended(u[:, :-1], own)
         margin = self._sign * (mean - self._limits(torch.special.ndtr(u[:, -1])))
         is_known = margin.isfinite() & stddev.isfinite()
         return Values(torch.where(is_known, margin, -torch.inf), torch.where(is_known, stddev, 0))

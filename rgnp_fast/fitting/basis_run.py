@@ -118,6 +118,16 @@ class Attempt(NamedTuple):
         )
 
     @property
+    def missed_only_corners(self) -> bool:
+        """Whether a smooth solution was missed in the bulk of the prior, where more cases on one mesh will do."""
+        greedy = self.greedy
+        if self.missed is None or greedy.can_be_cut or greedy.roles.lifting.features:
+            return False
+        return self.lacks_only_cases and bool(
+            (tail_share(greedy.draws.priors, self.missed) == 1).all()
+        )
+
+    @property
     def rank(self) -> tuple[bool, float, float]:
         """The lower, the better."""
         return self.audit.status != PASSED, self.worst_missed, self.audit.error or math.inf
@@ -279,15 +289,7 @@ class BasisRun:
 
     def _better_attempt(self, best: Attempt, aim: Aim) -> Attempt | None:
         """Builds again, if the audit found more error than the build knew of. None if that does not help."""
-        is_at_corner = (
-            best.audit.status == FAILED and best.lacks_only_cases and not best.greedy.can_be_cut
-        )
-        is_at_corner &= (
-            best.missed is not None
-            and bool((tail_share(best.greedy.draws.priors, best.missed) == 1).all())
-            and not best.greedy.roles.lifting.features
-        )
-        if best.missed is not None and not best.met_resonance and not is_at_corner:
+        if best.missed is not None and not best.met_resonance and not best.missed_only_corners:
             return self._with_missed(best, aim)
         if isinstance(best.parts.coefficients, Piecewise):
             return None

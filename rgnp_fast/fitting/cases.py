@@ -24,6 +24,7 @@ from ..solver.adaptive import Request, Solved, Solver
 from ..solver.batch import Batch, Outcome, Start
 from ..solver.resonance import Operator, resonant_parameters
 from ..training.ranks import Ranks
+from .rings import with_rings
 
 # Point i of a case is of kind i % KINDS: even over the domain, even in the stretched coordinates,
 # or where training puts its points.
@@ -198,6 +199,15 @@ class CaseStream:
             return torch.stack(kinds, 2).flatten(1, 2).clamp(0, 1)
 
         return domain.sample(draw, params, _TRIES).x.cpu()
+
+    def points_with_rings(self, params: Tensor, count: int) -> Tensor:
+        """As `points`, with most of the focused ones in the rings about any singular points."""
+        x = self.points(params, count)
+        for kind in FOCUSED if self.model.ansatz.singular else ():
+            x[:, kind::KINDS] = with_rings(
+                self.model, x[:, kind::KINDS], params, self.seed + len(params)
+            )
+        return x
 
     def _outcomes(self, batch: Batch, params: Tensor, x: Tensor) -> list[Outcome]:
         """Each rank solves its share, after every one has solved the pilot."""

@@ -10,6 +10,7 @@ from ..problem.priors import Priors
 from ..solver.solution import MOST_INTEGRALS
 from ..symbolic.jets import VALUE
 from .cases import EVEN, KINDS, STRETCHED, Cases, is_regular
+from .rings import point_weights
 from .search import tail_share
 
 _PIECE = 1 << 15  # points that go through the network at once
@@ -44,9 +45,17 @@ def predicted(model: ForwardModel, points: Tensor, parameters: Tensor, columns: 
     return found
 
 
-def units_of(model: ForwardModel, cases: Cases, values: Tensor) -> Tensor:
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    """[B, columns], of values [B, N, columns] that are NaN where there is none."""
+    weights = weights[..., None] * ~values.isnan()
+    return torch.where(weights > 0, weights * values, 0).sum(1) / weights.sum(1)
+
+
+def units_of(
+    model: ForwardModel, cases: Cases, values: Tensor, variation: Tensor | None = None
+) -> Tensor:
     """[B, columns]: what an error is divided by, given the cases' values at some of their points."""
-    variation = rms(values - values.nanmean(1, keepdim=True), 1)
+    variation = rms(values - values.nanmean(1, keepdim=True), 1) if variation is None else variation
     typical = (cases.weights @ rms(values, 1).nan_to_num().square() / cases.weights.sum()).sqrt()
     if (is_zero := cases.is_zero.all(0)).any():  # the size that the problem's terms give it
         x, params = (t[:8].to(model.device) for t in (cases.x, cases.params))
@@ -62,6 +71,9 @@ def units_of(model: ForwardModel, cases: Cases, values: Tensor) -> Tensor:
 class Comparison:
     """A model's errors in some solved cases.
 
+    Args:
+        has_rings: their points are from `CaseStream.points_with_rings`.
+
     Attributes:
         gaps: [B, N, columns], the model less the solver.
         shares: [B], of the prior, for which each case stands.
@@ -72,7 +84,7 @@ class Comparison:
         apart: as `relative`, but with each entry against its own variation.
     """
 
-    def __init__(self, model: ForwardModel, cases: Cases) -> None:
+    def __init__(self, model: ForwardModel, cases: Cases, has_rings: bool = False) -> None:
         own = predicted(model, cases.x, cases.params, cases.values.shape[2])
         self.cases, gaps = cases, own.nan_to_num(1e100) - cases.values
         regular = is_regular(model, cases.x, cases.params)[..., None] | cases.is_flat[:, None]
@@ -82,6 +94,12 @@ class Comparison:
         measures = (EVEN, STRETCHED)[: 1 + bool(model.ansatz.stretched)]
         sizes = torch.stack([rms(of_kinds(counted, kinds), 1) for kinds in measures])
         units = torch.stack([units_of(model, cases, of_kinds(values, kinds)) for kinds in measures])
+        if has_rings and model.ansatz.singular:
+            is_even = torch.isin(torch.arange(cases.x.shape[1]) % KINDS, torch.tensor(EVEN))
+            weights = point_weights(model, cases.x, cases.params, is_even)
+            variation = _mean((values - _mean(values, weights)[:, None]).square(), weights).sqrt()
+            sizes[0] = _mean(counted.square(), weights).sqrt()
+            units[0] = units_of(model, cases, of_kinds(values, EVEN), variation)
         self.apart = (sizes / units).nan_to_num(0.0, 1e100)
         self.relative, self.lost = self.apart.clone(), list[int]()
         for group in model.pde.groups_in([*model.pde.fields, *model.pde.outputs][: gaps.shape[2]]):

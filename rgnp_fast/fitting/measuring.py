@@ -135,7 +135,7 @@ class Measurer:
     ) -> Cases:
         dims, has_layer = self.model.dims, bool(self.model.ansatz.stretched)
         count = _POINTS_WITH_LAYER if has_layer and dims == 1 else _POINTS[dims - 1]
-        return draws.solve(batch, params, draws.points(params, count), weights)
+        return draws.solve(batch, params, draws.points_with_rings(params, count), weights)
 
     @property
     def spare_cases(self) -> int:
@@ -177,7 +177,7 @@ class Measurer:
 
     def compared(self, cases: Cases) -> Comparison:
         """The model beside these cases, alike on every rank."""
-        found = Comparison(self.model, cases)
+        found = Comparison(self.model, cases, has_rings=True)
         found.relative = self.ranks.from_first(found.relative)
         return found
 
@@ -310,7 +310,10 @@ class Measurer:
         assert self._solved is not None
         (draws, batch, _), fields = self._solved, slice(self.model.fields)
         left = EFFORT.sharpening * self.terms.training_work
-        before, failures = Comparison(self.model, found.cases[:count]), list(draws.failures)
+        before, failures = (
+            Comparison(self.model, found.cases[:count], has_rings=True),
+            list(draws.failures),
+        )
         self.is_resolved = found.solver_errors < ACCURACY.resolved * found.errors
         for trial in range(ACCURACY.passes):
             few, wanted = before.cases, before.solver_errors.max().item() / ACCURACY.sharper

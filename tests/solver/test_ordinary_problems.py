@@ -176,3 +176,18 @@ def test_a_denominator_may_change_sign_where_its_term_stays_finite():
         LINE[:, None], domain={"x": (0, 1)}, fields=["u"], define={"exact": exact}, **keys
     )
     np.testing.assert_allclose(u, 1 - 6 * LINE * (1 - LINE), atol=1e-3)
+
+
+def test_data_with_an_angle_that_reaches_its_branch_cut():
+    exact = "(x^2 + y^2)^(1/3) * sin(2 * atan2(y, x) / 3)"
+    keys = {"domain": {"x": (-2, 2), "y": (0, 1)}, "fields": ["u"], "equations": "laplacian(u) = 0"}
+    found = solve(Problem(**keys, conditions=[f"u(rest) = {exact}"]), [[-0.3, 0.4]], tolerance=1e-3)
+    assert found.value.item() == pytest.approx(
+        0.25 ** (1 / 3) * np.sin(2 * np.arctan2(0.4, -0.3) / 3), rel=1e-3
+    )
+
+
+def test_a_source_that_is_capped_by_its_field():
+    keys = {"domain": {"t": (0, 2)}, "fields": ["u"], "conditions": ["u(t=0) = 0"]}
+    found = solve(Problem(**keys, equations="dt(u) = where(u > 0.8, 0.8 / u, 1)"), [[2.0]])
+    assert found.value.item() == pytest.approx(np.sqrt(0.8**2 + 1.6 * 1.2), rel=1e-4)

@@ -7,7 +7,7 @@ reference coordinates r. That is Bezier's form, so a cell lies within the box ar
 from torch import Tensor
 
 from ..backends import ON_CPU, preferring
-from ..dispatch import is_plain
+from ..dispatch import may_have_tangents, may_read_values
 from . import native, reference
 from .reference import Found
 
@@ -25,4 +25,8 @@ def locate(x: Tensor, controls: Tensor, nets: Tensor, backend: str | None = None
     """
     x, controls = x.detach(), controls.detach()
     is_native = (preferring(backend, "locate", x) or ON_CPU) == "native"
-    return (native if is_native and is_plain(x, controls) else reference).apply(x, controls, nets)
+    # In an export too, for fixed points on a fixed mesh, so that its graph has the cells that `predict` finds.
+    is_native &= (
+        x.is_cpu and controls.is_cpu and may_read_values(x, controls) and not may_have_tangents()
+    )
+    return (native if is_native else reference).apply(x, controls, nets)
