@@ -53,6 +53,7 @@ paper: .venv/base
 
 verdicts: .venv/base
 	$(BIN)/python -m benchmarks.accuracy.verdicts
+	$(BIN)/python -m benchmarks.accuracy.drawn
 	$(BIN)/python -m benchmarks.races.solver_speed
 	$(BIN)/python -m benchmarks.report
 

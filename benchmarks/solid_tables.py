@@ -1,5 +1,6 @@
 """The docs' tables on parts, flows and answers, for `report.py`. Each gives a header, and then its rows."""
 
+from benchmarks.accuracy.drawn import RIGHT, TOLD, WRONG
 from benchmarks.records import recorded
 
 Table = tuple[list[str], list[list[str]]]
@@ -11,6 +12,24 @@ def share(value: float | None) -> str:
 
 def rounded(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.2g}"
+
+
+def drawn() -> Table:
+    titles = {
+        "priors": "Windows, peaks and kinks in one to four parameters, down to 1e-3 of the prior",
+        "outputs": "Peaks and weights in outputs, down to 1e-5 of the domain",
+        "risks": "One to four ways to fail, at probabilities from 1e-3 to 1e-7",
+    }
+
+    def result(run: dict) -> str:
+        if "held" in run:
+            return f"{run['held']} intervals hold the truth, and span a median factor of {run['span']:.2f}"
+        return ", ".join(f"{run[kind]} {kind}" for kind in (RIGHT, TOLD, WRONG))
+
+    rows = [
+        [titles[kind], str(run["draws"]), result(run)] for kind, run in recorded("drawn").items()
+    ]
+    return ["Problems", "Draws", "Result"], rows
 
 
 def solids() -> Table:

@@ -13,7 +13,7 @@ template <int D>
 class CellFinder {
   static constexpr int kNet = (D + 1) * (D + 1), kMostSteps = 8;
   static constexpr Index kMostHulls = 1 << 16;
-  static constexpr double kFar = 1e300, kInside = 1e-12, kReach = 0.3;
+  static constexpr double kFar = 1e300, kInside = 1e-12, kReach = 0.3, kWideReach = 1e4;
   struct Box {
     double low[D], high[D];
   };
@@ -73,7 +73,7 @@ class CellFinder {
   }
 
   // Newton's method for x's reference coordinates. Returns how far outside the cell they are.
-  double invert(Index cell, const double* x, double (&at)[D]) const {
+  double invert(Index cell, const double* x, double (&at)[D], double reach = kReach) const {
     const std::int32_t* net = task_.nets + cell * kNet;
     double outside = kFar;
     for (double& each : at) each = 1.0 / (D + 1);
@@ -93,12 +93,12 @@ class CellFinder {
       double total = -1;
       outside = -kFar;
       for (int k = 0; k < D; ++k) {
-        const double free = at[k] + change[k], kept = clamped(free, -kReach, 1 + kReach);
+        const double free = at[k] + change[k], kept = clamped(free, -reach, 1 + reach);
         total += free, outside = outside > -free ? outside : -free;
         moved += (kept - at[k]) * (kept - at[k]), at[k] = kept;
       }
       outside = outside > total ? outside : total;
-      if (moved < 1e-22 || (step && outside > kReach)) break;
+      if (moved < 1e-22 || (step && outside > reach)) break;
     }
     return outside;
   }
@@ -195,6 +195,21 @@ class CellFinder {
     for (int side : {nearer, 1 - nearer}) search(2 * node + side, gaps[side], x, best);
   }
 
+  // On its way to a point of a thin, bent cell, Newton's method passes far outside that cell.
+  void search_bent(Index node, const double* x, Best& best) const {
+    if (best.gap == 0 || gap_to(node, x) > 0) return;
+    if (node < leaves_) {
+      for (Index child : {2 * node, 2 * node + 1}) search_bent(child, x, best);
+      return;
+    }
+    double at[D];
+    const Index cell = node - leaves_;
+    if (invert(cell, x, at, kWideReach) < kInside && gap_from(cell, x, at) < kInside * kInside) {
+      best.gap = 0, best.cell = cell;
+      std::memcpy(best.reference, at, sizeof(at));
+    }
+  }
+
  public:
   explicit CellFinder(const Location& task)
       : task_(task),
@@ -232,7 +247,10 @@ class CellFinder {
     double x[D];
     for (int a = 0; a < D; ++a) x[a] = clamped(given[a], -1e100, 1e100);  // NaN too
     Best best;
-    if (!hull_count_ || !search_inside(1, x, best)) search(1, gap_to(1, x), x, best);
+    if (!hull_count_ || !search_inside(1, x, best)) {
+      search(1, gap_to(1, x), x, best);
+      if (best.gap > kInside * kInside) search_bent(1, x, best);
+    }
     cell = best.cell;
     std::memcpy(reference, best.reference, sizeof(best.reference));
   }

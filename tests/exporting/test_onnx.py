@@ -22,6 +22,7 @@ MODELS = [
     "format-4-basis",
     "format-4-projected",
     "format-4-part",
+    "format-5-leap",
 ]
 
 
@@ -61,6 +62,10 @@ def test_a_graph_gives_what_predict_gives(name, tmp_path):
             None, {"parameters": params.numpy(), "x": x.numpy()}
         )
         assert_agrees(found, model, x, params)
+        none = onnxruntime.InferenceSession(path).run(
+            None, {"parameters": params.numpy(), "x": x[:0].numpy()}
+        )
+        assert [own.shape for own in none] == [(3, 0, len(pde.fields))] * 2
 
 
 def test_it_runs_where_torch_cannot_be_imported(heat_basis, tmp_path):

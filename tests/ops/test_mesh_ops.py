@@ -70,6 +70,19 @@ def test_locate_inverts_curved_cells(backend, dims, cases, monkeypatch):
     torch.testing.assert_close(tuple(locate(*alone, backend)), tuple(part[:1] for part in found))
 
 
+def test_locate_finds_thin_cells_that_bend_past_their_neighbours(backend):
+    layers, rng = 30, np.random.default_rng(0)
+    strip = np.array([[[0, 0], [1, 0], [1, 1]], [[0, 0], [1, 1], [0, 1]]])
+    corners = (np.concatenate([strip + [0, k] for k in range(layers)]) * [1, 0.005])[:, :, None]
+    controls = (corners + corners.swapaxes(1, 2)) / 2
+    controls[..., 1] += 0.3 * (controls[..., 0] == 0.5)  # a sag of thirty layers
+    nets = np.arange(controls.size // 2).reshape(-1, 3, 3)
+    chosen, w = rng.integers(len(nets), size=200), rng.dirichlet([2] * 3, 200)
+    x = np.einsum("ni,nj,nijd->nd", w, w, controls[chosen])
+    given = torch.tensor(x)[None], torch.tensor(controls).view(1, -1, 2), torch.tensor(nets).int()
+    assert locate(*given, backend).cells[0].tolist() == chosen.tolist()
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
 @pytest.mark.parametrize("own, later, side", [(1, 0, 1), (7, 12, 9), (300, 500, 700)])
 def test_extend_add(backend, dtype, own, later, side):

@@ -11,6 +11,7 @@ _PIECE = 1 << 21  # pairs of a point and a cell that are tried at once
 _CANDIDATES = 8  # the straight cells that fit best, whose curved forms are tried
 _STEPS = 6  # of Newton's method
 _INSIDE = 1e-8  # how far outside a cell a point may be, and still be in it
+_WIDE_REACH = 1e4  # on its way to a point of a thin, bent cell, Newton's method passes far outside
 REACH = 0.3  # reference coordinates stay this near to their range
 
 
@@ -38,10 +39,12 @@ def newton_step(net: Tensor, reference: Tensor, x: Tensor) -> Tensor:
     return reference + (torch.linalg.inv_ex(jacobian).inverse @ (x - at)[..., None])[..., 0]
 
 
-def _best(x: Tensor, net: Tensor, free: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+def _best(
+    x: Tensor, net: Tensor, free: Tensor, steps: int, reach: float = REACH
+) -> tuple[Tensor, Tensor]:
     """Which of K cells [..., K] holds each point most nearly, and where, from first guesses `free` [..., K, dims]."""
     for _ in range(steps):
-        free = newton_step(net, free.clamp(-REACH, 1 + REACH), x[..., None, :]).nan_to_num(-1)
+        free = newton_step(net, free.clamp(-reach, 1 + reach), x[..., None, :]).nan_to_num(-1)
     best = _barycentric(free).amin(-1).argmax(-1, keepdim=True)
     return best, free.take_along_dim(best[..., None], -2)[..., 0, :]
 
@@ -59,8 +62,9 @@ def _look_again(x: Tensor, controls: Tensor, nets: Tensor, found: Found) -> None
             continue
         cells = holds.float().topk(count).indices
         centres = at.new_full((*cells.shape, at.shape[1]), 1 / nets.shape[1])
-        best, free = _best(at, every[own[:, None], cells], centres, 2 * _STEPS)
-        is_in = _barycentric(free).amin(1) >= -_INSIDE
+        best, free = _best(at, every[own[:, None], cells], centres, 2 * _STEPS, _WIDE_REACH)
+        moved = newton_step(every[own, cells.gather(1, best)[:, 0]], free, at) - free
+        is_in = (_barycentric(free).amin(1) >= -_INSIDE) & (moved.norm(dim=1) < _INSIDE)
         found.cells[cases[is_in], points[is_in]] = cells.gather(1, best)[is_in, 0]
         found.reference[cases[is_in], points[is_in]] = free[is_in]
 
