@@ -10,7 +10,16 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..errors import warn
-from .abaqus_cards import Card, cards_of, element_rows, element_type, items, numbers, whole_numbers
+from .abaqus_cards import (
+    CURVED_LINE,
+    Card,
+    cards_of,
+    element_rows,
+    element_type,
+    items,
+    numbers,
+    whole_numbers,
+)
 from .cell_kinds import dims_of, family_of
 from .decks import Frame, Line, from_cylindrical, from_spherical, unit_vector
 from .drawing import MOST_CELLS, Drawing
@@ -76,7 +85,9 @@ class _Part:
         if nodes:
             rows = element_rows(card, nodes)
         elif kind == "line":
-            rows = np.array([(whole_numbers(line) + [0] * 3)[:3] for line in card.data], np.int64)
+            ends = [0, 1, 3 if CURVED_LINE.fullmatch(card.option("TYPE")) else 2]
+            rows = np.array([(whole_numbers(line) + [0] * 4)[:4] for line in card.data], np.int64)
+            rows = rows.reshape(-1, 4)[:, ends]
         else:  # a connector may name the nodes of instances
             own = (line._replace(text=line.text.partition(",")[0]) for line in card.data)
             rows = np.array([(whole_numbers(line) + [0])[:1] for line in own], np.int64)

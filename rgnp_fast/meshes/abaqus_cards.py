@@ -19,6 +19,10 @@ _FAMILIES = {
     1: "T2D|T3D|DC1D|DCC1D|AC1D|R2D|RAX|RB2D|RB3D|MAX|DSAX",
 }
 _BEAM = re.compile(r"(?:B|PIPE)[23]([123])[A-Z]*")
+# Lines of second order. Their middle node comes between the two ends.
+CURVED_LINE = re.compile(
+    r"(?:(?:T2|T3|DC1|AC1)D3|(?:B|PIPE)[23]2|(?:M|DS)AX2)[A-Z]*", re.IGNORECASE
+)
 # These join or load nodes, and have no extent.
 _WITHOUT_EXTENT = re.compile(r"MASS|ROTARYI|HEATCAP|(SPRING|DASHPOT|CONN|DCOUP|D?GAP|JOINT)\w*")
 _WITHOUT_MATERIAL = "SFM3D", "R3D", "R2D", "RAX", "RB"  # rigid bodies, and mere surfaces

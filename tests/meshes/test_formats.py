@@ -131,6 +131,14 @@ def test_abaqus_types(tmp_path, kind):
     assert sizes(read(tmp_path, "a.inp", text))[""] == pytest.approx(1)
 
 
+@pytest.mark.parametrize("kind, nodes", [("T3D3", "2,5,3"), ("b22", "2,5,3"), ("B31", "2,3,5")])
+def test_the_ends_of_a_line_with_a_third_node(tmp_path, kind, nodes):
+    lines = f"*NODE\n5,1,0.5\n*ELEMENT,TYPE={kind},ELSET=right\n2,{nodes}\n"
+    assert sizes(read(tmp_path, "a.inp", SQUARE.format("CPS4") + lines)) == pytest.approx(
+        {"": 1, "right": 1}
+    )
+
+
 def test_local_axes_and_node_sets_of_abaqus(tmp_path):
     deck = "*SYSTEM\n5,0,0, 5,1,0\n*NODE,SYSTEM=C\n1,1,0\n2,2,0\n3,2,90\n4,1,90\n*SYSTEM\n"
     mesh = read(tmp_path, "a.inp", deck + "*ELEMENT,TYPE=CPS4\n1,1,2,3,4\n")
