@@ -4,6 +4,7 @@ A step or a cell can pass over such a band and see nothing. So each is bounded b
 over the values that the solution takes, and a solution that met one is found again with care.
 """
 
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -88,7 +89,8 @@ def _narrowest(s: np.ndarray, values: np.ndarray) -> tuple[float, float, float] 
     for signed in (values, -values):
         from scipy.signal import find_peaks  # slow to import, and few problems need it
 
-        peaks, about = find_peaks(signed, prominence=0, width=0)
+        with warnings.catch_warnings(action="ignore"):  # of peaks of no width, which are kept
+            peaks, about = find_peaks(signed, prominence=0, width=0)
         left, right = (
             np.interp(about[end], np.arange(len(s)), s) for end in ("left_ips", "right_ips")
         )

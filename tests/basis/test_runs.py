@@ -1,6 +1,7 @@
 """Which emulator a run takes, where it stops, and how a basis is stored and resumed."""
 
 import json
+from contextlib import ExitStack
 
 import pytest
 import torch
@@ -54,7 +55,9 @@ def error_of(model):
 def test_the_choice(problem, given, around, expected):
     pde = pde_of(problem if isinstance(problem, str) else Problem(**problem))
     assert (
-        start(pde, given, Destination(None), Circumstances(**around)).trained.surrogate.kind
+        start(
+            pde, given, Destination(None, ExitStack()), Circumstances(**around)
+        ).trained.surrogate.kind
         == expected
     )
 

@@ -1,6 +1,7 @@
 """Faults of the GPU path, each brought out with no GPU."""
 
 import json
+from contextlib import ExitStack
 
 import pytest
 import torch
@@ -67,7 +68,10 @@ def test_a_resumed_run_has_one_device(tmp_path, monkeypatch):
         start, "usable_device", lambda name: torch.device("meta" if name == "cuda:7" else name)
     )
     begun = start.start(
-        Problem(**HEAT)._pde, {}, start.Destination(tmp_path, resume=True), start.Circumstances()
+        Problem(**HEAT)._pde,
+        {},
+        start.Destination(tmp_path, ExitStack(), resume=True),
+        start.Circumstances(),
     )
     assert begun.ranks.device == begun.trained.surrogate.device == torch.device("meta")
 
