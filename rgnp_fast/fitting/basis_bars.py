@@ -23,6 +23,7 @@ _LEAST_OF_TESTS = (
     0.7  # a few cases of an audit cannot show that the tests' errors were much too large
 )
 _ROUNDING = 1e-8  # of a column's variation: an error that the model and the solver may share
+_OF_A_RULE = 3e-7  # the same, where the column has an integral or an extreme
 _OF_ROUGH_RULE = 1e-7  # of an output's size: the same, where a rule is refined for its integrand
 # A number has one error in each case, so a few cases show little of its largest, or of what the solver shares.
 _FOR_A_NUMBER = 1.6
@@ -121,7 +122,8 @@ def fit_basis_bars(
         of_cases.levels[column] *= (mix[0] * factor).clamp(min=least)
         of_mesh.levels[column] *= mix[1] * factor * audited.shortfall(pilots.slowness)[column]
         values = every.values[..., column]
-        shared = _ROUNDING * rms((values - values.nanmean()).flatten(), 0)
+        rounding = _OF_A_RULE if output is not None and output.integrals else _ROUNDING
+        shared = rounding * rms((values - values.nanmean()).flatten(), 0)
         if basis.lifting.features or isinstance(basis.coefficients, Piecewise):
             shared = shared + _OF_GOAL * pilots.goal * units[column]
         if output is not None and output.is_rough:

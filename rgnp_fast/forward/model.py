@@ -118,6 +118,11 @@ class ForwardModel(ABC):
         return torch.where(self.domain.contains(x, params), squares, 0).nan_to_num(0, 0, 0).mean(1)
 
     @property
+    def rounding(self) -> float:
+        """The share of an output's value that its error bar is never below."""
+        return 0.0
+
+    @property
     def cost_of_a_case(self) -> float:
         """Multiplications that new parameters cost, before any point is read."""
         return 0.0
@@ -248,7 +253,8 @@ class ForwardModel(ABC):
             unit[0][:, varying] = distinct
 
         def piece(at: Tensor, some: Tensor) -> Tensor:
-            return torch.stack([self.output(name, at, some), self.output_stddev(name, at, some)])
+            value, stddev = self.output(name, at, some), self.output_stddev(name, at, some)
+            return torch.stack([value, stddev.maximum(self.rounding * value.abs())])
 
         unit, together = unit.expand(len(x), -1, -1), max(1, _PIECE // unit.shape[1])
         rows = [

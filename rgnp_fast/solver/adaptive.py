@@ -295,7 +295,12 @@ class Solver:
         return coarse, fine
 
     def _refined(
-        self, at: Discretisation, found: ErrorEstimate, before: float, tolerance: float
+        self,
+        at: Discretisation,
+        found: ErrorEstimate,
+        before: float,
+        tolerance: float,
+        enough: float,
     ) -> Discretisation:
         error = found.errors.max()
         if not found.case.space:
@@ -305,7 +310,7 @@ class Solver:
         # If a finer mesh did not help, the time steps are to blame.
         is_stuck = error > before / _LEAST_GAIN and found.case.time is not None
         step_tolerance = at.step_tolerance / (_SHORTER_STEPS if is_stuck else 1)
-        step_tolerance, need = max(step_tolerance, 1e-3 * tolerance), found.need(tolerance)
+        step_tolerance, need = max(step_tolerance, 1e-3 * tolerance), found.need(tolerance, enough)
         may_raise = at.degree < _MOST_DEGREES[len(found.case.space)]
         # A flow through time in a solid can afford few rounds, and a degree gains the most in one.
         is_hurried = self.pde.is_solid and self.form.time is not None and self.form.multipliers
@@ -389,8 +394,11 @@ class Solver:
             except OverBudget as over:
                 limit = str(over)
                 break
-            except NoConvergence:
+            except NoConvergence as failure:
                 is_dear = self.pde.is_solid and (retries < _RETRIES or budget.work > _DEAR / 2)
+                if is_dear and found is not None and not self.may_branch:
+                    limit = f"its means, since {failure}"  # a linear problem's last solution stands
+                    break
                 if not retries or not case.space or is_dear:
                     raise
                 at, retries = at._replace(mesh=at.mesh.halved()), retries - 1
@@ -409,14 +417,11 @@ class Solver:
                 break
             singular.refuse_unbounded(found)
             # The share that singular edges add is only a bound, and the next mesh would be dear.
-            is_near = (
-                self.pde.is_solid
-                and budget.work > _DEAR
-                and error <= request.enough * max(min(slowness, _NEAR_ENOUGH), request.slack)
-            )
-            if is_near or error <= request.enough and budget.work > request.fair_work / 2:
+            is_dear = self.pde.is_solid and budget.work > _DEAR
+            near = is_dear * request.enough * max(min(slowness, _NEAR_ENOUGH), request.slack)
+            if error <= near or error <= request.enough and budget.work > request.fair_work / 2:
                 break
-            at = self._refined(at, found, before, tolerance)
+            at = self._refined(at, found, before, tolerance, near / slowness)
             budget.note = ""
             if request.watch and (seconds := time.monotonic() - began) > _LONG:
                 growth = Unknowns(self.form, at.mesh, at.degree + 1).size / found.fine.unknowns.size

@@ -99,3 +99,12 @@ def _cut(
     return np.r_[points, (start + shares[:, None] * way)[order]], split(
         cells, edges[order], len(points)
     )[0]
+
+
+def halved_around(
+    points: np.ndarray, cells: np.ndarray, cell: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cuts in the middle every edge that touches this cell."""
+    edges = np.unique(edges_of(cells).reshape(-1, 2), axis=0)
+    edges = edges[np.isin(edges, cells[cell]).any(1)]
+    return _cut(points, cells, edges, np.full(len(edges), 0.5))

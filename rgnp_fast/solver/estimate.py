@@ -307,9 +307,15 @@ class ErrorEstimate:
         left = (self.coarse.unknowns.degree / self.fine.unknowns.degree) ** 2
         return 1 + self.from_afar() * left / (1 - left)
 
-    def need(self, tolerance: float) -> np.ndarray:
-        """Each cell's share of the error as `Mesh.refined` takes it."""
+    def need(self, tolerance: float, enough: float = 0.0) -> np.ndarray:
+        """Each cell's share of the error as `Mesh.refined` takes it.
+
+        If the fields are within `enough`, it is that of the outputs that are not, such as a stress at a point.
+        """
         states = [self._states(solution) for solution in (self.coarse, self.fine)]
+        left = [shares for error, shares in self._errors_by_cell if error > enough]
+        if left and self._of_fields.max() <= enough:
+            return (np.mean(left, 0) + 1e-300)[:, None] * self._by_way(states[1])
         total = sum(e**2 * self._in_cells(f, states) for f, e in enumerate(self._of_fields))
         total = total / (np.sum(total) + 1e-300)
         if failing := [shares for error, shares in self._errors_by_cell if error > tolerance]:

@@ -34,6 +34,7 @@ _DEEPEST = 100  # levels of refinement around a narrow feature
 # Around the rim of a support: layers of cells; the most cells that may be given those; and the cosine from
 # which two facets count as one flat surface.
 _LAYERS, _MOST_TO_GRADE, _FLAT = 2, 1500, 0.7
+_AT_ONE_POINT = 0.9  # of the error, in one cell
 _MARKED = 0.6  # the share of the error whose cells are refined
 
 
@@ -145,9 +146,12 @@ class PartMesh(SimplexMesh):
     def refined(self, need: np.ndarray, excess: float) -> Mesh:
         if self.shape.dims < 3:
             return self._with(worst(need.sum(1), _MARKED))
-        finer = edge_splitting.refined(
-            self.refinement.points, self.cells, need, share_to_mark(excess)
-        )
+        points, shares = self.refinement.points, need.sum(1) / need.sum()
+        # An output's point may be on a vertex, and then be read from any of the cells there.
+        if shares.max() > _AT_ONE_POINT:
+            finer = edge_splitting.halved_around(points, self.cells, int(shares.argmax()))
+        else:
+            finer = edge_splitting.refined(points, self.cells, need, share_to_mark(excess))
         return PartMesh(self.case, Refinement(self.case, *finer))
 
     def halved(self) -> Mesh:

@@ -116,6 +116,10 @@ class Network(Surrogate):
         output = self.quantities[name]
         return self._trial_errors.effect(output, self.ungauged_jet, self.error_level, x, params)
 
+    @property
+    def rounding(self) -> float:
+        return torch.finfo(self.settings.torch_dtype).eps
+
     def output_stddev(self, name: str, x: Tensor, params: Tensor) -> Tensor:
         number = list(self.quantities).index(name)
         column = slice(self.fields + number, self.fields + number + 1)
