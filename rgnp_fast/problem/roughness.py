@@ -72,6 +72,11 @@ def lines_around(node: Expr, params: np.ndarray, dims: int) -> dict[int, np.ndar
     return found if all(len(line) <= _MOST_LINES for line in found.values()) else None
 
 
+def _halved(lines: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """With more between them. A moving feature needs those, since a few cases cannot show its rule's error."""
+    return {axis: np.union1d(own, (own[1:] + own[:-1]) / 2) for axis, own in lines.items()}
+
+
 def joined_lines(every: Sequence[Mapping[int, np.ndarray]]) -> dict[int, np.ndarray]:
     axes = {axis for lines in every for axis in lines}
     return {a: np.unique(np.concatenate([own[a] for own in every if a in own])) for a in axes}
@@ -137,7 +142,9 @@ class Roughness:
                 axis: params.new_tensor(line)[None] for axis, line in joined_lines(fixed).items()
             }
         cases = [
-            joined_lines(fixed + [lines_around(n, own, self.dims) or {} for n in self._data.moving])
+            joined_lines(
+                fixed + [_halved(lines_around(n, own, self.dims) or {}) for n in self._data.moving]
+            )
             for own in params.detach().cpu().numpy()
         ]
         found = {}
