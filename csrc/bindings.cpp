@@ -161,7 +161,7 @@ Layer<T> layer_of(const Arrays& arrays, bool paired, Index l, Index in, Index ou
 }
 
 template <class T>
-void mlp_jet(H x, const Arrays& layers, H terms, H weights, Index passive, H saved, H out, H grad,
+void mlp_jet(H x, const Arrays& layers, H terms, H weights, int activation, Index passive, H saved, H out, H grad,
              H grad_x, const Arrays& grad_layers, int threads) {
   const bool paired = layers.size() > 1 && layers[1].ndim == 1;
   Mlp<T> m{extent(x, 0),
@@ -186,7 +186,8 @@ void mlp_jet(H x, const Arrays& layers, H terms, H weights, Index passive, H sav
     if (l) hidden += (m.size[l] + kSavedPadding - 1) / kSavedPadding * kSavedPadding;
   }
   require(passive >= 0 && passive <= m.size[m.layers], "bad count of passive outputs");
-  m.passive = passive;
+  require(activation >= 0 && activation < kActivations, "bad activation");
+  m.activation = Activation(activation), m.passive = passive;
   m.x = strided<const T>(x, {m.streams, m.size[0], m.points});
   m.grad = strided<const T>(grad, {m.streams, m.size[m.layers], m.points}, true);
   m.out = strided<T>(out, {m.streams, m.size[m.layers], m.points}, m.grad.data);

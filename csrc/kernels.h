@@ -35,7 +35,10 @@ struct LowRank {
   bool* valid;  // [B]: is the diagonal positive?
 };
 
-// One term of Faa di Bruno's formula: out += weight * swish^(order)(z) * product of z[factor].
+// In the order of ops/mlp_jet/config.py.
+enum Activation { kSilu, kTanh, kSin, kGelu, kActivations };
+
+// One term of Faa di Bruno's formula: out += weight * f^(order)(z) * product of z[factor].
 struct ChainTerm {
   std::int32_t out, order, factor[kMaxOrder];
 };
@@ -51,11 +54,12 @@ struct Mlp {
   Index streams, points, layers, terms, size[kMaxLayers + 1];
   const ChainTerm* term;
   const double* weight;
+  Activation activation;
   Layer<const T> layer[kMaxLayers];
   Index passive;             // this many last outputs send no gradient into the hidden layers
   Strided<const T> x, grad;  // [streams, features, points]
   Strided<T> out, grad_x;
-  T* saved;  // the hidden layers' inputs to swish, or null
+  T* saved;  // the hidden layers' inputs to the activation, or null
   Layer<T> grad_layer[kMaxLayers];
 };
 

@@ -1,20 +1,24 @@
 // A tile of points goes through every layer while it is in cache. Each stream of each point is one
 // row of the tile, so a layer is one matrix product whatever the derivatives.
 #pragma once
+#include <utility>
+
 #include "../simd/gemm.h"
-#include "swish.h"
+#include "chain_rule.h"
 
 namespace rgnp {
 namespace {
 template <class T>
 struct Tiling {
   Index points, rows, widest = 0, saved_per_row = 0;
+  Index strip;  // points whose product is activated at once, while it is in the nearest cache
   Index width[kMaxLayers + 1];   // padded to whole vectors
   Index offset[kMaxLayers + 1];  // of each layer, in the packed weights
   Index saved[kMaxLayers];       // of each hidden layer, per row of a tile
   bool narrow;                   // with so few outputs, the last layer runs along its inputs
 
-  explicit Tiling(const Mlp<T>& m) : points(6 * most(1, 16 / m.streams)), rows(points * m.streams) {
+  explicit Tiling(const Mlp<T>& m) : points(6 * most(1, 16 / m.streams)), rows(points * m.streams), strip(1) {
+    while (strip * m.streams < 12 || strip * m.streams % 6) ++strip;  // whole blocks of `gemm`
     offset[0] = 0;
     for (Index l = 0; l <= m.layers; ++l) {
       width[l] = padded<T>(m.size[l]);
@@ -79,7 +83,7 @@ void exchange(const Strided<U>& array, Index first, Index count, Index streams, 
     }
   };
   for (Index s = 0; s < streams; ++s) {
-    if (across == 1) {
+    if (across == 1 && features >= kLanes<T>) {
       for (Index p = 0; p < count; ++p) {
         for (Index f = 0; f < features; ++f) move(s, f, p);
       }
@@ -91,30 +95,42 @@ void exchange(const Strided<U>& array, Index first, Index count, Index streams, 
   }
 }
 
+// Saved layers are too many for the cache. These arrive while a product is being computed.
+template <bool ToWrite, class T>
+RGNP_INLINE void prefetch(const T* start, Index count) {
+  for (Index i = 0; i < count; i += 64 / sizeof(T)) __builtin_prefetch(start + i, ToWrite);
+}
+
 template <class T>
 void mlp_forward(const Mlp<T>& m, const Tiling<T>& t, const T* weights, Index begin, Index end) {
-  Buffer<T> h(t.rows * t.widest), scratch(t.rows * t.widest);
+  Buffer<T> h(t.rows * t.widest), other(t.rows * t.widest), scratch(t.rows * t.widest);
+  ChainRule<T> chain(m, t.strip * t.widest);
   for (Index first = begin; first < end; first += t.points) {
     const Index count = least(t.points, end - first), rows = count * m.streams;
-    exchange<true>(m.x, first, count, m.streams, m.size[0], h.get(), t.width[0]);
+    T *from = h, *to = other;
+    exchange<true>(m.x, first, count, m.streams, m.size[0], from, t.width[0]);
     for (Index l = 0; l < m.layers; ++l) {
-      const bool hidden = l + 1 < m.layers;
-      const Index width = t.width[l + 1];
+      const bool hidden = l + 1 < m.layers, saves = hidden && m.saved;
+      const Index in = t.width[l], out = t.width[l + 1];
       const T *w = weights + t.offset[l], *bias = weights + t.bias(m, l);
-      T* z = hidden && m.saved ? m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l]
-                               : scratch.get();
-      if (t.by_output(m, l)) {
-        dot_rows<T>(rows, m.size[l + 1], t.width[l], h, w, z);
-      } else {
-        gemm<T>(rows, width, m.size[l], h, t.width[l], 1, w, width, z, width);
+      T* saved = saves ? m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l] : nullptr;
+      for (Index p = 0; p < count; p += t.strip) {
+        const Index points = least(t.strip, count - p), r = p * m.streams, n = points * m.streams;
+        T* z = saves ? saved + r * out : hidden ? scratch.get() : to + r * out;
+        if (saves) prefetch<true>(z, n * out);
+        if (t.by_output(m, l)) {
+          dot_rows<T>(n, m.size[l + 1], in, from + r * in, w, z);
+        } else {
+          gemm<T>(n, out, m.size[l], from + r * in, in, 1, w, out, z, out);
+        }
+        for (Index i = 0; i < n * out; i += m.streams * out) {
+          for (Index j = 0; j < out; j += kLanes<T>) add_to(z + i + j, load(bias + j));
+        }
+        if (hidden) chain.template apply<false>(points, out, z, to + r * out);
       }
-      if (hidden) swish_jet<T, false>(m, count, width, bias, z, h);
-      for (Index r = 0; !hidden && r < rows; r += m.streams) {
-        for (Index j = 0; j < width; j += kLanes<T>) add_to(z + r * width + j, load(bias + j));
-      }
+      std::swap(from, to);
     }
-    exchange<false>(m.out, first, count, m.streams, m.size[m.layers], scratch.get(),
-                    t.width[m.layers]);
+    exchange<false>(m.out, first, count, m.streams, m.size[m.layers], from, t.width[m.layers]);
   }
 }
 
@@ -122,7 +138,8 @@ template <class T>
 void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, const T* transposed, Index begin, Index end,
                   T* grad_weights) {
   const Index tile = t.rows * t.widest;
-  Buffer<T> h(tile), gh(tile), one(tile), other(tile);
+  Buffer<T> h(tile), one(tile), other(tile);
+  ChainRule<T> chain(m, t.strip * t.widest);
   // Last tile first: it is the likeliest to be in cache still.
   for (Index index = pieces(end - begin, t.points) - 1; index >= 0; --index) {
     const Index first = begin + index * t.points;
@@ -132,17 +149,22 @@ void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, const T* transposed, Inde
     exchange<true>(m.grad, first, count, m.streams, m.size[m.layers], g, t.width[m.layers]);
     for (Index l = m.layers - 1; l >= 0; --l) {
       const Index in = t.width[l], out = t.width[l + 1];
-      if (l || m.grad_x.data) {
-        const Index active = m.size[l + 1] - (l + 1 == m.layers ? m.passive : 0);
-        gemm<T>(rows, in, active, g, out, 1, transposed + t.offset[l], in, gh, in);
-      }
+      const Index active = m.size[l + 1] - (l + 1 == m.layers ? m.passive : 0);
+      const T* w = transposed + t.offset[l];
       if (l) {
-        T* z = m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l - 1];
-        swish_jet<T, true>(m, count, in, nullptr, z, h, gh, next);
+        const T* saved = m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l - 1];
+        for (Index p = 0; p < count; p += t.strip) {
+          const Index points = least(t.strip, count - p), r = p * m.streams, n = points * m.streams;
+          prefetch<false>(saved + r * in, n * in);
+          gemm<T>(n, in, active, g + r * out, out, 1, w, in, next + r * in, in);
+          chain.template apply<true>(points, in, saved + r * in, h + r * in, next + r * in);
+        }
       } else {
         exchange<true>(m.x, first, count, m.streams, m.size[0], h.get(), in);
-        if (m.grad_x.data)
-          exchange<false>(m.grad_x, first, count, m.streams, m.size[0], gh.get(), in);
+        if (m.grad_x.data) {
+          gemm<T>(rows, in, active, g, out, 1, w, in, next, in);
+          exchange<false>(m.grad_x, first, count, m.streams, m.size[0], next, in);
+        }
       }
       T *gw = grad_weights + t.offset[l], *bias = grad_weights + t.bias(m, l);
       if (t.by_output(m, l)) {
@@ -155,9 +177,7 @@ void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, const T* transposed, Inde
         for (Index r = 0; r < rows; r += m.streams) total += load(g + r * out + j);
         add_to(bias + j, total);
       }
-      T* used = g;
-      g = next;
-      next = used;
+      std::swap(g, next);
     }
   }
 }

@@ -71,6 +71,51 @@ RGNP_INLINE Vec<T> vsigmoid(Vec<T> x) {
 }
 
 template <class T>
+using BitsOf = Vec<std::conditional_t<sizeof(T) == 4, std::uint32_t, std::uint64_t>>;
+
+template <class T>
+RGNP_INLINE BitsOf<T> sign_bit(Vec<T> x) {
+  return (BitsOf<T>)x & (BitsOf<T>)splat(T(-0.0));
+}
+
+template <class T>
+RGNP_INLINE Vec<T> vabs(Vec<T> x) {
+  return (Vec<T>)((BitsOf<T>)x ^ sign_bit<T>(x));
+}
+
+// By way of exp(2 |x|) - 1, which keeps its relative accuracy near 0.
+template <class T>
+RGNP_INLINE Vec<T> vtanh(Vec<T> x) {
+  constexpr bool kSingle = sizeof(T) == 4;
+  constexpr T kShift = kSingle ? 12583039.0 : kRound + 1023;  // as in vexp
+  const Vec<T> limit = splat(T(20)), size = vabs<T>(x), y = 2 * (size > limit ? limit : size);
+  const Vec<T> shifted = y * T(1.4426950408889634) + kShift, n = shifted - kShift;
+  const Vec<T> r = y - n * T(6.93145751953125e-1) - n * T(1.42860682030941723212e-6);
+  const Vec<T> power = (Vec<T>)((BitsOf<T>)shifted << (kSingle ? 23 : 52));
+  const Vec<T> growth = power * r * taylor<T, 1, 1, kSingle ? 7 : 13>(r) + (power - 1);
+  return (Vec<T>)((BitsOf<T>)(growth * vreciprocal<T>(growth + 2)) | sign_bit<T>(x));
+}
+
+// Chebyshev fits to (a + 4) exp(a^2 / 2) Phi(-a) as a polynomial in (a - 4) / (a + 4), highest
+// power first. They are within 7e-8 up to a = 14, and 1e-16 up to a = 40.
+constexpr double kTailInSingle[] = {0.0004497615, 0.00163653605, -0.00366897213, -0.00759589632, 0.0604326042, -0.186509805, 0.387135055, -0.607897199, 0.755285158};
+constexpr double kTailInDouble[] = {2.137304001281681e-09, 1.1627945885955583e-08, 7.351899004014276e-09, -7.503821538179396e-08, -1.4340795532318193e-07, 2.648837433367094e-07, 1.0106593524647588e-06, -6.273715787514704e-07, -5.914153207769086e-06, 7.164693602343691e-07, 3.514262282776373e-05, -1.908383391891129e-06, -0.00023109449502025509, 0.00013334435888957092, 0.0016308184012054894, -0.003479692374093425, -0.007540188962745412, 0.0603965748913666, -0.1865218579597869, 0.3871374007422045, -0.6078966419718909, 0.7552851304157515};
+
+// The standard normal distribution's Phi(x), and its density.
+template <class T>
+RGNP_INLINE void vnormal(Vec<T> x, Vec<T>& cumulative, Vec<T>& density) {
+  constexpr const double* kFit = sizeof(T) == 4 ? kTailInSingle : kTailInDouble;
+  constexpr int kTerms = (sizeof(T) == 4 ? sizeof kTailInSingle : sizeof kTailInDouble) / 8;
+  const Vec<T> limit = splat(T(40)), size = vabs<T>(x), a = size > limit ? limit : size;
+  const Vec<T> bell = vexp(T(-0.5) * a * a), r = vreciprocal<T>(a + 4), y = 1 - 8 * r;
+  Vec<T> fit = splat(T(kFit[0]));
+  _Pragma("GCC unroll 32") for (int k = 1; k < kTerms; ++k) fit = fit * y + T(kFit[k]);
+  const Vec<T> tail = bell * r * fit;
+  cumulative = x < 0 ? tail : 1 - tail;
+  density = bell * T(0.3989422804014327);
+}
+
+template <class T>
 RGNP_INLINE Vec<T> vsqrt(Vec<T> x) {
   Vec<T> y = {};
   for (int i = 0; i < kLanes<T>; ++i) {
@@ -100,6 +145,22 @@ RGNP_INLINE Doubles vsin(Doubles x, unsigned quarter) {
   const Doubles sine = r * taylor<double, 1, 2, 8>(-r * r);
   const Doubles cosine = taylor<double, 0, 2, 9>(-r * r);
   return (Doubles)((Bits64)((quadrant & 1) == 0 ? sine : cosine) ^ ((quadrant & 2) << 62));
+}
+
+constexpr double kNearAngle = 1e4;  // the most for `vsincos`
+
+RGNP_INLINE void vsincos(Doubles x, Doubles& sine, Doubles& cosine) {
+  sine = vsin(x, 0), cosine = vsin(x, 1);
+}
+
+RGNP_INLINE void vsincos(Vec<float> x, Vec<float>& sine, Vec<float>& cosine) {
+  using Bits = BitsOf<float>;
+  const Vec<float> shifted = x * 0.318309886f + 12582912.0f, n = shifted - 12582912.0f;
+  // Pi in three parts, of which the first two are so short that their products with n are exact.
+  const Vec<float> r = x - n * 3.140625f - n * 9.67502593994140625e-4f - n * 1.509957990978e-7f;
+  const Bits sign = (Bits)shifted << 31;
+  sine = (Vec<float>)((Bits)(r * taylor<float, 1, 2, 6>(-r * r)) ^ sign);
+  cosine = (Vec<float>)((Bits)taylor<float, 0, 2, 7>(-r * r) ^ sign);
 }
 }  // namespace
 }  // namespace rgnp

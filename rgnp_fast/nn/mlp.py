@@ -1,4 +1,4 @@
-"""A swish network on the `mlp_jet` kernel."""
+"""A fully connected network on the `mlp_jet` kernel."""
 
 import itertools
 import math
@@ -9,20 +9,19 @@ from torch import Tensor
 
 from ..ops.backends import preferring
 from ..ops.mlp_jet import op
-from ..ops.mlp_jet.config import Config
+from ..ops.mlp_jet.config import Config, check_activation
 from ..symbolic.jets import VALUE, Layout
-
-_ROWS = Config(VALUE, rows=True)
 
 
 class MLP(torch.nn.Module):
     """Each layer is one matrix [in + 1, out] with the bias last, so SOAP preconditions both."""
 
     def __init__(
-        self, sizes: Sequence[int], backend: str | None = None, last_gain: float = 1.0
+        self, sizes: Sequence[int], backend: str | None = None, last_gain: float = 1.0, activation: str = "silu"
     ) -> None:
         super().__init__()
-        self.backend = backend
+        check_activation(activation)
+        self.backend, self.activation = backend, activation
         self.names = [f"layer{i}" for i in range(len(sizes) - 1)]
         for name, (fan_in, fan_out) in zip(self.names, itertools.pairwise(sizes), strict=True):
             last = name == self.names[-1]
@@ -40,8 +39,10 @@ class MLP(torch.nn.Module):
         """Maps rows [P, I] to [P, O]."""
         layers = self.layers
         x = x if x.dtype == layers[0].dtype else x.to(layers[0].dtype)
-        return op(_ROWS, preferring(self.backend, "mlp_jet", x), x, *layers)
+        config = Config(VALUE, rows=True, activation=self.activation)
+        return op(config, preferring(self.backend, "mlp_jet", x), x, *layers)
 
     def jet(self, x: Tensor, layout: Layout, passive: int = 0) -> Tensor:
         """Maps a jet [S, I, P] to [S, O, P]."""
-        return op(Config(layout, passive), preferring(self.backend, "mlp_jet", x), x, *self.layers)
+        config = Config(layout, passive, activation=self.activation)
+        return op(config, preferring(self.backend, "mlp_jet", x), x, *self.layers)

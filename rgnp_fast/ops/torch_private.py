@@ -1,10 +1,12 @@
 """Every private name of torch's that the library uses, each with a slower way if it has gone."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch.autograd import forward_ad
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 try:
     from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
@@ -50,3 +52,14 @@ def is_view(op: Any) -> bool:
         or torch.Tag.inplace_view in op.tags
         or "unsafe" in op.overloadpacket.__name__
     )
+
+
+def constant(function: F) -> F:
+    """As `torch.compiler.assume_constant_result`, which takes a second to import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def without_compiler(method: F) -> F:
+    """One of torch's own methods, past the wrapper that would import the compiler."""
+    return getattr(method, "__wrapped__", method)

@@ -44,6 +44,7 @@ class Layout:
     def __init__(self, streams: Sequence[Stream]) -> None:
         self.streams = tuple(streams)
         self.key = json.dumps(self.streams)
+        self.order = max(len(axes) for stream in streams for axes, _ in stream)
         self.plain = {s[0][0]: i for i, s in enumerate(streams) if len(s) == 1 and s[0][1] == 1}
 
     def __len__(self) -> int:

@@ -62,11 +62,12 @@ for dtype in (torch.float32, torch.float64):
             torch.ones(2, 3, rank),
             torch.ones(2, 3),
         )
-    for order in range(9):
+    kinds = [(order, "silu") for order in range(9)] + [(2, a) for a in network_config.ACTIVATIONS]
+    for order, activation in kinds:
         layout = closure([(0,) * order])
         exercise(
             network,
-            network_config.Config(layout),
+            network_config.Config(layout, activation=activation),
             torch.ones(len(layout), 1, 2),
             torch.ones(2, 2),
             torch.ones(3, 1),

@@ -98,7 +98,15 @@ def nested(u, x, derivative):
     return u
 
 
-def network(sizes, points, derivatives):
+ACTIVATIONS = {
+    "silu": lambda h: h * torch.sigmoid(h),
+    "tanh": torch.tanh,
+    "sin": torch.sin,
+    "gelu": lambda h: h * (1 + torch.erf(h / 2**0.5)) / 2,
+}
+
+
+def network(sizes, points, derivatives, activation="silu"):
     count = len(sizes) - 1
     weights = [
         torch.randn(b, a) * 1.5 / math.sqrt(a) for a, b in zip(sizes, sizes[1:], strict=False)
@@ -108,16 +116,16 @@ def network(sizes, points, derivatives):
         h = x
         for i in range(count):
             h = torch.nn.functional.linear(
-                h * torch.sigmoid(h) if i else h, rest[i], rest[count + i]
+                ACTIVATIONS[activation](h) if i else h, rest[i], rest[count + i]
             )
         return torch.stack([h, *(nested(h, x, d) for d in derivatives)])
 
     return Sample(
         "mlp_jet",
-        f"{'-'.join(map(str, sizes))}-{len(derivatives)}",
+        f"{'-'.join(map(str, sizes))}-{len(derivatives)}-{activation}",
         [torch.randn(*points, sizes[0]), *weights, *(torch.randn(n) for n in sizes[1:])],
         lambda x, *rest, backend: ops.mlp_jet(
-            x, rest[:count], rest[count:], derivatives, backend=backend
+            x, rest[:count], rest[count:], derivatives, backend=backend, activation=activation
         ),
         oracle,
     )
@@ -179,3 +187,10 @@ with torch.random.fork_rng():
         boundary((3, 1031), (3, 1031)),
         boundary((7, 3), (1, 3)),
     ]
+    for name in ("tanh", "sin", "gelu"):
+        AWKWARD += [
+            network([3, 37, 21, 2], (41,), [(1,), {(0, 0): 1, (2, 2): 2}], name),
+            network([2, 11, 7, 1], (13,), [(0, 0, 0), (0, 0, 1, 1)], name),
+            network([1, 6, 1], (5,), [(0,) * 6], name),
+            network([3, 19, 5], (23,), [], name),
+        ]

@@ -5,15 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...symbolic.jets import Derivative, listed, parse, remembered
-from ..dispatch import Op, eager, floating
+from ...symbolic.jets import Derivative, parse
+from ..dispatch import Op, floating
+from ..layouts import listing_of
 from . import direct, reference
 
 op = Op(
     "hard_boundary", reference.apply, parse
 )  # (B [S, ...], D [S, ...], N [S, ...] or [draws, S, ...])
-_layout = remembered(listed)
-_untraced_layout = eager(_layout)
 
 
 def hard_boundary(
@@ -34,12 +33,9 @@ def hard_boundary(
     Returns:
         u, stacked in the same way.
     """
-    if torch.compiler.is_compiling():
-        layout = _untraced_layout(derivatives)
-    else:
-        layout = _layout(derivatives)
-        if backend in (None, "native") and direct.suits(layout, b, d, n):
-            return direct.apply(layout, b, d, n)
+    layout, is_compiling = listing_of(derivatives), torch.compiler.is_compiling()
+    if not is_compiling and backend in (None, "native") and direct.suits(layout, b, d, n):
+        return direct.apply(layout, b, d, n)
     b, d, n = floating(b=b, d=d, n=n)
     if not b.shape == d.shape == n.shape or n.shape[:1] != (len(layout.streams),):
         if any(t.ndim != n.ndim or t.shape[:1] != (len(layout),) for t in (b, d, n)):

@@ -1,24 +1,29 @@
-"""A swish network's value and input derivatives in one pass."""
+"""A fully connected network's value and input derivatives in one pass."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ...symbolic.jets import Derivative, as_stream, closure, remembered
-from ..dispatch import Op, eager, floating
+from ...symbolic.jets import Derivative
+from ..dispatch import Op, floating
+from ..layouts import closure_of, place_of
 from . import direct, reference
-from .config import MAX_LAYERS, Config
+from .config import MAX_LAYERS, Config, check_activation
 from .reference import packed, seed
 
 op = Op("mlp_jet", reference.apply, Config.parse)
 
 
-@eager
-@remembered
-def _plan(derivatives: Sequence[Derivative]) -> tuple[Config, list[int]]:
-    layout = closure(derivatives)
-    return Config(layout), [0, *(layout.streams.index(as_stream(d)) for d in derivatives)]
+def through_layers(
+    config: Config, backend: str | None, jet: Tensor, parameters: Sequence[Tensor]
+) -> Tensor:
+    """Maps a jet [S, P, I] to [S, P, O]. `parameters` are each layer's weight, and then its bias."""
+    if backend in (None, "native") and direct.suits(jet, *parameters):
+        return direct.apply(config, jet, *parameters)
+    named = {f"layer {i}": layer for i, layer in enumerate(packed(parameters))}
+    jet, *layers = floating(x=jet, **named)
+    return op(config, backend, jet.mT, *layers).mT.contiguous()
 
 
 def mlp_jet(
@@ -28,18 +33,21 @@ def mlp_jet(
     derivatives: Sequence[Derivative] = (),
     *,
     backend: str | None = None,
+    activation: str = "silu",
 ) -> Tensor:
-    """A fully connected network with swish (SiLU) between its layers, and its input derivatives.
+    """A fully connected network, and its input derivatives.
 
     Args:
         x: [..., I]
         weights, biases: of each layer, [out, in] and [out], as `torch.nn.Linear` holds them.
         derivatives: each is the input axes to differentiate along, up to eight: (0,), (0, 0),
             (0, 1). A dict is a weighted sum at the cost of one: {(0, 0): 1, (1, 1): 1}.
+        activation: between the layers: "silu" (swish), "tanh", "sin" or "gelu".
 
     Returns:
         [1 + len(derivatives), ..., O]: the value, then each derivative.
     """
+    check_activation(activation)
     if not 1 <= len(weights) == len(biases) <= MAX_LAYERS:
         raise ValueError(f"expected 1 to {MAX_LAYERS} weights, and a bias for each")
     parameters: list[Tensor] = []
@@ -49,14 +57,11 @@ def mlp_jet(
             raise ValueError(f"layer {i} gets {width} inputs, but is {weight.shape}, {bias.shape}")
         parameters += weight, bias
         width = bias.shape[0]
-    config, picks = _plan(derivatives)
-    rows = x if x.ndim == 2 else x.reshape(-1, x.shape[-1])
-    if backend in (None, "native") and direct.suits(rows, *parameters):
-        out = direct.apply(config, rows, *parameters)
-    else:
-        named = {f"layer {i}": layer for i, layer in enumerate(packed(parameters))}
-        rows, *layers = floating(x=rows, **named)
-        out = op(config, backend, seed(rows.mT, config.layout), *layers).mT.contiguous()
+    layout = closure_of(derivatives)
+    picks = [0, *[place_of(layout, derivative) for derivative in derivatives]]
+    (rows,) = floating(x=x if x.ndim == 2 else x.reshape(-1, x.shape[-1]))
+    config = Config(layout, activation=activation)
+    out = through_layers(config, backend, seed(rows.mT, layout).mT, parameters)
     if picks != list(range(len(out))):
         out = torch.stack([out[i] for i in picks])
     return out if x.ndim == 2 else out.view(len(picks), *x.shape[:-1], width)

@@ -15,26 +15,64 @@ from triton.language import constexpr, tensor
 
 from ...symbolic.jets import MAX_ORDER, Layout
 from .._triton import launch, pieces
+from .activations import HERMITE, SIGMOID
 from .config import Config
-from .reference import sigmoid_polynomial
 
 _BLOCK = 1024
 
 
 @triton.jit
-def _derivative(
-    z: tensor, s: tensor, polynomials: tensor, order: tensor, ORDER: constexpr
-) -> tensor:
-    """Swish's derivative of an order from 1: z sigmoid^(order) + order sigmoid^(order - 1)."""
-    t, high, low = 2 * s - 1, tl.zeros_like(s), tl.zeros_like(s)
-    for power in tl.static_range(ORDER, -1, -1):
-        high = high * t + tl.load(polynomials + order * (ORDER + 1) + power)
-        low = low * t + tl.load(polynomials + (order - 1) * (ORDER + 1) + power)
-    return (z * high + order * low) * s * (1 - s) + tl.where(order == 1, s, 0.0)
+def _prepared(z: tensor, KIND: constexpr) -> tuple[tensor, tensor, tensor]:
+    """What all of an activation's derivatives share.
+
+    For the sine, that is the sine and the cosine. Otherwise it is a function g, a factor and a
+    variable t, where each derivative of g is that factor times a polynomial in t.
+    """
+    if KIND == "sin":
+        g, factor, t = tl.sin(z), tl.cos(z), z
+    elif KIND == "gelu":
+        g = (1 + tl.erf(z * tl.full((), 0.7071067811865476, z.dtype))) / 2
+        factor, t = tl.exp(-z * z / 2) * tl.full((), 0.3989422804014327, z.dtype), z
+    elif KIND == "tanh":
+        g = 2 / (1 + tl.exp(tl.minimum(-2 * z, 80.0, tl.PropagateNan.ALL))) - 1
+        if z.dtype == tl.float32:  # that formula loses its relative accuracy near 0
+            series = z * (1 - z * z * (1 / 3 - z * z * (2 / 15 - z * z * (17 / 315))))
+            g = tl.where(tl.abs(z) < 0.15, series, g)
+        factor, t = 1 - g * g, g
+    else:
+        g = 1 / (1 + tl.exp(tl.minimum(-z, 80.0, tl.PropagateNan.ALL)))
+        factor, t = g * (1 - g), 2 * g - 1
+    return g, factor, t
 
 
 @triton.jit
-def _swish(
+def _derivative(
+    z: tensor,
+    g: tensor,
+    factor: tensor,
+    t: tensor,
+    polynomials: tensor,
+    order: tensor,
+    KIND: constexpr,
+    ORDER: constexpr,
+) -> tensor:
+    """The activation's derivative of an order from 1. SiLU and GELU are z g, and the others g."""
+    if KIND == "sin":
+        found = tl.where(order % 2 == 0, g, factor) * (1 - (order & 2))
+    else:
+        high, low = tl.zeros_like(z), tl.zeros_like(z)
+        for power in tl.static_range(ORDER, -1, -1):
+            high = high * t + tl.load(polynomials + order * (ORDER + 1) + power)
+            low = low * t + tl.load(polynomials + (order - 1) * (ORDER + 1) + power)
+        if KIND == "tanh":
+            found = high * factor
+        else:
+            found = (z * high + order * low) * factor + tl.where(order == 1, g, 0.0)
+    return found
+
+
+@triton.jit
+def _chain_rule(
     z: tensor,
     grad: tensor,
     out: tensor,
@@ -46,10 +84,11 @@ def _swish(
     size: tensor,
     width: tensor,
     BACKWARD: constexpr,
+    KIND: constexpr,
     ORDER: constexpr,
     BLOCK: constexpr,
 ) -> None:
-    """out[s] is a sum of weight * swish^(order) * factors [* grad], a row of the table each.
+    """out[s] is a sum of weight * activation^(order) * factors [* grad], a row of the table each.
 
     Going forward, `grad` is the layer's bias, which is first added to z[0] in place."""
     i = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
@@ -58,15 +97,16 @@ def _swish(
     if not BACKWARD:
         z0 += tl.load(grad + i % width)
         tl.store(z + i, z0, real)
-    s = 1 / (1 + tl.exp(tl.minimum(-z0, 80.0, tl.PropagateNan.ALL)))
+    g, shared, variable = _prepared(z0, KIND)
+    value = z0 * g if KIND == "silu" or KIND == "gelu" else g
     target = out + i
     for stream in range(streams):
         total = tl.zeros_like(z0)
         if not BACKWARD:
-            total = tl.where(stream == 0, z0 * s, total)
+            total = tl.where(stream == 0, value, total)
         for t in range(tl.load(starts + stream), tl.load(starts + stream + 1)):
             entry = table + t * (ORDER + 2)
-            term = tl.load(weights + t) * _derivative(z0, s, polynomials, tl.load(entry), ORDER)
+            term = tl.load(weights + t) * _derivative(z0, g, shared, variable, polynomials, tl.load(entry), KIND, ORDER)
             if BACKWARD:
                 term *= tl.load(grad + tl.load(entry + 1).to(tl.int64) * size + i, real, 0.0)
             for k in tl.static_range(ORDER):
@@ -79,11 +119,11 @@ def _swish(
 
 @cache
 def _tables(
-    layout: Layout, backward: bool, dtype: torch.dtype, device: torch.device
+    layout: Layout, activation: str, backward: bool, dtype: torch.dtype, device: torch.device
 ) -> tuple[list[Tensor], int]:
     terms = {(s, (s,)): 1.0 for s in range(1, len(layout))} | layout.chain_terms
     order = next(o for o in (2, 4, MAX_ORDER) if all(len(factors) <= o for _, factors in terms))
-    # Each is (the stream written, swish's order, the gradient's stream, the factors, the weight).
+    # Each is (the stream written, the derivative's order, the gradient's stream, the factors, the weight).
     rows = [(out, len(factors), 0, factors, w) for (out, factors), w in terms.items()]
     if backward:
         rows = [(0, 1, 0, (), 1.0)]
@@ -100,7 +140,8 @@ def _tables(
     ]
     polynomials = np.zeros((order + 2, order + 1))
     for k in range(1, order + 2):
-        polynomials[k, :k] = sigmoid_polynomial(k)[::-1]
+        polynomials[k, :k] = (HERMITE if activation == "gelu" else SIGMOID)[k][::-1]
+        polynomials[k] *= 2 ** (k - 1) if activation == "tanh" else 1
     integers = [torch.tensor(a, dtype=torch.int32, device=device) for a in (starts, table or [[0]])]
     reals = [
         torch.tensor(a, dtype=dtype, device=device)
@@ -109,24 +150,25 @@ def _tables(
     return integers + reals, order
 
 
-def _activate(layout: Layout, z: Tensor, out: Tensor, given: Tensor, backward: bool) -> Tensor:
+def _activate(config: Config, z: Tensor, out: Tensor, given: Tensor, backward: bool) -> Tensor:
     """Applies the activation to a jet, or its adjoint.
 
     `given` is the bias, or going backward the gradient.
     """
-    tables, order = _tables(layout, backward, z.dtype, z.device)
+    tables, order = _tables(config.layout, config.activation, backward, z.dtype, z.device)
     size = z[0].numel()
     launch(
-        _swish,
+        _chain_rule,
         pieces(size, _BLOCK),
         z,
         given.contiguous(),
         out,
         *tables,
-        len(layout),
+        len(config.layout),
         size,
         z.shape[2],
         BACKWARD=backward,
+        KIND=config.activation,
         ORDER=order,
         BLOCK=_BLOCK,
     )
@@ -138,7 +180,7 @@ def _as_rows(config: Config, jet: Tensor) -> Tensor:
 
 
 def allocate(config: Config, inputs: Sequence[Tensor], keep: bool) -> list[Tensor]:
-    """The output, then each hidden layer before and after swish."""
+    """The output, then each hidden layer before and after its activation."""
     x, outputs = inputs[0], inputs[-1].shape[1]
     streams, points, _ = _as_rows(config, x).shape
     hidden = [
@@ -155,7 +197,7 @@ def forward(config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor])
         torch.mm(h.flatten(0, 1), layer[:-1], out=z.flatten(0, 1))  # autocast leaves `out=` alone
         if last:
             z[0].add_(layer[-1])
-        h = z if last else _activate(config.layout, z, results[2 + 2 * i], layer[-1], False)
+        h = z if last else _activate(config, z, results[2 + 2 * i], layer[-1], False)
     _as_rows(config, results[0]).copy_(h)
 
 
@@ -179,7 +221,7 @@ def backward(
         active = g.shape[2] - (config.passive if i == len(layers) - 1 else 0)
         torch.mm(g.flatten(0, 1)[:, :active], layers[i][:-1, :active].mT, out=of_h.flatten(0, 1))
         g = (
-            _activate(config.layout, results[2 * i - 1], torch.empty_like(of_h), of_h, True)
+            _activate(config, results[2 * i - 1], torch.empty_like(of_h), of_h, True)
             if i
             else of_h
         )

@@ -1,0 +1,31 @@
+"""From derivatives as users name them to a jet's layout, in a form that `torch.compile` follows."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..symbolic.jets import Derivative, Layout, as_stream, closure, listed, remembered
+from .torch_private import constant
+
+_closure, _listed = remembered(closure), remembered(listed)
+
+
+@constant
+def closure_of(derivatives: Sequence[Derivative]) -> Layout:
+    """The value, these derivatives, and the lower ones that they depend on."""
+    return _closure(derivatives)
+
+
+@constant
+def listing_of(derivatives: Sequence[Derivative]) -> Layout:
+    """The value, then exactly these derivatives."""
+    return _listed(derivatives)
+
+
+@constant
+def place_of(layout: Layout, derivative: Any) -> int:
+    """The stream that holds a derivative."""
+    if not isinstance(derivative, Mapping) and tuple(derivative) in layout.plain:
+        return layout.plain[tuple(derivative)]
+    if (stream := as_stream(derivative)) not in layout.streams:
+        raise ValueError(f"the derivative {derivative} was not computed; add it to `derivatives`")
+    return layout.streams.index(stream)
