@@ -2,6 +2,7 @@
 #include <pybind11/stl.h>
 
 #include <algorithm>
+#include <cmath>
 #include <memory>
 #include <vector>
 
@@ -161,8 +162,8 @@ Layer<T> layer_of(const Arrays& arrays, bool paired, Index l, Index in, Index ou
 }
 
 template <class T>
-void mlp_jet(H x, const Arrays& layers, H terms, H weights, int activation, Index passive, H saved, H out, H grad,
-             H grad_x, const Arrays& grad_layers, int threads) {
+void mlp_jet(H x, const Arrays& layers, H terms, H weights, int activation, Index passive, H saved,
+             H out, H grad, H grad_x, const Arrays& grad_layers, int threads) {
   const bool paired = layers.size() > 1 && layers[1].ndim == 1;
   Mlp<T> m{extent(x, 0),
            extent(x, 2),
@@ -287,8 +288,8 @@ void locate(H x, H controls, H nets, H cell, H reference, int threads) {
 // Each state is (value, mean, square, gram 0, gram 1, basis 0, basis 1).
 template <class T>
 bool soap(const std::vector<std::array<Array, 7>>& states, const Arrays& grads, double rate,
-          double beta1, double beta2, double lead, double correction1, double correction2,
-          double clip, int threads) {
+          double beta1, double beta2, double lead, double step, double clip, bool refresh,
+          int threads) {
   std::vector<Parameter<T>> parameters;
   for (const auto& s : states) {
     Parameter<T> p{extent(s[0], 0), extent(s[0], 1)};
@@ -304,16 +305,9 @@ bool soap(const std::vector<std::array<Array, 7>>& states, const Arrays& grads, 
     parameters.push_back(p);
   }
   bool finite = false;
-  const Update<T> u{Index(parameters.size()),
-                    parameters.data(),
-                    rate,
-                    beta1,
-                    beta2,
-                    lead,
-                    correction1,
-                    correction2,
-                    clip,
-                    &finite};
+  const Update<T> u{
+      Index(parameters.size()),  parameters.data(),         rate, beta1,   beta2,  lead,
+      1 - std::pow(beta1, step), 1 - std::pow(beta2, step), clip, refresh, &finite};
   run(kernels<T>().soap, u, threads);
   return finite;
 }

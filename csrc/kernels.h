@@ -92,6 +92,7 @@ struct Update {
   Index count;
   const Parameter<T>* parameter;
   double rate, beta1, beta2, lead, correction1, correction2, clip;
+  bool refresh;  // whether the eigenvectors are then renewed
   bool* finite;
 };
 

@@ -17,7 +17,8 @@ struct Tiling {
   Index saved[kMaxLayers];       // of each hidden layer, per row of a tile
   bool narrow;                   // with so few outputs, the last layer runs along its inputs
 
-  explicit Tiling(const Mlp<T>& m) : points(6 * most(1, 16 / m.streams)), rows(points * m.streams), strip(1) {
+  explicit Tiling(const Mlp<T>& m)
+      : points(6 * most(1, 16 / m.streams)), rows(points * m.streams), strip(1) {
     while (strip * m.streams < 12 || strip * m.streams % 6) ++strip;  // whole blocks of `gemm`
     offset[0] = 0;
     for (Index l = 0; l <= m.layers; ++l) {
@@ -113,7 +114,8 @@ void mlp_forward(const Mlp<T>& m, const Tiling<T>& t, const T* weights, Index be
       const bool hidden = l + 1 < m.layers, saves = hidden && m.saved;
       const Index in = t.width[l], out = t.width[l + 1];
       const T *w = weights + t.offset[l], *bias = weights + t.bias(m, l);
-      T* saved = saves ? m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l] : nullptr;
+      T* saved =
+          saves ? m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l] : nullptr;
       for (Index p = 0; p < count; p += t.strip) {
         const Index points = least(t.strip, count - p), r = p * m.streams, n = points * m.streams;
         T* z = saves ? saved + r * out : hidden ? scratch.get() : to + r * out;

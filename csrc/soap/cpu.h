@@ -1,8 +1,7 @@
 // One optimiser step for every parameter: clip the gradient, then Adam in the basis of the
 // gradient's eigenvectors (SOAP). A side with no basis is left alone, so with neither this is Adam.
 #pragma once
-#include "../simd/gemm.h"
-#include "../simd/math.h"
+#include "eigenvectors.h"
 
 namespace rgnp {
 namespace {
@@ -106,6 +105,9 @@ void soap(const Update<T>& u, int threads) {
     for (Index k = 0; k < u.count; ++k) {
       if (owner[k] != task) continue;
       update_parameter(u, u.parameter[k], T(length > u.clip ? u.clip / length : 1));
+      for (int side = 0; side < 2; ++side) {
+        if (u.refresh && u.parameter[k].basis[side]) follow(u.parameter[k], side);
+      }
     }
   });
 }

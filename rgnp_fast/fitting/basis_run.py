@@ -26,6 +26,7 @@ from ..surrogate.settings import LONG_RUN
 from ..training.inverse import train_gicnet
 from ..training.loop import CHECKPOINT_SECONDS, interruptible
 from ..training.ranks import Ranks
+from ..uncertainty.inverse_error import fit_inverse_error
 from .audit import Auditor, terms_for, warn_of_verdict
 from .basis_bars import fit_basis_bars
 from .cases import CaseStream
@@ -354,6 +355,7 @@ class BasisRun:
             for update, log_prob in train_gicnet(self.basis, updates):
                 self._log(int(last["step"]) + update, last["residual"], log_prob)
                 bar(update, "")
+        fit_inverse_error(self.basis)
 
     def complete(self, device: torch.device) -> None:
         """Raises `SolverError` if no basis can be built, or if the network should do better."""

@@ -19,6 +19,7 @@ from ..training import loop
 from ..training.likelihood import DataTerm
 from ..training.solved_cases import SolvedCases
 from ..training.trainer import Trainer, stored_solved_cases
+from ..uncertainty.inverse_error import fit_inverse_error
 from .audit import Auditor, reason_to_skip, terms_for, warn_of_verdict
 from .effort import training_work
 from .error_bars import fit_to_best_errors
@@ -315,6 +316,7 @@ class Run:
         found = measurer.comparison if audit.error is not None else None
         fit_to_best_errors(self.surrogate, found, measurer.is_resolved, audit.taught, self.show)
         fit_reach(self.surrogate, self.auditor.all_cases if found else None)
+        fit_inverse_error(self.surrogate)
         self.record.audit, self.record.finished = audit, True
         if self.leads:
             self._warn_if_doubtful()

@@ -1,7 +1,6 @@
 """What `predict` returns."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -9,7 +8,7 @@ from torch import Tensor
 from ..errors import warn
 from ..geometry.domain import Domain
 from ..nn import Gaussian
-from ..nn.gaussian import sample_shape, standard_normal
+from ..nn.gaussian import standard_normal
 from ..ops.dispatch import transforming
 
 _WAVES = 24  # in a draw of the error
@@ -29,14 +28,11 @@ class Prediction(Gaussian):
         super().__init__(field.mean, field.independent, field.factor)
         self._x, self._domain, self._varies = x, domain, varies
 
-    def sample(
-        self, count: int | Sequence[int] = (), *, generator: torch.Generator | None = None
-    ) -> Tensor:
-        """Draws [*count, B, N, F], through which gradients flow."""
+    def _draws(self, count: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
         x, (batch, _, fields) = self._domain.to_unit(self._x.to(self.mean)), self.mean.shape
 
         def normal(*shape: int) -> Tensor:
-            return standard_normal((*sample_shape(count), batch, *shape), x, generator)
+            return standard_normal((*count, batch, *shape), x, generator)
 
         # a cos + b sin is standard normal at every point, whatever the wave.
         smooth: Tensor | float = 0.0

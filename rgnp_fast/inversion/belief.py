@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..nn.gaussian import Gaussian, sample_shape
+from ..nn.gaussian import Gaussian, shape_of_draws
 from ..notebook import html_table
 from .summary import HEADER, CaseFigures, summarise, summary_rows
 
@@ -100,7 +100,7 @@ class Belief:
     ) -> Tensor:
         """Draws [*count, B, Z], drawn from `samples`."""
         cases, device = len(self.mean), self.mean.device
-        shape, source = (*sample_shape(count), cases), generator.device if generator else device
+        shape, source = (*shape_of_draws(count), cases), generator.device if generator else device
         picks = torch.randint(SAMPLES, shape, generator=generator, device=source).to(device)
         return self.samples[picks, torch.arange(cases, device=device)]
 

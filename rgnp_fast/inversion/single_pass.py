@@ -41,10 +41,10 @@ def single_pass(surrogate: Surrogate, observation: Observation, x: Tensor) -> Ga
         if at.shape[1] > _MOST_READ:
             at, y = _thinned(at, y)
         anomaly = torch.where(y.isnan(), torch.nan, y.nan_to_num() - surrogate.typical(at, params))
-        belief = surrogate.read(at, anomaly, params, noise)
+        belief = surrogate.read(at, surrogate.scaling(anomaly), params, surrogate.scaling(noise))
         parts.append((belief.mean, belief.independent, belief.factor))
     mean, independent, factor = (torch.cat(part).double() for part in zip(*parts, strict=True))
-    priors = surrogate.unknown_priors
+    priors, independent = surrogate.unknown_priors, independent.hypot(surrogate.inverse_error)
     return Gaussian(mean.clamp(priors.low, priors.high), independent, factor)
 
 

@@ -76,6 +76,8 @@ def read(folder: Path, training: bool = False) -> Contents:
         weights["front"] = weights["spread"].new_zeros(weights["spread"].shape)
     if record["format_version"] < 3 and "spread" in weights:  # it has no outputs
         weights["output_unit"] = weights["spread"].new_zeros(0)
+    if "spread" in weights:  # its name up to format 4
+        weights["scaling.spread"] = weights.pop("spread")
     return Contents(record, weights, state)
 
 

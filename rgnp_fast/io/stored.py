@@ -28,7 +28,7 @@ from .checkpoint import Contents, Tensors
 _DAMAGE = (LookupError, TypeError, ValueError, RuntimeError, AttributeError, StopIteration)
 _PART = "part."  # begins the names of a mesh's arrays among the weights
 # Settings that earlier formats lack, as their runs had them.
-_BEFORE_FORMAT_3 = {"momentum": 0.95}
+_EARLIER_SETTINGS = {"momentum": 0.95, "inverse_modes": 0}
 
 
 class Trained(NamedTuple):
@@ -60,7 +60,7 @@ def store(folder: Path, trained: Trained, training: Tensors | None = None) -> No
 
 
 def _settings(stored: dict[str, Any]) -> Settings:
-    stored = _BEFORE_FORMAT_3 | stored
+    stored = _EARLIER_SETTINGS | stored
     own = {key: value for key, value in stored.items() if value == "custom"}
     return Settings(**checked({k: v for k, v in stored.items() if k not in own}), **own)
 
@@ -108,6 +108,7 @@ def restore(contents: Contents, place: torch.device | None = None, /, **changes:
             surrogate.take_stored(stored["basis"], weights)
         if surrogate.gicnet is None:
             weights = {name: w for name, w in weights.items() if not name.startswith("gicnet.")}
+        weights.setdefault("inverse_error", surrogate.inverse_error)  # which format 5 brought
         surrogate.load_state_dict(weights)
         _check_graph(surrogate)
         progress = (stored[key] for key in ("run", "step", "finished", "history"))

@@ -3,7 +3,21 @@
 from .elbo import ELBO
 from .emulator import Emulator
 from .gaussian import Gaussian
+from .geometry import Geometry
 from .gicnet import GICNet
-from .jet import Jet
+from .jets import Jet, jet
+from .mixture import Mixture
+from .readings import Scaling, Sensors
 
-__all__ = ["ELBO", "Emulator", "GICNet", "Gaussian", "Jet"]
+__all__ = [
+    "ELBO",
+    "Emulator",
+    "GICNet",
+    "Gaussian",
+    "Geometry",
+    "Jet",
+    "Mixture",
+    "Scaling",
+    "Sensors",
+    "jet",
+]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 
 from ..ops.pointwise import Program
+from ..ops.torch_private import constant
 from ..symbolic.calculus import partial
 from ..symbolic.graph import Expr, apply, product, symbol, total
 from ..symbolic.jets import Layout
@@ -63,6 +64,7 @@ def _jets(outputs: Outputs, layout: Layout) -> tuple[list[list[Expr]], list[list
     return inputs, [fields[f] for f in sorted(fields)]
 
 
+@constant
 @cache
 def moments(outputs: Outputs, layout: Layout) -> Program:
     """Gives [2 + rank, F, B, N]: the mean, the independent deviation, and V."""
@@ -70,6 +72,7 @@ def moments(outputs: Outputs, layout: Layout) -> Program:
     return Program(inputs, [field[k][0] for k in range(2 + outputs.rank) for field in fields])
 
 
+@constant
 @cache
 def draws(outputs: Outputs, layout: Layout, signs: tuple[int, ...], dtype: torch.dtype) -> Program:
     """The program for mean + sign * noise, [signs, S, F, B, N].

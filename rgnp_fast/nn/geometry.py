@@ -7,24 +7,35 @@ import torch
 from torch import Tensor
 
 from ..ops.mlp_jet.reference import seed
-from ..symbolic.jets import Axes, Layout
+from ..symbolic.jets import Layout
+from .jets import jets_of
 
 BoundaryFunction = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Geometry(Protocol):
-    """Points are [B, N, D], parameters [B, P], and jets [S, rows, B, N]."""
+    """Takes the place of an `Emulator`'s plain inputs and `boundary`. `fit` derives one from a problem.
 
-    sizes: list[int]  # of each network's input
-    members: list[list[int]]  # each network's fields
+    Points are [B, N, D], parameters [B, P], and jets [S, rows, B, N]. A jet has a stream for each
+    of `layout.streams`, which is a sum of derivatives along x, given as pairs (axes, weight).
 
-    def inputs(
-        self, x: Tensor, params: Tensor, layout: Layout, dtype: torch.dtype
-    ) -> list[Tensor]: ...
+    Attributes:
+        sizes: the number of inputs of each of the emulator's networks.
+        members: the fields that each gives.
+    """
 
-    def boundary(self, x: Tensor, params: Tensor, layout: Layout) -> tuple[Tensor, Tensor]: ...
+    sizes: list[int]
+    members: list[list[int]]
 
-    def anchors(self, x: Tensor, params: Tensor) -> list[tuple[int, Tensor, Tensor]]: ...
+    def inputs(self, x: Tensor, params: Tensor, layout: Layout, dtype: torch.dtype) -> list[Tensor]:
+        """The jet of each network's inputs."""
+
+    def boundary(self, x: Tensor, params: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
+        """The jets of B and of D, with a row for each field."""
+
+    def anchors(self, x: Tensor, params: Tensor) -> list[tuple[int, Tensor, Tensor]]:
+        """For each field that is known only up to a constant: its number, and points [B, N, D] at
+        which it is to have values [B, N]."""
 
 
 class PlainGeometry:
@@ -45,25 +56,18 @@ class PlainGeometry:
         return [seed(joined.permute(2, 0, 1).to(dtype), layout)]
 
     def boundary(self, x: Tensor, params: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
-        shape = *x.shape[:2], len(self.members[0])
+        shape = len(layout), *x.shape[:2], len(self.members[0])
+        b, d = jets_of(lambda at: self._b_and_d(at, params), x, layout)
+        dtype = torch.promote_types(torch.promote_types(b.dtype, d.dtype), x.dtype)
 
-        def values(x: Tensor) -> Tensor:
-            pair = self.function(x, params) if self.function else (0.0, 1.0)
-            return torch.stack([part + x.new_zeros(shape) for part in pair])
+        def by_field(jet: Tensor) -> Tensor:
+            jet = jet.to(dtype).reshape(len(layout), *[1] * (4 - jet.ndim), *jet.shape[1:])
+            return jet.expand(shape).permute(0, 3, 1, 2)
 
-        def differentiate(axes: Axes, x: Tensor) -> Tensor:
-            if not axes:
-                return values(x)
-            direction = torch.zeros_like(x)
-            direction[..., axes[0]] = 1
-            return torch.func.jvp(lambda y: differentiate(axes[1:], y), (x,), (direction,))[1]
+        return by_field(b), by_field(d)
 
-        streams = [
-            torch.stack([w * differentiate(axes, x.contiguous()) for axes, w in stream]).sum(0)
-            for stream in layout.streams
-        ]
-        b, d = torch.stack(streams, 1).permute(0, 1, 4, 2, 3)
-        return b, d
+    def _b_and_d(self, x: Tensor, params: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        return (0.0, 1.0) if self.function is None else self.function(x, params)
 
     def anchors(self, x: Tensor, params: Tensor) -> list[tuple[int, Tensor, Tensor]]:
         return []

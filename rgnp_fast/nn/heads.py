@@ -1,5 +1,7 @@
 """GICNet's heads. Each maps a lattice [B, C, *nodes] to features [B, K]."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -18,37 +20,41 @@ class ConvolutionalHead(torch.nn.Module):
     Patches that do not overlap make each a matrix product, in any number of dimensions.
     """
 
-    def __init__(self, dims: int, channels: int, lattice: int) -> None:
+    def __init__(self, channels: int, lattice: Sequence[int]) -> None:
         super().__init__()
+        dims = len(lattice)
         self.convolutions = torch.nn.ModuleList()
-        while lattice**dims > 9 or not self.convolutions:
+        while math.prod(lattice) > 9 or not self.convolutions:
             self.convolutions.append(MLP([2**dims * channels, _CHANNELS], last_gain=1.5))
-            channels, lattice = _CHANNELS, (lattice + 1) // 2
+            channels, lattice = _CHANNELS, [(n + 1) // 2 for n in lattice]
         self._patches = [0, *range(1, 2 * dims, 2), *range(2, 2 * dims + 2, 2), 2 * dims + 1]
 
     def forward(self, lattice: Tensor) -> Tensor:
         h, dims = lattice.movedim(1, -1), lattice.ndim - 2
         for convolution in self.convolutions:
-            batch, half, channels = len(h), (h.shape[1] + 1) // 2, h.shape[-1]
-            if h.shape[1] % 2:
-                h = functional.pad(h, [0, 0] + [0, 1] * dims)
+            batch, *nodes, channels = h.shape
+            halves = [(n + 1) // 2 for n in nodes]
+            if any(n % 2 for n in nodes):
+                h = functional.pad(h, [0, 0, *[pad for n in nodes[::-1] for pad in (0, n % 2)]])
             if dims > 1:
-                h = h.reshape(batch, *[half, 2] * dims, channels).permute(self._patches)
+                pairs = [size for half in halves for size in (half, 2)]
+                h = h.reshape(batch, *pairs, channels).permute(self._patches)
             h = functional.silu(convolution(h.reshape(-1, 2**dims * channels)))
-            h = h.view(batch, *[half] * dims, _CHANNELS)
+            h = h.view(batch, *halves, _CHANNELS)
         return h.flatten(1)
 
 
 class FourierHead(torch.nn.Module):
     """A Fourier neural operator layer on the lowest modes, then the convolutional head."""
 
-    def __init__(self, dims: int, channels: int, lattice: int) -> None:
+    def __init__(self, channels: int, lattice: Sequence[int]) -> None:
         super().__init__()
-        self.modes = min(4 if dims < 3 else 2, (lattice + 1) // 2)
+        dims = len(lattice)
+        self.modes = min(4 if dims < 3 else 2, (min(lattice) + 1) // 2)
         count = (2 * self.modes - 1) ** (dims - 1) * self.modes
         self.spectral = torch.nn.Parameter(torch.randn(count, channels, channels, 2) / channels)
         self.local = MLP([channels, channels])
-        self.pool = ConvolutionalHead(dims, channels, lattice)
+        self.pool = ConvolutionalHead(channels, lattice)
 
     def forward(self, lattice: Tensor) -> Tensor:
         h, axes = lattice.movedim(1, -1), list(range(1, lattice.ndim - 1))
@@ -72,10 +78,10 @@ class FourierHead(torch.nn.Module):
         return self.pool(functional.silu(h).movedim(-1, 1))
 
 
-def build(name: str, dims: int, channels: int, lattice: int) -> torch.nn.Module:
+def build(name: str, channels: int, lattice: Sequence[int]) -> torch.nn.Module:
     """The head of this name."""
     if name not in HEADS:
         raise ValueError(f"head must be one of {', '.join(HEADS)}, or a module; not {name!r}")
     if name == "dense":
         return torch.nn.Flatten()
-    return (ConvolutionalHead if name == "conv" else FourierHead)(dims, channels, lattice)
+    return (ConvolutionalHead if name == "conv" else FourierHead)(channels, lattice)

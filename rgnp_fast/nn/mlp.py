@@ -17,7 +17,11 @@ class MLP(torch.nn.Module):
     """Each layer is one matrix [in + 1, out] with the bias last, so SOAP preconditions both."""
 
     def __init__(
-        self, sizes: Sequence[int], backend: str | None = None, last_gain: float = 1.0, activation: str = "silu"
+        self,
+        sizes: Sequence[int],
+        backend: str | None = None,
+        last_gain: float = 1.0,
+        activation: str = "silu",
     ) -> None:
         super().__init__()
         check_activation(activation)

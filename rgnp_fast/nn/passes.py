@@ -14,6 +14,7 @@ from ..symbolic.jets import VALUE, Layout, closure
 from . import draws
 from .gaussian import LOG_ROOT_2PI, Gaussian
 from .geometry import Geometry
+from .jets import streams_of
 
 
 class Networks(Protocol):
@@ -22,10 +23,11 @@ class Networks(Protocol):
     fields: int
     rank: int
     backend: str | None
+    network: Any
     networks: Any
     level: Tensor
     white: Tensor
-    _geometry: Geometry
+    geometry: Geometry
     _outputs: draws.Outputs
 
 
@@ -67,8 +69,12 @@ class Pass:
                 f"expected x [B, N, D] and params [B, P], not {x.shape}, {params.shape}"
             )
         self.emulator, self.x, self.params, self.layout = emulator, x, params, layout
-        self.inputs = emulator._geometry.inputs(x, params, layout, emulator.level.dtype)
+        self.inputs = emulator.geometry.inputs(x, params, layout, emulator.level.dtype)
         self.outputs = []
+        if emulator.network is not None:  # the user's own, whose features ours then reads
+            rows = self.inputs[0][0].permute(1, 2, 0)
+            features = streams_of(emulator.network, rows, layout, emulator.backend)
+            self.inputs = [features.permute(0, 3, 1, 2)]
         for network, jet, members in zip(
             emulator.networks, self.inputs, emulator._outputs.members, strict=True
         ):
@@ -89,7 +95,7 @@ class Pass:
     def draws(self, noise: Noise | None, signs: tuple[int, ...]) -> Tensor:
         """For each sign, the jet of the mean plus that sign times the draw's departure from it."""
         emulator = self.emulator
-        b, d = emulator._geometry.boundary(self.x, self.params, self.layout)
+        b, d = emulator.geometry.boundary(self.x, self.params, self.layout)
         rows = [] if noise is None else [noise.own.permute(2, 0, 1), noise.shared.T[..., None]]
         n = self._run(draws.draws(emulator._outputs, self.layout, signs, b.dtype), *rows)
         backend = preferring(emulator.backend, "hard_boundary", n)
@@ -117,7 +123,7 @@ class Pass:
 
     def gaussian(self, boundary: tuple[Tensor, Tensor] | None = None) -> Gaussian:
         """The Gaussian over the fields' values [B, N, F], gauges included; from B and D, if those are at hand."""
-        b, d = boundary or self.emulator._geometry.boundary(self.x, self.params, VALUE)
+        b, d = boundary or self.emulator.geometry.boundary(self.x, self.params, VALUE)
         scaled = d * self._moments().to(d.dtype)
         mean = gauged(self.emulator, b[0] + scaled[0], self.x, self.params)
         return Gaussian(
@@ -137,7 +143,7 @@ def gauged(emulator: Networks, values: Tensor, x: Tensor, params: Tensor) -> Ten
     """Values [F, B, N], shifted so that the mean meets each gauge."""
     shifts = {
         field: value - Pass(emulator, _without_repeats(moved), params).mean()[0, field]
-        for field, moved, value in emulator._geometry.anchors(x, params)
+        for field, moved, value in emulator.geometry.anchors(x, params)
     }
     if not shifts:
         return values

@@ -1,7 +1,8 @@
-"""A polynomial through each field's readings, whose coefficients GICNet reads beside its lattice.
+"""Least-squares fits through the readings, whose coefficients GICNet reads beside its lattice.
 
 The lattice's weighted means wobble with where the readings happen to lie, and a network learns to
-undo that only slowly. A least-squares fit has no such wobble wherever the field is smooth.
+undo that only slowly. A least-squares fit has no such wobble wherever its functions span the field.
+They are polynomials, or modes that are learned with the rest.
 """
 
 import itertools
@@ -11,10 +12,15 @@ import torch
 from torch import Tensor
 
 from ..ops import pointwise
+from ..ops.torch_private import constant
 from ..symbolic.graph import ONE, apply, product, symbol
+from .mlp import MLP
 
 _DECAY = 0.7  # of a coefficient's expected size, per degree
 _LARGE = 5.0  # beyond this, a coefficient grows only as its logarithm
+_MODE_LAYERS = 32, 32, 32
+_MODE_SLOPE = 2.0  # of their first layer, beside the usual: modes wave across the box
+_FIRST_MISFIT = 0.1  # of a fit on them, beside readings of unit size
 
 
 @cache
@@ -27,6 +33,7 @@ def count(dims: int, degree: int) -> int:
     return len(_orders(dims, degree)) if degree else 0
 
 
+@constant
 @cache
 def _design(dims: int, degree: int) -> pointwise.Program:
     """Chebyshev's polynomials at their expected sizes, and then the reading; 0 where there is none."""
@@ -65,4 +72,64 @@ def coefficients(
         gram, moments = (rows[:, :-1] @ rows.mT).tensor_split([-1], 2)
         matrix = gram + torch.diag_embed(ridge[:, f, None].expand(gram.shape[:2]))
         found.append(torch.linalg.solve_ex(matrix, moments).result[..., 0])
-    return torch.cat(found, 1).nan_to_num().div(_LARGE).asinh() * _LARGE
+    return _tamed(torch.cat(found, 1).nan_to_num())
+
+
+def _tamed(coefficients: Tensor) -> Tensor:
+    return coefficients.div(_LARGE).asinh() * _LARGE
+
+
+def _ridge(columns: Tensor) -> Tensor:
+    """The c [M, K] that minimises |A c - y|^2 + |c|^2, from the columns of A and then y, [K + 1, M, N]."""
+    rows = columns.transpose(0, 1)
+    gram, moments = (rows @ rows.mT)[:, :-1].tensor_split([-1], 2)
+    matrix = gram + torch.diag_embed(torch.ones_like(moments[..., 0]))
+    return torch.linalg.solve_ex(matrix, moments).result[..., 0]
+
+
+@constant
+@cache
+def _weighted(fields: int, modes: int) -> pointwise.Program:
+    """Each mode and then the reading, over their deviation: [(modes + 1) * F, B, N]."""
+    u, seen, noise, share = (
+        [symbol(n, f) for f in range(fields)] for n in ("u", "seen", "noise", "share")
+    )
+    out = [[symbol("out", k, f) for f in range(fields)] for k in range(modes + 1)]
+    weights = []
+    for f, misfit in enumerate(out[-1]):
+        misfit = _FIRST_MISFIT * apply("exp", apply("min", apply("max", misfit, -7.0), 7.0))
+        weights.append(seen[f] * apply("sqrt", share[f] / (noise[f] * noise[f] + misfit * misfit)))
+    rows = [own[f] * weights[f] for own in (*out[:-1], u) for f in range(fields)]
+    return pointwise.Program([[s for own in out for s in own], u, seen, noise, share], rows)
+
+
+class LearnedModes(torch.nn.Module):
+    """Fits each field's readings on modes that a network gives, from x and the known parameters.
+
+    The network also says how far off the fit may be at each point, which weighs the reading there.
+    """
+
+    def __init__(self, inputs: int, fields: int, modes: int, backend: str | None) -> None:
+        super().__init__()
+        self.count, self.backend = modes, backend
+        self.network = MLP([inputs, *_MODE_LAYERS, (modes + 1) * fields], backend, 0.5, "tanh")
+        with torch.no_grad():
+            self.network.layers[0].mul_(_MODE_SLOPE)
+            self.network.layers[-1][:, -fields:] = 0
+
+    def forward(
+        self, x: Tensor, u: Tensor, seen: Tensor, known: Tensor, noise: Tensor, share: Tensor
+    ) -> Tensor:
+        """The coefficients [B, F * modes], of about unit size.
+
+        Args:
+            x, u, seen: as for `coefficients`.
+            noise, share: [B, F], the readings' deviation, and how much each of them counts.
+        """
+        batch, points, fields = u.shape
+        inputs = torch.cat([2 * x - 1, known[:, None].expand(-1, points, -1).to(x.dtype)], -1)
+        out = self.network(inputs.flatten(0, 1)).unflatten(0, (batch, points))
+        parts = (t.permute(2, 0, 1) for t in (out, u, seen, noise[:, None], share[:, None]))
+        columns = pointwise.run(_weighted(fields, self.count), *parts, backend=self.backend)
+        c = _ridge(columns.view(self.count + 1, fields * batch, points))
+        return _tamed(c.view(fields, batch, self.count).transpose(0, 1).flatten(1)).to(x.dtype)

@@ -1,7 +1,8 @@
 """Every private name of torch's that the library uses, each with a slower way if it has gone."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch.autograd import forward_ad
@@ -54,10 +55,31 @@ def is_view(op: Any) -> bool:
     )
 
 
+class _Constants:
+    """Holds what `constant` functions have given the compiler, which can only follow an object
+    that it has reached by names."""
+
+
 def constant(function: F) -> F:
-    """As `torch.compiler.assume_constant_result`, which takes a second to import the compiler."""
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
+    """Has `torch.compile` call a function once, and keep its result, in place of tracing it.
+
+    `torch.compiler.assume_constant_result` sets the same mark, but imports the compiler to do so.
+    """
+
+    def name_of_result(*args: Any) -> str:
+        name = f"at_{id(result := function(*args))}"
+        setattr(_Constants, name, result)
+        return name
+
+    name_of_result._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if torch.compiler.is_dynamo_compiling():
+            return getattr(_Constants, name_of_result(*args))
+        return function(*args)
+
+    return cast(F, call)
 
 
 def without_compiler(method: F) -> F:

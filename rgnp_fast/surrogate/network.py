@@ -39,7 +39,7 @@ class Network(Surrogate):
                 rank=s.rank,
                 covariance=s.covariance,
                 backend=s.backend,
-                _geometry=self.system,
+                geometry=self.system,
             )
             self.error = MLP(
                 [self.system.sizes[0], *_ERROR_LAYERS, self.fields], s.backend, last_gain=0

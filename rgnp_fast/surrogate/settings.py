@@ -13,9 +13,9 @@ from ..ansatz.ansatz import Ansatz
 from ..ansatz.scales.growth import FAST
 from ..errors import InputError, suggest
 from ..nn.heads import HEADS
-from ..nn.optimiser import SHORT_MEMORY
 from ..ops.backends import BACKENDS
 from ..ops.nw_project.config import KERNELS
+from ..optim.soap import SHORT_MEMORY
 from ..problem.pde import PDE
 from ..solver.engine import ENGINES
 
@@ -93,6 +93,7 @@ class Settings:
     inverse_every: int = _setting(2, "steps from one of its updates to the next", 1, 100)
     inverse_width: int = _setting(96, "units in each of GICNet's last layers", 1, 4096)
     inverse_degree: int = _setting(0, "of a polynomial fit that GICNet also reads", 0, 16)
+    inverse_modes: int = _setting(6, "learned modes of each field, in another such fit", 0, 256)
     readings: int = _setting(40, "typical readings per such case", 1, 10**6)
     channels: int = _setting(16, "GICNet's channels", 1, 1024)
     lattice: int = _setting(8, "its lattice's nodes per axis", 1, 1024)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..ansatz.ansatz import Ansatz
 from ..forward.model import Doubt, ForwardModel
 from ..forward.verdict import WORST_ALLOWED, percent
-from ..nn import Gaussian, GICNet
+from ..nn import Gaussian, GICNet, Scaling
 from ..problem.lifting import Lifting
 from ..problem.pde import PDE
 from ..problem.priors import NORMAL_REACH, Priors
@@ -28,16 +28,22 @@ class Surrogate(torch.nn.Module, ForwardModel):
 
     kind: ClassVar[str]  # as the setting `emulator` names it
     gicnet: GICNet | None
-    spread: Tensor  # [F]: how far the unknown parameters typically move each field
     calibration: Tensor  # [F]: multiplies the deviation
+    inverse_error: Tensor  # [Z]: how far its own error moves GICNet's mean, in standard coordinates
     reach: Reach | None  # once it has been audited
 
     def __init__(self, pde: PDE, ansatz: Ansatz, settings: Settings) -> None:
         torch.nn.Module.__init__(self)
         ForwardModel.__init__(self, pde, ansatz, settings.backend)
         self.settings, self.lifting, self.reach = settings, Lifting(len(pde.priors)), None
-        self.register_buffer("spread", torch.zeros(self.fields, dtype=torch.float64))
+        self.scaling = Scaling(self.fields)
+        self.register_buffer("inverse_error", torch.zeros(self.unknown, dtype=torch.float64))
         self.register_buffer("calibration", torch.ones(self.fields, dtype=torch.float64))
+
+    @property
+    def spread(self) -> Tensor:
+        """[F]: how far the unknown parameters typically move each field."""
+        return self.scaling.spread
 
     @property
     def engine(self) -> str:
@@ -61,8 +67,9 @@ class Surrogate(torch.nn.Module, ForwardModel):
             head=s.head,
             kernel=s.kernel,
             backend=s.backend,
-            _most_readings=s.points if s.coupled else s.most_readings,
-            _degree=s.inverse_degree,
+            most_readings=s.points if s.coupled else s.most_readings,
+            degree=s.inverse_degree,
+            modes=s.inverse_modes,
         ).to(s.torch_dtype)
 
     def moved_to(self, device: torch.device | str) -> Self:
@@ -122,14 +129,13 @@ class Surrogate(torch.nn.Module, ForwardModel):
         """The fields less the `typical` ones."""
         return self.mean(x, params) - self.typical(x, params)
 
-    def read(self, x: Tensor, anomaly: Tensor, params: Tensor, noise: Tensor) -> Gaussian:
-        """GICNet's belief in standard coordinates, from readings minus `typical`.
+    def read(self, x: Tensor, readings: Tensor, params: Tensor, noise: Tensor) -> Gaussian:
+        """GICNet's belief in standard coordinates, from readings minus `typical`, after `scaling`.
 
         Only the known columns of `params` are used. Taking off the typical field leaves the part
         that the unknown parameters move, however small it is beside the field itself.
         """
         assert self.gicnet is not None
-        unit = self.spread.clamp(min=1e-150)
         known = self.priors.standard(params)[:, self.unknown :]
         x = self.stretched(x, params)
-        return self.gicnet(x, (anomaly / unit).clamp(-1e6, 1e6), known, noise / unit)
+        return self.gicnet(x, readings, known, noise)

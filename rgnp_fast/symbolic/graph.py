@@ -4,12 +4,12 @@ Sharing is what keeps derivatives of nested definitions small, and nothing here 
 cost of every operation is linear in the number of nodes.
 """
 
+import importlib
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from .curve import Curve
 from .series import Modes, Series
@@ -17,14 +17,21 @@ from .series import Modes, Series
 MAX_NODES = 200_000
 
 _IN_NUMPY = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign")
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    """One of SciPy's functions. The modules use graphs too, and must load without SciPy."""
+    return lambda x: getattr(importlib.import_module("scipy.special"), name)(x)
+
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _IN_NUMPY},
     **{name: getattr(np, f"arc{name[1:]}") for name in ("asin", "acos", "atan")},
-    "erf": special.erf,
-    "erfc": special.erfc,
+    "erf": _special("erf"),
+    "erfc": _special("erfc"),
     "step": lambda x: np.heaviside(x, 0),
     "softplus": lambda x: np.logaddexp(0, x),
-    "sigmoid": special.expit,
+    "sigmoid": _special("expit"),
 }
 _BINARY: dict[str, Callable[..., Any]] = {
     "add": np.add,

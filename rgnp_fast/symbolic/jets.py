@@ -3,7 +3,7 @@
 import itertools
 import json
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
@@ -124,6 +124,9 @@ def listed(derivatives: Iterable[Derivative]) -> Layout:
 
 def closure(derivatives: Iterable[Derivative]) -> Layout:
     """The value, these derivatives, and the lower ones that they depend on."""
+    derivatives = list(derivatives)
+    if not all(isinstance(d, Sized) for d in derivatives):
+        raise ValueError(f"each derivative is a tuple of axes, such as (0,), not {derivatives}")
     wanted = set(listed(d for d in derivatives if len(d)).streams)
     for axes in [axes for stream in wanted for axes, _ in stream]:
         wanted |= {as_stream(left) for left, right in _splits(axes) if right}

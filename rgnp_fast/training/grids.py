@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..forward.sampling import Grids, Sampler, towards_ends
-from ..nn.optimiser import WARM_UP
+from ..optim.schedule import WARM_UP
 from ..surrogate.network import Network
 from .emphasis import Causal
 

@@ -8,10 +8,13 @@ from torch import Tensor
 
 from ..errors import TrainingError
 from ..forward.sampling import Grids, Sampler
-from ..nn.optimiser import Optimiser, schedule
+from ..nn import Sensors
+from ..nn.readings import COUNTS
 from ..ops import extension
+from ..optim import SOAP, Schedule
 from ..surrogate.surrogate import Surrogate
 from . import sensors
+from .optimisers import descend, optimiser_for
 from .replay import Replay
 
 _REFRESH = 50  # updates between SOAP's new eigenvectors
@@ -30,18 +33,17 @@ class Imagined(NamedTuple):
     """What imagined sensors would read, in a batch of cases."""
 
     x: Tensor  # [B, N, D]
-    readings: Tensor  # [B, N, F], less the typical fields; NaN where there is none
+    readings: Tensor  # [B, N, F], less the typical fields, and scaled; NaN where there is none
     params: Tensor  # [B, P]
-    noise: Tensor  # [B, F]
+    noise: Tensor  # [B, F], scaled
 
 
-def _read_by(drawn: sensors.Sensors, anomaly: Tensor, surrogate: Surrogate) -> Imagined:
-    noise = drawn.noise * surrogate.spread
-    readings = torch.addcmul(anomaly, noise[:, None], drawn.errors)
-    return Imagined(drawn.x, readings, drawn.params, noise)
+def _read_by(drawn: sensors.Cases, anomaly: Tensor, surrogate: Surrogate) -> Imagined:
+    readings = drawn.sensors.read(surrogate.scaling(anomaly))
+    return Imagined(drawn.x, readings, drawn.params, drawn.sensors.noise)
 
 
-def imagined(surrogate: Surrogate, drawn: sensors.Sensors) -> tuple[Imagined, Tensor]:
+def imagined(surrogate: Surrogate, drawn: sensors.Cases) -> tuple[Imagined, Tensor]:
     """The readings of these sensors, and the same with no noise or gaps."""
     with torch.no_grad():
         anomaly = surrogate.anomaly(drawn.x, drawn.params)
@@ -55,9 +57,8 @@ def log_prob(surrogate: Surrogate, seen: Imagined) -> Tensor:
     return belief.log_prob(truth.to(belief.mean.dtype))
 
 
-def gicnet_optimiser(surrogate: Surrogate, weights: list[Tensor]) -> Optimiser:
-    s = surrogate.settings
-    return Optimiser(weights, s.optimizer, _REFRESH, s.backend, min(s.momentum, _MEMORY))
+def gicnet_optimiser(surrogate: Surrogate, weights: list[Tensor]) -> SOAP:
+    return optimiser_for(weights, surrogate.settings, _REFRESH, _MEMORY)
 
 
 def _batches(surrogate: Surrogate, sampler: Sampler, count: int) -> Iterator[Imagined]:
@@ -104,13 +105,13 @@ def train_gicnet(surrogate: Surrogate, updates: int) -> Iterator[tuple[int, floa
 
     is_native = s.backend in (None, "native") and not extension.failure
     may_replay = is_native and surrogate.device.type == "cpu" and isinstance(s.head, str)
-    counts = [sensors.count_at(update, s.readings) for update in range(len(sensors.COUNTS))]
+    counts = [Sensors.count_at(update, s.readings) for update in range(len(COUNTS))]
     batches = {count: _batches(surrogate, sampler, count) for count in counts}
     gradients = {n: Replay(gradient, sampler.generator) if may_replay else gradient for n in counts}
     for update in range(1, updates + 1):
-        count = sensors.count_at(update, s.readings)
+        count = Sensors.count_at(update, s.readings)
         mean, *slopes = gradients[count](next(batches[count]))
-        if optimiser.step(slopes, schedule(update, updates) * s.inverse_rate, update) is False:
+        if descend(optimiser, slopes, Schedule.share(update, updates) * s.inverse_rate) is False:
             raise TrainingError(f"{surrogate.pde.name}: GICNet's gradient is not finite")
         recent.append(mean.clone())
         if update % _LOG_UPDATES == 0 or update == updates:

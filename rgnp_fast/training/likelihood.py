@@ -9,8 +9,9 @@ from torch import Tensor
 from ..errors import InputError, warn
 from ..forward.sampling import Sampler
 from ..geometry.quadrature import COARSE
+from ..nn import ELBO
 from ..nn.gaussian import LOG_ROOT_2PI
-from ..nn.passes import Pass, draw_noise
+from ..nn.passes import draw_noise
 from ..observations.arrays import deviations
 from ..observations.data import Data
 from ..observations.observation import Observation, observe_data, observe_indirect
@@ -155,16 +156,15 @@ class DataTerm:
         )
         return (weight * terms).sum()
 
-    def log_likelihood(self, sampler: Sampler, ranks: Ranks) -> Tensor:
+    def log_likelihood(self, elbo: ELBO, sampler: Sampler, ranks: Ranks) -> Tensor:
         """This rank's part of the data's term."""
         assert isinstance(self.surrogate, Network)
         s, emulator = self.surrogate.settings, self.surrogate.emulator
         whole = self._mini_batch(sampler, max(min(len(self.x), s.data_batch), ranks.size))
         x, values, params, weight = ranks.share(whole)
         if self.observe is None:
-            field = Pass(emulator, x, params, mean_only=not s.coupled).gaussian()
             of_outputs = sum(self._of_output(readings, sampler, ranks) for readings in self.outputs)
-            return (weight * field.log_prob(values, self.noise)).sum() + of_outputs
+            return elbo.data_term(x, values, params, noise=self.noise, weight=weight) + of_outputs
         noise = ranks.share(draw_noise(emulator, whole.x, sampler.generator))
         seen, y = self.observe(Field(self.surrogate, x, params, noise)), values[:, 0]
         seen = seen[:, None] if seen.ndim == 1 else seen

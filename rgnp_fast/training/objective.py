@@ -8,7 +8,6 @@ from torch import Tensor
 from ..forward.sampling import Grids, Sampler
 from ..geometry.quadrature import COARSE
 from ..nn import ELBO, Jet
-from ..nn.jet import stacked
 from ..nn.passes import draw_noise, gauged
 from ..surrogate.network import Network
 from . import inverse, sensors
@@ -63,7 +62,10 @@ class _CoupledReader:
         counts = None if inside is None else inside[..., None]
         readings = anomaly if counts is None else torch.where(counts, anomaly, torch.nan)
         log_prob = inverse.log_prob(
-            surrogate, inverse.Imagined(x, readings, params, torch.zeros_like(surrogate.spread))
+            surrogate,
+            inverse.Imagined(
+                x, surrogate.scaling(readings), params, torch.zeros_like(surrogate.spread)
+            ),
         )
         batch = surrogate.settings.batch
         moved = _moved(surrogate, anomaly, counts)
@@ -104,7 +106,8 @@ class Objective:
         self.elbo.training = False  # the trainer moves the noise, once all ranks have reported
 
     def _residual(self, u: Jet, x: Tensor, params: Tensor) -> Tensor:
-        residual = self.surrogate.system.residual(stacked(u), x, params).permute(0, 2, 3, 1)
+        jet = u.streams.permute(1, 0, 4, 2, 3)  # [draws, S, F, B, N]
+        residual = self.surrogate.system.residual(jet, x, params).permute(0, 2, 3, 1)
         if self.causal.rate:
             residual = residual * self.causal(x, params)[..., None]
         return robust(residual, self.elbo.noise) if self.settings.robust else residual
@@ -158,10 +161,10 @@ class Objective:
         if self.data is not None:
             grid = _DOUBTED if s.residual_noise == "learn" else _TRUSTED
             weight = 1 if s.coupled else s.points / grid
-            value = value + weight * self.data.log_likelihood(self.sampler, self.ranks)
+            value = value + weight * self.data.log_likelihood(self.elbo, self.sampler, self.ranks)
         misfit = None
         if self.solved_term is not None:
-            log_likelihood, misfit = self.solved_term.term(self.ranks)
+            log_likelihood, misfit = self.solved_term.term(self.elbo, self.ranks)
             value = value + log_likelihood
         return Bound(value, mean_square, reader.inverse_term if reader else None, misfit)
 
@@ -170,7 +173,6 @@ class Objective:
         surrogate, batch = self.surrogate, self.settings.inverse_batch
         drawn = self.ranks.share(sensors.draw(surrogate, self.sampler, count))
         seen, anomaly = inverse.imagined(surrogate, drawn)
-        moved = _moved(
-            surrogate, anomaly, None if drawn.inside is None else drawn.errors == drawn.errors
-        )
+        errors = drawn.sensors.errors
+        moved = _moved(surrogate, anomaly, None if drawn.inside is None else errors == errors)
         return InverseTerm(inverse.log_prob(surrogate, seen).sum() / batch, moved / batch)

@@ -67,10 +67,11 @@ class _Recorder(DispatchMode):
 
     def _note(self, op: Any, args: Any, kwargs: dict[str, Any], out: Any) -> None:
         name = op.overloadpacket.__name__
-        if name == "_linalg_solve_ex":  # of its four results, only the solution is ever read
-            solve = partial(torch.linalg.solve_ex, *(a.detach() for a in args))
-            into = out[0].detach()
-            self.calls.append(lambda: into.copy_(solve().result))
+        if name == "_linalg_solve_ex":  # its factors are results too, which a backward pass reads
+            args, targets = mapped(Tensor.detach, (args, out))
+            self.calls.append(
+                lambda: [t.copy_(r) for t, r in zip(targets, op(*args, **kwargs), strict=True)]
+            )
         elif not isinstance(out, Tensor) or torch.Tag.dynamic_output_shape in op.tags:
             self.replayable = False
         elif out.numel() and torch.Tag.inplace_view not in op.tags:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..forward.sampling import Sampler
-from ..nn.passes import Pass
+from ..nn import ELBO
 from ..surrogate.network import Network
 from .ranks import Ranks
 
@@ -53,11 +53,11 @@ class SolvedCasesTerm:
             x[at], params.index_select(0, cases), values[at], units.index_select(0, cases)
         )
 
-    def term(self, ranks: Ranks) -> tuple[Tensor, Tensor]:
+    def term(self, elbo: ELBO, ranks: Ranks) -> tuple[Tensor, Tensor]:
         """This rank's part of the weighted log-likelihood, and of the mean squared misfit [F]."""
         s = self.surrogate.settings
         x, params, values, units = ranks.share(self._mini_batch())
-        field = Pass(self.surrogate.emulator, x, params, mean_only=not s.coupled).gaussian()
+        field = elbo.field(x, params)
         log_prob = field.log_prob(values, (units * self.misfit)[:, None]).sum()
         square = ((field.mean.detach() - values) / units[:, None]).square().sum((0, 1))
         return log_prob * (_WEIGHT * s.points / (_ROWS * _POINTS)), square / (_ROWS * _POINTS)

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..forward.sampling import Grids, Sampler
-from ..nn.optimiser import Optimiser, schedule
+from ..nn import Sensors
 from ..ops import extension
 from ..ops.backends import SMALL, choose
 from ..ops.nested import mapped, tensors_in
+from ..optim import Schedule
 from ..surrogate.network import Network
 from ..symbolic.jets import VALUE
-from . import sensors
+from . import optimisers
 from .grids import TrainingGrids
 from .inverse import gicnet_optimiser
 from .likelihood import DataTerm
@@ -25,7 +26,6 @@ from .solved_cases import SolvedCases, SolvedCasesTerm
 
 _EMULATOR_REFRESH = 20  # updates between SOAP's new eigenvectors
 _FIRST_SPREAD = 0.1  # of D: a guess at how far the unknown parameters move a field
-_SPREAD_MEMORY = 0.97  # of that estimate, per update of GICNet
 _SOLVED = "lessons"  # the prefix of the solved cases in a model folder
 _GPU_VOTE_STEPS = 50  # reading the ranks' votes to stop makes a GPU wait
 
@@ -107,9 +107,7 @@ class Trainer:
         self.objective = Objective(surrogate, self.sampler, data, self.ranks, self.solved_term)
         self.weights = _trained(surrogate.emulator)
         self.inverse_weights = _trained(surrogate.gicnet)
-        self.optimiser = Optimiser(
-            self.weights, s.optimizer, _EMULATOR_REFRESH, s.backend, s.momentum
-        )
+        self.optimiser = optimisers.optimiser_for(self.weights, s, _EMULATOR_REFRESH)
         self.inverse_optimiser = None
         if self.inverse_weights:
             self.inverse_optimiser = gicnet_optimiser(surrogate, self.inverse_weights)
@@ -165,7 +163,7 @@ class Trainer:
         found = self.physics(grids)
         if s.coupled or not self.inverse_weights or (step - self.origin - 1) % self.inverse_every:
             return found
-        readings = sensors.count_at(step // self.inverse_every, s.readings)
+        readings = Sensors.count_at(step // self.inverse_every, s.readings)
         return found._replace(inverse=self.inverse(readings))
 
     def add_up(self, own: Gradients, stop: bool = False) -> tuple[Gradients, Tensor]:
@@ -174,13 +172,10 @@ class Trainer:
         *sums, votes = self.ranks.add_up([*parts, parts[0].new_full((), float(stop))])
         return mapped(lambda _: sums.pop(0), own), votes
 
-    def _update_inverse(self, found: InverseGradients, step: int, rate: float) -> Tensor | bool:
+    def _update_inverse(self, found: InverseGradients, rate: float) -> Tensor | bool:
         assert self.inverse_optimiser is not None
-        update = 1 + (step - 1) // self.inverse_every
-        finite = self.inverse_optimiser.step(found.weights, rate, update)
-        moved = found.inverse_term.moved.nan_to_num(1.0).clamp(1e-4, 1e4)
-        growth = (_SPREAD_MEMORY + (1 - _SPREAD_MEMORY) * moved).sqrt()
-        self.surrogate.spread.mul_(growth).clamp_(min=1e-100)
+        finite = optimisers.descend(self.inverse_optimiser, found.weights, rate)
+        self.surrogate.scaling.update(found.inverse_term.moved.sqrt() * self.surrogate.spread)
         self.totals.log_prob.add_(found.inverse_term.log_prob)
         self.totals.inverse_updates.add_(1)
         return finite
@@ -192,12 +187,12 @@ class Trainer:
             found, votes = self.add_up(found, stop)
             stop = (votes.is_cpu or step % _GPU_VOTE_STEPS == 0) and bool(votes)
         own_step = step - self.origin
-        share = schedule(own_step, s.steps - self.origin)
-        finite = self.optimiser.step(found.emulator, share * s.learning_rate, own_step)
+        share = Schedule.share(own_step, s.steps - self.origin)
+        finite = optimisers.descend(self.optimiser, found.emulator, share * s.learning_rate)
         if finite is False:
             return StepOutcome(finite, stop)
         if found.inverse is not None:
-            finite = finite & self._update_inverse(found.inverse, own_step, share * s.inverse_rate)
+            finite = finite & self._update_inverse(found.inverse, share * s.inverse_rate)
         misfit = found.misfit
         if isinstance(finite, Tensor):  # a failure is read later, and must spoil nothing until then
             if self.solved_term is not None and misfit is not None:
@@ -219,7 +214,7 @@ class Trainer:
             f"optimiser{i}.{name}": tensor
             for i, optimiser in enumerate([self.optimiser, self.inverse_optimiser])
             if optimiser is not None
-            for name, tensor in optimiser.tensors().items()
+            for name, tensor in optimisers.moments_of(optimiser).items()
         }
 
     def tensors(self) -> dict[str, Tensor]:
@@ -233,8 +228,13 @@ class Trainer:
         return {**self._optimiser_state(), **pool, "noise": self.objective.elbo.noise}
 
     def restore(self, tensors: dict[str, Tensor], done: int) -> None:
-        for name, live in self._optimiser_state().items():
-            live.copy_(tensors[name])
+        steps = done - self.origin
+        taken = {self.optimiser: steps, self.inverse_optimiser: -(-steps // self.inverse_every)}
+        for i, (optimiser, count) in enumerate(taken.items()):
+            prefix = f"optimiser{i}."
+            own = {n.removeprefix(prefix): t for n, t in tensors.items() if n.startswith(prefix)}
+            if optimiser is not None:
+                optimisers.restore(optimiser, own, count)
         self.grids.pool = {
             name.removeprefix("pool."): tensor.to(self.surrogate.device)
             for name, tensor in tensors.items()

@@ -8,6 +8,7 @@ from ..errors import warn
 from ..observations.observation import Observation
 from ..surrogate.surrogate import Surrogate
 from .coverage import covering_factor
+from .inverse_error import fit_inverse_error
 
 _FEWEST_VALUES, _MOST_VALUES = 20, 50_000  # of one field
 _FEW_CASES = 5
@@ -54,4 +55,5 @@ def calibrate(surrogate: Surrogate, solved: Observation) -> dict[str, float]:
             continue
         factors[name] = _supported_factor(error, sd)
         surrogate.calibration[f] *= factors[name]
+    fit_inverse_error(surrogate)
     return factors

@@ -19,8 +19,8 @@ from torch import Tensor
 from ..forward.sampling import Sampler, towards_ends
 from ..geometry.quadrature import COARSE
 from ..nn.mlp import MLP
-from ..nn.optimiser import Optimiser, schedule
 from ..nn.passes import steepness
+from ..optim import SOAP, Schedule
 from ..progress import progress_bar
 from ..surrogate.network import Network
 from ..symbolic.jets import VALUE
@@ -183,15 +183,17 @@ def _regress(surrogate: Network, fitted: _Examples, held: _Examples, sampler: Sa
     with torch.no_grad():
         layers[-1].zero_()
     least, best = held_out_loss(), copy.deepcopy(network.state_dict())
-    optimiser = Optimiser(layers, "adam")
+    optimiser = SOAP(layers, betas=(0.9, 0.999), largest_side=0, quiet=True)  # which is Adam
     steps = min(REGRESSION.steps, surrogate.settings.steps)
     for step in range(1, steps + 1):
         picks = (sampler.rand(REGRESSION.batch) * fitted.target.shape[1]).long()
         out = network.jet(fitted.features[..., picks], VALUE)[0]
         gap = fitted.target[:, picks] - out.detach()
         slope = torch.where(gap > 0, -level, 1 - level).masked_fill(gap.isnan(), 0).to(out.dtype)
-        grads = torch.autograd.grad((out * slope).sum() / REGRESSION.batch, layers)
-        optimiser.step(grads, REGRESSION.rate * schedule(step, steps), step)
+        ((out * slope).sum() / REGRESSION.batch).backward(inputs=layers)
+        optimiser.param_groups[0]["lr"] = REGRESSION.rate * Schedule.share(step, steps)
+        optimiser.step()
+        network.zero_grad()
         if step % REGRESSION.check_every == 0 and (loss := held_out_loss()) < least:
             least, best = loss, copy.deepcopy(network.state_dict())
     network.requires_grad_(False).load_state_dict(best)

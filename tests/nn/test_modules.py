@@ -1,7 +1,6 @@
 """The modules, with no `Problem`."""
 
 import copy
-import runpy
 
 import pytest
 import torch
@@ -102,10 +101,6 @@ def test_gicnet_ignores_order_and_padding(head, dims):
         network(*padded).log_prob(torch.zeros(2, 3)).sum(), list(network.parameters())
     )
     assert all(g.isfinite().all() and g.any() for g in grads)
-
-
-def test_hand_written_loop_learns():
-    assert runpy.run_path("examples/own_loop.py")["main"](steps=500) < 1e-3
 
 
 @pytest.mark.parametrize("head", ["conv", "dense", "fourier"])

@@ -10,8 +10,9 @@ import torch
 from problems import HEAT, trainer
 
 from benchmarks.kernels import launches
-from rgnp_fast.nn import optimiser
+from rgnp_fast.optim import soap
 from rgnp_fast.training import recorders
+from rgnp_fast.training.optimisers import descend
 
 
 def test_a_step_of_burgers_has_few_launches_and_no_wait():
@@ -34,15 +35,14 @@ def test_every_update_moves_the_weights_alike(kind, memory, monkeypatch):
     grads = [[torch.randn_like(p) * 0.02 * step for p in start] for step in range(1, 10)]
     grads[5][1][0, 0] = torch.nan
     found = []
-    for module in (optimiser.reference, optimiser.native, optimiser.batched):
-        with monkeypatch.context() as patches:
-            patches.setattr(optimiser, "native", module)
-            weights = [p.clone() for p in start]
-            update = optimiser.Optimiser(weights, kind, 4, memory=memory)
-        # The first steps' eigenvectors are arbitrary, so these start later.
-        finite = [bool(update.step(g, 0.01, step)) for step, g in enumerate(grads[:5], 9)]
+    for module in (soap.reference, soap.native, soap.batched):
+        monkeypatch.setattr(soap, "native", module)
+        monkeypatch.setattr(soap, "_FIRST_REFRESHES", 0)  # those eigenvectors are arbitrary
+        weights, sides = [p.clone() for p in start], 320 * (kind == "soap")
+        update = soap.SOAP(weights, betas=(memory, 0.99), refresh=4, largest_side=sides, quiet=True)
+        finite = [bool(descend(update, g, 0.01)) for g in grads[:5]]
         before = [p.clone() for p in weights]
-        assert all(finite) and not update.step(grads[5], 0.01, 14)
+        assert all(finite) and not descend(update, grads[5], 0.01)
         torch.testing.assert_close(weights, before, rtol=0, atol=0)
         found.append(weights)
     # Eigenvectors amplify rounding, which differs between processors. An update is about 1e-2.

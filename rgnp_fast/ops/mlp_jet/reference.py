@@ -26,7 +26,9 @@ def seed(x: Tensor, layout: Layout) -> Tensor:
     if len(layout) == 1:
         return x[None]
     slopes = x.new_tensor(_slopes_of_inputs(layout, int(x.shape[0])))
-    return torch.cat([x[None], slopes.view(*slopes.shape, *[1] * (x.ndim - 1)).expand(-1, *x.shape)])
+    return torch.cat(
+        [x[None], slopes.view(*slopes.shape, *[1] * (x.ndim - 1)).expand(-1, *x.shape)]
+    )
 
 
 def packed(parameters: Sequence[Tensor]) -> list[Tensor]:

@@ -64,9 +64,8 @@ def _derivative(
         for power in tl.static_range(ORDER, -1, -1):
             high = high * t + tl.load(polynomials + order * (ORDER + 1) + power)
             low = low * t + tl.load(polynomials + (order - 1) * (ORDER + 1) + power)
-        if KIND == "tanh":
-            found = high * factor
-        else:
+        found = high * factor
+        if KIND != "tanh":
             found = (z * high + order * low) * factor + tl.where(order == 1, g, 0.0)
     return found
 
@@ -106,7 +105,9 @@ def _chain_rule(
             total = tl.where(stream == 0, value, total)
         for t in range(tl.load(starts + stream), tl.load(starts + stream + 1)):
             entry = table + t * (ORDER + 2)
-            term = tl.load(weights + t) * _derivative(z0, g, shared, variable, polynomials, tl.load(entry), KIND, ORDER)
+            term = tl.load(weights + t) * _derivative(
+                z0, g, shared, variable, polynomials, tl.load(entry), KIND, ORDER
+            )
             if BACKWARD:
                 term *= tl.load(grad + tl.load(entry + 1).to(tl.int64) * size + i, real, 0.0)
             for k in tl.static_range(ORDER):
@@ -220,9 +221,5 @@ def backward(
             return [None, *reversed(grads)]
         active = g.shape[2] - (config.passive if i == len(layers) - 1 else 0)
         torch.mm(g.flatten(0, 1)[:, :active], layers[i][:-1, :active].mT, out=of_h.flatten(0, 1))
-        g = (
-            _activate(config, results[2 * i - 1], torch.empty_like(of_h), of_h, True)
-            if i
-            else of_h
-        )
+        g = _activate(config, results[2 * i - 1], torch.empty_like(of_h), of_h, True) if i else of_h
     return [g[0] if config.rows else g.mT, *reversed(grads)]

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from . import LARGEST_SIDE, Momentum, State
+from . import LARGEST_SIDE, State, Update
+from .reference import follow
 
 
 class _Stack:
@@ -27,23 +28,23 @@ class _Stack:
                 gram = self.gram[side] = like.new_zeros(count, size, size)
                 basis = self.basis[side] = torch.diag_embed(like.new_ones(count, size))
                 for k, state in enumerate(states):
-                    if state.basis[side] is not None:
-                        n = state.value.shape[side]
-                        state.gram[side], state.basis[side] = gram[k, :n, :n], basis[k, :n, :n]
+                    n = state.value.shape[side]
+                    for own, stack in ((state.gram, gram), (state.basis, basis)):
+                        if (earlier := own[side]) is not None:
+                            own[side] = stack[k, :n, :n].copy_(earlier)
         sources = torch.full(self.mean.shape, zero_at)
         for k, (state, first) in enumerate(zip(states, firsts, strict=True)):
             m, n = state.value.shape
-            state.mean, state.square = self.mean[k, :m, :n], self.square[k, :m, :n]
+            state.mean = self.mean[k, :m, :n].copy_(state.mean)
+            state.square = self.square[k, :m, :n].copy_(state.square)
             sources[k, :m, :n] = torch.arange(first, first + m * n).view(m, n)
         self.sources = sources.flatten().to(like.device)
         self.unpadded = (sources.flatten() != zero_at).nonzero()[:, 0].to(like.device)
         self.values = [s.value.view(-1) for s in states]
         self.sizes = [s.value.numel() for s in states]
 
-    def update(
-        self, flat: Tensor, momentum: Momentum, rate: float, step: int, finite: Tensor
-    ) -> None:
-        (beta1, beta2, lead), (left, right) = momentum, self.basis
+    def update(self, flat: Tensor, update: Update, finite: Tensor) -> None:
+        (rate, beta1, beta2, lead, step, *_), (left, right) = update, self.basis
         g = flat.index_select(0, self.sources).view_as(self.mean)
         for gram, a in zip(self.gram, (g, g.mT), strict=True):
             if gram is not None:
@@ -66,10 +67,10 @@ class _Stack:
 
 
 class Updater:
-    """SOAP's update as a few batched products, for states that no update has touched yet."""
+    """SOAP's update as a few batched products."""
 
-    def __init__(self, states: Sequence[State], momentum: Momentum, clip: float) -> None:
-        self.momentum, self.clip, self._zero = momentum, clip, states[0].value.new_zeros(1)
+    def __init__(self, states: Sequence[State]) -> None:
+        self._states, self._zero = states, states[0].value.new_zeros(1)
         groups, first = defaultdict(list), 0
         for state in states:
             # Padding everything to one long side would cost more than a stack of its own does.
@@ -79,11 +80,13 @@ class Updater:
             _Stack([s for s, _ in own], [at for _, at in own], first) for own in groups.values()
         ]
 
-    def __call__(self, grads: Sequence[Tensor], rate: float, step: int) -> Tensor | bool:
+    def __call__(self, grads: Sequence[Tensor], update: Update) -> Tensor | bool:
         flat = torch.cat([*(grad.reshape(-1) for grad in grads), self._zero])
         length = torch.linalg.vector_norm(flat, dtype=torch.float64)
         finite = length < torch.inf
-        flat = torch.where(finite, flat / (length / self.clip).clamp_(min=1), self._zero)
+        flat = torch.where(finite, flat / (length / update.clip).clamp_(min=1), self._zero)
         for stack in self._stacks:
-            stack.update(flat, self.momentum, rate, step, finite)
+            stack.update(flat, update, finite)
+        for state in self._states if update.refresh else ():
+            follow(state)
         return finite
