@@ -46,6 +46,7 @@ _FAIR_SHARE, _MOST_FAIR = 0.5, 20.0  # of the network's work, with no target; an
 _MOST_PATIENCE = 10.0  # times the network's work, for a target that it could not reach
 _LEAST_WORK, _IF_ASKED_FOR = 20.0, 300.0  # that a basis may take; and if no other emulator will do
 _IN_A_SOLID = 1200.0
+_UPDATES_WITH_MODES = 0.75  # of GICNet's; learned modes make each a third dearer, and worth more
 _REBUILDS = 2  # after an audit that shows too large an error
 _MOST_MISSED, _WATCHED = (
     3,
@@ -350,7 +351,8 @@ class BasisRun:
 
     def _train_gicnet(self) -> None:
         s, last = self.basis.settings, self.record.history[-1]
-        updates = max(1, s.steps // s.inverse_every)
+        share = _UPDATES_WITH_MODES if s.inverse_modes else 1
+        updates = max(1, int(share * (s.steps // s.inverse_every)))
         with progress_bar("training GICNet", updates, self.show) as bar:
             for update, log_prob in train_gicnet(self.basis, updates):
                 self._log(int(last["step"]) + update, last["residual"], log_prob)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, NoReturn, Protocol
 import torch
 from torch import Tensor
 
-from ..ops.dispatch import eager
+from ..ops.dispatch import eager, snapshot
 from ..symbolic.jets import Derivative, Layout, closure
 from .autograd_view import WORKING_FORM, View, full_layout
 from .emulator import Emulator, refuse_other_forward
@@ -88,7 +88,7 @@ class ELBO(torch.nn.Module):
 
     def set_noise(self, noise: Tensor) -> None:
         """The size of the emulator's draws follows it."""
-        self.noise.view(1).copy_(noise)  # `torch.compile` drops a copy into a bare float64 number
+        self.noise.view(1).copy_(noise.view(1))  # `torch.compile` drops one into a bare float64
         self.emulator.level.copy_(self.noise.clamp(max=_LARGEST_LEVEL))
 
     def _fit(self, residual: Tensor, inside: Tensor | None) -> Tensor:
@@ -103,8 +103,9 @@ class ELBO(torch.nn.Module):
             )
         # The two draws' departures cancel, which leaves the residual of the mean.
         self.mean_square = r.detach().sum(0).square().sum() / (4 * counted)
-        constant = count * (self.noise.log() + LOG_ROOT_2PI)
-        return (r * r).sum((0, 2, 3)) * (-0.25 / self.noise**2) - constant
+        noise = snapshot(self.noise)
+        constant = count * (noise.log() + LOG_ROOT_2PI)
+        return (r * r).sum((0, 2, 3)) * (-0.25 / noise**2) - constant
 
     @torch.no_grad()
     def update_noise(self, mean_square: Tensor) -> None:

@@ -13,7 +13,7 @@ from torch.distributions import Categorical
 from ..errors import warn
 from ..ops import pointwise
 from ..ops.backends import preferring
-from ..ops.dispatch import may_read_values, transforming
+from ..ops.dispatch import may_read_values, snapshot, transforming
 from ..ops.extension import is_recording
 from ..ops.nw_project import op as nw_project
 from ..ops.nw_project.config import KERNELS, Config
@@ -238,7 +238,7 @@ class GICNet(torch.nn.Module):
         mask, flags = seen.any(-1), seen.to(dtype)
         u, x, counts = u.nan_to_num(), self._in_unit_box(x, mask), flags.sum(1)
         case = [t.T[..., None] for t in (noise, counts, known)]
-        case.append(self.trained_on.clone().view(2, 1, 1))  # it may move before the backward pass
+        case.append(snapshot(self.trained_on).view(2, 1, 1))
         per_point, per_case = _encoders(self.fields, self.dims, self.known, dtype)
         local = pointwise.run(
             per_point, *(t.permute(2, 0, 1) for t in (u, flags, x)), *case, backend=self.backend

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..ops import lowrank_log_prob, pointwise
 from ..ops.backends import preferring
-from ..ops.dispatch import is_plain
+from ..ops.dispatch import is_plain, snapshot
 from ..ops.extension import is_recording
 from ..ops.hard_boundary import op as hard_boundary
 from ..symbolic.jets import VALUE, Layout, closure
@@ -61,13 +61,14 @@ class Pass:
         emulator: Networks,
         x: Tensor,
         params: Tensor,
-        layout: Layout = VALUE,
+        layout: Layout | None = None,
         mean_only: bool = False,
     ) -> None:
         if x.ndim != 3 or params.ndim != 2 or len(x) != len(params):
             raise ValueError(
                 f"expected x [B, N, D] and params [B, P], not {x.shape}, {params.shape}"
             )
+        layout = VALUE if layout is None else layout  # the compiler cannot follow it as a default
         self.emulator, self.x, self.params, self.layout = emulator, x, params, layout
         self.inputs = emulator.geometry.inputs(x, params, layout, emulator.level.dtype)
         self.outputs = []
@@ -81,8 +82,7 @@ class Pass:
             passive = len(members) * (1 + emulator.rank) if mean_only else 0
             out = network.jet(jet.flatten(2), layout, passive)
             self.outputs.append(out.reshape(out.shape[0] * out.shape[1], *x.shape[:2]))
-        # A copy, since the level moves before the backward pass.
-        self.outputs += [emulator.level.clone(), emulator.white]
+        self.outputs += [snapshot(emulator.level), emulator.white]
 
     def _run(self, program: pointwise.Program, *more: Tensor) -> Tensor:
         return pointwise.run(program, *self.outputs, *more, backend=self.emulator.backend)

@@ -290,3 +290,20 @@ class Op:
         if (tracked and torch.is_grad_enabled()) or may_have_tangents():
             return _apply_bare(call, *inputs)
         return _run(call[1], config, inputs, False)[0]
+
+
+@torch.library.custom_op("rgnp::snapshot", mutates_args=())
+def _opaque_copy(buffer: Tensor) -> Tensor:
+    return buffer.clone()
+
+
+_opaque_copy.register_fake(torch.empty_like)
+
+
+def snapshot(buffer: Tensor) -> Tensor:
+    """A copy of a buffer that will move before the backward pass.
+
+    `torch.compile` would see through a plain copy, and read the moved buffer in its place.
+    """
+    is_compiled = torch.compiler.is_compiling() and not is_exporting()
+    return _opaque_copy(buffer) if is_compiled else buffer.clone()

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..symbolic.jets import Derivative, Layout, as_stream, closure, listed, remembered
+from ..symbolic.jets import Axes, Derivative, Layout, as_stream, closure, listed, remembered
 from .torch_private import constant
 
 _closure, _listed = remembered(closure), remembered(listed)
@@ -29,3 +29,15 @@ def place_of(layout: Layout, derivative: Any) -> int:
     if (stream := as_stream(derivative)) not in layout.streams:
         raise ValueError(f"the derivative {derivative} was not computed; add it to `derivatives`")
     return layout.streams.index(stream)
+
+
+@constant
+def chain_terms(layout: Layout) -> dict[tuple[int, Axes], float]:
+    """`Layout.chain_terms`, which the compiler could not compute."""
+    return layout.chain_terms
+
+
+@constant
+def product_terms(layout: Layout) -> dict[tuple[int, int, int], float]:
+    """Likewise, `Layout.product_terms`."""
+    return layout.product_terms

@@ -135,6 +135,10 @@ class SOAP(Optimizer):
         without_compiler(Optimizer.add_param_group)(self, param_group)
 
     @eager
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        without_compiler(Optimizer.zero_grad)(self, set_to_none)
+
+    @eager
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Takes a copy of the state. Moments stay in float32 for weights of less precision."""
         without_compiler(Optimizer.load_state_dict)(self, state_dict)

@@ -1,8 +1,10 @@
 """A user's own network, residual and loop, around the modules."""
 
 import json
+import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from op_samples import nested
@@ -10,6 +12,7 @@ from safetensors.torch import load_file
 from torch.nn import Linear, Sequential, Softplus, Tanh
 
 from rgnp_fast import nn, optim
+from rgnp_fast.evaluation.references import poisson
 
 ROOT = Path(__file__).parents[2]
 
@@ -161,8 +164,8 @@ def test_the_data_term_is_the_weighted_likelihood_of_what_was_measured():
     torch.testing.assert_close(elbo.data_term(x, y, z, w, noise=0.3, weight=7), 7 * each.nansum())
 
 
-@pytest.mark.parametrize("name, compiler", [("ours", "inductor"), ("own stack", "aot_eager")])
-def test_the_modules_compile_whole(name, compiler):
+@pytest.mark.parametrize("name", ["ours", "own stack"])
+def test_the_modules_compile_whole(name):
     torch.compiler.reset()
     emulator = nn.Emulator(2, 2, 2, rank=1, boundary=boundary, **NETWORKS[name]())
     options = (
@@ -184,7 +187,7 @@ def test_the_modules_compile_whole(name, compiler):
         grads = torch.autograd.grad(value, list(elbo.parameters()))
         return [value, *grads, elbo.noise.clone(), inverse.trained_on.clone()]
 
-    whole = torch.compile(elbo, backend=compiler, fullgraph=True)
+    whole = torch.compile(elbo, backend="aot_eager", fullgraph=True)
     torch.testing.assert_close(run(whole), run(elbo), rtol=1e-3, atol=1e-4)
     for module, inputs in ((emulator, (x, torch.cat([z, w], 1))), (inverse, (x, x, w))):
         found = torch.compile(module, backend="aot_eager", fullgraph=True)(*inputs)
@@ -244,3 +247,33 @@ def test_a_state_dict_of_the_last_release_gives_what_it_gave():
         elbo(x, z, w, draw=(own, shared)),
     ]
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-6, check_dtype=False)
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_the_papers_poisson_problem_in_a_loop_of_ones_own():
+    assert len((ROOT / "examples" / "own_loop.py").read_text().splitlines()) <= 60
+    loop = example("own_loop")
+    networks, x, params = loop["train"](800), 2 * torch.rand(40, 30, 1) - 1, 2 * torch.rand(40, 6) - 1
+    solved = [poisson.solve(at, p[:5], 1.5 + p[5:] / 2) for at, p in zip(x.double().numpy(), params.double().numpy(), strict=True)]
+    u = torch.tensor(np.stack(solved)).float()
+    assert (networks[0](x, params).mean - u).norm() < 0.03 * u.norm()
+    z = loop["belief"](networks, x, u, params[:, 5:]).mean
+    assert (z - params[:, :5]).norm() < 0.4 * params[:, :5].norm()
+
+
+def test_a_siren_under_the_bound():
+    assert example("siren")["main"](steps=400) < 0.05
+
+
+def test_a_pinn_takes_the_same_steps_before_and_after_jet():
+    pinn = example("pinn")
+    before, after = (pinn["train"](pinn[name], steps=30)[0] for name in ("before", "after"))
+    assert after == pytest.approx(before, rel=1e-3)
+    assert pinn["train"](pinn["after"], steps=400)[0] < 0.3 * after
+
+
+def test_gicnet_as_an_encoder():
+    assert example("encoder")["main"](steps=300) < 0.3

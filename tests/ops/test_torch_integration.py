@@ -76,9 +76,8 @@ def test_modes_give_the_eager_result(sample, backend):
 def test_compile(sample):
     torch.compiler.reset()
     inputs = leaves(sample)
-    whole = sample.op in ("nw_project", "lowrank_log_prob")  # the others plan their streams eagerly
     compiled = torch.compile(
-        lambda *t: sample.call(*t, backend=None), backend="aot_eager", fullgraph=whole
+        lambda *t: sample.call(*t, backend=None), backend="aot_eager", fullgraph=True
     )
     found, expected = compiled(*inputs), sample.call(*inputs, backend=None)
     torch.testing.assert_close(found, expected)

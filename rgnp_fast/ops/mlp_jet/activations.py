@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...symbolic.jets import MAX_ORDER, Layout
+from ..layouts import chain_terms
 
 FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": functional.silu,
@@ -69,7 +70,7 @@ def chained(layout: Layout, z: Tensor, d: Sequence[Tensor]) -> Tensor:
     """The jet of f(z), from the jet z [S, ...] and f's derivatives d at z[0], from order 0."""
     streams = z.unbind()
     h = [d[0], *[d[1] * stream for stream in streams[1:]]]
-    for (out, factors), weight in layout.chain_terms.items():
+    for (out, factors), weight in chain_terms(layout).items():
         term = d[len(factors)] if weight == 1 else weight * d[len(factors)]
         for factor in factors:
             term = term * streams[factor]
