@@ -38,6 +38,7 @@ bench: .venv/bench
 
 races: .venv/bench
 	$(BIN)/python -m benchmarks.races.against_deepxde
+	$(BIN)/python -m benchmarks.races.drop_in
 	$(BIN)/python -m benchmarks.races.against_classical
 	$(BIN)/python -m benchmarks.races.gallery
 	$(BIN)/python -m benchmarks.report

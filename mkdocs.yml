@@ -29,6 +29,7 @@ plugins:
 nav:
   - index.md
   - Tutorials: [tutorial.md, heat_sink.md, pumping_test.md, examples/README.md]
+  - modules.md
   - Using it: [problems.md, parts.md, flow.md, emulators.md, convergence.md, readings.md, answers.md, files.md, data.md, solver.md, backends.md]
   - Reference: [python.md, api.md, cli.md, settings.md]
   - Evidence: [yardsticks.md, accuracy.md, speed.md]

@@ -68,6 +68,7 @@ def speed() -> str:
         row = [name, f"{ours:.3g} ({low:.3g}–{high:.3g})", f"{contenders[OURS]['mib']:.0f}"]
         notes = [f"{label} {ms:,.0f} ms" for label, ms in run.get("aside", {}).items()]
         if "gflop" in run:
+            notes.append(f"nested autograd {contenders['nested autograd']['ms'][1] / ours:.1f}×")
             notes.append(share_of_best_rate(run))
         if best := rival(contenders):
             theirs = contenders[best]["ms"][1] / steps
@@ -125,6 +126,30 @@ def deepxde() -> str:
     return table(
         ["Problem", "DeepXDE's MNSE u", "Ours", "Our steps", "Our seconds", "Sooner by"], rows
     )
+
+
+def drop_in() -> str:
+    rows = [
+        [
+            n,
+            short(r["mnse"]),
+            f"{r['their_seconds']:.1f}",
+            f"{r['seconds']:.1f}",
+            f"**{r['ratio']:.1f}×**",
+        ]
+        for n, r in recorded("drop_in").items()
+    ]
+    return table(
+        ["Problem", "MNSE", "Seconds, with `dde.grad`", "With `nn.jet`", "Sooner by"], rows
+    )
+
+
+def own_loop() -> str:
+    rows = [
+        [f"`{n}`", f"{r['seconds']:.0f}", short(r["u"]), short(r["z"])]
+        for n, r in recorded("own_loop").items()
+    ]
+    return table(["Loop", "Seconds", "MNSE u", "MNSE z, one pass"], rows)
 
 
 def classical() -> str:

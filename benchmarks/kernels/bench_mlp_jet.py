@@ -6,7 +6,7 @@ import torch
 from benchmarks.kernels import forward_mode
 from benchmarks.kernels.plain_torch import gradient, mlp
 from benchmarks.kernels.race import DEVICE, OURS, both_ways, race, seconds
-from rgnp_fast.ops import mlp_jet
+from rgnp_fast import nn
 
 # Points, inputs, outputs, first derivatives, and the axes of the Laplacian.
 SIZES = {
@@ -28,12 +28,20 @@ def best_product_rate():
     return best
 
 
-@pytest.mark.parametrize("growth", [1, 10])
+class Sine(torch.nn.Module):
+    def forward(self, x):
+        return torch.sin(x)
+
+
+ACTIVATIONS = {"silu": torch.nn.SiLU, "tanh": torch.nn.Tanh, "sin": Sine, "gelu": torch.nn.GELU}
+
+
+@pytest.mark.parametrize("activation, growth", [*((name, 1) for name in ACTIVATIONS), ("silu", 10)])
 @pytest.mark.parametrize("size", SIZES)
-def test_mlp_jet(benchmark, size, growth):
+def test_mlp_jet(benchmark, size, activation, growth):
     points, inputs, outputs, first, second = SIZES[size]
     torch.manual_seed(0)
-    network = mlp(inputs, 64, 64, 64, 64, outputs).to(DEVICE)
+    network = mlp(inputs, 64, 64, 64, 64, outputs, activation=ACTIVATIONS[activation]).to(DEVICE)
     x = torch.randn(growth * points, inputs, device=DEVICE)
     derivatives = [*((a,) for a in range(first)), {(a, a): 1.0 for a in second}]
 
@@ -46,7 +54,7 @@ def test_mlp_jet(benchmark, size, growth):
         return torch.stack(columns, -1)
 
     def ours(*parameters):
-        return mlp_jet(x, parameters[::2], parameters[1::2], derivatives)
+        return nn.jet(network, x, derivatives).streams
 
     leaves = list(network.parameters())
     # Three products a layer, less the input's gradient, which is not asked for.
@@ -54,16 +62,16 @@ def test_mlp_jet(benchmark, size, growth):
         2 * len(x) * (1 + len(derivatives)) * (2 * inputs * 64 + 3 * (3 * 64 + outputs) * 64) / 1e9
     )
     contenders = {
-        "by hand, compiled": both_ways(forward_mode.compiled(x, first, second), leaves),
-        "by hand, JAX": forward_mode.jitted(x, first, second, leaves),
+        "by hand, compiled": both_ways(forward_mode.compiled(activation, x, first, second), leaves),
+        "by hand, JAX": forward_mode.jitted(activation, x, first, second, leaves),
+        "nested autograd": both_ways(nested, leaves),
         OURS: both_ways(ours, leaves),
     }
     race(
         benchmark,
         "mlp_jet",
-        size + " x10 points" * (growth > 1),
+        size + " x10 points" * (growth > 1) + f", {activation}" * (activation != "silu"),
         contenders,
-        aside={"nested autograd": both_ways(nested, leaves)},
         gflop=gflop,
         product_rate=best_product_rate,
     )

@@ -5,21 +5,20 @@ import collections
 import time
 
 import pytest
-import torch
 
 from benchmarks.kernels.plain_torch import Step
 from benchmarks.kernels.race import DEVICE, OURS, race, seconds
 from benchmarks.records import record
 from rgnp_fast import Problem
 from rgnp_fast.ansatz.derive import derive
+from rgnp_fast.nn.readings import COUNTS
 from rgnp_fast.problem.problem import pde_of
 from rgnp_fast.surrogate.network import Network
 from rgnp_fast.surrogate.settings import resolve
-from rgnp_fast.training import sensors
 from rgnp_fast.training.trainer import Trainer
 
 SIZES = {"poisson": (50, 30, 20, 20), "burgers": (25, 225, 20, 10), "cavity": (5, 512, 30, 10)}
-CYCLE = len(sensors.COUNTS)  # GICNet's count of readings repeats after this many steps
+CYCLE = len(COUNTS)  # GICNet's count of readings repeats after this many steps
 
 
 def trainer(name, growth=1, **more):
@@ -83,19 +82,3 @@ def test_profile(benchmark, optimizer):
         optimizer,
         parts={**spent, "sampling and Python": total - sum(spent.values()), "whole step": total},
     )
-
-
-def test_soap(benchmark):
-    """Why SOAP is a kernel here, and not pytorch-optimizer's."""
-    library = pytest.importorskip("pytorch_optimizer")
-    made = trainer("burgers", optimizer="soap")
-    grads = made.gradients(1).emulator
-    copies = [torch.nn.Parameter(p.detach().clone()) for p in made.weights]
-    for copy, grad in zip(copies, grads, strict=True):
-        copy.grad = grad.clone()
-    theirs = library.SOAP(copies, 1e-3, weight_decay=0, precondition_frequency=20)
-    contenders = {
-        "pytorch-optimizer": lambda: [theirs.step() for _ in range(50)],
-        OURS: lambda: [made.optimiser.step(grads, 1e-3, 100 + i) for i in range(50)],
-    }
-    race(benchmark, "SOAP update", "burgers", contenders, agree=False, steps=50)

@@ -33,9 +33,9 @@ def factorised_projection(x: Tensor, v: Tensor, length: Tensor, axes: Sequence[T
     return top / (bottom + 1e-6)
 
 
-def mlp(*sizes: int) -> nn.Sequential:
+def mlp(*sizes: int, activation: type[nn.Module] = nn.SiLU) -> nn.Sequential:
     layers = [
-        m for pair in zip(sizes, sizes[1:], strict=False) for m in (nn.Linear(*pair), nn.SiLU())
+        m for pair in zip(sizes, sizes[1:], strict=False) for m in (nn.Linear(*pair), activation())
     ]
     return nn.Sequential(*layers[:-1])
 

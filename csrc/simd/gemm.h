@@ -1,5 +1,7 @@
 // A register-blocked matrix product for operands that already sit in cache.
 #pragma once
+#include <utility>
+
 #include "vec.h"
 
 namespace rgnp {
@@ -53,13 +55,47 @@ void copy_rows(Index rows, Index columns, const T* from, Index ld_from, T* to, I
   }
 }
 
+// Lanes of a and of b in turn, from the lower halves of both, or from the upper.
+template <int Upper, class V, std::size_t... I>
+RGNP_INLINE V interleaved(V a, V b, std::index_sequence<I...>) {
+  constexpr std::size_t kCount = sizeof...(I), kFirst = Upper * kCount / 2;
+  return V{(I % 2 ? b[kFirst + I / 2] : a[kFirst + I / 2])...};
+}
+
+template <class T>
+void transpose_square(const T* from, Index ld_from, T* to, Index ld_to) {
+  constexpr int kSide = kLanes<T>;
+  constexpr auto kEach = std::make_index_sequence<kSide>();
+  Vec<T> row[kSide], next[kSide];
+  RGNP_UNROLL
+  for (int i = 0; i < kSide; ++i) row[i] = load(from + i * ld_from);
+  RGNP_UNROLL
+  for (int round = 0; round < __builtin_ctz(kSide); ++round) {
+    RGNP_UNROLL
+    for (int i = 0; i < kSide / 2; ++i) {
+      next[2 * i] = interleaved<0>(row[i], row[i + kSide / 2], kEach);
+      next[2 * i + 1] = interleaved<1>(row[i], row[i + kSide / 2], kEach);
+    }
+    RGNP_UNROLL
+    for (int i = 0; i < kSide; ++i) row[i] = next[i];
+  }
+  RGNP_UNROLL
+  for (int i = 0; i < kSide; ++i) store(to + i * ld_to, row[i]);
+}
+
 template <class T>
 void transpose(Index rows, Index columns, const T* from, Index ld_from, T* to, Index ld_to) {
-  for (Index first = 0; first < rows; first += 16) {
+  constexpr Index kSide = kLanes<T>;
+  if (rows < kSide || columns < kSide) {
     for (Index j = 0; j < columns; ++j) {
-      for (Index i = first; i < least(rows, first + 16); ++i) {
-        to[j * ld_to + i] = from[i * ld_from + j];
-      }
+      for (Index i = 0; i < rows; ++i) to[j * ld_to + i] = from[i * ld_from + j];
+    }
+    return;
+  }
+  for (Index first = 0; first < rows; first += kSide) {
+    for (Index left = 0; left < columns; left += kSide) {
+      const Index i = least(first, rows - kSide), j = least(left, columns - kSide);  // last overlap
+      transpose_square(from + i * ld_from + j, ld_from, to + j * ld_to + i, ld_to);
     }
   }
 }

@@ -5,22 +5,36 @@
 
 namespace rgnp {
 namespace {
+// c = a^T a, for a of `depth` rows and n columns. Half is computed, and the rest mirrored.
+template <class T>
+void symmetric_product(Index n, Index depth, const T* a, Index ld, T* c) {
+  constexpr Index kPanel = 48;
+  for (Index j = 0; j < n; j += kPanel) {
+    const Index width = least(kPanel, ld - j), next = j + width;
+    gemm<T>(n - j, width, depth, a + j, 1, ld, a + j, ld, c + j * ld + j, ld);
+    if (next < n) transpose<T>(n - next, width, c + next * ld + j, ld, c + j * ld + next, ld);
+  }
+}
+
 template <class T>
 void update_parameter(const Update<T>& u, const Parameter<T>& p, T clip) {
   const Index m = p.rows, n = p.columns, mp = padded<T>(m), np = padded<T>(n);
   const bool rotates = p.basis[0] || p.basis[1];
-  Buffer<T> one(m * np), other(rotates ? m * np : 0);
   const Index side = most(p.basis[0] ? mp : 0, p.basis[1] ? np : 0);
-  Buffer<T> square(side * side), flipped(p.basis[0] ? n * mp : 0);
+  // Only padding needs its zeros.
+  Buffer<T> one(m * np, np > n), other(rotates ? m * np : 0, false);
+  Buffer<T> square(side * side, false), flipped(p.basis[0] ? n * mp : 0, mp > m);
   T *g = one, *spare = other;
   for (Index i = 0; i < m; ++i) {
     for (Index j = 0; j < n; ++j) g[i * np + j] = clip * p.grad[i * n + j];
   }
   const T b1 = T(u.beta1), b2 = T(u.beta2);
-  auto remember = [&](T* gram, Index size, Index stride) {
+  auto remember = [&](T* gram, Index size, const T* columns, Index depth) {
+    const Index ld = padded<T>(size);
+    symmetric_product<T>(size, depth, columns, ld, square);
     for (Index i = 0; i < size; ++i) {
       for (Index j = 0; j < size; ++j) {
-        gram[i * size + j] = b2 * gram[i * size + j] + (1 - b2) * square[i * stride + j];
+        gram[i * size + j] = b2 * gram[i * size + j] + (1 - b2) * square[i * ld + j];
       }
     }
   };
@@ -32,13 +46,11 @@ void update_parameter(const Update<T>& u, const Parameter<T>& p, T clip) {
   };
   if (p.basis[0]) {
     transpose<T>(m, n, g, np, flipped, mp);
-    gemm<T>(m, mp, n, g, np, 1, flipped, mp, square, mp);
-    remember(p.gram[0], m, mp);
+    remember(p.gram[0], m, flipped, n);
   }
   if (p.basis[1]) {
-    gemm<T>(n, np, m, g, 1, np, g, np, square, np);
-    remember(p.gram[1], n, np);
-    square.clear();
+    remember(p.gram[1], n, g, m);
+    if (np > n) square.clear();
     copy_rows<T>(n, n, p.basis[1], n, square, np);
     multiply(n, g, np, 1, square);
   }

@@ -23,7 +23,7 @@ from ..reduction.roles import Roles, interpolates_reactions, roles_of
 from ..surrogate.basis import Basis, Parts
 from ..surrogate.record import Record
 from ..surrogate.settings import LONG_RUN
-from ..training.inverse import train_gicnet
+from ..training.inverse import measure_spread, train_gicnet
 from ..training.loop import CHECKPOINT_SECONDS, interruptible
 from ..training.ranks import Ranks
 from ..uncertainty.inverse_error import fit_inverse_error
@@ -46,7 +46,6 @@ _FAIR_SHARE, _MOST_FAIR = 0.5, 20.0  # of the network's work, with no target; an
 _MOST_PATIENCE = 10.0  # times the network's work, for a target that it could not reach
 _LEAST_WORK, _IF_ASKED_FOR = 20.0, 300.0  # that a basis may take; and if no other emulator will do
 _IN_A_SOLID = 1200.0
-_UPDATES_WITH_MODES = 0.75  # of GICNet's; learned modes make each a third dearer, and worth more
 _REBUILDS = 2  # after an audit that shows too large an error
 _MOST_MISSED, _WATCHED = (
     3,
@@ -351,10 +350,10 @@ class BasisRun:
 
     def _train_gicnet(self) -> None:
         s, last = self.basis.settings, self.record.history[-1]
-        share = _UPDATES_WITH_MODES if s.inverse_modes else 1
-        updates = max(1, int(share * (s.steps // s.inverse_every)))
+        updates = max(1, s.steps // s.inverse_every)
+        measure_spread(self.basis)
         with progress_bar("training GICNet", updates, self.show) as bar:
-            for update, log_prob in train_gicnet(self.basis, updates):
+            for update, log_prob in train_gicnet(self.basis, updates, s.inverse_rate):
                 self._log(int(last["step"]) + update, last["residual"], log_prob)
                 bar(update, "")
         fit_inverse_error(self.basis)

@@ -27,7 +27,7 @@ _DEFAULTS_BY_DIMS: dict[int, dict[str, Any]] = {
     4: {"points": 6, "readings": 100, "lattice": 4, "inverse_batch": 24},
 }
 # Many small steps get further than few large ones, so these apply unless `steps` is given.
-_SMALL_STEPS = {"batch": 96, "inverse_batch": 24, "inverse_every": 3}
+_SMALL_STEPS = {"batch": 96, "inverse_batch": 24, "inverse_every": 4}
 # The default run is brief. One that shows itself to be harder takes this many steps, and so does one
 # with more unknown parameters than GICNet learns in a brief run.
 LONG_RUN, _FEW_UNKNOWNS = 10000, 2
@@ -39,7 +39,7 @@ _DEEPER = {"width": 48, "depth": 6}
 # For those, and around a small cut: a few points hold most of the residual.
 _PEAKED: dict[str, Any] = {"robust": True, "sampling": "adaptive"}
 # For a problem with interfaces, singular points, layers or tables.
-_ROUGH: dict[str, Any] = {"steps": 8000, "batch": 128, "inverse_every": 4}
+_ROUGH: dict[str, Any] = {"steps": 8000, "batch": 128, "inverse_every": 6}
 # A grid that never moves needs many more nodes. These are the paper's.
 _FIXED_NODES = {1: 30, 2: 225, 3: 512, 4: 1296}
 _FIXED_POINTS_PER_STEP = 2048
@@ -183,6 +183,7 @@ def _for_functions(pde: PDE) -> dict[str, Any]:
         sizes["lattice"] = min(
             max(usual.get("lattice", Settings.lattice), waves), _MOST_LATTICE[dims]
         )
+        sizes["inverse_modes"] = 0  # a few modes cannot span what a function does
         sizes["readings"] = max(usual["readings"], unknown)
         sizes["inverse_width"] = max(Settings.inverse_width, 32 * math.ceil(unknown / 24))
     return sizes

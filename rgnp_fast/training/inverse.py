@@ -87,17 +87,21 @@ def _batches(surrogate: Surrogate, sampler: Sampler, count: int) -> Iterator[Ima
                 yield Imagined(*(part[first::sets].contiguous() for part in seen))
 
 
-def train_gicnet(surrogate: Surrogate, updates: int) -> Iterator[tuple[int, float]]:
+@torch.no_grad()
+def measure_spread(surrogate: Surrogate) -> None:
+    """Sets the scale of GICNet's readings, from an emulator that is finished."""
+    x, params, inside = Sampler(surrogate, surrogate.settings.seed).cases(*_SPREAD_CASES)
+    anomaly = surrogate.anomaly(x, params)
+    anomaly = anomaly.flatten(0, 1) if inside is None else anomaly[inside]
+    surrogate.spread.copy_(anomaly.square().mean(0).sqrt().clamp(min=1e-100))
+
+
+def train_gicnet(surrogate: Surrogate, updates: int, rate: float) -> Iterator[tuple[int, float]]:
     """Trains GICNet alone. Now and then it yields the updates so far, and their recent mean log-density."""
     assert surrogate.gicnet is not None
     s, sampler = surrogate.settings, Sampler(surrogate, surrogate.settings.seed)
     weights = list[Tensor](surrogate.gicnet.requires_grad_(True).train().parameters())
     optimiser, recent = gicnet_optimiser(surrogate, weights), list[Tensor]()
-    with torch.no_grad():
-        x, params, inside = sampler.cases(*_SPREAD_CASES)
-        anomaly = surrogate.anomaly(x, params)
-        anomaly = anomaly.flatten(0, 1) if inside is None else anomaly[inside]
-        surrogate.spread.copy_(anomaly.square().mean(0).sqrt().clamp(min=1e-100))
 
     def gradient(seen: Imagined) -> list[Tensor]:
         mean = log_prob(surrogate, seen).mean()
@@ -111,7 +115,7 @@ def train_gicnet(surrogate: Surrogate, updates: int) -> Iterator[tuple[int, floa
     for update in range(1, updates + 1):
         count = Sensors.count_at(update, s.readings)
         mean, *slopes = gradients[count](next(batches[count]))
-        if descend(optimiser, slopes, Schedule.share(update, updates) * s.inverse_rate) is False:
+        if descend(optimiser, slopes, Schedule.share(update, updates) * rate) is False:
             raise TrainingError(f"{surrogate.pde.name}: GICNet's gradient is not finite")
         recent.append(mean.clone())
         if update % _LOG_UPDATES == 0 or update == updates:

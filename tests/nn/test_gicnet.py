@@ -23,7 +23,9 @@ def trained(network, batches, steps):
 @pytest.mark.parametrize("head", ["conv", "dense", "fourier"])
 def test_a_box_is_the_unit_box_moved_and_stretched(head):
     options = {"lattice": (7, 2), "head": head, "modes": 2, "degree": 2}
-    plain, boxed = (nn.GICNet(2, 1, 2, box=box, **options) for box in (None, [(5e6, 5e6 + 3), (-1, 0)]))
+    plain, boxed = (
+        nn.GICNet(2, 1, 2, box=box, **options) for box in (None, [(5e6, 5e6 + 3), (-1, 0)])
+    )
     boxed.load_state_dict(plain.state_dict())
     x, u = torch.rand(3, 20, 2).double(), torch.randn(3, 20, 1)
     moved = x * torch.tensor([3, 1]) + torch.tensor([5e6, -1])
@@ -34,7 +36,14 @@ def test_a_box_is_the_unit_box_moved_and_stretched(head):
 
 
 @pytest.mark.parametrize(
-    "bad", [{"box": [(0, 1)]}, {"box": [(1, 0), (0, 1)]}, {"box": (0, 1)}, {"lattice": (3,)}, {"components": 0}]
+    "bad",
+    [
+        {"box": [(0, 1)]},
+        {"box": [(1, 0), (0, 1)]},
+        {"box": (0, 1)},
+        {"lattice": (3,)},
+        {"components": 0},
+    ],
 )
 def test_a_bad_argument_is_named(bad):
     with pytest.raises(ValueError, match=f"{next(iter(bad))} must be"):
@@ -60,7 +69,10 @@ def test_two_components_share_two_equal_peaks():
 @pytest.mark.parametrize("told", [0.0, 0.2])
 def test_more_readings_than_training_saw_do_no_harm(told):
     def batch(cases=48, count=None):
-        x, z = torch.rand(cases, count or int(torch.randint(10, 101, ())), 1), torch.randn(cases, 2) / 2
+        x, z = (
+            torch.rand(cases, count or int(torch.randint(10, 101, ())), 1),
+            torch.randn(cases, 2) / 2,
+        )
         u = z[:, None, :1] * torch.sin(torch.pi * x) + z[:, None, 1:] * torch.cos(3 * x)
         return x, u + 0.2 * torch.randn_like(u), None, told, z
 
@@ -105,5 +117,7 @@ def test_sensors_have_the_noise_that_they_state_and_some_gaps():
     sensors = nn.Sensors.draw(values.shape, torch.ones(2), torch.Generator().manual_seed(0))
     errors = sensors.read(values) - values
     whole = ~errors.isnan().any(1)
-    torch.testing.assert_close(errors.std(1)[whole], sensors.noise[whole].float(), rtol=0.2, atol=1e-6)
+    torch.testing.assert_close(
+        errors.std(1)[whole], sensors.noise[whole].float(), rtol=0.2, atol=1e-6
+    )
     assert 0.5 < whole.float().mean() < 0.9 and 0.3 < (sensors.noise == 0).float().mean() < 0.5

@@ -1,6 +1,7 @@
 """A user's own network, residual and loop, around the modules."""
 
 import json
+import re
 import runpy
 from pathlib import Path
 
@@ -230,7 +231,7 @@ def test_lightning_trains_validates_and_resumes(tmp_path):
 
 
 def test_a_state_dict_of_the_last_release_gives_what_it_gave():
-    stored = ROOT / "tests" / "fixtures" / "modules"
+    stored = Path(__file__).with_name("released")
     emulator = nn.Emulator(2, 2, 2, width=5, depth=2, rank=1, boundary=boundary)
     inverse = nn.GICNet(2, 2, 1, 1, channels=2, lattice=3, width=5, rank=1)
     elbo = nn.ELBO(emulator, inverse, by_jet, [(1,), (0, 0), (0, 1, 1)]).eval()
@@ -256,8 +257,15 @@ def example(name):
 def test_the_papers_poisson_problem_in_a_loop_of_ones_own():
     assert len((ROOT / "examples" / "own_loop.py").read_text().splitlines()) <= 60
     loop = example("own_loop")
-    networks, x, params = loop["train"](800), 2 * torch.rand(40, 30, 1) - 1, 2 * torch.rand(40, 6) - 1
-    solved = [poisson.solve(at, p[:5], 1.5 + p[5:] / 2) for at, p in zip(x.double().numpy(), params.double().numpy(), strict=True)]
+    networks, x, params = (
+        loop["train"](800, 300),
+        2 * torch.rand(40, 30, 1) - 1,
+        2 * torch.rand(40, 6) - 1,
+    )
+    solved = [
+        poisson.solve(at, p[:5], 1.5 + p[5:] / 2)
+        for at, p in zip(x.double().numpy(), params.double().numpy(), strict=True)
+    ]
     u = torch.tensor(np.stack(solved)).float()
     assert (networks[0](x, params).mean - u).norm() < 0.03 * u.norm()
     z = loop["belief"](networks, x, u, params[:, 5:]).mean
@@ -277,3 +285,15 @@ def test_a_pinn_takes_the_same_steps_before_and_after_jet():
 
 def test_gicnet_as_an_encoder():
     assert example("encoder")["main"](steps=300) < 0.3
+
+
+def test_the_manuals_snippets_run_in_order():
+    page, names = (ROOT / "docs" / "modules.md").read_text(), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
+    peak = names["emulator"](torch.full((1, 1, 1), 0.5), torch.ones(1, 1)).mean.item()
+    assert peak == pytest.approx(torch.pi**-2, rel=0.01) and names["lattice"].shape == (
+        4,
+        8,
+        16,
+        16,
+    )
