@@ -38,9 +38,9 @@ def optimising(network, steps, **options):
     network.requires_grad_(False).eval()
 
 
-def train(steps=8000, updates=3000):
+def train(steps=9000, updates=3000):
     emulator = nn.Emulator(dims=1, parameters=6, boundary=lambda x, _: (0, 1 - x * x))
-    inverse = nn.GICNet(1, 1, 5, 1, box=[(-1, 1)], lattice=8, width=64, modes=6, degree=14)
+    inverse = nn.GICNet(1, 1, 5, 1, box=[(-1, 1)], lattice=4, channels=4, modes=6, degree=14)
     networks, elbo = (emulator, inverse, nn.Scaling(1)), nn.ELBO(emulator, None, residual, [(0, 0)])
     for _ in optimising(emulator, steps, lr=0.015, betas=(0.99, 0.99)):
         p = 2 * torch.rand(256, 6) - 1  # these then lean to the ends, where the hard cases are

@@ -353,7 +353,7 @@ class BasisRun:
         updates = max(1, s.steps // s.inverse_every)
         measure_spread(self.basis)
         with progress_bar("training GICNet", updates, self.show) as bar:
-            for update, log_prob in train_gicnet(self.basis, updates, s.inverse_rate):
+            for update, log_prob in train_gicnet(self.basis, updates):
                 self._log(int(last["step"]) + update, last["residual"], log_prob)
                 bar(update, "")
         fit_inverse_error(self.basis)

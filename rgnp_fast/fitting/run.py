@@ -13,12 +13,9 @@ from ..errors import SolverError, warn
 from ..forward.verdict import FAILED, PASSED, WORST_ALLOWED, Audit, percent
 from ..io.stored import Trained, store
 from ..observations.data import Data
-from ..optim.schedule import WARM_UP
-from ..progress import progress_bar
 from ..surrogate.network import Network
 from ..surrogate.settings import LONG_RUN, Settings
 from ..training import loop
-from ..training.inverse import train_gicnet
 from ..training.likelihood import DataTerm
 from ..training.solved_cases import SolvedCases
 from ..training.trainer import Trainer, stored_solved_cases
@@ -62,10 +59,6 @@ class Plan:
     most_growth: float = 3.0  # of the steps so far, in one more stage
     stalled: float = 0.8  # of the error: what a stage must get below, for there to be another
     far_off: float = 5.0  # times the target, at which solved cases join in
-    settling_share: float = (
-        1 / 3
-    )  # of GICNet's updates: how many more the finished emulator gives it
-    most_settling: int = 1000
 
 
 PLAN = Plan()
@@ -317,19 +310,8 @@ class Run:
             )
         warn_of_verdict(self.surrogate, self.record, self.estimate)
 
-    def _settle_gicnet(self) -> None:
-        """Until now it has learned from an emulator that was still moving, which blurs it."""
-        s = self.surrogate.settings
-        updates = min(int(PLAN.settling_share * s.steps / s.inverse_every), PLAN.most_settling)
-        if self.surrogate.gicnet is None or s.coupled or updates < WARM_UP:
-            return
-        with progress_bar("finishing GICNet", updates, self.show) as bar:
-            for update, _ in train_gicnet(self.surrogate, updates, s.inverse_rate / 2):
-                bar(update, "")
-
     def _finish(self, audit: Audit) -> None:
         self.surrogate.requires_grad_(False).eval()
-        self._settle_gicnet()
         measurer = self.auditor.measurer
         found = measurer.comparison if audit.error is not None else None
         fit_to_best_errors(self.surrogate, found, measurer.is_resolved, audit.taught, self.show)

@@ -108,7 +108,8 @@ def restore(contents: Contents, place: torch.device | None = None, /, **changes:
             surrogate.take_stored(stored["basis"], weights)
         if surrogate.gicnet is None:
             weights = {name: w for name, w in weights.items() if not name.startswith("gicnet.")}
-        weights.setdefault("inverse_error", surrogate.inverse_error)  # which format 5 brought
+        for name in ("inverse_error", "scaling.updates"):  # which format 5 brought
+            weights.setdefault(name, surrogate.get_buffer(name))
         surrogate.load_state_dict(weights)
         _check_graph(surrogate)
         progress = (stored[key] for key in ("run", "step", "finished", "history"))

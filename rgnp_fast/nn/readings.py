@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_MEMORY = 0.97  # of the estimated spread, per update
+# An update's weight in the spread is at most the first of these, and the second over the count of updates.
+# It must fall: a scale that kept wobbling would be noise on every reading, which GICNet is not told of.
+_MOST_WEIGHT, _WEIGHT = 0.03, 2.0
 _MOST_CHANGE = 1e4  # that one batch's mean square counts as, beside that estimate's
 
 # Successive updates read these multiples of the typical count. A count sets shapes, so there are few.
@@ -28,21 +30,25 @@ class Scaling(torch.nn.Module):
     their priors' centres. That leaves the part which those move, however small it is.
 
     Attributes:
-        spread: [F], each field's root mean square over the recent updates; 0 before the first.
+        spread: [F], each field's root mean square over the updates, with more weight on later ones; 0 before the first.
+        updates: their count. Set it to 0 if the fields are about to change much.
     """
 
     spread: Tensor
+    updates: Tensor
 
     def __init__(self, fields: int) -> None:
         super().__init__()
         self.register_buffer("spread", torch.zeros(fields, dtype=torch.float64))
+        self.register_buffer("updates", torch.zeros((), dtype=torch.long))
 
     @torch.no_grad()
     def update(self, values: Tensor) -> None:
         """Moves `spread` towards the size of these values [..., F], of which any may be NaN."""
         size = values.reshape(-1, len(self.spread)).to(self.spread).square().nanmean(0).sqrt()
         change = (size / self.spread).square().nan_to_num(1.0).clamp(1 / _MOST_CHANGE, _MOST_CHANGE)
-        moved = self.spread * (_MEMORY + (1 - _MEMORY) * change).sqrt()
+        weight = (_WEIGHT / self.updates.add_(1)).clamp(max=_MOST_WEIGHT)
+        moved = self.spread * (1 + weight * (change - 1)).sqrt()
         self.spread.copy_(torch.where(self.spread > 0, moved.clamp(min=1e-100), size.nan_to_num()))
 
     def forward(self, values: Tensor | float) -> Tensor:

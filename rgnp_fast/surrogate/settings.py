@@ -39,7 +39,7 @@ _DEEPER = {"width": 48, "depth": 6}
 # For those, and around a small cut: a few points hold most of the residual.
 _PEAKED: dict[str, Any] = {"robust": True, "sampling": "adaptive"}
 # For a problem with interfaces, singular points, layers or tables.
-_ROUGH: dict[str, Any] = {"steps": 8000, "batch": 128, "inverse_every": 6}
+_ROUGH: dict[str, Any] = {"steps": 8000, "batch": 128, "inverse_every": 5}
 # A grid that never moves needs many more nodes. These are the paper's.
 _FIXED_NODES = {1: 30, 2: 225, 3: 512, 4: 1296}
 _FIXED_POINTS_PER_STEP = 2048

@@ -96,7 +96,7 @@ def measure_spread(surrogate: Surrogate) -> None:
     surrogate.spread.copy_(anomaly.square().mean(0).sqrt().clamp(min=1e-100))
 
 
-def train_gicnet(surrogate: Surrogate, updates: int, rate: float) -> Iterator[tuple[int, float]]:
+def train_gicnet(surrogate: Surrogate, updates: int) -> Iterator[tuple[int, float]]:
     """Trains GICNet alone. Now and then it yields the updates so far, and their recent mean log-density."""
     assert surrogate.gicnet is not None
     s, sampler = surrogate.settings, Sampler(surrogate, surrogate.settings.seed)
@@ -115,7 +115,7 @@ def train_gicnet(surrogate: Surrogate, updates: int, rate: float) -> Iterator[tu
     for update in range(1, updates + 1):
         count = Sensors.count_at(update, s.readings)
         mean, *slopes = gradients[count](next(batches[count]))
-        if descend(optimiser, slopes, Schedule.share(update, updates) * rate) is False:
+        if descend(optimiser, slopes, Schedule.share(update, updates) * s.inverse_rate) is False:
             raise TrainingError(f"{surrogate.pde.name}: GICNet's gradient is not finite")
         recent.append(mean.clone())
         if update % _LOG_UPDATES == 0 or update == updates:

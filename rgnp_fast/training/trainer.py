@@ -157,6 +157,8 @@ class Trainer:
         surrogate, s = self.surrogate, self.settings
         self.sampler.start(step)
         grids = self.grids.at(step)
+        if step == self.origin + 1:
+            surrogate.scaling.updates.zero_()
         if step == 1 or (step == self.origin + 1 and not surrogate.spread.any()):
             d = surrogate.system.boundary(grids.x, grids.params, VALUE)[1][0]
             surrogate.spread.copy_(_FIRST_SPREAD * d.square().mean((1, 2)).sqrt())

@@ -32,14 +32,18 @@ class _Stack:
                     for own, stack in ((state.gram, gram), (state.basis, basis)):
                         if (earlier := own[side]) is not None:
                             own[side] = stack[k, :n, :n].copy_(earlier)
-        sources = torch.full(self.mean.shape, zero_at)
+        sources = torch.full(self.mean.shape, zero_at, device=like.device)
         for k, (state, first) in enumerate(zip(states, firsts, strict=True)):
             m, n = state.value.shape
             state.mean = self.mean[k, :m, :n].copy_(state.mean)
             state.square = self.square[k, :m, :n].copy_(state.square)
-            sources[k, :m, :n] = torch.arange(first, first + m * n).view(m, n)
-        self.sources = sources.flatten().to(like.device)
-        self.unpadded = (sources.flatten() != zero_at).nonzero()[:, 0].to(like.device)
+            sources[k, :m, :n] = torch.arange(first, first + m * n, device=like.device).view(m, n)
+        self.sources = sources.flatten()
+        places = torch.arange(sources.numel(), device=like.device).view_as(sources)
+        own = (
+            places[k, : len(s.value), : s.value.shape[1]].flatten() for k, s in enumerate(states)
+        )
+        self.unpadded = torch.cat(list(own))
         self.values = [s.value.view(-1) for s in states]
         self.sizes = [s.value.numel() for s in states]
 
