@@ -162,10 +162,12 @@ Layer<T> layer_of(const Arrays& arrays, bool paired, Index l, Index in, Index ou
 }
 
 template <class T>
-void mlp_jet(H x, const Arrays& layers, H terms, H weights, int activation, Index passive, H saved,
-             H out, H grad, H grad_x, const Arrays& grad_layers, int threads) {
+void mlp_jet(H x, H slopes, const Arrays& layers, H terms, H weights, int activation, Index passive,
+             H saved, H out, H grad, H grad_x, const Arrays& grad_layers, int threads) {
   const bool paired = layers.size() > 1 && layers[1].ndim == 1;
-  Mlp<T> m{extent(x, 0),
+  const Index given = extent(x, 0);
+  require(slopes.none || given == 1, "derivatives are given twice");
+  Mlp<T> m{slopes.none ? given : 1 + extent(slopes, 0),
            extent(x, 2),
            Index(layers.size()) / (1 + paired),
            extent(terms, 0),
@@ -189,10 +191,11 @@ void mlp_jet(H x, const Arrays& layers, H terms, H weights, int activation, Inde
   require(passive >= 0 && passive <= m.size[m.layers], "bad count of passive outputs");
   require(activation >= 0 && activation < kActivations, "bad activation");
   m.activation = Activation(activation), m.passive = passive;
-  m.x = strided<const T>(x, {m.streams, m.size[0], m.points});
+  m.x = strided<const T>(x, {given, m.size[0], m.points});
+  m.slopes = dense<T>(slopes, {m.streams - 1, m.size[0]}, true);
   m.grad = strided<const T>(grad, {m.streams, m.size[m.layers], m.points}, true);
   m.out = strided<T>(out, {m.streams, m.size[m.layers], m.points}, m.grad.data);
-  m.grad_x = strided<T>(grad_x, {m.streams, m.size[0], m.points}, true);
+  m.grad_x = strided<T>(grad_x, {given, m.size[0], m.points}, true);
   m.saved = dense<T>(saved, {m.points * m.streams * hidden}, !m.grad.data);
   run(kernels<T>().mlp_jet, m, threads);
 }

@@ -59,7 +59,8 @@ struct Mlp {
   Index passive;             // this many last outputs send no gradient into the hidden layers
   Strided<const T> x, grad;  // [streams, features, points]
   Strided<T> out, grad_x;
-  T* saved;  // the hidden layers' inputs to the activation, or null
+  const T* slopes;  // null, or x's derivatives at every point; x and grad_x then hold values alone
+  T* saved;         // the hidden layers' inputs to the activation, or null; see `Tanh`
   Layer<T> grad_layer[kMaxLayers];
 };
 

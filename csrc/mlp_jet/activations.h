@@ -44,11 +44,13 @@ struct Silu {
   }
 };
 
-// 2 s(2 z) - 1
+// 2 s(2 z) - 1. Its derivatives follow from its value, which the forward pass therefore saves in
+// place of z.
+template <bool Backward>
 struct Tanh {
   template <class T, int Order>
   static RGNP_INLINE void at(Vec<T> z, Vec<T>* d) {
-    const Vec<T> t = d[0] = vtanh<T>(z), q = 1 - t * t;
+    const Vec<T> t = d[0] = Backward ? z : vtanh<T>(z), q = 1 - t * t;
     RGNP_UNROLL
     for (int k = 1; k <= Order; ++k) d[k] = q * sigmoid_polynomial<T>(k, t, 1 << (k - 1));
   }
@@ -94,7 +96,7 @@ struct Gelu {
 template <class T>
 struct Inputs {
   Index points, row, width;
-  const T* z;
+  T* z;
 };
 
 template <class T, class Function, int Order>
@@ -104,6 +106,7 @@ void evaluate(const Inputs<T> in, T* __restrict h, T* __restrict slopes) {
       Vec<T> d[Order + 1];
       Function::template at<T, Order>(load(in.z + j), d);
       store(h + j, d[0]);
+      if constexpr (std::is_same_v<Function, Tanh<false>>) store(in.z + j, d[0]);
       RGNP_UNROLL
       for (int k = 1; k <= Order; ++k, slopes += kLanes<T>) store(slopes, d[k]);
     }
@@ -127,10 +130,10 @@ bool are_near_angles(const Inputs<T>& in) {
 // Puts each point's activated value in h, which is laid out as z is. `slopes` gets the activation's
 // derivatives 1 to Order, a vector of each in turn, for one vector of values after another. As a
 // pass of its own, this lets many of the exponential's long dependency chains overlap.
-template <class T, int Order>
+template <class T, int Order, bool Backward>
 __attribute__((noinline)) void activate(Activation kind, const Inputs<T>& in, T* h, T* slopes) {
   if (kind == kSilu) return evaluate<T, Silu, Order>(in, h, slopes);
-  if (kind == kTanh) return evaluate<T, Tanh, Order>(in, h, slopes);
+  if (kind == kTanh) return evaluate<T, Tanh<Backward>, Order>(in, h, slopes);
   if (kind == kGelu) return evaluate<T, Gelu, Order>(in, h, slopes);
   if (are_near_angles(in)) return evaluate<T, Sine<true>, Order>(in, h, slopes);
   evaluate<T, Sine<false>, Order>(in, h, slopes);

@@ -104,7 +104,7 @@ class ChainRule {
 
   template <int Order, bool Backward>
   void by_terms(const Inputs<T>& in, T* h, T* g) {
-    activate<T, Order + Backward>(m_.activation, in, h, slopes_);
+    activate<T, Order + Backward, Backward>(m_.activation, in, h, slopes_);
     chain_terms<T, Order, Backward>(m_, in, slopes_, h, g, pulled_);
   }
 
@@ -126,10 +126,10 @@ class ChainRule {
 
   // h = activation(z). With Backward, also turns `g` from the gradient of h into that of z.
   template <bool Backward>
-  void apply(Index points, Index width, const T* z, T* h, T* g = nullptr) {
+  void apply(Index points, Index width, T* z, T* h, T* g = nullptr) {
     const Inputs<T> in{points, m_.streams * width, width, z};
     if (m_.streams == 1) {
-      activate<T, Backward>(m_.activation, in, h, slopes_);
+      activate<T, Backward, Backward>(m_.activation, in, h, slopes_);
       for (Index i = 0; Backward && i < points * width; i += kLanes<T>) {
         store(g + i, load(g + i) * load(slopes_ + i));
       }
@@ -138,7 +138,7 @@ class ChainRule {
     if (order_ > 4) return by_terms<kMaxOrder, Backward>(in, h, g);
     if (order_ > 2) return by_terms<4, Backward>(in, h, g);
     if (!usual_) return by_terms<2, Backward>(in, h, g);
-    activate<T, 2 + Backward>(m_.activation, in, h, slopes_);
+    activate<T, 2 + Backward, Backward>(m_.activation, in, h, slopes_);
     with_constant<kMostStreams>(m_.streams, [&](auto streams) {
       chain_laplacian<T, streams, Backward>(squares_, in, slopes_, h, g);
     });

@@ -69,10 +69,10 @@ void dot_rows(Index rows, Index outputs, Index in, const T* h, const T* w, T* z)
   });
 }
 
-// Copies between a tile and `count` points of an array [streams, features, points].
+// Copies between a tile and `count` points of an array [streams or fewer, features, points].
 template <bool ToTile, class T, class U>
 void exchange(const Strided<U>& array, Index first, Index count, Index streams, Index features,
-              T* tile, Index width) {
+              T* tile, Index width, Index fewer = 0) {
   const Index across = array.stride[1], along = array.stride[2];
   auto move = [&](Index s, Index f, Index p) {
     U& outer = array.data[s * array.stride[0] + f * across + (first + p) * along];
@@ -83,7 +83,7 @@ void exchange(const Strided<U>& array, Index first, Index count, Index streams, 
       outer = inner;
     }
   };
-  for (Index s = 0; s < streams; ++s) {
+  for (Index s = 0; s < (fewer ? fewer : streams); ++s) {
     if (across == 1 && features >= kLanes<T>) {
       for (Index p = 0; p < count; ++p) {
         for (Index f = 0; f < features; ++f) move(s, f, p);
@@ -96,6 +96,26 @@ void exchange(const Strided<U>& array, Index first, Index count, Index streams, 
   }
 }
 
+// A tile of the network's inputs. Derivatives that are the same at every point are written once.
+template <class T>
+class InputTile {
+  const Mlp<T>& m_;
+  const Index width_;
+  Buffer<T> tile_;
+
+ public:
+  InputTile(const Mlp<T>& m, const Tiling<T>& t)
+      : m_(m), width_(t.width[0]), tile_(t.rows * width_) {
+    for (Index r = 0; m.slopes && r < t.rows; r += m.streams) {
+      copy_rows<T>(m.streams - 1, m.size[0], m.slopes, m.size[0], tile_ + (r + 1) * width_, width_);
+    }
+  }
+  T* at(Index first, Index count) {
+    exchange<true>(m_.x, first, count, m_.streams, m_.size[0], tile_.get(), width_, !!m_.slopes);
+    return tile_;
+  }
+};
+
 // Saved layers are too many for the cache. These arrive while a product is being computed.
 template <bool ToWrite, class T>
 RGNP_INLINE void prefetch(const T* start, Index count) {
@@ -106,10 +126,10 @@ template <class T>
 void mlp_forward(const Mlp<T>& m, const Tiling<T>& t, const T* weights, Index begin, Index end) {
   Buffer<T> h(t.rows * t.widest), other(t.rows * t.widest), scratch(t.rows * t.widest);
   ChainRule<T> chain(m, t.strip * t.widest);
+  InputTile<T> inputs(m, t);
   for (Index first = begin; first < end; first += t.points) {
     const Index count = least(t.points, end - first), rows = count * m.streams;
-    T *from = h, *to = other;
-    exchange<true>(m.x, first, count, m.streams, m.size[0], from, t.width[0]);
+    T *from = inputs.at(first, count), *to = h;
     for (Index l = 0; l < m.layers; ++l) {
       const bool hidden = l + 1 < m.layers, saves = hidden && m.saved;
       const Index in = t.width[l], out = t.width[l + 1];
@@ -130,7 +150,7 @@ void mlp_forward(const Mlp<T>& m, const Tiling<T>& t, const T* weights, Index be
         }
         if (hidden) chain.template apply<false>(points, out, z, to + r * out);
       }
-      std::swap(from, to);
+      from = std::exchange(to, to == h ? other.get() : h.get());
     }
     exchange<false>(m.out, first, count, m.streams, m.size[m.layers], from, t.width[m.layers]);
   }
@@ -142,6 +162,7 @@ void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, const T* transposed, Inde
   const Index tile = t.rows * t.widest;
   Buffer<T> h(tile), one(tile), other(tile);
   ChainRule<T> chain(m, t.strip * t.widest);
+  InputTile<T> inputs(m, t);
   // Last tile first: it is the likeliest to be in cache still.
   for (Index index = pieces(end - begin, t.points) - 1; index >= 0; --index) {
     const Index first = begin + index * t.points;
@@ -154,25 +175,23 @@ void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, const T* transposed, Inde
       const Index active = m.size[l + 1] - (l + 1 == m.layers ? m.passive : 0);
       const T* w = transposed + t.offset[l];
       if (l) {
-        const T* saved = m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l - 1];
+        T* saved = m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l - 1];
         for (Index p = 0; p < count; p += t.strip) {
           const Index points = least(t.strip, count - p), r = p * m.streams, n = points * m.streams;
           prefetch<false>(saved + r * in, n * in);
           gemm<T>(n, in, active, g + r * out, out, 1, w, in, next + r * in, in);
           chain.template apply<true>(points, in, saved + r * in, h + r * in, next + r * in);
         }
-      } else {
-        exchange<true>(m.x, first, count, m.streams, m.size[0], h.get(), in);
-        if (m.grad_x.data) {
-          gemm<T>(rows, in, active, g, out, 1, w, in, next, in);
-          exchange<false>(m.grad_x, first, count, m.streams, m.size[0], next, in);
-        }
+      } else if (m.grad_x.data) {
+        gemm<T>(rows, in, active, g, out, 1, w, in, next, in);
+        exchange<false>(m.grad_x, first, count, m.streams, m.size[0], next, in, !!m.slopes);
       }
+      const T* from = l ? h.get() : inputs.at(first, count);
       T *gw = grad_weights + t.offset[l], *bias = grad_weights + t.bias(m, l);
       if (t.by_output(m, l)) {
-        gemm<T>(m.size[l + 1], in, rows, g, 1, out, h, in, gw, in, true);
+        gemm<T>(m.size[l + 1], in, rows, g, 1, out, from, in, gw, in, true);
       } else {
-        gemm<T>(m.size[l], out, rows, h, 1, in, g, out, gw, out, true);
+        gemm<T>(m.size[l], out, rows, from, 1, in, g, out, gw, out, true);
       }
       for (Index j = 0; j < out; j += kLanes<T>) {
         Vec<T> total = {};

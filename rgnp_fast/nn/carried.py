@@ -18,21 +18,23 @@ from ..ops.dispatch import floating
 from ..ops.hard_boundary import op as product_rule
 from ..ops.mlp_jet import activations, through_layers
 from ..ops.mlp_jet.config import ACTIVATIONS, MAX_LAYERS, Config
+from ..ops.mlp_jet.reference import seed
 from ..symbolic.jets import Layout
 from .nested_jvp import layer_norm
 
 
 class Passage:
-    """What all the jets of one call share."""
+    """What all the jets of one call share. They are derivatives along the last axis of `x`."""
 
-    def __init__(self, layout: Layout, backend: str | None) -> None:
-        self.layout, self.backend, self.tracks = layout, backend, torch.is_grad_enabled()
+    def __init__(self, x: Tensor, layout: Layout, backend: str | None) -> None:
+        self.x, self.layout, self.backend = x, layout, backend
+        self.tracks = torch.is_grad_enabled()
 
-    def jet_of(self, given: Any, like: Tensor) -> Tensor:
+    def jet_of(self, given: Any) -> Tensor:
         """The jet [S, ...] of a result, which may be a constant."""
         if isinstance(given, Carried):
             return given.jet
-        value = given if isinstance(given, Tensor) else like.new_full((), given)
+        value = given if isinstance(given, Tensor) else self.x.new_full((), given)
         return torch.cat([value[None], value.new_zeros(len(self.layout) - 1, *value.shape)])
 
 
@@ -49,11 +51,13 @@ class Layers(NamedTuple):
 
 
 class Carried:
-    """Stands in for a tensor, and holds its jet."""
+    """Stands in for a tensor: what `layers` make of the jet `start`, or with None, of x itself."""
 
     __array_ufunc__ = None  # NumPy's numbers then leave the arithmetic to this class
 
-    def __init__(self, start: Tensor, passage: Passage, layers: Layers | None = None) -> None:
+    def __init__(
+        self, start: Tensor | None, passage: Passage, layers: Layers | None = None
+    ) -> None:
         if torch.is_grad_enabled() != passage.tracks:
             raise NotImplementedError("it turns gradients on or off")
         self.start, self.passage = start, passage
@@ -62,37 +66,55 @@ class Carried:
     @property
     def jet(self) -> Tensor:
         """[S, *shape], with any layers applied."""
-        if parameters := self.layers.parameters:
-            shape, (layout, backend) = self.shape, (self.passage.layout, self.passage.backend)
-            if self.layers.ends_activated:  # the kernel ends with a linear layer
-                ones = parameters[-1].new_ones(shape[-1])
-                parameters = (*parameters, torch.diag(ones), torch.zeros_like(ones))
-            rows = self.start.reshape(len(layout), math.prod(shape[:-1]), self.start.shape[-1])
-            config = Config(layout, activation=self.layers.activation or "silu")
-            out = through_layers(config, preferring(backend, "mlp_jet", rows), rows, parameters)
-            self.start, self.layers = out.view(len(layout), *shape), Layers()
+        if self.layers.parameters:
+            self.start, self.layers = self._through_layers(), Layers()
+        elif self.start is None:
+            self.start = seed(self.passage.x.movedim(-1, 0), self.passage.layout).movedim(1, -1)
         return self.start
+
+    def _through_layers(self) -> Tensor:
+        (parameters, activation, ends_activated), shape = self.layers, self.shape
+        layout, rows = self.passage.layout, self._held
+        if ends_activated:  # the kernel ends with a linear layer
+            ones = parameters[-1].new_ones(shape[-1])
+            parameters = (*parameters, torch.diag(ones), torch.zeros_like(ones))
+        if len(shape) != 2:
+            streams = () if self.start is None else (len(layout),)
+            rows = rows.reshape(*streams, math.prod(shape[:-1]), rows.shape[-1])
+        config = Config(layout, activation=activation or "silu")
+        out = through_layers(
+            config, preferring(self.passage.backend, "mlp_jet", rows), rows, parameters
+        )
+        return out if len(shape) == 2 else out.view(len(layout), *shape)
 
     def holding(self, jet: Tensor) -> "Carried":
         return Carried(jet, self.passage)
 
     @property
+    def _held(self) -> Tensor:
+        return self.passage.x if self.start is None else self.start
+
+    @property
+    def width(self) -> int:
+        """The length of its last axis."""
+        return (self.layers.parameters[-1] if self.layers.parameters else self._held).shape[-1]
+
+    @property
     def shape(self) -> torch.Size:
-        if not self.layers.parameters:
-            return self.start.shape[1:]
-        return self.start.shape[1:-1] + self.layers.parameters[-1].shape
+        shape = self.passage.x.shape if self.start is None else self.start.shape[1:]
+        return shape[:-1] + self.layers.parameters[-1].shape if self.layers.parameters else shape
 
     @property
     def ndim(self) -> int:
-        return self.start.ndim - 1
+        return len(self.shape)
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.start.dtype
+        return self._held.dtype
 
     @property
     def device(self) -> torch.device:
-        return self.start.device
+        return self._held.device
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -158,13 +180,14 @@ def _linear(input: Carried, weight: Tensor, bias: Tensor | None = None) -> Carri
     bias = weight.new_zeros(weight.shape[0]) if bias is None else bias
     if not (isinstance(weight, Tensor) and isinstance(bias, Tensor)) or weight.is_complex():
         raise NotImplementedError("there is no rule for such weights")
-    if bias.ndim != 1 or weight.shape != (bias.shape[0], input.shape[-1]):
+    if bias.ndim != 1 or weight.shape != (bias.shape[0], input.width):
         raise NotImplementedError(f"a weight {list(weight.shape)} does not fit its input")
     layers = input.layers
     if layers.ends_activated and len(layers.parameters) < 2 * (MAX_LAYERS - 1):
         more = Layers((*layers.parameters, weight, bias), layers.activation)
         return Carried(input.start, input.passage, more)
-    return Carried(input.jet, input.passage, Layers((weight, bias)))
+    start = input.jet if layers.parameters else input.start
+    return Carried(start, input.passage, Layers((weight, bias)))
 
 
 def _times_matrix(a: Carried, matrix: Tensor) -> Carried:
@@ -254,7 +277,7 @@ def _divide(a: Any, b: Any) -> Carried:
 
 def _joined(join: Callable[..., Tensor], tensors: Any, dim: int = 0, axis: Any = None) -> Carried:
     first, dim = [t for t in tensors if isinstance(t, Carried)][0], dim if axis is None else axis
-    jets = [first.passage.jet_of(t, first.start) for t in tensors]
+    jets = [first.passage.jet_of(t) for t in tensors]
     return first.holding(join(jets, dim + 1 if dim >= 0 else dim))
 
 
@@ -272,7 +295,7 @@ def _to(a: Carried, *args: Any, **kwargs: Any) -> Carried:
 
 def _like(make: Callable[..., Tensor], a: Carried, *args: Any, **kwargs: Any) -> Tensor:
     """A constant, which takes only the shape, precision or device of a."""
-    return make(a.start.new_empty(()).expand(a.shape), *args, **kwargs)
+    return make(torch.empty((), dtype=a.dtype, device=a.device).expand(a.shape), *args, **kwargs)
 
 
 def _dropout(a: Carried, p: float = 0.5, training: bool = True, inplace: bool = False) -> Carried:

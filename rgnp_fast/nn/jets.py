@@ -9,8 +9,7 @@ from torch import Tensor
 from ..errors import BackendError
 from ..ops.backends import check_name
 from ..ops.dispatch import may_read_values
-from ..ops.layouts import closure_of, place_of
-from ..ops.mlp_jet.reference import seed
+from ..ops.layouts import check_axes, closure_of, place_of
 from ..ops.torch_private import constant
 from ..symbolic.jets import Axes, Derivative, Layout
 from .carried import Carried, Passage
@@ -53,10 +52,9 @@ def jets_of(
     fallback: bool = True,
 ) -> list[Tensor]:
     """The jet [S, ...] of each of a function's results, along the last axis of x."""
-    passage = Passage(layout, backend)
-    start = Carried(seed(x.movedim(-1, 0), layout).movedim(1, -1), passage)
+    passage = Passage(x, layout, backend)
     try:
-        return [passage.jet_of(result, x) for result in function(start)]  # type: ignore[arg-type]
+        return [passage.jet_of(each) for each in function(Carried(None, passage))]  # type: ignore[arg-type]
     except (BackendError, torch.OutOfMemoryError):
         raise
     except Exception as error:  # if the fault is the function's own, it comes up again below
@@ -161,4 +159,5 @@ def jet(
     if not isinstance(x, Tensor) or not x.is_floating_point() or not x.ndim:
         raise TypeError("x must be a floating-point tensor [..., I]")
     layout = closure_of(derivatives)
+    check_axes(layout, int(x.shape[-1]))
     return Jet(streams_of(module, x, layout, backend, fallback), layout)

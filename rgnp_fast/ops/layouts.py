@@ -1,6 +1,7 @@
 """From derivatives as users name them to a jet's layout, in a form that `torch.compile` follows."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
 from ..symbolic.jets import Axes, Derivative, Layout, as_stream, closure, listed, remembered
@@ -41,3 +42,11 @@ def chain_terms(layout: Layout) -> dict[tuple[int, Axes], float]:
 def product_terms(layout: Layout) -> dict[tuple[int, int, int], float]:
     """Likewise, `Layout.product_terms`."""
     return layout.product_terms
+
+
+@constant
+@cache
+def check_axes(layout: Layout, inputs: int) -> None:
+    for axes in (axes for stream in layout.streams for axes, _ in stream):
+        if not all(0 <= axis < inputs for axis in axes):
+            raise ValueError(f"derivative {axes} names an axis outside 0 to {inputs - 1}")

@@ -35,7 +35,7 @@ def stack(*activations, **options):
     layers = [Linear(3, 9, **options)]
     for activation in activations:
         layers += [activation, Linear(9, 9, **options)]
-    return Sequential(*layers)
+    return Sequential(*layers[:-1], Linear(9, 2, **options))
 
 
 def fourier(m, x):
@@ -169,7 +169,7 @@ def test_a_stack_is_one_launch_with_the_modules_own_weights(monkeypatch):
     nn.jet(module, x, [(0,)])
     monkeypatch.setattr(direct, "launch", lambda *a: calls.append(a))
     nn.jet(module, x, [(0, 0)])
-    assert [[id(p) for p in call[2]] for call in calls] == [[id(p) for p in module.parameters()]]
+    assert [[id(p) for p in call[3]] for call in calls] == [[id(p) for p in module.parameters()]]
 
 
 @pytest.mark.parametrize("activation", ["silu", "tanh", "sin", "gelu"])
@@ -217,7 +217,7 @@ def test_mistakes_are_named():
 def test_any_shape_and_mode():
     module, x = stack(Tanh()), torch.randn(4, 3)
     expected = nn.jet(module, x, [(0, 0)]).d(0, 0).detach()
-    assert nn.jet(module, x[:0], [(0, 0)]).d(0).shape == (0, 9)
+    assert nn.jet(module, x[:0], [(0, 0)]).d(0).shape == (0, 2)
     torch.testing.assert_close(nn.jet(module, x[1], [(0, 0)]).d(0, 0), expected[1])
     for mode in (torch.no_grad(), torch.inference_mode(), torch.autocast("cpu")):
         with mode:

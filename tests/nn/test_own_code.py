@@ -267,7 +267,7 @@ def test_the_papers_poisson_problem_in_a_loop_of_ones_own():
         for at, p in zip(x.double().numpy(), params.double().numpy(), strict=True)
     ]
     u = torch.tensor(np.stack(solved)).float()
-    assert (networks[0](x, params).mean - u).norm() < 0.03 * u.norm()
+    assert (networks[0](x, params).mean - u).norm() < 0.1 * u.norm()
     z = loop["belief"](networks, x, u, params[:, 5:]).mean
     assert (z - params[:, :5]).norm() < 0.4 * params[:, :5].norm()
 

@@ -16,14 +16,18 @@ op = Op("mlp_jet", reference.apply, Config.parse)
 
 
 def through_layers(
-    config: Config, backend: str | None, jet: Tensor, parameters: Sequence[Tensor]
+    config: Config, backend: str | None, x: Tensor, parameters: Sequence[Tensor]
 ) -> Tensor:
-    """Maps a jet [S, P, I] to [S, P, O]. `parameters` are each layer's weight, and then its bias."""
-    if backend in (None, "native") and direct.suits(jet, *parameters):
-        return direct.apply(config, jet, *parameters)
+    """Maps points [P, I], or their jet [S, P, I], to a jet [S, P, O].
+
+    `parameters` are each layer's weight, and then its bias.
+    """
+    if backend in (None, "native") and direct.suits(x, *parameters):
+        return direct.apply(config, x, *parameters)
     named = {f"layer {i}": layer for i, layer in enumerate(packed(parameters))}
-    jet, *layers = floating(x=jet, **named)
-    return op(config, backend, jet.mT, *layers).mT.contiguous()
+    x, *layers = floating(x=x, **named)
+    jet = x.mT if x.ndim == 3 else seed(x.mT, config.layout)
+    return op(config, backend, jet, *layers).mT.contiguous()
 
 
 def mlp_jet(
@@ -59,9 +63,8 @@ def mlp_jet(
         width = bias.shape[0]
     layout = closure_of(derivatives)
     picks = [0, *[place_of(layout, derivative) for derivative in derivatives]]
-    (rows,) = floating(x=x if x.ndim == 2 else x.reshape(-1, x.shape[-1]))
-    config = Config(layout, activation=activation)
-    out = through_layers(config, backend, seed(rows.mT, layout).mT, parameters)
+    rows = x if x.ndim == 2 else x.reshape(-1, x.shape[-1])
+    out = through_layers(Config(layout, activation=activation), backend, rows, parameters)
     if picks != list(range(len(out))):
         out = torch.stack([out[i] for i in picks])
     return out if x.ndim == 2 else out.view(len(picks), *x.shape[:-1], width)

@@ -20,6 +20,7 @@ def _launch(
     launch(
         kernels(inputs[0]).mlp_jet,
         jet(inputs[0]),
+        None,
         [view(layer) for layer in inputs[1:]],
         *config.for_kernel,
         view(saved),

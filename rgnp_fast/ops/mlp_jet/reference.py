@@ -4,18 +4,19 @@ import torch
 from torch import Tensor
 
 from ...symbolic.jets import Layout
+from ..layouts import check_axes
 from ..torch_private import constant
 from .activations import activated
 from .config import Config
 
 
 @constant
-def _slopes_of_inputs(layout: Layout, inputs: int) -> list[list[float]]:
+def slopes_of_inputs(layout: Layout, inputs: int) -> list[list[float]]:
+    """Each derivative of each input, which is the same at every point."""
+    check_axes(layout, inputs)
     rows = [[0.0] * inputs for _ in layout.streams[1:]]
     for row, stream in zip(rows, layout.streams[1:], strict=True):
         for axes, weight in stream:
-            if not all(0 <= axis < inputs for axis in axes):
-                raise ValueError(f"derivative {axes} names an axis outside 0 to {inputs - 1}")
             if len(axes) == 1:
                 row[axes[0]] += weight
     return rows
@@ -25,7 +26,7 @@ def seed(x: Tensor, layout: Layout) -> Tensor:
     """The jet of x [I, ...] along its own features: [S, I, ...]."""
     if len(layout) == 1:
         return x[None]
-    slopes = x.new_tensor(_slopes_of_inputs(layout, int(x.shape[0])))
+    slopes = x.new_tensor(slopes_of_inputs(layout, int(x.shape[0])))
     return torch.cat(
         [x[None], slopes.view(*slopes.shape, *[1] * (x.ndim - 1)).expand(-1, *x.shape)]
     )

@@ -40,10 +40,10 @@ class _Stack:
             sources[k, :m, :n] = torch.arange(first, first + m * n, device=like.device).view(m, n)
         self.sources = sources.flatten()
         places = torch.arange(sources.numel(), device=like.device).view_as(sources)
-        own = (
+        kept = (
             places[k, : len(s.value), : s.value.shape[1]].flatten() for k, s in enumerate(states)
         )
-        self.unpadded = torch.cat(list(own))
+        self.unpadded = torch.cat(list(kept))
         self.values = [s.value.view(-1) for s in states]
         self.sizes = [s.value.numel() for s in states]
 
