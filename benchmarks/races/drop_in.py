@@ -23,7 +23,7 @@ from benchmarks.records import clock, command_line, record
 from rgnp_fast import fit, nn
 from rgnp_fast.evaluation import metrics
 
-SEEDS, STEPS, CHECKS = range(3), 600, 30
+SEEDS, STEPS, CHECKS = range(3), 300, 30
 REYNOLDS = 20
 DECAY = REYNOLDS / 2 - math.sqrt(REYNOLDS**2 / 4 + 4 * math.pi**2)
 

@@ -226,9 +226,9 @@ def _power(a: Carried, exponent: float) -> Carried:
 
 def _of_last_layer(a: Carried, other: Any) -> bool:
     """Whether a constant is one number, or one for each output of a layer yet to be applied."""
-    if not a.layers.ends_linear or isinstance(other, Carried):
-        return False
-    return not isinstance(other, Tensor) or other.shape in ((), (1,), a.shape[-1:])
+    if isinstance(other, Tensor):
+        return a.layers.ends_linear and other.shape in ((), (1,), a.shape[-1:])
+    return a.layers.ends_linear and isinstance(other, (int, float))
 
 
 def _with_last_layer(a: Carried, weight: Tensor, bias: Tensor) -> Carried:
@@ -257,9 +257,8 @@ def _multiply(a: Any, b: Any) -> Carried:
     a, b = (a, b) if isinstance(a, Carried) else (b, a)
     if _of_last_layer(a, b):
         weight, bias = a.layers.parameters[-2:]
-        return _with_last_layer(
-            a, weight * (b[..., None] if isinstance(b, Tensor) else b), bias * b
-        )
+        by_row = b[:, None] if isinstance(b, Tensor) and b.ndim else b
+        return _with_last_layer(a, weight * by_row, bias * b)
     if not isinstance(b, Carried):
         return a.holding(_aligned(a, b) * b)
     left, right = torch.broadcast_tensors(*floating(a=_aligned(a, b), b=_aligned(b, a)))

@@ -64,11 +64,10 @@ def jets_of(
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:
-    found, expected = found.nan_to_num(0, 0, 0), expected.nan_to_num(0, 0, 0)
+    found, expected = found.detach().nan_to_num(0, 0, 0), expected.detach().nan_to_num(0, 0, 0)
     return bool((found - expected).abs().max() <= _AGREEMENT * expected.abs().max() + 1e-6)
 
 
-@torch.no_grad()
 def _check(module: torch.nn.Module, x: Tensor) -> bool:
     """Refuses a module that couples its points. Returns whether it treats a jet as it does a tensor."""
     value, half = module(x), (len(x) + 1) // 2
@@ -90,7 +89,8 @@ def _check(module: torch.nn.Module, x: Tensor) -> bool:
 def _carries(module: torch.nn.Module, x: Tensor) -> bool:
     known = _checked.setdefault(module, {})
     if module.training not in known:
-        known[module.training] = _check(module, x)
+        with torch.enable_grad():  # its `forward` may take derivatives of its own
+            known[module.training] = _check(module, x.detach().clone().requires_grad_())
     return known[module.training]
 
 

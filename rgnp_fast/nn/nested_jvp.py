@@ -1,5 +1,6 @@
-"""The jet of any function, by `torch.func`."""
+"""The jet of any function, by `torch.func` or else by autograd."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..ops.dispatch import may_read_values
 from ..ops.torch_private import constant
 from ..symbolic.jets import Axes, Layout, Stream
 
 Function = Callable[[Tensor], Sequence[Tensor | float]]
-_NO_FORWARD_MODE = "forward AD", "forward mode AD", "setup_context"  # in torch's errors
 
 
 @constant
@@ -53,7 +54,7 @@ class _WithOurLayerNorm(TorchFunctionMode):
 
 
 def _jvp_by_autograd(function: Callable[[Tensor], Any], at: Tensor, direction: Tensor) -> Any:
-    """For a function that has only a backward pass, as many an `autograd.Function` does."""
+    """For what `torch.func` refuses: a function that calls autograd, or has only a backward pass."""
     with torch.enable_grad():
         at = at.clone().requires_grad_()
         return torch.autograd.functional.jvp(function, at, direction, create_graph=True)
@@ -63,13 +64,33 @@ def _jvp(function: Callable[[Tensor], Any], at: Tensor, direction: Tensor) -> An
     return torch.func.jvp(function, (at,), (direction,))
 
 
+def _slopes_are_lost(function: Function, x: Tensor, layout: Layout, jets: list[Tensor]) -> bool:
+    """Whether a backward pass contradicts them. Optimised TorchScript gives `torch.func` zeros."""
+    places = {axes[0]: place for axes, place in layout.plain.items() if len(axes) == 1}
+    if not places or torch.is_inference_mode_enabled():
+        return False
+    weights = [torch.arange(jet[0].numel()).to(jet).cos().view(jet.shape[1:]) for jet in jets]
+    with torch.enable_grad():
+        at = x.detach().clone().requires_grad_()
+        total = sum((w * result).sum() for w, result in zip(weights, function(at), strict=True))
+        if not isinstance(total, Tensor) or not total.requires_grad:
+            return False
+        backward = torch.autograd.grad(total, at, materialize_grads=True)[0][..., list(places)]
+    forward = [
+        w * jet.detach()[list(places.values())] for w, jet in zip(weights, jets, strict=True)
+    ]
+    gap = sum(part.sum() for part in forward) - backward.sum()
+    return bool(gap.abs() > 1e-3 * (backward.norm() + sum(part.norm() for part in forward)))
+
+
 def by_nested_jvp(function: Function, x: Tensor, layout: Layout) -> list[Tensor]:
     """The jet [S, ...] of each of a function's results, along the last axis of x."""
-    try:
+    if torch.compiler.is_compiling() or not may_read_values(x):
         return _jets(_jvp, function, x, layout)
-    except (NotImplementedError, RuntimeError) as error:
-        if not any(sign in str(error) for sign in _NO_FORWARD_MODE):
-            raise
+    with contextlib.suppress(RuntimeError):  # if the fault is the function's own, it comes up again
+        jets = _jets(_jvp, function, x, layout)
+        if not _slopes_are_lost(function, x, layout, jets):
+            return jets
     jets = _jets(_jvp_by_autograd, function, x, layout)
     return jets if torch.is_grad_enabled() else [jet.detach() for jet in jets]
 

@@ -154,8 +154,12 @@ class SOAP(Optimizer):
         group = self.param_groups[index]
         moving = [p for p in group["params"] if p.grad is not None and p.numel()]
         states = [self.state[p] for p in moving]
-        key = [(id(s), p.data_ptr(), p.dtype) for p, s in zip(moving, states, strict=True)]
-        if index not in self._batches or self._batches[index][0] != key:
+
+        def key() -> list[Any]:
+            pairs = zip(moving, states, strict=True)
+            return [(id(s), id(s.get("mean")), p.data_ptr(), p.dtype) for p, s in pairs]
+
+        if index not in self._batches or self._batches[index][0] != key():
             kinds: dict[Any, list[Tensor]] = {}
             for p, state in zip(moving, states, strict=True):
                 if not state:
@@ -168,7 +172,7 @@ class SOAP(Optimizer):
                 _Batch(own, [self.state[p] for p in own], group["backend"])
                 for own in kinds.values()
             ]
-            self._batches[index] = key, made
+            self._batches[index] = key(), made
         return self._batches[index][1]
 
     @eager

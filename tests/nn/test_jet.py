@@ -55,6 +55,10 @@ def with_conditions(m, x):
     return lift + (1 - x[..., :2].square().sum(-1, keepdim=True)) * m.plain(x) * torch.log(9 + t)
 
 
+def from_stream_function(m, x):
+    return torch.autograd.grad(m.plain(x.requires_grad_()).sum(), x, create_graph=True)[0][..., :2]
+
+
 def hooked():
     network = stack(Tanh())
     network[0].register_forward_hook(lambda module, inputs, out: 3 * out)
@@ -92,6 +96,7 @@ ON_KERNEL = {
     "siren": lambda: Written(lambda m, x: m.c(torch.sin(3 * m.b(torch.sin(m.a(x) * 5.0))))),
     "adaptive": lambda: Written(lambda m, x: m.c(torch.tanh(m.gain * m.a(x) + 1) * m.gain)),
     "scaled": lambda: Written(lambda m, x: m.plain(2 * (x - m.low) / (1 - m.low) - 1) / 4),
+    "array": lambda: Written(lambda m, x: m.c(torch.tanh(m.b(m.a(x)) * torch.arange(8)))),
     "skip": lambda: Written(lambda m, x: m.c((h := m.a(x).tanh()) + m.b(h).tanh())),
     "reshaped": lambda: Written(lambda m, x: m.plain(x.view(-1, 3)).reshape(*x.shape[:-1], 2)),
     "columns": lambda: Written(
@@ -106,6 +111,7 @@ OTHERS = {
     "where": lambda: Written(lambda m, x: m.plain(torch.where(x > 0, x, x**3))),
     "equal": lambda: Written(lambda m, x: m.plain(x + (x == 0))),
     "asks its type": lambda: Written(lambda m, x: m.plain(2 * x if torch.is_tensor(x) else x)),
+    "own autograd": lambda: Written(from_stream_function),
     "own function": lambda: Written(lambda m, x: m.plain(Cube.apply(x))),
 }
 
@@ -244,3 +250,14 @@ def test_compiled_whole(name):
     weights = list(module.parameters())
     grads = (torch.autograd.grad(each, weights, materialize_grads=True) for each in pair)
     torch.testing.assert_close(*grads, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_torchscript_keeps_its_derivatives_after_many_calls():
+    module = stack(Tanh(), Tanh())
+    scripted, x = torch.jit.script(module), torch.randn(9, 3)
+    for _ in range(4):
+        scripted(x)
+        pair = [nn.jet(each, x, [(0, 0)]).d(0, 0) for each in (scripted, module)]
+        torch.testing.assert_close(*pair)
+        torch.testing.assert_close(*(torch.autograd.grad(u.sum(), module[0].weight) for u in pair))
