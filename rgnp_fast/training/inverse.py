@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import TrainingError
 from ..forward.sampling import Grids, Sampler
-from ..nn import Sensors
+from ..nn import Gaussian, Sensors
 from ..nn.readings import COUNTS
 from ..ops import extension
 from ..optim import SOAP, Schedule
@@ -50,9 +50,27 @@ def imagined(surrogate: Surrogate, drawn: sensors.Cases) -> tuple[Imagined, Tens
     return _read_by(drawn, anomaly, surrogate), anomaly
 
 
+def _evened(belief: Gaussian, backend: str | None) -> Gaussian:
+    """The same Gaussian, with each unknown's gradient in proportion to its deviation.
+
+    The log-density's gradient goes as 1 / deviation, so that of an unknown which is already sharp
+    would drown the others'. The optimum stays where it is (Seitzer et al., 2022).
+    """
+    size = belief.independent.detach()
+    weight = size / size.mean(1, keepdim=True)
+
+    def weighted(part: Tensor, by: Tensor) -> Tensor:
+        return torch.addcmul(part.detach(), by, part - part.detach())
+
+    parts = weighted(belief.mean, weight), weighted(belief.independent, weight)
+    return Gaussian(*parts, weighted(belief.factor, weight[..., None]), backend)
+
+
 def log_prob(surrogate: Surrogate, seen: Imagined) -> Tensor:
     """[B]: GICNet's log-density of the true unknown parameters."""
     belief = surrogate.read(*seen)
+    if surrogate.unknown > 1 and not surrogate.settings.coupled:
+        belief = _evened(belief, surrogate.settings.backend)
     truth = surrogate.priors.standard(seen.params)[:, : surrogate.unknown]
     return belief.log_prob(truth.to(belief.mean.dtype))
 

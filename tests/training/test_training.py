@@ -196,3 +196,20 @@ def test_the_reported_residual_is_over_the_domain_alone():
     assert found == pytest.approx(
         made.surrogate.residual(x, x[:, 0, :0]).square().mean().item(), rel=0.1
     )
+
+
+def test_the_single_pass_counts_the_emulators_own_error():
+    """u = a x, and the truth is off by (a random 5%) x, which a reading cannot tell from a."""
+    keys = {"domain": {"x": (0, 1)}, "fields": ["u"], "unknown": {"a": (1, 2)}}
+    problem = Problem(**keys, equations=["dx(u) = a"], conditions=["u(x=0) = 0"])
+    model = fit(problem, steps=800, width=16, depth=2, audit=0, progress=False)
+    x, a = torch.rand(200, 30, 1).double(), 1.2 + 0.6 * torch.rand(200, 1).double()
+    truth = (a + 0.05 * torch.randn_like(a))[:, None] * x
+
+    def errors_in_deviations():
+        belief = model.infer(x, truth, refine=False)
+        return ((belief.mean - a) / belief.stddev).square().mean().sqrt()
+
+    assert errors_in_deviations() > 3
+    model.calibrate(Data(x, truth, a))
+    assert 0.5 < errors_in_deviations() < 2
