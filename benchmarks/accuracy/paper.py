@@ -37,6 +37,7 @@ RECIPE = {
     "lattice": 20,
     "inverse_width": 96,
     "inverse_degree": 0,
+    "inverse_modes": 0,
     "optimizer": "adam",
     "learning_rate": 1e-3,
     "inverse_rate": 1e-3,
@@ -167,5 +168,7 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int)
     arguments = parser.parse_args()
     for row in arguments.rows:
-        for seed in arguments.seeds or ([0, 1, 2] if row in ("poisson", "burgers") else [0]):
+        for seed in arguments.seeds or (
+            [0, 1, 2] if row in ("poisson", "burgers", "cavity") else [0]
+        ):
             run(row, seed, arguments.minutes, arguments.steps)
