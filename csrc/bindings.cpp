@@ -3,7 +3,9 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 #include <memory>
+#include <tuple>
 #include <vector>
 
 #include "arrays.h"
@@ -71,6 +73,60 @@ void nw_project(H x, H v, H lengthscale, const Arrays& axes, H mask, int kernel,
   p.grad_v = dense<T>(grad_v, {p.batch, p.points, p.channels}, !p.grad);
   p.grad_lengthscale = dense<T>(grad_lengthscale, {p.channels}, !p.grad);
   run(kernels<T>().nw_project, p, threads);
+}
+
+const double* ascending(H axis) {
+  const double* nodes = dense<double>(axis, {extent(axis, 0)});
+  require(axis.size > 0 && std::is_sorted(nodes, nodes + axis.size), "an axis is not ascending");
+  return nodes;
+}
+
+// `tiles` holds their origin, side and count along each axis.
+template <class T>
+double windowed(H x, H v, H mask, const std::vector<std::int64_t>& chosen, const Arrays& axes,
+                const std::vector<std::tuple<double, double, Index>>& tiles, double width,
+                double reach, H series, H sums, H grad_x, H grad_v, bool of_width, int threads) {
+  constexpr Index kMostItems = std::numeric_limits<std::int32_t>::max();
+  Windowed<T> p{extent(v, 0), extent(v, 1), extent(v, 2), Index(axes.size()), 1};
+  require(p.dims >= 1 && p.dims <= kMaxDims && tiles.size() == axes.size(), "bad grid");
+  double all_tiles = 1;
+  for (Index d = 0; d < p.dims; ++d) {
+    p.axis[d] = ascending(axes[d]);
+    p.nodes *= p.size[d] = axes[d].size;
+    std::tie(p.origin[d], p.side[d], p.tiles[d]) = tiles[d];
+    require(std::isfinite(p.origin[d] + p.side[d]) && p.side[d] > 0 && p.tiles[d] > 0, "bad tiles");
+    all_tiles *= p.tiles[d];
+  }
+  require(p.size[p.dims - 1] % kRowPadding == 0, "the last axis is not padded");
+  require(p.points < kMostItems && all_tiles < kMostItems, "too many points or tiles");
+  require(width > 0 && reach > 0 && !chosen.empty(), "bad width, reach or channels");
+  for (Index c : chosen) require(c >= 0 && c < p.channels, "an index is out of range");
+  p.columns = chosen.size() + 1, p.chosen = chosen.data(), p.width = width, p.reach = reach;
+  p.terms = series.none ? 0 : extent(series, 0);
+  require(series.none || (p.terms % 2 == 0 && p.columns == 2), "bad series");
+  p.series = dense<T>(series, {p.terms, 3}, true);
+  p.x = dense<T>(x, {p.batch, p.points, p.dims});
+  p.v = dense<T>(v, {p.batch, p.points, p.channels});
+  p.mask = dense<bool>(mask, {p.batch, p.points}, true);
+  p.sums = flat<T>(sums, p.columns * p.batch * p.nodes);
+  p.grad_x = dense<T>(grad_x, {p.batch, p.points, p.dims}, true);
+  p.grad_v = dense<T>(grad_v, {p.batch, p.points, p.channels}, !p.grad_x && !of_width);
+  double grad_log_width = 0;
+  p.grad_log_width = of_width ? &grad_log_width : nullptr;
+  run(kernels<T>().windowed, p, threads);
+  return grad_log_width;
+}
+
+template <class T>
+void blur(H in, H from, H to, double width, double reach, double constant, double quadratic, H out,
+          bool adds, int threads) {
+  Blur<T> p{extent(in, 0), from.size, to.size,   extent(in, 2), width,
+            reach,         constant,  quadratic, adds,          ascending(from), ascending(to)};
+  require((p.after == 1 ? p.targets : p.after) % kRowPadding == 0, "the last axis is not padded");
+  require(width > 0 && reach > 0, "bad width or reach");
+  p.in = dense<T>(in, {p.before, p.sources, p.after});
+  p.out = flat<T>(out, p.before * p.targets * p.after);
+  run(kernels<T>().blur, p, threads);
 }
 
 template <class T>
@@ -318,6 +374,8 @@ bool soap(const std::vector<std::array<Array, 7>>& states, const Arrays& grads, 
 template <class T>
 void define(py::module_ m) {
   m.def("nw_project", nw_project<T>);
+  m.def("windowed", windowed<T>);
+  m.def("blur", blur<T>);
   m.def("lowrank_log_prob", lowrank_log_prob<T>);
   m.def("hard_boundary", hard_boundary<T>);
   m.def("mlp_jet", mlp_jet<T>);

@@ -7,8 +7,11 @@
 #include "lowrank_log_prob/cpu.h"
 #include "mlp_jet/cpu.h"
 #include "mode_sum/cpu.h"
+#include "nw_project/blur.h"
 #include "nw_project/dense.h"
 #include "nw_project/factorised.h"
+#include "nw_project/gaussian.h"
+#include "nw_project/radial.h"
 #include "pointwise/cpu.h"
 #include "soap/cpu.h"
 
@@ -24,7 +27,12 @@ void nw_project(const Projection<T>& p, int threads) {
 }
 
 template <class T>
-constexpr TypedKernels<T> typed = {nw_project<T>, lowrank_log_prob<T>, hard_boundary<T>, mlp_jet<T>,
+void windowed(const Windowed<T>& p, int threads) {
+  (p.series ? windowed_sums<T, RadialProfile<T>> : windowed_sums<T, GaussianProfile<T>>)(p, threads);
+}
+
+template <class T>
+constexpr TypedKernels<T> typed = {nw_project<T>, windowed<T>, blur<T>, lowrank_log_prob<T>, hard_boundary<T>, mlp_jet<T>,
                                    soap<T>,       extend_add<T>};
 }  // namespace
 

@@ -24,6 +24,39 @@ struct Projection {
   T *grad_x, *grad_v, *grad_lengthscale;
 };
 
+// A grid's last axis is a multiple of this, a whole number of vectors on every processor.
+constexpr Index kRowPadding = 16;
+
+// See nw_project/tiles.h. It runs backward when `grad_v` is set, and then adds to the gradients.
+template <class T>
+struct Windowed {
+  Index batch, points, channels, dims, nodes, size[kMaxDims], tiles[kMaxDims];
+  Index columns;  // the `chosen` channels of v, and then ones
+  const std::int64_t* chosen;
+  const double* axis[kMaxDims];             // ascending
+  double origin[kMaxDims], side[kMaxDims];  // of the tiles
+  double width, reach;
+  Index terms;
+  const T* series;  // [terms, 3] for radial.h, or null for a Gaussian
+  const T *x, *v;
+  const bool* mask;
+  T* sums;  // [columns, B, nodes]; backward, their gradient
+  T *grad_x, *grad_v;
+  double* grad_log_width;
+};
+
+// out[a, i, z] (+)= the sum over j of (constant + quadratic r^2) exp(-r^2 / 2) in[a, j, z], where r
+// is the distance from `from[j]` to `to[i]` in widths. Both are ascending.
+template <class T>
+struct Blur {
+  Index before, sources, targets, after;
+  double width, reach, constant, quadratic;
+  bool adds;
+  const double *from, *to;
+  const T* in;
+  T* out;
+};
+
 template <class T>
 struct LowRank {
   Index batch, n, rank;
@@ -128,6 +161,8 @@ struct ExtendAdd {
 template <class T>
 struct TypedKernels {
   void (*nw_project)(const Projection<T>&, int threads);
+  void (*windowed)(const Windowed<T>&, int threads);
+  void (*blur)(const Blur<T>&, int threads);
   void (*lowrank_log_prob)(const LowRank<T>&, int threads);
   void (*hard_boundary)(const Boundary<T>&, int threads);
   void (*mlp_jet)(const Mlp<T>&, int threads);

@@ -17,16 +17,7 @@ from .belief import SAMPLES, Belief, Origin
 from .diagnostics import THRESHOLDS
 
 _PIECE = 1 << 16  # readings that go through the networks at once
-_MOST_READ = 1 << 14  # of one case; GICNet gains nothing from more, and refinement uses them all
 _FIRST_NOISE = 0.1  # of a field's spread: what an unknown one is taken for, until a fit tells
-
-
-def _thinned(x: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """A hash of the position chooses the rows to keep, so that their order does not."""
-    key = (x.detach().sum(-1) * 7919.37 + x.detach()[..., 0] * 104729.1).frac()
-    key = key.masked_fill(values.isnan().all(-1), 2)
-    rows = key.topk(_MOST_READ, 1, largest=False).indices[..., None]
-    return x.take_along_dim(rows, 1), values.take_along_dim(rows, 1)
 
 
 def single_pass(surrogate: Surrogate, observation: Observation, x: Tensor) -> Gaussian:
@@ -38,8 +29,6 @@ def single_pass(surrogate: Surrogate, observation: Observation, x: Tensor) -> Ga
         noises = noises.square().nanmean(1).sqrt().nan_to_num()
     tensors = x, observation.values, observation.params, noises.expand(len(x), -1)
     for at, y, params, noise in zip(*(t.split(together) for t in tensors), strict=True):
-        if at.shape[1] > _MOST_READ:
-            at, y = _thinned(at, y)
         anomaly = torch.where(y.isnan(), torch.nan, y.nan_to_num() - surrogate.typical(at, params))
         belief = surrogate.read(at, surrogate.scaling(anomaly), params, surrogate.scaling(noise))
         parts.append((belief.mean, belief.independent, belief.factor))

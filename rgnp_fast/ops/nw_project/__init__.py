@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..dispatch import Op, floating, transforming
-from . import reference
+from . import ranks, reference
 from .config import KERNELS, Config
 
 op = Op("nw_project", reference.apply, Config.parse, reads_output=True)
@@ -22,8 +22,11 @@ def nw_project(
     eps: float = 1e-6,
     mask: Tensor | None = None,
     backend: str | None = None,
+    group: "torch.distributed.ProcessGroup | None" = None,
 ) -> Tensor:
     """Project scattered values onto a lattice: sum(k v) / (sum(k) + eps), channel by channel.
+
+    Large sizes take time in proportion to points plus nodes, unless eps is 0.
 
     Args:
         x: the points, [B, N, D] with D from 1 to 4.
@@ -32,6 +35,9 @@ def nw_project(
         axes: the nodes along each of the D axes, at any spacing. They take no gradient.
         kernel: "rbf", "matern12", "matern32" or "matern52".
         mask: [B, N], True for the points to use. The others may hold NaN.
+        group: ranks that each hold some of the points, and the same other arguments. Each gets the
+            whole projection. Gradients are those of the mean of the ranks' losses: of its own x and v,
+            and the whole of the lengthscales'.
 
     Returns:
         [B, C, *map(len, axes)]
@@ -62,5 +68,8 @@ def nw_project(
     rest = [axis if axis.dtype == x.dtype else axis.to(x.dtype) for axis in axes]
     if mask is not None:
         rest.append(mask.to(x.device))
-    out = op(Config(kernel, float(eps)), backend, v, x, lengthscale, *rest)
-    return out.mT.contiguous().view(v.shape[0], v.shape[2], *(axis.shape[0] for axis in axes))
+    config, inputs = Config(kernel, float(eps)), (v, x, lengthscale, *rest)
+    out = op(config, backend, *inputs) if group is None else ranks.project(config, backend, group, *inputs)
+    # A copy, so that the caller may change it in place: the backward pass reads `out`.
+    out = out.mT.clone(memory_format=torch.contiguous_format)
+    return out.view(v.shape[0], v.shape[2], *(axis.shape[0] for axis in axes))

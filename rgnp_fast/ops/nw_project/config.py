@@ -1,7 +1,6 @@
 """What the projection's back ends share. Each maps (v, x, lengthscale, *axes[, mask]) to
 [B, nodes, C]."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -34,11 +33,3 @@ class Config(NamedTuple):
 def lattice_and_mask(inputs: Sequence[Tensor]) -> tuple[Sequence[Tensor], Tensor | None]:
     end = 3 + inputs[1].shape[2]
     return inputs[3:end], inputs[end] if len(inputs) > end else None
-
-
-def allocate(config: Config, inputs: Sequence[Tensor], keep: bool) -> list[Tensor]:
-    """The result, the reciprocal of its denominator, and each node's shift if there is one."""
-    v = inputs[0]
-    shape = v.shape[0], math.prod([len(axis) for axis in lattice_and_mask(inputs)[0]]), v.shape[2]
-    shift = [v.new_empty(shape[:2])] if config.shifted else []
-    return [v.new_empty(shape), v.new_empty(shape), *shift]

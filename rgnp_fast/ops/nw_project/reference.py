@@ -1,4 +1,7 @@
+"""The projection as its formula reads, a piece of the lattice at a time."""
+
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -26,6 +29,16 @@ def _log_kernel(kernel: str, square: Tensor, lengthscale: Tensor) -> Tensor:
 
 
 def apply(config: Config, *inputs: Tensor) -> Tensor:
+    return _by_pieces(config, inputs, False)
+
+
+def with_denominator(config: Config, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """The projection, and the logarithm of its denominator."""
+    out, log_denominator = _by_pieces(config, inputs, True).tensor_split(2, 2)
+    return out, log_denominator
+
+
+def _by_pieces(config: Config, inputs: Sequence[Tensor], adds_denominator: bool) -> Tensor:
     v, x, lengthscale = inputs[:3]
     axes, mask = lattice_and_mask(inputs)
     if mask is not None:
@@ -39,8 +52,9 @@ def apply(config: Config, *inputs: Tensor) -> Tensor:
             log_k = log_k.masked_fill(~mask[..., None, None], -math.inf)
         # eps is one more weight, on a value of 0.
         extra = log_k.new_full((len(x), 1, *log_k.shape[2:]), log_eps)
-        weight = torch.cat([log_k, extra], 1).softmax(1)[:, :-1]
-        return (weight * v[:, :, None]).sum(1)
+        log_k = torch.cat([log_k, extra], 1)
+        out = (log_k.softmax(1)[:, :-1] * v[:, :, None]).sum(1)
+        return torch.cat([out, log_k.logsumexp(1)], 2) if adds_denominator else out
 
     pieces = nodes_of(list(axes)).split(max(1, _PIECE // max(1, v.numel())))
     if len(pieces) == 1 or transforming():

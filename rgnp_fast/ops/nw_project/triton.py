@@ -1,4 +1,4 @@
-"""The projection in Triton. A program owns one channel of one case, and one tile of the lattice
+"""The projection in Triton. In the direct sum a program owns one channel of one case, and one tile of the lattice
 (forward) or of the points (backward), so nothing is atomic and results repeat exactly."""
 
 import math
@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._triton import launch, pieces
-from . import triton_dense, triton_factorised
-from .config import KERNELS, Config, allocate, lattice_and_mask
+from . import triton_dense, triton_factorised, triton_linear
+from .choice import Methods, allocate
+from .config import KERNELS, Config, lattice_and_mask
 from .reference import nodes_of
 
 __all__ = ["allocate", "backward", "forward"]
@@ -53,13 +54,13 @@ def _arguments(
     )
 
 
-def forward(config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+def _direct(config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
     kernels, arguments, constants, tiles = _arguments(config, inputs, results)
     batch, _, channels = inputs[0].shape
     launch(kernels.forward, batch * channels * tiles, *arguments, **constants)
 
 
-def backward(
+def _direct_backward(
     config: Config,
     inputs: Sequence[Tensor],
     results: Sequence[Tensor],
@@ -83,4 +84,8 @@ def backward(
         of_x,
         **constants,
     )
-    return [grad_v, of_x.sum(2), of_length.sum((0, 1)), *[None] * (len(inputs) - 3)]
+    return [grad_v, of_x.sum(2), of_length.sum((0, 1))]
+
+
+_methods = Methods(_direct, _direct_backward, triton_linear.Kernels())
+forward, backward = _methods.forward, _methods.backward

@@ -9,7 +9,7 @@ from .triton_dense import gaps, locate, squares, unmasked, write
 
 
 @triton.jit
-def _dot(a: tensor, b: tensor) -> tensor:
+def dot(a: tensor, b: tensor) -> tensor:
     return tl.dot(
         a, b, input_precision="ieee", out_dtype=a.dtype
     )  # the default, TF32, keeps 3 digits
@@ -47,8 +47,8 @@ def forward(
         left = tl.trans(tl.exp(rate * squares(x, at, live, row_nodes, i, i < rows, DIMS, DIMS - 1)))
         gap = gaps(x + (DIMS - 1), at, live, last, j, j < columns, 0, DIMS, 1)
         right = tl.where(live[:, None], tl.exp(rate * gap * gap), 0.0)
-        top += _dot(left, right * tl.load(v + at * channels + c, live, 0.0)[:, None])
-        bottom += _dot(left, right)
+        top += dot(left, right * tl.load(v + at * channels + c, live, 0.0)[:, None])
+        bottom += dot(left, right)
     node = ((b * rows + i[:, None]) * columns + j[None, :]) * channels + c
     real = (i < rows)[:, None] & (j < columns)[None, :]
     tl.store(out + node, top / bottom, real)
@@ -97,12 +97,12 @@ def backward(
             real = (i < rows)[:, None] & (j < columns)[None, :]
             of_top = tl.load(grad + node, real, 0.0) * tl.load(scale + node, real, 0.0)
             of_bottom = -of_top * tl.load(out + node, real, 0.0)
-            through_top = _dot(left, of_top) * right
-            of_log = through_top * value[:, None] + _dot(left, of_bottom) * right
+            through_top = dot(left, of_top) * right
+            of_log = through_top * value[:, None] + dot(left, of_bottom) * right
             of_v += tl.sum(through_top, 1)
             of_length += tl.sum(of_log * gap * gap, 1)
             of_x += tl.where(axis == DIMS - 1, tl.sum(of_log * gap, 1)[:, None], 0.0)
-            of_left += _dot(right, tl.trans(of_top)) * value[:, None] + _dot(
+            of_left += dot(right, tl.trans(of_top)) * value[:, None] + dot(
                 right, tl.trans(of_bottom)
             )
         of_left *= left

@@ -1,0 +1,68 @@
+"""A back end's `allocate`, `forward` and `backward`, which choose between its two methods."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .config import Config, lattice_and_mask
+from .linear import Kernels, Projection, is_large
+
+Gradients = list[Tensor | None]
+_MOST_KEPT, _KEPT_PER_RESULT = 1 << 24, 16  # numbers; grids that do not fit are spread again
+
+
+def allocate(config: Config, inputs: Sequence[Tensor], keep: bool) -> list[Tensor]:
+    """The result, the reciprocal of its denominator, and each node's shift if there is one.
+
+    The direct sum wants a node's channels side by side. Where the sizes are large, a channel's nodes
+    are instead, and a third tensor keeps auxiliary grids. Its first number says whether there are any.
+    """
+    v, nodes = inputs[0], math.prod([len(axis) for axis in lattice_and_mask(inputs)[0]])
+    shape = v.shape[0], nodes, v.shape[2]
+    if is_large(config, inputs):
+        kept = v.new_empty(1 + keep * min(_MOST_KEPT, _KEPT_PER_RESULT * math.prod(shape)))
+        return [*(v.new_empty_strided(shape, (nodes * shape[2], 1, nodes)) for _ in range(2)), kept]
+    shift = [v.new_empty(shape[:2])] if config.shifted else []
+    return [v.new_empty(shape), v.new_empty(shape), *shift]
+
+
+class Methods(NamedTuple):
+    """A back end's direct sum, whose results are contiguous, and its kernels for linear time."""
+
+    direct_forward: Callable[[Config, Sequence[Tensor], Sequence[Tensor]], None]
+    direct_backward: Callable[
+        [Config, Sequence[Tensor], Sequence[Tensor], Tensor, Sequence[bool]], Gradients
+    ]
+    kernels: Kernels
+
+    def forward(self, config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+        if not is_large(config, inputs):
+            self.direct_forward(config, inputs, results)
+        elif projection := Projection.if_cheaper(self.kernels, config, inputs):
+            projection.forward(results)
+            results[2][:1].fill_(1)
+        else:
+            contiguous = [result.new_empty(result.shape) for result in results[:2]]
+            self.direct_forward(config, inputs, contiguous)
+            for result, found in zip(results, contiguous, strict=False):
+                result.copy_(found)
+            results[2][:1].fill_(0)
+
+    def backward(
+        self,
+        config: Config,
+        inputs: Sequence[Tensor],
+        results: Sequence[Tensor],
+        grad: Tensor,
+        needs: Sequence[bool],
+    ) -> Gradients:
+        if not is_large(config, inputs):
+            grads = self.direct_backward(config, inputs, results, grad, needs)
+        elif (projection := Projection.if_cheaper(self.kernels, config, inputs)) and results[2][0]:
+            grads = projection.backward(results, grad, needs)
+        else:
+            contiguous = [result.contiguous() for result in results[:2]]
+            grads = self.direct_backward(config, inputs, contiguous, grad, needs)
+        return [*grads, *[None] * (len(inputs) - 3)]
