@@ -43,9 +43,9 @@ races: .venv/bench
 	$(BIN)/python -m benchmarks.races.gallery
 	$(BIN)/python -m benchmarks.report
 
-gpu-check: .venv/bench
-	RGNP_CUDA=1 $(BIN)/pip install -q --no-deps --force-reinstall -e .
-	$(BIN)/python -m benchmarks.kernels.gpu_check
+# It runs in the environment of $(PYTHON), and installs nothing there.
+gpu-check:
+	$(PYTHON) -m benchmarks.kernels.gpu_check
 
 paper: .venv/base
 	$(BIN)/python -m benchmarks.accuracy.paper

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 
 from benchmarks import solid_tables
 from benchmarks.accuracy.paper import ROWS
-from benchmarks.kernels.race import OURS
 from benchmarks.records import command_line, recorded
+from rgnp_fast.bench.timing import OURS
 
 DOCS = Path(__file__).parents[1] / "docs"
 TABLE = re.compile(r"<!-- (\w+) -->\n(.*?)<!-- end -->", re.S)
@@ -55,23 +55,24 @@ def rival(contenders: dict) -> str | None:
 
 
 def share_of_best_rate(run: dict) -> str:
-    ours, best = 1e3 * run["gflop"] / np.array(run["rounds_ms"]), np.array(run["rates"])
-    typical, fastest = np.median(ours / best), ours.max() / best.max()
-    return f"{typical:.0%} of {np.median(best):.0f} GFLOP/s; at best, {fastest:.0%} of {best.max():.0f}"
+    best = np.median(run["rates"])
+    return (
+        f"{1e3 * run['gflop'] / run['contenders'][OURS]['ms'][1] / best:.0%} of {best:.0f} GFLOP/s"
+    )
 
 
 def speed() -> str:
     rows = []
     for name, run in recorded("speed").items():
-        contenders, steps = run["contenders"], run.get("steps", 1)
-        low, ours, high = np.array(contenders[OURS]["ms"]) / steps
+        contenders = run["contenders"]
+        low, ours, high = contenders[OURS]["ms"]
         row = [name, f"{ours:.3g} ({low:.3g}–{high:.3g})", f"{contenders[OURS]['mib']:.0f}"]
         notes = [f"{label} {ms:,.0f} ms" for label, ms in run.get("aside", {}).items()]
         if "gflop" in run:
             notes.append(f"nested autograd {contenders['nested autograd']['ms'][1] / ours:.1f}×")
             notes.append(share_of_best_rate(run))
         if best := rival(contenders):
-            theirs = contenders[best]["ms"][1] / steps
+            theirs = contenders[best]["ms"][1]
             row += [
                 best,
                 f"{theirs:.3g}" if theirs < 1000 else f"{theirs:,.0f}",
@@ -192,34 +193,33 @@ def launches() -> str:
 
 
 def large() -> str:
-    if runs := recorded("scaling"):
-        figure = Figure((9, 3.4), layout="constrained")
-        for ax, key, label in zip(
-            figure.subplots(1, 2), ("seconds", "mib"), ("seconds", "peak memory, MiB"), strict=True
-        ):
-            for name, run in runs.items():
-                ax.loglog(
-                    list(map(int, run["lattices"])),
-                    [max(r[key], 1e-3) for r in run["lattices"].values()],
-                    "o-",
-                    label=name,
-                )
-            ax.set_xticks([8, 16, 32, 64, 128], [f"{n}³" for n in (8, 16, 32, 64, 128)])
-            ax.set_xticks([], minor=True)
-            ax.set(xlabel="lattice", ylabel=label)
-        ax.legend(frameon=False)
-        figure.savefig(DOCS / "images" / "scaling.png", dpi=100)
-    titles = {
-        "projection": "RBF projection, 100,000 points × 16 channels onto 64³, both ways",
-        "predict": "`predict` at 256³ points, four fields, beyond its input and output",
-    }
-    return table(
-        ["Work", "Seconds", "Peak MiB"],
+    rows = [
         [
-            [titles[n], f"{r['seconds']:.0f}", f"{r['mib']:.0f}"]
-            for n, r in recorded("large").items()
-        ],
-    )
+            name,
+            f"{run['seconds']:.3g}",
+            f"{run['one_thread']:.3g}" if run.get("one_thread") else "–",
+            f"{run['mib']:,.0f}",
+            short(run.get("error"), 0),
+        ]
+        for name, run in recorded("large").items()
+    ]
+    return table(["Work", "Seconds", "On one thread", "Peak MiB", "Error"], rows)
+
+
+def large_rivals() -> str:
+    rows = [
+        [
+            f"{name}: {label}",
+            f"{own['seconds']:,.0f}" if label != OURS else f"{own['seconds']:.2f}",
+            f"{own['share']:.0%}",
+            f"**{own['seconds'] / run['contenders'][OURS]['seconds']:,.1f}×**"
+            if label != OURS
+            else "–",
+        ]
+        for name, run in recorded("large_rivals").items()
+        for label, own in sorted(run["contenders"].items(), key=lambda item: item[1]["seconds"])
+    ]
+    return table(["Work", "Seconds", "Points run", "Ours is faster by"], rows)
 
 
 def seeds_of(row: str) -> list[dict]:

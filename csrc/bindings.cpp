@@ -120,8 +120,8 @@ double windowed(H x, H v, H mask, const std::vector<std::int64_t>& chosen, const
 template <class T>
 void blur(H in, H from, H to, double width, double reach, double constant, double quadratic, H out,
           bool adds, int threads) {
-  Blur<T> p{extent(in, 0), from.size, to.size,   extent(in, 2), width,
-            reach,         constant,  quadratic, adds,          ascending(from), ascending(to)};
+  Blur<T> p{extent(in, 0), from.size, to.size, extent(in, 2),   width,        reach,
+            constant,      quadratic, adds,    ascending(from), ascending(to)};
   require((p.after == 1 ? p.targets : p.after) % kRowPadding == 0, "the last axis is not padded");
   require(width > 0 && reach > 0, "bad width or reach");
   p.in = dense<T>(in, {p.before, p.sources, p.after});

@@ -28,12 +28,13 @@ void nw_project(const Projection<T>& p, int threads) {
 
 template <class T>
 void windowed(const Windowed<T>& p, int threads) {
-  (p.series ? windowed_sums<T, RadialProfile<T>> : windowed_sums<T, GaussianProfile<T>>)(p, threads);
+  (p.series ? windowed_sums<T, RadialProfile<T>> : windowed_sums<T, GaussianProfile<T>>)(p,
+                                                                                         threads);
 }
 
 template <class T>
-constexpr TypedKernels<T> typed = {nw_project<T>, windowed<T>, blur<T>, lowrank_log_prob<T>, hard_boundary<T>, mlp_jet<T>,
-                                   soap<T>,       extend_add<T>};
+constexpr TypedKernels<T> typed = {nw_project<T>,    windowed<T>, blur<T>, lowrank_log_prob<T>,
+                                   hard_boundary<T>, mlp_jet<T>,  soap<T>, extend_add<T>};
 }  // namespace
 
 extern const Kernels RGNP_ISA = {typed<float>, typed<double>, pointwise, mode_sum, locate};

@@ -1,6 +1,6 @@
 import os
+from importlib.util import find_spec
 
-import hypothesis
 import pytest
 import torch
 
@@ -8,10 +8,13 @@ import torch
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
 
-hypothesis.settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
-)
-hypothesis.settings.load_profile("seeded")
+if find_spec("hypothesis"):  # `make gpu-check` does without
+    from hypothesis import settings
+
+    settings.register_profile(
+        "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+    )
+    settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)

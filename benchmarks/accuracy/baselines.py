@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from benchmarks.kernels.plain_torch import PHYSICS, factorised_projection, mlp
+from benchmarks.kernels.paper_physics import PHYSICS
 from benchmarks.records import clock
 from rgnp_fast import Problem
+from rgnp_fast.bench.plain_torch import factorised_sums, mlp, projection
 from rgnp_fast.evaluation.metrics import score, solver_for
 from rgnp_fast.observations.observation import Observation
 from rgnp_fast.problem.problem import pde_of
@@ -166,8 +167,8 @@ class FourierNet(Baseline):
 
     def features(self, x: Tensor, u: Tensor) -> Tensor:
         axes = [torch.linspace(-1, 1, self.lattice)] * self.dims
-        return factorised_projection(
-            x, self.lift(torch.cat([u, x], -1)), self.log_length.exp(), axes
+        return projection(
+            factorised_sums, x, self.lift(torch.cat([u, x], -1)), self.log_length.exp(), axes
         )
 
 

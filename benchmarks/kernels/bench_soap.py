@@ -4,9 +4,10 @@ equally often. Their first steps differ, so their weights are not compared."""
 import pytest
 import torch
 
-from benchmarks.kernels.plain_torch import mlp
-from benchmarks.kernels.race import DEVICE, OURS, race
+from benchmarks.kernels.race import DEVICE, recorded_race
 from rgnp_fast import optim
+from rgnp_fast.bench.plain_torch import mlp
+from rgnp_fast.bench.timing import OURS, Race
 
 REFRESH = 20
 SIZES = {"4 x 32": (32, 4), "4 x 64": (64, 4), "4 x 128": (128, 4), "7 x 300": (300, 7)}
@@ -29,8 +30,7 @@ def test_soap(benchmark, size):
 
         return steps
 
-    contenders = {
-        "pytorch-optimizer": stepping(library.SOAP, precondition_frequency=REFRESH),
-        OURS: stepping(optim.SOAP, refresh=REFRESH),
-    }
-    race(benchmark, "SOAP update", size, contenders, agree=False, steps=REFRESH)
+    rivals = {"pytorch-optimizer": stepping(library.SOAP, precondition_frequency=REFRESH)}
+    race = Race(stepping(optim.SOAP, refresh=REFRESH), rivals, compares=False)
+    race.steps = dict.fromkeys([OURS, *rivals], REFRESH)
+    recorded_race(benchmark, "SOAP update", size, race)

@@ -1,61 +1,32 @@
-"""A whole training step. The two sides draw their own networks, so their values are not compared;
-the files for the ops do that."""
+"""A whole training step, on the paper's problems."""
 
 import collections
 import time
+from dataclasses import replace
 
 import pytest
 
-from benchmarks.kernels.plain_torch import Step
-from benchmarks.kernels.race import DEVICE, OURS, race, seconds
+from benchmarks.kernels.paper_physics import PHYSICS
+from benchmarks.kernels.race import DEVICE, HERE, PAPER, recorded_race
 from benchmarks.records import record
-from rgnp_fast import Problem
-from rgnp_fast.ansatz.derive import derive
-from rgnp_fast.nn.readings import COUNTS
+from rgnp_fast.bench.step import CYCLE, step, trainer_for
+from rgnp_fast.bench.timing import seconds
 from rgnp_fast.problem.problem import pde_of
-from rgnp_fast.surrogate.network import Network
-from rgnp_fast.surrogate.settings import resolve
-from rgnp_fast.training.trainer import Trainer
-
-SIZES = {"poisson": (50, 30, 20, 20), "burgers": (25, 225, 20, 10), "cavity": (5, 512, 30, 10)}
-CYCLE = len(COUNTS)  # GICNet's count of readings repeats after this many steps
-
-
-def trainer(name, growth=1, **more):
-    batch, points, channels, lattice = SIZES[name]
-    problem = pde_of(name)
-    sizes = {"batch": batch, "points": growth * points, "channels": channels, "lattice": lattice}
-    settings = resolve(
-        problem,
-        {"width": 64, "depth": 4, "optimizer": "adam", "device": DEVICE, "inverse_every": 1}
-        | sizes
-        | more,
-    )
-    made = Trainer(Network(problem, derive(problem), settings).moved_to(DEVICE))
-    for _ in range(CYCLE):
-        made.step()
-    return made
 
 
 @pytest.mark.parametrize("growth", [1, 10])
-@pytest.mark.parametrize("name", SIZES)
+@pytest.mark.parametrize("name", PAPER)
 def test_step(benchmark, name, growth):
-    batch, points, channels, lattice = SIZES[name]
-    plain = Step(Problem.load(name), batch, growth * points, channels, lattice).to(DEVICE)
-    ours, steps = trainer(name, growth), CYCLE if growth == 1 else 1
-    contenders = {
-        "plain torch": lambda: [plain() for _ in range(steps)],
-        OURS: lambda: [ours.step() for _ in range(steps)],
-    }
-    race(
-        benchmark, "step", name + " x10 points" * (growth > 1), contenders, agree=False, steps=steps
-    )
+    size = replace(PAPER[name], points=growth * PAPER[name].points)
+    race = step(size, HERE, (pde_of(name), PHYSICS[name]))
+    recorded_race(benchmark, "step", name + " x10 points" * (growth > 1), race)
 
 
 @pytest.mark.skipif(DEVICE != "cpu", reason="profiles the CPU's recorded step")
 @pytest.mark.parametrize("optimizer", ["adam", "soap"])
 def test_profile(benchmark, optimizer):
-    made, spent, steps = trainer("burgers", optimizer=optimizer), collections.Counter(), 9 * CYCLE
+    made = trainer_for(pde_of("burgers"), PAPER["burgers"], HERE, optimizer)
+    spent, steps = collections.Counter(), 9 * CYCLE
 
     def timed(call, label):
         def run(*arguments):

@@ -1,67 +1,124 @@
-"""Time and memory at sizes where dense torch runs out of memory.
+"""The projection at sizes where the sum over all pairs takes minutes; and `predict` on a large grid.
 
-python -m benchmarks.kernels.large_grids
+    python -m benchmarks.kernels.large_grids [PART ...]
+
+The parts are `scaling`, `rivals` and `predict`. `rivals` takes a quarter of an hour. Its direct sum is the
+kernel that small sizes use.
 """
 
+import statistics
 import warnings
-from functools import partial
+from dataclasses import replace
+from unittest.mock import patch
 
 import torch
 
-from benchmarks.kernels.plain_torch import dense_projection, factorised_projection
-from benchmarks.kernels.race import DEVICE, OURS, both_ways, leaf, peak_mib, seconds
+from benchmarks.kernels.race import DEVICE, HERE
 from benchmarks.records import command_line, record
 from rgnp_fast import fit
-from rgnp_fast.ops import backends, nw_project
+from rgnp_fast.bench import races
+from rgnp_fast.bench.size import Size
+from rgnp_fast.bench.timing import OURS, difference, peak_mib, seconds
+from rgnp_fast.ops import backends
+from rgnp_fast.ops.nw_project import layout
 
-CHANNELS = 16
-POINTS = 2000  # in the scaling plot
-BUDGET = 1.0  # seconds: a contender that takes longer is not tried on a larger lattice
+RBF = Size(batch=1, points=100_000, dims=3, channels=16, lattice=(64,), shortest=1e-2)
+MATERN = replace(RBF, points=20_000, lattice=(48,), kernel="matern32")
+ROUNDS = 5
+PATIENCE = 100.0  # seconds: a rival that would take longer is timed on a share of the points
 
 
-def measured(function):
-    times = []
-    return {"mib": peak_mib(lambda: times.append(seconds(function))), "seconds": times[0]}
+def title(size):
+    return f"{size.kernel}, {size.points:,} points onto {size.lattice[0]}³"
 
 
-def projection(function, points, side):
-    inputs = [
-        torch.rand(1, points, 3),
-        torch.randn(1, points, CHANNELS),
-        torch.logspace(-2, 0, CHANNELS),
+def race_at(size, **conditions):
+    torch.manual_seed(0)
+    return races.nw_project(size, HERE._replace(**{"patience": 0} | conditions))
+
+
+def on_threads(count, function):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    took = seconds(function)
+    torch.set_num_threads(before)
+    return took
+
+
+def scaling():
+    """Interleaved, after a first call of each."""
+    sizes = [
+        *(replace(RBF, points=n, lattice=(side,)) for side in (64, 128) for n in (10**5, 10**6)),
+        *(
+            replace(MATERN, points=n, lattice=(side,))
+            for n, side in ((20_000, 48), (200_000, 48), (20_000, 96))
+        ),
     ]
-    axes = [torch.linspace(0, 1, side, device=DEVICE)] * 3
-    return both_ways(partial(function, axes=axes), [leaf(t) for t in inputs])
+    runs = {size: race_at(size) for size in sizes}
+    errors = {size: race.check() for size, race in runs.items()}
+    memory = {size: peak_mib(race.ours, DEVICE) for size, race in runs.items()}
+    times, alone = ({size: [] for size in own} for own in (sizes, (RBF, MATERN)))
+    for _ in range(ROUNDS):
+        for size, race in runs.items():
+            times[size].append(seconds(race.ours))
+            if size in alone:
+                alone[size].append(on_threads(1, race.ours))
+    for size in sizes:
+        figures = {
+            "seconds": statistics.median(times[size]),
+            "mib": memory[size],
+            "error": errors[size],
+        }
+        one = statistics.median(alone[size]) if size in alone else None
+        record("large", title(size), **figures, one_thread=one)
+
+
+def timed_rival(size, contender_at, share=None):
+    """Its seconds, its difference from ours, and the share of the points on which it was run."""
+    if share is None:
+        trial = contender_at(replace(size, points=size.points // 100))
+        trial()
+        whole = 100 * seconds(trial)
+        share = next((share for share in (1, 0.1) if share * whole < PATIENCE), 0.01)
+    size, results = replace(size, points=round(share * size.points)), []
+    contender = contender_at(size)
+    took = seconds(lambda: results.append(contender()))
+    return {
+        "seconds": took / share,
+        "share": share,
+        "difference": difference(race_at(size).ours(), results[0]),
+    }
+
+
+def direct(size):
+    return patch.object(layout, "direct_cost", lambda *_: 0)(race_at(size).ours)
+
+
+def rivals():
+    for size in (RBF, MATERN):
+        name = ("factorised" if size.kernel == "rbf" else "dense") + ", in compiled pieces"
+        contenders = {name: lambda size, name=name: race_at(size, patience=1e9).rivals[name]}
+        if not backends.obstacle("keops", "nw_project", DEVICE):
+            contenders["KeOps"] = lambda size: race_at(size, backend="keops").ours
+        ours = race_at(size).ours
+        times = [seconds(ours) for _ in range(4)][1:]
+        figures = {"direct sum": timed_rival(size, direct, 1)}
+        times += [seconds(ours) for _ in range(2)]
+        figures[OURS] = {"seconds": statistics.median(times), "share": 1}
+        figures |= {label: timed_rival(size, make) for label, make in contenders.items()}
+        record("large_rivals", title(size), contenders=figures)
+
+
+def predict():
+    warnings.simplefilter("ignore")
+    model, x = fit("beltrami", steps=1, audit=0, progress=False), torch.rand(256**3, 4)
+    took = []
+    mib = peak_mib(lambda: took.append(seconds(lambda: model.predict(x, [0.5]))), "cpu")
+    name = "`predict` at 256³ points, four fields, beyond its input and output"
+    record("large", name, seconds=took[0], mib=mib - 2 * 8 * x.numel() / 2**20)
 
 
 if __name__ == "__main__":
-    command_line(__doc__)
-    contenders = {
-        OURS: nw_project,
-        "dense": partial(dense_projection, kernel="rbf"),
-        "factorised": factorised_projection,
-    }
-    if not backends.obstacle("keops", "nw_project", DEVICE):
-        contenders["KeOps"] = partial(nw_project, backend="keops")
-    for name, function in contenders.items():
-        projection(function, POINTS, 4)()
-        results = {}
-        for side in (8, 16, 32, 64, 128):
-            # One of its tensors: several exist at once.
-            largest = (
-                4 * POINTS * CHANNELS * {"dense": side**3, "factorised": 2 * side**2}.get(name, 0)
-            )
-            if largest > 2e9:
-                break
-            results[side] = measured(projection(function, POINTS, side))
-            if results[side]["seconds"] > BUDGET and name != OURS:
-                break
-        record("scaling", name, lattices=results)
-    record("large", "projection", **measured(projection(nw_project, 100_000, 64)))
-
-    warnings.simplefilter("ignore")
-    model, x = fit("beltrami", steps=1, audit=0, progress=False), torch.rand(256**3, 4)
-    result = measured(lambda: model.predict(x, [0.5]))
-    record(
-        "large", "predict", seconds=result["seconds"], mib=result["mib"] - 2 * 8 * x.numel() / 2**20
-    )
+    parts = {part.__name__: part for part in (scaling, rivals, predict)}
+    for part in command_line(__doc__, takes_names=True) or parts:
+        parts[part]()

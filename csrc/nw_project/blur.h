@@ -29,7 +29,8 @@ template <class T>
 void blur_last(const Blur<T>& p, int threads) {
   constexpr Index kTargets = 2 * kLanes<T>, kDepth = 192;
   const Index blocks = pieces(p.targets, kTargets);
-  const int tasks = worth(threads, most(p.before, blocks), p.before * most(p.targets, p.sources) * 4);
+  const int tasks =
+      worth(threads, most(p.before, blocks), p.before * most(p.targets, p.sources) * 4);
   const bool by_rows = p.before >= 24 * tasks;
   parallel(tasks, by_rows ? p.before : blocks, [&](int, Index begin, Index end) {
     Buffer<T> matrix(kDepth * kTargets, false);

@@ -47,7 +47,8 @@ class GaussianProfile {
       return;
     }
     outer(factor, first, factor + start[1], w.span[1].count, w.last == 2 ? to : scratch);
-    if (w.last == 3) outer(scratch, first * w.span[1].count, factor + start[2], w.span[2].count, to);
+    if (w.last == 3)
+      outer(scratch, first * w.span[1].count, factor + start[2], w.span[2].count, to);
   }
 
  public:

@@ -19,7 +19,8 @@ class RadialProfile {
   // Lists the rows in which one vector of the last axis has a node within reach of point n.
   Index list_rows(Index n, Index j) {
     const T* nodes = w.along + w.last * w.longest + j;
-    const T place = w.place[n][w.last], below = nodes[0] - place, above = place - nodes[kLanes<T> - 1];
+    const T place = w.place[n][w.last], below = nodes[0] - place,
+            above = place - nodes[kLanes<T> - 1];
     const T gap = below > 0 ? below : above > 0 ? above : 0, room = limit * limit - gap * gap;
     Index count = 0;
     for (Index row = 0, rows = room > 0 ? w.rows : 0; row < rows; ++row) {

@@ -165,7 +165,8 @@ struct Window {
       if (p.grad_v) __builtin_prefetch(p.grad_v + ahead * p.channels + p.chosen[0]);
       if (p.grad_x) __builtin_prefetch(p.grad_x + ahead * p.dims);
       const Index at = point[count] = b * p.points + sorted.order[next];
-      for (Index d = 0; d < p.dims; ++d) place[count][d] = (p.x[at * p.dims + d] - centre[d]) * unit;
+      for (Index d = 0; d < p.dims; ++d)
+        place[count][d] = (p.x[at * p.dims + d] - centre[d]) * unit;
       T* value = values + count * p.columns;
       for (Index k = 0; k < p.columns - 1; ++k) value[k] = p.v[at * p.channels + p.chosen[k]];
       value[p.columns - 1] = 1;

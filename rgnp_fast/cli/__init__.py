@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import BackendError, InputError, RgnpWarning, TrainingError
-from . import answers, assess, audit, infer, inspect, predict, train
+from . import answers, assess, audit, bench, infer, inspect, predict, train
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -31,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
         ("evaluate", assess.evaluate, assess.declare_evaluate),
         ("calibrate", assess.calibrate, assess.declare_calibrate),
         ("check", inspect.check, inspect.declare_check),
+        ("bench", bench.run, bench.declare),
         ("doctor", inspect.doctor, lambda command: None),
     ):
         command = commands.add_parser(

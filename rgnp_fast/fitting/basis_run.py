@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from ..basis.piecewise import Piecewise
@@ -360,6 +359,8 @@ class BasisRun:
 
     def complete(self, device: torch.device) -> None:
         """Raises `SolverError` if no basis can be built, or if the network should do better."""
+        from threadpoolctl import threadpool_limits
+
         basis, record = self.basis, self.record
         if record.finished:
             return

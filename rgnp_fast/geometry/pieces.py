@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from skfem.quadrature import get_quadrature
-from skfem.refdom import RefLine, RefTet, RefTri
 from torch import Tensor
 
 from ..meshes.cell_kinds import edges_of
@@ -29,6 +27,9 @@ _HALVINGS = 24  # of a piece's size, at most
 @cache
 def gauss_rule(dims: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric points [Q, dims + 1] of a simplex, and their weights."""
+    from skfem.quadrature import get_quadrature
+    from skfem.refdom import RefLine, RefTet, RefTri
+
     points, weights = get_quadrature((RefLine, RefTri, RefTet)[dims - 1], order)
     return np.c_[1 - points.sum(0), points.T], weights
 

@@ -8,7 +8,6 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 from scipy.spatial import KDTree
-from skfem.refdom import RefQuad, RefTet, RefTri
 
 from ..errors import ProblemError, warn
 from .cell_kinds import KINDS, dims_of, family_of
@@ -16,7 +15,6 @@ from .drawing import SAME, Drawing
 
 # The corners of each element of a lower dimension, which can only name a part of the boundary.
 _CORNERS = {"line": 2, "triangle": 3, "quad": 4}
-_FACETS_IN_SCIKIT_FEM = {"triangle": RefTri.facets, "quad": RefQuad.facets, "tetra": RefTet.facets}
 
 
 class Block(NamedTuple):
@@ -109,7 +107,10 @@ class Listing:
         if key.startswith("skfem:s:"):
             self.element_sets[name].append(np.flatnonzero(bits > 0))
             return
-        for k, facet in enumerate(_FACETS_IN_SCIKIT_FEM.get(family_of(kind), ())):
+        from skfem.refdom import RefQuad, RefTet, RefTri
+
+        facets = {"triangle": RefTri.facets, "quad": RefQuad.facets, "tetra": RefTet.facets}
+        for k, facet in enumerate(facets.get(family_of(kind), ())):
             self.facet_sets[name].append(cells[bits >> k & 1 > 0][:, facet])
 
     def by_block(self, rows: np.ndarray) -> list[tuple[Block, np.ndarray]]:

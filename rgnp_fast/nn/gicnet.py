@@ -19,7 +19,7 @@ from ..ops.nw_project import op as nw_project
 from ..ops.nw_project.config import KERNELS, Config
 from ..ops.torch_private import constant
 from ..symbolic.graph import apply, symbol
-from . import heads, trend
+from . import denoising, heads, trend
 from .gaussian import Gaussian
 from .mixture import Mixture
 from .mlp import MLP
@@ -133,7 +133,7 @@ class GICNet(torch.nn.Module):
         self.rank, self.kernel, self.backend, self.degree = rank, kernel, backend, degree
         self.box, self.components = None if box is None else _checked_box(box, dims), components
         self.lattice, self._has_looked = _checked_lattice(lattice, dims), False
-        self._counts_readings = most_readings is None
+        self._most_readings, self._counts_readings = most_readings, most_readings is None
         limits = _UNTRAINED if most_readings is None else (float(most_readings), 0.0)
         self.register_buffer("trained_on", torch.tensor(limits), persistent=self._counts_readings)
         local, told = (len(p.outputs) for p in _encoders(fields, dims, known, torch.float32))
@@ -188,6 +188,17 @@ class GICNet(torch.nn.Module):
                 )
         return x
 
+    def _to_lift(self, x: Tensor, u: Tensor, seen: Tensor, noise: Tensor) -> Tensor:
+        """The readings, denoised if they are a crowd."""
+        if torch.compiler.is_compiling() or is_recording() or not may_read_values(x, u):
+            return u
+        most = self._most_readings
+        if most is None and (u.is_cpu or not self.training):  # looking makes a GPU wait
+            most = int(self.trained_on[0])
+        if not most or x.shape[1] <= denoising.CROWD * most:
+            return u
+        return denoising.denoised(x, u, seen, noise, most)
+
     @torch.no_grad()
     def _note(self, counts: Tensor, noise: Tensor, *_: Any) -> None:
         """Widens the range of what it has been trained on."""
@@ -240,9 +251,8 @@ class GICNet(torch.nn.Module):
         case = [t.T[..., None] for t in (noise, counts, known)]
         case.append(snapshot(self.trained_on).view(2, 1, 1))
         per_point, per_case = _encoders(self.fields, self.dims, self.known, dtype)
-        local = pointwise.run(
-            per_point, *(t.permute(2, 0, 1) for t in (u, flags, x)), *case, backend=self.backend
-        )
+        at_points = (t.permute(2, 0, 1) for t in (self._to_lift(x, u, seen, noise), flags, x))
+        local = pointwise.run(per_point, *at_points, *case, backend=self.backend)
         of_case = pointwise.run(per_case, *case, backend=self.backend)[..., 0].T
         told, deviation, share = of_case.tensor_split([-2 * self.fields, -self.fields], 1)
 

@@ -36,10 +36,16 @@ class ConvolutionalHead(torch.nn.Module):
             halves = [(n + 1) // 2 for n in nodes]
             if any(n % 2 for n in nodes):
                 h = functional.pad(h, [0, 0, *[pad for n in nodes[::-1] for pad in (0, n % 2)]])
-            if dims > 1:
+            is_by_channel = h.stride(-1) > 1  # as a large projection gives it
+            if dims > 1 or is_by_channel:
                 pairs = [size for half in halves for size in (half, 2)]
                 h = h.reshape(batch, *pairs, channels).permute(self._patches)
-            h = functional.silu(convolution(h.reshape(-1, 2**dims * channels)))
+            if is_by_channel:  # a copy is quick only along long rows
+                within = range(dims + 1, 2 * dims + 2)
+                patches = h.permute(*within, *range(dims + 1)).reshape(2**dims * channels, -1).T
+            else:
+                patches = h.reshape(-1, 2**dims * channels)
+            h = functional.silu(convolution(patches))
             h = h.view(batch, *halves, _CHANNELS)
         return h.flatten(1)
 

@@ -99,6 +99,12 @@ _pool: list[np.ndarray] = []
 _pool_lock = threading.Lock()
 
 
+def release_workspace() -> None:
+    """Lets go of the memory that `workspace` keeps."""
+    with _pool_lock:
+        _pool.clear()
+
+
 def workspace(like: Tensor, shape: Sequence[int]) -> Tensor:
     """An uninitialised tensor that reuses the memory of one that is no longer referenced.
 

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 
 from ..errors import SolverError
 from .adaptive import Discretisation, Request, Solved, Solver
@@ -97,6 +96,8 @@ class Batch:
 
     def outcomes(self, params: np.ndarray, x: np.ndarray | list[np.ndarray]) -> Iterator[Outcome]:
         """Each case's result or error, for params [B, P] at points [B, N, D] in unit coordinates, in order."""
+        from threadpoolctl import threadpool_limits
+
         with threadpool_limits(1, "blas"):
             done = 0
             while self.needs_pilot and done < len(params):

@@ -10,8 +10,6 @@ from functools import cache, cached_property
 
 import numpy as np
 from scipy.special import perm, roots_jacobi
-from skfem.quadrature import get_quadrature
-from skfem.refdom import RefTet, RefTri
 
 from ..symbolic.jets import Axes
 
@@ -71,6 +69,9 @@ class Shape:
     @cache  # noqa: B019
     def quadrature(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         """Points [Q, dims] and weights [Q], exact for polynomials of this degree."""
+        from skfem.quadrature import get_quadrature
+        from skfem.refdom import RefTet, RefTri
+
         if self.is_simplex and self.dims == 3 and order > max(_ON_TETRAHEDRA):
             return _conical(order // 2 + 1)
         if self.is_simplex and self.dims > 1:

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import skfem
 
 from ..geometry.lines import interval_of, subdivided
 from ..symbolic.graph import Expr
@@ -62,6 +61,8 @@ class Extruded(Simplices):
         levels: Sequence[Level],
         corners: np.ndarray,
     ) -> None:
+        import skfem
+
         self.flat, self.line, self.section, along = flat, line, section, section.along
         case = Case(section.pde, section.params)
         fitted = Fitted(

@@ -4,7 +4,6 @@ import logging
 from functools import cached_property
 
 import numpy as np
-import skfem
 import torch
 
 from ..errors import SolverError
@@ -122,6 +121,8 @@ class PartMesh(SimplexMesh):
 
     def _with(self, is_marked: np.ndarray) -> Mesh:
         """The mesh with these cells refined."""
+        import skfem
+
         kind = skfem.MeshTri if self.shape.dims == 2 else skfem.MeshTet
         arrays = (np.ascontiguousarray(a.T) for a in (self.refinement.points, self.cells))
         plain = kind(*arrays).refined(np.flatnonzero(is_marked))

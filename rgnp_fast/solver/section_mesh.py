@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import skfem
 from scipy.spatial import Delaunay, KDTree
 
 from .case import Case
@@ -43,6 +42,8 @@ def thinned(
         largest: the size of a triangle far from any curve.
         turn: the angle by which a curve turns along one edge.
     """
+    import skfem
+
     sides = case.proportions
     fitted = Fitted(fine.p.T / sides, fine.t.T, levels, corners)
     x, sizes = fitted.points * sides, np.full(len(fitted.points), largest)

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import skfem
 import torch
 from scipy.spatial import KDTree
 
@@ -32,6 +31,8 @@ _FLATTEST = 0.3  # the least volume that curving may leave of any part of a cell
 
 def background(case: Case, counts: Sequence[int]) -> Any:
     """An even mesh of the box, in the user's proportions, so that cells stay well shaped."""
+    import skfem
+
     lines = [np.linspace(0, side, n + 1) for side, n in zip(case.proportions, counts, strict=True)]
     return (skfem.MeshTri if len(lines) == 2 else skfem.MeshTet).init_tensor(*lines)
 

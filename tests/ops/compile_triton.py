@@ -4,6 +4,7 @@ process of its own, without the interpreter."""
 import itertools
 import sys
 
+import numpy as np
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
@@ -14,6 +15,10 @@ from rgnp_fast.ops.mlp_jet import config as network_config
 from rgnp_fast.ops.mlp_jet import triton as network
 from rgnp_fast.ops.nw_project import config as projection_config
 from rgnp_fast.ops.nw_project import triton as projection
+from rgnp_fast.ops.nw_project import triton_linear
+from rgnp_fast.ops.nw_project.layout import Tiles
+from rgnp_fast.ops.nw_project.linear import Bell, Points
+from rgnp_fast.ops.nw_project.plan import Stencil
 from rgnp_fast.ops.pointwise import Program
 from rgnp_fast.ops.pointwise import triton as pointwise
 from rgnp_fast.symbolic.curve import Curve
@@ -22,7 +27,13 @@ from rgnp_fast.symbolic.jets import closure
 from rgnp_fast.symbolic.variables import coordinate
 
 SHARED_BYTES = {75: 64 * 1024, 80: 163 * 1024, 90: 227 * 1024}
-TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.int8: "*i8"}
+TYPES = {
+    torch.float32: "*fp32",
+    torch.float64: "*fp64",
+    torch.int32: "*i32",
+    torch.int8: "*i8",
+    torch.int64: "*i64",
+}
 launches = {}
 
 
@@ -39,6 +50,16 @@ def exercise(module, config, *inputs):
     results = module.allocate(config, inputs, True)
     module.forward(config, inputs, results)
     module.backward(config, inputs, results, results[0], [True] * len(inputs))
+
+
+def exercise_linear_time(dims, series):
+    triton_linear.launch, kernels, axes = note, triton_linear.Kernels(), [np.arange(2.0)] * dims
+    points = Points(torch.ones(1, 3, dims), torch.ones(1, 3, 1), None)
+    stencil = Stencil([0], (Tiles(0.0, 2.0, 1),) * dims, 1.0, 1.0, series)
+    sums = torch.ones(2, 1, *[2] * dims)
+    kernels.spread(points, stencil, axes, sums)
+    kernels.gather(points, stencil, axes, sums, points.v, None, True)
+    kernels.blur(torch.ones(1, 2, 1), axes[0], axes[0], Bell(1.0, 1.0, 1.0), sums, True)
 
 
 for dtype in (torch.float32, torch.float64):
@@ -72,6 +93,11 @@ for dtype in (torch.float32, torch.float64):
             torch.ones(2, 2),
             torch.ones(3, 1),
         )
+
+for dtype in (torch.float32, torch.float64):
+    torch.set_default_dtype(dtype)
+    for dims, series in itertools.product((1, 2, 3, 4), (None, np.ones((2, 3)))):
+        exercise_linear_time(dims, series)
 
 every = [apply(name, coordinate(0)) for name in FUNCTIONS]
 every += [

@@ -22,8 +22,9 @@ def test_every_triton_kernel_compiles_within_shared_memory():
     counts = [job.communicate()[0] for job in jobs]
     assert [job.returncode for job in jobs] == [0, 0, 0]
     # Two precisions and two directions, of 32 projections, 4 rank classes, 3 order classes and 3 more
-    # activations. Then a generated kernel with every function, and its adjoint.
-    assert [int(count) for count in counts] == [4 * 42 + 2, 86, 84]
+    # activations, and 8 windowed sums. Then two blurs, and a generated kernel with every function and
+    # its adjoint.
+    assert [int(count) for count in counts] == [4 * 50 + 4, 102, 102]
 
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])

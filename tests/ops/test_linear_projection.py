@@ -54,7 +54,9 @@ def scene(kind, shape, batch=1, points=300):
     return x, axes, mask
 
 
-def check(kernel, x, axes, mask, lengths, dtype=torch.float32, backend="native", eps=1e-6, offset=1):
+def check(
+    kernel, x, axes, mask, lengths, dtype=torch.float32, backend="native", eps=1e-6, offset=1
+):
     device = ON_TRITON if backend == "triton" else "cpu"
     inputs = [x, offset + torch.randn(*x.shape[:2], len(lengths)), torch.tensor(lengths)]
     exact = [t.double().requires_grad_() for t in inputs]
@@ -126,7 +128,9 @@ def test_keops_visits_only_the_cells_within_reach(kernel, monkeypatch):
 
     shares, real = [], keops.from_matrix
     monkeypatch.setattr(keops, "_FEWEST_PAIRS", 0)
-    monkeypatch.setattr(keops, "from_matrix", lambda *a: shares.append(a[2].float().mean()) or real(*a))
+    monkeypatch.setattr(
+        keops, "from_matrix", lambda *a: shares.append(a[2].float().mean()) or real(*a)
+    )
     lengths = [0.5, *torch.linspace(0.002, 0.008, 8).tolist()]
     check(kernel, *scene("void", (30, 30), 2, 700), lengths, backend="keops")
     assert len(shares) == 4 and max(shares[::2]) < 0.5 and min(shares[1::2]) == 1
@@ -146,7 +150,11 @@ def test_values_far_from_zero_keep_their_gradients(forced):
 def test_a_crowd_is_summed_without_loss(kernel):
     """200,000 points lie at five places, so the dense formula needs only their sums."""
     places, count = torch.rand(1, 5, 3), 40_000
-    v, lengths, axes = 2 + torch.randn(1, 5, count, 3), torch.tensor([0.02, 0.06, 0.4]), [torch.linspace(0, 1, 24)] * 3
+    v, lengths, axes = (
+        2 + torch.randn(1, 5, count, 3),
+        torch.tensor([0.02, 0.06, 0.4]),
+        [torch.linspace(0, 1, 24)] * 3,
+    )
     x = places.repeat_interleave(count, 1)
     found = ops.nw_project(x, v.flatten(1, 2), lengths, axes, kernel=kernel)
     exact = places.double(), v.double().mean(2), lengths.double(), [a.double() for a in axes]
@@ -157,7 +165,9 @@ def test_a_crowd_is_summed_without_loss(kernel):
 def test_no_result_jumps_as_a_lengthscale_grows(forced, kernel):
     (x, axes, _), v = scene("clusters", (23, 19)), torch.randn(1, 300, 1)
     for length in torch.logspace(-2.2, 0.3, 40).view(-1, 1):
-        expected = dense_projection(x.double(), v, length.double(), [a.double() for a in axes], kernel, 1e-6, None)
+        expected = dense_projection(
+            x.double(), v, length.double(), [a.double() for a in axes], kernel, 1e-6, None
+        )
         assert (ops.nw_project(x, v, length, axes, kernel=kernel) - expected).abs().max() < 2e-5
     assert len({(len(made.near), len(made.grids)) for made in forced}) > 1
 
@@ -200,7 +210,9 @@ def test_under_the_rest_of_torch():
         torch.testing.assert_close(both_ways(call, alone)[1], expected[1 + i], rtol=1e-4, atol=1e-4)
     loss = call(*inputs).mul_(1).square().sum()
     for _ in range(2):
-        assert all(map(torch.equal, torch.autograd.grad(loss, inputs, retain_graph=True), expected[1:]))
+        assert all(
+            map(torch.equal, torch.autograd.grad(loss, inputs, retain_graph=True), expected[1:])
+        )
 
 
 def test_a_point_at_nan_spoils_its_own_case_and_one_at_infinity_nothing():

@@ -20,7 +20,11 @@ def agrees(backend, kernel="rbf", eps=1e-6, first=17, points=40, shape=(5, 4), s
     """Rank 0 holds the `first` points. The ranks' losses differ."""
     torch.manual_seed(0)
     rank, axes = dist.get_rank(), [torch.linspace(0, 1, n) for n in shape]
-    inputs = torch.rand(2, points, len(shape)), torch.randn(2, points, 2), torch.tensor([0.4, shortest])
+    inputs = (
+        torch.rand(2, points, len(shape)),
+        torch.randn(2, points, 2),
+        torch.tensor([0.4, shortest]),
+    )
     mask, weights = torch.rand(2, points) > 0.2, torch.randn(2, 2, 2, *shape)
     exact = [t.double().requires_grad_() for t in inputs]
     expected = dense_projection(*exact, [a.double() for a in axes], kernel, eps, mask)

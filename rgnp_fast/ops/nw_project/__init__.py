@@ -69,7 +69,11 @@ def nw_project(
     if mask is not None:
         rest.append(mask.to(x.device))
     config, inputs = Config(kernel, float(eps)), (v, x, lengthscale, *rest)
-    out = op(config, backend, *inputs) if group is None else ranks.project(config, backend, group, *inputs)
+    out = (
+        op(config, backend, *inputs)
+        if group is None
+        else ranks.project(config, backend, group, *inputs)
+    )
     # A copy, so that the caller may change it in place: the backward pass reads `out`.
     out = out.mT.clone(memory_format=torch.contiguous_format)
     return out.view(v.shape[0], v.shape[2], *(axis.shape[0] for axis in axes))

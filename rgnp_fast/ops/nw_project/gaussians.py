@@ -101,7 +101,9 @@ def terms_of(
         return []
     first, last = (math.ceil(math.log(math.sinh(u / bend)) / step) for u in (least, most))
     u = bend * np.arcsinh(np.exp(step * np.arange(first, last + 1)))
-    weight = 2 * u ** (2 * nu - 1) * np.exp(-u * u) * step * bend * np.tanh(u / bend) / math.gamma(nu)
+    weight = (
+        2 * u ** (2 * nu - 1) * np.exp(-u * u) * step * bend * np.tanh(u / bend) / math.gamma(nu)
+    )
     columns = math.sqrt(2) * length * u, weight, 2 * weight * (u * u - nu)
     return [Term(*term) for term in zip(*(column.tolist() for column in columns), strict=True)]
 
@@ -112,7 +114,11 @@ def _near_functions(order: int, length: float, far: list[Term], a: np.ndarray) -
     rate = (length / width) ** 2
     bells = np.exp(a[:, None] * (1 - 0.5 * a[:, None] * rate))
     value, descent = np.polyval(_VALUE[order], a), np.polyval(_DESCENT[order], a)
-    parts = value - bells @ weight, descent - a * (bells @ (weight * rate)), a * descent - bells @ growth
+    parts = (
+        value - bells @ weight,
+        descent - a * (bells @ (weight * rate)),
+        a * descent - bells @ growth,
+    )
     return np.stack(parts, 1)
 
 
@@ -151,7 +157,7 @@ def near_series(
     order, length = KERNELS.index(kernel), decay_length(kernel, lengthscale)
     nodes, matrix = _chebyshev()
     series = matrix @ _near_functions(order, length, far, nodes * reach / length)
-    least_slope = min(1.0, np.polyval(_DESCENT[order], reach / length))
+    least_slope = min(1.0, float(np.polyval(_DESCENT[order], reach / length)))
     matters = (np.abs(series) > accuracy.tolerance / 4 * least_slope).any(1)
     count = 1 + int(np.flatnonzero(matters).max(initial=0))
     return series[: count + count % 2]

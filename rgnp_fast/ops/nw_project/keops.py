@@ -41,11 +41,17 @@ def _cells(x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
     Returns their order, and each cell's range in it [cells, 2], its lowest corner and its highest.
     """
-    order, bounds = torch.arange(len(x), device=x.device), torch.tensor([0, len(x)], device=x.device)
+    order, bounds = (
+        torch.arange(len(x), device=x.device),
+        torch.tensor([0, len(x)], device=x.device),
+    )
     while True:
         cell = torch.repeat_interleave(bounds.diff())
         empty, index = x.new_zeros(len(bounds) - 1, 4), cell[:, None].expand(-1, 4)
-        low, high = (empty.scatter_reduce(0, index, x[order], how, include_self=False) for how in ("amin", "amax"))
+        low, high = (
+            empty.scatter_reduce(0, index, x[order], how, include_self=False)
+            for how in ("amin", "amax")
+        )
         if len(low) >= min(_MOST_CELLS, len(x) // (2 * _LEAST_IN_A_CELL)):
             return order, torch.stack([bounds[:-1], bounds[1:]], 1).int(), low, high
         by_place = x[order, (high - low).argmax(1)[cell]].argsort(stable=True)
@@ -55,7 +61,10 @@ def _cells(x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 def _sums(order: int, places: Tensor, packed: Tensor, ranges: Any = None) -> Tensor:
     """[..., nodes, 2 * _BLOCK], from the nodes with their shifts, and the points with all of theirs."""
-    node, point = LazyTensor(places[..., None, :].contiguous()), LazyTensor(packed[..., None, :, :].contiguous())
+    node, point = (
+        LazyTensor(places[..., None, :].contiguous()),
+        LazyTensor(packed[..., None, :, :].contiguous()),
+    )
     on, value, rates = point[4], point[5 : 5 + _BLOCK], point[5 + _BLOCK : 5 + 2 * _BLOCK]
     distance = (node[0:4] - point[0:4]).sqnorm2()
     distance = distance.sqrt() if order else distance  # KeOps gives sqrt a zero slope at 0
@@ -73,7 +82,9 @@ def _sums_within(order: int, places: Tensor, packed: Tensor, reaches: list[float
     """The same for one case's blocks [blocks, N, ...], of which each is dropped beyond its reach."""
     node_order, node_ranges, node_low, node_high = _cells(places[:, :4].detach())
     point_order, point_ranges, low, high = _cells(packed[0, :, :4].detach())
-    apart = torch.maximum(node_low[:, None] - high, low - node_high[:, None]).clamp(min=0).norm(dim=2)
+    apart = (
+        torch.maximum(node_low[:, None] - high, low - node_high[:, None]).clamp(min=0).norm(dim=2)
+    )
     sums = []
     for block, reach in zip(packed[:, point_order], reaches, strict=True):
         is_near = ~(apart > reach)
@@ -123,8 +134,12 @@ def _project(config: Config, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         sums = _sums(order, places.repeat_interleave(blocks, 0), packed.flatten(0, 1))
     else:
         accuracy = Accuracy.of(v.dtype, points, config.eps)
-        reaches = [reach_of(config.kernel, own[-1].item(), accuracy) for own in lengthscale.split(_BLOCK)]
-        sums = torch.stack([_sums_within(order, *case, reaches) for case in zip(places, packed, strict=True)])
+        reaches = [
+            reach_of(config.kernel, own[-1].item(), accuracy) for own in lengthscale.split(_BLOCK)
+        ]
+        sums = torch.stack(
+            [_sums_within(order, *case, reaches) for case in zip(places, packed, strict=True)]
+        )
     sums = sums.view(batch, blocks, len(nodes), 2, _BLOCK)
     top, bottom = sums.permute(3, 0, 2, 1, 4).flatten(3)[..., :channels]
     is_void = (bottom := bottom + eps) == 0

@@ -181,9 +181,9 @@ def blur_cost(task: Task, grid: Auxiliary, width: float) -> float:
     return passes * cost
 
 
-def direct_cost(kernel: str, batch: int, points: int, channels: int, nodes: Sequence[int], lanes: int) -> float:
-    """Of the sum over every pair of a point and a node."""
-    pairs = batch * points * math.prod(nodes)
+def direct_cost(kernel: str, points: int, channels: int, nodes: Sequence[int], lanes: int) -> float:
+    """Of the sum over every pair of a node and a point, of all the cases."""
+    pairs = points * math.prod(nodes)
     if kernel == "rbf" and len(nodes) > 1:
         return 4.5 * pairs * padded(channels, lanes) / lanes
     return 28.0 * pairs * (channels + 1) / lanes

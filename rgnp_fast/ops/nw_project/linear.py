@@ -42,7 +42,9 @@ class Bell(NamedTuple):
 class Kernels(Protocol):
     """Axes are ascending and in float64. A grid's last one is a multiple of `ROW_PADDING`."""
 
-    def spread(self, points: Points, stencil: Stencil, axes: list[np.ndarray], sums: Tensor) -> None:
+    def spread(
+        self, points: Points, stencil: Stencil, axes: list[np.ndarray], sums: Tensor
+    ) -> None:
         """Fills `sums` [channels + 1, B, *nodes]."""
 
     def gather(
@@ -58,7 +60,13 @@ class Kernels(Protocol):
         """Adds to the gradients, given that of the sums. Returns that of the width's logarithm."""
 
     def blur(
-        self, values: Tensor, source: np.ndarray, target: np.ndarray, bell: Bell, out: Tensor, adds: bool
+        self,
+        values: Tensor,
+        source: np.ndarray,
+        target: np.ndarray,
+        bell: Bell,
+        out: Tensor,
+        adds: bool,
     ) -> None:
         """From [A, source, Z] into [A, target, Z]."""
 
@@ -68,13 +76,24 @@ def is_large(config: Config, inputs: Sequence[Tensor]) -> bool:
     v, nodes = inputs[0], [len(axis) for axis in lattice_and_mask(inputs)[0]]
     if config.shifted or math.prod(nodes) < _FEWEST_NODES:
         return False
-    direct = layout.direct_cost(config.kernel, *v.shape, nodes, 64 // v.element_size())
-    return direct > layout.least_cost(*v.shape, nodes) * (1 if v.is_cpu else _GPU_OVERHEAD)
+    batch, points, channels = v.shape
+    least = layout.least_cost(batch, points, channels, nodes) * (1 if v.is_cpu else _GPU_OVERHEAD)
+    return _direct_cost(config, v, nodes) > least
+
+
+def _lanes(v: Tensor) -> int:
+    return 64 // v.element_size()
+
+
+def _direct_cost(config: Config, v: Tensor, nodes: Sequence[int]) -> float:
+    return layout.direct_cost(config.kernel, v.shape[0] * v.shape[1], v.shape[2], nodes, _lanes(v))
 
 
 def _may_look(v: Tensor) -> bool:
     if is_recording():  # the trainer then runs its step as it is
-        raise RuntimeError("a large projection's plan depends on its values, and cannot be replayed")
+        raise RuntimeError(
+            "a large projection's plan depends on its values, and cannot be replayed"
+        )
     return not (v.is_meta or (v.is_cuda and torch.cuda.is_current_stream_capturing()))
 
 
@@ -91,7 +110,9 @@ class Projection:
         self.kernels, self.config = kernels, config
         self.points = Points(x, v, None if mask is None else mask.contiguous())
         given = [axis.detach().cpu().double().numpy() for axis in axes]
-        self.orders = [None if (np.diff(a) >= 0).all() else np.argsort(a, kind="stable") for a in given]
+        self.orders = [
+            None if (np.diff(a) >= 0).all() else np.argsort(a, kind="stable") for a in given
+        ]
         self.shape, self.axes = [len(a) for a in given], [np.sort(a) for a in given]
         spare = layout.padded(self.shape[-1]) - self.shape[-1]
         self.axes[-1] = np.append(self.axes[-1], [self.axes[-1][-1]] * spare)
@@ -99,20 +120,25 @@ class Projection:
         self.task = self._task()
 
     @staticmethod
-    def if_cheaper(kernels: Kernels, config: Config, inputs: Sequence[Tensor]) -> "Projection | None":
+    def if_cheaper(
+        kernels: Kernels, config: Config, inputs: Sequence[Tensor]
+    ) -> "Projection | None":
         """None where the direct sum should be used. The inputs must be `is_large`."""
         if not _may_look(inputs[0]):
             return None
         made = Projection(kernels, config, inputs)
         if (task := made.task) is None:
             return None
-        direct = layout.direct_cost(config.kernel, *inputs[0].shape, made.shape, task.lanes)
-        return made if plan.cost_of(task) < direct else None
+        return made if plan.cost_of(task) < _direct_cost(config, inputs[0], made.shape) else None
 
     def _task(self) -> layout.Task | None:
         x, v, mask = self.points
         used = x.flatten(0, 1) if mask is None or mask.all() else x[mask]
-        ends = torch.stack([torch.stack(column.aminmax()) for column in used.T]) if len(used) else x.new_zeros(x.shape[2], 2)
+        ends = (
+            torch.stack([torch.stack(column.aminmax()) for column in used.T])
+            if len(used)
+            else x.new_zeros(x.shape[2], 2)
+        )
         if not ends.isfinite().all():
             self.spoilt = (x.isnan().any(-1) & (True if mask is None else mask)).any(1)
             used = used[used.isfinite().all(-1)]
@@ -128,7 +154,7 @@ class Projection:
             return None
         accuracy = Accuracy.of(v.dtype, v.shape[1], self.config.eps)
         return layout.Task(
-            self.config.kernel, *v.shape[:2], tuple(lengths), axes, accuracy, 64 // v.element_size()
+            self.config.kernel, len(v), v.shape[1], tuple(lengths), axes, accuracy, _lanes(v)
         )
 
     def _empty(self, leading: Sequence[int], axes: Sequence[np.ndarray]) -> Tensor:
@@ -166,7 +192,10 @@ class Projection:
         narrow = grid.stencil.width
         wide = math.sqrt(term.width**2 - narrow**2)
         height = grid.spacing * term.width / (math.sqrt(2 * math.pi) * narrow * wide)
-        bell, stretch = Bell(wide, self.task.accuracy.reach * wide, height), (term.width / wide) ** 2
+        bell, stretch = (
+            Bell(wide, self.task.accuracy.reach * wide, height),
+            (term.width / wide) ** 2,
+        )
         return bell, bell._replace(constant=height * (1 - stretch), quadratic=height * stretch)
 
     def _blur(
@@ -180,7 +209,11 @@ class Projection:
     ) -> Tensor:
         """Along axis d of [2, B, *nodes]. The result is added to `onto`, if that is given."""
         shape = values.shape
-        out = workspace(values, (*shape[: d + 2], len(target), *shape[d + 3 :])) if onto is None else onto
+        out = (
+            workspace(values, (*shape[: d + 2], len(target), *shape[d + 3 :]))
+            if onto is None
+            else onto
+        )
         lines = values.view(math.prod(shape[: d + 2]), len(source), -1)
         self.kernels.blur(lines, source, target, bell, out, onto is not None)
         return out
@@ -224,15 +257,16 @@ class Projection:
         if self.spoilt is not None:
             out[self.spoilt] = scale[self.spoilt] = math.nan
 
-    def _gradient_of_sums(self, results: Sequence[Tensor], grad: Tensor, centre: Tensor) -> Tensor:
-        of_sums = self._empty([len(self.lengthscale), 2], self.axes)
+    def _gradient_of_sums(self, out: Tensor, scale: Tensor, grad: Tensor, centre: Tensor) -> Tensor:
+        """[2, B, *nodes], from one channel's results and their gradient, [B, nodes]."""
+        of_sums = self._empty([2], self.axes)
         of_sums[..., self.shape[-1] :] = 0
-        top, bottom = of_sums[..., : self.shape[-1]].movedim(0, 2)
-        out, scale, grad = map(self._lattice, (*results[:2], grad))
+        top, bottom = of_sums[..., : self.shape[-1]]
+        out, scale, grad = (t.unflatten(1, self.shape) for t in (out, scale, grad))
         for d, order in enumerate(self.orders):
             if order is not None:
                 index = torch.from_numpy(order).to(out.device)
-                out, scale, grad = (t.index_select(d + 2, index) for t in (out, scale, grad))
+                out, scale, grad = (t.index_select(d + 1, index) for t in (out, scale, grad))
         torch.mul(grad, scale, out=top)
         torch.sub(centre, out, out=bottom).mul_(top)
         return of_sums
@@ -255,7 +289,9 @@ class Projection:
             if of_length and term.growth is not None:
                 weighted = bell._replace(constant=bell.constant * term.growth)
                 growth = self._blur(values, *along, weighted, growth)
-            total = self._blur(values, *along, bell._replace(constant=bell.constant * term.weight), total)
+            total = self._blur(
+                values, *along, bell._replace(constant=bell.constant * term.weight), total
+            )
         assert total is not None
         return total, growth
 
@@ -265,28 +301,39 @@ class Projection:
         """The gradients of v, x and the lengthscales."""
         assert self.task is not None
         (near, grids), (x, v, _) = plan.plan_for(self.task), self.points
-        of_sums = self._gradient_of_sums(results, grad, self._take_off_centre())
+        centre = self._take_off_centre()
+        grad = grad if grad.stride(1) <= 1 else grad.mT.contiguous().mT
+
+        def of_sums(c: int) -> Tensor:
+            out, scale = results[0][..., c], results[1][..., c]
+            return self._gradient_of_sums(out, scale, grad[..., c], centre[:, c])
+
         grad_v, grad_x = workspace(v, v.shape).zero_(), torch.zeros_like(x) if needs[1] else None
-        of_log = v.new_zeros(len(of_sums), dtype=torch.float64)
+        of_log = v.new_zeros(v.shape[2], dtype=torch.float64)
         for stencil in near:
             c = stencil.channels[0]
             of_log[c] += self.kernels.gather(
-                self.points, stencil, self.axes, of_sums[c], grad_v, grad_x, needs[2]
+                self.points, stencil, self.axes, of_sums(c), grad_v, grad_x, needs[2]
             )
         for grid, sums in zip(grids, self._places(grids, results[2]), strict=True):
             if needs[2] and sums is None:
-                sums = of_grid = self._spread(grid, None)  # each column is read before it is replaced
+                sums = of_grid = self._spread(
+                    grid, None
+                )  # each column is read before it is replaced
             else:
                 of_grid = self._empty([len(grid.terms) + 1], grid.axes)
-            of_ones = None
+            of_ones = self._empty([], grid.axes).zero_()
             for k, (c, terms) in enumerate(zip(grid.stencil.channels, grid.terms, strict=True)):
-                pulled, growth = self._pulled_back(grid, terms, of_sums[c], needs[2])
+                pulled, growth = self._pulled_back(grid, terms, of_sums(c), needs[2])
                 if growth is not None and sums is not None:
                     of_log[c] += growth[0].mul_(sums[k]).addcmul_(growth[1], sums[-1]).sum()
                 of_grid[k] = pulled[0]
-                of_ones = pulled[1] if of_ones is None else of_ones.add_(pulled[1])
+                of_ones += pulled[1]
+                del pulled, growth  # so that the next channel has their memory
             of_grid[-1] = of_ones
-            self.kernels.gather(self.points, grid.stencil, grid.axes, of_grid, grad_v, grad_x, False)
+            self.kernels.gather(
+                self.points, grid.stencil, grid.axes, of_grid, grad_v, grad_x, False
+            )
         return [grad_v, grad_x, (of_log / self.lengthscale).to(v.dtype)]
 
 

@@ -55,7 +55,9 @@ def _direct_backward(
 class _Kernels:
     """See `linear.Kernels`."""
 
-    def spread(self, points: Points, stencil: Stencil, axes: list[np.ndarray], sums: Tensor) -> None:
+    def spread(
+        self, points: Points, stencil: Stencil, axes: list[np.ndarray], sums: Tensor
+    ) -> None:
         self.gather(points, stencil, axes, sums, None, None, False)
 
     def gather(
@@ -73,7 +75,13 @@ class _Kernels:
         return launch(kernels(grad).windowed, *points, *shape, grad, grad_x, grad_v, of_width)
 
     def blur(
-        self, values: Tensor, source: np.ndarray, target: np.ndarray, bell: Bell, out: Tensor, adds: bool
+        self,
+        values: Tensor,
+        source: np.ndarray,
+        target: np.ndarray,
+        bell: Bell,
+        out: Tensor,
+        adds: bool,
     ) -> None:
         launch(kernels(values).blur, values, source, target, *bell, out, adds)
 

@@ -69,7 +69,9 @@ def _terms(task: Task, cut: float) -> list[list[Term]]:
     ]
 
 
-def _grid_for(task: Task, served: list[list[Term]], share: float) -> tuple[Auxiliary, layout.Tiling]:
+def _grid_for(
+    task: Task, served: list[list[Term]], share: float
+) -> tuple[Auxiliary, layout.Tiling]:
     widths = [term.width for terms in served for term in terms]
     grid = layout.auxiliary(task, min(widths), max(widths), share)
     return grid, layout.best_tiling(task, grid.lines, grid.reach, len(served) + 1)
@@ -84,7 +86,9 @@ def _grid_cost(task: Task, served: list[list[Term]], share: float) -> float:
     return tiling.cost + len(widths) * layout.blur_cost(task, grid, sum(widths) / len(widths))
 
 
-def _near_tiling(task: Task, length: float, cut: float, far: list[Term]) -> tuple[float, layout.Tiling]:
+def _near_tiling(
+    task: Task, length: float, cut: float, far: list[Term]
+) -> tuple[float, layout.Tiling]:
     """The reach of a channel's near part, and its tiles."""
     reach = gaussians.near_reach(task.kernel, length, cut, far, task.accuracy)
     if not reach:
@@ -102,7 +106,9 @@ def _between(terms: list[list[Term]], low: float, high: float) -> list[list[Term
 def _choose(task: Task) -> _Choice:
     """The cheapest cut, and the cheapest way to share the wider Gaussians among grids."""
     spacings = [axis.spacing for axis in task.axes if axis.spacing < math.inf]
-    finest = _FINEST_CUT * (math.prod(spacings) ** (1 / len(spacings)) if spacings else _furthest(task))
+    finest = _FINEST_CUT * (
+        math.prod(spacings) ** (1 / len(spacings)) if spacings else _furthest(task)
+    )
     terms = _terms(task, finest)
     used = {int(math.log(term.width / finest, _RUNG)) for own in terms for term in own}
     rungs = [finest * _RUNG**rung * (1 - 1e-9) for rung in sorted(used)] + [math.inf]
@@ -164,7 +170,9 @@ def plan_for(task: Task) -> Plan:
     by_grid: list[dict[int, list[Term]]] = [{} for _ in choice.widths]
     for c, own in enumerate(terms):
         for term in own:
-            by_grid[max(0, bisect_right(choice.widths, term.width) - 1)].setdefault(c, []).append(term)
+            by_grid[max(0, bisect_right(choice.widths, term.width) - 1)].setdefault(c, []).append(
+                term
+            )
     for served, share in zip(by_grid, choice.shares, strict=True):
         if served:
             grid, tiling = _grid_for(task, list(served.values()), share)

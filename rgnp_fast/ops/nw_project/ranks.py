@@ -46,7 +46,9 @@ def _log_denominator(config: Config, lengthscale: Tensor, results: Sequence[Tens
 
 class _Shared(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, config: Config, backend: Any, group: "dist.ProcessGroup", *inputs: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, config: Config, backend: Any, group: "dist.ProcessGroup", *inputs: Tensor
+    ) -> Tensor:
         _check_alike(config, inputs, group)
         config = config._replace(eps=config.eps / dist.get_world_size(group))
         if hasattr(backend, "apply"):
@@ -81,7 +83,9 @@ class _Shared(torch.autograd.Function):
                 leaves = [t.detach().requires_grad_() for t in inputs[:3]]
                 own, log_weight = backend.with_denominator(config, *leaves, *inputs[3:])
                 pulls = grad, grad * (own.detach() - out)
-                grads = torch.autograd.grad((own, log_weight), leaves, pulls, materialize_grads=True)
+                grads = torch.autograd.grad(
+                    (own, log_weight), leaves, pulls, materialize_grads=True
+                )
         else:  # a kernel's gradient is the whole projection's, if it is told the whole result
             grads = backend.backward(config, inputs, [out, scale, *rest], grad, needs)[:3]
         dist.all_reduce(grads[2], group=group)
@@ -89,7 +93,9 @@ class _Shared(torch.autograd.Function):
 
 
 @eager
-def project(config: Config, backend: str | None, group: "dist.ProcessGroup", *inputs: Tensor) -> Tensor:
+def project(
+    config: Config, backend: str | None, group: "dist.ProcessGroup", *inputs: Tensor
+) -> Tensor:
     """[B, nodes, C], the same on every rank."""
     name = choose(backend, "nw_project", inputs[0].device.type, inputs[0].numel())
     return _Shared.apply(config, importlib.import_module(f"{__package__}.{name}"), group, *inputs)

@@ -46,7 +46,9 @@ def _sorted(points: Points, stencil: Stencil, axes: list[np.ndarray]) -> _Sorted
     chosen = inside.flatten().nonzero()[:, 0]
     keys, order = keys.flatten()[chosen].sort(stable=True)
     chosen = chosen[order]
-    values = torch.nn.functional.pad(v[..., stencil.channels].flatten(0, 1)[chosen], (0, 1), value=1)
+    values = torch.nn.functional.pad(
+        v[..., stencil.channels].flatten(0, 1)[chosen], (0, 1), value=1
+    )
     return _Sorted(tiles, chosen, keys, x.flatten(0, 1)[chosen], values)
 
 
@@ -60,7 +62,9 @@ def _blocks(
     def extended(so_far: Tensor, size: int, indices: np.ndarray, exists: np.ndarray) -> Tensor:
         more = torch.from_numpy(np.where(exists, indices, -1)).to(device)[None, :, None, :]
         both = so_far[:, None, :, None] * size + more
-        return both.where((so_far >= 0)[:, None, :, None] & (more >= 0), -1).flatten(2).flatten(0, 1)
+        return (
+            both.where((so_far >= 0)[:, None, :, None] & (more >= 0), -1).flatten(2).flatten(0, 1)
+        )
 
     for d, (axis, (origin, side, number)) in enumerate(zip(axes, tiles, strict=True)):
         block = _BLOCKS[len(axes)][d]
@@ -76,14 +80,20 @@ def _blocks(
     return members.contiguous(), keys.clamp(min=0).view(len(members), -1, 2).contiguous()
 
 
-def _tables(like: Tensor, stencil: Stencil, axes: list[np.ndarray], window: list[int]) -> list[Tensor]:
+def _tables(
+    like: Tensor, stencil: Stencil, axes: list[np.ndarray], window: list[int]
+) -> list[Tensor]:
     """The kernels' `numbers`, `series` and `sizes`. A row of those is an axis's count of nodes, where
     they start in `numbers`, and how many are in a window."""
     numbers = np.concatenate([[1 / stencil.width, stencil.reach / stencil.width], *axes])
     counts = [len(axis) for axis in axes]
     sizes = np.stack([counts, 2 + np.cumsum([0, *counts[:-1]]), window], 1).astype(np.int64)
     series = like.new_tensor([0.0] if stencil.series is None else stencil.series)
-    return [torch.from_numpy(numbers).to(like.device), series, torch.from_numpy(sizes).to(like.device)]
+    return [
+        torch.from_numpy(numbers).to(like.device),
+        series,
+        torch.from_numpy(sizes).to(like.device),
+    ]
 
 
 def _constants(stencil: Stencil) -> dict[str, Any]:
@@ -98,7 +108,9 @@ def _terms(stencil: Stencil) -> int:
 class Kernels:
     """See `linear.Kernels`."""
 
-    def spread(self, points: Points, stencil: Stencil, axes: list[np.ndarray], sums: Tensor) -> None:
+    def spread(
+        self, points: Points, stencil: Stencil, axes: list[np.ndarray], sums: Tensor
+    ) -> None:
         cloud, batch = _sorted(points, stencil, axes), len(points.x)
         if not len(cloud.x):
             sums.zero_()
@@ -154,12 +166,23 @@ class Kernels:
         return total
 
     def blur(
-        self, values: Tensor, source: np.ndarray, target: np.ndarray, bell: Bell, out: Tensor, adds: bool
+        self,
+        values: Tensor,
+        source: np.ndarray,
+        target: np.ndarray,
+        bell: Bell,
+        out: Tensor,
+        adds: bool,
     ) -> None:
         first = np.arange(0, len(target), _TILE)
-        ends = target[first] - bell.reach, target[np.minimum(first + _TILE, len(target)) - 1] + bell.reach
+        ends = (
+            target[first] - bell.reach,
+            target[np.minimum(first + _TILE, len(target)) - 1] + bell.reach,
+        )
         bands = np.searchsorted(source, np.stack(ends, 1)).ravel()
-        numbers = np.concatenate([[1 / bell.width, bell.constant, bell.quadratic], source, target, bands])
+        numbers = np.concatenate(
+            [[1 / bell.width, bell.constant, bell.quadratic], source, target, bands]
+        )
         before, _, after = values.shape
         launch(
             triton_windowed.blur,

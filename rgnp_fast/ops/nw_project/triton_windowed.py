@@ -75,13 +75,17 @@ def spread(
             for d in tl.static_range(DIMS - 1, -1, -1):
                 size = tl.load(sizes + 3 * d)
                 place = tl.load(numbers + tl.load(sizes + 3 * d + 1) + rest % size)
-                gap = place[:, None] - tl.load(x + n * DIMS + d, n < end, 0.0).to(tl.float64)[None, :]
+                gap = (
+                    place[:, None] - tl.load(x + n * DIMS + d, n < end, 0.0).to(tl.float64)[None, :]
+                )
                 gap = (gap * unit).to(total.dtype)
                 square += gap * gap
                 rest = rest // size
             weight, _, _ = _profile(square, limit, series, terms, RADIAL)
             exists = (n < end)[:, None] & (column < columns)[None, :]
-            total += dot(weight, tl.load(values + n[:, None] * columns + column[None, :], exists, 0.0))
+            total += dot(
+                weight, tl.load(values + n[:, None] * columns + column[None, :], exists, 0.0)
+            )
     real = (node >= 0)[:, None] & (column < columns)[None, :]
     tl.store(sums + (column[None, :] * batch + b) * nodes + node[:, None], total, real)
 
@@ -137,7 +141,9 @@ def gather(
             _, gap = _in_window(x, numbers, sizes, corners, n, live, q, d, DIMS)
             along = tl.sum(both * pull * (gap * unit * unit).to(of_x.dtype), 1)
             of_x += tl.where(axis == d, along[:, None], 0.0)
-    tl.store(grad_values + n[:, None] * columns + column, of_values, live[:, None] & (column < columns))
+    tl.store(
+        grad_values + n[:, None] * columns + column, of_values, live[:, None] & (column < columns)
+    )
     tl.store(grad_x + n[:, None] * DIMS + axis, of_x, live[:, None] & (axis < DIMS))
     tl.store(grad_width + n, of_width, live)
 
@@ -157,7 +163,10 @@ def _in_window(
     """Along axis d, [points, places in the window]: the node's index, and the node less the point."""
     for later in tl.static_range(d + 1, DIMS):
         q = q // tl.load(sizes + 3 * later + 2)
-    index = tl.load(corners + n * DIMS + d, live, 0)[:, None] + (q % tl.load(sizes + 3 * d + 2))[None, :]
+    index = (
+        tl.load(corners + n * DIMS + d, live, 0)[:, None]
+        + (q % tl.load(sizes + 3 * d + 2))[None, :]
+    )
     place = tl.load(numbers + tl.load(sizes + 3 * d + 1) + index)
     return index, place - tl.load(x + n * DIMS + d, live, 0.0).to(tl.float64)[:, None]
 
