@@ -19,8 +19,9 @@ namespace rgnp {
 namespace {
 template <class T>
 void nw_project(const Projection<T>& p, int threads) {
-  // One axis has nothing to factorise.
-  if (p.kernel == 0 && !p.shift && p.dims > 1) return project_factorised(p, threads);
+  // With one axis and few channels, nodes or points fill a vector better than channels do.
+  const bool is_thin = p.dims == 1 && p.batch * p.channels < 4 * kLanes<T>;
+  if (p.kernel == 0 && !p.shift && !is_thin) return project_factorised(p, threads);
   constexpr void (*dense[])(const Projection<T>&, int) = {project_dense<T, 0>, project_dense<T, 1>,
                                                           project_dense<T, 2>, project_dense<T, 3>};
   dense[p.kernel](p, threads);

@@ -42,7 +42,10 @@ def measured(nu, points):
 
 
 def train(steps=3000, **settings):
-    return fit(PROBLEM, emulator="network", teach="never", steps=steps, **GICNET | settings)
+    """With no audit, since the exact solution is the check."""
+    return fit(
+        PROBLEM, emulator="network", teach="never", audit=0, steps=steps, **GICNET | settings
+    )
 
 
 def assess(model, cases=50, points=10**6):
@@ -66,6 +69,4 @@ def assess(model, cases=50, points=10**6):
 
 
 if __name__ == "__main__":
-    model = train()
-    print(model.audit)
-    assess(model)
+    assess(train())

@@ -2,7 +2,7 @@
 
     python -m benchmarks.kernels.large_grids [PART ...]
 
-The parts are `scaling`, `rivals` and `predict`. `rivals` takes a quarter of an hour. Its direct sum is the
+The parts are `scaling`, `rivals` and `predict`. `rivals` takes several minutes. Its direct sum is the
 kernel that small sizes use.
 """
 
@@ -24,8 +24,8 @@ from rgnp_fast.ops.nw_project import layout
 
 RBF = Size(batch=1, points=100_000, dims=3, channels=16, lattice=(64,), shortest=1e-2)
 MATERN = replace(RBF, points=20_000, lattice=(48,), kernel="matern32")
-ROUNDS = 5
-PATIENCE = 100.0  # seconds: a rival that would take longer is timed on a share of the points
+ROUNDS = 3
+PATIENCE = 30.0  # seconds: a rival that would take longer is timed on a share of the points
 
 
 def title(size):

@@ -1,6 +1,6 @@
 // Elementary functions on vectors, accurate to a few units in the last place. NaN stays NaN.
 #pragma once
-#if defined(__AVX512F__)
+#if defined(__AVX2__)
 #include <immintrin.h>
 #endif
 
@@ -47,10 +47,32 @@ RGNP_INLINE Doubles vexp(Doubles x) {
   return (Doubles)((Bits64)y & ~(Bits64)(x < -708.0));
 }
 
-template <class T>
-__attribute__((noinline)) void vexp_in_place(Vec<T>* x, Index count) {
-  _Pragma("GCC unroll 4") for (Index i = 0; i < count; ++i) x[i] = vexp(x[i]);
+// 2^x for x up to 0, in fewer operations than `vexp`.
+RGNP_INLINE Vec<float> vexp2(Vec<float> x) {
+#if defined(__AVX512F__)
+  x = _mm512_maskz_max_ps(0xffff, splat(-200.0f), x);
+  const Vec<float> r = _mm512_maskz_reduce_ps(0xffff, x, 8), n = x - r;
+#else
+#if defined(__AVX2__)
+  x = _mm256_max_ps(splat(-127.0f), x);
+#else
+  x = x < -127.0f ? splat(-127.0f) : x;
+#endif
+  const Vec<float> shifted = x + 12583039.0f, r = x - (shifted - 12583039.0f);
+#endif
+  // The fit of `vexp`, in powers of 2.
+  constexpr float k = 0.693147181f, k2 = k * k, k4 = k2 * k2;
+  const Vec<float> high =
+      0.166671145f * k2 * k + r * (0.0418901232f * k4 + r * (0.00831252458f * k4 * k));
+  const Vec<float> series = 1 + r * (k + r * (0.499992317f * k2 + r * high));
+#if defined(__AVX512F__)
+  return _mm512_maskz_scalef_ps(0xffff, series, n);
+#else
+  return series * (Vec<float>)((Vec<std::uint32_t>)shifted << 23);
+#endif
 }
+
+RGNP_INLINE Doubles vexp2(Doubles x) { return vexp(x * 0.6931471805599453); }
 
 // For x from 1 to 8e37. AVX-512 divides slowly, so there it is an estimate and one Newton step.
 template <class T>

@@ -17,6 +17,7 @@ from .belief import SAMPLES, Belief, Origin
 from .diagnostics import THRESHOLDS
 
 _PIECE = 1 << 16  # readings that go through the networks at once
+_SAMPLED = 1 << 17  # of one case, from which its noise is estimated and its fit is judged
 _FIRST_NOISE = 0.1  # of a field's spread: what an unknown one is taken for, until a fit tells
 
 
@@ -37,6 +38,18 @@ def single_pass(surrogate: Surrogate, observation: Observation, x: Tensor) -> Ga
     return Gaussian(mean.clamp(priors.low, priors.high), independent, factor)
 
 
+def _sample_of(cases: Observation) -> Observation:
+    """All of each case's readings, or a fixed random choice of many."""
+    if cases.x.shape[1] <= _SAMPLED:
+        return cases
+    order = torch.randperm(cases.x.shape[1], generator=torch.Generator().manual_seed(0))
+    rows = order[:_SAMPLED].sort().values.to(cases.x.device)
+    # A field that was read at only a few points keeps them all.
+    seen = ~cases.values.isnan()
+    is_rare = (seen & (seen.sum(1, keepdim=True) < cases.x.shape[1] // 100)).any(2).any(0)
+    return cases.select(points=is_rare.index_fill(0, rows, True))
+
+
 def _at_guess(surrogate: Surrogate, cases: Observation, guess: Gaussian) -> Gaussian:
     unknown = surrogate.unknown_priors.physical(guess.mean)
     return surrogate.evaluate(
@@ -52,10 +65,11 @@ def with_noise_estimated(surrogate: Surrogate, cases: Observation) -> tuple[Gaus
     if not transforming() and noise.isnan().any():
         with torch.no_grad():
             first = torch.where(noise.isnan(), _FIRST_NOISE * surrogate.spread, noise)
-            guess = single_pass(surrogate, replace(cases, noise=first), x)
-            misfit = _at_guess(surrogate, cases, guess).mean - cases.values
+            some = _sample_of(replace(cases, noise=first))
+            guess = single_pass(surrogate, some, surrogate.domain.to_unit(some.x))
+            misfit = _at_guess(surrogate, some, guess).mean - some.values
             size = misfit.square().nanmean(1, keepdim=True).sqrt().nan_to_num()
-            noise = torch.where(noise.isnan(), size, noise).expand_as(misfit)
+            noise = torch.where(noise.isnan(), size, noise).expand_as(cases.values)
     cases = replace(cases, noise=noise)
     return single_pass(surrogate, cases, x), cases
 
@@ -74,7 +88,7 @@ def misfitting(surrogate: Surrogate, cases: Observation, guess: Gaussian) -> lis
         or not (is_many or cases.noise.any())
     ):
         return []
-    field = _at_guess(surrogate, cases, guess)
+    field = _at_guess(surrogate, cases := _sample_of(cases), guess)
     variance = (
         cases.noise**2 + (THRESHOLDS.forgiven * field.stddev) ** 2 + (1e-7 * surrogate.spread) ** 2
     )

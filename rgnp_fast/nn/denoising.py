@@ -30,7 +30,9 @@ def _in_cells(x: Tensor, parts: int) -> Tensor:
             d
         )
         key = pad(key, (0, 1), value=math.inf).gather(1, rows.flatten(1)).view(rows.shape)
-        rows = pad(rows.gather(2, key.argsort(2)), (0, -rows.shape[2] % parts), value=points)
+        # NumPy sorts several times as fast.
+        order = torch.from_numpy(key.numpy().argsort(2)) if key.is_cpu else key.argsort(2)
+        rows = pad(rows.gather(2, order), (0, -rows.shape[2] % parts), value=points)
         rows = rows.view(batch, rows.shape[1] * parts, -1)
     return rows
 

@@ -56,7 +56,9 @@ class Observation:
         noise = torch.nn.functional.pad(self.noise, (0, 1), value=1.0)[..., at]
         return replace(self, values=values, noise=noise, names=tuple(names))
 
-    def select(self, cases: slice = slice(None), points: slice = slice(None)) -> "Observation":
+    def select(
+        self, cases: slice = slice(None), points: slice | Tensor = slice(None)
+    ) -> "Observation":
         x, values = self.x[cases, points], self.values[cases, points]
         noise = self.noise[cases, points] if self.noise.ndim > 1 else self.noise
         return replace(self, x=x, values=values, params=self.params[cases], noise=noise)

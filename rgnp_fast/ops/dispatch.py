@@ -23,6 +23,7 @@ from .torch_private import is_in_torch_func, is_tracing, may_have_tangents, quic
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 class _Thread(threading.local):
@@ -70,6 +71,19 @@ def is_tracked(*tensors: Tensor) -> bool:
 def is_plain(*tensors: Tensor) -> bool:
     """Whether these are on the CPU, and only their values are wanted."""
     return all(tensor.is_cpu for tensor in tensors) and not is_tracked(*tensors)
+
+
+def suits_a_kernel(*tensors: Tensor) -> bool:
+    """Whether these can go straight to a native kernel."""
+    dtype = tensors[0].dtype
+    return (
+        not torch.compiler.is_compiling()
+        and ON_CPU == "native"
+        and not transforming()
+        and not may_have_tangents()
+        and dtype in (torch.float32, torch.float64)
+        and all(type(t) in _PLAIN and t.dtype is dtype and t.is_cpu for t in tensors)
+    )
 
 
 def eager(function: Callable[P, R]) -> Callable[P, R]:

@@ -3,6 +3,8 @@
 import meshio
 import numpy as np
 import pytest
+import torch
+from problems import heat_exact
 
 from rgnp_fast import InputError, Problem, fit
 
@@ -76,3 +78,17 @@ def test_a_volume_in_other_units_or_of_the_wrong_shape(model, tmp_path):
     np.savez(path, x=LINES[0], y=LINES[1], u=values[..., 0].T)
     with pytest.raises(InputError, match=r"must hold real numbers \[70, 60\]"):
         model.infer(path, noise=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:the single pass does not fit")
+@pytest.mark.parametrize("noise", [1.5, "unknown"])
+def test_the_single_pass_reads_a_whole_volume(heat_basis, noise):
+    """The noise is ten times what kappa moves, so only their number makes the readings tell."""
+    x, errors = torch.rand(200_000, 2).double(), []
+    for kappa in (0.15, 0.25, 0.35):
+        readings = (heat_exact(x, kappa, 1) + 1.5 * torch.randn(len(x), 1)).requires_grad_()
+        belief = heat_basis.infer(x, readings, {"amp": 1}, noise=noise, refine=False)
+        errors.append(belief.mean.item() / kappa - 1)
+        assert abs(belief.mean.item() - kappa) < 3 * belief.stddev.item() < 0.3 * kappa
+    assert torch.autograd.grad(belief.mean.sum(), readings)[0].count_nonzero() > 0.99 * len(x)
+    assert np.median(np.abs(errors)) < 0.05

@@ -6,6 +6,8 @@ import pytest
 import torch
 
 from rgnp_fast import RgnpWarning, nn, optim
+from rgnp_fast.nn.denoising import denoised
+from rgnp_fast.ops.nw_project import plan
 
 
 def trained(network, batches, steps):
@@ -85,6 +87,35 @@ def test_more_readings_than_training_saw_do_no_harm(told):
         assert ((belief.mean - z).abs() < 2 * belief.stddev).float().mean() > 0.9
     assert max(errors[1:]) < errors[0]
     assert network.state_dict()["trained_on"].tolist() == pytest.approx([100, told], abs=0.01)
+
+
+@pytest.mark.parametrize("dims", [1, 3])
+def test_a_crowd_loses_its_noise_and_keeps_its_field(dims):
+    x, noise = torch.rand(2, 20_000, dims).double(), torch.tensor([[1.0, 0.0], [0.01, 1.0]])
+    field = torch.stack([(4 * x).sin().prod(2), 3.0 * (x[..., 0] > 0.3)], 2)
+    seen = torch.rand(field.shape) > 0.1
+    seen[1, 100:, 1] = False  # too few to be a crowd
+    u = (field + noise[:, None] * torch.randn_like(field)) * seen
+    found = denoised(x, u, seen, noise, 270)
+    assert torch.equal(found[..., 1], u[..., 1]) and not found[~seen].any()
+    left = ((found - field) * seen)[..., 0].square().mean(1).sqrt()
+    # A fit of 270 terms to 18,000 readings leaves an eighth of their noise.
+    assert left[0] < 0.17 and left[1] < 0.01
+    order = torch.randperm(20_000)
+    padded = (torch.cat([t[:, order], torch.zeros_like(t)], 1) for t in (x, u, seen))
+    torch.testing.assert_close(denoised(*padded, noise, 270)[:, :20_000], found[:, order])
+
+
+def test_a_large_lattice_gives_what_the_reference_does():
+    network = nn.GICNet(3, 2, 1, channels=2, lattice=(20, 19, 18), width=16)
+    x, u, results = torch.rand(2, 1500, 3), torch.randn(2, 1500, 2), []
+    plan.plan_for.cache_clear()
+    for backend in (None, "reference"):
+        network.backend = backend
+        log_prob = network(x, u).log_prob(torch.ones(2, 1))
+        results.append([log_prob, *torch.autograd.grad(log_prob.sum(), list(network.parameters()))])
+    assert plan.plan_for.cache_info().misses == 1
+    assert all((a - b).norm() <= 1e-3 * b.norm() for a, b in zip(*results, strict=True))
 
 
 def test_learned_modes_give_a_weighted_ridge_regression():

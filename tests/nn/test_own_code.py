@@ -14,6 +14,7 @@ from torch.nn import Linear, Sequential, Softplus, Tanh
 
 from rgnp_fast import nn, optim
 from rgnp_fast.evaluation.references import poisson
+from rgnp_fast.ops.nw_project import plan
 
 ROOT = Path(__file__).parents[2]
 
@@ -285,6 +286,19 @@ def test_a_pinn_takes_the_same_steps_before_and_after_jet():
 
 def test_gicnet_as_an_encoder():
     assert example("encoder")["main"](steps=300) < 0.3
+
+
+def test_a_measured_volume_on_a_large_lattice():
+    """The emulator is checked against the exact flow, and GICNet only for having begun to learn."""
+    volume = example("measured_volume")
+    plan.plan_for.cache_clear()
+    model = volume["train"](steps=300, inverse_every=10, inverse_batch=4, progress=False)
+    assert plan.plan_for.cache_info().misses > 20  # the steps were planned, and not replayed
+    x, readings = volume["measured"](0.1, 20_000)
+    misfit = (model.predict(x, [0.1]).mean[0] - readings)[:, :3]
+    assert misfit.std() == pytest.approx(volume["NOISE"], rel=0.02)
+    error, deviation, _ = volume["assess"](model, cases=3, points=20_000)
+    assert (error.abs() < 4 * deviation).all()
 
 
 def test_the_manuals_snippets_run_in_order():

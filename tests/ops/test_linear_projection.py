@@ -27,7 +27,7 @@ def forced(monkeypatch):
     monkeypatch.setattr(linear, "_FEWEST_NODES", 0)
     cost = plan._grid_cost
     monkeypatch.setattr(plan, "_grid_cost", lambda *a: 1e-6 * cost(*a))
-    monkeypatch.setattr(plan, "plan_for", lambda task: plans.append(real(task)) or plans[-1])
+    monkeypatch.setattr(plan, "plan_for", lambda *a: plans.append(real(*a)) or plans[-1])
     for cache in (real, plan._choose):
         cache.cache_clear()
     yield plans
@@ -224,11 +224,23 @@ def test_a_point_at_nan_spoils_its_own_case_and_one_at_infinity_nothing():
     torch.testing.assert_close(out[1], call(x[1:, 1:], v[1:, 1:], lengths)[0], rtol=0, atol=1e-4)
 
 
-def test_the_counted_cost_is_linear():
-    def cost(points, side):
-        axis = layout.Axis(side, 0.0, 1.0, 0.0, 1.0)
-        lengths = tuple(torch.logspace(-2, 0, 16).tolist())
-        accuracy = layout.Accuracy.of(torch.float32, points, 1e-6)
-        return plan.cost_of(layout.Task("rbf", 1, points, lengths, (axis,) * 3, accuracy, 16))
+def cube(points, side, channels=16):
+    axes, accuracy = (
+        (layout.Axis(side, 0.0, 1.0, 0.0, 1.0),) * 3,
+        layout.Accuracy.of(torch.float32, points, 1e-6),
+    )
+    return layout.Task("rbf", 1, points, channels, axes, accuracy, 16)
 
-    assert cost(10**6, 64) < 11 * cost(10**5, 64) and cost(10**5, 128) < 9 * cost(10**5, 64)
+
+def test_the_counted_cost_is_linear():
+    lengths = tuple(torch.logspace(-2, 0, 16).tolist())
+    usual, points, nodes = (
+        plan.cost_of(cube(*size), lengths) for size in ((10**5, 64), (10**6, 64), (10**5, 128))
+    )
+    assert points < 11 * usual and nodes < 9 * usual
+
+
+def test_each_channel_has_its_own_method():
+    for length in torch.logspace(-1.2, 1, 60).tolist():
+        near, (grid,) = plan.plan_for(cube(10**5, 64, 2), (0.004, length))
+        assert [stencil.channels for stencil in (*near, grid.stencil)] == [[0], [1]]

@@ -1,6 +1,5 @@
 """The Triton kernels that are generated from expressions."""
 
-
 import numpy as np
 import pytest
 import torch

@@ -11,27 +11,14 @@ import torch
 from torch import Tensor
 
 from ...symbolic.jets import Layout
-from ..dispatch import reference_gradients, transforming
-from ..extension import empty_like, kernels, launch, native
-from ..torch_private import may_have_tangents, quick_apply
+from ..dispatch import reference_gradients, suits_a_kernel, transforming
+from ..extension import empty_like, kernels, launch
+from ..torch_private import quick_apply
 from . import reference
 from .config import Config
 from .native import room_for
 
-_PLAIN = (Tensor, torch.nn.Parameter)
-
-
-def suits(*tensors: Tensor) -> bool:
-    """Whether the inputs can go straight to the kernel."""
-    dtype = tensors[0].dtype
-    return (
-        not torch.compiler.is_compiling()
-        and native is not None
-        and not transforming()
-        and not may_have_tangents()
-        and dtype in (torch.float32, torch.float64)
-        and all(type(t) in _PLAIN and t.dtype is dtype and t.is_cpu for t in tensors)
-    )
+suits = suits_a_kernel
 
 
 @cache

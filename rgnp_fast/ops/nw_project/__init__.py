@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..dispatch import Op, floating, transforming
-from . import ranks, reference
+from . import direct, ranks, reference
 from .config import KERNELS, Config
 
 op = Op("nw_project", reference.apply, Config.parse, reads_output=True)
@@ -69,11 +69,12 @@ def nw_project(
     if mask is not None:
         rest.append(mask.to(x.device))
     config, inputs = Config(kernel, float(eps)), (v, x, lengthscale, *rest)
-    out = (
-        op(config, backend, *inputs)
-        if group is None
-        else ranks.project(config, backend, group, *inputs)
-    )
+    shape = v.shape[0], v.shape[2], *(axis.shape[0] for axis in axes)
+    if group is not None:
+        out = ranks.project(config, backend, group, *inputs)
+    elif backend in (None, "native") and direct.suits(config, inputs):
+        return direct.apply(config, shape, *inputs)
+    else:
+        out = op(config, backend, *inputs)
     # A copy, so that the caller may change it in place: the backward pass reads `out`.
-    out = out.mT.clone(memory_format=torch.contiguous_format)
-    return out.view(v.shape[0], v.shape[2], *(axis.shape[0] for axis in axes))
+    return out.mT.clone(memory_format=torch.contiguous_format).view(shape)

@@ -19,7 +19,7 @@ def allocate(config: Config, inputs: Sequence[Tensor], keep: bool) -> list[Tenso
     The direct sum wants a node's channels side by side. Where the sizes are large, a channel's nodes
     are instead, and a third tensor keeps auxiliary grids. Its first number says whether there are any.
     """
-    v, nodes = inputs[0], math.prod([len(axis) for axis in lattice_and_mask(inputs)[0]])
+    v, nodes = inputs[0], math.prod([axis.shape[0] for axis in lattice_and_mask(inputs)[0]])
     shape = v.shape[0], nodes, v.shape[2]
     if is_large(config, inputs):
         kept = v.new_empty(1 + keep * min(_MOST_KEPT, _KEPT_PER_RESULT * math.prod(shape)))

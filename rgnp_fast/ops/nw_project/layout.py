@@ -6,6 +6,7 @@ methods that all reach the tolerance, so they need only be right within a factor
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from .gaussians import Accuracy
@@ -47,12 +48,12 @@ class Axis(NamedTuple):
 
 
 class Task(NamedTuple):
-    """All that a plan depends on."""
+    """All that a plan depends on, but for the lengthscales."""
 
     kernel: str
     batch: int
     points: int
-    lengthscales: tuple[float, ...]
+    channels: int
     axes: tuple[Axis, ...]
     accuracy: Accuracy
     lanes: int  # numbers in 512 bits
@@ -104,8 +105,9 @@ def _tiles_along(line: Line, reach: float, window: int) -> Tiles:
     return Tiles(line.low, extent / number, number)
 
 
+@lru_cache(4096)
 def best_tiling(
-    task: Task, lines: Sequence[Line], reach: float, columns: int, is_radial: bool = False
+    task: Task, lines: tuple[Line, ...], reach: float, columns: int, is_radial: bool = False
 ) -> Tiling:
     """Small tiles have small windows; large ones share the copying of a window among more points."""
     *leading, last = lines
@@ -132,17 +134,18 @@ def best_tiling(
             else:
                 per_point = _PER_PRODUCT * vectors * (columns + 0.3)
             per_case = task.points * (per_point + _PER_POINT * len(lines)) + 10 * count
-            per_case += occupied * _PER_COPY * (vectors * columns + 40) + PER_CALL / 10
+            per_case += occupied * _PER_COPY * (vectors * columns + 40) + PER_CALL / 3
             tried.append(Tiling(tiles, task.batch * per_case))
     best = min(tried, key=lambda tiling: tiling.cost)
     numbers = task.batch * columns * math.prod(line.nodes for line in lines)
     return Tiling(best.tiles, best.cost + _PER_NODE * numbers + 3 * PER_CALL)
 
 
-def lattice_lines(task: Task, reach: float) -> list[Line]:
-    return [Line(axis.nodes, axis.spacing, *axis.within(reach)) for axis in task.axes]
+def lattice_lines(task: Task, reach: float) -> tuple[Line, ...]:
+    return tuple(Line(axis.nodes, axis.spacing, *axis.within(reach)) for axis in task.axes)
 
 
+@lru_cache(4096)
 def auxiliary(task: Task, narrowest: float, widest: float, share: float) -> Auxiliary:
     """The coarsest grid that serves Gaussians of these widths. The narrow one has `share` of the least.
 
@@ -182,14 +185,15 @@ def blur_cost(task: Task, grid: Auxiliary, width: float) -> float:
 
 
 def direct_cost(kernel: str, points: int, channels: int, nodes: Sequence[int], lanes: int) -> float:
-    """Of the sum over every pair of a node and a point, of all the cases."""
+    """Of the sum over every pair of a point and a node. The `channels` are those of all the cases."""
     pairs = points * math.prod(nodes)
     if kernel == "rbf" and len(nodes) > 1:
-        return 4.5 * pairs * padded(channels, lanes) / lanes
-    return 28.0 * pairs * (channels + 1) / lanes
+        return (4.5 * pairs + 30.0 * points * sum(nodes)) * padded(channels, lanes) / lanes
+    return (22.0 if kernel == "rbf" else 32.0) * pairs * (channels + 1) / lanes
 
 
-def least_cost(batch: int, points: int, channels: int, nodes: Sequence[int]) -> float:
+def least_cost(kernel: str, batch: int, points: int, channels: int, nodes: Sequence[int]) -> float:
     """Below what any plan in linear time costs, its making included."""
     per_channel = points * _PER_POINT * len(nodes) / 2 + 2 * _PER_NODE * math.prod(nodes)
-    return channels * (batch * per_channel + 5 * PER_CALL) + 60 * PER_CALL
+    cost = channels * (batch * per_channel + 10 * PER_CALL) + 60 * PER_CALL
+    return cost if kernel == "rbf" else 4 * cost

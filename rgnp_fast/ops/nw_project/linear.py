@@ -21,6 +21,7 @@ from .plan import Grid, Stencil
 
 _FEWEST_NODES = 200  # with fewer, a point's window would be the whole lattice
 _SAMPLED = 255  # points, whose median is the typical value
+_MARGIN = 1.2  # by which a plan must be cheaper, since its cost is the less certain
 _GPU_OVERHEAD = 100  # how much more work a launch or a wait is worth there; a guess
 
 
@@ -73,11 +74,13 @@ class Kernels(Protocol):
 
 def is_large(config: Config, inputs: Sequence[Tensor]) -> bool:
     """Whether the sizes alone leave a chance that the direct sum is not the cheapest."""
-    v, nodes = inputs[0], [len(axis) for axis in lattice_and_mask(inputs)[0]]
+    v, nodes = inputs[0], [axis.shape[0] for axis in lattice_and_mask(inputs)[0]]
     if config.shifted or math.prod(nodes) < _FEWEST_NODES:
         return False
     batch, points, channels = v.shape
-    least = layout.least_cost(batch, points, channels, nodes) * (1 if v.is_cpu else _GPU_OVERHEAD)
+    least = layout.least_cost(config.kernel, batch, points, channels, nodes) * (
+        1 if v.is_cpu else _GPU_OVERHEAD
+    )
     return _direct_cost(config, v, nodes) > least
 
 
@@ -86,7 +89,7 @@ def _lanes(v: Tensor) -> int:
 
 
 def _direct_cost(config: Config, v: Tensor, nodes: Sequence[int]) -> float:
-    return layout.direct_cost(config.kernel, v.shape[0] * v.shape[1], v.shape[2], nodes, _lanes(v))
+    return layout.direct_cost(config.kernel, v.shape[1], v.shape[0] * v.shape[2], nodes, _lanes(v))
 
 
 def _may_look(v: Tensor) -> bool:
@@ -117,6 +120,7 @@ class Projection:
         spare = layout.padded(self.shape[-1]) - self.shape[-1]
         self.axes[-1] = np.append(self.axes[-1], [self.axes[-1][-1]] * spare)
         self.spoilt: Tensor | None = None  # [B]: the cases with a point at NaN
+        self.lengths = tuple(self.lengthscale.tolist())
         self.task = self._task()
 
     @staticmethod
@@ -129,7 +133,12 @@ class Projection:
         made = Projection(kernels, config, inputs)
         if (task := made.task) is None:
             return None
-        return made if plan.cost_of(task) < _direct_cost(config, inputs[0], made.shape) else None
+        return (
+            made
+            if _MARGIN * plan.cost_of(task, made.lengths)
+            < _direct_cost(config, inputs[0], made.shape)
+            else None
+        )
 
     def _task(self) -> layout.Task | None:
         x, v, mask = self.points
@@ -147,14 +156,14 @@ class Projection:
             layout.Axis(n, float(nodes[0]), float(nodes[-1]), low, high)
             for n, nodes, (low, high) in zip(self.shape, self.axes, ends.tolist(), strict=True)
         )
-        lengths, furthest = self.lengthscale.tolist(), max(axis.furthest for axis in axes)
+        furthest = max(axis.furthest for axis in axes)
         if not all(math.isfinite(axis.last - axis.first) for axis in axes) or not furthest:
             return None
-        if not all(1e-30 < length < 1e30 for length in lengths):
+        if not all(1e-30 < length < 1e30 for length in self.lengths):
             return None
         accuracy = Accuracy.of(v.dtype, v.shape[1], self.config.eps)
         return layout.Task(
-            self.config.kernel, len(v), v.shape[1], tuple(lengths), axes, accuracy, _lanes(v)
+            self.config.kernel, len(v), v.shape[1], v.shape[2], axes, accuracy, _lanes(v)
         )
 
     def _empty(self, leading: Sequence[int], axes: Sequence[np.ndarray]) -> Tensor:
@@ -232,7 +241,7 @@ class Projection:
 
     def forward(self, results: Sequence[Tensor]) -> None:
         assert self.task is not None
-        near, grids = plan.plan_for(self.task)
+        near, grids = plan.plan_for(self.task, self.lengths)
         sums, centre = self._empty([len(self.lengthscale), 2], self.axes), self._take_off_centre()
         for stencil in near:
             self.kernels.spread(self.points, stencil, self.axes, sums[stencil.channels[0]])
@@ -300,7 +309,7 @@ class Projection:
     ) -> list[Tensor | None]:
         """The gradients of v, x and the lengthscales."""
         assert self.task is not None
-        (near, grids), (x, v, _) = plan.plan_for(self.task), self.points
+        (near, grids), (x, v, _) = plan.plan_for(self.task, self.lengths), self.points
         centre = self._take_off_centre()
         grad = grad if grad.stride(1) <= 1 else grad.mT.contiguous().mT
 

@@ -14,7 +14,7 @@ from .plan import Stencil
 __all__ = ["allocate", "backward", "forward"]
 
 
-def _direct(
+def direct_sum(
     config: Config,
     inputs: Sequence[Tensor],
     results: Sequence[Tensor],
@@ -38,7 +38,7 @@ def _direct(
     )
 
 
-def _direct_backward(
+def direct_backward(
     config: Config,
     inputs: Sequence[Tensor],
     results: Sequence[Tensor],
@@ -48,7 +48,7 @@ def _direct_backward(
     v, x, lengthscale = inputs[:3]
     grad_x = x.new_zeros(x.shape) if needs[1] else None
     grad_v, grad_lengthscale = v.new_zeros(v.shape), v.new_zeros(lengthscale.shape)
-    _direct(config, inputs, results, (grad, grad_x, grad_v, grad_lengthscale))
+    direct_sum(config, inputs, results, (grad, grad_x, grad_v, grad_lengthscale))
     return [grad_v, grad_x, grad_lengthscale]
 
 
@@ -86,5 +86,5 @@ class _Kernels:
         launch(kernels(values).blur, values, source, target, *bell, out, adds)
 
 
-_methods = Methods(_direct, _direct_backward, _Kernels())
+_methods = Methods(direct_sum, direct_backward, _Kernels())
 forward, backward = _methods.forward, _methods.backward

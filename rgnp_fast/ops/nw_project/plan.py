@@ -19,7 +19,11 @@ _SHARES = 0.2, 0.3, 0.42, 0.55  # of the narrow Gaussian, in the least width tha
 _RUNG = math.sqrt(2)  # between the widths at which one grid may give way to the next
 _MOST_RUNGS = 4  # that one grid serves
 _FINEST_CUT = 0.5  # in the lattice's spacings
+_STEPS_PER_OCTAVE = 4  # of the lengthscales for which a choice is made
 _MOST_NUMBERS = 1 << 25  # in an auxiliary grid, unless the result is larger still
+
+
+Lengths = tuple[float, ...]
 
 
 class Stencil(NamedTuple):
@@ -62,11 +66,9 @@ def _furthest(task: Task) -> float:
     return math.hypot(*(axis.furthest for axis in task.axes))
 
 
-def _terms(task: Task, cut: float) -> list[list[Term]]:
-    return [
-        gaussians.terms_of(task.kernel, length, cut, _furthest(task), task.accuracy)
-        for length in task.lengthscales
-    ]
+@lru_cache(1024)
+def _terms(task: Task, length: float, cut: float) -> list[Term]:
+    return gaussians.terms_of(task.kernel, length, cut, _furthest(task), task.accuracy)
 
 
 def _grid_for(
@@ -79,17 +81,17 @@ def _grid_for(
 
 def _grid_cost(task: Task, served: list[list[Term]], share: float) -> float:
     grid, tiling = _grid_for(task, served, share)
-    result = len(task.lengthscales) * math.prod(axis.nodes for axis in task.axes)
+    result = task.channels * math.prod(axis.nodes for axis in task.axes)
     if task.batch * grid.nodes * (len(served) + 1) > max(_MOST_NUMBERS, task.batch * result):
         return math.inf
     widths = [term.width for terms in served for term in terms]
     return tiling.cost + len(widths) * layout.blur_cost(task, grid, sum(widths) / len(widths))
 
 
-def _near_tiling(
-    task: Task, length: float, cut: float, far: list[Term]
-) -> tuple[float, layout.Tiling]:
+@lru_cache(4096)
+def _near_tiling(task: Task, length: float, cut: float) -> tuple[float, layout.Tiling]:
     """The reach of a channel's near part, and its tiles."""
+    far = _terms(task, length, cut)
     reach = gaussians.near_reach(task.kernel, length, cut, far, task.accuracy)
     if not reach:
         return 0.0, layout.Tiling((), 0.0)
@@ -103,13 +105,13 @@ def _between(terms: list[list[Term]], low: float, high: float) -> list[list[Term
 
 
 @lru_cache(256)
-def _choose(task: Task) -> _Choice:
+def _choose(task: Task, lengths: Lengths) -> _Choice:
     """The cheapest cut, and the cheapest way to share the wider Gaussians among grids."""
     spacings = [axis.spacing for axis in task.axes if axis.spacing < math.inf]
     finest = _FINEST_CUT * (
         math.prod(spacings) ** (1 / len(spacings)) if spacings else _furthest(task)
     )
-    terms = _terms(task, finest)
+    terms = [_terms(task, length, finest) for length in lengths]
     used = {int(math.log(term.width / finest, _RUNG)) for own in terms for term in own}
     rungs = [finest * _RUNG**rung * (1 - 1e-9) for rung in sorted(used)] + [math.inf]
     from_rung = {len(rungs) - 1: _Choice(0.0)}
@@ -130,37 +132,44 @@ def _choose(task: Task) -> _Choice:
         from_rung[i] = min(options, default=from_rung[i + 1])
     best = _Choice(math.inf)
     for i, cut in enumerate(rungs):
-        pairs = zip(task.lengthscales, _between(terms, cut, math.inf), strict=True)
-        near = sum(_near_tiling(task, length, cut, far)[1].cost for length, far in pairs)
+        near = sum(_near_tiling(task, length, cut)[1].cost for length in lengths)
         if near > best.cost:  # it only grows from here
             break
         best = min(best, from_rung[i]._replace(cost=from_rung[i].cost + near))
     return best
 
 
-def _rounded(task: Task) -> Task:
-    """Nearly the same task, so that the steps of a training run can share one choice."""
+def _choice_near(task: Task, lengths: Lengths) -> _Choice:
+    """That of nearly the same task, so that the steps of a training run can share it."""
     axes = []
     for axis in task.axes:
         step = 2.0 ** math.floor(math.log2(max(axis.furthest, 1e-300)) - 3)
         low, high = math.floor(axis.low / step) * step, math.ceil(axis.high / step) * step
         axes.append(axis._replace(low=low, high=high))
-    lengths = sorted(2 ** (round(8 * math.log2(length)) / 8) for length in task.lengthscales)
-    return task._replace(axes=tuple(axes), lengthscales=tuple(lengths))
+    steps = sorted(round(_STEPS_PER_OCTAVE * math.log2(length)) for length in lengths)
+    choice = _choose(
+        task._replace(axes=tuple(axes)), tuple(2 ** (k / _STEPS_PER_OCTAVE) for k in steps)
+    )
+    if task.kernel != "rbf" or not choice.widths:
+        return choice
+    # A lengthscale that was rounded up past the cut must stay above it.
+    return choice._replace(
+        widths=(choice.widths[0] / 2 ** (0.5 / _STEPS_PER_OCTAVE), *choice.widths[1:])
+    )
 
 
-def cost_of(task: Task) -> float:
-    return _choose(_rounded(task)).cost
+def cost_of(task: Task, lengths: Lengths) -> float:
+    return _choice_near(task, lengths).cost
 
 
 @lru_cache(4)  # the backward pass asks again
-def plan_for(task: Task) -> Plan:
+def plan_for(task: Task, lengths: Lengths) -> Plan:
     """The choice comes from a rounded task, but the grids from this one, so the tolerance holds."""
-    choice = _choose(_rounded(task))
+    choice = _choice_near(task, lengths)
     cut = choice.widths[0] if choice.widths else math.inf
-    terms, plan = _terms(task, cut), Plan([], [])
-    for c, (length, far) in enumerate(zip(task.lengthscales, terms, strict=True)):
-        reach, tiling = _near_tiling(task, length, cut, far)
+    terms, plan = [_terms(task, length, cut) for length in lengths], Plan([], [])
+    for c, (length, far) in enumerate(zip(lengths, terms, strict=True)):
+        reach, tiling = _near_tiling(task, length, cut)
         if reach and task.kernel == "rbf":
             plan.near.append(Stencil([c], tiling.tiles, length, reach))
         elif reach:
