@@ -9,5 +9,5 @@ libraries="$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("pl
 PYTHONPATH="$target:$libraries" ASAN_OPTIONS=detect_leaks=0 \
   LD_PRELOAD="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)" \
   .venv/bin/python -S -P -m pytest -q tests/ops/test_sweep.py tests/ops/test_edges.py \
-  tests/ops/test_pointwise.py tests/nn/test_optimiser.py \
+  tests/ops/test_pointwise.py tests/ops/test_linear_projection.py tests/nn/test_optim.py \
   -k "not triton and not keops and not import_is_light"

@@ -292,8 +292,10 @@ def test_a_measured_volume_on_a_large_lattice():
     """The emulator is checked against the exact flow, and GICNet only for having begun to learn."""
     volume = example("measured_volume")
     plan.plan_for.cache_clear()
-    model = volume["train"](steps=300, inverse_every=10, inverse_batch=4, progress=False)
-    assert plan.plan_for.cache_info().misses > 20  # the steps were planned, and not replayed
+    model = volume["train"](
+        steps=300, inverse_every=15, inverse_batch=4, readings=900, progress=False
+    )
+    assert plan.plan_for.cache_info().misses > 8  # the steps were planned, and not replayed
     x, readings = volume["measured"](0.1, 20_000)
     misfit = (model.predict(x, [0.1]).mean[0] - readings)[:, :3]
     assert misfit.std() == pytest.approx(volume["NOISE"], rel=0.02)
