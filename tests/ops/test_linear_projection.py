@@ -183,7 +183,7 @@ def test_no_result_jumps_as_a_lengthscale_grows(forced, kernel):
 
 def large(kernel="rbf"):
     """A call that takes the new method by its own count, and its inputs."""
-    x, axes, _ = scene("spread", (24, 24, 24), 2, 4000)
+    x, axes, _ = scene("spread", (32, 32, 32), 2, 4000)
     inputs = [x, torch.randn(2, 4000, 3), torch.tensor([0.02, 0.1, 0.5])]
     return lambda *a: ops.nw_project(*a, axes, kernel=kernel), [t.requires_grad_() for t in inputs]
 

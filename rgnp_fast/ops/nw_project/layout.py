@@ -155,10 +155,11 @@ def auxiliary(task: Task, narrowest: float, widest: float, share: float) -> Auxi
     accuracy, width = task.accuracy, share * narrowest
     bell = width * math.sqrt(1 - share**2)
     furthest = max(axis.furthest for axis in task.axes)
+    extent = max(axis.last - axis.first for axis in task.axes)
     # An error that ripples with the grid is larger in the slope than in the value. It is larger still
-    # in the derivative by the width, if the Gaussian is nearly flat over all the distances that occur.
+    # in the derivative by the width, if the Gaussian is nearly flat across the lattice.
     ripple = (
-        accuracy.tolerance * width / (6 * widest) * min(1.0, max(furthest / widest / 5, 1e-4)) ** 2
+        accuracy.tolerance * width / (6 * widest) * min(1.0, max(extent / widest / 5, 1e-4)) ** 2
     )
     spacing = bell * math.pi * math.sqrt(2 / math.log(2 / ripple))
     felt = min(accuracy.felt, furthest / narrowest)
