@@ -1,6 +1,7 @@
 """The projection in linear time, against the dense formula in float64."""
 
 import math
+import random
 from functools import partial
 
 import pytest
@@ -9,7 +10,7 @@ from op_samples import dense_projection
 
 from rgnp_fast import ops
 from rgnp_fast.ops import backends, extension
-from rgnp_fast.ops.nw_project import layout, linear, plan
+from rgnp_fast.ops.nw_project import choice, layout, plan
 
 KERNELS = ["rbf", "matern12", "matern32", "matern52"]
 LATTICES = [(300,), (23, 19), (9, 7, 8), (4, 5, 3, 4)]
@@ -25,7 +26,7 @@ def forced(monkeypatch):
     """
     plans, real = [], plan.plan_for
     monkeypatch.setattr(layout, "direct_cost", lambda *_: math.inf)
-    monkeypatch.setattr(linear, "_FEWEST_NODES", 0)
+    monkeypatch.setattr(choice, "_FEWEST_NODES", 0)
     cost = plan._grid_cost
     monkeypatch.setattr(plan, "_grid_cost", lambda *a: 1e-6 * cost(*a) - 1e6 * sum(map(len, a[1])))
     monkeypatch.setattr(plan, "plan_for", lambda *a: plans.append(real(*a)) or plans[-1])
@@ -143,6 +144,24 @@ def test_keops_visits_only_the_cells_within_reach(kernel, monkeypatch):
     lengths = [0.5, *torch.linspace(0.002, 0.008, 8).tolist()]
     check(kernel, *scene("void", (30, 30), 2, 700), lengths, backend="keops")
     assert len(shares) == 4 and max(shares[::2]) < 0.5 and min(shares[1::2]) == 1
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_drawn_shapes_and_units(forced, seed):
+    """Axes of one node, of equal nodes or descending; points in a plane; any unit of length."""
+    draw = random.Random(seed)
+    shape, unit = (
+        [draw.choice([1, 2, 17, 33]) for _ in range(draw.randint(1, 3))],
+        10.0 ** draw.randint(-6, 6),
+    )
+    shape[draw.randrange(len(shape))] = 21
+    x = torch.rand(draw.randint(1, 2), draw.choice([3, 33, 100]), len(shape))
+    x[..., 1:] *= draw.choice([0, 1, 1])
+    ends = [(0, 1) if n == 21 else draw.choice([(0, 1), (1, 0), (0.1, 0.1)]) for n in shape]
+    axes = [unit * torch.linspace(*own, n) for own, n in zip(ends, shape, strict=True)]
+    lengths = [unit * 10 ** draw.uniform(-1.2, 0.5) for _ in range(draw.randint(1, 3))]
+    check(draw.choice(KERNELS), unit * x, axes, None, lengths, torch.float64)
+    assert forced
 
 
 @pytest.mark.parametrize("eps", [1e-18, 3.0])

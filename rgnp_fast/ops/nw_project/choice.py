@@ -4,13 +4,49 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from ..extension import is_recording
+from . import layout, plan
 from .config import Config, lattice_and_mask
-from .linear import Kernels, Projection, is_large
+from .linear import Kernels, Projection, lanes_of
 
 Gradients = list[Tensor | None]
 _MOST_KEPT, _KEPT_PER_RESULT = 1 << 24, 16  # numbers; grids that do not fit are spread again
+_FEWEST_NODES = 200  # with fewer, a point's window would be the whole lattice
+_MARGIN = 1.2  # by which a plan must be cheaper, since its cost is the less certain
+_GPU_OVERHEAD = 100  # how much more work a launch or a wait is worth there; a guess
+
+
+def _direct_cost(config: Config, v: Tensor, nodes: Sequence[int]) -> float:
+    return layout.direct_cost(
+        config.kernel, v.shape[1], v.shape[0] * v.shape[2], nodes, lanes_of(v)
+    )
+
+
+def is_large(config: Config, inputs: Sequence[Tensor]) -> bool:
+    """Whether the sizes alone leave a chance that the direct sum is not the cheapest."""
+    v, nodes = inputs[0], [axis.shape[0] for axis in lattice_and_mask(inputs)[0]]
+    if config.shifted or math.prod(nodes) < _FEWEST_NODES:
+        return False
+    batch, points, channels = v.shape
+    least = layout.least_cost(config.kernel, batch, points, channels, nodes)
+    return _direct_cost(config, v, nodes) > least * (1 if v.is_cpu else _GPU_OVERHEAD)
+
+
+def _if_cheaper(kernels: Kernels, config: Config, inputs: Sequence[Tensor]) -> Projection | None:
+    """The projection in linear time, or None where the direct sum should be used."""
+    v = inputs[0]
+    if is_recording():  # the trainer then runs its step as it is
+        raise RuntimeError("a large projection's plan depends on its values, so it is not replayed")
+    if v.is_meta or (v.is_cuda and torch.cuda.is_current_stream_capturing()):
+        return None
+    projection = Projection(kernels, config, inputs)
+    if projection.task is None:
+        return None
+    cost = _MARGIN * plan.cost_of(projection.task, projection.lengths)
+    return projection if cost < _direct_cost(config, v, projection.shape) else None
 
 
 def allocate(config: Config, inputs: Sequence[Tensor], keep: bool) -> list[Tensor]:
@@ -40,7 +76,7 @@ class Methods(NamedTuple):
     def forward(self, config: Config, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> None:
         if not is_large(config, inputs):
             self.direct_forward(config, inputs, results)
-        elif projection := Projection.if_cheaper(self.kernels, config, inputs):
+        elif projection := _if_cheaper(self.kernels, config, inputs):
             projection.forward(results)
             results[2][:1].fill_(1)
         else:
@@ -60,7 +96,7 @@ class Methods(NamedTuple):
     ) -> Gradients:
         if not is_large(config, inputs):
             grads = self.direct_backward(config, inputs, results, grad, needs)
-        elif (projection := Projection.if_cheaper(self.kernels, config, inputs)) and results[2][0]:
+        elif (projection := _if_cheaper(self.kernels, config, inputs)) and results[2][0]:
             grads = projection.backward(results, grad, needs)
         else:
             contiguous = [result.contiguous() for result in results[:2]]

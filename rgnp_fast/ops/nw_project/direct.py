@@ -12,8 +12,8 @@ from torch import Tensor
 from ..dispatch import reference_gradients, suits_a_kernel, transforming
 from ..torch_private import quick_apply
 from . import native, reference
+from .choice import is_large
 from .config import Config
-from .linear import is_large
 
 
 def suits(config: Config, inputs: Sequence[Tensor]) -> bool:

@@ -101,7 +101,7 @@ def _tiles_along(line: Line, reach: float, window: int) -> Tiles:
     """The longest tiles from which no more than `window` nodes are within reach."""
     extent = (line.high - line.low) * (1 + 1e-6) + 1e-6 * reach
     side = extent if window >= line.nodes else (window - 1e-3) * line.spacing - 2 * reach
-    number = math.ceil(extent / side)
+    number = max(1, math.ceil(extent / side))
     return Tiles(line.low, extent / number, number)
 
 

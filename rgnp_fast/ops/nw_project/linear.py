@@ -13,16 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..extension import is_recording, workspace
+from ..extension import workspace
 from . import layout, plan
 from .config import Config, lattice_and_mask
 from .gaussians import Accuracy, Term
 from .plan import Grid, Stencil
 
-_FEWEST_NODES = 200  # with fewer, a point's window would be the whole lattice
 _SAMPLED = 255  # points, whose median is the typical value
-_MARGIN = 1.2  # by which a plan must be cheaper, since its cost is the less certain
-_GPU_OVERHEAD = 100  # how much more work a launch or a wait is worth there; a guess
 
 
 class Points(NamedTuple):
@@ -72,32 +69,9 @@ class Kernels(Protocol):
         """From [A, source, Z] into [A, target, Z]."""
 
 
-def is_large(config: Config, inputs: Sequence[Tensor]) -> bool:
-    """Whether the sizes alone leave a chance that the direct sum is not the cheapest."""
-    v, nodes = inputs[0], [axis.shape[0] for axis in lattice_and_mask(inputs)[0]]
-    if config.shifted or math.prod(nodes) < _FEWEST_NODES:
-        return False
-    batch, points, channels = v.shape
-    least = layout.least_cost(config.kernel, batch, points, channels, nodes) * (
-        1 if v.is_cpu else _GPU_OVERHEAD
-    )
-    return _direct_cost(config, v, nodes) > least
-
-
-def _lanes(v: Tensor) -> int:
+def lanes_of(v: Tensor) -> int:
+    """How many of its numbers fill 512 bits."""
     return 64 // v.element_size()
-
-
-def _direct_cost(config: Config, v: Tensor, nodes: Sequence[int]) -> float:
-    return layout.direct_cost(config.kernel, v.shape[1], v.shape[0] * v.shape[2], nodes, _lanes(v))
-
-
-def _may_look(v: Tensor) -> bool:
-    if is_recording():  # the trainer then runs its step as it is
-        raise RuntimeError(
-            "a large projection's plan depends on its values, and cannot be replayed"
-        )
-    return not (v.is_meta or (v.is_cuda and torch.cuda.is_current_stream_capturing()))
 
 
 class Projection:
@@ -123,24 +97,8 @@ class Projection:
         self.lengths = tuple(self.lengthscale.tolist())
         self.task = self._task()
 
-    @staticmethod
-    def if_cheaper(
-        kernels: Kernels, config: Config, inputs: Sequence[Tensor]
-    ) -> "Projection | None":
-        """None where the direct sum should be used. The inputs must be `is_large`."""
-        if not _may_look(inputs[0]):
-            return None
-        made = Projection(kernels, config, inputs)
-        if (task := made.task) is None:
-            return None
-        return (
-            made
-            if _MARGIN * plan.cost_of(task, made.lengths)
-            < _direct_cost(config, inputs[0], made.shape)
-            else None
-        )
-
     def _task(self) -> layout.Task | None:
+        """None if the lattice or the lengthscales are beyond planning for."""
         x, v, mask = self.points
         used = x.flatten(0, 1) if mask is None or mask.all() else x[mask]
         ends = (
@@ -163,7 +121,7 @@ class Projection:
             return None
         accuracy = Accuracy.of(v.dtype, v.shape[1], self.config.eps)
         return layout.Task(
-            self.config.kernel, len(v), v.shape[1], v.shape[2], axes, accuracy, _lanes(v)
+            self.config.kernel, len(v), v.shape[1], v.shape[2], axes, accuracy, lanes_of(v)
         )
 
     def _empty(self, leading: Sequence[int], axes: Sequence[np.ndarray]) -> Tensor:
@@ -201,10 +159,8 @@ class Projection:
         narrow = grid.stencil.width
         wide = math.sqrt(term.width**2 - narrow**2)
         height = grid.spacing * term.width / (math.sqrt(2 * math.pi) * narrow * wide)
-        bell, stretch = (
-            Bell(wide, self.task.accuracy.reach * wide, height),
-            (term.width / wide) ** 2,
-        )
+        bell = Bell(wide, self.task.accuracy.reach * wide, height)
+        stretch = (term.width / wide) ** 2
         return bell, bell._replace(constant=height * (1 - stretch), quadratic=height * stretch)
 
     def _blur(
@@ -325,10 +281,8 @@ class Projection:
                 self.points, stencil, self.axes, of_sums(c), grad_v, grad_x, needs[2]
             )
         for grid, sums in zip(grids, self._places(grids, results[2]), strict=True):
-            if needs[2] and sums is None:
-                sums = of_grid = self._spread(
-                    grid, None
-                )  # each column is read before it is replaced
+            if needs[2] and sums is None:  # each column is then read before it is replaced
+                sums = of_grid = self._spread(grid, None)
             else:
                 of_grid = self._empty([len(grid.terms) + 1], grid.axes)
             of_ones = self._empty([], grid.axes).zero_()
