@@ -61,7 +61,10 @@ def _jvp_by_autograd(function: Callable[[Tensor], Any], at: Tensor, direction: T
 
 
 def _jvp(function: Callable[[Tensor], Any], at: Tensor, direction: Tensor) -> Any:
-    return torch.func.jvp(function, (at,), (direction,))
+    if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+        return torch.func.jvp(function, (at,), (direction,))
+    with torch.inference_mode(False), torch.no_grad():  # or torch 2.11 gives zeros, with no error
+        return torch.func.jvp(function, (at.clone(),), (direction.clone(),))
 
 
 def _slopes_are_lost(function: Function, x: Tensor, layout: Layout, jets: list[Tensor]) -> bool:

@@ -19,7 +19,13 @@ import torch
 from torch import Tensor
 
 from .backends import ON_CPU, choose, give_up
-from .torch_private import is_in_torch_func, is_tracing, may_have_tangents, quick_apply
+from .torch_private import (
+    is_in_torch_export,
+    is_in_torch_func,
+    is_tracing,
+    may_have_tangents,
+    quick_apply,
+)
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -39,7 +45,7 @@ def transforming() -> bool:
 
 
 def is_exporting() -> bool:
-    return _thread.is_live is not None or torch.compiler.is_exporting()
+    return _thread.is_live is not None or is_in_torch_export()
 
 
 @contextmanager
@@ -91,7 +97,7 @@ def eager(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+        if torch.compiler.is_compiling() and not is_in_torch_export():
             return torch.compiler.disable(function)(*args, **kwargs)
         return function(*args, **kwargs)
 

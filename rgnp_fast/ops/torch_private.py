@@ -1,11 +1,14 @@
 """Every private name of torch's that the library uses, each with a slower way if it has gone."""
 
 import functools
+import gc
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import torch
 from torch.autograd import forward_ad
+
+from ..symbolic.jets import Layout, parse
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -37,6 +40,12 @@ is_in_torch_func: Callable[[], bool] = getattr(
 is_tracing: Callable[[], bool] = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)
 
 
+def is_in_torch_export() -> bool:
+    """torch 2.11's compiler takes the public function for True under `torch.compile` too."""
+    flag = getattr(torch.compiler, "_is_exporting_flag", None)
+    return torch.compiler.is_exporting() if flag is None else flag
+
+
 def may_have_tangents() -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0
 
@@ -60,14 +69,29 @@ class _Constants:
     that it has reached by names."""
 
 
+def _as_plain(argument: Any) -> tuple[str, Any]:
+    """Its kind, and a plain value that stands for it. torch 2.11's compiler can pass nothing else."""
+    if isinstance(argument, Layout):
+        return "layout", argument.key
+    if isinstance(argument, torch.nn.Module):
+        return "module", id(argument)
+    return "plain", argument
+
+
+def _from_plain(kind: str, plain: Any) -> Any:
+    if kind == "module":
+        return next(alive for alive in gc.get_objects() if id(alive) == plain)
+    return parse(plain) if kind == "layout" else plain
+
+
 def constant(function: F) -> F:
     """Has `torch.compile` call a function once, and keep its result, in place of tracing it.
 
     `torch.compiler.assume_constant_result` sets the same mark, but imports the compiler to do so.
     """
 
-    def name_of_result(*args: Any) -> str:
-        name = f"at_{id(result := function(*args))}"
+    def name_of_result(kinds: tuple[str, ...], *args: Any) -> str:
+        name = f"at_{id(result := function(*map(_from_plain, kinds, args)))}"
         setattr(_Constants, name, result)
         return name
 
@@ -76,7 +100,8 @@ def constant(function: F) -> F:
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if torch.compiler.is_dynamo_compiling():
-            return getattr(_Constants, name_of_result(*args))
+            kinds, plain = zip(*[_as_plain(argument) for argument in args], strict=True)
+            return getattr(_Constants, name_of_result(kinds, *plain))
         return function(*args)
 
     return cast(F, call)

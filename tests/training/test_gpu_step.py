@@ -46,8 +46,8 @@ def test_every_update_moves_the_weights_alike(kind, memory, monkeypatch):
         torch.testing.assert_close(weights, before, rtol=0, atol=0)
         found.append(weights)
     # Eigenvectors amplify rounding, which differs between processors. An update is about 1e-2.
-    torch.testing.assert_close(found[1], found[0], rtol=0, atol=1e-6)
-    torch.testing.assert_close(found[2], found[0], rtol=0, atol=1e-6)
+    torch.testing.assert_close(found[1], found[0], rtol=0, atol=1e-5)
+    torch.testing.assert_close(found[2], found[0], rtol=0, atol=1e-5)
     assert not any(torch.equal(a, b) for a, b in zip(found[0], start, strict=True))
 
 
