@@ -24,7 +24,7 @@ PROBLEM = Problem(
         "swirl": "[2*z - 2*y, 2*x - z, y - 2*x] / 3 * (1 - exp(-r2 / (2*nu))) / r2",
     },
 )
-GICNET = {"lattice": 32, "channels": 4, "readings": 300, "inverse_batch": 16, "inverse_every": 2}
+GICNET = {"lattice": 32, "channels": 2, "readings": 200, "inverse_batch": 12, "inverse_every": 1}
 NOISE = 0.2  # in each component; the speed is about 1.5, and viscosity moves a component by 0.08
 
 
@@ -41,7 +41,7 @@ def measured(nu, points):
     return x, torch.nn.functional.pad(velocity, (0, 1), value=torch.nan)
 
 
-def train(steps=3000, **settings):
+def train(steps=3600, **settings):
     """With no audit, since the exact solution is the check."""
     return fit(
         PROBLEM, emulator="network", teach="never", audit=0, steps=steps, **GICNET | settings

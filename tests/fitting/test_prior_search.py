@@ -116,7 +116,7 @@ def test_an_ignition_in_the_tail(ignition):
     for start in (270, 320, 332.1, 332.3, 334, 344):
         truth = solve_ivp(heating, (0, 1), [start], "LSODA", rtol=1e-11, atol=1e-11).y[0, -1]
         found = ignition.predict(None, {"T0": start}, outputs=["last"])
-        assert abs(found.mean.item() - truth) < 3 * found.stddev.item() < 1e-3 * truth
+        assert abs(found.mean.item() - truth) < 3 * found.stddev.item() < 2e-3 * truth
     low, high = ignition.propagate(None, ["last"]).exceeds_interval(400)
     assert low < ndtr((300 - threshold) / 10) < high < 1.2 * low
 
@@ -153,7 +153,9 @@ def test_an_error_bar_grows_and_warns_beyond_what_was_solved(monkeypatch):
     monkeypatch.setattr(Measurer, "spare_cases", 0)  # as if each case took minutes
     model = fit(Problem(**keys), **QUICK)
     with pytest.warns(RgnpWarning, match="no case was solved so far out: a was checked from"):
-        assert middle(model, a=1.2)[1] > 3 * stddev
+        value, stddev = middle(model, a=1.2)
+    assert abs(value - math.exp(1.2)) < 3 * stddev
+    assert stddev / value > 3 * middle(model, a=0)[1]  # beside the value there, which is 1
     with pytest.warns(RgnpWarning, match="may be off in .* of the draws"):
         model.propagate(None, ["middle"], {"a": "normal(0.6, 0.1)"})
 

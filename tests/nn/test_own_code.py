@@ -293,7 +293,7 @@ def test_a_measured_volume_on_a_large_lattice():
     volume = example("measured_volume")
     plan.plan_for.cache_clear()
     model = volume["train"](
-        steps=300, inverse_every=15, inverse_batch=4, readings=900, progress=False
+        steps=300, inverse_every=15, inverse_batch=8, readings=900, progress=False
     )
     assert plan.plan_for.cache_info().misses > 8  # the steps were planned, and not replayed
     x, readings = volume["measured"](0.1, 20_000)

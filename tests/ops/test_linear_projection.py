@@ -142,7 +142,7 @@ def test_keops_visits_only_the_cells_within_reach(kernel, monkeypatch):
         keops, "from_matrix", lambda *a: shares.append(a[2].float().mean()) or real(*a)
     )
     lengths = [0.5, *torch.linspace(0.002, 0.008, 8).tolist()]
-    check(kernel, *scene("void", (30, 30), 2, 700), lengths, backend="keops")
+    check(kernel, *scene("void", (30, 30), 2, 700), lengths, backend="keops", offset=0)
     assert len(shares) == 4 and max(shares[::2]) < 0.5 and min(shares[1::2]) == 1
 
 
