@@ -46,7 +46,10 @@ def model() -> None:
     for device in ("cpu", DEVICE):
         trained = load(folder, device=device)
         field = trained.predict(x, [0.05, 1.0], known).mean
-        beliefs = [trained.infer(x, field, known, noise=0.05, refine=r) for r in (False, True)]
+        beliefs = [
+            trained.infer(x, field, known, noise=0.05, refine=r, correct=False)
+            for r in (False, True)
+        ]
         answers.append([t.cpu() for t in (field, *(b.mean for b in beliefs), beliefs[1].stddev)])
     (*expected, sd), (*found, _) = answers
     limits = {"predictions": 1e-4, "single passes": 1e-3, "posteriors": 0.3 * sd}
