@@ -2,8 +2,8 @@
 
     python -m benchmarks.kernels.large_grids [PART ...]
 
-The parts are `scaling`, `rivals` and `predict`. `rivals` takes several minutes. Its direct sum is the
-kernel that small sizes use.
+The parts are `scaling`, `rivals` and `predict`. The first two take ten minutes or so each. The
+direct sum is the kernel that small sizes use.
 """
 
 import statistics
