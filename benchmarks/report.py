@@ -197,13 +197,20 @@ def large() -> str:
         [
             name,
             f"{run['seconds']:.3g}",
-            f"{run['one_thread']:.3g}" if run.get("one_thread") else "–",
             f"{run['mib']:,.0f}",
             short(run.get("error"), 0),
         ]
         for name, run in recorded("large").items()
     ]
-    return table(["Work", "Seconds", "On one thread", "Peak MiB", "Error"], rows)
+    return table(["Work", "Seconds", "Peak MiB", "Error"], rows)
+
+
+def threads() -> str:
+    rows = [
+        [name, f"{run['one']:.3g}", f"{run['two']:.3g}", f"**{run['ratio']:.2f}×**"]
+        for name, run in recorded("threads").items()
+    ]
+    return table(["Work", "Seconds on one thread", "On two", "Median ratio"], rows)
 
 
 def large_rivals() -> str:

@@ -2,8 +2,8 @@
 
     python -m benchmarks.kernels.large_grids [PART ...]
 
-The parts are `scaling`, `rivals` and `predict`. The first two take ten minutes or so each. The
-direct sum is the kernel that small sizes use.
+The parts are `scaling`, `threads`, `rivals` and `predict`. Together they take about half an hour.
+The direct sum is the kernel that small sizes use.
 """
 
 import statistics
@@ -24,7 +24,7 @@ from rgnp_fast.ops.nw_project import layout
 
 RBF = Size(batch=1, points=100_000, dims=3, channels=16, lattice=(64,), shortest=1e-2)
 MATERN = replace(RBF, points=20_000, lattice=(48,), kernel="matern32")
-ROUNDS = 3
+ROUNDS, PAIRS = 3, 7
 PATIENCE = 30.0  # seconds: a rival that would take longer is timed on a share of the points
 
 
@@ -57,20 +57,26 @@ def scaling():
     runs = {size: race_at(size) for size in sizes}
     errors = {size: race.check() for size, race in runs.items()}
     memory = {size: peak_mib(race.ours, DEVICE) for size, race in runs.items()}
-    times, alone = ({size: [] for size in own} for own in (sizes, (RBF, MATERN)))
+    times = {size: [] for size in sizes}
     for _ in range(ROUNDS):
         for size, race in runs.items():
             times[size].append(seconds(race.ours))
-            if size in alone:
-                alone[size].append(on_threads(1, race.ours))
     for size in sizes:
-        figures = {
-            "seconds": statistics.median(times[size]),
-            "mib": memory[size],
-            "error": errors[size],
-        }
-        one = statistics.median(alone[size]) if size in alone else None
-        record("large", title(size), **figures, one_thread=one)
+        took = statistics.median(times[size])
+        record("large", title(size), seconds=took, mib=memory[size], error=errors[size])
+
+
+def threads():
+    """One thread and two in turn. A large matrix product shows what the machine allows."""
+    matrix = torch.randn(3000, 3000)
+    work = {title(size): race_at(size).ours for size in (RBF, MATERN)}
+    work["torch's product of two 3000 × 3000 matrices"] = lambda: matrix @ matrix
+    for name, function in work.items():
+        function()
+        pairs = [(on_threads(1, function), on_threads(2, function)) for _ in range(PAIRS)]
+        rows = [(one, two, one / two) for one, two in pairs]
+        one, two, ratio = map(statistics.median, zip(*rows, strict=True))
+        record("threads", name, one=one, two=two, ratio=ratio)
 
 
 def timed_rival(size, contender_at, share=None):
@@ -119,6 +125,6 @@ def predict():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scaling, rivals, predict)}
+    parts = {part.__name__: part for part in (scaling, threads, rivals, predict)}
     for part in command_line(__doc__, takes_names=True) or parts:
         parts[part]()

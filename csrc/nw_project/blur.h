@@ -29,10 +29,10 @@ template <class T>
 void blur_last(const Blur<T>& p, int threads) {
   constexpr Index kTargets = 2 * kLanes<T>, kDepth = 192;
   const Index blocks = pieces(p.targets, kTargets);
-  const int tasks =
+  const int used =
       worth(threads, most(p.before, blocks), p.before * most(p.targets, p.sources) * 4);
-  const bool by_rows = p.before >= 24 * tasks;
-  parallel(tasks, by_rows ? p.before : blocks, [&](int, Index begin, Index end) {
+  const bool by_rows = p.before >= 24 * used;
+  auto share = [&](int, Index begin, Index end) {
     Buffer<T> matrix(kDepth * kTargets, false);
     const Index row = by_rows ? begin : 0, rows = by_rows ? end - begin : p.before;
     for (Index block = by_rows ? 0 : begin; block < (by_rows ? blocks : end); ++block) {
@@ -47,7 +47,9 @@ void blur_last(const Blur<T>& p, int threads) {
                 p.out + row * p.targets + first, p.targets, p.adds || done);
       }
     }
-  });
+  };
+  // Each task works out the weights again, so it should have many rows.
+  parallel(evening_out(used, p.before / 1024), by_rows ? p.before : blocks, share, used);
 }
 
 template <class T>
@@ -68,7 +70,8 @@ void blur_leading(const Blur<T>& p, int threads) {
     }
   });
   const Index items = p.before * strips, work = items * p.targets * widest * 4;
-  parallel(worth(threads, items, work), items, [&](int, Index item, Index end) {
+  const int used = worth(threads, items, work);
+  auto share = [&](int, Index item, Index end) {
     Buffer<T> strip(p.sources * kColumns, false);
     for (; item < end; ++item) {
       const Index column = item % strips * kColumns, columns = least(kColumns, p.after - column);
@@ -86,7 +89,8 @@ void blur_leading(const Blur<T>& p, int threads) {
                 p.adds);
       }
     }
-  });
+  };
+  parallel(evening_out(used, least(items, work / 200000)), items, share, used);
 }
 
 template <class T>

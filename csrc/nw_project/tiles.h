@@ -24,6 +24,11 @@ inline Index count_below(const double* nodes, Index size, double place) {
   return low;
 }
 
+// Up to `shares` tasks, and at least one for each thread. One that is held up then takes fewer.
+inline int evening_out(int threads, Index shares) {
+  return threads > 1 ? threads * most(1, least(16, shares / threads)) : 1;
+}
+
 struct Span {
   Index first, count;
 };
@@ -266,9 +271,9 @@ void spread_case(const Windowed<T>& p, const SortedPoints<T>& sorted, Index b, i
 
 template <class T, class Profile>
 void gather_case(const Windowed<T>& p, const SortedPoints<T>& sorted, Index b, int threads) {
-  // No point is written twice, so there can be more tasks than threads, which evens out the load.
+  // No point is written twice, so there can be more tasks than threads.
   const int used = worth(threads, pieces(sorted.count, kChunk), 500 * sorted.count);
-  const int tasks = used > 1 && sorted.count > 1024 * used ? 4 * used : used;
+  const int tasks = evening_out(used, sorted.count / 1024);
   Buffer<double> of_width(tasks);
   auto share = [&](int task, Index next, Index end) {
     Window<T> window(p, sorted.widest);

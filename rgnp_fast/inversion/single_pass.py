@@ -18,6 +18,7 @@ from .diagnostics import THRESHOLDS
 
 _PIECE = 1 << 16  # readings that go through the networks at once
 _SAMPLED = 1 << 17  # of one case, from which its noise is estimated and its fit is judged
+_MIXER = 0x2545F4914F6CDD1D  # odd, with its bits in no pattern
 _FIRST_NOISE = 0.1  # of a field's spread: what an unknown one is taken for, until a fit tells
 
 
@@ -38,16 +39,30 @@ def single_pass(surrogate: Surrogate, observation: Observation, x: Tensor) -> Ga
     return Gaussian(mean.clamp(priors.low, priors.high), independent, factor)
 
 
+def _hashes(rows: Tensor) -> Tensor:
+    """A pseudo-random integer [...] for each row [..., K] of float64, from its bits alone."""
+    mixed = rows.new_zeros(rows.shape[:-1], dtype=torch.int64)
+    for bits in rows.view(torch.int64).unbind(-1):
+        mixed = (mixed ^ bits) * _MIXER
+        mixed = (mixed ^ (mixed >> 32) & 0xFFFFFFFF) * _MIXER
+    return mixed
+
+
 def _sample_of(cases: Observation) -> Observation:
-    """All of each case's readings, or a fixed random choice of many."""
+    """All of each case's readings, or a random choice of many that their order does not affect."""
     if cases.x.shape[1] <= _SAMPLED:
         return cases
-    order = torch.randperm(cases.x.shape[1], generator=torch.Generator().manual_seed(0))
-    rows = order[:_SAMPLED].sort().values.to(cases.x.device)
-    # A field that was read at only a few points keeps them all.
     seen = ~cases.values.isnan()
-    is_rare = (seen & (seen.sum(1, keepdim=True) < cases.x.shape[1] // 100)).any(2).any(0)
-    return cases.select(points=is_rare.index_fill(0, rows, True))
+    key = _hashes(torch.cat([cases.x, cases.values.nan_to_num()], 2).detach()).double()
+    # A field that was read at only a few points keeps them all, and empty rows come last.
+    is_rare = (seen & (seen.sum(1, keepdim=True) < _SAMPLED // 16)).any(2)
+    key = key.masked_fill(is_rare, -torch.inf).masked_fill(~seen.any(2), torch.inf)
+    rows = key.topk(_SAMPLED, 1, largest=False, sorted=False).indices[..., None]
+    x, values = cases.x.take_along_dim(rows, 1), cases.values.take_along_dim(rows, 1)
+    noise = cases.noise
+    if noise.ndim > 1:
+        noise = noise.expand_as(cases.values).take_along_dim(rows, 1)
+    return replace(cases, x=x, values=values, noise=noise)
 
 
 def _at_guess(surrogate: Surrogate, cases: Observation, guess: Gaussian) -> Gaussian:

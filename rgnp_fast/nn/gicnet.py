@@ -133,7 +133,7 @@ class GICNet(torch.nn.Module):
         self.rank, self.kernel, self.backend, self.degree = rank, kernel, backend, degree
         self.box, self.components = None if box is None else _checked_box(box, dims), components
         self.lattice, self._has_looked = _checked_lattice(lattice, dims), False
-        self._most_readings, self._counts_readings = most_readings, most_readings is None
+        self._most_readings = most_readings
         limits = _UNTRAINED if most_readings is None else (float(most_readings), 0.0)
         self.register_buffer("trained_on", torch.tensor(limits), persistent=self._counts_readings)
         local, told = (len(p.outputs) for p in _encoders(fields, dims, known, torch.float32))
@@ -161,6 +161,10 @@ class GICNet(torch.nn.Module):
                 means = self.readout.layers[-1][-1].view(components, each)[:, :unknown]
                 means.copy_(torch.rand(components, unknown).argsort(0) / (components - 1) - 0.5)
         self.modes = trend.LearnedModes(dims + known, fields, modes, backend) if modes else None
+
+    @property
+    def _counts_readings(self) -> bool:
+        return self._most_readings is None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if self._counts_readings:  # one that was saved before it did lacks the count

@@ -92,3 +92,15 @@ def test_the_single_pass_reads_a_whole_volume(heat_basis, noise):
         assert abs(belief.mean.item() - kappa) < 3 * belief.stddev.item() < 0.3 * kappa
     assert torch.autograd.grad(belief.mean.sum(), readings)[0].count_nonzero() > 0.99 * len(x)
     assert np.median(np.abs(errors)) < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:the single pass does not fit")
+def test_the_order_of_a_volumes_rows_does_not_matter(heat_basis):
+    """The noise is estimated from a sample of the rows. Here each place is read a thousand times."""
+    x = torch.rand(300, 2).double().repeat(1000, 1)
+    readings = heat_exact(x, 0.2, 1) + 0.5 * torch.randn(len(x), 1)
+    first, second = (
+        heat_basis.infer(x[rows], readings[rows], {"amp": 1}, noise="unknown", refine=False)
+        for rows in (readings[:, 0].argsort(), torch.randperm(len(x)))
+    )
+    assert first.stddev.item() == pytest.approx(second.stddev.item(), rel=1e-4)
