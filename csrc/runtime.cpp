@@ -3,7 +3,9 @@
 #include <dlfcn.h>
 #include <pthread.h>
 
+#include <algorithm>
 #include <atomic>
+#include <functional>
 #include <new>
 #include <thread>
 #include <vector>
@@ -15,6 +17,7 @@ namespace rgnp {
 namespace {
 void (*gomp_parallel)(void (*)(void*), void*, unsigned, unsigned) = nullptr;
 int (*pause_openmp)(int) = nullptr;
+int (*thread_number)() = nullptr;
 thread_local int team = 1;
 
 // libgomp's threads do not survive a fork, and a child that waited for them would hang. So they are
@@ -44,19 +47,36 @@ class FlushDenormals {
 #endif
 };
 
+// Each thread begins on its own run of the tasks, and then helps with the others'. So from one
+// kernel to the next it meets the same part of an array, which is still in its cache.
 struct Job {
-  int count;
+  static constexpr int kMostRuns = 64;
+  struct alignas(64) Run {  // a cache line each
+    std::atomic<int> next;
+    int end;
+  };
   void (*task)(const void*, int);
   const void* context;
-  std::atomic<int> next{0};
+  int run_count;
   std::atomic<bool> out_of_memory{false};
+  Run runs[kMostRuns];
+
+  Job(int count, int threads, void (*task)(const void*, int), const void* context)
+      : task(task), context(context), run_count(std::clamp(threads, 1, kMostRuns)) {
+    for (int i = 0; i < run_count; ++i) {
+      runs[i].next.store(Index{count} * i / run_count, std::memory_order_relaxed);
+      runs[i].end = Index{count} * (i + 1) / run_count;
+    }
+  }
 };
 
-void work(void* pointer) {
-  Job& job = *static_cast<Job*>(pointer);
+void work(Job& job, int thread) {
   [[maybe_unused]] FlushDenormals flush;
   try {
-    for (int i = job.next++; i < job.count; i = job.next++) job.task(job.context, i);
+    for (int step = 0; step < job.run_count; ++step) {
+      Job::Run& run = job.runs[(thread + step) % job.run_count];
+      for (int i = run.next++; i < run.end; i = run.next++) job.task(job.context, i);
+    }
   } catch (const std::bad_alloc&) {
     job.out_of_memory = true;
   }
@@ -66,6 +86,8 @@ void work(void* pointer) {
 bool share_threads_with(const char* library) {
   if (void* handle = dlopen(library, RTLD_LAZY | RTLD_NOLOAD)) {
     gomp_parallel = reinterpret_cast<decltype(gomp_parallel)>(dlsym(handle, "GOMP_parallel"));
+    thread_number = reinterpret_cast<int (*)()>(dlsym(handle, "omp_get_thread_num"));
+    if (!thread_number) gomp_parallel = nullptr;
     if (!pause_openmp &&
         !dlsym(handle, "__kmpc_fork_call")) {  // LLVM's runtime handles forks itself
       pause_openmp = reinterpret_cast<int (*)(int)>(dlsym(handle, "omp_pause_resource_all"));
@@ -78,13 +100,13 @@ bool share_threads_with(const char* library) {
 void set_team(int threads) { team = threads; }
 
 void run_tasks(int count, int threads, void (*task)(const void*, int), const void* context) {
-  Job job{count, task, context};
+  Job job(count, threads, task, context);
   if (threads > 1 && gomp_parallel) {
-    gomp_parallel(work, &job, team, 0);
+    gomp_parallel([](void* own) { work(*static_cast<Job*>(own), thread_number()); }, &job, team, 0);
   } else {
     std::vector<std::thread> helpers;
-    for (int i = 1; i < threads; ++i) helpers.emplace_back(work, &job);
-    work(&job);
+    for (int i = 1; i < threads; ++i) helpers.emplace_back(work, std::ref(job), i);
+    work(job, 0);
     for (auto& helper : helpers) helper.join();
   }
   if (job.out_of_memory) throw std::bad_alloc();

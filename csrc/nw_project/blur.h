@@ -54,7 +54,8 @@ void blur_last(const Blur<T>& p, int threads) {
 
 template <class T>
 void blur_leading(const Blur<T>& p, int threads) {
-  constexpr Index kTargets = 6, kColumns = kRegisters / 8 * kLanes<T>;  // one block of `gemm`
+  // The rows of one block of `gemm`, and enough of each for memory to be read and written in runs.
+  constexpr Index kTargets = 6, kColumns = 512 / sizeof(T);
   const Index blocks = pieces(p.targets, kTargets), strips = pieces(p.after, kColumns);
   Buffer<Span> bands(blocks);
   Index widest = 0;
