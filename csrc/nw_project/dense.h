@@ -9,6 +9,7 @@
 namespace rgnp {
 namespace {
 constexpr Index kDenseBlock = 128;
+constexpr double kLog2E = 1.4426950408889634;
 
 // Kernel 0 works on squared distances, the others on distances: a = rate * that.
 template <class T, int Kernel>
@@ -72,11 +73,12 @@ void dense_forward(const Projection<T>& p, Index begin, Index end) {
         distance[count++] = measure(at);
       }
       for (Index c = 0; c < p.channels; ++c) {
-        const T rate = K::rate(p.lengthscale[c]);
+        const T rate = K::rate(p.lengthscale[c]), decay = -rate * T(kLog2E);
         V top = {}, bottom = {};
         for (Index n = 0; n < count; ++n) {
           const V a = rate * distance[n];
-          const V k = K::polynomial(a) * vexp(Shifted ? rate * (shift - distance[n]) : -a);
+          const V k =
+              K::polynomial(a) * vexp2(decay * (Shifted ? distance[n] - shift : distance[n]));
           top += k * value[n][c];
           bottom += k;
         }
@@ -134,14 +136,14 @@ void dense_backward(const Projection<T>& p, Index begin, Index end, T* grad_leng
         pull[g] = V{};
       }
       for (Index c = 0; c < p.channels; ++c) {
-        const T rate = K::rate(p.lengthscale[c]);
+        const T rate = K::rate(p.lengthscale[c]), decay = -rate * T(kLog2E);
         const V v = value[c];
         V of_v = {}, of_length = {};
         for (Index g = 0, at = row * p.channels + c; g < count; ++g, at += p.channels) {
           const V a = rate * distance[g];
-          V exponent = -a;
-          if constexpr (Shifted) exponent = rate * (p.shift[row + g] - distance[g]);
-          const V e = vexp(exponent) * (p.grad[at] * p.scale[at]);
+          V beyond = distance[g];
+          if constexpr (Shifted) beyond -= p.shift[row + g];
+          const V e = vexp2(decay * beyond) * (p.grad[at] * p.scale[at]);
           const V closer = e * K::descent(a) * (v - p.out[at]);
           of_v += e * K::polynomial(a);
           of_length += closer * a;

@@ -16,6 +16,7 @@ Gradients = list[Tensor | None]
 _MOST_KEPT, _KEPT_PER_RESULT = 1 << 24, 16  # numbers; grids that do not fit are spread again
 _FEWEST_NODES = 200  # with fewer, a point's window would be the whole lattice
 _MARGIN = 1.2  # by which a plan must be cheaper, since its cost is the less certain
+_LEAST_GAIN = 2  # with less in prospect, laying the results out for a plan costs more than it saves
 _GPU_OVERHEAD = 100  # how much more work a launch or a wait is worth there; a guess
 
 
@@ -26,13 +27,13 @@ def _direct_cost(config: Config, v: Tensor, nodes: Sequence[int]) -> float:
 
 
 def is_large(config: Config, inputs: Sequence[Tensor]) -> bool:
-    """Whether the sizes alone leave a chance that the direct sum is not the cheapest."""
+    """Whether the sizes alone leave a chance that a plan is much cheaper than the direct sum."""
     v, nodes = inputs[0], [axis.shape[0] for axis in lattice_and_mask(inputs)[0]]
     if config.shifted or math.prod(nodes) < _FEWEST_NODES:
         return False
     batch, points, channels = v.shape
     least = layout.least_cost(config.kernel, batch, points, channels, nodes)
-    return _direct_cost(config, v, nodes) > least * (1 if v.is_cpu else _GPU_OVERHEAD)
+    return _direct_cost(config, v, nodes) > least * (_LEAST_GAIN if v.is_cpu else _GPU_OVERHEAD)
 
 
 def _if_cheaper(kernels: Kernels, config: Config, inputs: Sequence[Tensor]) -> Projection | None:
