@@ -10,4 +10,5 @@ PYTHONPATH="$target:$libraries" ASAN_OPTIONS=detect_leaks=0 \
   LD_PRELOAD="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)" \
   .venv/bin/python -S -P -m pytest -q tests/ops/test_sweep.py tests/ops/test_edges.py \
   tests/ops/test_pointwise.py tests/ops/test_linear_projection.py tests/nn/test_optim.py \
+  tests/nn/test_jet.py::test_one_output_whose_streams_share_a_backward_pass \
   -k "not triton and not keops and not import_is_light"

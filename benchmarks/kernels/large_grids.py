@@ -79,21 +79,23 @@ def threads():
         record("threads", name, one=one, two=two, ratio=ratio)
 
 
-def timed_rival(size, contender_at, share=None):
+def timed_rival(size, contender_at):
     """Its seconds, its difference from ours, and the share of the points on which it was run."""
-    if share is None:
-        trial = contender_at(replace(size, points=size.points // 100))
-        trial()
-        whole = 100 * seconds(trial)
-        share = next((share for share in (1, 0.1) if share * whole < PATIENCE), 0.01)
-    size, results = replace(size, points=round(share * size.points)), []
-    contender = contender_at(size)
-    took = seconds(lambda: results.append(contender()))
-    return {
-        "seconds": took / share,
-        "share": share,
-        "difference": difference(race_at(size).ours(), results[0]),
-    }
+    for share in (0.01, 0.1, 1):
+        part = replace(size, points=round(share * size.points))
+        contender = contender_at(part)
+        results = contender()  # the first call compiles
+        if 10 * (took := seconds(contender)) > PATIENCE:
+            break
+    gap = difference(race_at(part).ours(), results)
+    return {"seconds": took / share, "share": share, "difference": gap}
+
+
+def compiled(size):
+    """The best that torch allows: by axes if the kernel factorises, and in pieces if memory demands."""
+    way = "factorised" if size.kernel == "rbf" else "dense"
+    rivals = race_at(size, patience=1e9).rivals
+    return next(f for name, f in rivals.items() if name.startswith(way) and "compiled" in name)
 
 
 def direct(size):
@@ -102,13 +104,12 @@ def direct(size):
 
 def rivals():
     for size in (RBF, MATERN):
-        name = ("factorised" if size.kernel == "rbf" else "dense") + ", in compiled pieces"
-        contenders = {name: lambda size, name=name: race_at(size, patience=1e9).rivals[name]}
+        contenders = {"torch, compiled": compiled}
         if not backends.obstacle("keops", "nw_project", DEVICE):
             contenders["KeOps"] = lambda size: race_at(size, backend="keops").ours
         ours = race_at(size).ours
         times = [seconds(ours) for _ in range(4)][1:]
-        figures = {"direct sum": timed_rival(size, direct, 1)}
+        figures = {"direct sum": {"seconds": seconds(direct(size)), "share": 1}}
         times += [seconds(ours) for _ in range(2)]
         figures[OURS] = {"seconds": statistics.median(times), "share": 1}
         figures |= {label: timed_rival(size, make) for label, make in contenders.items()}

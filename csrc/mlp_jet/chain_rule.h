@@ -4,17 +4,27 @@
 
 namespace rgnp {
 namespace {
+constexpr int kMostUsualStreams = 6;
+
+// The weight of each stream's square in a Laplacian, and maybe a factor of them all at each point.
+template <class T>
+struct Squares {
+  const T* of_stream;
+  const T* of_point = nullptr;
+};
+
 // The usual jet, wholly in registers: first derivatives, and at most one second derivative or
 // weighted sum of them, with no mixed one. That is the last stream, and it gains the activation's
 // second derivative times the sum of squares[s] * z[s]^2.
 template <class T, int Streams, bool Backward>
-void chain_laplacian(const T* squares, const Inputs<T> in, const T* __restrict slopes,
+void chain_laplacian(const Squares<T> squares, const Inputs<T> in, const T* __restrict slopes,
                      T* __restrict h, T* __restrict g) {
   constexpr int kLast = Streams - 1, kOrder = 2 + Backward;
   const Index width = in.width;
-  T weight[Streams];
-  for (int s = 0; s < Streams; ++s) weight[s] = squares[s];
-  for (Index p = 0; p < in.points * in.row; p += in.row) {
+  for (Index point = 0, p = 0; point < in.points; ++point, p += in.row) {
+    const T factor = squares.of_point ? squares.of_point[point] : 1;
+    T weight[Streams];
+    for (int s = 0; s < Streams; ++s) weight[s] = factor * squares.of_stream[s];
     for (Index i = p; i < p + width; i += kLanes<T>, slopes += kOrder * kLanes<T>) {
       Vec<T> d[kOrder + 1], square = {}, along = {}, pull = {};
       RGNP_UNROLL
@@ -95,9 +105,8 @@ void chain_terms(const Mlp<T>& m, const Inputs<T> in, const T* __restrict slopes
 // Applies a network's activation to tiles of its jet.
 template <class T>
 class ChainRule {
-  static constexpr int kMostStreams = 6;  // of a usual jet
   const Mlp<T>& m_;
-  T squares_[kMostStreams] = {};
+  T squares_[kMostUsualStreams] = {};
   bool usual_;
   int order_ = 2;
   Buffer<T> slopes_, pulled_;
@@ -112,7 +121,7 @@ class ChainRule {
   // `values` is the most that a tile holds: its points times its width.
   ChainRule(const Mlp<T>& m, Index values)
       : m_(m),
-        usual_(m.streams <= kMostStreams),
+        usual_(m.streams <= kMostUsualStreams),
         slopes_(values * (m.terms ? kMaxOrder + 1 : 3), false),
         pulled_(m.streams * kLanes<T>, false) {
     for (Index t = 0; t < m.terms; ++t) {
@@ -138,9 +147,17 @@ class ChainRule {
     if (order_ > 4) return by_terms<kMaxOrder, Backward>(in, h, g);
     if (order_ > 2) return by_terms<4, Backward>(in, h, g);
     if (!usual_) return by_terms<2, Backward>(in, h, g);
+    apply_usual<Backward>(in, {squares_}, h, g);
+  }
+
+  // Null unless the jet is a usual one.
+  const T* squares() const { return usual_ ? squares_ : nullptr; }
+
+  template <bool Backward>
+  void apply_usual(const Inputs<T>& in, Squares<T> squares, T* h, T* g) {
     activate<T, 2 + Backward, Backward>(m_.activation, in, h, slopes_);
-    with_constant<kMostStreams>(m_.streams, [&](auto streams) {
-      chain_laplacian<T, streams, Backward>(squares_, in, slopes_, h, g);
+    with_constant<kMostUsualStreams>(in.row / in.width, [&](auto streams) {
+      chain_laplacian<T, streams, Backward>(squares, in, slopes_, h, g);
     });
   }
 };

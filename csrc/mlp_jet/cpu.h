@@ -5,21 +5,27 @@
 
 #include "../simd/gemm.h"
 #include "chain_rule.h"
+#include "merged.h"
 
 namespace rgnp {
 namespace {
+// The points whose product is activated at once, while it is in the nearest cache.
+constexpr Index kLongestStrip = 12;
+inline Index strip_of(Index streams) {
+  Index strip = 1;
+  while (strip * streams < kLongestStrip || strip * streams % 6) ++strip;  // whole blocks of `gemm`
+  return strip;
+}
+
 template <class T>
 struct Tiling {
   Index points, rows, widest = 0, saved_per_row = 0;
-  Index strip;  // points whose product is activated at once, while it is in the nearest cache
   Index width[kMaxLayers + 1];   // padded to whole vectors
   Index offset[kMaxLayers + 1];  // of each layer, in the packed weights
   Index saved[kMaxLayers];       // of each hidden layer, per row of a tile
   bool narrow;                   // with so few outputs, the last layer runs along its inputs
 
-  explicit Tiling(const Mlp<T>& m)
-      : points(6 * most(1, 16 / m.streams)), rows(points * m.streams), strip(1) {
-    while (strip * m.streams < 12 || strip * m.streams % 6) ++strip;  // whole blocks of `gemm`
+  explicit Tiling(const Mlp<T>& m) : points(6 * most(1, 16 / m.streams)), rows(points * m.streams) {
     offset[0] = 0;
     for (Index l = 0; l <= m.layers; ++l) {
       width[l] = padded<T>(m.size[l]);
@@ -125,7 +131,8 @@ RGNP_INLINE void prefetch(const T* start, Index count) {
 template <class T>
 void mlp_forward(const Mlp<T>& m, const Tiling<T>& t, const T* weights, Index begin, Index end) {
   Buffer<T> h(t.rows * t.widest), other(t.rows * t.widest), scratch(t.rows * t.widest);
-  ChainRule<T> chain(m, t.strip * t.widest);
+  const Index strip = strip_of(m.streams);
+  ChainRule<T> chain(m, strip * t.widest);
   InputTile<T> inputs(m, t);
   for (Index first = begin; first < end; first += t.points) {
     const Index count = least(t.points, end - first), rows = count * m.streams;
@@ -136,8 +143,8 @@ void mlp_forward(const Mlp<T>& m, const Tiling<T>& t, const T* weights, Index be
       const T *w = weights + t.offset[l], *bias = weights + t.bias(m, l);
       T* saved =
           saves ? m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l] : nullptr;
-      for (Index p = 0; p < count; p += t.strip) {
-        const Index points = least(t.strip, count - p), r = p * m.streams, n = points * m.streams;
+      for (Index p = 0; p < count; p += strip) {
+        const Index points = least(strip, count - p), r = p * m.streams, n = points * m.streams;
         T* z = saves ? saved + r * out : hidden ? scratch.get() : to + r * out;
         if (saves) prefetch<true>(z, n * out);
         if (t.by_output(m, l)) {
@@ -161,32 +168,43 @@ void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, const T* transposed, Inde
                   T* grad_weights) {
   const Index tile = t.rows * t.widest;
   Buffer<T> h(tile), one(tile), other(tile);
-  ChainRule<T> chain(m, t.strip * t.widest);
+  ChainRule<T> chain(m, kLongestStrip * t.widest);
+  MergedStreams<T> merged(m, chain, t.points);
+  Buffer<T> scratch(merged ? tile : 0, false);
+  const Index streams = merged ? merged.count() : m.streams, strip = strip_of(streams);
   InputTile<T> inputs(m, t);
   // Last tile first: it is the likeliest to be in cache still.
   for (Index index = pieces(end - begin, t.points) - 1; index >= 0; --index) {
     const Index first = begin + index * t.points;
-    const Index count = least(t.points, end - first), rows = count * m.streams;
+    const Index count = least(t.points, end - first), rows = count * streams;
     T *g = one, *next = other;
-    std::memset(g, 0, rows * t.width[m.layers] * sizeof(T));
+    std::memset(g, 0, count * m.streams * t.width[m.layers] * sizeof(T));
     exchange<true>(m.grad, first, count, m.streams, m.size[m.layers], g, t.width[m.layers]);
+    if (merged) merged.seed(count, t.width[m.layers], g);
     for (Index l = m.layers - 1; l >= 0; --l) {
       const Index in = t.width[l], out = t.width[l + 1];
       const Index active = m.size[l + 1] - (l + 1 == m.layers ? m.passive : 0);
       const T* w = transposed + t.offset[l];
       if (l) {
-        T* saved = m.saved + first * m.streams * t.saved_per_row + rows * t.saved[l - 1];
-        for (Index p = 0; p < count; p += t.strip) {
-          const Index points = least(t.strip, count - p), r = p * m.streams, n = points * m.streams;
-          prefetch<false>(saved + r * in, n * in);
+        T* saved = m.saved + m.streams * (first * t.saved_per_row + count * t.saved[l - 1]);
+        for (Index p = 0; p < count; p += strip) {
+          const Index points = least(strip, count - p), r = p * streams, n = points * streams;
+          T* z = saved + p * m.streams * in;
+          prefetch<false>(z, points * m.streams * in);
           gemm<T>(n, in, active, g + r * out, out, 1, w, in, next + r * in, in);
-          chain.template apply<true>(points, in, saved + r * in, h + r * in, next + r * in);
+          if (merged) {
+            const Inputs<T> jet{points, streams * in, in, merged.of(z, p, points, in, scratch)};
+            chain.template apply_usual<true>(jet, merged.squares(p), h + r * in, next + r * in);
+          } else {
+            chain.template apply<true>(points, in, z, h + r * in, next + r * in);
+          }
         }
       } else if (m.grad_x.data) {
         gemm<T>(rows, in, active, g, out, 1, w, in, next, in);
-        exchange<false>(m.grad_x, first, count, m.streams, m.size[0], next, in, !!m.slopes);
+        exchange<false>(m.grad_x, first, count, streams, m.size[0], next, in, !!m.slopes);
       }
       const T* from = l ? h.get() : inputs.at(first, count);
+      if (merged && !l) from = merged.of(from, 0, count, in, scratch);
       T *gw = grad_weights + t.offset[l], *bias = grad_weights + t.bias(m, l);
       if (t.by_output(m, l)) {
         gemm<T>(m.size[l + 1], in, rows, g, 1, out, from, in, gw, in, true);
@@ -195,7 +213,7 @@ void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, const T* transposed, Inde
       }
       for (Index j = 0; j < out; j += kLanes<T>) {
         Vec<T> total = {};
-        for (Index r = 0; r < rows; r += m.streams) total += load(g + r * out + j);
+        for (Index r = 0; r < rows; r += streams) total += load(g + r * out + j);
         add_to(bias + j, total);
       }
       std::swap(g, next);
@@ -215,15 +233,15 @@ void mlp_jet(const Mlp<T>& m, int threads) {
                           backward || t.by_output(m, l));
     std::memcpy(weights + t.bias(m, l), m.layer[l].bias, m.size[l + 1] * sizeof(T));
   }
-  // Several tasks a thread, each shorter than the last, so that threads on unequal cores end
-  // together. The sums' order stays fixed. Each task has its own gradient, so a large network gets
-  // just one.
+  // A thread's share is four tasks, each shorter than the last, so that threads on unequal cores
+  // end together. The sums' order stays fixed. Each task has its own gradient, so a large network
+  // gets just one.
+  constexpr Index kSixteenths[] = {0, 9, 13, 15};  // of its share, before each task
   const bool several = threads > 1 && total < (1 << 18) && tiles >= 12 * threads;
-  const Index tasks = several ? 4 * threads : threads;
+  const Index each = several ? 4 : 1, tasks = each * threads;
   auto start = [&](Index task) {
-    const Index left = several ? tiles * (tasks - task) * (tasks - task + 1) / (tasks * (tasks + 1))
-                               : tiles * (tasks - task) / tasks;
-    return least((tiles - left) * t.points, m.points);
+    const Index before = task / each * 16 + kSixteenths[task % each];
+    return least(tiles * before / (16 * threads) * t.points, m.points);
   };
   Buffer<T> partial(backward ? tasks * total : 0, false);
   parallel(

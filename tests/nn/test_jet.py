@@ -1,6 +1,7 @@
 """`nn.jet` on networks as users write them, against nested autograd in float64."""
 
 import copy
+import itertools
 import math
 
 import pytest
@@ -166,6 +167,24 @@ def test_layer_norm_is_right_where_torchs_own_derivatives_are_not(activation):
 @pytest.mark.parametrize("backend", [None, "reference", "triton"])
 def test_single_precision_on_each_back_end(backend):
     assert_matches_autograd(Written(with_conditions), torch.randn(19, 3), 2e-4, backend=backend)
+
+
+@pytest.mark.parametrize(
+    "derivatives",
+    [
+        [(1,), (0, 0)],
+        [(0,), (1,), (2,)],
+        [(0,), {(1, 1): 0.5, (2, 2): -2.0}],
+        [(0,), (2,), (1, 1)],
+    ],
+)
+@pytest.mark.parametrize("widths", [(5,), (33, 20)])
+@pytest.mark.parametrize("first", [torch.nn.Identity(), Tanh()])
+def test_one_output_whose_streams_share_a_backward_pass(derivatives, widths, first):
+    sizes = 3, *widths, 1
+    layers = [m for pair in itertools.pairwise(sizes) for m in (GELU(), Linear(*pair))]
+    module, x = Sequential(first, *layers[1:]).double(), torch.randn(131, 3, dtype=torch.float64)
+    assert_matches_autograd(module, x, 1e-9, derivatives, fallback=False)
 
 
 def test_a_stack_is_one_launch_with_the_modules_own_weights(monkeypatch):
