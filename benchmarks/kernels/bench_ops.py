@@ -71,6 +71,15 @@ def best_product_rate():
     return best
 
 
+def gflop_of_jet(size):
+    """Of our own products: one a layer going forward, and two coming back, less the input's gradient."""
+    first, later = size.dims + size.parameters, (size.depth - 1) * size.width + size.fields
+    forward = 2 + size.dims
+    backward = 2 + len(size.second_axes) if size.fields == 1 else forward  # see merged.h
+    per_point = 2 * size.width * (forward * (first + later) + backward * (first + 2 * later))
+    return size.batch * size.points * per_point / 1e9
+
+
 def on_jax(size):
     """The derivatives by hand, both ways in one program, from the gradient that `both_ways` uses."""
     jax = pytest.importorskip("jax")
@@ -96,15 +105,12 @@ def test_mlp_jet(benchmark, name, activation, growth):
     size, rates = replace(grown(name, growth), activation=activation), []
     race = seeded(races.mlp_jet, size)
     race.rivals["by hand, JAX"] = on_jax(size)
-    # Three products a layer, less the input's gradient, which is not asked for.
-    later = (size.depth - 1) * size.width + size.fields
-    per_stream = 2 * size.width * (2 * (size.dims + size.parameters) + 3 * later)
     recorded_race(
         benchmark,
         "mlp_jet",
         name + growth + f", {activation}" * (activation != "silu"),
         race,
         lambda: rates.append(best_product_rate()),
-        gflop=size.batch * size.points * (2 + size.dims) * per_stream / 1e9,
+        gflop=gflop_of_jet(size),
         rates=rates,
     )
