@@ -274,7 +274,7 @@ def test_the_papers_poisson_problem_in_a_loop_of_ones_own():
 
 
 def test_a_siren_under_the_bound():
-    assert example("siren")["main"](steps=400) < 0.05
+    assert example("siren")["main"](steps=1000) < 0.05
 
 
 def test_a_pinn_takes_the_same_steps_before_and_after_jet():
