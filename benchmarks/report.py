@@ -214,18 +214,13 @@ def threads() -> str:
 
 
 def large_rivals() -> str:
-    rows = [
-        [
-            f"{name}: {label}",
-            f"{own['seconds']:,.0f}" if label != OURS else f"{own['seconds']:.2f}",
-            f"{own['share']:.0%}",
-            f"**{own['seconds'] / run['contenders'][OURS]['seconds']:,.1f}×**"
-            if label != OURS
-            else "–",
-        ]
-        for name, run in recorded("large_rivals").items()
-        for label, own in sorted(run["contenders"].items(), key=lambda item: item[1]["seconds"])
-    ]
+    rows = []
+    for name, run in recorded("large_rivals").items():
+        ours = run["contenders"][OURS]["seconds"]
+        for label, own in sorted(run["contenders"].items(), key=lambda item: item[1]["seconds"]):
+            seconds, ratio = (float(f"{n:.2g}") for n in (own["seconds"], own["seconds"] / ours))
+            lead = "–" if label == OURS else f"**{ratio:,g}×**"
+            rows.append([f"{name}: {label}", f"{seconds:,g}", f"{own['share']:.0%}", lead])
     return table(["Work", "Seconds", "Points run", "Ours is faster by"], rows)
 
 
