@@ -176,7 +176,7 @@ def measure(name: str, group: str = "verdicts", **settings: Any) -> dict[str, An
     record(group, name, minutes=minutes, steps=steps, **verdict, **figures)
     if audit.error is None:
         print(f"  {audit.reason}", flush=True)
-    return figures | verdict
+    return figures | verdict | {"minutes": minutes}
 
 
 NAMES = [*REAL, *FUNCTIONS, "poisson", "burgers", "cavity", *closed_forms.CASES, *rough_forms.CASES]

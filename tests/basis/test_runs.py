@@ -10,6 +10,7 @@ from problems import HEAT, TINY
 from rgnp_fast import Data, InputError, Problem, RgnpWarning, SolverError, fit, load
 from rgnp_fast.cli import main
 from rgnp_fast.fitting import greedy
+from rgnp_fast.fitting.audit import Auditor
 from rgnp_fast.fitting.choice import Circumstances
 from rgnp_fast.fitting.start import Destination, start
 from rgnp_fast.problem.problem import pde_of
@@ -120,6 +121,18 @@ def test_a_basis_that_runs_out_of_cases_says_what_it_reached(monkeypatch):
     with pytest.warns(RgnpWarning, match="missed its target of 1e-06") as caught:
         model = fit(Problem(**HEAT), emulator="basis", **QUICK | {"target": 1e-6})
     assert 1 / 3 < float(str(caught[-1].message).split()[-1]) / error_of(model) < 3
+
+
+def test_an_audit_that_fails_gets_the_basis_more_cases(monkeypatch):
+    """The build is made to stop after its first case, as if it had misjudged its error."""
+    verdicts, verdict, is_done = [], Auditor.verdict, greedy.Greedy._is_done
+    monkeypatch.setattr(greedy.Greedy, "_is_done", lambda *a: not verdicts or is_done(*a))
+    monkeypatch.setattr(
+        Auditor, "verdict", lambda *a, **k: verdicts.append(verdict(*a, **k)) or verdicts[-1]
+    )
+    model = fit(Problem(**HEAT), emulator="basis", inverse=False, progress=False)
+    assert [audit.status for audit in verdicts] == ["failed", "passed"]
+    assert model.audit == verdicts[1] and error_of(model) < 1e-3
 
 
 def test_without_gicnet_a_posterior_starts_from_the_prior():

@@ -81,18 +81,30 @@ def test_a_narrow_feature_is_followed(error, feature):
     assert error(*feature) < 3 * TOLERANCE
 
 
-@pytest.mark.parametrize("feature", [("bell", 0.41, 0.02), ("sech", 0.63, 1e-5)])
-def test_a_narrow_band_of_conductivity_is_followed_or_refused(feature, monkeypatch):
+def in_conductivity(*feature):
     """Kirchhoff's transform of the field is linear in x."""
     text, area = pulse(feature[0], "u", *feature[1:])
-    monkeypatch.setattr(budget, "MOST_SECONDS", 1)
     total = 1 + area(1) - area(0)
     exact = [optimize.brentq(lambda u, x=x: u + area(u) - area(0) - total * x, 0, 1) for x in LINE]
-    try:
-        error = error_of(f"dx((1 + {text}) * dx(u)) = 0", ["u(x=0) = 0", "u(x=1) = 1"], LINE, exact)
-    except SolverError:
-        error = np.inf if feature[2] > 0.01 else 0
-    assert error < 3 * TOLERANCE
+    return error_of(f"dx((1 + {text}) * dx(u)) = 0", ["u(x=0) = 0", "u(x=1) = 1"], LINE, exact)
+
+
+def test_a_narrow_band_of_conductivity_is_followed_and_seldom_refused(monkeypatch):
+    """Newton's method can fail on a band that holds half of the flux in a hair's breadth."""
+    monkeypatch.setattr(budget, "MOST_SECONDS", 1)
+    errors, refused = [], []
+    for feature in [
+        ("bell", 0.41, 0.02),
+        ("lorentz", 0.3, 0.01),
+        ("sech", 0.55, 0.03),
+        ("sech", 0.63, 1e-5),
+    ]:
+        try:
+            errors.append(in_conductivity(*feature))
+        except SolverError:
+            refused.append(feature)
+    assert max(errors) < 3 * TOLERANCE
+    assert refused in ([], [("sech", 0.63, 1e-5)])
 
 
 def test_a_faint_pulse_is_found_beside_a_strong_one():
