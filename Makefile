@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml CMakeLists.txt $(shell find csrc -type f)
-QUICK := $(addprefix tests/,problem tables nn api io ops/test_sweep.py ops/test_pointwise.py test_layers.py)
+QUICK := $(addprefix tests/,problem tables nn api/test_model.py exporting/test_export.py fitting/test_folders.py ops/test_sweep.py ops/test_pointwise.py test_layers.py)
 
 .PHONY: demo quick test lint docs install regress bench races gpu-check paper verdicts measurements yardsticks solids gallery sanitize fuzz
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from benchmarks import solid_tables
 from benchmarks.accuracy.paper import ROWS
 from benchmarks.records import command_line, recorded
-from rgnp_fast.bench.timing import OURS
+from rgnp_fast.cli.bench.timing import OURS
 
 DOCS = Path(__file__).parents[1] / "docs"
 TABLE = re.compile(r"<!-- (\w+) -->\n(.*?)<!-- end -->", re.S)

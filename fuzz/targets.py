@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from rgnp_fast import InputError, Problem, Readings, load
-from rgnp_fast.meshes.drawing import curved_mesh
-from rgnp_fast.meshes.files import read_drawing
+from rgnp_fast.geometry.formats.files import read_drawing
+from rgnp_fast.geometry.meshes.drawing import curved_mesh
 from rgnp_fast.observations.files import read_cases
 from rgnp_fast.problem.problem import pde_of
 

@@ -19,6 +19,10 @@ class SolverError(InputError):
     """The classical solver cannot solve a problem, or not to the tolerance that was asked for."""
 
 
+class OverBudget(SolverError):
+    """A case would cost more than it may. The message names the budget."""
+
+
 class IllPosedError(SolverError):
     """The problem has no solution, or more than one."""
 

@@ -10,7 +10,7 @@ from mesh_samples import lattice
 from scipy.io import netcdf_file
 from scipy.spatial.transform import Rotation
 
-from rgnp_fast.meshes.cell_kinds import KINDS
+from rgnp_fast.geometry.meshes.cell_kinds import KINDS
 
 REGIONS = "base", "tower"
 # The edges of a second-order cell, in the order of each format.

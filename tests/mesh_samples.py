@@ -6,8 +6,8 @@ import meshio
 import numpy as np
 
 from rgnp_fast import Problem
-from rgnp_fast.geometry.mesh_quadrature import sizes_of
-from rgnp_fast.meshes.cell_kinds import KINDS
+from rgnp_fast.geometry.meshes.cell_kinds import KINDS
+from rgnp_fast.geometry.meshes.measures import sizes_of
 from rgnp_fast.problem.problem import pde_of
 
 KEYS = {"fields": ["T"], "equations": ["laplacian(T) = 1"]}

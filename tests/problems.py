@@ -6,13 +6,13 @@ import pytest
 import torch
 
 from rgnp_fast import Model, Problem
-from rgnp_fast.ansatz.derive import derive
 from rgnp_fast.forward.model import ForwardModel
+from rgnp_fast.forward.settings import resolve
+from rgnp_fast.network.ansatz.derive import derive
+from rgnp_fast.network.network import Network
+from rgnp_fast.network.training.trainer import Trainer
 from rgnp_fast.problem.problem import pde_of
-from rgnp_fast.surrogate.network import Network
-from rgnp_fast.surrogate.settings import resolve
 from rgnp_fast.symbolic.calculus import jets
-from rgnp_fast.training.trainer import Trainer
 
 HEAT = {
     "domain": {"x": (0, 1), "t": (0, 1)},

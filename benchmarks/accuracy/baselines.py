@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from benchmarks.kernels.paper_physics import PHYSICS
 from benchmarks.records import clock
 from rgnp_fast import Problem
-from rgnp_fast.bench.plain_torch import factorised_sums, mlp, projection
-from rgnp_fast.evaluation.metrics import score, solver_for
+from rgnp_fast.api.evaluation.metrics import score, solver_for
+from rgnp_fast.cli.bench.plain_torch import factorised_sums, mlp, projection
 from rgnp_fast.observations.observation import Observation
 from rgnp_fast.problem.problem import pde_of
 

@@ -15,7 +15,7 @@ import torch
 from benchmarks.accuracy.baselines import BASELINES
 from benchmarks.records import RUNS, clock, record
 from rgnp_fast import Data, Problem, fit
-from rgnp_fast.evaluation import metrics
+from rgnp_fast.api.evaluation import metrics
 from rgnp_fast.observations.observation import Observation
 from rgnp_fast.problem.problem import pde_of
 

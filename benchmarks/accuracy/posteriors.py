@@ -14,7 +14,7 @@ import torch
 from benchmarks.accuracy.paper import noisy, solved
 from benchmarks.records import RUNS, clock, command_line, record
 from rgnp_fast import Model, load
-from rgnp_fast.evaluation.metrics import solver_for
+from rgnp_fast.api.evaluation.metrics import solver_for
 from rgnp_fast.inversion.correction import CORRECTING
 from rgnp_fast.observations.observation import Observation
 from rgnp_fast.problem.problem import pde_of

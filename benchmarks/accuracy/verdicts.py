@@ -20,9 +20,9 @@ import torch
 from benchmarks.accuracy import closed_forms, function_solutions, rough_forms, solutions
 from benchmarks.records import RUNS, clock, declare_settings, record
 from rgnp_fast import Model, Problem, fit, solve
+from rgnp_fast.api.evaluation.metrics import solver_for
 from rgnp_fast.api.model import surrogate_of
-from rgnp_fast.evaluation.metrics import solver_for
-from rgnp_fast.fitting.cases import is_regular
+from rgnp_fast.forward.cases.cases import is_regular
 from rgnp_fast.problem.priors import Priors
 from rgnp_fast.problem.problem import pde_of
 

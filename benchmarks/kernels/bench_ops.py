@@ -9,9 +9,9 @@ import pytest
 import torch
 
 from benchmarks.kernels.race import DEVICE, HERE, PAPER, recorded_race
-from rgnp_fast.bench import plain_torch, races
-from rgnp_fast.bench.size import Size
-from rgnp_fast.bench.timing import seconds
+from rgnp_fast.cli.bench import plain_torch, races
+from rgnp_fast.cli.bench.size import Size
+from rgnp_fast.cli.bench.timing import seconds
 from rgnp_fast.ops import backends
 
 POINTS, NODES = " x10 points", " x10 nodes"

@@ -6,8 +6,8 @@ import torch
 
 from benchmarks.kernels.race import DEVICE, recorded_race
 from rgnp_fast import optim
-from rgnp_fast.bench.plain_torch import mlp
-from rgnp_fast.bench.timing import OURS, Race
+from rgnp_fast.cli.bench.plain_torch import mlp
+from rgnp_fast.cli.bench.timing import OURS, Race
 
 REFRESH = 20
 SIZES = {"4 x 32": (32, 4), "4 x 64": (64, 4), "4 x 128": (128, 4), "7 x 300": (300, 7)}

@@ -9,8 +9,8 @@ import pytest
 from benchmarks.kernels.paper_physics import PHYSICS
 from benchmarks.kernels.race import DEVICE, HERE, PAPER, recorded_race
 from benchmarks.records import record
-from rgnp_fast.bench.step import CYCLE, step, trainer_for
-from rgnp_fast.bench.timing import seconds
+from rgnp_fast.cli.bench.step import CYCLE, step, trainer_for
+from rgnp_fast.cli.bench.timing import seconds
 from rgnp_fast.problem.problem import pde_of
 
 

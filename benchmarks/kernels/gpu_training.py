@@ -13,7 +13,7 @@ from benchmarks.kernels.launches import trainer_on
 from benchmarks.kernels.race import DEVICE
 from benchmarks.records import RUNS, command_line
 from rgnp_fast import fit, load
-from rgnp_fast.bench.timing import seconds
+from rgnp_fast.cli.bench.timing import seconds
 
 
 def steps(count: int = 66) -> None:

@@ -16,9 +16,9 @@ import torch
 from benchmarks.kernels.race import DEVICE, HERE
 from benchmarks.records import command_line, record
 from rgnp_fast import fit
-from rgnp_fast.bench import races
-from rgnp_fast.bench.size import Size
-from rgnp_fast.bench.timing import OURS, difference, peak_mib, seconds
+from rgnp_fast.cli.bench import races
+from rgnp_fast.cli.bench.size import Size
+from rgnp_fast.cli.bench.timing import OURS, difference, peak_mib, seconds
 from rgnp_fast.ops import backends
 from rgnp_fast.ops.nw_project import layout
 

@@ -20,14 +20,14 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.records import command_line, record
-from rgnp_fast.ansatz.derive import derive
+from rgnp_fast.forward.settings import resolve
+from rgnp_fast.network.ansatz.derive import derive
+from rgnp_fast.network.network import Network
+from rgnp_fast.network.recorders import computes
+from rgnp_fast.network.training.trainer import Trainer
 from rgnp_fast.ops import backends
 from rgnp_fast.ops.nested import tensors_in
 from rgnp_fast.problem.problem import pde_of
-from rgnp_fast.surrogate.network import Network
-from rgnp_fast.surrogate.settings import resolve
-from rgnp_fast.training.recorders import computes
-from rgnp_fast.training.trainer import Trainer
 
 TRITON_OPS = "pointwise", "mlp_jet", "nw_project", "lowrank_log_prob"
 

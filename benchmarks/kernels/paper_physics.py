@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from rgnp_fast.bench.plain_torch import gradient
+from rgnp_fast.cli.bench.plain_torch import gradient
 
 
 def poisson(x: Tensor, p: Tensor, n: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:

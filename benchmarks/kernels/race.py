@@ -6,9 +6,9 @@ from typing import Any
 import torch
 
 from benchmarks.records import record
-from rgnp_fast.bench import timing
-from rgnp_fast.bench.races import Conditions
-from rgnp_fast.bench.size import Size
+from rgnp_fast.cli.bench import timing
+from rgnp_fast.cli.bench.races import Conditions
+from rgnp_fast.cli.bench.size import Size
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 HERE = Conditions(torch.device(DEVICE))

@@ -23,7 +23,7 @@ from benchmarks.accuracy.function_solutions import Darcy
 from benchmarks.accuracy.verdicts import known, rms
 from benchmarks.records import clock, record
 from rgnp_fast import Model, fit
-from rgnp_fast.evaluation.references import burgers, cavity, poisson
+from rgnp_fast.api.evaluation.references import burgers, cavity, poisson
 from rgnp_fast.problem.priors import NORMAL_SPAN, Priors
 from rgnp_fast.problem.problem import pde_of
 

@@ -29,7 +29,7 @@ import torch
 from benchmarks.accuracy import closed_forms, paper
 from benchmarks.records import RUNS, record
 from rgnp_fast import load
-from rgnp_fast.evaluation import metrics
+from rgnp_fast.api.evaluation import metrics
 from rgnp_fast.observations.observation import Observation
 from rgnp_fast.problem.priors import Priors
 from rgnp_fast.problem.problem import pde_of

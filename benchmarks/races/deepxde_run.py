@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from benchmarks.records import clock
-from rgnp_fast.evaluation.references import burgers, poisson
+from rgnp_fast.api.evaluation.references import burgers, poisson
 
 
 def poisson_residual(grad: Any, p: torch.Tensor, u: torch.Tensor) -> torch.Tensor:

@@ -21,7 +21,7 @@ from benchmarks.accuracy.paper import solved
 from benchmarks.races import deepxde_run
 from benchmarks.records import clock, command_line, record
 from rgnp_fast import fit, nn
-from rgnp_fast.evaluation import metrics
+from rgnp_fast.api.evaluation import metrics
 
 SEEDS, STEPS, CHECKS = range(3), 300, 30
 REYNOLDS = 20

@@ -11,20 +11,22 @@ import torch
 
 from benchmarks.accuracy.verdicts import EXAMPLES
 from benchmarks.records import command_line, record
-from rgnp_fast.fitting.sharing import shared_out
+from rgnp_fast.forward.cases.source import Request
+from rgnp_fast.forward.effort import Effort
 from rgnp_fast.problem.problem import pde_of
-from rgnp_fast.solver.adaptive import Request, Solver
-from rgnp_fast.training.ranks import Ranks
+from rgnp_fast.processes import shared_out
+from rgnp_fast.ranks import Ranks
+from rgnp_fast.solver.source import Solver
 
 RAYLEIGH = np.geomspace(1e3, 1e4, 8)
 
 if __name__ == "__main__":
     command_line(__doc__)
     ranks, solver = Ranks(torch.device("cpu")), Solver(pde_of(EXAMPLES / "hot_cube.toml"))
-    request = Request(solver.columns(["nusselt"]), 0.05)
 
     def job(number: int) -> np.ndarray:
-        return solver.solve(RAYLEIGH[number, None], np.full((1, 3), 0.5), request)[0].values
+        batch = solver.batch(Request(["nusselt"]), Effort(0.05, is_strict=True))
+        return batch.solve(RAYLEIGH[number, None], np.full((1, 3), 0.5)).values
 
     def seconds(is_shared: bool) -> float:
         ranks.gathered(None)

@@ -16,10 +16,10 @@ from benchmarks.accuracy.verdicts import EXAMPLES, FUNCTIONS, REAL, draws, known
 from benchmarks.records import command_line, record
 from rgnp_fast import SolverError, solve
 from rgnp_fast.problem.problem import pde_of
-from rgnp_fast.solver.adaptive import Solver
 from rgnp_fast.solver.budget import Budget
-from rgnp_fast.solver.case import Case
-from rgnp_fast.solver.meshing import first_mesh
+from rgnp_fast.solver.form.case import Case
+from rgnp_fast.solver.mesh.meshing import first_mesh
+from rgnp_fast.solver.stepping.fixed_mesh import Discretisation, FixedMeshSolver
 
 TOLERANCES = 1e-4, 1e-4, 1e-3, 3e-2  # by the number of coordinates of space
 TIMED = 1e-3
@@ -51,12 +51,12 @@ def measure(name: str) -> None:
 def growth() -> None:
     """One solve of cooled_plate on a mesh, and on one with sixteen times the cells."""
     pde = pde_of(EXAMPLES / "cooled_plate.toml")
-    solver, case = Solver(pde), Case(pde, torch.tensor([750.0]).double().numpy())
-    mesh = first_mesh(solver.geometry, case, TIMED, True).halved().halved()
+    solver, case = FixedMeshSolver(pde), Case(pde, torch.tensor([750.0]).double().numpy())
+    mesh = first_mesh(solver.guides, case, TIMED, True).halved().halved()
     for each in (mesh, mesh.halved().halved()):
         tracemalloc.start()
         began = time.process_time()
-        solution, _ = solver.steady(case, each, 3, 1e-8, Budget(), None)
+        solution, _ = solver.steady(case, Discretisation(each, 1e-4, 3), Budget())
         seconds, mib = time.process_time() - began, tracemalloc.get_traced_memory()[1] / 2**20
         tracemalloc.stop()
         record("solver_growth", f"{solution.unknowns.size:06}", seconds=seconds, mib=mib)

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..forward.cases.source import Batch, Request
+from ..forward.effort import Effort
 from ..forward.model import ForwardModel
-from ..solver.adaptive import Discretisation, Request, Solver
+from ..solver import source_for
 
-_WANTED, _ENOUGH, _FAIR_WORK = 1e-5, 1e-3, 1.0  # of the solver
+_EFFORT = Effort(1e-5, enough=1e-3, fair_work=1.0)
 
 
 class Checked(NamedTuple):
@@ -20,25 +22,21 @@ class Checked(NamedTuple):
 
 
 class SolverCheck:
-    """Solves cases one by one. A later one starts from the mesh of the first.
+    """Solves cases one by one. A later one starts from the mesh of the one before.
 
     Attributes:
-        work: what they have cost; see `solver.budget`.
+        work: what they have cost; see `forward.effort`.
     """
 
     def __init__(self, model: ForwardModel) -> None:
         self.model, self.work = model, 0.0
-        self._solver: Solver | None = None
-        self._mesh: tuple[np.ndarray, Discretisation] | None = None
+        self._batch: Batch | None = None
 
     def __call__(self, names: Sequence[str], params: Tensor, x: np.ndarray) -> Checked:
         """At a point [D] in unit coordinates. Raises `SolverError`."""
-        solver = self._solver = self._solver or Solver(self.model.pde, self.model.engine)
-        request = Request(
-            solver.columns(names), _WANTED, is_strict=False, enough=_ENOUGH, fair_work=_FAIR_WORK
-        )
-        shape = params.numpy()[solver.geometry.parameters]
-        start = self._mesh[1] if self._mesh and (self._mesh[0] == shape).all() else None
-        solved, at = solver.solve(params.numpy(), x[None], request, start)
-        self._mesh, self.work = (shape, at), self.work + solved.work
+        batch = self._batch = self._batch or source_for(self.model).batch(Request(names), _EFFORT)
+        batch.request = Request(names)
+        batch.ask(_EFFORT)
+        solved = batch.solve(params.numpy(), x[None])
+        self.work += solved.work
         return Checked(solved.values[0], solved.errors * solved.units)

@@ -12,9 +12,9 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from ..basis.polynomial import Polynomial, spread_among
 from ..errors import InputError, warn
 from ..forward.model import ForwardModel
+from ..forward.polynomial import Polynomial, spread_among
 from ..forward.verdict import percent
 from ..symbolic.jets import Layout
 

@@ -11,10 +11,10 @@ from ..errors import InputError
 from ..fitting.choice import Circumstances
 from ..fitting.complete import Job, complete
 from ..fitting.start import Destination, start
-from ..io.stored import Trained
+from ..fitting.storage.stored import Trained
+from ..forward.settings import checked
 from ..observations.files import data_from
 from ..problem.problem import Problem, pde_of
-from ..surrogate.settings import checked
 from .model import Model, PathLike
 from .modes import entry_point
 

@@ -11,7 +11,6 @@ from ..answers.goals import Goals
 from ..answers.inputs import Inputs, scrambled
 from ..answers.response import BUDGET, Response
 from ..errors import InputError
-from ..exporting.panels import drawn_nodes
 from ..problem.pde import PDE
 from ..problem.priors import Priors
 from .model import Model, surrogate_of
@@ -28,15 +27,8 @@ def default_candidates(
     domain, inputs = pde.domain, Inputs(pde, parameters)
     if size is not None and not 2 <= size <= 1000:
         raise InputError(f"--grid must be from 2 to 1,000, not {size}")
-    if (
-        (mesh := domain.mesh) is not None
-        and mesh.dims == 3
-        and size is None
-        and not set(space) & set(fixed)
-    ):
-        places = drawn_nodes(domain, inputs.medians()[None])[
-            0, np.unique(mesh.facet_nets[mesh.is_open])
-        ]
+    places = domain.outer_nodes(inputs.medians())
+    if len(places) and size is None and not set(space) & set(fixed):
         places = places[:: -(-len(places) // _MOST_ON_PART)]
     else:
         count = size or _ALONG[min(len(set(space) - set(fixed)), 3) - 1]

@@ -13,15 +13,19 @@ from ..answers.inputs import Inputs
 from ..answers.propagation import Spread
 from ..answers.sensitivity import Indices, sobol_indices
 from ..answers.sensors import Plan, plan_sensors
+from ..basis.basis import Basis
 from ..errors import InputError, warn
 from ..exporting.export import export
+from ..fitting.calibration import calibrate
+from ..fitting.storage import checkpoint
+from ..fitting.storage.stored import Trained, restore, store
 from ..forward.prediction import warn_if_outside
+from ..forward.record import Record
+from ..forward.surrogate import Surrogate
 from ..forward.verdict import FAILED, PASSED, Audit, percent
 from ..inversion.belief import Belief
 from ..inversion.infer import InferenceOptions, infer
 from ..inversion.refine import Correct
-from ..io import checkpoint
-from ..io.stored import Trained, restore, store
 from ..limits import require_memory
 from ..nn import Gaussian
 from ..notebook import html_table
@@ -32,10 +36,6 @@ from ..observations.noise import UNKNOWN
 from ..observations.observation import Observation, observe, observe_data
 from ..ops.dispatch import transforming
 from ..problem.problem import problem_of
-from ..surrogate.basis import Basis
-from ..surrogate.record import Record
-from ..surrogate.surrogate import Surrogate
-from ..uncertainty.calibration import calibrate
 from .modes import entry_point
 from .questions import brief_of, response_of, sensing_of, shared_points
 

@@ -12,15 +12,11 @@ from scipy import ndimage
 from torch import Tensor
 
 from ..errors import RgnpWarning
+from ..exporting.fields import Result, Rows
 from ..forward.verdict import Audit
 from ..geometry.boundary import onto_level
-from ..geometry.part import PartDomain
 from ..inversion.belief import Belief
-from ..io.export import Result, Rows
 from ..limits import require_memory
-from ..meshes.curved import CurvedMesh
-from ..meshes.jacobians import turned_outwards
-from ..meshes.surface import small_triangles
 from ..observations import arrays
 from ..observations.files import TableCase
 from ..problem.pde import PDE
@@ -79,8 +75,7 @@ class Columns(ABC):
         if self.idle or not self.domain.shaped_axes:
             return np.ones(len(x), bool)
         unit = self.domain.to_unit(torch.from_numpy(x))[None]
-        params = unit.new_tensor([[values[name] for name in self.pde.parameters]])
-        return self.domain.is_near(unit, params)[0].numpy()
+        return self.domain.is_near(unit, self._case(values)[None])[0].numpy()
 
     def _evaluate(self, x: np.ndarray, values: Mapping[str, float], on_grid: bool) -> Result:
         domain, params = self.domain, {name: values[name] for name in self.pde.parameters}
@@ -130,7 +125,7 @@ class Columns(ABC):
         if len(free) != 2 or any(own != self.axes for own in self.varies) or self.idle:
             return grid.reshape(-1, len(shape))
         x = domain.to_unit(torch.from_numpy(grid)).view(1, -1, len(shape))
-        params = x.new_tensor([[values[name] for name in self.pde.parameters]])
+        params = self._case(values)[None]
         inside = domain.is_near(x, params).view(shape).numpy()
         is_beside = torch.from_numpy(ndimage.maximum_filter(inside, 3)).flatten()
         beyond = domain.beyond(x, params)
@@ -142,14 +137,8 @@ class Columns(ABC):
             x[0, rows] = torch.where(arrived[0, :, None], moved[0], x[0, rows])
         return domain.from_unit(x[0]).numpy()
 
-    def _nodes(self, values: Mapping[str, float], to_read: bool = False) -> np.ndarray:
-        """Those of a part's mesh, in the user's units."""
-        assert isinstance(domain := self.domain, PartDomain)
-        low, length = (part[: domain.mesh.dims] for part in domain.box())
-        params = low.new_tensor([[values[n] for n in self.pde.parameters]])
-        return (
-            low + length * (domain.beside_nodes if to_read else domain.nodes)(params)[0]
-        ).numpy()
+    def _case(self, values: Mapping[str, float]) -> Tensor:
+        return torch.tensor([values[name] for name in self.pde.parameters], dtype=torch.float64)
 
     def _at_times(self, x: np.ndarray, size: int, fixed: Mapping[str, float]) -> np.ndarray:
         """Points of a part, with any time: the one that is fixed, or else each of `size`."""
@@ -162,20 +151,18 @@ class Columns(ABC):
         )
         return np.c_[np.tile(x, (len(times), 1)), np.repeat(times, len(x))]
 
-    def _whole_part(self, fixed: Mapping[str, float]) -> CurvedMesh | None:
-        """The part's mesh, if values are wanted all over one."""
-        mesh = self.domain.mesh
-        return (
-            None
-            if mesh is None or set(self.domain.names[: mesh.dims]) & {*fixed, *self.idle}
-            else mesh
-        )
+    def _is_on_nodes(self, fixed: Mapping[str, float]) -> bool:
+        """Whether values are wanted all over a domain that has nodes of its own."""
+        names = {self.domain.names[axis] for axis in self.domain.node_axes}
+        return bool(names) and not names & {*fixed, *self.idle}
 
     def on_surface(self, fixed: Mapping[str, float]) -> Result | None:
         """On the outside of a solid part at the last time, those columns that vary over it."""
-        if (mesh := self._whole_part(fixed)) is None or mesh.dims < 3:
+        if not self._is_on_nodes(fixed) or not len(
+            triangles := self.domain.outside(self._case(fixed))
+        ):
             return None
-        triangles, last = small_triangles(mesh, self._nodes(fixed))[0], self.domain.names[-1]
+        last = self.domain.names[-1]
         fixed = {last: self.domain.bounds[last][1]} | dict(fixed)
         found = self._evaluate(self._at_times(triangles.mean(1), 1, fixed), fixed, True)
         kept = [f for f, own in enumerate(self.varies) if set(own) >= {0, 1, 2}]
@@ -207,7 +194,7 @@ class Columns(ABC):
 
     def in_pieces(self, size: int, fixed: Mapping[str, float]) -> Rows:
         """The same as `on_grid`, evaluated while it is written."""
-        if self._whole_part(fixed := self.idle | dict(fixed)):
+        if self._is_on_nodes(fixed := self.idle | dict(fixed)):
             return Rows.of(self.on_grid(size, fixed))
         lines = self._lines(size, fixed, False, _MASKS)
         inside = np.ones(total := math.prod(map(len, lines)), bool)
@@ -233,13 +220,10 @@ class Columns(ABC):
             to_draw: the points are spaced as the coordinates are stretched, and reach any curved edge.
         """
         fixed = self.idle | dict(fixed)
-        if not to_draw and (mesh := self._whole_part(fixed)):
-            result = self._evaluate(
-                self._at_times(self._nodes(fixed, True), size, fixed), fixed, True
-            )
-            if len(result.x) != len(mesh.nodes):
-                return result
-            return replace(result, nets=turned_outwards(result.x[:, : mesh.dims], mesh.nets))
+        if not to_draw and self._is_on_nodes(fixed):
+            nodes = self.domain.own_nodes(self._case(fixed)[None])[0].numpy()
+            result = self._evaluate(self._at_times(nodes, size, fixed), fixed, True)
+            return replace(result, nets=self.domain.own_nets(result.x[:, self.domain.node_axes]))
         lines = self._lines(size, fixed, to_draw, overhead * self.bytes_in_row)
         points, shape = _grid_points(lines, 0, math.prod(map(len, lines))), [*map(len, lines)]
         x = points.reshape(*shape, -1)
@@ -275,12 +259,7 @@ class Columns(ABC):
             held[name] = bounds[name][1]
             free.remove(name)
         held |= {name: sum(bounds[name]) / 2 for name in free[3:]}
-        middles = {name: sum(ends) / 2 for name, ends in bounds.items()}
-        if self.domain.mesh is not None and len(free) > 2:
-            # The middle of its box may be outside it. Two digits of its extent suit a title.
-            medians = np.median(self._nodes(fixed), 0).tolist()
-            for (name, (low, high)), median in zip(bounds.items(), medians, strict=False):
-                middles[name] = round(median, 1 - int(np.floor(np.log10(high - low))))
+        middles = dict(zip(bounds, self.domain.middle(self._case(fixed)), strict=True))
         planes = [held | {name: middles[name]} for name in free[2:0:-1] if len(free) > 2]
         return [
             (

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, SolverError, warn
+from ..forward.cases.source import Request, Solved
+from ..forward.effort import Effort
 from ..forward.prediction import warn_if_outside
 from ..limits import require_memory
 from ..observations import arrays
 from ..problem.pde import PDE
 from ..problem.problem import Problem, pde_of
 from ..progress import progress_bar, solve_progress
-from ..solver.adaptive import Request, Solved, Solver
-from ..solver.batch import Batch
+from ..solver import Solver
 from .model import PathLike
 from .modes import entry_point
 
@@ -47,9 +48,8 @@ class Solving:
         self.pde, self.names, solver = pde, arrays.columns(pde, outputs), Solver(pde, engine)
         if pde.time_choice.doubt:
             warn(f"{pde.name}: {pde.time_choice.doubt}")
-        self.batch = Batch(
-            solver, Request(solver.columns(self.names), float(tolerance), every_point=True)
-        )
+        effort = Effort(float(tolerance), is_strict=True)
+        self.batch = solver.batch(Request(self.names, every_point=True), effort)
 
     def arguments(self, x: Any, unknown: Any, known: Any) -> tuple[Tensor, Tensor]:
         """Points [B, N, D] in unit coordinates, and parameters [B, P]."""

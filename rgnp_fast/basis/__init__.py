@@ -1,1 +1,1 @@
-"""The parts of the basis emulator, as they predict. `reduction/` makes them."""
+"""The basis emulator: modes from solved cases, and their coefficients as a function of the parameters."""

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import BackendError, InputError, RgnpWarning, TrainingError
-from . import answers, assess, audit, bench, infer, inspect, predict, train
+from . import answers, assess, audit, infer, inspect, predict, train
+from .bench import command as bench
 
 
 def _parser() -> argparse.ArgumentParser:

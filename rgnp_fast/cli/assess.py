@@ -4,9 +4,9 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
+from ..api.evaluation import metrics
 from ..api.model import Model, load, solved_cases, surrogate_of
 from ..errors import InputError
-from ..evaluation import metrics
 from ..observations.data import Data
 from ..observations.files import read_data
 from ..problem.problem import pde_of
@@ -107,7 +107,7 @@ def evaluate(arguments: Namespace) -> None:
         tables.refuse_layout(arguments, "--against")
         if solver := metrics.solver_for(pde_of(model.problem)):
             report = _against_solver(arguments, model, solver)
-    has_scales = pde_of(model.problem).domain.mesh is None
+    has_scales = pde_of(model.problem).domain.has_distances
     report["residuals"] = metrics.residuals(model, arguments.seed) if has_scales else []
     if arguments.json:
         options.print_json(report | {"audit": model.audit.stored()})

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..api.model import Model, load, trained_of
 from ..api.results import PredictedColumns, SolvedColumns
 from ..errors import InputError, RgnpWarning
-from ..fitting.audit import audit_again
+from ..fitting.audit.auditor import audit_again
 from ..forward.verdict import Audit, percent
 from ..problem.pde import PDE
 from ..problem.problem import pde_of

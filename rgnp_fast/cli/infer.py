@@ -10,9 +10,9 @@ from pathlib import Path
 from ..api.model import Model
 from ..api.results import PosteriorColumns
 from ..errors import InputError, warn
+from ..exporting.fields import write_draws
 from ..inversion.belief import HOW, Belief, case_figures
 from ..inversion.summary import HEADER, summarise, summary_rows
-from ..io import export
 from ..observations.arrays import columns
 from ..observations.files import TableCase, measured_columns, read_cases
 from ..observations.given import Given, from_cases
@@ -204,5 +204,5 @@ def run(arguments: Namespace) -> None:
             label: {n: c[:, 0].tolist() for n, c in b.draws().items()}
             for label, b in beliefs.items()
         }
-        export.write_draws(arguments.draws, draws)
+        write_draws(arguments.draws, draws)
         print(f"wrote {arguments.draws}", file=sys.stderr)

@@ -8,12 +8,12 @@ from pathlib import Path
 import torch
 
 from .. import __version__
-from ..ansatz.derive import derive
-from ..ansatz.describe import describe
+from ..forward.settings import resolve
+from ..network.ansatz.derive import derive
+from ..network.ansatz.describe import describe
 from ..ops import __all__ as OPS
 from ..ops import backends, extension
 from ..problem.problem import load_pde
-from ..surrogate.settings import resolve
 from . import options
 
 
@@ -31,9 +31,9 @@ def check(arguments: Namespace) -> None:
     pde = load_pde(arguments.problem)
     print(describe(pde, derive(pde, resolve(pde, {}).fourier)))
     if arguments.plot:
-        from ..plots import diagram, parts
+        from ..plots import diagram
 
-        (diagram.draw if pde.domain.mesh is None else parts.diagram)(arguments.plot, pde)
+        diagram.draw(pde.domain, pde, arguments.plot)
         print(f"wrote {arguments.plot}", file=sys.stderr)
 
 

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..api.results import Columns, PredictedColumns, SolvedColumns
+from ..atomic import require_disk
 from ..errors import InputError
-from ..io import export, vtk
-from ..io.atomic import require_disk
+from ..exporting import vtk
+from ..exporting.fields import Result, Rows, print_csv, write_csv, write_npz
+from ..forward.settings import ENGINES
 from ..observations.files import read_cases
 from ..observations.sources import Readings
 from ..problem.problem import load_pde, problem_of
-from ..solver.engine import ENGINES
 from . import options, tables
 
 FORMATS = ".csv", ".npz", ".vtu", ".pvd", *options.PICTURES
@@ -35,9 +36,7 @@ def declare_solve(command: ArgumentParser) -> None:
     command.add_argument(
         "--tolerance", type=float, default=1e-4, help="the relative error to reach"
     )
-    command.add_argument(
-        "--engine", choices=ENGINES, default="auto", help="what assembles and factorises"
-    )
+    command.add_argument("--engine", choices=ENGINES, default="auto", help="what factorises")
     _declare_request(command)
 
 
@@ -76,10 +75,9 @@ class OutputRequest:
         self.table = table
         self.free = [a for a in self.columns.axes if self.pde.domain.names[a] not in self.fixed]
         if self.grid is None and table is None:
-            has_mesh = self.pde.domain.mesh is not None
             if (
                 self.free
-                and not has_mesh
+                and not self.pde.domain.node_axes
                 and (self.free != [self.pde.time] or columns.outputs is None)
             ):
                 varying = ", ".join(self.pde.domain.names[axis] for axis in self.free)
@@ -96,7 +94,7 @@ class OutputRequest:
                 )
             )
 
-    def result(self, overhead: float) -> export.Result:
+    def result(self, overhead: float) -> Result:
         if self.grid:
             return self.columns.on_grid(self.grid, self.fixed, overhead)
         cases = read_cases(
@@ -108,12 +106,12 @@ class OutputRequest:
         )
         return self.columns.at_cases(cases)
 
-    def rows(self) -> export.Rows:
+    def rows(self) -> Rows:
         if self.grid:
             return self.columns.in_pieces(self.grid, self.fixed)
-        return export.Rows.of(self.result(1))
+        return Rows.of(self.result(1))
 
-    def _rows_for(self, out: Path) -> export.Rows:
+    def _rows_for(self, out: Path) -> Rows:
         rows = self.rows()
         require_disk(out, int(rows.inside.sum()) * self.columns.bytes_in_row)
         return rows
@@ -129,7 +127,7 @@ class OutputRequest:
     def write_vtk(self, out: Path) -> Path:
         grid, free, time = self.grid, self.free, self.pde.time
         is_series = grid and (
-            len(free) == 4 or (self.pde.domain.mesh and time in free and len(free) > 2)
+            len(free) == 4 or (self.pde.domain.node_axes and time in free and len(free) > 2)
         )
         if out.suffix.lower() == ".vtu" and not is_series:
             shown = [self.columns.axes.index(a) for a in free if len(free) < 4 or a != time]
@@ -141,7 +139,7 @@ class OutputRequest:
             )
         axis = time if time is not None and time in free else free[-1]
         name, (low, high) = list(self.pde.domain.bounds.items())[axis]
-        if self.pde.domain.mesh is None:
+        if not self.pde.domain.node_axes:
             require_disk(out, grid ** len(free) * self.columns.bytes_in_row)
         times = [low + (high - low) * i / (grid - 1) for i in range(grid)]
         frames = ((t, self.columns.in_pieces(grid, self.fixed | {name: t})) for t in times)
@@ -151,7 +149,7 @@ class OutputRequest:
 
     def write(self, out: Path | None) -> None:
         if out is None:
-            export.print_csv(self.rows(), sys.stdout)
+            print_csv(self.rows(), sys.stdout)
             return
         suffix = out.suffix.lower()
         if suffix in options.PICTURES:
@@ -159,8 +157,7 @@ class OutputRequest:
         elif suffix in (".vtu", ".pvd"):
             out = self.write_vtk(out)
         else:
-            write = export.write_csv if suffix == ".csv" else export.write_npz
-            write(out, self._rows_for(out))
+            (write_csv if suffix == ".csv" else write_npz)(out, self._rows_for(out))
         print(f"wrote {out}", file=sys.stderr)
 
 
@@ -171,10 +168,10 @@ class Sweep(OutputRequest):
         first, self.requests, self.names = requests[0], requests, names
         super().__init__(first.columns, first.fixed, first.grid, first.table)
 
-    def _results(self, overhead: float) -> list[export.Result]:
+    def _results(self, overhead: float) -> list[Result]:
         return [request.result(2 * overhead * len(self.requests)) for request in self.requests]
 
-    def result(self, overhead: float) -> export.Result:
+    def result(self, overhead: float) -> Result:
         parts = self._results(overhead)
         for part, request in zip(parts, self.requests, strict=True):
             part.params = part.params | {
@@ -191,8 +188,8 @@ class Sweep(OutputRequest):
         params = {n: np.concatenate([part.params[n] for part in parts]) for n in parts[0].params}
         return replace(parts[0], shape=None, params=params, **joined)
 
-    def rows(self) -> export.Rows:
-        return export.Rows.of(self.result(_TABLE_OVERHEAD))
+    def rows(self) -> Rows:
+        return Rows.of(self.result(_TABLE_OVERHEAD))
 
     def draw(self, out: Path) -> None:
         from ..plots import answers as plots

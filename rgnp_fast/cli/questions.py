@@ -13,7 +13,7 @@ from ..api.fit import fit
 from ..api.model import Model, load, surrogate_of
 from ..api.results import PredictedColumns
 from ..errors import InputError, suggest
-from ..io.export import Result
+from ..exporting.fields import Result
 from ..observations import arrays
 from ..observations.files import read_cases
 from ..observations.sources import Readings
@@ -153,7 +153,7 @@ def points(asked: Question, arguments: Namespace, names: list[str]) -> Points:
         layout = columns.on_grid(arguments.grid, fixed)
     else:
         free = [axis for axis in columns.axes if pde.domain.names[axis] not in fixed]
-        on_map = _ON_MAP if pde.domain.mesh is None else _ON_PART
+        on_map = _ON_PART if pde.domain.node_axes else _ON_MAP
         note, layout = columns.slices(
             arguments.grid or (on_map if len(free) > 1 else _ON_CURVE), fixed
         )[-1]

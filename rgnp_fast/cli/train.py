@@ -6,11 +6,11 @@ from pathlib import Path
 
 from ..api.fit import fit
 from ..api.model import surrogate_of
+from ..basis.basis import Basis
 from ..errors import InputError
+from ..forward.settings import FIELDS
 from ..observations.files import read_data
 from ..problem.problem import BUILT_IN, Problem, pde_of
-from ..surrogate.basis import Basis
-from ..surrogate.settings import FIELDS
 from . import options, tables
 
 

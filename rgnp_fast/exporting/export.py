@@ -12,14 +12,13 @@ import torch
 from torch import Tensor
 
 from ..answers.inputs import Inputs, scrambled
+from ..atomic import replacing
 from ..errors import InputError, RgnpWarning
 from ..forward.model import ForwardModel
 from ..forward.prediction import warn_if_outside
 from ..forward.verdict import Audit
-from ..io.atomic import replacing
 from ..observations import arrays
 from .graph import Unexportable
-from .panels import drawn_nodes
 from .recording import record
 from .web_page import page_of
 
@@ -77,11 +76,11 @@ def _onnx_of(model: ForwardModel, audit: Audit, x: Tensor | None, names: Sequenc
     params = inputs.at(scrambled(_CASES, inputs.dims, 0)[0])
     if x is None and not arrays.varies(pde, names).any():
         x = domain.box().low[None]
-    elif x is None and domain.mesh is not None and pde.time is not None:
+    elif x is None and domain.node_axes and pde.time is not None:
         raise InputError("on a part with time, give the points x at which the graph is to predict")
     elif x is not None and arrays.varies(pde, names).all(1).any():
         warn_if_outside(domain, domain.to_unit(x).expand(_CASES, -1, -1), params)
-    takes_points = x is None and domain.mesh is None
+    takes_points = x is None and not domain.node_axes
     given = {"parameters": params}
     if takes_points:
         count = (
@@ -94,7 +93,7 @@ def _onnx_of(model: ForwardModel, audit: Audit, x: Tensor | None, names: Sequenc
         )
 
     def predicted(params: Tensor, points: Tensor | None = None) -> list[Tensor]:
-        at = points if points is not None else drawn_nodes(domain, params) if x is None else x[None]
+        at = points if points is not None else domain.own_nodes(params) if x is None else x[None]
         field = model.evaluate(at.expand(len(params), -1, -1), params, names)
         return [field.mean, field.stddev]
 

@@ -9,14 +9,11 @@ from torch import Tensor
 
 from ..forward.model import ForwardModel
 from ..geometry.domain import Domain
-from ..geometry.part import PartDomain
-from ..meshes.surface import patches
 from ..observations import arrays
 from .graph import Unexportable
 
 _ON_CURVE, _WITH_INTEGRALS, _ON_MAP = 161, 33, 41  # points, along each side
 _ACROSS_PART, _MOST_POINTS = 14, 200_000
-_INWARDS = 1e-6  # of the way to a facet's centre, so that a point has its own cell's value
 
 
 class Panel(NamedTuple):
@@ -28,17 +25,6 @@ class Panel(NamedTuple):
     held: list[int]  # the further coordinates that matter to it, which sliders set
     points: Callable[[Tensor], Tensor]  # from the sliders' values [B, P + D], [B or 1, N, D]
     triangles: np.ndarray | None = None  # of a map, [T, 3]
-
-
-def _in_units(domain: Domain, unit: Tensor) -> Tensor:
-    low, length = (part[: unit.shape[2]] for part in domain.box())
-    return low + length * unit
-
-
-def drawn_nodes(domain: Domain, params: Tensor) -> Tensor:
-    """A part's nodes in the user's units, [B or 1, N, dims]."""
-    assert isinstance(domain, PartDomain)
-    return _in_units(domain, domain.beside_nodes(params))
 
 
 def _placed(
@@ -76,33 +62,16 @@ def _grid(model: ForwardModel, axes: list[int], count: int) -> Tensor:
     return torch.cartesian_prod(*lines).view(1, -1, len(axes))
 
 
-def _on_part(domain: PartDomain, names: list[str], varying: list[int]) -> Panel:
-    mesh, axes = domain.mesh, domain.shaped_axes
-    nets = mesh.facet_nets if mesh.dims == 3 else mesh.nets
-    owners, weights, triangles = patches(mesh.nodes, nets, _ACROSS_PART * (5 - mesh.dims) // 2)
-    if len(owners) > _MOST_POINTS:
-        raise Unexportable(
-            f"its surface would take over {_MOST_POINTS:,} points; name only outputs, or give a coarser mesh"
-        )
-    own, shares = (
-        torch.from_numpy(nets[owners]),
-        torch.from_numpy(weights + _INWARDS * (1 / 3 - weights)),
-    )
-    own, pairs = own.flatten(1), (shares[:, :, None] * shares[:, None]).view(-1, 1, 9)
-    held = [axis for axis in varying if axis not in axes]
-    points = _placed(
-        domain,
-        lambda p: _in_units(domain, (pairs @ domain.controls(p)[:, own])[:, :, 0]),
-        axes,
-        held,
-    )
-    return Panel("map", names, axes, held, points, triangles)
-
-
 def _panel(model: ForwardModel, names: list[str], varying: list[int], has_integrals: bool) -> Panel:
     domain = model.domain
-    if isinstance(domain, PartDomain) and set(domain.shaped_axes) <= set(varying):
-        return _on_part(domain, names, varying)
+    if set(axes := domain.node_axes) <= set(varying) and (surface := domain.own_map(_ACROSS_PART)):
+        if surface.triangles.max() >= _MOST_POINTS:
+            raise Unexportable(
+                f"its surface would take over {_MOST_POINTS:,} points; name only outputs, or give a coarser mesh"
+            )
+        held = [axis for axis in varying if axis not in axes]
+        points = _placed(domain, surface.points, axes, held)
+        return Panel("map", names, axes, held, points, surface.triangles)
     in_turn = sorted(varying, key=lambda axis: axis == model.pde.time)
     axes, held = in_turn[: 1 if has_integrals else 2], in_turn[1 if has_integrals else 2 :]
     count = _WITH_INTEGRALS if has_integrals else _ON_CURVE if len(axes) == 1 else _ON_MAP

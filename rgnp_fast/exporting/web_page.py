@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from ..answers.inputs import scrambled
-from ..basis.polynomial import Polynomial
 from ..errors import RgnpWarning, warn
 from ..forward.model import ForwardModel
+from ..forward.polynomial import Polynomial
 from ..forward.verdict import Audit, percent
 from ..problem.priors import Prior, Priors
 from .graph import Graph, Unexportable

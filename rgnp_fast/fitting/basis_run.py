@@ -5,127 +5,66 @@ import math
 import time
 import warnings
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..basis.piecewise import Piecewise
+from ..basis.basis import Basis, Parts
+from ..basis.building.begin import begin
+from ..basis.building.estimate import Tests
+from ..basis.building.greedy import Declined, Greedy
+from ..basis.building.pilots import MeshChoice, Pilots
+from ..basis.building.shortcuts import add_shortcuts
+from ..basis.error_bars import fit_basis_bars
+from ..basis.predicting.piecewise import Piecewise
 from ..errors import RgnpWarning, SolverError
+from ..forward.cases.comparison import Comparison
+from ..forward.cases.search import tail_share
+from ..forward.record import Record
 from ..forward.verdict import FAILED, PASSED, WORST_ALLOWED, Audit
-from ..io.checkpoint import Tensors
-from ..io.stored import Trained, store
+from ..network.gicnet.inverse_error import fit_inverse_error
+from ..network.gicnet.training import measure_spread, train_gicnet
+from ..network.training.loop import CHECKPOINT_SECONDS, interruptible
 from ..progress import progress_bar
-from ..reduction.roles import Roles, interpolates_reactions, roles_of
-from ..surrogate.basis import Basis, Parts
-from ..surrogate.record import Record
-from ..surrogate.settings import LONG_RUN
-from ..training.inverse import measure_spread, train_gicnet
-from ..training.loop import CHECKPOINT_SECONDS, interruptible
-from ..training.ranks import Ranks
-from ..uncertainty.inverse_error import fit_inverse_error
-from .audit import Auditor, terms_for, warn_of_verdict
-from .basis_bars import fit_basis_bars
-from .cases import CaseStream
-from .comparison import Comparison
-from .effort import training_work
-from .greedy import Declined, Greedy, Tests
-from .measuring import EFFORT
-from .pilots import Aim, affordable, fly_pilots
-from .reaching import fit_reach
-from .search import spread_out, tail_share
-from .shortcuts import add_shortcuts
+from ..ranks import Ranks
+from .audit.auditor import Auditor, reason_to_skip, terms_for, warn_of_verdict
+from .audit.measuring import AuditTerms
+from .audit.reaching import fit_reach
+from .storage.checkpoint import Tensors
+from .storage.stored import Trained, store
 
-# With no target: about what the network reaches at its best, and typically.
-_WANTED, _NEEDED = 3e-6, 1e-3
-_LOOSER, _LOOSEST = 30.0, 3e-4  # where cases or predictions will be many or dear; see `_wanted`
-_FAIR_SHARE, _MOST_FAIR = 0.5, 20.0  # of the network's work, with no target; and at most
-_MOST_PATIENCE = 10.0  # times the network's work, for a target that it could not reach
-_LEAST_WORK, _IF_ASKED_FOR = 20.0, 300.0  # that a basis may take; and if no other emulator will do
-_IN_A_SOLID = 1200.0
-_REBUILDS = 2  # after an audit that shows too large an error
-_MOST_MISSED, _WATCHED = (
-    3,
-    128,
-)  # cases that an audit found, to build again for; and draws beside them
-_MOST_UNRESOLVED = 1e-4  # of the prior, in a model that passes
-_HARDER = 2.0  # times the work of its hardest pilot, that a case of a solid's audit may take
-_MESH_IS_GOOD = 0.75  # of the goal
-_TIGHTER = 0.6  # the margin that one adds,
-_MOST_TIGHTER = 10.0  # and the excess that it may try to remove
-
-
-def _wanted(basis: Basis, roles: Roles) -> float:
-    """The error to aim for with no target. A finer mesh than can be used makes every case dearer."""
-    if roles.is_projected or basis.domain.mesh is not None:
-        return _LOOSEST
-    is_marched = basis.pde.time is not None and basis.dims > 1
-    return min(_WANTED * _LOOSER ** (is_marched * max(len(roles.nonlinear) - 1, 0)), _LOOSEST)
-
-
-def aim_for(basis: Basis, roles: Roles) -> Aim:
-    """What its settings ask of a basis. The work is set beside that of the network."""
-    s, network = basis.settings, max(training_work(basis), _LEAST_WORK)
-    lengthened = max(network, training_work(basis, LONG_RUN))  # as it is on a hard problem
-    may_decline = basis.may_decline
-    most = lengthened if may_decline else max(lengthened, _IF_ASKED_FOR)
-    if is_solid := basis.pde.is_solid:  # every solve is dear, and a network is seldom as good
-        most = max(most, _IN_A_SOLID)
-    if s.target is None:
-        needed = s.tolerance if is_solid else min(_NEEDED, s.tolerance / 3)
-        wanted = min(_wanted(basis, roles), needed)
-        return Aim(wanted, min(_FAIR_SHARE * network, _MOST_FAIR), needed, most, may_decline)
-    patience = min(max(math.sqrt(10 * _NEEDED / s.target), 1), _MOST_PATIENCE)
-    return Aim(
-        s.target,
-        max(patience * network, most),
-        max(s.target, s.tolerance if is_solid else _NEEDED),
-        most,
-        may_decline,
-    )
+# An audit that shows too large an error gets the basis more cases, up to this many times.
+_MOST_REPAIRS = 2
+# Up to this many of the cases that it searched out are attended to.
+_MOST_MISSED = 3
+# In a model that passes, at most this share of the prior is too near a leap to tell its side.
+_MOST_UNRESOLVED = 1e-4
+# A mesh whose error is below this share of the goal is not to blame.
+_MESH_IS_GOOD = 0.75
+# A repair aims for this share of the goal over the excess, which is taken to be between these.
+_TIGHTER, _EXCESS = 0.6, (2.0, 10.0)
 
 
 class Attempt(NamedTuple):
-    """A basis that has been built and audited."""
+    """A basis as it was when it was audited.
 
-    greedy: Greedy
+    Attributes:
+        drawn, every: the audit's cases from the prior; and those with the ones that it searched out.
+        missed: [K, P], those of the latter that were beyond the tolerance, the worst first.
+    """
+
+    parts: Parts
+    pilots: Pilots
+    tests: Tests | None
     history: list[dict[str, float]]
     audit: Audit
-    found: Comparison | None  # the audit's
-    auditor: Auditor | None
-    parts: Parts
-    tests: Tests | None = None
-    all_cases: Comparison | None = None  # see `Auditor`
-    missed: Tensor | None = (
-        None  # [K, P]: those that it searched out, and found beyond the tolerance
-    )
+    drawn: Comparison | None = None
+    every: Comparison | None = None
+    missed: Tensor | None = None
     worst_missed: float = 0.0
-
-    @property
-    def met_resonance(self) -> bool:
-        return self.auditor is not None and self.auditor.met_resonance
-
-    @property
-    def lacks_only_cases(self) -> bool:
-        """Whether its error is far above that of its mesh, at least in the worst case."""
-        if self.found is None or self.greedy.roles.is_projected or not self.greedy.roles.nonlinear:
-            return False
-        of_mesh = self.greedy.pilots.slowness * self.found.solver_errors.max().item()
-        return of_mesh < _MESH_IS_GOOD * (
-            self.greedy.basis.settings.target or self.greedy.pilots.goal
-        )
-
-    @property
-    def missed_only_corners(self) -> bool:
-        """Whether a smooth solution was missed in the bulk of the prior, where more cases on one mesh will do."""
-        greedy = self.greedy
-        if self.missed is None or greedy.can_be_cut or greedy.roles.lifting.features:
-            return False
-        return self.lacks_only_cases and bool(
-            (tail_share(greedy.draws.priors, self.missed) == 1).all()
-        )
+    met_resonance: bool = False
 
     @property
     def rank(self) -> tuple[bool, float, float]:
@@ -160,18 +99,10 @@ class BasisRun:
         show: bool,
         ranks: Ranks,
     ) -> None:
-        self.ranks = ranks
-        self.basis, self.record, self.folder, self.stored, self.show = (
-            basis,
-            record,
-            folder,
-            stored,
-            show,
-        )
+        self.basis, self.record, self.folder = basis, record, folder
+        self.stored, self.show, self.ranks = stored, show, ranks
         self.greedy: Greedy | None = None
-        self._hard = torch.zeros(
-            0, len(basis.priors), dtype=torch.float64
-        )  # that audits have found
+        self._auditor: Auditor | None = None  # it keeps its cases for as long as the mesh stays
         self._saved_at = time.perf_counter()
         self._began = self._saved_at - (record.history[-1]["seconds"] if record.history else 0)
 
@@ -180,171 +111,128 @@ class BasisRun:
             store(self.folder, Trained(self.basis, self.record), self.greedy.tensors())
         self._saved_at = time.perf_counter()
 
-    def _log(self, steps: int, error: float, log_prob: float = 0.0) -> None:
-        """A step is a solved case, or an update of GICNet."""
-        self.record.step, now = steps, time.perf_counter()
-        entry = {
-            "step": steps,
-            "seconds": now - self._began,
-            "residual": error,
-            "log_prob": log_prob,
-        }
-        self.record.history.append(entry)
-        if now - self._saved_at > CHECKPOINT_SECONDS:
+    def _save_if_due(self) -> None:
+        if time.perf_counter() - self._saved_at > CHECKPOINT_SECONDS and hasattr(
+            self.basis, "modes"
+        ):
             self.save()
 
-    def _solve_cases(self, greedy: Greedy, aim: Aim) -> None:
-        self.greedy, self.record.history, greedy.keep = greedy, [], self.save
-        of_mesh = greedy.pilots.cases.errors.amax(1).square().mean().sqrt().item()
-        with (
-            progress_bar("solving for the basis", None, self.show) as bar,
-            warnings.catch_warnings(),
-        ):
-            warnings.simplefilter("ignore", RgnpWarning)  # those of a basis that is half built
-            for cases, error, _ in greedy.build(aim):
-                self._log(cases, min(math.hypot(error, of_mesh), 1.0))
+    def _log(self, steps: int, error: float, log_prob: float = 0.0) -> None:
+        """A step is a solved case, or an update of GICNet."""
+        self.record.step, seconds = steps, time.perf_counter() - self._began
+        entry = {"step": steps, "seconds": seconds, "residual": error, "log_prob": log_prob}
+        self.record.history = [*self.record.history, entry]
+        self._save_if_due()
+
+    def _solve_cases(self, greedy: Greedy) -> None:
+        with progress_bar("solving for the basis", None, self.show) as bar:
+            for cases, error, _ in greedy.build():
+                self._log(cases, min(math.hypot(error, greedy.pilots.error), 1.0))
                 bar(cases, f"error {self.record.history[-1]['residual']:.1e}")
 
-    def _audit(self, greedy: Greedy, earlier: Auditor | None = None) -> Attempt:
-        parts = self.basis.parts
-        if self.basis.settings.audit == 0:
-            unchecked = Audit(reason="the audit was turned off (audit = 0)", taught=True)
-            return Attempt(greedy, self.record.history, unchecked, None, None, parts, greedy.tests)
-        start = partial(greedy.pilots.start, greedy.solver)
-        # Its pilots and its tests have tried it too, and a few cases span a few parameters.
+    def _terms(self, greedy: Greedy) -> AuditTerms:
         varied = len(greedy.roles.over) + int(self.basis.priors.is_term.sum())
-        fewest = min(EFFORT.fewest_cases, 2 + 2 * varied)
-        if self.basis.pde.is_solid:  # the first is solved alone, and the others in pairs
-            fewest -= 1
-        terms = terms_for(self.basis, self.record)._replace(
-            training_work=greedy.work,
-            work_per_case=_HARDER * greedy.pilots.cases.work.max().item() * self.basis.pde.is_solid,
-            fewest_cases=fewest,
-            start=start,
-            slowness=greedy.pilots.slowness,
+        return terms_for(self.basis, self.record)._replace(
+            budget=greedy.aim.for_audit(greedy.work, varied),
+            source=greedy.pilots.mesh.as_source(),
+            underestimate=greedy.pilots.underestimate,
         )
-        auditor = earlier or Auditor(self.basis, terms, self.ranks, self.show)
-        audit = _with_leaps(auditor.verdict(taught=True), self.basis)
-        found = None if audit.error is None else auditor.measurer.comparison
-        attempt = Attempt(greedy, self.record.history, audit, found, auditor, parts, greedy.tests)
-        if found is None or (every := auditor.all_cases) is None:
-            return attempt
+
+    def _attempt(self, greedy: Greedy) -> Attempt:
+        """Builds until the basis's own estimate is met, and audits it."""
+        self._solve_cases(greedy)
+        basis, tolerance = self.basis, self.basis.settings.tolerance
+        state = basis.parts, greedy.pilots, greedy.estimator.tests, self.record.history
+        if reason := reason_to_skip(basis, False):
+            return Attempt(*state, Audit(reason=reason, taught=True))
+        terms = self._terms(greedy)
+        auditor = self._auditor = self._auditor or Auditor(basis, terms, self.ranks, self.show)
+        auditor.measurer.follow(basis, terms)
+        audit = _with_leaps(auditor.verdict(taught=True), basis)
+        if audit.error is None or (every := auditor.all_cases) is None:
+            return Attempt(*state, audit)
         errors, params = auditor.own_errors(every), every.cases.params
-        is_far, tolerance = (
-            tail_share(greedy.draws.priors, params) < 1,
-            self.basis.settings.tolerance,
-        )
-        is_missed = (every.cases.weights == 0) & (
-            errors > torch.where(is_far, 1, WORST_ALLOWED) * tolerance
-        )
-        order = errors.argsort(descending=True)
-        missed = params[order[is_missed[order]][:_MOST_MISSED]]
-        return attempt._replace(
-            all_cases=every,
-            missed=missed if len(missed) else None,
-            worst_missed=(errors * is_missed).max().item(),
-        )
+        allowed = torch.where(tail_share(basis.priors, params) < 1, 1, WORST_ALLOWED) * tolerance
+        errors = errors * ((every.cases.weights == 0) & (errors > allowed))
+        missed = params[
+            errors.argsort(descending=True)[: min(int((errors > 0).sum()), _MOST_MISSED)]
+        ]
+        shown = auditor.measurer.comparison, every, missed if len(missed) else None
+        return Attempt(*state, audit, *shown, errors.max().item(), auditor.met_resonance)
 
-    def _first_attempt(self, draws: CaseStream, roles: Roles, aim: Aim) -> Attempt:
-        greedy = Greedy.restore(self.basis, draws, roles, aim, self.stored) if self.stored else None
-        if greedy is None or greedy.pilots.goal > (self.basis.settings.target or math.inf):
-            pilots = fly_pilots(draws, roles, aim, greedy.pilots if greedy else None)
-            greedy = Greedy(self.basis, draws, roles, pilots)
-        self._solve_cases(greedy, aim)
-        return self._audit(greedy)
+    def _lacks_only_cases(self, greedy: Greedy, last: Attempt) -> bool:
+        """Whether its mesh's error is well below its goal."""
+        if last.drawn is None or not greedy.roles.nonlinear:
+            return False
+        of_mesh = greedy.pilots.underestimate * last.drawn.solver_errors.max().item()
+        return of_mesh < _MESH_IS_GOOD * (self.basis.settings.target or greedy.pilots.goal)
 
-    def _with_missed(self, best: Attempt, aim: Aim) -> Attempt | None:
-        """Builds again for the cases that the audit searched out too. None if that does not help."""
-        old, hard = best.greedy, best.missed
-        assert hard is not None
-        draws, is_gross = (
-            old.draws,
-            best.worst_missed > WORST_ALLOWED * self.basis.settings.tolerance,
+    def _move(self, greedy: Greedy, pilots: Pilots) -> None:
+        if greedy.move_to(pilots):
+            self._auditor = None
+
+    def _repair(self, greedy: Greedy, last: Attempt) -> bool:
+        """Gives the build what the audit has shown it to lack. False if there is nothing to give."""
+        audit, aim, settings = last.audit, greedy.aim, self.basis.settings
+        draws, roles, lacks_only_cases = (
+            greedy.draws,
+            greedy.roles,
+            self._lacks_only_cases(greedy, last),
         )
-        if best.audit.status == PASSED:  # only its tails are off, which is not worth much more work
-            aim = aim._replace(
-                most_work=min(aim.most_work, max(_LEAST_WORK, 3 * old.work)), may_decline=False
-            )
-        self._hard = hard = torch.cat([self._hard, hard])
-        with contextlib.suppress(SolverError):
-            pilots = fly_pilots(draws, old.roles, aim, old.pilots, hard)
-            greedy = Greedy(self.basis, draws, old.roles, pilots)
-            if (is_gross and greedy.can_be_cut) or isinstance(best.parts.coefficients, Piecewise):
-                greedy.cut(aim)
-            else:
-                first = pilots.cases.params[:1]
-                greedy.watch(
-                    torch.cat(
-                        [
-                            *(hard.lerp(first, share) for share in (0, 0.1, 0.25)),
-                            spread_out(draws, _WATCHED),
-                        ]
-                    ),
-                    aim,
+        if last.met_resonance or not audit.error or not audit.worst:
+            return False
+        if last.missed is not None:
+            is_smooth = not greedy.can_be_cut and not roles.lifting.features
+            is_in_bulk = bool((tail_share(draws.priors, last.missed) == 1).all())
+            greedy.aim = aim = aim.for_tails(greedy.work) if audit.status == PASSED else aim
+            if not (lacks_only_cases and is_smooth and is_in_bulk):
+                self._move(
+                    greedy, MeshChoice.further(draws, roles, greedy.pilots, aim).serve(last.missed)
                 )
-            self._solve_cases(greedy, aim)
-            if (attempt := self._audit(greedy)).rank < best.rank:
-                return attempt
-        return None
-
-    def _better_attempt(self, best: Attempt, aim: Aim) -> Attempt | None:
-        """Builds again, if the audit found more error than the build knew of. None if that does not help."""
-        if best.missed is not None and not best.met_resonance and not best.missed_only_corners:
-            return self._with_missed(best, aim)
-        if isinstance(best.parts.coefficients, Piecewise):
-            return None
-        (greedy, history, audit, *_), target = best, self.basis.settings.target
-        excess, is_at_limit = (
-            (audit.error or 0) / (target or aim.needed),
-            history[-1]["residual"] > (target or 1),
-        )
-        if (
-            (excess <= 1 and audit.status != FAILED)
-            or best.met_resonance
-            or is_at_limit
-            or not audit.worst
-        ):
-            return None
-        wanted = _TIGHTER * greedy.pilots.goal / min(max(excess, 2.0), _MOST_TIGHTER)
+            greedy.attend_to(last.missed, last.worst_missed > WORST_ALLOWED * settings.tolerance)
+            return True
+        excess = audit.error / (settings.target or aim.needed)
+        is_at_limit = last.history[-1]["residual"] > (settings.target or 1)
+        is_in_boxes = isinstance(last.parts.coefficients, Piecewise)
+        if (excess <= 1 and audit.status != FAILED) or is_at_limit or is_in_boxes:
+            return False
+        wanted = _TIGHTER * greedy.pilots.goal / min(max(excess, _EXCESS[0]), _EXCESS[1])
         aim = aim._replace(
-            wanted=wanted, needed=aim.needed if target else min(aim.needed, 2 * wanted)
+            wanted=wanted, needed=aim.needed if settings.target else min(aim.needed, 2 * wanted)
         )
         hardest = torch.tensor([list(audit.worst.parameters.values())], dtype=torch.float64)
-        with contextlib.suppress(SolverError):
-            if is_kept := best.lacks_only_cases:
-                greedy.learn(hardest, aim.needed if not target else wanted)
-            else:
-                pilots = fly_pilots(greedy.draws, greedy.roles, aim, greedy.pilots, hardest)
-                greedy = Greedy(self.basis, greedy.draws, greedy.roles, pilots)
-            self._solve_cases(greedy, aim)
-            attempt = self._audit(greedy, best.auditor if is_kept else None)
-            if is_kept or attempt.rank < best.rank:
-                return attempt
-        return None
+        if lacks_only_cases:
+            greedy.aim_lower(aim, hardest)
+        else:
+            self._move(
+                greedy, MeshChoice.finer(draws, roles, greedy.pilots, aim).serve_prior(hardest)
+            )
+        return True
 
     def _build(self) -> None:
         basis, record = self.basis, self.record
         purpose = "basis" + f" after step {record.step}" * bool(self.stored)
-        draws = CaseStream(basis, basis.settings.seed, purpose, self.ranks, self.show)
-        aim = aim_for(basis, roles := roles_of(draws.solver, basis.searches.of_solution))
-        if len(basis.lifting.features) != len(roles.lifting.features):
-            self.stored = None  # it was begun without them
-        basis.lifting, basis.reach = roles.lifting, None
-        if not interpolates_reactions(draws.solver, roles):
-            draws.solver.form.reactions = []
-        aim = affordable(draws, roles, aim) if basis.settings.target is None else aim
-        best = self._first_attempt(draws, roles, aim)
-        for _ in range(_REBUILDS):
-            if (better := self._better_attempt(best, aim)) is None:
-                break
-            best = better
-        if aim.may_decline and best.audit.status == FAILED and not best.met_resonance:
+        self.greedy = greedy = begin(basis, purpose, self.stored, self.ranks, self.show)
+        record.history, greedy.on_case = [], self._save_if_due
+        best = self._attempt(greedy)
+        with contextlib.suppress(SolverError):  # a hard case may have no solution
+            for _ in range(_MOST_REPAIRS):
+                if (
+                    not self._repair(greedy, best)
+                    or (again := self._attempt(greedy)).rank >= best.rank
+                ):
+                    break
+                best = again
+        if basis.may_decline and best.audit.status == FAILED and not best.met_resonance:
             raise Declined(best.audit.reason)
         basis.take(*best.parts)
-        self.greedy, record.history, record.audit = best.greedy, best.history, best.audit
-        record.step = len(best.greedy.snapshots)
-        fit_basis_bars(basis, best.tests, best.greedy.pilots, best.found, basis.varied)
-        fit_reach(basis, best.all_cases)
+        record.history, record.audit, record.step = (
+            best.history,
+            best.audit,
+            int(best.history[-1]["step"]),
+        )
+        fit_basis_bars(basis, best.tests, best.pilots, best.drawn, basis.varied)
+        fit_reach(basis, best.every)
         add_shortcuts(basis)
 
     def _train_gicnet(self) -> None:
@@ -367,7 +255,9 @@ class BasisRun:
         basis.moved_to("cpu")
         try:
             with interruptible():
-                with torch.no_grad(), threadpool_limits(1, "blas"):
+                # The warnings would be those of a basis that is half built.
+                quietly = warnings.catch_warnings(action="ignore", category=RgnpWarning)
+                with torch.no_grad(), threadpool_limits(1, "blas"), quietly:
                     self._build()
                 if basis.moved_to(device).gicnet is not None:
                     self._train_gicnet()

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ..errors import InputError
+from ..forward.settings import FIELDS, Settings
 from ..problem.pde import PDE
-from ..surrogate.settings import FIELDS, Settings
 
 _OF_EITHER = {
     "target",
@@ -27,7 +27,6 @@ class Circumstances(NamedTuple):
 
     has_data: bool = False
     has_callback: bool = False
-    has_ranks: bool = False
 
 
 def selects_network(names: Mapping[str, Any] | list[str]) -> bool:
@@ -74,8 +73,5 @@ def _prefers_basis(
     chosen = [*given, *(() if pde.built_in else pde.keys["train"])]
     if selects_network(chosen) or around.has_callback or settings.teach != "auto":
         return False
-    return (
-        settings.target is not None
-        or pde.domain.mesh is not None
-        or not (pde.built_in or around.has_data or (around.has_ranks and not pde.is_solid))
-    )
+    suits_network = (pde.built_in or around.has_data) and pde.domain.has_distances
+    return settings.target is not None or not suits_network

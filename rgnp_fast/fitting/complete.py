@@ -4,15 +4,14 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..basis.basis import Basis
 from ..errors import SolverError, UnboundedError
-from ..io.stored import Trained
+from ..network.training.data_term import DataTerm
 from ..observations.data import Data
-from ..problem.geometry_keys import extent_of
-from ..surrogate.basis import Basis
-from ..training.likelihood import DataTerm
 from .basis_run import BasisRun
-from .run import Hook, Run
+from .network_run import Hook, NetworkRun
 from .start import Start, with_network
+from .storage.stored import Trained
 
 
 class Job(NamedTuple):
@@ -46,8 +45,8 @@ def _complete_basis(basis: Basis, start: Start, job: Job) -> None:
 
 def complete(start: Start, job: Job) -> Trained:
     """The finished model, unless the job's hook stops it first."""
-    if (mesh := start.trained.surrogate.domain.mesh) and job.progress and start.ranks.rank == 0:
-        print(extent_of(mesh), file=sys.stderr)
+    if (extent := start.trained.surrogate.domain.extent) and job.progress and start.ranks.rank == 0:
+        print(extent, file=sys.stderr)
     if isinstance(basis := start.trained.surrogate, Basis):
         obstacle = None
         try:
@@ -63,6 +62,6 @@ def complete(start: Start, job: Job) -> Trained:
         if job.progress and start.ranks.rank == 0:
             print(f"a basis does not suit, so the network is trained: {obstacle}", file=sys.stderr)
         start = with_network(start)
-    run = Run(start, job.folder, job.data, job.noise, job.progress)
+    run = NetworkRun(start, job.folder, job.data, job.noise, job.progress)
     run.complete(job.hook)
     return run.trained

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 
 from ..errors import InputError
-from ..io.checkpoint import Contents
-from ..io.stored import Trained, restore
+from ..forward.settings import resolve
 from ..problem.pde import PDE
-from ..surrogate.settings import resolve
+from .storage.checkpoint import Contents
+from .storage.stored import Trained, restore
 
 _MAY_CHANGE = ("steps", "device", "backend", "audit", "tolerance", "teach", "target")
 
@@ -72,8 +72,7 @@ def resumed(
     if changes.get("teach") == "never" and stored.get("stages"):
         raise InputError('cannot resume with teach = "never": the run has been taught already')
     trained = restore(contents, device, **changes)
-    mesh, saved = pde.domain.mesh, trained.surrogate.domain.mesh
-    if mesh is not None and saved is not None and not mesh.has_all_of(saved):
+    if not pde.domain.has_all_of(trained.surrogate.domain):
         raise InputError("cannot resume: the saved model's part has another mesh")
     record, before = trained.record, stored["settings"].get("tolerance")
     record.given = sorted({*record.given, *changes})

@@ -7,26 +7,25 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..ansatz.derive import derive
-from ..ansatz.on_parts import bare_ansatz
+from ..basis.basis import Basis
 from ..errors import InputError, ProblemError, warn
-from ..io import checkpoint
-from ..io.checkpoint import Contents, Tensors
-from ..io.claim import claimed
-from ..io.stored import Trained
+from ..forward.record import Record
+from ..forward.settings import Settings, resolve, usable_device
 from ..limits import require_memory
+from ..network.ansatz.derive import derive, derive_for_basis
+from ..network.network import Network
 from ..ops.backends import IMPLEMENTS, choose
 from ..problem.output_points import point_outside
 from ..problem.pde import PDE
 from ..problem.priors import Priors, trial_cases
-from ..solver.engine import engine_named
-from ..surrogate.basis import Basis
-from ..surrogate.network import Network
-from ..surrogate.record import Record
-from ..surrogate.settings import Settings, resolve, usable_device
-from ..training.ranks import Ranks
+from ..ranks import Ranks
+from ..solver import linear_solver_named
 from .choice import Circumstances, begins_with_basis, selects_network
 from .resume import chosen_by_user, resumed
+from .storage import checkpoint
+from .storage.checkpoint import Contents, Tensors
+from .storage.claim import claimed
+from .storage.stored import Trained
 
 
 class Destination(NamedTuple):
@@ -61,7 +60,7 @@ def _check_feasible(dims: int, s: Settings, device: torch.device) -> None:
 
 def _check_outputs(pde: PDE) -> None:
     """A part has no fields beyond its cells, so an output's point must stay in it."""
-    if pde.domain.mesh is None:
+    if not pde.domain.node_axes:
         return
     cases = trial_cases(pde.priors)
     cases = cases[(Priors(pde.priors).standard(cases).abs() < 1 + 1e-9).all(1)]  # not the far tails
@@ -99,10 +98,10 @@ def start(
     if may_be_stored and destination.folder:
         stored = checkpoint.stored_device(destination.folder) if ranks.rank == 0 else None
         ranks.use(usable_device(ranks.from_first(stored) or settings.device))
-    engine_named(settings.engine)
+    linear_solver_named(settings.engine)
     _check_outputs(pde)
     _check_feasible(pde.domain.dims, settings, ranks.device)
-    with_basis = begins_with_basis(pde, given, settings, around._replace(has_ranks=ranks.size > 1))
+    with_basis = begins_with_basis(pde, given, settings, around)
     contents = _open(destination, ranks)
     # Asking a basis for more steps, say, asks for a network, which must then begin from nothing.
     if contents and contents.description.get("basis") is not None and not with_basis:
@@ -110,8 +109,7 @@ def start(
         contents = None if wants_network or settings.emulator == "network" else contents
     if contents:
         return Start(resumed(contents, pde, given, ranks.device), ranks, contents.training)
-    is_bare = with_basis and pde.domain.mesh is not None
-    ansatz = bare_ansatz(pde) if is_bare else derive(pde, settings.fourier)
+    ansatz = (derive_for_basis if with_basis else derive)(pde, settings.fourier)
     for message in ansatz.warnings if ranks.rank == 0 else ():
         warn(f"{pde.name}: {message}")
     settings = resolve(pde, given, ansatz)

@@ -1,1 +1,1 @@
-"""What every kind of model offers: predictions, random cases to try it on, and its verdict."""
+"""What any model of a problem offers, what both emulators share, and the solved cases that they are held to."""

@@ -4,11 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..ansatz.ansatz import Ansatz
-from ..ansatz.system import System
 from ..geometry.domain import Points
 from ..geometry.partition import Partition
 from ..nn import Gaussian
@@ -17,7 +16,9 @@ from ..problem.pde import PDE
 from ..problem.prior_search import Searches
 from ..problem.priors import Priors
 from ..symbolic.jets import VALUE, Layout
+from .ansatz import Ansatz
 from .prediction import Prediction, warn_if_outside
+from .system import System
 
 _PIECE = 1 << 15  # points that are evaluated at once
 _MOST_RANKED = 2048
@@ -83,6 +84,13 @@ class ForwardModel(ABC):
     def at_points(self, x: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
         """`mean`, for when it will be asked for at these same points [N, D] in very many cases."""
         return self.mean
+
+    def as_guess(self, params: Tensor) -> Callable[[np.ndarray], np.ndarray]:
+        """Its fields [N, F] at points [N, D] in one case [P], for a nonlinear solve to start from."""
+        case = params[None].to(self.device)
+        return lambda x: (
+            self.mean(torch.from_numpy(x)[None].to(case), case)[0].detach().cpu().numpy()
+        )
 
     def field(self, x: Tensor, params: Tensor) -> Gaussian:
         """The fields with their error bars."""

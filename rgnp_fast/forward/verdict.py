@@ -5,9 +5,8 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 PASSED, FAILED, UNCHECKED = "passed", "failed", "unchecked"
-WORST_ALLOWED = (
-    10.0  # times the tolerance: no model passes with a case in the bulk of its prior beyond this
-)
+# No model passes with a case in the bulk of its prior that is more than this many times the tolerance off.
+WORST_ALLOWED = 10.0
 
 
 class Worst(NamedTuple):
@@ -40,6 +39,7 @@ class Audit:
         worst: the worst single case, the prior's extremes included.
         cases: how many were drawn from the prior and solved.
         taught: whether solved cases joined the training.
+        is_expensive: whether solving those cases ten times as accurately would be.
     """
 
     status: str = UNCHECKED
@@ -49,6 +49,7 @@ class Audit:
     worst: Worst | None = None
     cases: int = 0
     taught: bool = False
+    is_expensive: bool = False
 
     def __str__(self) -> str:
         how = "taught by solved cases" if self.taught else "not taught"

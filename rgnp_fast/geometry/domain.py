@@ -4,13 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..meshes.curved import CurvedMesh
 from ..ops import pointwise
 from ..symbolic.calculus import gradient
-from ..symbolic.graph import Expr, ordered
+from ..symbolic.graph import Expr, apply, ordered
+from ..symbolic.switches import smooth_branches
 from ..symbolic.variables import axes_of, coordinate, parameter
 from .regions import Region, Vertex
 
@@ -38,6 +39,15 @@ class Box(NamedTuple):
     length: Tensor  # [D]
 
 
+class SurfaceMap(NamedTuple):
+    """Flat triangles on which a field is drawn."""
+
+    points: Callable[
+        [Tensor], Tensor
+    ]  # from parameters [B, P] to [B or 1, N, dims], in the user's units
+    triangles: np.ndarray  # [T, 3]
+
+
 class Domain(ABC):
     """A part of a box, whose shape may move with the parameters.
 
@@ -53,16 +63,19 @@ class Domain(ABC):
             The faces of the box have no names.
         regions: the regions beyond those boundaries.
         vertices: where the named boundaries may turn.
-        mesh, moving, moves: the mesh that gives its shape, if one does; and the parameters and the
-            expressions that morph that.
+        moving, moves: the parameters and the expressions that morph it.
+        has_distances: its whole boundary is where smooth functions are zero, so conditions can be built in.
+        has_contacts: a field may jump between two of its cells.
+        misfit: the relative difference of its volume from the true shape's. No refinement removes that.
+        extent: words for its size, if that was not typed.
     """
 
     boundaries: Mapping[str, Expr]
     regions: Mapping[str, Region]
     vertices: Sequence[Vertex]
-    mesh: CurvedMesh | None = None
     moving: Sequence[int] = ()
     moves: Sequence[Expr] = ()
+    has_distances, has_contacts, misfit, extent = True, False, 0.0, ""
 
     def __init__(self, bounds: Mapping[str, tuple[float, float]], parameters: int) -> None:
         self.bounds = dict(bounds)
@@ -78,6 +91,60 @@ class Domain(ABC):
         """Those along which it is not just the box."""
         return axes_of(*self.boundaries.values())
 
+    @property
+    def pieces(self) -> int:
+        """How many separate bodies it is known to have."""
+        return 1
+
+    @property
+    def node_axes(self) -> list[int]:
+        """Those along which its values are given at nodes of its own, and not on a grid."""
+        return []
+
+    def own_nodes(self, params: Tensor) -> Tensor:
+        """Those nodes in the user's units, [B or 1, N, len(node_axes)]. Each has its own side of any contact."""
+        return params.new_zeros(1, 0, 0)
+
+    def own_nets(self, nodes: np.ndarray) -> np.ndarray | None:
+        """The cells between one case's `own_nodes`, each with a positive volume; see `CurvedMesh.nets`."""
+        return None
+
+    def outer_nodes(self, params: Tensor) -> Tensor:
+        """[N, 3]: those on the outside of a solid, in one case [P]."""
+        return params.new_zeros(0, 3)
+
+    def outside(self, params: Tensor) -> np.ndarray:
+        """[T, 3, 3]: small flat triangles that draw the outside of a solid, in one case [P]."""
+        return np.zeros((0, 3, 3))
+
+    def middle(self, params: Tensor) -> list[float]:
+        """A point through which planes show much of it, in one case [P]."""
+        return [sum(ends) / 2 for ends in self.bounds.values()]
+
+    def own_map(self, across: int) -> SurfaceMap | None:
+        """Its outside, or all of it if it is flat, with about so many triangles along its longest side."""
+        return None
+
+    def description(self) -> list[str]:
+        """Lines for `rgnp check`, on what was not typed."""
+        return []
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What a model folder must hold of it, beside the problem's text."""
+        return {}
+
+    def has_all_of(self, other: "Domain") -> bool:
+        """Whether it has another's shape and names, beside what the problem's text gives."""
+        return True
+
+    def outline(self, region: Region) -> list[Expr]:
+        """The level functions at which an integral over a region should cut its lines."""
+        return smooth_branches(region.level)
+
+    def tests_by_cell(self, expression: Expr, interfaces: Sequence[Expr]) -> list[Expr]:
+        """Those that are the same all over a solution's cell, but for a sliver where that misses a curve."""
+        return [apply("step", level) for level in interfaces]
+
     def box(self, device: torch.device | str = "cpu") -> Box:
         low, high = torch.tensor(list(self.bounds.values()), dtype=torch.float64, device=device).T
         return Box(low, high - low)
@@ -87,7 +154,8 @@ class Domain(ABC):
         return (x.double() - low) / length
 
     def from_unit(self, x: Tensor) -> Tensor:
-        low, length = self.box(x.device)
+        """From the first few unit coordinates, or from all."""
+        low, length = (part[: x.shape[-1]] for part in self.box(x.device))
         return low + length * x
 
     def evaluate(

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .elements import lattice
 from .mesh_quadrature import Patch
-from .pieces import lattice, mapped
+from .pieces import mapped
 from .quadrature import Nodes
 
 _SHRINKING = 0.55  # of a search's step, in each round

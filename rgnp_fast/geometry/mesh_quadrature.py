@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..meshes.curved import CurvedMesh
 from .boundary import Edge
+from .elements import gauss_rule
+from .meshes.measures import GAUSS_ORDERS
 from .part import PartDomain, Surface
 from .partition import Triangulation
-from .pieces import Mapped, Pieces, gauss_rule, mapped, refined
+from .pieces import Mapped, Pieces, mapped, refined
 from .quadrature import Nodes, Quadrature
 from .refining import Integrand, Survey
 from .regions import Region
 
-_ORDERS = {1: 9, 2: 6, 3: 4}  # by the dimension of a cell or a facet
 _SURVEYED_TIMES = 5
 _MOST_NODES = 1 << 20  # in space and time, beyond which some of the solution's steps are joined
 
@@ -92,20 +92,7 @@ class MeshQuadrature:
 
     def nodes(self, patch: Patch) -> Nodes:
         dims = patch.nets.shape[2] - 1
-        order = _ORDERS[dims] + 2 * self.along_lines.resolution.further
+        order = GAUSS_ORDERS[dims] + 2 * self.along_lines.resolution.further
         points, weights = map(patch.nets.new_tensor, gauss_rule(dims, order))
         lengths = patch.nets.new_tensor([self.domain.lengths[axis] for axis in self.cells.space])
         return patch.nodes(at := mapped(patch.nets, points), at.sizes(lengths) * weights)
-
-
-def sizes_of(mesh: CurvedMesh) -> list[np.ndarray]:
-    """The volume or the area of each cell, and then the area or the length of each outer facet."""
-    controls, found = 2 * mesh.nodes - mesh.nodes[mesh.ends].mean(1), []
-    for nets in (controls[mesh.nets], controls[mesh.facet_nets]):
-        sizes, dims = np.zeros(len(nets)), nets.shape[1] - 1
-        for point, weight in zip(*gauss_rule(dims, _ORDERS[dims]), strict=True):
-            rows = point @ nets
-            tangents = 2 * (rows[:, 1:] - rows[:, :1])
-            sizes += weight * np.linalg.det(tangents @ tangents.swapaxes(1, 2)).clip(0) ** 0.5
-        found.append(sizes)
-    return found

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..meshes.curved import CurvedMesh
 from ..ops.dispatch import is_plain, transforming
 from ..ops.locate import locate
 from ..ops.locate.reference import mapped
@@ -19,19 +18,21 @@ from ..symbolic.calculus import length
 from ..symbolic.graph import Expr
 from ..symbolic.variables import PARAMETER, coordinate, parameter
 from .boundary import Boundary, Edge, facet_normal
-from .domain import SLACK, Domain, Points, Sample
+from .domain import SLACK, Domain, Points, Sample, SurfaceMap
+from .meshes.curved import CurvedMesh
+from .meshes.jacobians import turned_outwards
+from .meshes.measures import described
+from .meshes.surface import patches, small_triangles
 from .regions import Region
 
 _ON = 1e-7  # a point this close to the part, in unit coordinates, is in it
 _NUMBERS_AT_ONCE = 1 << 22  # in the nodes of the cases that are worked on together
-_MANY_POINTS, _BINS = (
-    1 << 14,
-    96,
-)  # from which far ones are ruled out by bins; and those along an axis
-_INWARDS = 1e-9  # of the way from a facet to the opposite vertex
+# Of more points than this, the far ones are ruled out by bins, of which there are so many along an axis.
+_MANY_POINTS, _BINS = 1 << 14, 96
+# A node or a drawn point is moved this share of the way into its cell, so that it has that cell's value.
+_INTO_CELL = 1e-6
 # From parameters [B, P] to the nodes [B, N, dims], in the user's units.
 Morph = Callable[[Tensor], Tensor]
-_INTO_CELL = 1e-6  # of the way from a node to its cell's centre
 
 
 class Found(NamedTuple):
@@ -136,7 +137,7 @@ class PartDomain(Domain):
         morph, moving: what moves the nodes, if anything does; and the numbers of the parameters in it.
     """
 
-    mesh: CurvedMesh
+    has_distances = False
 
     def __init__(
         self,
@@ -149,6 +150,7 @@ class PartDomain(Domain):
         super().__init__(bounds, parameters)
         self.mesh, self._morph, self.moving = mesh, morph, list(moving)
         self.boundaries, self.regions, self.vertices = {}, {}, []
+        self.has_contacts, self.misfit, self.extent = bool(mesh.contacts), mesh.misfit, mesh.extent
         self.cells_of: dict[Expr, np.ndarray] = {}  # for the indicator of each of `region`'s
         self._level = self._function("the part", np.ones(len(mesh.nets)))
         self._nets, self._ends = torch.from_numpy(mesh.nets), torch.from_numpy(mesh.ends)
@@ -187,15 +189,76 @@ class PartDomain(Domain):
     def surface(self, name: str, facets: np.ndarray) -> Surface:
         return Surface(name, self._level, facets.tobytes())
 
-    def beside_nodes(self, params: Tensor) -> Tensor:
-        """As `nodes`, but a hair into a cell if there is a contact, so that each has its own side's value."""
+    def named_regions(self) -> dict[str, Region]:
+        return {name: self.region(name, cells) for name, cells in self.mesh.regions.items()}
+
+    def named_surfaces(self) -> dict[str, Edge]:
+        return {name: self.surface(name, facets) for name, facets in self.mesh.boundaries.items()}
+
+    @property
+    def pieces(self) -> int:
+        return self.mesh.pieces
+
+    @property
+    def node_axes(self) -> list[int]:
+        return self.shaped_axes
+
+    def own_nodes(self, params: Tensor) -> Tensor:
         nodes, mesh = self.nodes(params), self.mesh
-        if not mesh.contacts:
-            return nodes
-        owners = np.zeros(len(mesh.nodes), int)
-        owners[mesh.nets] = np.arange(len(mesh.nets))[:, None, None]
-        centres = nodes[:, torch.from_numpy(mesh.cells[owners]).long()].mean(2)
-        return nodes + _INTO_CELL * (centres - nodes)
+        if mesh.contacts:
+            owners = np.zeros(len(mesh.nodes), int)
+            owners[mesh.nets] = np.arange(len(mesh.nets))[:, None, None]
+            centres = nodes[:, torch.from_numpy(mesh.cells[owners]).long()].mean(2)
+            nodes = nodes + _INTO_CELL * (centres - nodes)
+        return self.from_unit(nodes)
+
+    def own_nets(self, nodes: np.ndarray) -> np.ndarray | None:
+        return (
+            turned_outwards(nodes, self.mesh.nets) if len(nodes) == len(self.mesh.nodes) else None
+        )
+
+    def outer_nodes(self, params: Tensor) -> Tensor:
+        if self.mesh.dims < 3:
+            return super().outer_nodes(params)
+        return self.own_nodes(params[None])[0, np.unique(self.mesh.facet_nets[self.mesh.is_open])]
+
+    def outside(self, params: Tensor) -> np.ndarray:
+        if self.mesh.dims < 3:
+            return super().outside(params)
+        return small_triangles(self.mesh, self.from_unit(self.nodes(params[None])[0]).numpy())[0]
+
+    def middle(self, params: Tensor) -> list[float]:
+        """The middle of its box may be outside it. Two digits of its extent suit a title."""
+        medians = np.median(self.own_nodes(params[None])[0].numpy(), 0).tolist()
+        digits = (1 - int(np.floor(np.log10(size))) for size in self.lengths)
+        return [*map(round, medians, digits), *super().middle(params)[len(medians) :]]
+
+    def own_map(self, across: int) -> SurfaceMap:
+        mesh = self.mesh
+        nets = mesh.facet_nets if mesh.dims == 3 else mesh.nets
+        owners, weights, triangles = patches(mesh.nodes, nets, across * (5 - mesh.dims) // 2)
+        controls = torch.from_numpy(nets[owners]).flatten(1)
+        shares = torch.from_numpy(weights + _INTO_CELL * (1 / 3 - weights))
+        pairs = (shares[:, :, None] * shares[:, None]).view(-1, 1, 9)
+        return SurfaceMap(
+            lambda params: self.from_unit((pairs @ self.controls(params)[:, controls])[:, :, 0]),
+            triangles,
+        )
+
+    def description(self) -> list[str]:
+        return list(described(self.mesh))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return self.mesh.arrays()
+
+    def has_all_of(self, other: Domain) -> bool:
+        return isinstance(other, PartDomain) and self.mesh.has_all_of(other.mesh)
+
+    def outline(self, region: Region) -> list[Expr]:
+        return []
+
+    def tests_by_cell(self, expression: Expr, interfaces: Sequence[Expr]) -> list[Expr]:
+        return [node for node in graph.ordered([expression]) if node.op == "cellwise"]
 
     def nodes(self, params: Tensor) -> Tensor:
         """The mesh's nodes [B or 1, N, dims], in unit coordinates."""

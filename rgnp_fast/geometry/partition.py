@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..meshes.cell_kinds import determinants
-from ..meshes.curved import facet_numbers, outer_facets
 from ..ops.locate import locate
 from .domain import Domain
 from .lines import resolved
+from .meshes.cell_kinds import determinants
+from .meshes.curved import facet_numbers, outer_facets
 from .part import PartDomain
 
 _TOWARDS_CENTRE = 0.05  # from a facet, so that a point is in the facet's own cell
@@ -33,7 +33,12 @@ class Partition:
         positions: [G], its lines one after another, in unit coordinates.
         counts: how many lines each axis has.
         moved: gives the positions, if they change with the parameters.
+
+    Attributes:
+        is_exact: its cells make up the domain itself, so that every integral can go through them.
     """
+
+    is_exact = False
 
     def __init__(
         self,
@@ -102,6 +107,7 @@ class Triangulation(Partition):
         controls = self.controls(params)[0].detach().cpu()
         corners = controls.numpy()[self.cells]
         self.is_inside_out = determinants(corners[:, 1:] - corners[:, :1]) < 0
+        self.is_exact = isinstance(domain, PartDomain)
         if not isinstance(domain, PartDomain):
             self._on_lines = [self._spaced(controls[:, k].numpy()) for k in range(len(space))]
         elif len(nets) == len(domain.mesh.nets) and np.array_equal(
@@ -140,7 +146,7 @@ class Triangulation(Partition):
         return self.positions(params).unflatten(1, (-1, len(self.space)))
 
     def _in_space(self, params: Tensor) -> Sequence[Tensor]:
-        if not hasattr(self, "_on_lines"):  # a part is never integrated along lines in space
+        if self.is_exact:  # a part is never integrated along lines in space
             return [params.new_zeros(1, 0)] * len(self.space)
         controls = self.controls(params)
         return [controls[:, own, k] for k, own in enumerate(self._on_lines)]

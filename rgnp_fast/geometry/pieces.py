@@ -1,6 +1,5 @@
 """`Pieces`: a mesh's cells or facets, or parts of those, as curved simplices to integrate or search over."""
 
-import itertools
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
@@ -9,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..meshes.cell_kinds import edges_of
-from ..meshes.curved import facets_of
+from .elements import lattice
+from .meshes.cell_kinds import edges_of
+from .meshes.curved import facets_of
 from .refining import Survey
 
 _INWARDS = 1e-9  # of the way to a cell's centre, so that a point has that cell's values
@@ -22,23 +22,6 @@ _OF_MISFIT = 0.05  # the error of a piece's mean, over that misfit
 _MOST_ADDED = {1: 2_000, 2: 30_000, 3: 16_000}  # pieces, by their dimension
 _TOLERANCES = {1: 1e-9, 2: 1e-8, 3: 3e-7}  # of one piece, as a share of the whole integral
 _HALVINGS = 24  # of a piece's size, at most
-
-
-@cache
-def gauss_rule(dims: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Barycentric points [Q, dims + 1] of a simplex, and their weights."""
-    from skfem.quadrature import get_quadrature
-    from skfem.refdom import RefLine, RefTet, RefTri
-
-    points, weights = get_quadrature((RefLine, RefTri, RefTet)[dims - 1], order)
-    return np.c_[1 - points.sum(0), points.T], weights
-
-
-@cache
-def lattice(dims: int, steps: int) -> np.ndarray:
-    """Evenly spaced barycentric points [Q, dims + 1], with the vertices."""
-    every = itertools.product(range(steps + 1), repeat=dims + 1)
-    return np.array([point for point in every if sum(point) == steps]) / steps
 
 
 @cache

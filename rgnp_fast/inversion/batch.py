@@ -12,7 +12,7 @@ from ..forward.verdict import FAILED
 from ..observations.noise import NORMAL
 from ..observations.observation import Observation
 from ..observations.records import records_of
-from .batch_likelihood import BatchLikelihood
+from .batch_readings import BatchReadings
 from .belief import SAMPLES
 from .correction import would_move
 from .diagnostics import THRESHOLDS, runs_in_waves, undetermined
@@ -50,38 +50,40 @@ class Posteriors(Density):
         self.pde = model.pde
         self.may_correct = bool(refiner.correct)
         self.noise = given_noise(cases)
-        self.likelihood = BatchLikelihood(model, cases.columns(model.pde.fields))
+        self.readings = BatchReadings(model, cases.columns(model.pde.fields))
 
     @property
     def points(self) -> int:
-        return self.likelihood.x.shape[1]
+        return self.readings.x.shape[1]
 
     def set_covariance(self, z: Tensor) -> None:
-        self.likelihood.set_covariance(z)
+        self.readings.set_covariance(z)
 
     def log_density_at(self, z: Tensor, which: Tensor) -> Tensor:
-        found = self.log_prior(z) + self.likelihood.log_density(self.likelihood.misfits(z, which))
+        found = self.log_prior(z) + self.readings.density.log_density(
+            self.readings.misfits(z, which)
+        )
         return found.where(which, -torch.inf)
 
     def local_at(self, z: Tensor, which: Tensor) -> LocalDensity:
-        found = self.with_prior(z, self.likelihood.local(self.likelihood.rows(z, which)))
+        found = self.with_prior(z, self.readings.density.local(self.readings.rows(z, which)))
         return LocalDensity(*(part[which] for part in found))
 
     def _is_doubtful(self, rows: Tensor, information: Tensor) -> Tensor:
         """Which cases [B] must be refined alone, from the misfit and its slopes at the best mode."""
-        likelihood, fields = self.likelihood, len(self.pde.fields)
-        variance = likelihood.weight**-2 + (THRESHOLDS.forgiven * likelihood.error) ** 2
-        misfit, seen = (rows[:, 0] / variance.sqrt()).cpu().numpy(), likelihood.seen.cpu().numpy()
+        readings, fields = self.readings, len(self.pde.fields)
+        variance = readings.density.weight**-2 + (THRESHOLDS.forgiven * readings.error) ** 2
+        misfit, seen = (rows[:, 0] / variance.sqrt()).cpu().numpy(), readings.seen.cpu().numpy()
         found = ~((misfit**2).sum(1) <= chdtri(seen.sum(1), THRESHOLDS.false_alarms))
         by_field = (a.reshape(len(a), fields, -1) for a in (misfit, seen))
-        for b, (x, *columns) in enumerate(zip(likelihood.x.cpu().numpy(), *by_field, strict=True)):
+        for b, (x, *columns) in enumerate(zip(readings.x.cpu().numpy(), *by_field, strict=True)):
             found[b] |= any(
                 runs_in_waves(own[read], records_of(x[read], 0 * own[read], self.pde.time))
                 for own, read in zip(*columns, strict=True)
                 if read.any()
             )
-        slopes = rows[:, 1:] * (likelihood.seen / likelihood.noise.clamp(min=1e-100))[:, None]
-        prior, has_noise = self.prior_precision.diag(), likelihood.noise.any(1)
+        slopes = rows[:, 1:] * (readings.seen / readings.noise.clamp(min=1e-100))[:, None]
+        prior, has_noise = self.prior_precision.diag(), readings.noise.any(1)
         needs_solver = would_move(information + prior, slopes @ slopes.mT + prior) & has_noise
         return torch.from_numpy(found).to(rows.device) | (needs_solver & self.may_correct)
 
@@ -90,10 +92,10 @@ class Posteriors(Density):
 
         None for a case that must be refined alone.
         """
-        likelihood, modes = self.likelihood, find_modes(self, guesses)
-        rows = likelihood.rows(modes.best[:, None], torch.ones_like(likelihood.seen[:, :1]))
-        information = likelihood.local(rows).information[:, 0]
-        is_plain = ~self._is_doubtful(rows[:, 0], information) & likelihood.seen.any(1)
+        readings, modes = self.readings, find_modes(self, guesses)
+        rows = readings.rows(modes.best[:, None], torch.ones_like(readings.seen[:, :1]))
+        information = readings.density.local(rows).information[:, 0]
+        is_plain = ~self._is_doubtful(rows[:, 0], information) & readings.seen.any(1)
         if not is_plain.any():
             return [None] * len(guesses)
         draws = sample(self, modes)

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import SolverError
+from ..errors import OverBudget, SolverError
+from ..forward.cases.source import CaseSource
+from ..forward.effort import MOST_WORK
 from ..forward.verdict import FAILED, PASSED
-from ..solver.adaptive import Solver
-from ..solver.budget import MOST_SECONDS, OverBudget
 from .corrected import Corrected, Interpolant, Tangent
 from .diagnostics import fits
 from .drawing import few_draws
@@ -30,8 +30,8 @@ EMULATOR, CORRECTED, SOLVER = "emulator", "corrected", "solver"  # what a poster
 
 @dataclass(frozen=True)
 class Correcting:
-    """When a posterior is corrected, and how far. distances are in the posterior's deviations, and
-    work is as `solver.budget` counts it.
+    """When a posterior is corrected, and how far. Distances are in the posterior's deviations, and
+    work is as `forward.effort` counts it.
     """
 
     tolerable: float = 0.14  # how far the emulator's error may be expected to move a posterior
@@ -90,12 +90,16 @@ class Correction:
     """Replaces the posterior's `forward`. Raises `SolverError` if the solver cannot help."""
 
     def __init__(
-        self, posterior: Posterior, solver: Solver, is_asked_for: bool, report: Callable[[], None]
+        self,
+        posterior: Posterior,
+        source: CaseSource,
+        is_asked_for: bool,
+        report: Callable[[], None],
     ) -> None:
-        self.posterior, self.likelihood, self.solver = posterior, posterior.likelihood, solver
+        self.posterior, self.likelihood, self.source = posterior, posterior.likelihood, source
         self.emulated, self.report = posterior.likelihood.forward, report
-        work = (MOST_SECONDS, math.inf) if is_asked_for else CORRECTING.work
-        self.solves = Solves(self.likelihood.measurements, solver, *work)
+        work = (MOST_WORK, math.inf) if is_asked_for else CORRECTING.work
+        self.solves = Solves(self.likelihood.measurements, source, *work)
         self._restart(self.emulated)
 
     def _restart(self, base: SensorModel) -> None:
@@ -166,7 +170,9 @@ class Correction:
             except OverBudget:
                 break
             guess = likelihood.forward.values(z)
-            exact, ours = (likelihood.of_misfit(likelihood.misfit(v)) for v in (truth, guess))
+            exact, ours = (
+                likelihood.density.log_density(likelihood.misfit(v)) for v in (truth, guess)
+            )
             spread = (exact - ours).std().item() / unit
             left = (truth - guess).square().mean(0).sqrt()
             modes = self._refit(modes)
@@ -180,7 +186,7 @@ class Correction:
     def _on_trajectories(self, guess: Tensor) -> CorrectedModes | None:
         """The modes by integrating a system of ODEs; None if the problem is not one, or that disagrees."""
         try:
-            forward = Integrated(self.likelihood.measurements, self.solver, guess)
+            forward = Integrated(self.likelihood.measurements, self.source, guess)
             forward.values(guess[None])
         except SolverError:
             return None

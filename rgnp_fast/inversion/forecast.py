@@ -14,7 +14,7 @@ from ..nn import Gaussian
 from ..observations import arrays
 from ..observations.observation import Observation
 from ..problem.terms import field_terms, with_integrands
-from ..solver.adaptive import Solver
+from ..solver import source_for
 from .corrected import Interpolant, Tangent
 from .correction import CORRECTED, CORRECTING, EMULATOR
 from .measurements import Measurements
@@ -61,15 +61,12 @@ class Forecast:
 
         `spread` [M] is the emulator's deviation.
         """
-        solver, count = (
-            Solver(measurements.pde, self.model.engine),
-            max(_SOLVED[0], _SOLVED[1] * (z.shape[1] + 1)),
-        )
+        source, count = source_for(self.model), max(_SOLVED[0], _SOLVED[1] * (z.shape[1] + 1))
         try:
-            values = Integrated(measurements, solver, z[0]).values(z)
+            values = Integrated(measurements, source, z[0]).values(z)
             return torch.stack([values.mean(0), values.std(0, correction=0), 0 * spread])
         except SolverError:
-            solves = Solves(measurements, solver, *CORRECTING.work)
+            solves = Solves(measurements, source, *CORRECTING.work)
         solves.values(z[:1])
         if (
             wanted := _ACCURACY * (spread / solves.units).square().mean().sqrt().item()

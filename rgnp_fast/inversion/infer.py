@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..errors import InputError, warn
 from ..forward.model import ForwardModel
+from ..forward.surrogate import Surrogate
 from ..forward.verdict import Audit
 from ..observations.observation import Observation
-from ..surrogate.surrogate import Surrogate
 from .batch import refined_together
 from .belief import SAMPLES, Belief, Origin
 from .correction import EMULATOR

@@ -56,26 +56,57 @@ def smooth_basis(x: Tensor) -> Tensor:
     return basis * (power / (power * 0.5 ** (waves > 0).sum(1)).sum()).sqrt()
 
 
-def error_variances(
-    error: Tensor, noise: Tensor, scale: Tensor | float, dims: int
-) -> tuple[Tensor, Tensor]:
-    """The rough and the smooth part of a prediction's error at one column's readings, [..., N].
+def prediction_error(
+    error: Tensor, noise: Tensor, scale: Tensor | float, waves: Tensor, dims: int
+) -> PredictionError:
+    """The covariance of a prediction's error at one column's readings, [..., N].
 
     Args:
-        error: its deviation; NaN where nothing was read.
+        error: its deviation; NaN where nothing was read, and such a reading gets no weight.
         scale: how much the column varies.
+        waves: the `smooth_basis` at the readings.
     """
     # The median: one reading beside a singular corner must not cast doubt on all the others.
     variance = error**2 + ERROR.usual_share * error.nanmedian(-1, keepdim=True).values ** 2
     variance = (variance + ERROR.floor * scale**2 * (noise == 0)).nan_to_num()
     share = (~error.isnan()).sum(-1, keepdim=True).double() / ERROR.rough_values[dims - 1]
-    return share.clamp(min=ERROR.least_rough_share) * variance, variance
+    rough = torch.where(
+        error.isnan(), torch.inf, share.clamp(min=ERROR.least_rough_share) * variance
+    )
+    return PredictionError(rough, (variance.sqrt()[..., None] * waves).nan_to_num())
+
+
+class MisfitDensity(NamedTuple):
+    """The density of misfits [..., K, M], for one case or for a batch. Each column has its slice of the M."""
+
+    noises: list[NoiseModel]
+    parts: list[slice]
+
+    def log_density(self, misfit: Tensor) -> Tensor:
+        """[..., K], up to a constant."""
+        columns = zip(self.noises, self.parts, strict=True)
+        return torch.stack([noise.log_density(misfit[..., part]) for noise, part in columns]).sum(0)
+
+    def gram(self, rows: Tensor) -> Tensor:
+        """The products [..., K, R, R] of rows [..., K, R, M], weighted by the inverse covariance."""
+        columns = zip(self.noises, self.parts, strict=True)
+        return torch.stack([noise.gram(rows[..., part]) for noise, part in columns]).sum(0)
+
+    def local(self, rows: Tensor) -> LocalDensity:
+        """From misfits and their derivatives, [..., K, 1 + Z, M]."""
+        gram = self.gram(rows)
+        return LocalDensity(self.log_density(rows[..., 0, :]), -gram[..., 1:, 0], gram[..., 1:, 1:])
+
+    @property
+    def weight(self) -> Tensor:
+        """[..., M]: one over each misfit's deviation."""
+        return torch.cat([noise.weight for noise in self.noises], -1)
 
 
 class Likelihood:
     """The density of one posterior's readings, under any model of their noise.
 
-    Density z are [K, Z], in standard coordinates. Call `set_covariance` first, and after `forward` changes.
+    Points z are [K, Z], in standard coordinates. Call `set_covariance` first, and after `forward` changes.
 
     Attributes:
         noises: for each column.
@@ -121,10 +152,10 @@ class Likelihood:
         given: Tensor | tuple[float, float] = deviations
         if deviations[0].isnan():
             given = _UNKNOWN_NOISE[0] * scale, _UNKNOWN_NOISE[1] * scale
-        rough, smooth = error_variances(error, deviations, scale, measurements.x.shape[1])
-        rounding = 0 if self._in_logarithms else (1e-15 * measurements.y[part].detach()) ** 2
-        basis = self._basis[measurements.rows[part]]
-        both = PredictionError(rough + rounding, smooth.sqrt()[:, None] * basis)
+        waves = self._basis[measurements.rows[part]]
+        both = prediction_error(error, deviations, scale, waves, measurements.x.shape[1])
+        if not self._in_logarithms:
+            both = both._replace(rough=both.rough + (1e-15 * measurements.y[part].detach()) ** 2)
         if measurements.noise_model == CORRELATED and measurements.records[column].has_length:
             return Correlated(given, both, misfit, measurements.records[column])
         return (Student if measurements.noise_model == STUDENT else Normal)(given, both, misfit)
@@ -145,42 +176,30 @@ class Likelihood:
             and not measurements.noise.isnan().any()
         )
         self._misfit = 0 * error if is_plain else self.misfit(self.forward.values(z[None])[0])
-        self.noises = [
-            self._noise(c, self.error, self._misfit) for c in range(len(measurements.parts))
-        ]
+        self.density = self._density(self.error)
+        self.noises, self.weight = self.density.noises, self.density.weight
 
-    def of_misfit(self, misfit: Tensor) -> Tensor:
-        """The log-density [K], up to a constant."""
-        columns = zip(self.noises, self.measurements.parts, strict=True)
-        return sum(noise.log_density(misfit[:, part]) for noise, part in columns)  # type: ignore[return-value]
+    def _density(self, error: Tensor) -> MisfitDensity:
+        parts = self.measurements.parts
+        return MisfitDensity(
+            [self._noise(c, error, self._misfit) for c in range(len(parts))], parts
+        )
 
     def pieces(self, z: Tensor, each: int = 1) -> tuple[Tensor, ...]:
         return z.split(max(1, max(_PIECE // len(self.measurements.y), _FEWEST_ROWS) // each))
 
     def log_density(self, z: Tensor) -> Tensor:
-        return torch.cat(
-            [self.of_misfit(self.misfit(self.forward.values(some))) for some in self.pieces(z)]
-        )
-
-    def gram(self, rows: Tensor, noises: list[NoiseModel] | None = None) -> Tensor:
-        """See `NoiseModel.gram`."""
-        columns = zip(noises or self.noises, self.measurements.parts, strict=True)
-        return sum(noise.gram(rows[..., part]) for noise, part in columns)  # type: ignore[return-value]
+        misfits = (self.misfit(self.forward.values(some)) for some in self.pieces(z))
+        return torch.cat([self.density.log_density(misfit) for misfit in misfits])
 
     def local(self, z: Tensor) -> LocalDensity:
-        values, grams = [], []
-        for some in self.pieces(z, 1 + z.shape[1]):
-            rows = self.rows(some)
-            values.append(self.of_misfit(rows[:, 0]))
-            grams.append(self.gram(rows))
-        gram = torch.cat(grams)
-        return LocalDensity(torch.cat(values), -gram[:, 1:, 0], gram[:, 1:, 1:])
+        pieces = (self.density.local(self.rows(some)) for some in self.pieces(z, 1 + z.shape[1]))
+        return LocalDensity(*map(torch.cat, zip(*pieces, strict=True)))
 
     def informations(self, z: Tensor) -> Tensor:
         """The readings' information [2, Z, Z] at z: with the prediction's error, and if it had none."""
-        rows = self.rows(z[None])
-        alone = [self._noise(c, 0 * self.error, self._misfit) for c in range(len(self.noises))]
-        return torch.cat([self.gram(rows, noises) for noises in (self.noises, alone)])[:, 1:, 1:]
+        rows, exact = self.rows(z[None]), self._density(0 * self.error)
+        return torch.cat([density.local(rows).information for density in (self.density, exact)])
 
     def deviations(self, z: Tensor, quantiles: Tensor | None = None) -> Tensor:
         """The noise [K, columns] that goes with each z: its mean, or these quantiles [K, columns]."""
@@ -199,8 +218,3 @@ class Likelihood:
                 torch.stack([n.deviation(misfit[:, part], q) for n, part, q in columns], 1)
             )
         return torch.cat(found)
-
-    @property
-    def weight(self) -> Tensor:
-        """[M]: one over each misfit's deviation."""
-        return torch.cat([noise.weight for noise in self.noises])

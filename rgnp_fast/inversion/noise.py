@@ -57,7 +57,8 @@ class NoiseModel(ABC):
     """The density of one column's misfits.
 
     Args:
-        given: each reading's deviation [M]; or, if that is unknown, its least and its greatest.
+        given: each reading's deviation [M]; or, if that is unknown, its least and its greatest. With a
+            `Normal` noise of a given size, every array may have a leading axis over the cases of a batch.
         misfit: [M], at a likely point. An unknown noise is set up for misfits of about this size.
 
     Attributes:
@@ -80,12 +81,15 @@ class NoiseModel(ABC):
 
     def _set_up(self, variance: Tensor, misfit: Tensor) -> None:
         self.weight = (variance + self.error.rough + 1e-300).rsqrt()
-        factor = self.error.smooth * self.weight[:, None]
+        factor = self.error.smooth * self.weight[..., None]
         if factor.square().sum() > MARGINAL.negligible:
-            values, vectors = torch.linalg.eigh(factor.T @ factor)
-            factor = factor @ vectors[:, values > MARGINAL.negligible]
+            values, vectors = torch.linalg.eigh(factor.mT @ factor)
+            counts = values > MARGINAL.negligible
+            factor = (factor @ vectors * counts[..., None, :])[
+                ..., counts.view(-1, counts.shape[-1]).any(0)
+            ]
         else:
-            factor = factor[:, :0]
+            factor = factor[..., :0]
         self._prepare(factor, misfit * self.weight)
 
     @abstractmethod
@@ -134,7 +138,7 @@ class NoiseModel(ABC):
     def log_density(self, misfit: Tensor) -> Tensor:
         """The log-density [K], up to a constant."""
         if not self.is_unknown:
-            return self._log_density(misfit * self.weight)
+            return self._log_density(misfit * self.weight[..., None, :])
         return self._joint(misfit * self.weight)[0].flatten(1).logsumexp(1)
 
     def deviation(self, misfit: Tensor, quantiles: Tensor | None = None) -> Tensor:
@@ -153,28 +157,25 @@ class Normal(NoiseModel):
     """Independent normal noise. Its sums of squares have an axis of hypotheses, for `Correlated`."""
 
     def _prepare(self, smooth: Tensor, weighted: Tensor) -> None:
-        self._excess = smooth.square().sum(0)[None]  # [L, R]: the smooth error's variances
-        self._directions = (smooth / self._excess.sqrt())[None]  # [L, M, R]
+        self._excess = smooth.square().sum(-2)[..., None, :]  # [L, R]: the smooth error's variances
+        self._directions = (smooth / (self._excess + 1e-300).sqrt())[..., None, :, :]  # [L, M, R]
         self._log_weights = smooth.new_zeros(1)
 
     def _squares(self, weighted: Tensor) -> Tensor:
         """The sum of squares under each hypothesis, [K, L]."""
-        return weighted.square().sum(1, keepdim=True)
+        return weighted.square().sum(-1, keepdim=True)
 
     def _parts(self, weighted: Tensor) -> tuple[Tensor, Tensor]:
         """The squares along the smooth error's directions [K, L, R], and the rest [K, L]."""
-        along = (weighted @ self._directions).transpose(0, 1).square()
-        return along, (self._squares(weighted) - along.sum(2)).clamp(min=0)
+        along = (weighted[..., None, :, :] @ self._directions).transpose(-3, -2).square()
+        return along, (self._squares(weighted) - along.sum(-1)).clamp(min=0)
 
     def _by_hypothesis(self, weighted: Tensor) -> Tensor:
-        along, rest = self._parts(weighted)
-        return (
-            self._log_weights
-            - (rest + (along / (1 + self._excess) + self._excess.log1p()).sum(2)) / 2
-        )
+        (along, rest), excess = self._parts(weighted), self._excess[..., None, :, :]
+        return self._log_weights - (rest + (along / (1 + excess) + excess.log1p()).sum(-1)) / 2
 
     def _log_density(self, weighted: Tensor) -> Tensor:
-        return self._by_hypothesis(weighted).logsumexp(1)
+        return self._by_hypothesis(weighted).logsumexp(-1)
 
     def _likeliest(self, along: Tensor, rest: Tensor, readings: int) -> tuple[Tensor, Tensor]:
         """The ratio [K, L], by MacKay's iteration, and how many readings are left to fix it."""
@@ -199,15 +200,15 @@ class Normal(NoiseModel):
         return rows
 
     def gram(self, rows: Tensor) -> Tensor:
-        rows, ratio = rows * self.weight, rows.new_ones(len(rows), 1, 1)
+        rows, ratio = rows * self.weight[..., None, None, :], rows.new_ones(())
         best: Tensor = rows.new_zeros(1, dtype=torch.long)
         if self.is_unknown:
             joint, sizes = self._joint(rows[:, 0])
             ratio = 1 / (joint.flatten(1).softmax(1) / sizes.ratio.flatten(1)).sum(1)[:, None, None]
-            best = joint.logsumexp(2).argmax(1) if len(self._excess) > 1 else best
-        elif len(self._excess) > 1:
+            best = joint.logsumexp(2).argmax(1) if len(self._log_weights) > 1 else best
+        elif len(self._log_weights) > 1:
             best = self._by_hypothesis(rows[:, 0]).argmax(1)
-        along, excess = rows @ self._directions[best], self._excess[best][:, None]
+        along, excess = rows @ self._directions[..., best, :, :], self._excess[..., best, None, :]
         rows = self._whitened(rows, best)
         return (rows @ rows.mT - (along * (excess / (ratio + excess))) @ along.mT) / ratio
 
@@ -287,7 +288,7 @@ class Correlated(Normal):
 
 
 class Student(NoiseModel):
-    """Heavy-tailed noise. the deviation is the distribution's scale.
+    """Heavy-tailed noise. The deviation is the distribution's scale.
 
     The smooth error is taken at its likeliest.
     """

@@ -41,7 +41,7 @@ class DrawsByOptimization:
         self.posterior, self.mode, self.evaluations = posterior, mode, 0
         likelihood, precision = posterior.likelihood, posterior.prior_precision
         self._rows = likelihood.rows(self.mode[None])
-        gram = likelihood.gram(self._rows)[0]
+        gram = likelihood.density.gram(self._rows)[0]
         self._prior = torch.where(
             posterior.priors.bounded, precision / OPTIMIZING.bounded_width**2, precision
         )
@@ -59,7 +59,7 @@ class DrawsByOptimization:
         likelihood, size, products = self.posterior.likelihood, len(self.mode), []
         for some in likelihood.pieces(z, 2 + 2 * size):
             rows = torch.cat([self._rows.expand(len(some), -1, -1), likelihood.rows(some)], 1)
-            products.append(likelihood.gram(rows)[:, 1 : 1 + size, 1 + size :])
+            products.append(likelihood.density.gram(rows)[:, 1 : 1 + size, 1 + size :])
         self.evaluations += len(z) * (1 + size) * len(likelihood.measurements.x)
         product = self._trust * torch.cat(products)
         values = product[..., 0] - self._trust * self._pull + self._prior * (z - self.mode)

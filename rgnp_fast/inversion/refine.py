@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from ..errors import SolverError
+from ..forward.cases.source import CaseSource
 from ..forward.model import ForwardModel
 from ..forward.verdict import FAILED, PASSED, Audit, percent
 from ..observations.observation import Observation
 from ..progress import occasionally
-from ..solver.adaptive import Solver
+from ..solver import source_for
 from .belief import SAMPLES
 from .correction import CORRECTING, EMULATOR, SOLVER, CorrectedModes, Correction, is_needed
 from .diagnostics import doubts
@@ -69,9 +70,9 @@ class Refiner:
         self._report = occasionally("correcting the posterior by the solver")
 
     @cached_property
-    def _solver(self) -> Solver | SolverError:
+    def _source(self) -> CaseSource | SolverError:
         try:
-            return Solver(self.model.pde, self.model.engine)
+            return source_for(self.model)
         except SolverError as error:
             return error
 
@@ -80,9 +81,9 @@ class Refiner:
         if self.correct == "auto":
             with torch.no_grad():
                 is_exact = (likelihood.measurements.noise == 0).all()
-                # A solid's solves take minutes, and those that are affordable would be no better.
+                # Where solves are expensive, those that are affordable would be no better.
                 is_as_good = (
-                    self.model.pde.is_solid
+                    self.audit.is_expensive
                     and self.audit.status == PASSED
                     and (self.audit.error or 0) < LOOSEST
                 )
@@ -96,9 +97,9 @@ class Refiner:
             return as_it_is
         emulated = likelihood.forward
         try:
-            if isinstance(self._solver, SolverError):
-                raise self._solver
-            correction = Correction(posterior, self._solver, self.correct is True, self._report)
+            if isinstance(self._source, SolverError):
+                raise self._source
+            correction = Correction(posterior, self._source, self.correct is True, self._report)
             return correction.of(modes, self.audit.error)
         except SolverError as error:
             if self.correct is True:

@@ -11,7 +11,7 @@ _MANY_POINTS, _CASES_AT_ONCE = 2000, 16
 
 
 class SensorModel(ABC):
-    """Gives what the sensors would read. Density z are [K, Z], in standard coordinates."""
+    """Gives what the sensors would read. Points z are [K, Z], in standard coordinates."""
 
     step = DIFFERENCE_STEP
     is_differentiable = True  # by torch

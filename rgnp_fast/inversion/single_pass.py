@@ -7,12 +7,12 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from ..forward.surrogate import Surrogate
 from ..nn import Gaussian
 from ..observations.noise import LOGNORMAL, NORMAL
 from ..observations.observation import Observation
 from ..ops.dispatch import transforming
 from ..problem.priors import Priors
-from ..surrogate.surrogate import Surrogate
 from .belief import SAMPLES, Belief, Origin
 from .diagnostics import THRESHOLDS
 

@@ -4,11 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import SolverError
-from ..solver.adaptive import Request, Solver
-from ..solver.batch import Batch
-from ..solver.budget import OverBudget
-from ..solver.trajectories import Trajectories
+from ..errors import OverBudget, SolverError
+from ..forward.cases.source import CaseSource, Request
+from ..forward.effort import Effort
 from ..symbolic.jets import VALUE
 from .measurements import Measurements
 from .sensor_model import SensorModel
@@ -16,12 +14,12 @@ from .sensor_model import SensorModel
 LOOSEST, TIGHTEST = 3e-3, 1e-6  # tolerances
 _OVERESTIMATE = 3.0  # the solver's estimate is that of the coarser of its two solutions
 _ROUNDING = 1e-6  # of a point, in unit coordinates
-_INTEGRATED = 1e-7  # the relative error of `Trajectories`
+_INTEGRATED = 1e-7  # the relative error of `CaseSource.trajectories`
 _FAIR_WORK = 4.0  # of one case, beyond which `LOOSEST` will do
 
 
 class Solves(SensorModel):
-    """The readings by the general solver. Work is as `solver.budget` counts it.
+    """The readings from solved cases. Work is as `forward.effort` counts it.
 
     Attributes:
         units: [M], what the solver's errors are relative to.
@@ -31,23 +29,22 @@ class Solves(SensorModel):
     is_differentiable = False
 
     def __init__(
-        self, measurements: Measurements, solver: Solver, most_each: float, most_work: float
+        self, measurements: Measurements, source: CaseSource, most_each: float, most_work: float
     ) -> None:
         if ((measurements.x - 0.5).abs() > 0.5 + _ROUNDING).any():
             raise SolverError("a point is outside the domain")
         self.measurements, self.most_work, self.work = measurements, most_work, 0.0
-        columns = solver.columns(measurements.names)
-        request = Request(columns, LOOSEST, most_each, False, LOOSEST, _FAIR_WORK, every_point=True)
-        self._batch = Batch(solver, request)
+        effort = Effort(LOOSEST, LOOSEST, fair_work=_FAIR_WORK, most_work=most_each)
+        self._batch = source.batch(Request(measurements.names, every_point=True), effort)
         self._x = measurements.x.detach().clamp(0, 1).cpu().numpy()
         self.failure = SolverError("a point is inside a cut")
 
     @property
     def tolerance(self) -> float:
-        return self._batch.request.tolerance
+        return self._batch.effort.tolerance
 
     def ask(self, tolerance: float) -> None:
-        self._batch.ask(self._batch.request._replace(tolerance=max(tolerance, TIGHTEST)))
+        self._batch.ask(self._batch.effort._replace(tolerance=max(tolerance, TIGHTEST)))
 
     def values(self, z: Tensor) -> Tensor:
         """The readings [K, M]. Raises if none of the cases can be solved."""
@@ -95,21 +92,16 @@ class Integrated(SensorModel):
     step = 1e-5
     is_differentiable = False
 
-    def __init__(self, measurements: Measurements, solver: Solver, z: Tensor) -> None:
-        self.measurements, fields = measurements, range(len(measurements.pde.fields))
-        self._trajectories = Trajectories(solver.form, np.ones(len(fields)))
+    def __init__(self, measurements: Measurements, source: CaseSource, z: Tensor) -> None:
         params = measurements.params(z[None], measurements.experiments[0])[0].detach().cpu().numpy()
-        times = np.linspace(0, 1, 33)[:, None]
-        solved, _ = solver.solve(params, times, Request(fields, 1e-3, _FAIR_WORK, False))
-        sizes = np.maximum(np.abs(solved.values).max(0), solved.units)
-        self._trajectories = Trajectories(solver.form, sizes)
+        self.measurements, self._jet = measurements, source.trajectories(params)
 
     def fields(self, x: Tensor, params: Tensor) -> Tensor:
-        return self._trajectories.jet(x, params, VALUE)[0].permute(1, 2, 0)
+        return self._jet(x, params, VALUE)[0].permute(1, 2, 0)
 
     def output(self, name: str, x: Tensor, params: Tensor) -> Tensor:
         quantity = self.measurements.model.quantities[name]
-        return quantity(self._trajectories.jet, x, params)
+        return quantity(self._jet, x, params)
 
     def values(self, z: Tensor) -> Tensor:
         return self.measurements.read(z, self.fields, self.output, 1 << 20)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..meshes.drawing import MOST_BYTES
-from ..meshes.other_formats import opened
+from ..geometry.formats.other_formats import opened
+from ..geometry.meshes.drawing import MOST_BYTES
 from ..problem.pde import PDE
 from ..tables.reader import Table
 

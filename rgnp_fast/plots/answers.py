@@ -12,9 +12,7 @@ from torch import Tensor
 from ..answers.sensitivity import Indices
 from ..answers.sensors import Plan
 from ..api.illustrations import DesignCurve
-from ..exporting.panels import drawn_nodes
-from ..io.export import Result
-from ..meshes.surface import small_triangles
+from ..exporting.fields import Result
 from ..problem.pde import PDE
 from ..tables.numbers import is_number
 from .fields import along, colour_map
@@ -218,8 +216,7 @@ def sensors(
     ax = figure.add_subplot(
         1, 2, 1, **({"projection": "3d", "computed_zorder": False} if len(space) == 3 else {})
     )
-    if (mesh := pde.domain.mesh) is not None and mesh.dims == 3:
-        triangles = small_triangles(mesh, drawn_nodes(pde.domain, params[None])[0].numpy())[0]
+    if len(triangles := pde.domain.outside(params)):
         is_low = plan.places[0, 2] < np.median(candidates[:, 2])
         solid(
             ax,

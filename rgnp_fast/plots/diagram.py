@@ -3,6 +3,7 @@
 import itertools
 import textwrap
 from collections import defaultdict
+from functools import singledispatch
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,13 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..geometry.boundary import BESIDE, Boundary, Edge, Face, Part, Plane, Side
+from ..geometry.domain import Domain
 from ..problem.conditions import Kind
 from ..problem.pde import PDE
 from ..problem.priors import Priors
 from ..symbolic.graph import Expr
 from ..symbolic.variables import PARAMETER, depends_on
+from . import parts
 from .style import literal, save
 
 _GRID = 400
@@ -132,13 +135,14 @@ def _source_position(section: _Section, levels: list[Expr]) -> np.ndarray:
     return section.shown(x)
 
 
-def draw(path: Path, pde: PDE) -> None:
+@singledispatch
+def draw(domain: Domain, pde: PDE, path: Path) -> None:
     """Draws the domain, with a key of its conditions."""
     section, figure = _Section(pde), Figure((11, 5.2), layout="constrained")
-    is_solid, cells = len(section.axes) == 3, figure.add_gridspec(1, 2, width_ratios=[6, 5])
-    ax = figure.add_subplot(cells[0], projection="3d" if is_solid else None)
+    is_3d, cells = len(section.axes) == 3, figure.add_gridspec(1, 2, width_ratios=[6, 5])
+    ax = figure.add_subplot(cells[0], projection="3d" if is_3d else None)
     key = figure.add_subplot(cells[1])
-    (_box if is_solid else _background)(ax, section)
+    (_box if is_3d else _background)(ax, section)
     marks = [
         (section.on(p) if p != Plane(()) else np.zeros((2, 0)), p, t)
         for p, t in _labels(pde).items()
@@ -164,3 +168,6 @@ def draw(path: Path, pde: PDE) -> None:
     moves = depends_on(PARAMETER, *levels)
     figure.suptitle(literal(pde.name) + ", with each parameter at its median" * moves)
     save(figure, path)
+
+
+draw.register(parts.diagram)

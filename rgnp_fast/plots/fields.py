@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..exporting.fields import Result
 from ..forward.verdict import PASSED, Audit
-from ..io.export import Result
 from .parts import VIEWS, on_surface
 from .style import BLUE, literal, save
 

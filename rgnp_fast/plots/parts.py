@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from ..io.export import Result
-from ..meshes.curved import CurvedMesh
-from ..meshes.surface import small_triangles
+from ..exporting.fields import Result
+from ..geometry.meshes.curved import CurvedMesh
+from ..geometry.meshes.surface import small_triangles
+from ..geometry.part import PartDomain
 from ..problem.pde import PDE
 from .style import literal, save
 
@@ -62,10 +63,9 @@ def _flat(ax: Any, mesh: CurvedMesh, colours: dict[str, Any]) -> None:
     ax.set(aspect="equal", xlabel="x", ylabel="y")
 
 
-def diagram(path: Path, pde: PDE) -> None:
+def diagram(part: PartDomain, pde: PDE, path: Path) -> None:
     """Draws a part as its file has it, with its regions pale and its boundaries strong."""
-    mesh = pde.domain.mesh
-    assert mesh is not None
+    mesh = part.mesh
     names = [*mesh.boundaries, *(name for name, own in mesh.regions.items() if not own.all())]
     colours = {name: np.array(colormaps["tab10"](i % 10)) for i, name in enumerate(names)}
     shown = {

@@ -9,7 +9,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
-from ..io.export import Result
+from ..exporting.fields import Result
 from .fields import recovered
 from .style import BLUE, literal, save
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ..io.atomic import replacing
+from ..atomic import replacing
 
 BLUE = "#1f5fa8"
 

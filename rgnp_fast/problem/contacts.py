@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ..errors import ProblemError, suggest
-from ..meshes.contacts import parted
-from ..meshes.curved import CurvedMesh
+from ..geometry.meshes.contacts import parted
+from ..geometry.meshes.curved import CurvedMesh
 from ..symbolic.graph import Expr, number, symbols
 from ..symbolic.variables import COORDINATE, PARAMETER
 from .parser import Parser

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from ..errors import ProblemError, suggest
-from ..geometry.mesh_quadrature import sizes_of
+from ..geometry.formats.files import read_drawing
+from ..geometry.meshes.curved import CurvedMesh
+from ..geometry.meshes.drawing import MOST_BYTES, curved_mesh
+from ..geometry.meshes.jacobians import at_nodes
+from ..geometry.meshes.measures import sizes_of
 from ..geometry.part import PartDomain
 from ..geometry.regions import Region
-from ..meshes.curved import CurvedMesh
-from ..meshes.drawing import MOST_BYTES, curved_mesh
-from ..meshes.files import read_drawing
-from ..meshes.jacobians import at_nodes
 from ..ops import pointwise
 from ..symbolic.formula import evaluate
 from ..symbolic.graph import Expr, number, symbol, symbols
@@ -73,13 +73,8 @@ def _name_by_tests(mesh: CurvedMesh, keys: Mapping[str, Any], name: str) -> None
             values = {coordinate(axis): column for axis, column in enumerate(centres.T)}
             values |= {symbol(_IN_REGION, n): 1.0 * own[cells] for n, own in mesh.regions.items()}
             if not (mask := np.broadcast_to(evaluate([test], values.get)[0], len(cells)) > 0).any():
-                raise point_at(where, text, f"this selects nothing. {extent_of(mesh)}")
+                raise point_at(where, text, f"this selects nothing. {mesh.extent}")
             getattr(mesh, key)[word] = mask
-
-
-def extent_of(mesh: CurvedMesh) -> str:
-    ends = zip(SPACE, mesh.nodes.min(0), mesh.nodes.max(0), strict=False)
-    return "The part has " + ", ".join(f"{c} from {low:.6g} to {high:.6g}" for c, low, high in ends)
 
 
 def read_part(

@@ -18,9 +18,8 @@ from ..geometry.quadrature import Guides, Nodes, Quadrature, Resolution
 from ..geometry.refining import Survey
 from ..ops import pointwise
 from ..ops.dispatch import is_exporting, transforming
-from ..symbolic.graph import Expr, apply, ordered, symbols
+from ..symbolic.graph import Expr, apply, symbols
 from ..symbolic.jets import Layout
-from ..symbolic.switches import smooth_branches
 from ..symbolic.variables import PARAMETER, axes_of, depends_on
 from .roughness import Roughness, Watch
 from .terms import SUM, IntegralTerm, varying_axes
@@ -118,7 +117,7 @@ class Integration:
     @cached_property
     def _jumps(self) -> list[Expr]:
         within = self.integral.within
-        outline = smooth_branches(within.level) if within and self.domain.mesh is None else []
+        outline = self.domain.outline(within) if within else []
         return [*self.quantity.jumps, *filter(axes_of, outline)]
 
     @cached_property
@@ -132,10 +131,7 @@ class Integration:
 
     @cached_property
     def _followed(self) -> list[Expr]:
-        """Tests that are the same all over a cell, but for a sliver where the mesh misses a curve."""
-        if self.domain.mesh is not None:
-            return [node for node in ordered([self._kept]) if node.op == "cellwise"]
-        return [apply("step", level) for level in self.quantity.around.interfaces]
+        return self.domain.tests_by_cell(self._kept, self.quantity.around.interfaces)
 
     def _cells(self, fields: Fields) -> Partition | None:
         is_followed = fields.resolution.is_exact and self.quantity.reads_fields
@@ -147,7 +143,7 @@ class Integration:
         if not isinstance(cells, Triangulation) or not set(cells.space) <= set(self.axes):
             return None
         is_plain_search = self.is_search and self.integral.edge is None
-        return cells if self.domain.mesh is not None or is_plain_search else None
+        return cells if cells.is_exact or is_plain_search else None
 
     def _suspects(self, fields: Fields) -> list[Expr]:
         """The functions that its rule is refined for."""
@@ -221,7 +217,7 @@ class Integration:
 
     def _along_lines(self, rule: Quadrature, x: Tensor, edge: Edge | None) -> Nodes:
         within, axes = self.integral.within, self.axes
-        if not self.meets_cuts or self.domain.mesh is not None:
+        if not (self.meets_cuts and self.domain.boundaries):
             return rule.kept_to(within, rule.product(x, axes, self.is_search))
         if edge is None:
             return rule.over(axes, x, within, self.is_search)
@@ -250,7 +246,7 @@ class Integration:
             counts = self.domain.evaluate([within.indicator], x, params)[0] > 0
         if cells is not None and cells.space and self._followed:
             tests = [t for t in self._followed if set(axes_of(t)) <= set(cells.space)]
-            if tests and (self.domain.mesh is None or (cells.moved and cells is fields.cells)):
+            if tests and (not cells.is_exact or (cells.moved and cells is fields.cells)):
                 here, there = (
                     self.domain.evaluate(tests, at, params) for at in (x, cells.centres(x, params))
                 )

@@ -120,11 +120,6 @@ class PDE:
         """What the equations differentiate, as they were written."""
         return [node for node in ordered(self.written) if node.op == "along"]
 
-    @property
-    def is_solid(self) -> bool:
-        """Whether it has three coordinates of space, so that every solve is dear."""
-        return self.domain.dims - (self.time is not None) == 3
-
     @cached_property
     def is_initial_value(self) -> bool:
         """Whether there is a time, and no condition looks past its start."""

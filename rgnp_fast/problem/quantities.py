@@ -121,10 +121,10 @@ class Quantity:
         """Points that are on a jump, moved a hair along these axes, so that each takes one side throughout."""
         if not axes:
             return x
-        mesh, gap = self.domain.mesh, _HAIR * (fields.cells is None)
+        gap = _HAIR * (fields.cells is None)
         own = [e for e in self._clearances if set(axes_of(e)) & set(axes)]
         size: Tensor | float = gap
-        if self.domain.reads_cells(self.expression) or (mesh is not None and mesh.contacts):
+        if self.domain.reads_cells(self.expression) or self.domain.has_contacts:
             size = BESIDE
         elif own:
             clear = self.domain.evaluate(own, x.detach(), fields.params.detach())

@@ -13,9 +13,9 @@ from ..errors import ProblemError
 from ..geometry.boundary import Edge
 from ..geometry.cut_box import CutBox
 from ..geometry.domain import Domain
+from ..geometry.meshes.curved import CurvedMesh
 from ..geometry.part import PartDomain
 from ..geometry.regions import crossing_sides
-from ..meshes.curved import CurvedMesh
 from ..symbolic import graph
 from ..symbolic.formula import evaluate
 from ..symbolic.graph import Expr, number
@@ -90,8 +90,7 @@ def _scope(
         scope.tables[key] = read_curve(entry, f"{name}, table {key}", folder)
         keys["tables"][key] = as_entry(scope.tables[key])
     if part is not None:
-        scope.regions = {n: part.region(n, cells) for n, cells in part.mesh.regions.items()}
-        scope.edges = {n: part.surface(n, facets) for n, facets in part.mesh.boundaries.items()}
+        scope.regions, scope.edges = part.named_regions(), part.named_surfaces()
         scope.names |= scope.regions
 
     def read_regions(texts: Sequence[object]) -> None:

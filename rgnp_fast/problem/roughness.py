@@ -163,7 +163,7 @@ class Roughness:
     @property
     def is_rough(self) -> bool:
         """Whether two rules might differ by more than the solution's own error."""
-        return bool(self.suspects(False, 1, self.around.domain.mesh is not None))
+        return bool(self.suspects(False, 1, self.around.own_cells is not None))
 
     @property
     def needs_refining(self) -> bool:

@@ -15,23 +15,23 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from ..problem.terms import field_terms, with_integrands
 from ..symbolic.graph import symbols
 from ..symbolic.variables import PARAMETER
-from .adaptive import Solver
-from .assembly import slopes_of
+from .assembly.discrete import Discrete
 from .budget import Budget
-from .case import Case
-from .discrete import Discrete
-from .linear import Factors
-from .meshing import first_mesh
+from .form.case import Case
+from .form.slopes import slopes_of
+from .linear.direct import SuperLUFactors
+from .linear.factors import Factors
+from .mesh.meshing import first_mesh
+from .stepping.fixed_mesh import FixedMeshSolver
 
 _MESH_TOLERANCE = 0.05
-_RESTARTS = (
-    8  # of Arnoldi's method. An eigenvalue that has changed sign stands apart, and needs few.
-)
-_PAST = 0.01  # of the way: where the search goes on after a singular point
-_MOST_ON_A_WAY = 3
+# An eigenvalue that has changed sign stands apart, so Arnoldi's method needs only these few restarts.
+_RESTARTS = 8
+# The search goes on from this share of the way past a singular point, and finds at most so many.
+_PAST, _MOST_ON_A_WAY = 0.01, 3
 
 
-def resonant_parameters(solver: Solver) -> list[int]:
+def resonant_parameters(solver: FixedMeshSolver) -> list[int]:
     """The parameters that could make the operator singular. It needs a term in a field's own value."""
     pde = solver.pde
     if solver.form.time is not None or solver.may_branch:
@@ -42,20 +42,20 @@ def resonant_parameters(solver: Solver) -> list[int]:
         return []
     slopes = [slope for root in with_slopes for slope in slopes_of(root).values()]
     used = {s.value[1] for s in symbols(slopes) if s.value[0] == PARAMETER}
-    return sorted(used - set(solver.geometry.parameters))
+    return sorted(used - set(solver.guides.parameters))
 
 
 class Operator:
     """A problem's matrix as a function of the parameters, on the mesh of one case."""
 
-    def __init__(self, solver: Solver, params: np.ndarray) -> None:
+    def __init__(self, solver: FixedMeshSolver, params: np.ndarray) -> None:
         self.solver, case = solver, Case(solver.pde, params)
-        self.mesh = first_mesh(solver.geometry, case, _MESH_TOLERANCE, False)
+        self.mesh = first_mesh(solver.guides, case, _MESH_TOLERANCE, False)
 
     def matrix(self, params: np.ndarray) -> Any:
         solver = self.solver
         assembly = Discrete(
-            solver.form, Case(solver.pde, params), self.mesh, solver.degree
+            solver.form, Case(solver.pde, params), self.mesh, solver.guides.degree
         ).assembly
         return assembly.jacobians(assembly.at_rest(np.zeros(assembly.size))).by_value
 
@@ -74,7 +74,7 @@ class Operator:
         """The shares of the straight way from one case to another at which it is singular."""
         done = 0.0
         for _ in range(_MOST_ON_A_WAY):
-            factors = Factors(self.matrix(start + done * (end - start)), None, Budget())
+            factors = SuperLUFactors(self.matrix(start + done * (end - start)), None, Budget())
 
             def least(share: float, factors: Factors = factors, done: float = done) -> float:
                 at = start + share * (end - start)

@@ -20,7 +20,7 @@ from ..symbolic.graph import ZERO, Expr, ordered, substitute
 from ..symbolic.jets import Layout
 from ..symbolic.switches import switches
 from ..symbolic.variables import PARAMETER, axes_of, coordinate
-from .weak_form import IMPULSE, WeakForm
+from .form.weak_form import IMPULSE, WeakForm
 
 _RELATIVE, _ABSOLUTE = 1e-8, 1e-12  # tolerances; the second is a share of a field's typical size
 _RUNAWAY = 1e9  # typical sizes, beyond which a case is given up
@@ -29,13 +29,9 @@ _MOST_STEPS = 20_000  # between two readings
 
 
 class Trajectories:
-    """Integrates a smooth system of ODEs. Raises `SolverError` for any other kind of problem.
+    """Integrates a smooth system of ODEs. Raises `SolverError` for any other kind of problem."""
 
-    Args:
-        sizes: each field's typical size.
-    """
-
-    def __init__(self, form: WeakForm, sizes: np.ndarray) -> None:
+    def __init__(self, form: WeakForm) -> None:
         equations, self.form = [balance.rest for balance in form.balances], form
         if form.space or form.time is None:
             raise SolverError("it is not an initial-value problem in one coordinate")
@@ -47,8 +43,11 @@ class Trajectories:
         if len(rates) < len(equations):
             raise SolverError("its equations do not each give one rate")
         self.rates = [rates[f] for f in range(len(equations))]
-        self.starts = self._starts()
-        self.sizes = np.array([sizes[form.source_of(f)] for f in range(len(equations))])
+        self.starts, self.sizes = self._starts(), np.ones(len(equations))
+
+    def set_sizes(self, sizes: np.ndarray) -> None:
+        """Takes each field's typical size."""
+        self.sizes = np.array([sizes[self.form.source_of(f)] for f in range(len(self.states))])
 
     @staticmethod
     def _rate(equation: Expr) -> tuple[int, Expr]:

@@ -10,7 +10,7 @@ from torch import cosh, exp, log, pi, sin
 
 from rgnp_fast import Problem, fit
 from rgnp_fast.api.model import surrogate_of
-from rgnp_fast.basis.projected import Projected
+from rgnp_fast.basis.predicting.projected import Projected
 
 LINE = {"domain": {"x": (0, 1)}, "fields": ["u"]}
 SQUARE = {"domain": {"x": (0, 1), "y": (0, 1)}, "fields": ["u"]}

@@ -8,9 +8,9 @@ import torch
 from problems import HEAT, TINY
 
 from rgnp_fast import Data, InputError, Problem, RgnpWarning, SolverError, fit, load
+from rgnp_fast.basis.building import greedy
 from rgnp_fast.cli import main
-from rgnp_fast.fitting import greedy
-from rgnp_fast.fitting.audit import Auditor
+from rgnp_fast.fitting.audit.auditor import Auditor
 from rgnp_fast.fitting.choice import Circumstances
 from rgnp_fast.fitting.start import Destination, start
 from rgnp_fast.problem.problem import pde_of
@@ -88,7 +88,7 @@ def test_a_front_goes_to_the_network_after_one_case(monkeypatch, capsys):
         raise Reached
 
     monkeypatch.setattr(greedy, "snapshot", lambda *given: solved.append(1) or solve(*given))
-    monkeypatch.setattr("rgnp_fast.fitting.complete.Run", network)
+    monkeypatch.setattr("rgnp_fast.fitting.complete.NetworkRun", network)
     with pytest.raises(Reached):
         fit(Problem(**FRONT), target=1e-3)
     assert len(solved) == 1 and "moving front" in capsys.readouterr().err
@@ -125,8 +125,8 @@ def test_a_basis_that_runs_out_of_cases_says_what_it_reached(monkeypatch):
 
 def test_an_audit_that_fails_gets_the_basis_more_cases(monkeypatch):
     """The build is made to stop after its first case, as if it had misjudged its error."""
-    verdicts, verdict, is_done = [], Auditor.verdict, greedy.Greedy._is_done
-    monkeypatch.setattr(greedy.Greedy, "_is_done", lambda *a: not verdicts or is_done(*a))
+    verdicts, verdict, is_done = [], Auditor.verdict, greedy.Greedy._should_stop
+    monkeypatch.setattr(greedy.Greedy, "_should_stop", lambda *a: not verdicts or is_done(*a))
     monkeypatch.setattr(
         Auditor, "verdict", lambda *a, **k: verdicts.append(verdict(*a, **k)) or verdicts[-1]
     )

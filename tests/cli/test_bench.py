@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from rgnp_fast import ops
-from rgnp_fast.bench import races, timing
 from rgnp_fast.cli import main
+from rgnp_fast.cli.bench import races, timing
 
 SMALL = "--no-compile --size batch=2,points=9,channels=3,lattice=4,width=8,depth=2"
 

@@ -56,7 +56,7 @@ def test_a_graph_gives_what_predict_gives(name, tmp_path):
         json.loads(metadata["parameters"]) == list(pde.parameters)
         and metadata["verdict"] == model.audit.status
     )
-    if pde.domain.mesh is None:
+    if not pde.domain.node_axes:
         model.export(path)
         found = onnxruntime.InferenceSession(path).run(
             None, {"parameters": params.numpy(), "x": x.numpy()}

@@ -7,9 +7,9 @@ import torch
 from problems import HEAT, TINY, Formulas, heat_exact, weights
 
 from rgnp_fast import Data, Problem, fit, load
-from rgnp_fast.fitting.audit import Auditor
-from rgnp_fast.fitting.measuring import AuditTerms
-from rgnp_fast.solver.adaptive import Solver
+from rgnp_fast.fitting.audit.auditor import Auditor
+from rgnp_fast.fitting.audit.measuring import AuditTerms
+from rgnp_fast.solver.adaptivity.refinement import Refinement
 
 pytestmark = pytest.mark.filterwarnings("ignore::rgnp_fast.RgnpWarning")
 AUDITED = TINY | {"audit": 4, "steps": 5}
@@ -32,7 +32,7 @@ def test_a_good_model_passes_untaught(heat, heat_folder, monkeypatch):
     assert (heat.audit.status, heat.audit.taught) == ("passed", False)
     assert 0.5 < heat.audit.error / true_error(heat) < 2
     assert heat.audit.worst.error > heat.audit.error == heat.audit.errors["u"]
-    monkeypatch.delattr(Solver, "solve")
+    monkeypatch.delattr(Refinement, "run")
     assert load(heat_folder).audit == heat.audit and heat.predict([[0.5, 0.5]], 0.2, 1).mean > 0
 
 
@@ -106,7 +106,7 @@ def test_a_taught_run_is_repeatable_and_resumes_with_its_cases(tmp_path, monkeyp
     settings = TINY | {"steps": 12, "teach": "always", "dtype": "float64"}
     whole = fit(Problem(**HEAT), **settings)
     fit(Problem(**HEAT), tmp_path, callback=lambda step, _: step == 6, **settings)
-    monkeypatch.delattr(Solver, "solve")
+    monkeypatch.delattr(Refinement, "run")
     resumed = fit(Problem(**HEAT), tmp_path, resume=True, **settings)
     assert resumed.audit.taught and torch.equal(weights(whole), weights(resumed))
     assert not torch.equal(

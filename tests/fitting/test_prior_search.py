@@ -14,8 +14,8 @@ from scipy.special import ndtr
 from benchmarks.accuracy import drawn
 from rgnp_fast import Problem, RgnpWarning, fit, load
 from rgnp_fast.api.model import surrogate_of
-from rgnp_fast.fitting.audit import Auditor
-from rgnp_fast.fitting.measuring import AuditTerms, Measurer
+from rgnp_fast.fitting.audit.auditor import Auditor
+from rgnp_fast.fitting.audit.measuring import AuditTerms, Measurer
 from rgnp_fast.problem.prior_search import Searches
 from rgnp_fast.problem.problem import pde_of
 

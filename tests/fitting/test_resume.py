@@ -5,7 +5,7 @@ import torch
 from problems import HEAT, TINY, weights
 
 from rgnp_fast import InputError, Problem, fit, load
-from rgnp_fast.fitting import run
+from rgnp_fast.fitting import network_run as run
 from rgnp_fast.problem import problem as problem_files
 from rgnp_fast.problem.reading import read_pde
 

@@ -4,8 +4,8 @@ import pytest
 import torch
 from problems import HEAT, Formulas, heat_exact
 
-from rgnp_fast.fitting.audit import Auditor
-from rgnp_fast.fitting.measuring import AuditTerms
+from rgnp_fast.fitting.audit.auditor import Auditor
+from rgnp_fast.fitting.audit.measuring import AuditTerms
 from rgnp_fast.forward.verdict import Audit
 from rgnp_fast.inversion.infer import InferenceOptions, infer
 from rgnp_fast.observations.observation import observe

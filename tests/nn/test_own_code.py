@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 from torch.nn import Linear, Sequential, Softplus, Tanh
 
 from rgnp_fast import nn, optim
-from rgnp_fast.evaluation.references import poisson
+from rgnp_fast.api.evaluation.references import poisson
 from rgnp_fast.ops.nw_project import plan
 
 ROOT = Path(__file__).parents[2]

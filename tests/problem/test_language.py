@@ -11,7 +11,7 @@ from scipy import special, stats
 from scipy.interpolate import PchipInterpolator
 
 from rgnp_fast import Problem, ProblemError
-from rgnp_fast.ansatz.derive import derive
+from rgnp_fast.network.ansatz.derive import derive
 from rgnp_fast.problem.priors import Prior, Priors
 from rgnp_fast.problem.problem import pde_of
 

@@ -9,7 +9,7 @@ import torch
 from problems import HEAT, ansatz_of
 
 from rgnp_fast import InputError, Problem, ProblemError
-from rgnp_fast.ansatz.derive import derive
+from rgnp_fast.network.ansatz.derive import derive
 from rgnp_fast.problem.priors import Prior, Priors
 from rgnp_fast.problem.problem import pde_of
 

@@ -11,8 +11,8 @@ from problems import Formulas
 
 from rgnp_fast import Problem, ProblemError, RgnpWarning, fit, solve
 from rgnp_fast.cli import main
-from rgnp_fast.fitting.audit import Auditor
-from rgnp_fast.fitting.measuring import AuditTerms
+from rgnp_fast.fitting.audit.auditor import Auditor
+from rgnp_fast.fitting.audit.measuring import AuditTerms
 from rgnp_fast.problem.problem import pde_of
 
 SQUARE = {"x": (0, 1), "y": (0, 2)}

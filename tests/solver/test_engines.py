@@ -11,16 +11,20 @@ from problems import HEAT, NEEDS_NGSOLVE, heat_exact
 from scipy import sparse
 
 from rgnp_fast import InputError, Problem, SolverError, fit, solve
+from rgnp_fast.forward.cases.source import Request
+from rgnp_fast.forward.effort import Effort
+from rgnp_fast.geometry.elements import Shape
 from rgnp_fast.problem.problem import load_pde, pde_of
-from rgnp_fast.solver import krylov, memory
-from rgnp_fast.solver.adaptive import Request, Solver
+from rgnp_fast.solver.adaptivity.refinement import Refinement
+from rgnp_fast.solver.assembly.unknowns import Unknowns
 from rgnp_fast.solver.budget import Budget
-from rgnp_fast.solver.case import Case
-from rgnp_fast.solver.dissection import Ordering
-from rgnp_fast.solver.elements import Shape
-from rgnp_fast.solver.frontal import FrontalLU
-from rgnp_fast.solver.meshing import first_mesh
-from rgnp_fast.solver.unknowns import Unknowns
+from rgnp_fast.solver.form.case import Case
+from rgnp_fast.solver.linear import krylov, memory
+from rgnp_fast.solver.linear.dissection import Ordering
+from rgnp_fast.solver.linear.frontal import FrontalLU
+from rgnp_fast.solver.mesh.meshing import first_mesh
+from rgnp_fast.solver.source import Solver
+from rgnp_fast.solver.stepping.fixed_mesh import Discretisation, FixedMeshSolver
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CUBE = {"domain": dict.fromkeys("xyz", (0, 1))}
@@ -38,10 +42,9 @@ WAKE = CUBE | {
 
 
 def on_first_mesh(keys, degree):
-    case, solver = Case(pde := pde_of(Problem(**keys)), np.zeros(0)), Solver(pde)
-    return solver.steady(
-        case, first_mesh(solver.geometry, case, 1e-2, True), degree, 1e-7, Budget(), None
-    )[0]
+    case, solver = Case(pde := pde_of(Problem(**keys)), np.zeros(0)), FixedMeshSolver(pde)
+    at = Discretisation(first_mesh(solver.guides, case, 1e-2, True), 1e-3, degree)
+    return solver.steady(case, at, Budget())[0]
 
 
 @pytest.mark.parametrize("backend", ["native", "reference"])
@@ -93,7 +96,7 @@ def test_a_flow_in_a_cube_by_factors_and_by_gmres(is_too_large, monkeypatch):
 def test_a_case_that_will_not_fit_is_refused_before_it_is_assembled(monkeypatch):
     monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
     monkeypatch.setattr(memory, "_MOST_BYTES", 1e6)
-    monkeypatch.setattr("rgnp_fast.solver.adaptive.Discrete", None)
+    monkeypatch.setattr("rgnp_fast.solver.stepping.fixed_mesh.Discrete", None)
     with pytest.raises(SolverError, match="unknowns would take .* GiB"):
         solve(Problem(**WAKE), [[0.5, 0.5, 0.5]])
 
@@ -197,7 +200,7 @@ def test_ngsolve_and_torch_share_a_process(modules):
 def test_an_engine_that_is_unknown_or_absent(monkeypatch):
     with pytest.raises(InputError, match="engine must be"):
         solve(Problem(**HEAT), [[0.5, 0.5]], [[0.2]], [[1]], engine="fenics")
-    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    monkeypatch.setattr("rgnp_fast.solver.linear.solvers.find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"pip install .*\[ngsolve\]"):
         fit(Problem(**HEAT), engine="ngsolve")
 
@@ -208,17 +211,19 @@ def test_a_box_is_graded_towards_the_edges_where_errors_do_not_count():
         "fields": ["u"],
         "equations": "laplacian(u) = 0",
     }
-    solver = Solver(pde_of(Problem(**keys, conditions="u(rest) = x * y")))
-    request = Request([0], 1e-3, counts=lambda x, _: np.hypot(x[:, 0], 1 - x[:, 1]) > 0.02)
-    solved, at = solver.solve(np.zeros(0), np.array([[0.3, 0.6, 0.5]]), request)
+    solver = FixedMeshSolver(pde_of(Problem(**keys, conditions="u(rest) = x * y")))
+    request = Request(["u"], is_judged=lambda x, _: np.hypot(x[:, 0], 1 - x[:, 1]) > 0.02)
+    solved, at, *_ = Refinement(
+        solver, np.zeros(0), np.array([[0.3, 0.6, 0.5]]), request, Effort(1e-3)
+    ).run()
     assert solved.values.item() == pytest.approx(0.18)
     ends = [np.diff(line)[[0, -1]] for line in at.mesh.lines]
     np.testing.assert_allclose(ends, [[0.02, 1 / 3], [1 / 3, 0.02], [1 / 3, 1 / 3]])
 
 
 def test_no_more_cases_are_solved_at_once_than_fit(monkeypatch):
-    solver = Solver(load_pde(EXAMPLES / "hot_cube.toml"))
-    mesh = first_mesh(solver.geometry, Case(solver.pde, np.array([1e3])), 1e-2, False).halved()
+    solver = FixedMeshSolver(load_pde(EXAMPLES / "hot_cube.toml"))
+    mesh = first_mesh(solver.guides, Case(solver.pde, np.array([1e3])), 1e-2, False).halved()
     counts = []
     for gib in (1, 16, 256):
         monkeypatch.setattr(memory, "installed_memory", lambda gib=gib: gib * 2**30)
@@ -227,10 +232,12 @@ def test_no_more_cases_are_solved_at_once_than_fit(monkeypatch):
 
 
 def test_a_solve_says_how_it_is_going(monkeypatch):
-    monkeypatch.setattr("rgnp_fast.solver.adaptive._LONG", 0)
+    monkeypatch.setattr("rgnp_fast.solver.adaptivity.refinement._LONG", 0)
     keys = {"fields": ["T"], "equations": "laplacian(T) = 1", "conditions": "T(rest) = 0"}
     solver, notes = Solver(pde_of(Problem(domain=dict.fromkeys("xy", (0, 1)), **keys))), []
-    solver.solve(np.zeros(0), np.full((1, 2), 0.5), Request([0], 1e-5, watch=notes.append))
+    solver.batch(Request(["T"], watch=notes.append), Effort(1e-5)).solve(
+        np.zeros(0), np.full((1, 2), 0.5)
+    )
     assert notes[0].endswith(" unknowns")
     assert "this try should take about" in notes[-1]
 
@@ -238,7 +245,7 @@ def test_a_solve_says_how_it_is_going(monkeypatch):
 @pytest.mark.parametrize("is_held", [True, False])
 def test_a_slender_beam_bends_as_the_closed_form_says(is_held, monkeypatch):
     """Single precision alone gets its bending wrong. With nu = 0, a moment gives a quadratic displacement."""
-    monkeypatch.setattr("rgnp_fast.solver.discrete._LEFT_IN_CELLS", 0)
+    monkeypatch.setattr("rgnp_fast.solver.assembly.discrete._LEFT_IN_CELLS", 0)
     keys = {
         "domain": {"x": (0, 60), "y": (-0.5, 0.5), "z": (-0.5, 0.5)},
         "fields": ["u", "v", "w"],

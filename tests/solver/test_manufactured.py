@@ -9,14 +9,15 @@ from hypothesis import strategies as st
 
 from rgnp_fast import Problem, solve
 from rgnp_fast.problem.problem import pde_of
-from rgnp_fast.solver import radau
-from rgnp_fast.solver.adaptive import Discretisation, Solver
-from rgnp_fast.solver.boxes import Boxes
 from rgnp_fast.solver.budget import Budget
-from rgnp_fast.solver.case import Case
-from rgnp_fast.solver.meshing import first_mesh
-from rgnp_fast.solver.narrow_bands import Bands
-from rgnp_fast.solver.simplices import Simplices, background
+from rgnp_fast.solver.form.case import Case
+from rgnp_fast.solver.form.weak_form import WeakForm
+from rgnp_fast.solver.mesh.boxes import Boxes
+from rgnp_fast.solver.mesh.meshing import first_mesh
+from rgnp_fast.solver.mesh.simplices import Simplices, background
+from rgnp_fast.solver.stepping import radau
+from rgnp_fast.solver.stepping.fixed_mesh import Discretisation, FixedMeshSolver
+from rgnp_fast.solver.stepping.narrow_bands import Bands
 from rgnp_fast.solver.trajectories import Trajectories
 from rgnp_fast.symbolic.jets import VALUE, closure
 
@@ -80,14 +81,14 @@ def test_random_equations_and_conditions(space, time, a, b, drift, cubic, kinds)
 def test_the_error_falls_as_the_degree_plus_one(space, degree, is_simplex):
     u = sympy.sin(x + sum(space))
     pde = pde_of(manufactured(u, space, False, 1 + x, 1, 1, ["value", "robin"] * 3))
-    solver, case, errors = Solver(pde), Case(pde, np.zeros(0)), []
+    solver, case, errors = FixedMeshSolver(pde), Case(pde, np.zeros(0)), []
     points = torch.rand(1, 3000, len(space)).double()
     exact = sympy.lambdify(space, u)(*points[0].T.numpy())
     for cells in (3, 6):
         mesh = Boxes([np.linspace(0, 1, cells + 1)] * len(space), case.contains)
         if is_simplex:
             mesh = Simplices(background(case, [cells] * len(space)), case, [], np.zeros((0, 3)))
-        solution, _ = solver.steady(case, mesh, degree, 1e-11, Budget(), None)
+        solution, _ = solver.steady(case, Discretisation(mesh, 1e-7, degree), Budget())
         errors.append(np.std(solution.jet(points, None, VALUE).flatten().numpy() - exact))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.3)
 
@@ -97,11 +98,11 @@ def test_the_error_of_the_time_steps_falls_as_their_fifth_power(left, monkeypatc
     """Logistic growth, in equal steps that error control is made to accept."""
     keys = {"domain": {"t": (0, 4)}, "fields": ["u"], "conditions": ["u(t=0) = 0.1"]}
     pde = pde_of(Problem(equations=f"{left} = 1 - u", **keys))
-    solver, case, errors = Solver(pde), Case(pde, np.zeros(0)), []
+    solver, case, errors = FixedMeshSolver(pde), Case(pde, np.zeros(0)), []
     monkeypatch.setattr(radau.Radau, "_defect", lambda self, u, *_: 0 * u)
-    monkeypatch.setattr(radau, "_FIRST_STEP", (1.0, 1.0))
+    monkeypatch.setattr(radau, "_ON_A_LINE", radau._ON_A_LINE._replace(first_step=1.0))
     monkeypatch.setattr(radau, "_MOST_ITERATIONS", 50)
-    at = Discretisation(first_mesh(solver.geometry, case, 0.1, True), 1e-11, solver.degree)
+    at = Discretisation(first_mesh(solver.guides, case, 0.1, True), 1e-11, solver.guides.degree)
     for steps in (6, 12):
         times = radau.Timetable(np.array([0.0, 1.0]), np.linspace(0, 1, steps + 1), 0.01)
         history = solver.evolving(case, at, times, Budget(), Bands([], case), None).history
@@ -120,7 +121,7 @@ def trajectories(equation, *conditions):
         equations=[equation],
         conditions=conditions,
     )
-    return Trajectories(Solver(pde_of(problem)).form, np.ones(1))
+    return Trajectories(WeakForm(pde_of(problem)))
 
 
 def test_many_oscillators_at_once():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 from rgnp_fast import Problem, SolverError, solve
-from rgnp_fast.solver import budget
+from rgnp_fast.forward.effort import Effort
 
 TOLERANCE = 1e-3
 INSULATED = ["dx(u)(x=0) = 0", "dx(u)(x=1) = 0"]
@@ -91,7 +91,7 @@ def in_conductivity(*feature):
 
 def test_a_narrow_band_of_conductivity_is_followed_and_seldom_refused(monkeypatch):
     """Newton's method can fail on a band that holds half of the flux in a hair's breadth."""
-    monkeypatch.setattr(budget, "MOST_SECONDS", 1)
+    monkeypatch.setattr(Effort, "limit", lambda *_: 3.0)
     errors, refused = [], []
     for feature in [
         ("bell", 0.41, 0.02),

@@ -7,7 +7,8 @@ reference coordinates r. That is Bezier's form, so a cell lies within the box ar
 from torch import Tensor
 
 from ..backends import ON_CPU, preferring
-from ..dispatch import may_have_tangents, may_read_values
+from ..dispatch import may_read_values
+from ..torch_private import may_have_tangents
 from . import native, reference
 from .reference import Found
 

@@ -8,8 +8,8 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr, tensor
 
+from ...errors import BackendError
 from .._triton import launch, pieces
-from ..backends import BackendError
 from . import TRITON_RANK
 from .native import allocate
 from .reference import refuse_diagonal

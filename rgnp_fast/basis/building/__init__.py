@@ -1,0 +1,1 @@
+"""Builds a basis from solved cases."""

@@ -1,0 +1,1 @@
+"""Judges a model against cases that are solved afresh."""

@@ -1,0 +1,1 @@
+"""The model folder: what it holds, and how it is written safely."""

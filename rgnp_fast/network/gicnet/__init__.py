@@ -1,0 +1,1 @@
+"""Trains GICNet, on the readings that either emulator imagines."""

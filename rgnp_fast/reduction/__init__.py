@@ -1,1 +1,0 @@
-"""Makes the parts of a basis emulator from solved cases."""

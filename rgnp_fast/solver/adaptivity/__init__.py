@@ -1,0 +1,1 @@
+"""Estimates a solution's error, and refines until that is small enough."""

@@ -1,0 +1,1 @@
+"""The discrete equations of one case on one mesh: residuals and Jacobians."""

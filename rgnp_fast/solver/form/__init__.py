@@ -1,0 +1,1 @@
+"""The problem as a weak form. Nothing here knows a mesh."""

@@ -1,0 +1,1 @@
+"""Sparse linear systems: orderings, factors, and what those cost in memory."""

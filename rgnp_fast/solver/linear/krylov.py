@@ -1,0 +1,87 @@
+"""GMRES with a block preconditioner, for a steady system whose LU factors would not fit in memory.
+
+Each field's own block is factorised, which takes about 1 / F of the memory for F fields. The fields are
+then solved for in turn. A multiplier has no block of its own, so it takes the sum of the cells' Schur
+complements (Neytcheva, 2011), which is as sparse as a mass matrix.
+"""
+
+import numpy as np
+
+from ..assembly.cell_jacobian import CellJacobian
+from ..budget import Budget, NoConvergence
+from .dissection import Ordering
+from .factors import Factors, by_gmres
+from .frontal import FrontalLU
+
+# One solve reduces the residual by this much, and Newton's method does the rest.
+_REDUCTION = 1e-3
+_RESTART, _MOST_RESTARTS = 150, 4
+# A cell's block is singular on its own, so this share of its diagonal is added to it.
+_SHIFT = 0.02
+
+
+class BlockKrylov(Factors):
+    """Stands for the factors of a `CellJacobian`, which it overwrites. It has no transposed solve."""
+
+    def __init__(self, matrix: CellJacobian, ordering: Ordering, budget: Budget) -> None:
+        super().__init__(matrix)
+        self._budget, self._blocks = budget, list[tuple[np.ndarray, FrontalLU]]()
+        has_block = [bool(matrix.values[:, span, span].any()) for span in matrix.spans]
+        plain = [span for span, own in zip(matrix.spans, has_block, strict=True) if own]
+        is_left = np.ones(matrix.shape[0], bool)
+        for span in plain:
+            self._add(np.unique(matrix.dofs[:, span]), span, matrix.values[:, span, span], ordering)
+            is_left[self._blocks[-1][0]] = False
+        if is_left.any():  # the multipliers, with any gauges
+            nodes = np.arange(matrix.dofs.shape[1])
+            late = np.setdiff1d(nodes, np.concatenate([nodes[span] for span in plain]))
+            schur = sum(self._schur(span, late) for span in plain)
+            self._add(np.flatnonzero(is_left), late, np.asarray(schur), ordering)
+
+    def _schur(self, span: slice, late: np.ndarray) -> np.ndarray:
+        values = self.matrix.values
+        own, steps = values[:, span, span].copy(), np.arange(span.stop - span.start)
+        diagonal = own[:, steps, steps]
+        own[:, steps, steps] = np.where(diagonal == 0, 1, diagonal * (1 + _SHIFT))
+        return -values[:, late, span] @ np.linalg.solve(own, values[:, span][:, :, late])
+
+    def _add(
+        self,
+        unknowns: np.ndarray,
+        nodes: slice | np.ndarray,
+        values: np.ndarray,
+        ordering: Ordering,
+    ) -> None:
+        numbers = np.full(self.matrix.shape[0], -1)
+        numbers[unknowns] = np.arange(len(unknowns))
+        block = CellJacobian(
+            numbers[self.matrix.dofs[:, nodes]], values, self.matrix.rest[unknowns][:, unknowns]
+        )
+        is_own = numbers[ordering.order] >= 0
+        lu = FrontalLU(block, Ordering(numbers[ordering.order][is_own], ordering.fronts[is_own]))
+        self._budget.factored_in_fronts(values.size / 4, lu.nnz, lu.products, 0.5)
+        self._blocks.append((unknowns, lu))
+
+    def _preconditioned(self, b: np.ndarray) -> np.ndarray:
+        """The multipliers first; and then the other fields, with the force that those exert."""
+        x, (*others, (last, lu)) = np.zeros(len(b)), self._blocks
+        x[last] = lu.solve(b[last])
+        left = b - self.matrix @ x
+        for unknowns, lu in others:
+            x[unknowns] = lu.solve(left[unknowns])
+        self._budget.spend(2e-9 * self.matrix.values.size)
+        return x
+
+    def _by_gmres(self, b: np.ndarray) -> np.ndarray:
+        y, has_converged = by_gmres(
+            lambda y: self.matrix @ self._preconditioned(y), b, _REDUCTION, _RESTART, _MOST_RESTARTS
+        )
+        if not has_converged:
+            raise NoConvergence(
+                "the system is too large to factorise, and GMRES did not converge on it"
+            )
+        return self._preconditioned(y)
+
+    def _solve(self, b: np.ndarray, trans: str = "N") -> np.ndarray:
+        assert trans == "N"
+        return np.apply_along_axis(self._by_gmres, 0, b)

@@ -1,0 +1,1 @@
+"""Meshes of a domain: how they are made, refined and moved."""

@@ -1,0 +1,1 @@
+"""Newton's method and time steps, on one mesh."""

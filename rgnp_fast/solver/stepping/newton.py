@@ -1,0 +1,245 @@
+"""Newton's method for the steady equations, with damping and continuation."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...errors import IllPosedError, SolverError
+from ..assembly.assembly import Assembly
+from ..assembly.discrete import Discrete
+from ..budget import Budget, NoConvergence
+from ..linear.factors import Factors, is_finite
+from ..linear.solvers import LinearSolver
+from .poles import Poles
+
+_MOST_ITERATIONS, _MOST_STAGES = 40, 60
+# While corrections shrink by this factor, the Jacobian is kept.
+_QUICK = 0.1
+# Corrections this small may stop shrinking.
+_ROUNDING = 1e-6
+# In a field that is zero, a correction below this share of its floor is rounding.
+_NOISE = 1e-3
+# Sources that cancel to this share are taken to cancel.
+_BALANCED = 1e-4
+# A field's floor is this share of the size at which it would matter to its own equation.
+_NEGLIGIBLE = 1e-7
+
+
+class _Patience(NamedTuple):
+    """How long the search for a solution goes on."""
+
+    least_damping: float
+    least_advance: float  # of a continuation
+    guesses: int  # that are tried by Newton's method alone
+    continued_guesses: int
+
+
+_WHILE_CHEAP, _ONCE_EXPENSIVE = _Patience(1e-10, 1e-4, 5, 5), _Patience(0.01, 0.02, 2, 1)
+
+
+class Scales:
+    """Measures changes of the unknowns against each field's size."""
+
+    def __init__(self, system: Discrete) -> None:
+        self.system, self.starts = system, system.unknowns.starts
+        self.volumes = system.volumes[: self.starts[-1]]
+        self.floors = np.full(len(self.starts) - 1, 1e-150)
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(self.volumes * values[: len(self.volumes)], self.starts[:-1])
+
+    def sizes(self, u: np.ndarray) -> np.ndarray:
+        """Each field's root mean square."""
+        return np.sqrt(self.means(u * u))
+
+    def of_unknowns(self, u: np.ndarray) -> np.ndarray:
+        """For each unknown, its field's size. The single numbers after the fields count for nothing."""
+        sizes = np.repeat(np.maximum(self.sizes(u), self.floors) + 1e-100, np.diff(self.starts))
+        return np.r_[sizes, np.full(len(u) - len(sizes), np.inf)]
+
+    def set_floors(self, factors: Factors, u: np.ndarray) -> None:
+        """Below these, a field is only the rounding of the others."""
+        unknowns, count = self.system.unknowns, len(self.floors)
+        if count < 2:
+            return
+        is_own = np.zeros((count, len(u)))
+        for f in range(count):
+            is_own[f, unknowns.of_field(f)] = 1
+        terms, *of_fields = factors.sizes_of_terms(np.c_[u, is_own.T]).T
+        for f, (own, weights) in enumerate(zip(is_own, of_fields, strict=True)):
+            rows = weights > 0
+            rows &= ~self.system.held & ((own > 0) | (f in unknowns.form.multipliers))
+            if rows.any():
+                matters = terms[rows].sum() / weights[rows].sum()
+                self.floors[f] = max(self.floors[f], _NEGLIGIBLE * matters)
+
+
+@dataclass
+class Equations:
+    """A system of equations in the unknowns."""
+
+    residual: Callable[[np.ndarray], np.ndarray]
+    jacobian: Callable[[np.ndarray], Any]
+    poles: Poles | None = None
+
+
+class Newton:
+    """Solves the discrete equations, and keeps its last factors."""
+
+    def __init__(
+        self, system: Discrete, linear: LinearSolver, accuracy: float, budget: Budget
+    ) -> None:
+        self.system, self.linear, self.accuracy, self.budget = system, linear, accuracy, budget
+        self.scales = Scales(system)
+        self.factors: Factors | None = None
+
+    @property
+    def _patience(self) -> _Patience:
+        return _ONCE_EXPENSIVE if self.budget.is_expensive else _WHILE_CHEAP
+
+    def steady(self, assembly: Assembly) -> Equations:
+        return Equations(
+            lambda u: assembly.residual(assembly.at_rest(u))[:, 0],
+            assembly.steady_jacobian,
+            None if assembly.is_linear else Poles(assembly),
+        )
+
+    def _damped(
+        self, equations: Equations, u: np.ndarray, step: np.ndarray, unit: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float] | None:
+        """The next iterate, its own correction with the same factors, and the damping used. It must
+        pass Deuflhard's natural test: that correction is the smaller."""
+        assert self.factors is not None
+        length, damping = np.linalg.norm(self.scales.sizes(step) / unit), 1.0
+        # A field that only the others' products make is still zero, and has no size to judge by.
+        is_started = unit > 2 * self.scales.floors
+        while damping > (self._patience if u.any() else _WHILE_CHEAP).least_damping:
+            trial = u + damping * step
+            if equations.poles is not None and equations.poles.lie_between(u, trial):
+                damping /= 2
+                continue
+            following = -self.factors.solve(equations.residual(trial))
+            self.budget.evaluated(len(u), self.system.assembly.points)
+            left = np.linalg.norm((self.scales.sizes(following) / unit)[is_started])
+            if left <= (1 - damping / 4) * length or length < _ROUNDING:
+                return trial, following, damping
+            damping /= 2 if left < 100 * length else 10
+        return None
+
+    def iterate(
+        self,
+        equations: Equations,
+        u: np.ndarray,
+        base: Any = 0.0,
+        most: int = _MOST_ITERATIONS,
+        reuse: bool = False,
+    ) -> np.ndarray | None:
+        """Newton's iteration from u, for the fields `base + u`; None if it fails.
+
+        With `reuse`, it starts on the last factors.
+        """
+        step, scales = None, self.scales
+        if reuse and self.factors is not None:
+            step = -self.factors.solve(equations.residual(u))
+        for _ in range(most):
+            if step is None:
+                self.factors = None  # there may be no room for two
+                jacobian, residual = equations.jacobian(u), equations.residual(u)
+                if not (is_finite(jacobian) and np.isfinite(residual).all()):
+                    return None
+                self.factors = self.linear.factorise(jacobian, self.budget)
+                step = -self.factors.solve(residual)
+                scales.set_floors(self.factors, base + u + step * self.system.assembly.is_linear)
+                del jacobian
+            unit = np.maximum(scales.sizes(base + u), scales.sizes(base + u + step)) + scales.floors
+            if (found := self._damped(equations, u, step, unit)) is None:
+                return None
+            (u, following, damping), length = found, np.max(scales.sizes(step) / unit)
+            shares = scales.sizes(following) / unit
+            # A field that is below its floor is only rounding, which no iteration removes.
+            left = np.max(shares * ((unit > 2 * scales.floors) | (shares > _NOISE)))
+            if damping == 1 and (left < self.accuracy or length / 2 < left < _ROUNDING):
+                return u + following
+            # New factors of a linear system would be the same ones.
+            is_quick = self.system.assembly.is_linear and not reuse or left < _QUICK * length
+            step = following if damping == 1 and is_quick else None
+        return None
+
+    def _continued(self, equations: Equations, u: np.ndarray) -> np.ndarray | None:
+        """What the first guess leaves over is taken away by degrees."""
+        left_over, done, advance = equations.residual(u), 0.0, 0.25
+        for _ in range(_MOST_STAGES):
+            rest = max(0.0, 1 - done - advance) * left_over
+            stage = replace(equations, residual=lambda v, rest=rest: equations.residual(v) - rest)  # type: ignore[misc]
+            if (found := self.iterate(stage, u, most=12)) is not None:
+                u, done, advance = found, done + advance, 1.5 * advance
+            elif (advance := advance / 4) < self._patience.least_advance:
+                break
+            if done >= 1:
+                return u
+        return None
+
+    def _guesses(self, equations: Equations) -> Iterator[np.ndarray]:
+        """Uniform fields: near their values on the boundary, and then of several sizes."""
+        unknowns, held = self.system.unknowns, self.system.held
+        zero = np.zeros(unknowns.size)
+        given, guess = np.nan_to_num(-equations.residual(zero)), zero.copy()
+        for f in range(len(unknowns.form.pde.fields)):
+            values = given[unknowns.of_field(f)][held[unknowns.of_field(f)]]
+            if len(values) and values.min() * values.max() > 0:
+                guess[unknowns.of_field(f)] = values.mean()
+        # Where the slope vanishes, as that of T^4 does at 0, rounding would choose the branch.
+        jacobian = equations.jacobian(guess)
+        is_flat = is_finite(jacobian) and self.linear.factorise(jacobian, self.budget).is_singular()
+        del jacobian
+        yield from [guess] * (not is_flat)
+        ripple = 1 + 0.01 * np.cos(np.arange(unknowns.size))  # a flux may vanish with the slope
+        yield from (guess + size * shape for size in (1, 100) for shape in (1 + zero, ripple))
+        yield from [guess] * is_flat
+
+    def _check_unique(self, load: np.ndarray) -> None:
+        if self.factors is None or not self.factors.is_singular():
+            return
+        pieces = self.system.case.pde.domain.pieces
+        where = f". Does one of the part's {pieces} separate pieces lack a condition?" * (
+            pieces > 1
+        )
+        if self.factors.imbalance(load) > _BALANCED:
+            raise IllPosedError(
+                "the solution does not exist: nothing fixes its level, and its sources do not balance"
+                + where
+            )
+        raise IllPosedError(
+            "the solution is not unique: something can be added to it and it still meets every "
+            "condition. Give a value somewhere, or an integral" + where
+        )
+
+    def solve(self, guess: np.ndarray | None) -> np.ndarray:
+        assembly = self.system.assembly
+        equations, zero = self.steady(assembly), np.zeros(assembly.size)
+        if assembly.is_linear:
+            found = self.iterate(equations, zero, most=20)
+            self._check_unique(equations.residual(zero))
+            if found is None:
+                raise SolverError("the equations are not finite, or rounding swamps them")
+            return found
+        u = None if guess is None else self.iterate(equations, guess, most=15)
+        u = self._searched(equations) if u is None else u
+        self._check_unique(zero)
+        return u
+
+    def _searched(self, equations: Equations) -> np.ndarray:
+        """A solution from one of `_guesses`: by Newton's method alone, or else by continuation."""
+        for tried, start in enumerate(self._guesses(equations)):
+            if tried < self._patience.guesses and (u := self.iterate(equations, start)) is not None:
+                return u
+        for tried, start in enumerate(self._guesses(equations)):
+            if tried >= self._patience.continued_guesses:
+                break
+            if (u := self._continued(equations, start)) is not None:
+                return u
+        raise NoConvergence(
+            "Newton's method found no solution, even by continuation; none may exist"
+        )

@@ -1,1 +1,0 @@
-"""The networks, the ansatz and the scales together, with the settings that shape them."""

@@ -1,1 +1,0 @@
-"""The error bars of a trained surrogate."""
