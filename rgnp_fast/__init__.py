@@ -52,10 +52,10 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        found = globals()[name] = getattr(
+        value = globals()[name] = getattr(
             importlib.import_module(f".{_HOMES[name]}", __name__), name
         )
-        return found
+        return value
     if name in ("nn", "ops", "optim"):
         return importlib.import_module(f".{name}", __name__)
     if name in ("answers", "forward"):  # the manual names classes inside these

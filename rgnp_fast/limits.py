@@ -22,8 +22,8 @@ def _group_limits(root: Path) -> Iterator[int]:
     groups = {controller: path for _, names, path in entries for controller in names.split(",")}
     for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
         # A container may show its own group as the root, whatever path the process is said to have.
-        own = PurePosixPath(groups.get(controller, "/").lstrip("/"))
-        for group in (own, *own.parents):
+        innermost = PurePosixPath(groups.get(controller, "/").lstrip("/"))
+        for group in (innermost, *innermost.parents):
             with contextlib.suppress(OSError, ValueError):
                 yield int((root / "sys/fs/cgroup" / controller / group / name).read_text())
 

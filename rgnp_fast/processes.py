@@ -67,9 +67,9 @@ def shared_out(
         except SolverError as error:  # the other ranks are waiting
             return error
 
-    own = in_parallel(guarded, range(ranks.rank, count, ranks.size), most)
+    share = in_parallel(guarded, range(ranks.rank, count, ranks.size), most)
     for first in range(0, count, ranks.size):
-        for result in ranks.gathered(next(own, None))[: count - first]:
+        for result in ranks.gathered(next(share, None))[: count - first]:
             if isinstance(result, SolverError):
                 raise result
             assert result is not None

@@ -123,7 +123,7 @@ def draws(name: str, cases: int, logarithmic: bool = False) -> Any:
 
 
 def kept_draws(name: str, logarithmic: bool) -> list[Any]:
-    """The `draws` on which every model of a problem is scored. They are dear, so a file keeps them."""
+    """The `draws` on which every model of a problem is scored. They are slow to solve, so a file keeps them."""
     path = RUNS / "truth" / f"{name}{'-logarithmic' * logarithmic}.pickle"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)

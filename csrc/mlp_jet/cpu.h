@@ -9,11 +9,13 @@
 
 namespace rgnp {
 namespace {
-// The points whose product is activated at once, while it is in the nearest cache.
-constexpr Index kLongestStrip = 12;
+// A strip is the points whose product is activated at once, while it is in the nearest cache.
+constexpr Index kFewestRowsInStrip = 12;
+constexpr Index kMostPointsInStrip = 12;  // what `strip_of` gives for one stream
 inline Index strip_of(Index streams) {
   Index strip = 1;
-  while (strip * streams < kLongestStrip || strip * streams % 6) ++strip;  // whole blocks of `gemm`
+  while (strip * streams < kFewestRowsInStrip || strip * streams % 6)
+    ++strip;  // whole blocks of `gemm`
   return strip;
 }
 
@@ -168,7 +170,7 @@ void mlp_backward(const Mlp<T>& m, const Tiling<T>& t, const T* transposed, Inde
                   T* grad_weights) {
   const Index tile = t.rows * t.widest;
   Buffer<T> h(tile), one(tile), other(tile);
-  ChainRule<T> chain(m, kLongestStrip * t.widest);
+  ChainRule<T> chain(m, kMostPointsInStrip * t.widest);
   MergedStreams<T> merged(m, chain, t.points);
   Buffer<T> scratch(merged ? tile : 0, false);
   const Index streams = merged ? merged.count() : m.streams, strip = strip_of(streams);

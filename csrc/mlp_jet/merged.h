@@ -16,11 +16,17 @@ class MergedStreams {
   Buffer<T> gradients_;  // [stream, point], of one tile
   const Index points_;
 
+  static bool may_merge(const Mlp<T>& m, const ChainRule<T>& chain) {
+    const bool needs_each = m.grad_x.data && !m.slopes;
+    return chain.squares() && m.size[m.layers] == 1 && !needs_each;
+  }
+
  public:
   MergedStreams(const Mlp<T>& m, const ChainRule<T>& chain, Index points)
-      : all_(m.streams), gradients_(m.streams * points, false), points_(points) {
-    const bool needs_each = m.grad_x.data && !m.slopes;
-    if (!chain.squares() || m.size[m.layers] != 1 || needs_each) return;
+      : all_(m.streams),
+        gradients_(may_merge(m, chain) ? all_ * points : 0, false),
+        points_(points) {
+    if (!may_merge(m, chain)) return;
     for (Index s = 0; s < all_; ++s) {
       if (s && chain.squares()[s] == 0) {
         summed_[sums_++] = s;
@@ -55,8 +61,7 @@ class MergedStreams {
     for (Index p = 0; p < points; ++p, jet += all_ * width) {
       T* to = merged + p * count() * width;
       for (Index k = 0; k < keeps_; ++k, to += width) {
-        const T* from = jet + kept_[k] * width;
-        for (Index i = 0; i < width; i += kLanes<T>) store(to + i, load(from + i));
+        copy_rows<T>(1, width, jet + kept_[k] * width, width, to, width);
       }
       for (Index k = 0; k < sums_; ++k) {
         const T* from = jet + summed_[k] * width;

@@ -9,7 +9,6 @@
 namespace rgnp {
 namespace {
 constexpr Index kDenseBlock = 128;
-constexpr double kLog2E = 1.4426950408889634;
 
 // Kernel 0 works on squared distances, the others on distances: a = rate * that.
 template <class T, int Kernel>
@@ -18,6 +17,8 @@ struct Profile {
     constexpr T kRoot[] = {0.5, 1, 1.7320508075688772, 2.23606797749979};
     return kRoot[Kernel] / (Kernel ? length : length * length);
   }
+  // exp(-rate * d) = exp2(decay * d)
+  static T decay(T rate) { return -rate * T(kLog2E); }
   static RGNP_INLINE Vec<T> measure(Vec<T> square) { return Kernel ? vsqrt<T>(square) : square; }
   // k = polynomial(a) * exp(-a), and -dk/da = descent(a) * exp(-a).
   static RGNP_INLINE Vec<T> polynomial(Vec<T> a) {
@@ -73,7 +74,7 @@ void dense_forward(const Projection<T>& p, Index begin, Index end) {
         distance[count++] = measure(at);
       }
       for (Index c = 0; c < p.channels; ++c) {
-        const T rate = K::rate(p.lengthscale[c]), decay = -rate * T(kLog2E);
+        const T rate = K::rate(p.lengthscale[c]), decay = K::decay(rate);
         V top = {}, bottom = {};
         for (Index n = 0; n < count; ++n) {
           const V a = rate * distance[n];
@@ -136,7 +137,7 @@ void dense_backward(const Projection<T>& p, Index begin, Index end, T* grad_leng
         pull[g] = V{};
       }
       for (Index c = 0; c < p.channels; ++c) {
-        const T rate = K::rate(p.lengthscale[c]), decay = -rate * T(kLog2E);
+        const T rate = K::rate(p.lengthscale[c]), decay = K::decay(rate);
         const V v = value[c];
         V of_v = {}, of_length = {};
         for (Index g = 0, at = row * p.channels + c; g < count; ++g, at += p.channels) {

@@ -8,6 +8,8 @@
 
 namespace rgnp {
 namespace {
+constexpr double kLog2E = 1.4426950408889634;
+
 using Doubles = Vec<double>;
 using Bits64 = Vec<std::uint64_t>;
 constexpr double kRound = 6755399441055744.0;  // 1.5 * 2^52: adding it rounds to an integer
@@ -28,7 +30,7 @@ RGNP_INLINE Vec<T> taylor(Vec<T> x) {
 // exp(x), or 0 where that would be denormal. The caller keeps x from overflowing.
 RGNP_INLINE Vec<float> vexp(Vec<float> x) {
   using Bits = Vec<std::uint32_t>;
-  const Vec<float> shifted = x * 1.44269504f + 12583039.0f;  // 1.5 * 2^23 + the exponent's bias
+  const Vec<float> shifted = x * float(kLog2E) + 12583039.0f;  // 1.5 * 2^23 + the exponent's bias
   const Vec<float> n = shifted - 12583039.0f;
   const Vec<float> r = x - n * 0.693359375f + n * 2.12194440e-4f;
   // A minimax fit, within 1.1e-7. Estrin's scheme halves the chain of dependent operations.
@@ -40,7 +42,7 @@ RGNP_INLINE Vec<float> vexp(Vec<float> x) {
 }
 
 RGNP_INLINE Doubles vexp(Doubles x) {
-  const Doubles shifted = x * 1.4426950408889634 + (kRound + 1023);
+  const Doubles shifted = x * kLog2E + (kRound + 1023);
   const Doubles n = shifted - (kRound + 1023);
   const Doubles r = x - n * 6.93145751953125e-1 - n * 1.42860682030941723212e-6;
   const Doubles y = taylor<double, 0, 1, 13>(r) * (Doubles)((Bits64)shifted << 52);
@@ -111,7 +113,7 @@ RGNP_INLINE Vec<T> vtanh(Vec<T> x) {
   constexpr bool kSingle = sizeof(T) == 4;
   constexpr T kShift = kSingle ? 12583039.0 : kRound + 1023;  // as in vexp
   const Vec<T> limit = splat(T(20)), size = vabs<T>(x), y = 2 * (size > limit ? limit : size);
-  const Vec<T> shifted = y * T(1.4426950408889634) + kShift, n = shifted - kShift;
+  const Vec<T> shifted = y * T(kLog2E) + kShift, n = shifted - kShift;
   const Vec<T> r = y - n * T(6.93145751953125e-1) - n * T(1.42860682030941723212e-6);
   const Vec<T> power = (Vec<T>)((BitsOf<T>)shifted << (kSingle ? 23 : 52));
   const Vec<T> growth = power * r * taylor<T, 1, 1, kSingle ? 7 : 13>(r) + (power - 1);

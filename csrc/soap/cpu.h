@@ -100,18 +100,18 @@ void soap(const Update<T>& u, int threads) {
   const double length = __builtin_sqrt(norm);
   if (!*u.finite) return;
 
-  // Dearest first, each to the task with the least so far.
+  // Costliest first, each to the task with the least so far.
   const int tasks = worth(threads, u.count, Index(total / 8));
   Buffer<int> owner(u.count);
   Buffer<double> burden(tasks);
   for (Index round = 0; round < u.count; ++round) {
-    Index dearest = 0;
+    Index costliest = 0;
     int idlest = 0;
-    for (Index k = 0; k < u.count; ++k) dearest = cost[k] > cost[dearest] ? k : dearest;
+    for (Index k = 0; k < u.count; ++k) costliest = cost[k] > cost[costliest] ? k : costliest;
     for (int t = 0; t < tasks; ++t) idlest = burden[t] < burden[idlest] ? t : idlest;
-    owner[dearest] = idlest;
-    burden[idlest] += cost[dearest];
-    cost[dearest] = -1;
+    owner[costliest] = idlest;
+    burden[idlest] += cost[costliest];
+    cost[costliest] = -1;
   }
   parallel(tasks, tasks, [&](int task, Index, Index) {
     for (Index k = 0; k < u.count; ++k) {

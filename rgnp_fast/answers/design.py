@@ -76,11 +76,8 @@ class _Space:
         pde, numbers = inputs.pde, [name for name in inputs.names if name.isidentifier()]
         for name in [*brief.over, *brief.scatter]:
             if name not in numbers:
-                hint = (
-                    " A function cannot be designed."
-                    if name in pde.functions
-                    else suggest(name, numbers)
-                )
+                is_function = name in pde.functions
+                hint = " A function cannot be designed." if is_function else suggest(name, numbers)
                 raise InputError(f"there is no parameter {name!r:.60} to design.{hint}")
             if inputs.names.index(name) not in inputs.independent:
                 raise InputError(
@@ -103,22 +100,19 @@ class _Space:
         for column in self.columns:
             inputs.set(column, 0.0)
         self.is_random = bool(inputs.dims or scatter.any())
-        u = scrambled(_DRAWS if self.is_random else 1, inputs.dims + len(scatter) + 1, brief.seed)[
-            0
-        ]
+        count = _DRAWS if self.is_random else 1
+        u = scrambled(count, inputs.dims + len(scatter) + 1, brief.seed)[0]
         normal = torch.special.ndtri(u[:, inputs.dims :]) * self.is_random
-        self._draws, self._medians, self.errors = (
-            inputs.at(u[:, : inputs.dims]),
-            inputs.medians(),
-            normal[:, -1:],
-        )
+        self._draws = inputs.at(u[:, : inputs.dims])
+        self._medians = inputs.medians()
+        self.errors = normal[:, -1:]
         self._draws[:, self.columns], self.seed = normal[:, :-1] * scatter, brief.seed
 
     def draws(self, designs: Tensor) -> Tensor:
         """[K, S, P], for designs [K, variables]."""
-        found = self._draws.repeat(len(designs), 1, 1)
-        found[..., self.columns] += self.ranges.physical(designs)[:, None]
-        return found
+        params = self._draws.repeat(len(designs), 1, 1)
+        params[..., self.columns] += self.ranges.physical(designs)[:, None]
+        return params
 
     def medians(self, design: Tensor) -> Tensor:
         return self._medians.index_put((torch.tensor(self.columns),), self.ranges.physical(design))
@@ -131,30 +125,28 @@ class _Space:
 
     def cloud(self, box: Tensor) -> Tensor:
         """Parameters [_DRAWS, P] like all that a search of this box will try."""
-        found = self._draws.expand(_DRAWS, -1).clone()
+        params = self._draws.expand(_DRAWS, -1).clone()
         order = torch.randperm(_DRAWS, generator=torch.Generator().manual_seed(self.seed))
-        found[:, self.columns] += self.ranges.physical(self.within(box, _DRAWS)[order])
-        return found
+        params[:, self.columns] += self.ranges.physical(self.within(box, _DRAWS)[order])
+        return params
 
 
 class _Search:
     """Sequential quadratic programming from several starts, on the emulator plus any offsets."""
 
     def __init__(self, response: Response, space: _Space, brief: Brief) -> None:
-        self.response, self.space, self.goals, self.confidence = (
-            response,
-            space,
-            brief.goals,
-            brief.confidence,
-        )
+        self.response = response
+        self.space = space
+        self.goals = brief.goals
+        self.confidence = brief.confidence
         self.offsets = torch.zeros(response.size, dtype=torch.float64)
         self.margins = torch.full((len(brief.goals.constraints),), _SLACK, dtype=torch.float64)
         self.function: Callable[[Tensor], Values] = response
         self._fit(space.box)
-        found = self._unscaled(space.within(space.box, _SCREENED))
-        self.scales = found.nan_to_num(0, 0, 0).std(0).clamp(min=1e-300)
+        screened = self._unscaled(space.within(space.box, _SCREENED))
+        self.scales = screened.nan_to_num(0, 0, 0).std(0).clamp(min=1e-300)
         self.scales = torch.where(
-            self.scales > 1e-200, self.scales, found[0].abs().nan_to_num() + 1e-100
+            self.scales > 1e-200, self.scales, screened[0].abs().nan_to_num() + 1e-100
         )
 
     def _fit(self, box: Tensor) -> None:
@@ -179,18 +171,15 @@ class _Search:
 
     def _unscaled(self, designs: Tensor) -> Tensor:
         levels = self.levels(designs)
-        return torch.cat(
-            [
-                levels[:1].mean(2),
-                levels[1:].quantile(self.confidence, 2) if len(levels) > 1 else levels[1:, :, 0],
-            ]
-        ).T
+        limits = levels[1:]
+        limits = limits.quantile(self.confidence, 2) if len(limits) else limits[..., 0]
+        return torch.cat([levels[:1].mean(2), limits]).T
 
     def __call__(self, designs: Tensor) -> Tensor:
         """[K, 1 + constraints], each in units of its spread over the designs."""
-        found = (self._unscaled(designs) / self.scales).nan_to_num(1e30, 1e30, -1e30)
-        found[:, 1:] += self.margins
-        return found
+        scaled = (self._unscaled(designs) / self.scales).nan_to_num(1e30, 1e30, -1e30)
+        scaled[:, 1:] += self.margins
+        return scaled
 
     def _descend(self, start: Tensor, box: Tensor, seeks_feasible: bool) -> Tensor:
         tried = list[tuple[float, ...]]()
@@ -200,25 +189,20 @@ class _Search:
             tried.append(design)
             if len(tried) > _STILL and np.ptp(tried[-_STILL:], axis=0).max() < _SETTLED:
                 raise StopIteration
-            at, steps = (
-                box.new_tensor(design),
-                DIFFERENCE_STEP * torch.eye(len(design), dtype=box.dtype),
-            )
+            at = box.new_tensor(design)
+            steps = DIFFERENCE_STEP * torch.eye(len(design), dtype=box.dtype)
             ahead, behind = ((at + sign * steps).clamp(*self.space.box) for sign in (1, -1))
-            here, there, back = self(torch.cat([at[None], ahead, behind])).tensor_split(
-                [1, 1 + len(design)]
-            )
+            stencil = self(torch.cat([at[None], ahead, behind]))
+            here, there, back = stencil.tensor_split([1, 1 + len(design)])
             slopes = ((there - back) / (ahead - behind).diagonal()[:, None]).T.contiguous()
             return here[0].numpy(), slopes.numpy()
 
         def goal(design: np.ndarray) -> tuple[float, np.ndarray]:
             values, slopes = linearised(*design)
             misses = values[1:].clip(0)
-            return (
-                (misses @ misses, 2 * misses @ slopes[1:])
-                if seeks_feasible
-                else (values[0], slopes[0])
-            )
+            if seeks_feasible:
+                return misses @ misses, 2 * misses @ slopes[1:]
+            return values[0], slopes[0]
 
         holds = {
             "type": "ineq",
@@ -226,7 +210,7 @@ class _Search:
             "jac": lambda d: -linearised(*d)[1][1:],
         }
         try:
-            found = minimize(
+            result = minimize(
                 goal,
                 start.numpy(),
                 jac=True,
@@ -236,8 +220,8 @@ class _Search:
                 options={"maxiter": _MOST_STEPS, "ftol": 1e-16 if seeks_feasible else 1e-9},
             ).x
         except StopIteration:  # its line search can spin on a quantile's kink
-            found = np.array(tried[-1])
-        return torch.from_numpy(found).nan_to_num().clamp(*box)
+            result = np.array(tried[-1])
+        return torch.from_numpy(result).nan_to_num().clamp(*box)
 
     def misses(self, designs: Tensor) -> Tensor:
         """[K]: by how much each breaks its worst constraint."""
@@ -257,8 +241,8 @@ class _Search:
         return design
 
     def _best_from(self, starts: Tensor, box: Tensor) -> Tensor:
-        found = [self._made_feasible(self._descend(start, box, False), box) for start in starts]
-        return self._ranked(torch.cat([torch.stack(found), starts]))[0]
+        optima = [self._made_feasible(self._descend(start, box, False), box) for start in starts]
+        return self._ranked(torch.cat([torch.stack(optima), starts]))[0]
 
     def polished(self, design: Tensor) -> Tensor:
         return self._best_from(design[None], self.space.box)
@@ -266,13 +250,10 @@ class _Search:
     def _at_switches(self, count: int) -> Tensor:
         """Designs in the problem's narrow windows, which an even screening would miss."""
         searches, space = self.response.model.searches, self.space
-        own = (
-            s.cases_near(space.seed)
-            for s in (searches.of_solution, searches.of_outputs)
-            if s.anchors
-        )
-        found = [space.ranges.standard(cases[: 4 * count, space.columns]) for cases in own]
-        return torch.cat([space.box[:0], *found]).nan_to_num().clamp(*space.box)
+        anchored = (s for s in (searches.of_solution, searches.of_outputs) if s.anchors)
+        nearby = (s.cases_near(space.seed) for s in anchored)
+        designs = [space.ranges.standard(cases[: 4 * count, space.columns]) for cases in nearby]
+        return torch.cat([space.box[:0], *designs]).nan_to_num().clamp(*space.box)
 
     def best(self) -> Tensor:
         box, starts = self.space.box, list[Tensor]()
@@ -336,12 +317,10 @@ def best_design(
         raise InputError(
             f"confidence must be above 0 and at most 0.999, not {brief.confidence!r:.40}"
         )
-    pde, goals, space, names = (
-        model.pde,
-        brief.goals,
-        _Space(inputs, brief),
-        single_numbers(model.pde),
-    )
+    pde = model.pde
+    goals = brief.goals
+    space = _Space(inputs, brief)
+    names = single_numbers(model.pde)
     anywhere = model.domain.box().low[None]
     search = _Search(Response(model, anywhere, goals.outputs), space, brief)
     _refuse_infeasible(search, design := search.best(), brief.over, False)
@@ -350,19 +329,15 @@ def best_design(
         solved := _solved(check, names, space.medians(design)) if may_solve else None
     ) is not None:
         emulated = search.outputs(space.medians(design)[None]).mean[0]
-        search.offsets = (
-            search.offsets
-            + emulated.new_tensor([solved[name] for name in goals.outputs])
-            - emulated
-        )
+        checked = emulated.new_tensor([solved[name] for name in goals.outputs])
+        search.offsets = search.offsets + checked - emulated
         if search.misses(design[None]) <= 0:
             break
         if (corrections := corrections + 1) > _CORRECTIONS:
             warn(f"after {_CORRECTIONS} corrections the solver still finds a constraint broken")
             break
-        search.margins = search.margins + _CAUTION * corrections**2 * search(design[None])[
-            0, 1:
-        ].clamp(min=0)
+        growth = _CAUTION * corrections**2 * search(design[None])[0, 1:].clamp(min=0)
+        search.margins = search.margins + growth
         _refuse_infeasible(search, design := search.polished(design), brief.over, True)
     inputs.check(space.draws(design[None])[0], space.columns)
     search.response.warn_of_doubts(space.draws(design[None])[0])

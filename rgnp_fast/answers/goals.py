@@ -22,11 +22,8 @@ _OUTPUT = "output"  # a kind of symbol
 def single_numbers(pde: PDE) -> list[str]:
     """The outputs that do not vary over the domain."""
     names = list(pde.outputs)
-    return [
-        name
-        for name, along in zip(names, arrays.varies(pde, names), strict=True)
-        if not along.any()
-    ]
+    varying = zip(names, arrays.varies(pde, names), strict=True)
+    return [name for name, along in varying if not along.any()]
 
 
 def _scope(pde: PDE) -> Scope:
@@ -39,9 +36,8 @@ def _scope(pde: PDE) -> Scope:
         if set(entries) <= set(numbers):
             rows: dict[str, list[Expr]] = {}
             for entry in entries:
-                rows.setdefault(entry.partition(",")[0] * ("," in entry), []).append(
-                    symbol(_OUTPUT, entry)
-                )
+                row = entry.partition(",")[0] if "," in entry else ""
+                rows.setdefault(row, []).append(symbol(_OUTPUT, entry))
             each = [vectors.literal(row) for row in rows.values()]
             scope.names[name] = each[0] if "" in rows else vectors.literal(each)
     return scope

@@ -41,9 +41,8 @@ def scrambled(count: int, dims: int, seed: int, sets: int = 1) -> Tensor:
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 1 << 50:
         raise InputError(f"seed must be a whole number that is not negative, not {seed!r:.40}")
     engines = (SobolEngine(max(dims, 1), True, int(seed) * 4096 + k) for k in range(sets))
-    return torch.stack([e.draw(count, dtype=torch.float64)[:, :dims] for e in engines]).clamp(
-        1e-12, 1 - 1e-12
-    )
+    u = torch.stack([e.draw(count, dtype=torch.float64)[:, :dims] for e in engines])
+    return u.clamp(1e-12, 1 - 1e-12)
 
 
 class Joint(NamedTuple):
@@ -100,7 +99,7 @@ class Inputs:
                 self.set(column, value)
         elif is_table(given):
             table = table_of(as_readings(given), pde, [], self.names)
-            self._take_draws({n: own for n, own in table.columns.items() if n in self.names})
+            self._take_draws({n: column for n, column in table.columns.items() if n in self.names})
         elif isinstance(given, Mapping):
             self._take_named(given)
         else:
@@ -125,33 +124,30 @@ class Inputs:
 
     def _take_draws(self, draws: Mapping[str, Any]) -> None:
         columns = [
-            arrays.tensor(own, name).detach().cpu().double().flatten()
-            for name, own in draws.items()
+            arrays.tensor(part, name).detach().cpu().double().flatten()
+            for name, part in draws.items()
         ]
-        if not columns or self.joint is not None or len({len(own) for own in columns}) > 1:
+        if not columns or self.joint is not None or len({len(part) for part in columns}) > 1:
             raise InputError(
                 "parameters: give one table of draws, with columns of equal length named among "
                 + ", ".join(self.pde.declared(self.names))
             )
         varied = {}
-        for name, own in zip(draws, columns, strict=True):
-            if not own.isfinite().all():
+        for name, drawn in zip(draws, columns, strict=True):
+            if not drawn.isfinite().all():
                 raise InputError(f"parameters: a draw of {name} is missing, or not finite")
-            self.set(number := self.names.index(name), own[0].item())
-            if own.max() > own.min():
-                varied[number] = own
+            self.set(number := self.names.index(name), drawn[0].item())
+            if drawn.max() > drawn.min():
+                varied[number] = drawn
         self.fixed = {number: value for number, value in self.fixed.items() if number not in varied}
         self.joint = Joint(list(varied), torch.stack(list(varied.values()), 1)) if varied else None
 
     def set(self, column: int, value: Prior | float) -> None:
         """Fixes one parameter, or gives it a prior."""
         if self.joint is not None and column in self.joint.columns:
-            kept = [i for i, own in enumerate(self.joint.columns) if own != column]
-            self.joint = (
-                Joint([self.joint.columns[i] for i in kept], self.joint.draws[:, kept])
-                if kept
-                else None
-            )
+            kept = [i for i, other in enumerate(self.joint.columns) if other != column]
+            others = [self.joint.columns[i] for i in kept]
+            self.joint = Joint(others, self.joint.draws[:, kept]) if kept else None
         self.fixed.pop(column, None), self.independent.pop(column, None)
         if isinstance(value, Prior):
             self.independent = dict(sorted((self.independent | {column: value}).items()))
@@ -192,22 +188,19 @@ class Inputs:
     def of_latent(self, z: Tensor) -> Tensor:
         """Parameters [..., P], from the standard coordinates [..., dims] of `latent`."""
         values, count = self.latent.physical(z), len(self.independent)
-        found = z.new_zeros(*z.shape[:-1], len(self.names))
-        found[..., list(self.fixed)] = z.new_tensor(list(self.fixed.values()))
-        found[..., list(self.independent)] = values[..., :count]
+        params = z.new_zeros(*z.shape[:-1], len(self.names))
+        params[..., list(self.fixed)] = z.new_tensor(list(self.fixed.values()))
+        params[..., list(self.independent)] = values[..., :count]
         if self.joint is not None and self._normal is not None:
             standard = self._normal[0] + values[..., count:] @ self._normal[1].T
-            found[..., self.joint.columns] = self._joint_priors.physical(
+            params[..., self.joint.columns] = self._joint_priors.physical(
                 self._joint_priors.reflected(standard)
             )
         elif self.joint is not None:
-            rows = (
-                (values[..., count] * len(self.joint.draws))
-                .long()
-                .clamp(0, len(self.joint.draws) - 1)
-            )
-            found[..., self.joint.columns] = self.joint.draws[rows]
-        return found
+            total = len(self.joint.draws)
+            rows = (values[..., count] * total).long().clamp(0, total - 1)
+            params[..., self.joint.columns] = self.joint.draws[rows]
+        return params
 
     def at(self, quantiles: Tensor) -> Tensor:
         """Parameters [..., P], from uniform numbers [..., dims]."""
@@ -215,31 +208,28 @@ class Inputs:
 
     def normal_numbers(self, params: Tensor, columns: Sequence[int]) -> Tensor:
         """[B, dims]: the standard normal numbers that give these columns of parameters [B, P]; NaN for the rest."""
-        found = params.new_full((len(params), self.dims), torch.nan)
+        normals = params.new_full((len(params), self.dims), torch.nan)
         for k, (column, prior) in enumerate(self.independent.items()):
             if column in columns:
-                own = Priors([prior])
-                found[:, k] = torch.special.ndtri(
-                    own.to_uniform(own.standard(params[:, [column]]))
+                single = Priors([prior])
+                normals[:, k] = torch.special.ndtri(
+                    single.to_uniform(single.standard(params[:, [column]]))
                 )[:, 0]
-        return found
+        return normals
 
     def medians(self) -> Tensor:
-        found = self.at(torch.full((self.dims,), 0.5, dtype=torch.float64))
+        middle = self.at(torch.full((self.dims,), 0.5, dtype=torch.float64))
         if self.joint is not None:
-            found[self.joint.columns] = self.joint.draws.median(0).values
-        return found
+            middle[self.joint.columns] = self.joint.draws.median(0).values
+        return middle
 
     def check(self, params: Tensor, among: Sequence[int] | None = None) -> None:
         """Refuses impossible draws [S, P], and warns of those outside the priors that the model was trained on."""
         is_outside = arrays.outside_priors(self.pde, params)
-        own = [
-            i
-            for i, prior in enumerate(self.pde.priors)
-            if self.independent.get(i) != prior or i in (among or ())
-        ]
-        if names := self.pde.declared(self.names[i] for i in own if is_outside[:, i].any()):
-            share = is_outside[:, own].any(1).double().mean().item()
+        is_new = [self.independent.get(i) != prior for i, prior in enumerate(self.pde.priors)]
+        changed = [i for i, new in enumerate(is_new) if new or i in (among or ())]
+        if names := self.pde.declared(self.names[i] for i in changed if is_outside[:, i].any()):
+            share = is_outside[:, changed].any(1).double().mean().item()
             warn(
                 f"{percent(share)} of the draws are outside the prior of {' or '.join(names)}; the model "
                 "was not trained there"

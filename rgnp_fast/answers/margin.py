@@ -12,16 +12,12 @@ from .inputs import Inputs
 from .response import Fitted, Response, Values
 
 _LENGTH = 2.0  # in deviations, over which the model's error is taken to change
-_ALONG_CONTOURS = (
-    6.0,
-    20.0,
-)  # other lengths, which are tried along the contours of the model's value
+_ALONG_CONTOURS = 6.0, 20.0  # the lengths that are tried along the model's contours
 _FEWEST_TO_CHOOSE = 4  # solved cases
 _MANY_AXES = 6
 _UNEXPLAINED = 0.3  # of the error, which is taken to lie along the other axes if there are many
-_OF_ESTIMATE = (
-    0.5  # the solver's deviation, over its estimate, which is that of the coarser of two solutions
-)
+# The solver's deviation is this share of its estimate, which is for its coarser solution.
+_OF_ESTIMATE = 0.5
 _SURE = 2.0  # deviations, by which the model's own error could carry a case into the event
 
 
@@ -57,9 +53,8 @@ class _Kriging(NamedTuple):
 
         def covariance(points: Tensor, mean: Tensor) -> Tensor:
             across = (mean.nan_to_num(0, 0, 0)[:, None] - seen.mean) / (self.rise * _LENGTH)
-            r = 5**0.5 * torch.hypot(torch.cdist(points, there) / self.length, across).clamp(
-                max=1e3
-            )
+            along = torch.cdist(points, there) / self.length
+            r = 5**0.5 * torch.hypot(along, across).clamp(max=1e3)
             return (1 + r + r * r / 3) * (-r).exp()
 
         scale, scales = size(here, model.stddev), size(there, seen.stddev) + 1e-300
@@ -103,9 +98,9 @@ class Margin:
         return self.inputs.at(torch.special.ndtr(u[:, :-1]))
 
     def prepare(self, u: Tensor, cases: int, budget: float) -> None:
-        """For this many calls at points like these. If those would be too dear, a polynomial stands in."""
-        own = self.response.standing_for(self.parameters(u), budget, cases)
-        self._function = self.response.where_finite if own is self.response else own
+        """For this many calls at points like these. If those would be too slow, a polynomial stands in."""
+        emulator = self.response.standing_for(self.parameters(u), budget, cases)
+        self._function = self.response.where_finite if emulator is self.response else emulator
         self._compare()
 
     @property
@@ -119,9 +114,9 @@ class Margin:
         """Takes whichever kriging of the gaps best predicts each solved case from the others."""
         if not len(self.solved):
             return
-        own = self._of_model(self.solved)
+        emulated = self._of_model(self.solved)
         mean, stddev, gaps = (
-            part.nan_to_num(0, 0, 0) for part in (*own, self._truth[:, 0] - own.mean)
+            part.nan_to_num(0, 0, 0) for part in (*emulated, self._truth[:, 0] - emulated.mean)
         )
         seen = _Gaps(self.solved[:, :-1], mean, stddev, gaps, self._truth[:, 1])
         self._errors = _Kriging(seen)
@@ -140,8 +135,10 @@ class Margin:
 
     def __call__(self, u: Tensor) -> Values:
         """Where the model has no finite value, the event does not happen."""
-        own = self._of_model(u)
-        mean, stddev = own if self._errors is None else self._errors.mended(u[:, :-1], own)
+        emulated = self._of_model(u)
+        mean, stddev = (
+            emulated if self._errors is None else self._errors.mended(u[:, :-1], emulated)
+        )
         margin = self._sign * (mean - self._limits(torch.special.ndtr(u[:, -1])))
         is_known = margin.isfinite() & stddev.isfinite()
         return Values(torch.where(is_known, margin, -torch.inf), torch.where(is_known, stddev, 0))

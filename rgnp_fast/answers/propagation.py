@@ -41,24 +41,22 @@ class Spread:
     ) -> None:
         self._check = SolverCheck(response.model) if may_solve else None
         self._risks: dict[tuple[int, int, str], Tensor] = {}
-        self.names, self._response, self._inputs, self._seed = (
-            tuple(response.names),
-            response,
-            inputs,
-            seed,
-        )
+        self.names = tuple(response.names)
+        self._response = response
+        self._inputs = inputs
+        self._seed = seed
         count = draws_for(_DRAWS, response.size, _WORK)
         u = scrambled(count, inputs.dims + 2, seed, SETS)
         inputs.check((params := inputs.at(u[..., :-2])).flatten(0, 1))
         self._sample = response.sample(params if inputs.dims else params[:, :32])
         # The last two stand for the emulator's error, and for a limit.
         self._error, self._of_limit = u[:, : self._sample.draws, -2:].split(1, 2)
-        found = self._over_columns(self._moments)
-        self.mean, self.stddev, self.emulator_error = found[0], found[3], found[6]
-        self.mean_interval = Interval(*found[1:3])
-        is_heavy = warn_of_heavy_tails(found[7], self.names, inputs)
+        moments = self._over_columns(self._moments)
+        self.mean, self.stddev, self.emulator_error = moments[0], moments[3], moments[6]
+        self.mean_interval = Interval(*moments[1:3])
+        is_heavy = warn_of_heavy_tails(moments[7], self.names, inputs)
         self.stddev_interval = Interval(
-            found[4].clamp(min=0), found[5].masked_fill(is_heavy, torch.inf)
+            moments[4].clamp(min=0), moments[5].masked_fill(is_heavy, torch.inf)
         )
 
     def __repr__(self) -> str:
@@ -68,24 +66,18 @@ class Spread:
         return f"Spread({', '.join(f'{name} = {mean:.5g} +- {sd:.2g}' for name, mean, sd in rows)})"
 
     def _over_columns(self, results: Callable[[slice, Values], Tensor]) -> Tensor:
-        found = torch.cat([results(*piece) for piece in self._sample.pieces()], -1)
-        return found.unflatten(-1, self._response.shape)
+        joined = torch.cat([results(*piece) for piece in self._sample.pieces()], -1)
+        return joined.unflatten(-1, self._response.shape)
 
     @staticmethod
     def _moments(_: slice, values: Values) -> Tensor:
         means, error = values.mean.mean(1), values.stddev.mean((0, 1))
         stddevs = ((values.mean - means.mean(0)).square() + values.stddev.square()).mean(1).sqrt()
         mean, stddev = means.mean(0), stddevs.square().mean(0).sqrt()
-        return torch.stack(
-            [
-                mean,
-                *interval(mean, means, error),
-                stddev,
-                *interval(stddev, stddevs, error / 2),
-                error,
-                share_of_farthest(values.mean.flatten(0, 1)),
-            ]
-        )
+        of_mean = mean, *interval(mean, means, error)
+        of_stddev = stddev, *interval(stddev, stddevs, error / 2)
+        farthest = share_of_farthest(values.mean.flatten(0, 1))
+        return torch.stack([*of_mean, *of_stddev, error, farthest])
 
     def _draws(self, values: Values) -> Tensor:
         return values.mean + values.stddev * torch.special.ndtri(self._error)
@@ -175,12 +167,12 @@ class Spread:
             return torch.cat([probabilities(Values(margins, values.stddev)), nearness[None]])
 
         *rows, nearness = self._over_columns(results).flatten(1)
-        found, count = torch.stack(rows), SETS * self._sample.draws
-        is_rare = torch.minimum(found[0], 1 - found[0]) * count < _FEW
+        shares, count = torch.stack(rows), SETS * self._sample.draws
+        is_rare = torch.minimum(shares[0], 1 - shares[0]) * count < _FEW
         is_rare &= (nearness < 1e6) | (not self._response.model.is_smooth)
         rare = sorted(is_rare.nonzero()[:, 0].tolist(), key=lambda column: nearness[column].item())
         # For those that are not sought: none in so many draws shows no more than this.
-        found[1:, rare] = (found[1:, rare] + found.new_tensor([[-3], [3]]) / count).clamp(0, 1)
+        shares[1:, rare] = (shares[1:, rare] + shares.new_tensor([[-3], [3]]) / count).clamp(0, 1)
         if len(rare) > _MOST_RARE:
             warn(
                 f"a probability within {_FEW / count:.1g} of 0 or 1 is only rough at {len(rare) - _MOST_RARE:,} of "
@@ -192,10 +184,11 @@ class Spread:
             )
         of_rare = partial(self._rare, limits=limits, budget=BUDGET / max(len(rare[:_MOST_RARE]), 1))
         for column in rare[:_MOST_RARE]:
-            found[:, column] = (
-                of_rare(column, 1) if found[0, column] < 0.5 else 1 - of_rare(column, -1)[[0, 2, 1]]
-            )
-        return found.unflatten(1, self._response.shape)
+            if shares[0, column] < 0.5:
+                shares[:, column] = of_rare(column, 1)
+            else:
+                shares[:, column] = 1 - of_rare(column, -1)[[0, 2, 1]]
+        return shares.unflatten(1, self._response.shape)
 
     def exceeds(self, limit: Any) -> Tensor:
         """The probability of being above a limit. A small one is found by importance sampling, and checked

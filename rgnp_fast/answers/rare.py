@@ -21,7 +21,7 @@ from .ways import FARTHEST, Ways, all_ways, wide_draws
 
 @dataclass(frozen=True)
 class RareLimits:
-    """What one probability may cost, and how well it is wanted. Work is as `solver.budget` counts it."""
+    """What one probability may cost, and how well it is wanted. Work is as `forward.effort` counts it."""
 
     wide_draws: tuple[int, int] = 512, 4096  # the fewest and the most
     draws: tuple[int, int, int] = 64, 512, 4096  # in each set: the fewest, the usual and the most
@@ -32,9 +32,7 @@ class RareLimits:
     most_axes: int = 8  # with more, such a centre would be off along those that do not matter
     worth_solving: float = 0.01  # of the probability, in one way
     moved: float = 0.2  # deviations from any solved case: a likeliest point that is solved anew
-    doubt: float = (
-        0.1  # of the probability: what the model's error may leave, before more are solved
-    )
+    doubt: float = 0.1  # the share of the probability that the model's error may leave open
     rounds: int = 6
     solver_work: float = 40.0  # beyond which only the likeliest way of an event is solved
     farthest_solved: float = 5.5  # deviations, for an event that no point reaches
@@ -47,11 +45,8 @@ RARE = RareLimits()
 def probabilities(margins: Values, weights: Tensor | float = 1.0) -> Tensor:
     """[3, ...]: that a margin [SETS, n, ...] is positive, and the ends of that probability's interval."""
     mean, stddev = margins
-    shares = (
-        torch.special.ndtr(mean / stddev).nan_to_num(),
-        mean > Z95 * stddev,
-        mean > -Z95 * stddev,
-    )
+    likeliest = torch.special.ndtr(mean / stddev).nan_to_num()
+    shares = likeliest, mean > Z95 * stddev, mean > -Z95 * stddev
     of_sets, least, most = ((weights * share).double().mean(1) for share in shares)
     estimate, half = of_sets.mean(0), T95 * of_sets.std(0) / SETS**0.5
     below, above = (torch.hypot(half, (end.mean(0) - estimate)) for end in (least, most))
@@ -69,11 +64,9 @@ class _Mixture(NamedTuple):
     def about(cls, ways: Ways, shares: Tensor) -> "_Mixture":
         """Each way has a part as wide as it is, and one as wide as the prior in case that is wrong."""
         shares = shares.sqrt() / shares.sqrt().sum()
-        return cls(
-            torch.cat([ways.middles, ways.points]),
-            torch.cat([ways.widths, torch.ones_like(ways.widths)]),
-            torch.cat([0.7 * shares, 0.3 * shares]),
-        )
+        centres = torch.cat([ways.middles, ways.points])
+        widths = torch.cat([ways.widths, torch.ones_like(ways.widths)])
+        return cls(centres, widths, torch.cat([0.7 * shares, 0.3 * shares]))
 
     def log_densities(self, u: Tensor) -> Tensor:
         """[B, K], up to a constant."""
@@ -143,18 +136,18 @@ class RareEvent:
 
     def _at_switches(self, like: Tensor) -> Tensor:
         """Draws like these, with some parameters moved into the problem's narrow windows."""
-        searches, found = self.margin.response.model.searches, [like[:0]]
+        searches, draws = self.margin.response.model.searches, [like[:0]]
         for search in (searches.of_solution, searches.of_outputs):
             if columns := sorted(
                 {column for anchor in search.anchors for column in anchor.columns}
             ):
-                own = self.margin.inputs.normal_numbers(
+                normals = self.margin.inputs.normal_numbers(
                     search.cases_near(self._seed)[: len(like)], columns
                 )
-                own = torch.nn.functional.pad(own, (0, 1), value=math.nan)
-                rest = like[: len(own)] * torch.rand(len(own), 1, generator=self._generator)
-                found.append(torch.where(own.isnan(), rest, own).clamp(-FARTHEST, FARTHEST))
-        return torch.cat(found)
+                normals = torch.nn.functional.pad(normals, (0, 1), value=math.nan)
+                rest = like[: len(normals)] * torch.rand(len(normals), 1, generator=self._generator)
+                draws.append(torch.where(normals.isnan(), rest, normals).clamp(-FARTHEST, FARTHEST))
+        return torch.cat(draws)
 
     def _wide_draws(self) -> Tensor:
         u = wide_draws(RARE.wide_draws[1], self._dims, self._next_seed())
@@ -185,17 +178,10 @@ class RareEvent:
                 rows = torch.multinomial(
                     weights, RARE.further_centres, True, generator=self._generator
                 )
-                more = (
-                    first.u[rows],
-                    ways.widths[owners[rows]],
-                    torch.full_like(weights[rows], 0.3 / len(rows)),
-                )
-                mixture = _Mixture(
-                    *map(
-                        torch.cat,
-                        zip(mixture._replace(shares=0.7 * mixture.shares), more, strict=True),
-                    )
-                )
+                even = torch.full_like(weights[rows], 0.3 / len(rows))
+                more = first.u[rows], ways.widths[owners[rows]], even
+                earlier = mixture._replace(shares=0.7 * mixture.shares)
+                mixture = _Mixture(*map(torch.cat, zip(earlier, more, strict=True)))
         room = 1 << max(self._affordable(first.u) // SETS, fewest).bit_length() - 1
         sample = self._drawn(mixture, min(usual, room))
         if sample.error_of_sampling > RARE.good and room > usual:
@@ -242,7 +228,7 @@ class RareEvent:
             return ways
         is_lost = torch.cdist(before.points, ways.points).amin(1) > 1
         points, middles, widths = (
-            torch.cat([own, old[is_lost]]) for own, old in zip(ways[:3], before[:3], strict=True)
+            torch.cat([new, old[is_lost]]) for new, old in zip(ways[:3], before[:3], strict=True)
         )
         return Ways(points, middles, widths, True)
 

@@ -1,6 +1,6 @@
 """A model's predictions at fixed points, for as many draws of the parameters as an analysis needs.
 
-Where those would be dear, as a maximum over a moving part is, a polynomial through a few hundred stands for
+Where those would be slow, as a maximum over a moving part is, a polynomial through a few hundred stands for
 the rest, and its error is added to the model's own. Costs are counted, not timed, so a seed gives one result.
 """
 
@@ -66,16 +66,12 @@ class Fitted:
     def __init__(self, response: "Response", cloud: Tensor, budget: float) -> None:
         count = min(max(int(budget / response.cost_among(cloud).of_case), _FITTED[0]), _FITTED[1])
         mean, stddev = response(params := spread_among(cloud, count))
-        spreads = (
-            mean.std(0).view(response.shape).square().mean(0).sqrt()
-            + 1e-12 * mean.abs().view(len(mean), *response.shape).amax((0, 1))
-            + 1e-300
-        )
+        largest = mean.abs().view(len(mean), *response.shape).amax((0, 1))
+        variation = mean.std(0).view(response.shape).square().mean(0).sqrt()
+        spreads = variation + 1e-12 * largest + 1e-300
         weights = torch.cat([(1 / spreads).repeat(response.shape[0]), 0 * mean[0]])
-        self._polynomial, self._columns = (
-            Polynomial(params, torch.cat([mean, stddev], 1), weights),
-            mean.shape[1],
-        )
+        self._polynomial = Polynomial(params, torch.cat([mean, stddev], 1), weights)
+        self._columns = mean.shape[1]
         self._errors = self._polynomial.errors[: self._columns]
         self.error = (
             (self._errors.view(response.shape).square().mean(0).sqrt() / spreads).max().item()
@@ -84,7 +80,7 @@ class Fitted:
     def warn_if_poor(self) -> None:
         if self.error > _POOR_FIT:
             warn(
-                "predictions are too dear to be made for every draw, and a polynomial through some is "
+                "predictions are too slow to be made for every draw, and a polynomial through some is "
                 f"{percent(self.error)} off. The intervals include that"
             )
 
@@ -121,7 +117,7 @@ class Response:
         return self._cost(self.names)
 
     def cost_among(self, cloud: Tensor) -> Cost:
-        """For cases like these [B, P]. An output that is quick within the prior may be dear beyond it."""
+        """For cases like these [B, P]. An output that is quick within the prior may be slow beyond it."""
         quick = [name for name in self.names if self.model.is_quick(name)]
         share = max(
             (1 - self.model.is_quick_in(n, cloud).double().mean().item() for n in quick), default=0
@@ -135,10 +131,8 @@ class Response:
     @torch.no_grad()
     def _cost(self, slow: Sequence[str]) -> Cost:
         """From the points that one case reads."""
-        model, reads = (
-            self.model,
-            [len(self.x)] * any(n in self.model.pde.fields for n in self.names),
-        )
+        model = self.model
+        reads = [len(self.x)] * any(n in self.model.pde.fields for n in self.names)
         params = model.priors.physical(model.priors.centre.new_zeros(1, len(model.priors)))
 
         def counted(x: Tensor, params: Tensor, layout: Layout) -> Tensor:
@@ -159,13 +153,13 @@ class Response:
     @torch.no_grad()
     def where_finite(self, params: Tensor) -> Values:
         """The model's own predictions, for parameters [B, P]; NaN where it has none."""
-        found = []
+        pieces = []
         for some in params.split(max(1, _AT_ONCE // max(self.size, 64))):
             field = self.model.evaluate(
                 self.x.expand(len(some), -1, -1), some.to(self.model.device), self.names
             )
-            found.append(torch.stack([field.mean, field.stddev]).flatten(2).cpu())
-        return Values(*torch.cat(found, 1))
+            pieces.append(torch.stack([field.mean, field.stddev]).flatten(2).cpu())
+        return Values(*torch.cat(pieces, 1))
 
     def warn_of_doubts(self, params: Tensor) -> None:
         """Warns if the model is not to be relied on in more than a few of these draws [B, P]."""
@@ -206,9 +200,9 @@ class Response:
             if fitted.error < max(_GOOD_FIT, 0.5 / (SETS * count) ** 0.5):
                 fitted.warn_if_poor()
                 return self._in_pieces(params, lambda columns: fitted(flat, columns))
-        found = self((params := params[:, :count]).flatten(0, -2))
+        values = self((params := params[:, :count]).flatten(0, -2))
         return self._in_pieces(
-            params, lambda columns: Values(*(part[:, columns] for part in found))
+            params, lambda columns: Values(*(part[:, columns] for part in values))
         )
 
     def _in_pieces(self, params: Tensor, values: Callable[[slice], Values]) -> Sample:

@@ -48,7 +48,7 @@ def _indices(values: Values) -> Tensor:
     level = values.mean[:, :, :2].mean((0, 1, 2))
     a, b, mixed = (values.mean - level).tensor_split([1, 2], 2)
     variances = ((a.square() + b.square()) / 2).mean(1)
-    variance, found = variances.mean(0), []
+    variance, indices = variances.mean(0), []
     varies = variance.sqrt() > _CONSTANT * level.abs()
     noise = (values.stddev.square().mean((0, 1, 2)) / variance).sqrt()
     is_lost = (variance > 0) & (~varies | (noise > _NOISY))
@@ -56,8 +56,8 @@ def _indices(values: Values) -> Tensor:
         share = (parts.mean(0) / variance).clamp(0, 1)
         # An error of this size moves a share most if all of it goes with that parameter.
         of_model = noise * (share * (1 - share)).sqrt() + noise.square()
-        found += [share, *interval(share, parts / variances, of_model)]
-    shares = torch.where(varies & ~is_lost, torch.stack(found).clamp(0, 1), 0).nan_to_num()
+        indices += [share, *interval(share, parts / variances, of_model)]
+    shares = torch.where(varies & ~is_lost, torch.stack(indices).clamp(0, 1), 0).nan_to_num()
     shares[2::3] += is_lost & varies  # nothing is known of such a share
     further = variance.sqrt()[0], is_lost[0].double(), share_of_farthest(a.flatten(0, 2))
     return torch.cat([shares, torch.stack(further)[:, None].expand(-1, shares.shape[1], -1)])
@@ -84,10 +84,9 @@ def sobol_indices(response: Response, inputs: Inputs, seed: int) -> Indices:
     a, b = scrambled(count, 2 * inputs.dims, seed, SETS)[:, :, None].chunk(2, 3)
     params = inputs.at(torch.cat([a, b, torch.where(is_own, b, a)], 2))
     inputs.check(params[:, :, 0].flatten(0, 1))
-    found = torch.cat([_indices(values) for _, values in response.sample(params).pieces()], 2)
-    first, *of_first, total, low, high, stddev, is_lost, farthest = found.mT.unflatten(
-        1, response.shape
-    )
+    indices = torch.cat([_indices(values) for _, values in response.sample(params).pieces()], 2)
+    by_column = indices.mT.unflatten(1, response.shape)
+    first, *of_first, total, low, high, stddev, is_lost, farthest = by_column
     warn_of_heavy_tails(farthest[..., 0], response.names, inputs)
     for name, count in zip(response.names, is_lost[..., 0].sum(0).tolist(), strict=True):
         if count:
@@ -95,12 +94,5 @@ def sobol_indices(response: Response, inputs: Inputs, seed: int) -> Indices:
             warn(
                 f"{name} varies too little{where} to be told from the model's own error, so its indices are 0"
             )
-    return Indices(
-        tuple(names),
-        tuple(response.names),
-        first,
-        total,
-        Interval(*of_first),
-        Interval(low, high),
-        stddev[..., 0],
-    )
+    intervals = Interval(*of_first), Interval(low, high)
+    return Indices(tuple(names), tuple(response.names), first, total, *intervals, stddev[..., 0])

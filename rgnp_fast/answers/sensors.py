@@ -65,9 +65,8 @@ def _gains(factors: Tensor, chosen: list[int]) -> Tensor:
     left = torch.linalg.solve_triangular(
         root, factors.flatten(1, 2), upper=True, left=False
     ).view_as(factors)
-    gains = (torch.eye(left.shape[2], dtype=left.dtype) + left @ left.mT).slogdet().logabsdet.mean(
-        0
-    ) / 2
+    information = torch.eye(left.shape[2], dtype=left.dtype) + left @ left.mT
+    gains = information.slogdet().logabsdet.mean(0) / 2
     return gains.index_fill(0, torch.tensor(chosen, dtype=torch.long), -1)
 
 
@@ -103,11 +102,11 @@ def _posterior_deviations(
     centres = (covariance @ (fisher @ z[:, free, None] + jacobian.mT @ noise)).mT
     normal = torch.special.ndtri(scrambled(_POSTERIOR_DRAWS, len(free), seed + 1))
     sizes, axes = torch.linalg.eigh(covariance)
-    own = centres + normal @ (axes * sizes.clamp(min=0).sqrt()[:, None]).mT
+    nearby = centres + normal @ (axes * sizes.clamp(min=0).sqrt()[:, None]).mT
     draws = z[:, None].repeat(1, _POSTERIOR_DRAWS, 1)
-    draws[..., free] = own
+    draws[..., free] = nearby
     # They were drawn under a normal prior of the same variance, and are weighted back to the true one.
-    weights = (latent.log_density(draws) + (precision * own.square()).sum(2) / 2).softmax(1)
+    weights = (latent.log_density(draws) + (precision * nearby.square()).sum(2) / 2).softmax(1)
     weights = weights * ((draws >= latent.low) & (draws <= latent.high)).all(2) + 1e-300
     weights, values = (weights / weights.sum(1, keepdim=True))[..., None], inputs.of_latent(draws)
     variance = (weights * (values - (weights * values).sum(1, keepdim=True)).square()).sum(1)
@@ -115,11 +114,8 @@ def _posterior_deviations(
 
 
 def plan_sensors(sensing: Sensing, inputs: Inputs, count: int, seed: int) -> Plan:
-    (response, candidates, noise), inputs, unknown = (
-        sensing,
-        inputs.smoothed(),
-        len(inputs.pde.unknown),
-    )
+    response, candidates, noise = sensing
+    inputs, unknown = inputs.smoothed(), len(inputs.pde.unknown)
     if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"count must be a whole number of sensors, from 1; not {count!r:.40}")
     if count > len(candidates):
@@ -145,9 +141,9 @@ def plan_sensors(sensing: Sensing, inputs: Inputs, count: int, seed: int) -> Pla
             )
         warn(f"{is_lost.sum()} of the candidates are outside the domain, and are left out")
 
-    def readings(own: Tensor) -> Tensor:
+    def readings(params: Tensor) -> Tensor:
         moved = z.repeat_interleave(1 + len(free), 0)
-        moved[:, free] = own
+        moved[:, free] = params
         return torch.cat(response(inputs.of_latent(moved)), 1)
 
     with warnings.catch_warnings():
@@ -165,12 +161,5 @@ def plan_sensors(sensing: Sensing, inputs: Inputs, count: int, seed: int) -> Pla
     before = inputs.at(scrambled(4096, inputs.dims, seed)[0])[:, :unknown].std(0)
     rows = (~is_lost).nonzero()[chosen, 0]
     information = torch.tensor(gains, dtype=z.dtype).cumsum(0)
-    return Plan(
-        rows,
-        candidates[rows],
-        tuple(inputs.pde.unknown),
-        stddev,
-        Interval(stddev - half, stddev + half),
-        before,
-        information,
-    )
+    unknowns, ends = tuple(inputs.pde.unknown), Interval(stddev - half, stddev + half)
+    return Plan(rows, candidates[rows], unknowns, stddev, ends, before, information)

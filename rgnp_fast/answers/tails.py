@@ -23,7 +23,7 @@ def share_of_farthest(draws: Tensor) -> Tensor:
 def warn_of_heavy_tails(shares: Tensor, names: Sequence[str], inputs: Inputs) -> Tensor:
     """Which of [N, F] have one, from their `share_of_farthest`. Warns of each name that does."""
     is_heavy = (shares > _HEAVY) & bool(inputs.dims)
-    for name in (name for name, own in zip(names, is_heavy.any(0), strict=True) if own):
+    for name in (name for name, heavy in zip(names, is_heavy.any(0), strict=True) if heavy):
         warn(
             f"{name} has so heavy a tail that a few draws hold much of its variance. Its mean and its "
             "deviation may be far too small; its quantiles, and `exceeds`, still hold"

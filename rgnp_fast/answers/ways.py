@@ -36,11 +36,9 @@ class WayLimits:
 
 
 WAYS = WayLimits()
-_STRIDES, _SHRINKS, _ALONG_AXIS = (
-    (1.02, 1.003, 0.5, 0.2),
-    (0.5, 0.8, 0.93, 0.98, 0.995),
-    (0.0, 0.7, 0.95),
-)
+_STRIDES = 1.02, 1.003, 0.5, 0.2
+_SHRINKS = 0.5, 0.8, 0.93, 0.98, 0.995
+_ALONG_AXIS = 0.0, 0.7, 0.95
 _OFFSETS = 2.0 ** -torch.arange(-1, 18, dtype=torch.float64)
 
 
@@ -48,8 +46,8 @@ class Ways(NamedTuple):
     """The likeliest first."""
 
     points: Tensor  # [K, dims]: the likeliest of each; or if there is no way, the point that comes nearest
-    middles: Tensor  # [K, dims]: about which to draw,
-    widths: Tensor  # and how widely: 1, but across a narrow window
+    middles: Tensor  # [K, dims]: the centres of the draws
+    widths: Tensor  # the draws' deviations: 1, except across a narrow window
     is_reached: bool
 
     @property
@@ -63,9 +61,8 @@ def wide_draws(count: int, dims: int, seed: int) -> Tensor:
     u = torch.special.ndtri(scrambled(count, dims, seed)[0])
     u = u * u.new_tensor(WAYS.widths).repeat(count)[:count, None]
     axes = torch.eye(dims, dtype=u.dtype)[: dims * (dims <= WAYS.most_axes)]
-    return torch.cat([0 * u[:1], u, *(far * axes for far in (-6, -4, 4, 6))]).clamp(
-        -FARTHEST, FARTHEST
-    )
+    on_axes = (far * axes for far in (-6, -4, 4, 6))
+    return torch.cat([0 * u[:1], u, *on_axes]).clamp(-FARTHEST, FARTHEST)
 
 
 def _moves(u: Tensor, depths: Tensor, depth: Depth) -> Tensor:
@@ -76,14 +73,14 @@ def _moves(u: Tensor, depths: Tensor, depth: Depth) -> Tensor:
     slopes = ((beside - depths[:, None]) / steps).nan_to_num(0, 0, 0)
     # Along an axis on which one step leaves the event, or changes nothing, the point may be in a window.
     is_held = (slopes == 0) | ((depths[:, None] > 0) & (beside < -depths[:, None]))
-    found = [u * share for share in (1, *_SHRINKS)]
+    moves = [u * share for share in (1, *_SHRINKS)]
     for held in (torch.zeros_like(is_held), is_held):
-        own = slopes * ~held
-        nearest = own * (((own * u).sum(1) - depths) / (own.square().sum(1) + 1e-300))[:, None]
-        found += [torch.where(held, u, u.lerp(nearest * max(s, 1), min(s, 1))) for s in _STRIDES]
+        free = slopes * ~held
+        nearest = free * (((free * u).sum(1) - depths) / (free.square().sum(1) + 1e-300))[:, None]
+        moves += [torch.where(held, u, u.lerp(nearest * max(s, 1), min(s, 1))) for s in _STRIDES]
     singly = eye[u.abs().topk(min(dims, WAYS.most_axes), 1).indices]
     each = [u[:, None] * (1 - (1 - share) * singly) for share in _ALONG_AXIS]
-    return torch.cat([torch.stack(found, 1), *each], 1).clamp(-FARTHEST, FARTHEST)
+    return torch.cat([torch.stack(moves, 1), *each], 1).clamp(-FARTHEST, FARTHEST)
 
 
 def _descended(u: Tensor, depth: Depth) -> tuple[Tensor, Tensor]:
@@ -91,12 +88,12 @@ def _descended(u: Tensor, depth: Depth) -> tuple[Tensor, Tensor]:
     u, depths, going = u.clone(), depth(u), torch.arange(len(u))
     for _ in range(WAYS.steps):
         moves = _moves(u[going], depths[going], depth)
-        found, radii = depth(moves.flatten(0, 1)).view(moves.shape[:2]), moves.norm(dim=2)
-        inside = torch.where(found > 0, radii, torch.inf)
-        best = torch.where(inside.isfinite().any(1), inside.argmin(1), found.argmax(1))
+        reached, radii = depth(moves.flatten(0, 1)).view(moves.shape[:2]), moves.norm(dim=2)
+        inside = torch.where(reached > 0, radii, torch.inf)
+        best = torch.where(inside.isfinite().any(1), inside.argmin(1), reached.argmax(1))
         rows = torch.arange(len(going))
         has_moved = (moves[rows, best] - u[going]).norm(dim=1) > WAYS.settled
-        u[going], depths[going] = moves[rows, best], found[rows, best]
+        u[going], depths[going] = moves[rows, best], reached[rows, best]
         if not len(going := going[has_moved]):
             break
     return u, depths
@@ -115,9 +112,8 @@ def _extents(points: Tensor, depth: Depth) -> tuple[Tensor, Tensor]:
     count, dims = points.shape
     if dims > WAYS.most_axes:
         return points, torch.ones_like(points)
-    steps = torch.stack([-_OFFSETS, _OFFSETS])[..., None, None] * torch.eye(
-        dims, dtype=points.dtype
-    )
+    unit_vectors = torch.eye(dims, dtype=points.dtype)
+    steps = torch.stack([-_OFFSETS, _OFFSETS])[..., None, None] * unit_vectors
     trials = (points[:, None, None, None] + steps).clamp(-FARTHEST, FARTHEST)
     is_in = depth(trials.flatten(0, 3)).view(count, 2, len(_OFFSETS), dims) > 0
     below, above = (is_in.flip(2).cumprod(2) * _OFFSETS.flip(0)[:, None]).amax(2).unbind(1)
@@ -136,9 +132,8 @@ def _ways_from(starts: Tensor, depth: Depth, same: float = WAYS.same) -> Ways:
     rows = list[int]()
     for k in kept.shares.argsort(descending=True).tolist():
         gaps = (kept.middles[rows] - kept.middles[k]) / (kept.widths[rows] + kept.widths[k])
-        if (gaps.norm(dim=1) > same / 2).all() and kept.shares[
-            k
-        ] > WAYS.negligible * kept.shares.max():
+        is_likely = kept.shares[k] > WAYS.negligible * kept.shares.max()
+        if (gaps.norm(dim=1) > same / 2).all() and is_likely:
             rows.append(k)
     return Ways(points[rows], kept.middles[rows], kept.widths[rows], True)
 
@@ -156,21 +151,16 @@ def _is_explained(u: Tensor, ways: Ways) -> Tensor:
 def all_ways(u: Tensor, depth: Depth) -> Ways:
     """From draws [B, dims] that reach far out."""
     depths, radii = depth(u), u.norm(dim=1)
-    outside = u[depths <= 0][
-        (depths - 1e-9 * depths.nan_to_num(0, 0, 0).abs().max() * radii)[depths <= 0].argsort(
-            descending=True
-        )[:64]
-    ]
+    nearness = depths - 1e-9 * depths.nan_to_num(0, 0, 0).abs().max() * radii
+    outside = u[depths <= 0][nearness[depths <= 0].argsort(descending=True)[:64]]
     # A way that no draw is in may be found by climbing from those that come nearest.
     starts = torch.cat([0 * u[:1], outside[far_apart(outside, WAYS.starts // 2, 0 * u[:1])]])
     left, ways = u[depths > 0][radii[depths > 0].argsort()], None
     for _ in range(WAYS.rounds):
         likeliest = left[: 16 * WAYS.starts]
-        more = (
-            likeliest[[0, *far_apart(likeliest, WAYS.starts - 1, likeliest[:1])]]
-            if len(left)
-            else left
-        )
+        more = left
+        if len(left):
+            more = likeliest[[0, *far_apart(likeliest, WAYS.starts - 1, likeliest[:1])]]
         ways = _ways_from(torch.cat([starts, more]), depth)
         is_left = ~_is_explained(left, ways) & ~(left[:, None] == more).all(2).any(1)
         if not len(left := left[is_left]) or not ways.is_reached:

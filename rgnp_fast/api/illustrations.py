@@ -70,30 +70,23 @@ def design_curves(
     ranges = {name: Priors([inputs.independent[inputs.names.index(name)]]) for name in best.over}
     for name in best.over:
         inputs.set(inputs.names.index(name), best.parameters[name])
-    draws, found = inputs.at(scrambled(_DRAWS if inputs.dims else 1, inputs.dims, 0)), []
-    for name, own in ranges.items():
-        x = own.physical(
-            torch.linspace(-1, 1, _ON_CURVE, dtype=draws.dtype)[:, None].clamp(own.low, own.high)
+    draws, by_variable = inputs.at(scrambled(_DRAWS if inputs.dims else 1, inputs.dims, 0)), []
+    for name, span in ranges.items():
+        x = span.physical(
+            torch.linspace(-1, 1, _ON_CURVE, dtype=draws.dtype)[:, None].clamp(span.low, span.high)
         )
         params = draws.repeat(_ON_CURVE, 1, 1)
         params[..., inputs.names.index(name)] = x
         outputs = params[..., :0]
         if goals.outputs:
-            response, cloud = (
-                Response(surrogate, surrogate.domain.box().low[None], goals.outputs),
-                params.flatten(0, 1),
-            )
-            outputs = response.standing_for(cloud, BUDGET / 2)(cloud).mean.unflatten(
-                0, params.shape[:2]
-            )
+            response = Response(surrogate, surrogate.domain.box().low[None], goals.outputs)
+            cloud = params.flatten(0, 1)
+            values = response.standing_for(cloud, BUDGET / 2)(cloud).mean
+            outputs = values.unflatten(0, params.shape[:2])
         levels = goals(params, outputs)
         low, high = levels.quantile(levels.new_tensor([1 - confidence, confidence]), 2).numpy()
         held = [levels[0].mean(1).numpy(), *high[1:]]
         rows = zip([goal, *constraints], held, low, high, strict=True)
-        found.append(
-            [
-                DesignCurve(text, name, best.parameters[name], x[:, 0].numpy(), *curves)
-                for text, *curves in rows
-            ]
-        )
-    return found
+        along = name, best.parameters[name], x[:, 0].numpy()
+        by_variable.append([DesignCurve(text, *along, *curves) for text, *curves in rows])
+    return by_variable

@@ -87,11 +87,8 @@ class Model:
             "unknown": pde.declared(pde.unknown),
             "known": pde.declared(pde.known),
         }
-        rows = [
-            [name, kind, percent(errors[name]) if name in errors else ""]
-            for kind, names in kinds.items()
-            for name in names
-        ]
+        shown = {name: percent(error) for name, error in errors.items()}
+        rows = [[n, kind, shown.get(n, "")] for kind, names in kinds.items() for n in names]
         caption = f"{self.problem.name}, {self._making}: audit {self.audit}"
         return html_table(caption, ["name", "is", "relative error"], rows)
 
@@ -135,10 +132,9 @@ class Model:
         x = arrays.points(pde, arrays.any_point(pde, names) if x is None else x)
         params = arrays.joined(pde, unknown, known)
         shape = [arrays.batch_size(x=x, parameters=params), x.shape[1], len(names)]
+        size = 8 * math.prod(shape) * (2 + surrogate.rank)
         require_memory(
-            8 * math.prod(shape) * (2 + surrogate.rank),
-            f"a result of shape {shape}",
-            "ask for fewer points or cases at a time",
+            size, f"a result of shape {shape}", "ask for fewer points or cases at a time"
         )
         if not transforming() and not x.is_meta:
             arrays.check_points(pde, x)
@@ -239,10 +235,8 @@ class Model:
             parameters: by name, a number or a prior; any other keeps the problem's prior. Or a belief, or a
                 table of joint draws, or a list of any of those.
         """
-        response, inputs = (
-            response_of(self._surrogate, x, outputs),
-            Inputs(self._surrogate.pde, parameters),
-        )
+        response = response_of(self._surrogate, x, outputs)
+        inputs = Inputs(self._surrogate.pde, parameters)
         self._warn_unless_passed()
         return Spread(response, inputs, seed, self._follows_equations)
 
@@ -255,10 +249,8 @@ class Model:
         seed: int = 0,
     ) -> Indices:
         """Sobol's indices: which parameters matter. The arguments are those of `propagate`."""
-        response, inputs = (
-            response_of(self._surrogate, x, outputs),
-            Inputs(self._surrogate.pde, parameters),
-        )
+        response = response_of(self._surrogate, x, outputs)
+        inputs = Inputs(self._surrogate.pde, parameters)
         self._warn_unless_passed()
         return sobol_indices(response, inputs, seed)
 
@@ -374,9 +366,9 @@ def load(folder: PathLike, *, device: str = "cpu", head: torch.nn.Module | None 
 
     A model trained with your own GICNet `head` needs a module of the same kind for its single pass.
     """
-    own = {} if head is None else {"head": head}
+    changes = {} if head is None else {"head": head}
     surrogate, record = restore(
-        checkpoint.read(Path(folder)), device=str(device), backend=None, **own
+        checkpoint.read(Path(folder)), device=str(device), backend=None, **changes
     )
     if not record.finished:
         planned = f" of {surrogate.settings.steps}" * (not isinstance(surrogate, Basis))

@@ -76,9 +76,8 @@ def sensing_of(
         try:
             places = shared_points(pde, candidates, names)
         except InputError as error:
-            hint = ". For sensors that stay in one place and log, give times" * (
-                pde.time is not None
-            )
+            advice = ". For sensors that stay in one place and log, give times"
+            hint = "" if pde.time is None else advice
             raise InputError(f"candidates: {error}{hint}") from None
         return Sensing(Response(model, places, names), places, deviations)
     if pde.time is None or pde.domain.dims == 1:

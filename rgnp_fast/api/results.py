@@ -92,7 +92,7 @@ class Columns(ABC):
                 inside[rows] = self._inside(x[rows], params)
                 bar(min(start + _PIECE, len(x)), "")
         names = [domain.names[axis] for axis in self.axes]
-        varies = [[self.axes.index(axis) for axis in own] for own in self.varies]
+        varies = [[self.axes.index(axis) for axis in varying] for varying in self.varies]
         return Result(
             names,
             self.names,
@@ -112,17 +112,15 @@ class Columns(ABC):
         if stretched and back:
             x = unit[None, :, None].expand(-1, -1, self.domain.dims)
             unit = self.domain.evaluate([back[axis]], x, x.new_zeros(1, len(self.pde.priors)))[0, 0]
-        return (
-            np.interp(unit.numpy(), [0, 1], [low, high])
-            if stretched
-            else np.linspace(low, high, size)
-        )
+        if stretched:
+            return np.interp(unit.numpy(), [0, 1], [low, high])
+        return np.linspace(low, high, size)
 
     def _onto_edges(self, grid: np.ndarray, values: Mapping[str, float]) -> np.ndarray:
         """The points [N, D] of a grid, with those just beyond a named boundary moved onto it."""
         domain, shape = self.domain, grid.shape[:-1]
         free = tuple(axis for axis, count in enumerate(shape) if count > 1)
-        if len(free) != 2 or any(own != self.axes for own in self.varies) or self.idle:
+        if len(free) != 2 or any(varying != self.axes for varying in self.varies) or self.idle:
             return grid.reshape(-1, len(shape))
         x = domain.to_unit(torch.from_numpy(grid)).view(1, -1, len(shape))
         params = self._case(values)[None]
@@ -164,14 +162,10 @@ class Columns(ABC):
             return None
         last = self.domain.names[-1]
         fixed = {last: self.domain.bounds[last][1]} | dict(fixed)
-        found = self._evaluate(self._at_times(triangles.mean(1), 1, fixed), fixed, True)
-        kept = [f for f, own in enumerate(self.varies) if set(own) >= {0, 1, 2}]
-        return replace(
-            found,
-            fields=[self.names[f] for f in kept],
-            mean=found.mean[:, kept],
-            triangles=triangles,
-        )
+        result = self._evaluate(self._at_times(triangles.mean(1), 1, fixed), fixed, True)
+        kept = [f for f, axes in enumerate(self.varies) if set(axes) >= {0, 1, 2}]
+        shown = [self.names[f] for f in kept]
+        return replace(result, fields=shown, mean=result.mean[:, kept], triangles=triangles)
 
     @property
     def bytes_in_row(self) -> int:
@@ -182,11 +176,9 @@ class Columns(ABC):
     ) -> list[np.ndarray]:
         """A grid's values along each coordinate."""
         shape = [1 if name in fixed else size for name in self.domain.names]
-        require_memory(
-            int(math.prod(shape) * bytes_per_point),
-            f"a grid of {' x '.join(map(str, shape))} points",
-            "lower --grid, or fix a coordinate with --set",
-        )
+        what = f"a grid of {' x '.join(map(str, shape))} points"
+        remedy = "lower --grid, or fix a coordinate with --set"
+        require_memory(int(math.prod(shape) * bytes_per_point), what, remedy)
         return [
             np.array([fixed[name]], float) if name in fixed else self._line(axis, size, stretched)
             for axis, name in enumerate(self.domain.names)
@@ -242,10 +234,9 @@ class Columns(ABC):
             setattr(result, name, np.concatenate([getattr(part, name) for part in parts])[order])
         counts = [len(case.x) for case in cases]
         if len(cases) > 1:
+            numbers = [n for n in cases[0].params if "[" not in n]
             result.params = {
-                n: np.repeat([c.params[n] for c in cases], counts)[order]
-                for n in cases[0].params
-                if "[" not in n
+                n: np.repeat([c.params[n] for c in cases], counts)[order] for n in numbers
             }
         if cases[0].label is not None:
             result.cases = np.repeat([str(case.label) for case in cases], counts)[order]

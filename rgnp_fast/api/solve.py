@@ -73,16 +73,16 @@ class Solving:
     def cases(self, unit: Tensor, params: Tensor, progress: bool = False) -> list[Solved]:
         watch = solve_progress("solving") if progress else None
         self.batch.request = self.batch.request._replace(watch=watch)
-        found, name = list[Solved](), self.pde.name
+        solved, name = list[Solved](), self.pde.name
         with progress_bar("solving", len(params), progress and len(params) > 1) as bar:
             for outcome in self.batch.outcomes(params.numpy(), unit.numpy()):
                 if isinstance(outcome, SolverError):
                     raise SolverError(f"{name}: {outcome}")
                 if set(self.pde.fields) <= set(self.names) and outcome.is_zero.all():
                     warn(f"{name}: the solution is zero everywhere, since nothing drives it")
-                found.append(outcome)
-                bar(len(found), "")
-        return found
+                solved.append(outcome)
+                bar(len(solved), "")
+        return solved
 
 
 @entry_point

@@ -138,13 +138,15 @@ class Basis(Surrogate):
     @property
     def cases(self) -> int:
         """The number of solved cases that it is made of."""
-        own = self.coefficients
-        return len(own.cases) if isinstance(own, Projected) else own.cases
+        coefficients = self.coefficients
+        return (
+            len(coefficients.cases) if isinstance(coefficients, Projected) else coefficients.cases
+        )
 
     def description(self) -> dict[str, Any]:
         """What its tensors do not say, for JSON."""
-        own = self.coefficients
-        return {"projected": own.dump()} if isinstance(own, Projected) else {}
+        coefficients = self.coefficients
+        return {"projected": coefficients.dump()} if isinstance(coefficients, Projected) else {}
 
     def take_stored(self, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         """Takes parts of the shapes that were stored."""
@@ -158,13 +160,13 @@ class Basis(Surrogate):
             Motion.of(tensors, "motion") if under(tensors, "motion") else None,
         )
         for number in map(str, range(len(self.quantities))):
-            if own := under(tensors, f"shortcuts.{number}"):
-                self.shortcuts[number] = Shortcut(**own)
-        if own := under(tensors, "bars"):
+            if arrays := under(tensors, f"shortcuts.{number}"):
+                self.shortcuts[number] = Shortcut(**arrays)
+        if arrays := under(tensors, "bars"):
             of_cases, of_mesh = (
                 ErrorMap.restore(tensors, f"bars.of_{p}") for p in ("cases", "mesh")
             )
-            self.bars = ErrorBars(of_cases, of_mesh, **own)
+            self.bars = ErrorBars(of_cases, of_mesh, **arrays)
 
     def summands(
         self, params: Tensor, with_indicator: bool = True, wants_mesh: bool = True
@@ -184,13 +186,11 @@ class Basis(Surrogate):
                 "the basis's equations have no solution for some of these parameters; their error bars say so"
             )
         positions = self.motion(params, standard) if self.motion and wants_mesh else None
-        found, is_whole = (
-            Summands(coefficients, indicator, positions),
-            wants_mesh or not self.motion,
-        )
+        summands = Summands(coefficients, indicator, positions)
+        is_whole = wants_mesh or not self.motion
         if with_indicator and is_whole and len(params) and not is_tracked(params):
-            self._memory = [_Memory(params.clone(), found)]
-        return found
+            self._memory = [_Memory(params.clone(), summands)]
+        return summands
 
     @eager
     def jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
@@ -208,15 +208,12 @@ class Basis(Surrogate):
         ):
             return self.mean
         each = torch.eye(shape[0] * shape[1], dtype=x.dtype, device=x.device).unflatten(1, shape)
-        table = (
-            modes.jet(x.expand(len(each), -1, -1), each, None, VALUE, self.settings.backend)[0]
-            .transpose(0, 1)
-            .flatten(1)
-        )
+        jet = modes.jet(x.expand(len(each), -1, -1), each, None, VALUE, self.settings.backend)
+        table = jet[0].transpose(0, 1).flatten(1)
 
         def mean(_: Tensor, params: Tensor) -> Tensor:
-            found = self.summands(params, with_indicator=False).coefficients.flatten(1) @ table
-            return found.unflatten(1, (self.fields, -1)).mT + modes.offsets
+            values = self.summands(params, with_indicator=False).coefficients.flatten(1) @ table
+            return values.unflatten(1, (self.fields, -1)).mT + modes.offsets
 
         return mean
 
@@ -227,14 +224,14 @@ class Basis(Surrogate):
     def output(self, name: str, x: Tensor, params: Tensor) -> Tensor:
         if (shortcut := self._shortcut(name)) is None:
             return self._integrated(name, x, params)
-        is_covered, found = shortcut.covers(params)[:, None], shortcut(params)[:, None]
+        is_covered, values = shortcut.covers(params)[:, None], shortcut(params)[:, None]
         if is_exporting():  # a graph cannot choose, and would have to integrate in every case
-            found = torch.where(is_covered, found, torch.nan)
+            values = torch.where(is_covered, values, torch.nan)
         elif transforming():
-            found = torch.where(is_covered, found, self._integrated(name, x, params))
+            values = torch.where(is_covered, values, self._integrated(name, x, params))
         elif len(rows := (~is_covered[:, 0]).nonzero()[:, 0]):
-            found = found.index_put((rows,), self._integrated(name, x[rows, :1], params[rows]))
-        return found.expand(x.shape[:2])
+            values = values.index_put((rows,), self._integrated(name, x[rows, :1], params[rows]))
+        return values.expand(x.shape[:2])
 
     def _integrated(self, name: str, x: Tensor, params: Tensor) -> Tensor:
         quantity, known = self.quantities[name], None
@@ -288,16 +285,14 @@ class Basis(Surrogate):
     def _deviations(self, columns: range, x: Tensor, params: Tensor) -> Tensor:
         """[B, N, len(columns)]: the expected size of the error. The fields come before the outputs."""
         x, params = x.detach(), params.detach()
-        found, z = (
-            self.summands(params, wants_mesh=columns[0] < self.fields),
-            self.lifted(params),
-        )
+        summands = self.summands(params, wants_mesh=columns[0] < self.fields)
+        z = self.lifted(params)
         if (bars := self.bars) is None:
             return x.new_zeros(*x.shape[:2], len(columns))
         at = self.features(x, params)
-        each = [bars(column, at, z, found.indicator.clamp(max=1e100)) for column in columns]
+        each = [bars(column, at, z, summands.indicator.clamp(max=1e100)) for column in columns]
         widening = self.widening(params, slice(columns.start, columns.stop))
-        return torch.stack(each, 2) * found.norms[:, None, None] * widening
+        return torch.stack(each, 2) * summands.norms[:, None, None] * widening
 
     def field(self, x: Tensor, params: Tensor) -> Gaussian:
         stddev = self._deviations(range(self.fields), x, params) * self.calibration
@@ -329,28 +324,34 @@ class Basis(Surrogate):
 
     @property
     def varied(self) -> list[int]:
-        own = self.coefficients
-        own = own.pieces[0] if isinstance(own, Piecewise) else own
-        return own.nonlinear.tolist() if isinstance(own, Interpolated) else super().varied
+        coefficients = self.coefficients
+        coefficients = (
+            coefficients.pieces[0] if isinstance(coefficients, Piecewise) else coefficients
+        )
+        if isinstance(coefficients, Interpolated):
+            return coefficients.nonlinear.tolist()
+        return super().varied
 
     def own_suspects(self) -> Tensor:
         """The centres of its boxes, if it has any. Those beside a leap are too thin for draws to find."""
-        if not isinstance(own := self.coefficients, Piecewise):
+        if not isinstance(boxes := self.coefficients, Piecewise):
             return super().own_suspects()
-        low, high = (end[own.columns] for end in self.priors.searched)
-        z = own.low.new_zeros(len(own.low), len(self.priors)).clamp(
+        low, high = (end[boxes.columns] for end in self.priors.searched)
+        z = boxes.low.new_zeros(len(boxes.low), len(self.priors)).clamp(
             self.priors.low, self.priors.high
         )
-        z[:, own.columns] = torch.lerp(own.low.maximum(low), own.high.minimum(high), _OFF_LATTICE)
-        return self.priors.physical(z[own.unresolved == 0]).cpu()
+        z[:, boxes.columns] = torch.lerp(
+            boxes.low.maximum(low), boxes.high.minimum(high), _OFF_LATTICE
+        )
+        return self.priors.physical(z[boxes.unresolved == 0]).cpu()
 
     def doubts_about(self, params: Tensor) -> list[Doubt]:
-        found = super().doubts_about(params)
-        if isinstance(own := self.coefficients, Piecewise):
-            is_at_leap = own.holds(self.priors.standard(params))[:, own.unresolved > 0].any(1)
+        doubts = super().doubts_about(params)
+        if isinstance(boxes := self.coefficients, Piecewise):
+            is_at_leap = boxes.holds(self.priors.standard(params))[:, boxes.unresolved > 0].any(1)
             reason = "the solution leaps with the parameters there, and the model may be on the wrong side"
-            found += [Doubt(is_at_leap, reason)] * bool(is_at_leap.any())
-        return found
+            doubts += [Doubt(is_at_leap, reason)] * bool(is_at_leap.any())
+        return doubts
 
     def suspicion(self, x: Tensor, params: Tensor) -> Tensor:
         return self.summands(params).indicator.clamp(max=1).square()

@@ -19,26 +19,23 @@ from .predicting.piecewise import Piecewise
 
 _MOST_POINTS = 16_384  # to which a map is fitted
 _MIXES = 0.1, 0.3, 1.0, 3.0  # factors on either part, of which the likeliest pair is taken
-_LEAST_OF_TESTS = (
-    0.7  # a few cases of an audit cannot show that the tests' errors were much too large
-)
-_ROUNDING = 1e-8  # of a column's variation: an error that the model and the solver may share
-_OF_A_RULE = 3e-7  # the same, where the column has an integral or an extreme
-_OF_ROUGH_RULE = 1e-7  # of an output's size: the same, where a rule is refined for its integrand
+_LEAST_OF_TESTS = 0.7  # an audit's few cases may shrink the tests' errors only to this share
+# Errors that the model and the solver may share, so that no comparison shows them:
+_ROUNDING = 1e-8  # a share of any column's variation
+_OF_A_RULE = 3e-7  # a share of the variation of an integral or an extreme
+_OF_ROUGH_RULE = 1e-7  # a share of the size of an integral whose rule is refined
 # A number has one error in each case, so a few cases show little of its largest, or of what the solver shares.
 _FOR_A_NUMBER = 1.6
-_OF_GOAL = (
-    0.5  # the least deviation where there are switches or leaps, beside which few cases are checked
-)
-_MOST_GROWING = 4  # parameters over which the mesh's error may grow,
-_RIDGE = 1.0  # and the penalty on that
+_OF_GOAL = 0.5  # the least deviation beside switches or leaps, where few cases are checked
+_MOST_GROWING = 4  # with more parameters, the mesh's error is taken as even over the prior
+_RIDGE = 1.0  # the penalty on its growth along one
 
 
 def _fitted(basis: Basis, x: Tensor, errors: Tensor) -> ErrorMap:
     """A map of errors [B, N, columns], at points with these `Basis.features`."""
     every = list(range(basis.dims + 1))
-    own = ([] if q.integrals else q.varies_along for q in basis.quantities.values())
-    varying = [every] * basis.fields + [every if len(a) == basis.dims else a for a in own]
+    output_axes = ([] if q.integrals else q.varies_along for q in basis.quantities.values())
+    varying = [every] * basis.fields + [every if len(a) == basis.dims else a for a in output_axes]
     some = slice(max(1, _MOST_POINTS // len(x)))
     return ErrorMap.fitted(x[:, some].flatten(0, 1), errors[:, some].flatten(0, 1), varying)
 
@@ -101,10 +98,8 @@ def fit_basis_bars(
     cases = every[: len(audited.cases)]
     z, indicators, gaps = (part[: len(cases)] for part in (z, summands.indicator, gaps))
     counts = is_regular(basis, cases.x, cases.params)[..., None] | cases.is_flat[:, None]
-    x, gaps = (
-        of_kinds(features[: len(cases)], EVEN),
-        of_kinds(torch.where(counts, gaps, torch.nan), EVEN),
-    )
+    x = of_kinds(features[: len(cases)], EVEN)
+    gaps = of_kinds(torch.where(counts, gaps, torch.nan), EVEN)
     least = _LEAST_OF_TESTS * isinstance(basis.coefficients, Interpolated)
     units = rms(units_of(basis, every, every.values), 0)
     outputs = [*[None] * basis.fields, *basis.quantities.values()]

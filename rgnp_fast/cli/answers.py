@@ -50,19 +50,13 @@ def _labels(at: Points, names: list[str]) -> Iterator[tuple[int, int, str]]:
 
 def _print_json(asked: Question, at: Points | None, results: Mapping[str, Any]) -> None:
     def plain(value: Any) -> Any:
-        return (
-            list(map(plain, value))
-            if isinstance(value, tuple)
-            else value.tolist()
-            if isinstance(value, Tensor)
-            else value
-        )
+        if isinstance(value, tuple):
+            return list(map(plain, value))
+        return value.tolist() if isinstance(value, Tensor) else value
 
-    where = (
-        {}
-        if at is None
-        else {"coordinates": at.layout.coordinates, "x": at.layout.x[at.layout.inside].tolist()}
-    )
+    where = {}
+    if at is not None:
+        where = {"coordinates": at.layout.coordinates, "x": at.layout.x[at.layout.inside].tolist()}
     options.print_json(
         {"verdict": asked.model.audit.status, **where, **{k: plain(v) for k, v in results.items()}}
     )
@@ -91,29 +85,32 @@ def propagate(arguments: Namespace) -> None:
     names = _columns(asked := questions.question(arguments))
     at = questions.points(asked, arguments, names)
     spread = asked.model.propagate(at.x, names, asked.parameters, arguments.seed)
-    found = {
+    figures = {
         "mean": (spread.mean, *spread.mean_interval),
         "stddev": (spread.stddev, *spread.stddev_interval),
     }
-    found |= {
+    figures |= {
         f"{level * 100:g}%": (spread.quantile(level), *spread.quantile_interval(level))
         for level in levels
     }
     if arguments.exceeds is not None:
-        found["exceeds"] = tuple(exceeds_with_interval(spread, arguments.exceeds))  # type: ignore[assignment]
+        figures["exceeds"] = tuple(exceeds_with_interval(spread, arguments.exceeds))  # type: ignore[assignment]
     if arguments.json:
-        results = {key: own[0] for key, own in found.items()} | {
-            f"{key}_interval": own[1:] for key, own in found.items()
+        results = {key: parts[0] for key, parts in figures.items()} | {
+            f"{key}_interval": parts[1:] for key, parts in figures.items()
         }
         _print_json(asked, at, {"names": names, **results})
     else:
-        header = ["", *(f"P(> {arguments.exceeds})" if key == "exceeds" else key for key in found)]
+        header = [
+            "",
+            *(f"P(> {arguments.exceeds})" if key == "exceeds" else key for key in figures),
+        ]
         rows = [
             [
                 label,
                 *(
-                    _with_error((part[n, f] for part in own), digits=2 if key == "exceeds" else 5)
-                    for key, own in found.items()
+                    _with_error((part[n, f] for part in parts), digits=2 if key == "exceeds" else 5)
+                    for key, parts in figures.items()
                 ),
             ]
             for n, f, label in _labels(at, names)
@@ -122,7 +119,7 @@ def propagate(arguments: Namespace) -> None:
     if arguments.plot:
         from ..plots import answers as plots
 
-        shown = {key: at.spread_out(own[0]) for key, own in found.items()}
+        shown = {key: at.spread_out(parts[0]) for key, parts in figures.items()}
         draws = spread.samples()[:, 0].numpy() if len(at.x) == 1 else None
         plots.spread(arguments.plot, at.layout, at.note, shown, draws, arguments.exceeds)
 
@@ -136,25 +133,28 @@ def sensitivity(arguments: Namespace) -> None:
     """Give each parameter's share of the variance of outputs or fields: Sobol's indices."""
     names = _columns(asked := questions.question(arguments))
     at = questions.points(asked, arguments, names)
-    found = asked.model.sensitivity(at.x, names, asked.parameters, arguments.seed)
+    indices = asked.model.sensitivity(at.x, names, asked.parameters, arguments.seed)
     if arguments.json:
-        _print_json(asked, at, vars(found))
+        _print_json(asked, at, vars(indices))
     else:
         rows = [["", "parameter", "alone", "in total"]]
         for n, f, label in _labels(at, names):
-            for p in found.total[n, f].argsort(descending=True, stable=True).tolist():
-                pairs = (found.first, found.first_interval), (found.total, found.total_interval)
-                cells = (
-                    f"{own[n, f, p]:.3f} +- {(ends.high - ends.low)[n, f, p] / 2:.3f}"
-                    for own, ends in pairs
+            for p in indices.total[n, f].argsort(descending=True, stable=True).tolist():
+                pairs = (
+                    (indices.first, indices.first_interval),
+                    (indices.total, indices.total_interval),
                 )
-                rows.append([label, found.names[p], *cells])
+                cells = (
+                    f"{share[n, f, p]:.3f} +- {(ends.high - ends.low)[n, f, p] / 2:.3f}"
+                    for share, ends in pairs
+                )
+                rows.append([label, indices.names[p], *cells])
                 label = ""
         options.print_table(rows)
     if arguments.plot:
         from ..plots import answers as plots
 
-        plots.sensitivity(arguments.plot, at.layout, at.note, found, at.spread_out(found.total))
+        plots.sensitivity(arguments.plot, at.layout, at.note, indices, at.spread_out(indices.total))
 
 
 def declare_optimize(command: ArgumentParser) -> None:
@@ -236,10 +236,8 @@ def declare_sensors(command: ArgumentParser) -> None:
 def sensors(arguments: Namespace) -> None:
     """Choose where to measure, so as to learn the most about the unknown parameters."""
     pde, fixed = (asked := questions.question(arguments)).pde, asked.coordinates
-    names, times = (
-        asked.names or list(pde.fields),
-        arguments.times and options.sweep(arguments.times, "--times"),
-    )
+    names = asked.names or list(pde.fields)
+    times = arguments.times and options.sweep(arguments.times, "--times")
     time = pde.domain.names[pde.time] if pde.time is not None and pde.domain.dims > 1 else None
     if time and not times:
         times = (
@@ -279,26 +277,17 @@ def sensors(arguments: Namespace) -> None:
         ]
         options.print_table([["sensor", *space, "information, nats"], *rows])
         print()
+        figures = plan.stddev, *plan.stddev_interval
         rows = [
-            [
-                name,
-                f"{plan.prior_stddev[i]:.3g}",
-                _with_error((part[i] for part in (plan.stddev, *plan.stddev_interval)), digits=3),
-            ]
+            [name, f"{plan.prior_stddev[i]:.3g}", _with_error((f[i] for f in figures), digits=3)]
             for i, name in enumerate(plan.names[:_MOST_ROWS])
         ]
         options.print_table([["deviation of", "before", "after"], *rows])
     if arguments.plot:
         from ..plots import answers as plots
 
-        plots.sensors(
-            arguments.plot,
-            pde,
-            torch.tensor(list(asked.medians().values()), dtype=torch.float64),
-            space,
-            candidates,
-            plan,
-        )
+        medians = torch.tensor(list(asked.medians().values()), dtype=torch.float64)
+        plots.sensors(arguments.plot, pde, medians, space, candidates, plan)
 
 
 def declare_export(command: ArgumentParser) -> None:

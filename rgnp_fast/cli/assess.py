@@ -77,15 +77,8 @@ def _print(report: dict[str, Any]) -> None:
         rows = [["", "MNSE", "spread", "within 2 sd", "paper's MNSE"]]
         for name, s in scores.items():
             theirs = f"{paper[name]:.2e}" if name in paper else ""
-            rows.append(
-                [
-                    name,
-                    f"{s['mnse']:.2e}",
-                    f"{s['spread']:.1e}",
-                    f"{s['within_2_sigma']:.1%}",
-                    theirs,
-                ]
-            )
+            figures = f"{s['mnse']:.2e}", f"{s['spread']:.1e}", f"{s['within_2_sigma']:.1%}"
+            rows.append([name, *figures, theirs])
         options.print_table([row if paper else row[:-1] for row in rows])
         print(report.get("note", ""))
     else:

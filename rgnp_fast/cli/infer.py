@@ -154,12 +154,8 @@ def _print(beliefs: dict[str, Belief], as_json: bool) -> None:
     for method, how in HOW.items():
         count = sum(belief.method[0] == method for belief in beliefs.values())
         if how and count:
-            print(
-                f"note: {count} of {len(results)} posteriors: {how}"
-                if len(results) > 1
-                else f"note: {how}",
-                file=sys.stderr,
-            )
+            which = f"{count} of {len(results)} posteriors: " if len(results) > 1 else ""
+            print(f"note: {which}{how}", file=sys.stderr)
 
 
 def run(arguments: Namespace) -> None:

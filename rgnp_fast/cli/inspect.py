@@ -64,11 +64,5 @@ def doctor(arguments: Namespace) -> None:
             for backend in backends.BACKENDS[1:]:
                 if backend != large and op in backends.IMPLEMENTS[backend]:
                     reason = backends.obstacle(backend, op, device)
-                    print(
-                        f"    {backend}: "
-                        + (
-                            f"unavailable: {reason}"
-                            if reason
-                            else f"available by name; {large} is preferred"
-                        )
-                    )
+                    by_name = f"available by name; {large} is preferred"
+                    print(f"    {backend}: " + (f"unavailable: {reason}" if reason else by_name))

@@ -29,10 +29,10 @@ def declare_model(command: ArgumentParser) -> None:
 
 def model(arguments: Namespace) -> Model:
     """Opens a command's model, and notes if it is unchecked. A failed one warns by itself."""
-    found = load(arguments.model)
-    if found.audit.status == UNCHECKED:
-        print(f"note: this model is unchecked: {found.audit.reason}", file=sys.stderr)
-    return found
+    loaded = load(arguments.model)
+    if loaded.audit.status == UNCHECKED:
+        print(f"note: this model is unchecked: {loaded.audit.reason}", file=sys.stderr)
+    return loaded
 
 
 def fixed(texts: Sequence[str], problem: Problem, unknown: bool = True) -> dict[str, float]:
@@ -66,17 +66,17 @@ def sweep(text: str, flag: str) -> list[float]:
 
 def swept(texts: Sequence[str], problem: Problem) -> tuple[list[str], dict[str, list[float]]]:
     """The texts of `--set` with only the first value of any sweep; and the values of each."""
-    firsts, found, pde = list[str](), {}, pde_of(problem)
+    firsts, sweeps, pde = list[str](), {}, pde_of(problem)
     for text in texts:
         name, _, value = (part.strip() for part in text.partition("="))
         if name in pde.parameters and len(values := sweep(value, f"--set {name}")) > 1:
             if re.fullmatch(r"-?0,\d+", value):
                 warn(f"--set {text} sweeps over two values; for one, write a decimal point")
-            found[name], text = values, f"{name}={values[0]!r}"
+            sweeps[name], text = values, f"{name}={values[0]!r}"
         firsts.append(text)
-    if math.prod(map(len, found.values())) > MOST_SWEPT:
+    if math.prod(map(len, sweeps.values())) > MOST_SWEPT:
         raise InputError(f"--set: that sweeps over more cases than the limit of {MOST_SWEPT:,}")
-    return firsts, found
+    return firsts, sweeps
 
 
 def check_output(path: Path, suffixes: Sequence[str], source: Path | None = None) -> None:

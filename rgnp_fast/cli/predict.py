@@ -97,13 +97,8 @@ class OutputRequest:
     def result(self, overhead: float) -> Result:
         if self.grid:
             return self.columns.on_grid(self.grid, self.fixed, overhead)
-        cases = read_cases(
-            self.table,
-            self.pde,
-            list(self.pde.parameters),
-            measurable=(),
-            defaults=self.columns.idle,
-        )
+        parameters, idle = list(self.pde.parameters), self.columns.idle
+        cases = read_cases(self.table, self.pde, parameters, measurable=(), defaults=idle)
         return self.columns.at_cases(cases)
 
     def rows(self) -> Rows:

@@ -65,15 +65,15 @@ def declare_points(command: ArgumentParser, what: str = "points") -> None:
 
 def pairs(texts: list[str], flag: str) -> dict[str, str]:
     """What a repeated flag of NAME=VALUE gives."""
-    found: dict[str, str] = {}
+    values: dict[str, str] = {}
     for text in texts:
         name, equals, value = (part.strip() for part in text.partition("="))
         if not equals:
             raise InputError(f"{flag} takes NAME=VALUE, not '{text}'")
-        if name in found:
+        if name in values:
             raise InputError(f"{flag}: {name} is given twice")
-        found[name] = value
-    return found
+        values[name] = value
+    return values
 
 
 class Question(NamedTuple):
@@ -89,13 +89,8 @@ class Question(NamedTuple):
         return surrogate_of(self.model).pde
 
     def medians(self) -> dict[str, float]:
-        return dict(
-            zip(
-                self.pde.parameters,
-                Inputs(self.pde, self.parameters).medians().tolist(),
-                strict=True,
-            )
-        )
+        medians = Inputs(self.pde, self.parameters).medians().tolist()
+        return dict(zip(self.pde.parameters, medians, strict=True))
 
 
 def question(arguments: Namespace) -> Question:
@@ -106,10 +101,8 @@ def question(arguments: Namespace) -> Question:
     names = (
         None if arguments.outputs is None else arrays.columns(pde, options.names(arguments.outputs))
     )
-    given, choices = (
-        pairs(getattr(arguments, "set", []), "--set"),
-        [*pde.declared(pde.parameters), *pde.domain.names],
-    )
+    given = pairs(getattr(arguments, "set", []), "--set")
+    choices = [*pde.declared(pde.parameters), *pde.domain.names]
     for name in (name for name in given if name not in choices):
         raise InputError(f"--set: '{name}' cannot be set here.{suggest(name, choices)}")
     coordinates = {n: constant(given.pop(n), f"--set {n}") for n in pde.domain.names if n in given}
@@ -134,9 +127,9 @@ class Points(NamedTuple):
 
     def spread_out(self, values: torch.Tensor) -> np.ndarray:
         """Values [N, ...] at all of the layout's rows."""
-        found = np.full((len(self.layout.x), *values.shape[1:]), np.nan)
-        found[self.layout.inside] = values.numpy()
-        return found
+        full = np.full((len(self.layout.x), *values.shape[1:]), np.nan)
+        full[self.layout.inside] = values.numpy()
+        return full
 
 
 def points(asked: Question, arguments: Namespace, names: list[str]) -> Points:

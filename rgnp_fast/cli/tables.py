@@ -83,11 +83,11 @@ def listed(text: str) -> list[str]:
 def _sensors(texts: Sequence[str]) -> dict[str, str]:
     sensors = {}
     for text in texts:
-        if (found := re.fullmatch(r"(.+?)=\s*(\w+\s*(?:\([^()]*\))?)\s*", text)) is None:
+        if (match := re.fullmatch(r"(.+?)=\s*(\w+\s*(?:\([^()]*\))?)\s*", text)) is None:
             raise InputError(f"--sensor takes TITLE=PLACE, as in 'PZ1=s(r=30)', not '{text}'")
-        if found[1].strip() in sensors:
-            raise InputError(f"--sensor: {found[1]} is given twice")
-        sensors[found[1].strip()] = found[2]
+        if match[1].strip() in sensors:
+            raise InputError(f"--sensor: {match[1]} is given twice")
+        sensors[match[1].strip()] = match[2]
     return sensors
 
 

@@ -54,15 +54,8 @@ def run(arguments: Namespace) -> None:
         data = read_data(table, pde_of(problem))
         noise = tables.noise(arguments.noise, data.outputs or (), data.readings)
     settings = {name: value for name, value in vars(arguments).items() if name in FIELDS}
-    model = fit(
-        problem,
-        arguments.out,
-        data,
-        noise,
-        resume=arguments.resume,
-        overwrite=arguments.overwrite,
-        **settings,
-    )
+    folder = {"resume": arguments.resume, "overwrite": arguments.overwrite}
+    model = fit(problem, arguments.out, data, noise, **folder, **settings)
     if os.environ.get("RANK", "0") == "0":
         from ..plots import fields as plots
 

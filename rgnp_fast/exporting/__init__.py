@@ -1,1 +1,1 @@
-"""A model for use without Python: as an ONNX graph, or as a page."""
+"""Results and models as files for other programs: tables, VTK, an ONNX graph, or a page."""

@@ -24,10 +24,8 @@ from .web_page import page_of
 
 FORMATS = ".onnx", ".html"
 _PIECE, _PIECE_WITH_INTEGRALS = 256, 4  # points that one turn of the graph's loop takes
-_CASES, _AGREES = (
-    4,
-    1e-5,
-)  # in which it is checked; and the share of a column's size that it may be off
+_CASES = 4  # in which a written graph is checked
+_AGREES = 1e-5  # the share of a column's size by which it may differ there
 _MOST_BYTES = 2**31 - 2**20  # protobuf's limit
 
 
@@ -42,7 +40,10 @@ def _metadata(model: ForwardModel, audit: Audit, names: Sequence[str]) -> dict[s
         "verdict": audit.status,
         "audit": audit.stored(),
     }
-    return {key: own if isinstance(own, str) else json.dumps(own) for key, own in entries.items()}
+    return {
+        key: entry if isinstance(entry, str) else json.dumps(entry)
+        for key, entry in entries.items()
+    }
 
 
 def _check(written: Any, given: dict[str, Tensor], expected: Sequence[Tensor]) -> None:
@@ -53,15 +54,15 @@ def _check(written: Any, given: dict[str, Tensor], expected: Sequence[Tensor]) -
     session = onnxruntime.InferenceSession(
         written.SerializeToString(), options, ["CPUExecutionProvider"]
     )
-    found = session.run(None, {name: own.numpy() for name, own in given.items()})
+    outputs = session.run(None, {name: array.numpy() for name, array in given.items()})
     allowed = _AGREES * (expected[0].abs() + expected[1]).nan_to_num().amax((0, 1)).numpy()
-    for own, wanted in zip(found, expected, strict=True):
-        if (np.isnan(own) & wanted.isfinite().numpy()).any():
+    for got, wanted in zip(outputs, expected, strict=True):
+        if (np.isnan(got) & wanted.isfinite().numpy()).any():
             raise Unexportable(
                 "the steps of a prediction change with the parameters, as where a cut moves across an integral"
             )
-        if (np.abs(own - wanted.numpy()) > allowed).any():
-            worst = np.nanmax(np.abs(own - wanted.numpy()) / allowed) * _AGREES
+        if (np.abs(got - wanted.numpy()) > allowed).any():
+            worst = np.nanmax(np.abs(got - wanted.numpy()) / allowed) * _AGREES
             raise Unexportable(f"its graph would be {worst:.1e} off its own predictions")
 
 
@@ -83,11 +84,8 @@ def _onnx_of(model: ForwardModel, audit: Audit, x: Tensor | None, names: Sequenc
     takes_points = x is None and not domain.node_axes
     given = {"parameters": params}
     if takes_points:
-        count = (
-            _PIECE_WITH_INTEGRALS
-            if any(n in pde.outputs and model.quantities[n].integrals for n in names)
-            else _PIECE
-        )
+        has_integrals = any(n in pde.outputs and model.quantities[n].integrals for n in names)
+        count = _PIECE_WITH_INTEGRALS if has_integrals else _PIECE
         given["x"] = domain.from_unit(
             domain.sample(lambda: scrambled(count, model.dims, 1), params[:1], 1).x[0]
         )
@@ -104,7 +102,7 @@ def _onnx_of(model: ForwardModel, audit: Audit, x: Tensor | None, names: Sequenc
             at = domain.to_unit(given["x"] if x is None else x).expand(_CASES, -1, -1)
             is_local = torch.from_numpy(arrays.varies(pde, names)[:, domain.shaped_axes].any(1))
             is_outside = ~domain.contains(at, params)[..., None] & is_local
-            expected = [own.masked_fill(is_outside, torch.nan) for own in expected]
+            expected = [column.masked_fill(is_outside, torch.nan) for column in expected]
     graph = record(predicted, [params[:1], *([given["x"][None].flip(1)] if takes_points else [])])
     if sum(node.detail.nbytes for node in graph.nodes if node.op == "constant") > _MOST_BYTES:
         raise Unexportable("its graph would be over ONNX's limit of 2 GiB; give fewer points")

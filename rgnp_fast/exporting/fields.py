@@ -49,24 +49,20 @@ class Result:
 
     def whole_vectors(self) -> dict[str, np.ndarray]:
         """Each vector whose entries are all here as [N, 3], and each matrix as [N, 9], as VTK has them."""
-        found = {}
+        vectors = {}
         for name, entries in self.vectors.items():
             if set(entries) <= set(self.fields):
                 values = self.mean[:, [self.fields.index(entry) for entry in entries]]
                 rows = len({entry.partition(",")[0] for entry in entries})
                 values = values.reshape(len(values), rows, -1) if "," in entries[0] else values
                 padding = [(0, 0), *((0, max(0, 3 - size)) for size in values.shape[1:])]
-                found[name] = np.pad(values, padding).reshape(len(values), -1)
-        return found
+                vectors[name] = np.pad(values, padding).reshape(len(values), -1)
+        return vectors
 
     def columns(self) -> dict[str, np.ndarray]:
         labels = {} if self.cases is None else {"case": self.cases}
-        return (
-            labels
-            | dict(zip(self.coordinates, self.x.T, strict=True))
-            | self.params
-            | self.values()
-        )
+        coordinates = dict(zip(self.coordinates, self.x.T, strict=True))
+        return labels | coordinates | self.params | self.values()
 
 
 class Rows(NamedTuple):
@@ -144,7 +140,9 @@ def write_npz(path: Path, rows: Rows) -> None:
     """Writes an array for each column. All grow at once, which `zipfile` alone cannot do."""
     first, count = next(pieces := iter(rows.pieces)), int(rows.inside.sum())
     with replacing(path) as partial, partial.open("wb") as file:
-        members = [_Member(file, name, own.dtype, count) for name, own in first.columns().items()]
+        members = [
+            _Member(file, name, column.dtype, count) for name, column in first.columns().items()
+        ]
         end = file.tell()
         for piece in itertools.chain([first], pieces):
             for member, column in zip(members, piece.columns().values(), strict=True):

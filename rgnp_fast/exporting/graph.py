@@ -47,11 +47,8 @@ class Graph:
         """About how many numbers it reads and writes."""
         if node.op == "matmul":
             return math.prod(node.shape) * (1 + self.nodes[node.inputs[0]].shape[2] / 3)
-        reads = (
-            0
-            if node.op in ("view", "take")
-            else sum(math.prod(self.nodes[i].shape) for i in node.inputs)
-        )
+        read = () if node.op in ("view", "take") else node.inputs
+        reads = sum(math.prod(self.nodes[i].shape) for i in read)
         return 0 if node.op == "constant" else max(math.prod(node.shape), reads / 2) + 100
 
     @property
@@ -73,8 +70,6 @@ class Graph:
 
 def indices_of(shape: Shape, strides: Shape, offset: int) -> np.ndarray:
     """The positions that a view reads."""
-    return (
-        offset + np.tensordot(np.array(strides, int), np.indices(shape), 1)
-        if shape
-        else np.array(offset)
-    )
+    if not shape:
+        return np.array(offset)
+    return offset + np.tensordot(np.array(strides, int), np.indices(shape), 1)

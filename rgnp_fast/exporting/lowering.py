@@ -90,7 +90,7 @@ RULES |= {
     "repeat": lambda x, counts: _moved(x, lambda at: at.repeat(counts)),
     "flip": lambda x, dims: _moved(x, lambda at: at.flip(dims)),
     "mean": lambda x, dim=None, keepdim=False, **_: (
-        (own := x.sum(dim, keepdim)) * (own.numel() / x.numel())
+        (sums := x.sum(dim, keepdim)) * (sums.numel() / x.numel())
     ),
     "amin": lambda x, dim=(), keepdim=False: -(-_real(x)).amax(dim, keepdim),
     "argmin": lambda x, dim=None, keepdim=False: (-_real(x)).argmax(dim, keepdim),
@@ -139,29 +139,30 @@ def _padded(x: Tensor, pad: Sequence[int], value: float = 0) -> Tensor:
 
 @_rule("gather")
 def _gathered(x: Tensor, dim: int, index: Tensor, **_: Any) -> Tensor:
-    own = [
+    ranges = [
         torch.arange(n).view(-1, *[1] * (x.ndim - 1 - axis)) for axis, n in enumerate(index.shape)
     ]
-    own[dim] = index
-    return x[tuple(own)]
+    ranges[dim] = index
+    return x[tuple(ranges)]
 
 
 def _positions(shape: Sequence[int], indices: Sequence[Tensor | None]) -> Tensor:
     """Where `x[indices]` reads a contiguous x."""
-    given = {axis: own for axis, own in enumerate(indices) if own is not None}
-    if any(own.dtype == torch.bool for own in given.values()):
+    given = {axis: index for axis, index in enumerate(indices) if index is not None}
+    if any(index.dtype == torch.bool for index in given.values()):
         return torch.ops.aten.index(torch.arange(math.prod(shape)).view(*shape), indices)
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     picked = reduce(
-        torch.add, ((own + shape[axis] * (own < 0)) * strides[axis] for axis, own in given.items())
+        torch.add,
+        ((index + shape[axis] * (index < 0)) * strides[axis] for axis, index in given.items()),
     )
     others = [axis for axis in range(len(shape)) if axis not in given]
     before = min(given) if max(given) - min(given) < len(given) else 0
-    found = picked[(None,) * before + (...,) + (None,) * (len(others) - before)]
+    positions = picked[(None,) * before + (...,) + (None,) * (len(others) - before)]
     for place, axis in enumerate(others):
-        after = found.ndim - 1 - place - picked.ndim * (place >= before)
-        found = found + (torch.arange(shape[axis]) * strides[axis]).view(-1, *[1] * after)
-    return found
+        after = positions.ndim - 1 - place - picked.ndim * (place >= before)
+        positions = positions + (torch.arange(shape[axis]) * strides[axis]).view(-1, *[1] * after)
+    return positions
 
 
 @_rule("index")

@@ -11,12 +11,10 @@ from onnx import TensorProto, helper, numpy_helper
 from .graph import Graph, Node, Shape, indices_of
 
 _OPSET, _IR_VERSION = 18, 8
-_REAL, _SINGLE, _WHOLE, _TEST = (
-    TensorProto.DOUBLE,
-    TensorProto.FLOAT,
-    TensorProto.INT64,
-    TensorProto.BOOL,
-)
+_REAL = TensorProto.DOUBLE
+_SINGLE = TensorProto.FLOAT
+_WHOLE = TensorProto.INT64
+_TEST = TensorProto.BOOL
 _SAME = {"minimum": "Min", "maximum": "Max", "matmul": "MatMul"}
 _SAME |= {op: op.title() for op in ("abs", "exp", "log", "sqrt", "sin", "tanh", "sign", "floor")}
 _SAME |= {op: op.title() for op in ("add", "sub", "mul", "div", "pow")}
@@ -40,7 +38,7 @@ class _Writer:
     def __call__(self, op: str, *inputs: Any, results: int = 1, **attributes: Any) -> str:
         """The name of its last result."""
         names = [f"{self.prefix}{len(self.nodes)}_{k}" for k in range(results)]
-        given = [own if isinstance(own, str) else self.constant(own) for own in inputs]
+        given = [item if isinstance(item, str) else self.constant(item) for item in inputs]
         self.nodes.append(helper.make_node(op, given, names, **attributes))
         return names[-1]
 
@@ -56,30 +54,22 @@ class _Writer:
         axes = sorted(
             (axis for axis, step in enumerate(strides) if step), key=lambda axis: -strides[axis]
         )
-        steps, compact = (
-            [size, *(strides[axis] for axis in axes), 1],
-            [n if s else 1 for n, s in zip(shape, strides, strict=True)],
-        )
+        steps = [size, *(strides[axis] for axis in axes), 1]
+        compact = [n if s else 1 for n, s in zip(shape, strides, strict=True)]
         whole = [above // below for above, below in zip(steps, steps[1:], strict=False)]
         starts = np.array(np.unravel_index(offset, whole) if math.prod(whole) == size else whole)
         ends = starts + [*(shape[axis] for axis in axes), 1]
         if math.prod(whole) != size or (ends > whole).any():
-            found = self(
-                "Gather",
-                self.shaped(source, [-1]),
-                indices_of(tuple(compact), strides, offset).astype(np.int32),
-            )
+            picks = indices_of(tuple(compact), strides, offset).astype(np.int32)
+            gathered = self("Gather", self.shaped(source, [-1]), picks)
         else:
             if (ends - starts != whole).any():
                 source = self("Slice", self.shaped(source, whole), starts.tolist(), ends.tolist())
             if axes != sorted(axes):
-                source = self(
-                    "Transpose",
-                    self.shaped(source, [shape[axis] for axis in axes]),
-                    perm=np.argsort(axes).tolist(),
-                )
-            found = self.shaped(source, compact)
-        return found if tuple(compact) == shape else self("Expand", found, list(shape))
+                as_stored = self.shaped(source, [shape[axis] for axis in axes])
+                source = self("Transpose", as_stored, perm=np.argsort(axes).tolist())
+            gathered = self.shaped(source, compact)
+        return gathered if tuple(compact) == shape else self("Expand", gathered, list(shape))
 
     def _arctangent(self, x: str) -> str:
         """onnxruntime has it only in single precision, so a Newton step follows."""
@@ -103,11 +93,9 @@ class _Writer:
             is_single = node.detail.size > 64 and np.array_equal(
                 node.detail, node.detail.astype(np.float32)
             )
-            return (
-                self.cast(self.constant(node.detail.astype(np.float32)), _REAL)
-                if is_single
-                else self.constant(node.detail)
-            )
+            if is_single:
+                return self.cast(self.constant(node.detail.astype(np.float32)), _REAL)
+            return self.constant(node.detail)
         if op == "view":
             return self.view(inputs[0], math.prod(shapes[0]), node)
         if op == "where":
@@ -120,10 +108,8 @@ class _Writer:
             flat, at = self.shaped(inputs[0], [-1]), self.cast(inputs[1], _WHOLE)
             if op == "take":
                 return self("Gather", flat, at)
-            return self.shaped(
-                self("ScatterElements", flat, *(self.shaped(own, [-1]) for own in (at, inputs[2]))),
-                node.shape,
-            )
+            places, updates = self.shaped(at, [-1]), self.shaped(inputs[2], [-1])
+            return self.shaped(self("ScatterElements", flat, places, updates), node.shape)
         if op == "erf":
             return self.cast(self("Erf", self.cast(inputs[0], _SINGLE)), _REAL)
         return self._arctangent(inputs[0]) if op == "atan" else self("Concat", *inputs, axis=0)
@@ -141,12 +127,10 @@ def _body(graph: Graph, takes_points: bool) -> Any:
     inputs += [write("Gather", "in_pieces", write.shaped(piece, [1]))] if takes_points else []
     with np.errstate(over="ignore"):
         for node in graph.nodes:
-            own, shapes = (
-                [names[i] for i in node.inputs],
-                [graph.nodes[i].shape for i in node.inputs],
-            )
+            operands = [names[i] for i in node.inputs]
+            shapes = [graph.nodes[i].shape for i in node.inputs]
             names.append(
-                inputs[node.detail] if node.op == "input" else write.of_node(node, own, shapes)
+                inputs[node.detail] if node.op == "input" else write.of_node(node, operands, shapes)
             )
     results = [_typed(write("Identity", names[i]), graph.nodes[i].shape) for i in graph.outputs]
     goes_on = _typed(write("Identity", "goes_on"), [], _TEST)
@@ -171,18 +155,14 @@ def as_onnx(
         rows = write(
             "Range", np.array(0), write.shaped(write("Mul", pieces, [count]), []), np.array(1)
         )
-        rows = write(
-            "Min", rows, write("Sub", points, [1])
-        )  # the last piece repeats the last point
+        # The last piece repeats the last point.
+        rows = write("Min", rows, write("Sub", points, [1]))
         padded = write.shaped(write("Gather", "x", rows), [-1, count, dims])
         write.nodes.append(helper.make_node("Identity", [padded], ["in_pieces"]))
     write.nodes.append(helper.make_node("Identity", [write.shaped(pieces, [])], ["pieces"]))
     turns = write.shaped(write("Mul", cases, pieces), []), write.constant(True)
-    write.nodes.append(
-        helper.make_node(
-            "Loop", turns, ["all_mean", "all_stddev"], body=_body(graph, dims is not None)
-        )
-    )
+    body = _body(graph, dims is not None)
+    write.nodes.append(helper.make_node("Loop", turns, ["all_mean", "all_stddev"], body=body))
     outputs = []
     for name in ("mean", "stddev"):
         whole = write(
@@ -196,11 +176,7 @@ def as_onnx(
         )
         outputs.append(_typed(name, ["B", count if dims is None else "N", columns]))
     top = helper.make_graph(write.nodes, "model", inputs, outputs, initializer=write.constants)
-    model = helper.make_model(
-        top,
-        opset_imports=[helper.make_opsetid("", _OPSET)],
-        ir_version=_IR_VERSION,
-        producer_name="rgnp-fast",
-    )
+    versions = {"opset_imports": [helper.make_opsetid("", _OPSET)], "ir_version": _IR_VERSION}
+    model = helper.make_model(top, **versions, producer_name="rgnp-fast")
     helper.set_model_props(model, dict(metadata))
     return model

@@ -34,16 +34,14 @@ def _placed(
 
     def points(sliders: Tensor) -> Tensor:
         params, fixed = sliders.tensor_split([len(domain.parameters)], 1)
-        own, (low, length) = along(params), domain.box()
-        columns = [
-            own[..., axes.index(a)]
-            if a in axes
-            else fixed[:, a, None]
-            if a in held
-            else (low + length / 2)[a]
-            for a in range(domain.dims)
-        ]
-        return torch.stack(torch.broadcast_tensors(*columns, own.new_zeros(own.shape[:2]))[:-1], 2)
+        points, (low, length) = along(params), domain.box()
+        given = {a: fixed[:, a, None] for a in held} | {
+            a: points[..., i] for i, a in enumerate(axes)
+        }
+        columns = [given.get(a, (low + length / 2)[a]) for a in range(domain.dims)]
+        return torch.stack(
+            torch.broadcast_tensors(*columns, points.new_zeros(points.shape[:2]))[:-1], 2
+        )
 
     return points
 
@@ -55,9 +53,8 @@ def _grid(model: ForwardModel, axes: list[int], count: int) -> Tensor:
         unit = torch.linspace(0, 1, count, dtype=torch.float64)
         if back := model.ansatz.unstretched:
             x = unit[None, :, None].expand(-1, -1, domain.dims)
-            unit = domain.evaluate([back[axis]], x, x.new_zeros(1, len(domain.parameters)))[
-                0, 0
-            ].clamp(0, 1)
+            no_params = x.new_zeros(1, len(domain.parameters))
+            unit = domain.evaluate([back[axis]], x, no_params)[0, 0].clamp(0, 1)
         lines.append(domain.box().low[axis] + domain.lengths[axis] * unit)
     return torch.cartesian_prod(*lines).view(1, -1, len(axes))
 
@@ -77,11 +74,8 @@ def _panel(model: ForwardModel, names: list[str], varying: list[int], has_integr
     count = _WITH_INTEGRALS if has_integrals else _ON_CURVE if len(axes) == 1 else _ON_MAP
     grid = _grid(model, axes, count) if axes else torch.zeros(1, 1, 0, dtype=torch.float64)
     corners = np.arange(count**2).reshape(count, count)[:-1, :-1].reshape(-1, 1, 1)
-    triangles = (
-        (corners + [[0, 1, count], [count + 1, count, 1]]).reshape(-1, 3)
-        if len(axes) == 2
-        else None
-    )
+    halves = [[0, 1, count], [count + 1, count, 1]]
+    triangles = (corners + halves).reshape(-1, 3) if len(axes) == 2 else None
     points = _placed(domain, lambda _: grid, axes, held)
     return Panel(("numbers", "curve", "map")[len(axes)], names, axes, held, points, triangles)
 
@@ -95,11 +89,11 @@ def panels_of(model: ForwardModel, names: Sequence[str], x: Tensor | None) -> li
         )
         groups.setdefault((tuple(np.flatnonzero(along).tolist()), has_integrals), []).append(name)
     panels = [
-        _panel(model, own, list(varying), has_integrals)
-        for (varying, has_integrals), own in groups.items()
+        _panel(model, columns, list(varying), has_integrals)
+        for (varying, has_integrals), columns in groups.items()
     ]
     if x is not None and (
-        local := [name for (varying, _), own in groups.items() if varying for name in own]
+        local := [name for (varying, _), group in groups.items() if varying for name in group]
     ):
         panels.append(Panel("numbers", local, list(range(model.dims)), [], lambda _: x[None]))
     return panels

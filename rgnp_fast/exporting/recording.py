@@ -52,9 +52,8 @@ class _Recorder(DispatchMode):
     def __init__(self, most_work: float) -> None:
         super().__init__()
         self.graph, self.guards, self._work_left = Graph(), list[int](), most_work
-        self._held: WeakKeyDictionary[Any, int] = (
-            WeakKeyDictionary()
-        )  # the node that each piece of memory holds
+        # The node that each piece of memory holds.
+        self._held: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
         self._known: dict[Any, int] = {}
 
     def add(
@@ -102,25 +101,23 @@ class _Recorder(DispatchMode):
         value = (
             value if isinstance(value, Tensor) else torch.tensor(float(value), dtype=torch.float64)
         )
-        own = [
+        compact = [
             1 if step == 0 else size for size, step in zip(value.shape, value.stride(), strict=True)
         ]
         if self.is_live(value):
-            shape = own if may_broadcast else value.shape
-            return self.view(
-                self._held[value.untyped_storage()],
-                shape,
-                value.stride(),
-                int(value.storage_offset()),
-            )
-        array = value.detach().as_strided(own, value.stride()).double().numpy().copy()
-        node = self.add("constant", [], own, array, hashlib.blake2b(array.tobytes()).digest())
-        return node if may_broadcast else self.view(node, value.shape, _strides(tuple(own)))
+            shape = compact if may_broadcast else value.shape
+            held = self._held[value.untyped_storage()]
+            return self.view(held, shape, value.stride(), int(value.storage_offset()))
+        array = value.detach().as_strided(compact, value.stride()).double().numpy().copy()
+        node = self.add("constant", [], compact, array, hashlib.blake2b(array.tobytes()).digest())
+        return node if may_broadcast else self.view(node, value.shape, _strides(tuple(compact)))
 
     def bind(self, result: Tensor, node: int) -> Tensor:
         """A copy of a result, which holds this node."""
-        if math.prod(own := self._shape(node)) != result.numel():
-            node = self.view(node, result.shape, (0,) * (result.ndim - len(own)) + _strides(own))
+        if math.prod(shape := self._shape(node)) != result.numel():
+            node = self.view(
+                node, result.shape, (0,) * (result.ndim - len(shape)) + _strides(shape)
+            )
         result = result.clone(memory_format=torch.contiguous_format)
         self._held[result.untyped_storage()] = node
         return result
@@ -133,11 +130,9 @@ class _Recorder(DispatchMode):
         moved = x.movedim(dims, list(range(-len(dims), 0))) if x.ndim else x
         length = math.prod(x.shape[dim] for dim in dims) if x.ndim else 1
         rows = self.view(self.read(moved), (x.numel() // length, length))
-        return (
-            self.add(op, [rows], (x.numel() // length, count))
-            if length > 1 or op not in ("sum", "amax")
-            else rows
-        )
+        if length <= 1 and op in ("sum", "amax"):
+            return rows
+        return self.add(op, [rows], (x.numel() // length, count))
 
     def _primitive(
         self, name: str, args: Sequence[Any], options: dict[str, Any], result: Tensor
@@ -148,11 +143,9 @@ class _Recorder(DispatchMode):
             if options.get("alpha", 1) != 1:
                 operands[1] = self.each("mul", operands[1], self.read(options["alpha"]))
             if name == "pow" and not isinstance(args[1], Tensor) and args[1] in (2, 0.5):
-                return (
-                    self.each("mul", *operands[:1] * 2)
-                    if args[1] == 2
-                    else self.each("sqrt", operands[0])
-                )
+                if args[1] == 2:
+                    return self.each("mul", operands[0], operands[0])
+                return self.each("sqrt", operands[0])
             return self.each(
                 "maximum" if name == "add" and result.dtype == torch.bool else name, *operands
             )
@@ -214,19 +207,15 @@ class _Recorder(DispatchMode):
             t.dtype == torch.bool and self.is_live(t) for t in _tensors(args[1])
         )
         if name not in RULES or is_masked:
-            why = (
-                "an array's size depends on the parameters"
-                if name in _CHANGES_SHAPE or is_masked
-                else "it has no rule"
-            )
+            changes_size = name in _CHANGES_SHAPE or is_masked
+            why = "an array's size depends on the parameters" if changes_size else "it has no rule"
             raise Unexportable(f"it uses torch's {name}, and {why}")
         with self:
-            found = RULES[name](*args, **options)
-        pairs = zip(
-            *((own,) if isinstance(result, Tensor) else own or () for own in (result, found)),
-            strict=True,
-        )
-        bound = [real if own is None else self.bind(real, self.read(own)) for real, own in pairs]
+            recorded = RULES[name](*args, **options)
+        is_one = isinstance(result, Tensor)
+        tuples = ((value,) if is_one else value or () for value in (result, recorded))
+        pairs = zip(*tuples, strict=True)
+        bound = [real if node is None else self.bind(real, self.read(node)) for real, node in pairs]
         return bound[0] if isinstance(result, Tensor) else tuple(bound) or None
 
     def __torch_dispatch__(
@@ -240,9 +229,9 @@ class _Recorder(DispatchMode):
         with self:  # a reshape, say, is a view or a copy
             if (
                 name not in RULES
-                and (found := op.decompose(*args, **options)) is not NotImplemented
+                and (decomposed := op.decompose(*args, **options)) is not NotImplemented
             ):
-                return found
+                return decomposed
         if is_view(op):
             return op(*args, **options)
         if name.endswith("_") and not name.endswith("__"):
@@ -256,11 +245,8 @@ class _Recorder(DispatchMode):
                 self.view(self.each("eq", self.read(args[0]), self.read(result)), ())
             )
             return result
-        return (
-            result
-            if isinstance(result, Tensor) and not result.numel()
-            else self._recorded(name, args, options, result)
-        )
+        is_empty = isinstance(result, Tensor) and not result.numel()
+        return result if is_empty else self._recorded(name, args, options, result)
 
 
 def record(

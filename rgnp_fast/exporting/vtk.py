@@ -72,9 +72,9 @@ def _grid_cells(inside: np.ndarray) -> _Cells:
         for first in range(0, len(is_kept), step):
             slab = inside[first : first + step + 1]
             numbers = (slab.cumsum() + before - 1).reshape(slab.shape)
-            found = np.stack([numbers[corners[i]].ravel() for i in order], 1)
+            cells = np.stack([numbers[corners[i]].ravel() for i in order], 1)
             kept = is_kept[first : first + step].ravel()
-            yield found if kept.all() else found[kept]
+            yield cells if kept.all() else cells[kept]
             before += slab[:step].sum()
 
     return _Cells(kind, int(is_kept.sum()), len(order), pieces())

@@ -27,10 +27,8 @@ from .panels import Panel, panels_of
 from .recording import record
 
 _QUICK, _BEARABLE = 2.5e7, 3e8  # work of a graph; the first takes a browser about 40 ms
-_FITTED, _MOST_NUMBERS = (
-    768,
-    5e6,
-)  # predictions that a polynomial is fitted to, at most; and numbers in them
+_FITTED = 768  # the most predictions that a polynomial is fitted to
+_MOST_NUMBERS = 5e6  # in all of those predictions
 _GOOD_FIT, _POOR_FIT = 1e-3, 0.02  # of the spread of the values
 _KEPT, _KEPT_OF_STDDEV = 3e-6, 3e-3  # of a polynomial: a direction that is less is dropped
 _MOST_ROWS = 200  # of a table at the user's points
@@ -40,12 +38,9 @@ Function = Callable[[Tensor], list[Tensor]]  # of the sliders' values [B, P + D]
 
 def _ranges(model: ForwardModel) -> Priors:
     """The range of each slider."""
-    own = model.priors
-    ends = zip(
-        *(own.physical(end.clamp(-1, 1)).tolist() for end in (own.low, own.high)),
-        own.logarithmic,
-        strict=True,
-    )
+    priors = model.priors
+    limits = (priors.physical(end.clamp(-1, 1)).tolist() for end in (priors.low, priors.high))
+    ends = zip(*limits, priors.logarithmic, strict=True)
     of_parameters = [
         Prior("loguniform" if is_log else "uniform", low, high) for low, high, is_log in ends
     ]
@@ -73,9 +68,8 @@ def _fitted(
     """A polynomial in the sliders that matter, and its error over the spread of the values."""
     shape, free = (panel.points(centre).shape[1], len(panel.names)), len(model.priors)
     count = int(np.clip(_MOST_NUMBERS / (2 * shape[0] * shape[1]), _FITTED // 8, _FITTED))
-    z = -(
-        torch.pi * scrambled(count, len(ranges), 0)[0]
-    ).cos()  # denser towards the ends, where a fit is worst
+    # They are denser towards the ends, where a fit is worst.
+    z = -(torch.pi * scrambled(count, len(ranges), 0)[0]).cos()
     z[:, [free + axis for axis in range(model.dims) if axis not in panel.held]] = 0
     sliders = ranges.physical(z)
     values = torch.cat(
@@ -95,8 +89,8 @@ def _fitted(
     def function(sliders: Tensor) -> list[Tensor]:
         terms = fit.terms(sliders)
         mean, stddev = (
-            (terms @ left @ right).view(1, *shape) * units + own
-            for (left, right), own in zip((of_mean, of_stddev), level, strict=True)
+            (terms @ left @ right).view(1, *shape) * units + offset
+            for (left, right), offset in zip((of_mean, of_stddev), level, strict=True)
         )
         return [mean, torch.hypot(stddev, errors * units)]
 
@@ -108,9 +102,7 @@ def _values_graph(
 ) -> tuple[Graph, float]:
     """A graph of the mean and the deviation, and how far that is from the model."""
     exact: Graph | None = None
-    _predicted(
-        model, panel, centre
-    )  # what the model keeps from its first call must not be recorded
+    _predicted(model, panel, centre)  # what a first call caches must not be recorded
     try:
         exact = record(partial(_predicted, model, panel), [centre], _BEARABLE)
         if exact.work <= _QUICK:
@@ -118,11 +110,9 @@ def _values_graph(
     except Unexportable:
         pass
     function, error = _fitted(model, panel, ranges, centre)
-    return (
-        (exact, 0.0)
-        if exact is not None and error > _GOOD_FIT
-        else (record(function, [centre]), error)
-    )
+    if exact is not None and error > _GOOD_FIT:
+        return exact, 0.0
+    return record(function, [centre]), error
 
 
 def _packed(array: np.ndarray) -> dict[str, Any]:
@@ -149,11 +139,8 @@ def _described(model: ForwardModel, panel: Panel, ranges: Priors) -> dict[str, A
         """The points, and how far inside the domain each is."""
         x, params = panel.points(sliders), sliders[:, : len(model.priors)]
         is_cut = panel.axes and set(domain.shaped_axes) <= {*panel.axes, *panel.held}
-        depths = [
-            domain.distance(level, domain.to_unit(x), params)
-            for level in domain.boundaries.values()
-            if is_cut
-        ]
+        levels = domain.boundaries.values() if is_cut else ()
+        depths = [domain.distance(level, domain.to_unit(x), params) for level in levels]
         return [x[..., panel.axes], torch.stack([torch.ones_like(x[..., 0]), *depths]).amin(0)]
 
     values, error = _values_graph(model, panel, ranges, centre)
@@ -188,13 +175,13 @@ def page_of(model: ForwardModel, audit: Audit, x: Tensor | None, names: Sequence
     sliders = [
         {
             "name": name,
-            "low": own.a,
-            "high": own.b,
-            "isLog": own.logarithmic,
+            "low": prior.a,
+            "high": prior.b,
+            "isLog": prior.logarithmic,
             "isShown": name in shown,
             "isTime": axis == pde.time,
         }
-        for axis, (name, own) in enumerate(
+        for axis, (name, prior) in enumerate(
             zip([*pde.parameters, *pde.domain.names], ranges.each, strict=True), -len(pde.priors)
         )
     ]

@@ -1,1 +1,1 @@
-"""A whole run: train, audit, teach, fit the error bars, save."""
+"""A whole run: it chooses an emulator, has that made, audits it and saves it."""

@@ -74,9 +74,9 @@ class Attempt(NamedTuple):
 
 def _with_leaps(audit: Audit, basis: Basis) -> Audit:
     """The verdict, with a word on the boxes that a leap of the solution still lies in."""
-    if not isinstance(own := basis.coefficients, Piecewise) or not own.unresolved.any():
+    if not isinstance(boxes := basis.coefficients, Piecewise) or not boxes.unresolved.any():
         return audit
-    share = own.shares[own.unresolved > 0].sum().item()
+    share = boxes.shares[boxes.unresolved > 0].sum().item()
     is_too_much = audit.status == PASSED and share > _MOST_UNRESOLVED
     leap = f"the solution leaps with the parameters, and {share:.1g} of the prior is too near the leap to tell its side"
     reason = f"{audit.reason}; {'but ' * is_too_much}{leap}"
@@ -112,9 +112,8 @@ class BasisRun:
         self._saved_at = time.perf_counter()
 
     def _save_if_due(self) -> None:
-        if time.perf_counter() - self._saved_at > CHECKPOINT_SECONDS and hasattr(
-            self.basis, "modes"
-        ):
+        is_due = time.perf_counter() - self._saved_at > CHECKPOINT_SECONDS
+        if is_due and hasattr(self.basis, "modes"):
             self.save()
 
     def _log(self, steps: int, error: float, log_prob: float = 0.0) -> None:
@@ -174,11 +173,9 @@ class BasisRun:
     def _repair(self, greedy: Greedy, last: Attempt) -> bool:
         """Gives the build what the audit has shown it to lack. False if there is nothing to give."""
         audit, aim, settings = last.audit, greedy.aim, self.basis.settings
-        draws, roles, lacks_only_cases = (
-            greedy.draws,
-            greedy.roles,
-            self._lacks_only_cases(greedy, last),
-        )
+        draws = greedy.draws
+        roles = greedy.roles
+        lacks_only_cases = self._lacks_only_cases(greedy, last)
         if last.met_resonance or not audit.error or not audit.worst:
             return False
         if last.missed is not None:
@@ -226,11 +223,9 @@ class BasisRun:
         if basis.may_decline and best.audit.status == FAILED and not best.met_resonance:
             raise Declined(best.audit.reason)
         basis.take(*best.parts)
-        record.history, record.audit, record.step = (
-            best.history,
-            best.audit,
-            int(best.history[-1]["step"]),
-        )
+        record.history = best.history
+        record.audit = best.audit
+        record.step = int(best.history[-1]["step"])
         fit_basis_bars(basis, best.tests, best.pilots, best.drawn, basis.varied)
         fit_reach(basis, best.every)
         add_shortcuts(basis)

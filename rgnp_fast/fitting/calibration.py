@@ -27,8 +27,8 @@ def _supported_factor(errors: Tensor, deviations: Tensor) -> float:
     some, cases = slice(None, None, 1 + errors.numel() // _MOST_VALUES), int(is_used.sum())
     counts = np.random.default_rng(0).multinomial(cases, [1 / cases] * cases, _RESAMPLES)
     weights = errors.new_tensor(np.r_[np.ones((1, cases)), counts])
-    found = covering_factor(errors[None, is_used, some], deviations[None, is_used, some], weights)
-    estimate, *resampled = found.nan_to_num(1.0).clamp(min=1e-6).log().tolist()
+    factor = covering_factor(errors[None, is_used, some], deviations[None, is_used, some], weights)
+    estimate, *resampled = factor.nan_to_num(1.0).clamp(min=1e-6).log().tolist()
     doubt = _DOUBT * np.std(resampled)
     return float(np.exp(estimate - doubt**2 / estimate)) if abs(estimate) > doubt else 1.0
 

@@ -30,14 +30,8 @@ def _complete_basis(basis: Basis, start: Start, job: Job) -> None:
     if data is not None and data.observe is not None:
         raise SolverError("readings through `observe` can train only the network")
     record.take_data(data.digest() if data else None, is_resumed=start.optimiser is not None)
-    run = BasisRun(
-        basis,
-        record,
-        job.folder if leads else None,
-        start.optimiser,
-        job.progress and leads,
-        start.ranks,
-    )
+    folder, show = job.folder if leads else None, job.progress and leads
+    run = BasisRun(basis, record, folder, start.optimiser, show, start.ranks)
     run.complete(start.ranks.device)
     if data is not None and leads:
         data.warn_if_unexplained()

@@ -47,14 +47,14 @@ class Plan:
     checks: tuple[tuple[float, float], ...] = (0.3, 25.0), (0.7, 4.0)
     shortest: int = 1000  # steps of a run that is checked on the way
     cases: int = 3  # in such a check
-    stage_steps: tuple[int, int] = 4000, 10000  # at least and at most,
-    stage_work: float = 120.0  # and between those, as many as cost this
+    stage_steps: tuple[int, int] = 4000, 10000  # the fewest and the most in a stage
+    stage_work: float = 120.0  # within those, a stage takes as many steps as cost this
     most_stages: int = 3
     most_work: float = 480.0  # of training, beyond which no further stage starts
     worth_going_on: float = 10.0  # times the tolerance, after a stage
     # Towards a target:
-    usual_error: float = 3e-4  # after the default steps,
-    steps_by_error: float = 0.5  # and the power of the error by which the first stage is shorter
+    usual_error: float = 3e-4  # the error that the default steps reach
+    steps_by_error: float = 0.5  # a looser target shortens the first stage by this power
     fewest_steps: int = 600
     margin: float = 0.8  # of the target, since the audit tries other cases
     most_growth: float = 3.0  # of the steps so far, in one more stage
@@ -223,10 +223,10 @@ class NetworkRun:
                 continue
             if not self._train(step, hook):
                 return Stage.STOPPED
-            found = check.measure(PLAN.cases, loosely=multiple)
-            if found is None or found.is_trivial:
+            comparison = check.measure(PLAN.cases, loosely=multiple)
+            if comparison is None or comparison.is_trivial:
                 continue
-            if (error := found.errors.max().item()) > multiple * s.tolerance:
+            if (error := comparison.errors.max().item()) > multiple * s.tolerance:
                 self._teach(error, f"physics alone is still {percent(error)} off at step {step:,}")
         return Stage.TRAIN
 
@@ -239,10 +239,10 @@ class NetworkRun:
         s, record = self.surrogate.settings, self.record
         assert s.target is not None
         self.check.follow(self.surrogate, self._terms)
-        found = None if self._is_corrected else self.check.measure()
-        if found is None or found.is_trivial:
+        comparison = None if self._is_corrected else self.check.measure()
+        if comparison is None or comparison.is_trivial:
             return Stage.JUDGE
-        before, error = self.estimate, found.errors.max().item()
+        before, error = self.estimate, comparison.errors.max().item()
         self.estimate, excess = error, error / (PLAN.margin * s.target)
         has_stalled = before is not None and error > PLAN.stalled * before
         is_hopeless = record.stages and error > PLAN.worth_going_on * s.tolerance
@@ -314,9 +314,11 @@ class NetworkRun:
     def _finish(self, audit: Audit) -> None:
         self.surrogate.requires_grad_(False).eval()
         measurer = self.auditor.measurer
-        found = measurer.comparison if audit.error is not None else None
-        fit_to_best_errors(self.surrogate, found, measurer.is_resolved, audit.taught, self.show)
-        fit_reach(self.surrogate, self.auditor.all_cases if found else None)
+        comparison = measurer.comparison if audit.error is not None else None
+        fit_to_best_errors(
+            self.surrogate, comparison, measurer.is_resolved, audit.taught, self.show
+        )
+        fit_reach(self.surrogate, self.auditor.all_cases if comparison else None)
         fit_inverse_error(self.surrogate)
         self.record.audit, self.record.finished = audit, True
         if self.leads:

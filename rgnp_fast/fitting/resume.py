@@ -12,6 +12,9 @@ from .storage.checkpoint import Contents
 from .storage.stored import Trained, restore
 
 _MAY_CHANGE = ("steps", "device", "backend", "audit", "tolerance", "teach", "target")
+# A stored problem lacks these keys where they are empty.
+_LATER_KEYS: dict[str, Any] = {"time": "", "symmetry": "", "contacts": []}
+_LATER_KEYS |= {"regions": {}, "boundaries": {}, "morph": {}}
 
 
 def chosen_by_user(pde: PDE, given: Mapping[str, Any]) -> list[str]:
@@ -38,17 +41,7 @@ def resumed(
     keys, edits = stored["problem"]["keys"], {}
     # A built-in's file belongs to the release, and may have changed with it.
     if not (pde.built_in and stored["problem"]["name"] == pde.name):
-        for key, value in (
-            {
-                "time": "",
-                "symmetry": "",
-                "regions": {},
-                "boundaries": {},
-                "morph": {},
-                "contacts": [],
-            }
-            | pde.keys
-        ).items():
+        for key, value in (_LATER_KEYS | pde.keys).items():
             if key != "train" and str(value) != str(keys.get(key, type(value)())):
                 raise InputError(f"cannot resume: the saved model's problem has other '{key}'")
         edits, keys["train"] = _table_edits(pde, keys["train"]), pde.keys["train"]

@@ -74,18 +74,18 @@ def _check_outputs(pde: PDE) -> None:
 
 def _open(destination: Destination, ranks: Ranks) -> Contents | None:
     """What there is to resume from. Only rank 0 looks, and every rank gets its answer or its error."""
-    found: Contents | InputError | None = None
+    contents: Contents | InputError | None = None
     if destination.folder is not None and ranks.rank == 0:
         try:
             destination.held.enter_context(claimed(destination.folder))
-            found = checkpoint.prepare(
+            contents = checkpoint.prepare(
                 destination.folder, destination.resume, destination.overwrite
             )
         except InputError as error:
-            found = error
-    if isinstance(found := ranks.from_first(found), InputError):
-        raise found
-    return found
+            contents = error
+    if isinstance(contents := ranks.from_first(contents), InputError):
+        raise contents
+    return contents
 
 
 def start(

@@ -176,10 +176,8 @@ class Aim(NamedTuple):
         s, network = basis.settings, max(training_work(basis), _LEAST_WORK)
         most = max(network, training_work(basis, LONG_RUN), 0 if may_decline else MOST_WORK)
         if s.target is None:
-            needed, fair = (
-                min(_NETWORK_ERROR, s.tolerance / 3),
-                min(_FAIR_SHARE * network, _MOST_FAIR),
-            )
+            needed = min(_NETWORK_ERROR, s.tolerance / 3)
+            fair = min(_FAIR_SHARE * network, _MOST_FAIR)
             return cls(min(wanted, needed), needed, s.tolerance, fair, most, may_decline)
         patience = min(max(math.sqrt(10 * _NETWORK_ERROR / s.target), 1), _MOST_PATIENCE)
         needed, pass_mark = (max(s.target, error) for error in (_NETWORK_ERROR, s.tolerance))

@@ -28,7 +28,7 @@ def _relative(
             jets[layout.key] = model.ungauged_jet(at, some, layout)
         return jets[layout.key]
 
-    own, terms = (
+    left, terms = (
         torch.where(
             counts,
             pointwise.run(
@@ -40,7 +40,7 @@ def _relative(
         .norm(dim=1)
         for quantity in (residual, residual.size_of_terms)
     )
-    return own / (terms + 1e-300)
+    return left / (terms + 1e-300)
 
 
 @torch.no_grad()
@@ -49,19 +49,18 @@ def misfits(model: ForwardModel, x: Tensor, params: Tensor) -> Tensor:
 
     A condition that is linear is met by construction, and is left out.
     """
-    pde, domain, found = model.pde, model.domain, []
+    pde, domain, shares = model.pde, model.domain, []
     residuals = [(pde.quantity(equation), x) for equation in pde.equations]
     for c in pde.conditions:
         if c.kind == Kind.GENERAL and len(c.places) == 1 and c.field < 0 and not domain.moving:
             on, counts = c.place.project(domain, x, params[:1])
-            residuals += [(pde.quantity(domain.with_normals(c.residual)), on[:, counts[0]])] * bool(
-                counts.any()
-            )
+            if counts.any():
+                residuals.append((pde.quantity(domain.with_normals(c.residual)), on[:, counts[0]]))
     for residual, at in residuals:
         with contextlib.suppress(InputError):  # a basis may have no derivative of so high an order
             rows = []
             for some in params.split(_CASES_AT_ONCE):
                 shared = at.expand(len(some), -1, -1)
                 rows.append(_relative(model, residual, shared, domain.is_near(shared, some), some))
-            found.append(torch.cat(rows))
-    return torch.stack(found).cpu() if found else torch.zeros(1, len(params), dtype=params.dtype)
+            shares.append(torch.cat(rows))
+    return torch.stack(shares).cpu() if shares else torch.zeros(1, len(params), dtype=params.dtype)

@@ -36,8 +36,8 @@ def by_differences(values: Callable[[Tensor], Tensor], z: Tensor, size: float) -
     """[K, 1 + Z, M]: a function's values at standard coordinates z [K, Z], and then its derivatives."""
     step = torch.where(z > 0, -size, size).double()  # towards the inside of the prior
     moved = torch.cat([z[:, None], z[:, None] + torch.diag_embed(step)], 1)
-    found = values(moved.flatten(0, 1)).unflatten(0, (len(z), -1))
-    return torch.cat([found[:, :1], (found[:, 1:] - found[:, :1]) / step[..., None]], 1)
+    nearby = values(moved.flatten(0, 1)).unflatten(0, (len(z), -1))
+    return torch.cat([nearby[:, :1], (nearby[:, 1:] - nearby[:, :1]) / step[..., None]], 1)
 
 
 class ForwardModel(ABC):

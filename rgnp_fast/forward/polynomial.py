@@ -8,10 +8,8 @@ from torch import Tensor
 _LOGARITHMIC = 1.5  # a positive parameter whose ends have this ratio is taken by its logarithm
 _CASES_PER_TERM = 2.2
 _GROWTH, _PATIENCE = 0.25, 4  # of the terms, in one round; and rounds that may bring no gain
-_MOST_TRIED, _SKETCH = (
-    1500,
-    12,
-)  # new terms in a round; and combinations of the values that judge them
+_MOST_TRIED = 1500  # new terms in a round
+_SKETCH = 12  # random combinations of the values, on which those terms are judged
 _EXACT = 1e-9
 _POOL = 4096  # of a cloud's cases, among which those to be evaluated are chosen
 
@@ -35,9 +33,9 @@ class Coordinates(NamedTuple):
         return cls(columns, is_logarithmic, (low + high) / 2, (high - low) / 2)
 
     def __call__(self, params: Tensor) -> Tensor:
-        own = params[:, self.columns]
+        values = params[:, self.columns]
         return (
-            torch.where(self.is_logarithmic, own.clamp(min=1e-300).log(), own) - self.centre
+            torch.where(self.is_logarithmic, values.clamp(min=1e-300).log(), values) - self.centre
         ) / self.radius
 
 
@@ -46,10 +44,10 @@ def chebyshev_terms(t: Tensor, degrees: Tensor) -> Tensor:
     table = [torch.ones_like(t), t]
     for _ in range(int(degrees.max()) - 1 if degrees.numel() else 0):
         table.append(2 * t * table[-1] - table[-2])
-    found = t.new_ones(len(t), len(degrees))
-    for own, along in zip(torch.stack(table, 2).unbind(1), degrees.T, strict=True):
-        found = found * own[:, along]
-    return found
+    terms = t.new_ones(len(t), len(degrees))
+    for by_degree, along in zip(torch.stack(table, 2).unbind(1), degrees.T, strict=True):
+        terms = terms * by_degree[:, along]
+    return terms
 
 
 def spread_among(cloud: Tensor, count: int) -> Tensor:

@@ -50,9 +50,6 @@ def warn_if_outside(
     if unit.numel() and not transforming():
         for name, is_beyond in domain.beyond(unit.detach(), params.detach()).items():
             if (is_beyond if used is None else is_beyond & used).any():
-                where = (
-                    f"inside the cut '{name}', and so outside the domain"
-                    if name
-                    else "outside the part"
-                )
+                in_cut = f"inside the cut '{name}', and so outside the domain"
+                where = in_cut if name else "outside the part"
                 warn(f"a point is {where}")

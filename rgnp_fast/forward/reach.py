@@ -4,9 +4,8 @@ from torch import Tensor
 
 from .arrays import Arrays
 
-_DOUBLING = (
-    0.15  # in standard coordinates: this far beyond the solved cases, an error bar is twice as wide
-)
+# An error bar doubles at this distance beyond the solved cases, in standard coordinates.
+_DOUBLING = 0.15
 _SHARPNESS = 3  # the power of the squared distance by which a spot's influence falls
 
 

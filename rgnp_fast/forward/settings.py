@@ -134,10 +134,14 @@ def _checked(name: str, value: Any, where: str) -> Any:
         value = str(value).removeprefix("torch.")
     words = [a for a in allowed if isinstance(a, str)]
     limits = [a for a in allowed if not isinstance(a, str)]
-    own = (name == "sampling" and callable(value)) or (
+    is_custom = (name == "sampling" and callable(value)) or (
         name == "head" and isinstance(value, torch.nn.Module)
     )
-    if own or (value is None and default is None) or (isinstance(value, str) and value in words):
+    if (
+        is_custom
+        or (value is None and default is None)
+        or (isinstance(value, str) and value in words)
+    ):
         return value
     if not allowed and type(value) is type(default):
         return value

@@ -95,23 +95,21 @@ class Surrogate(torch.nn.Module, ForwardModel):
     def doubts_about(self, params: Tensor) -> list[Doubt]:
         if (reach := self.reach) is None:
             return []
-        z, names, found = self.lifted(params.detach()), list(self.pde.parameters), []
-        is_inside = (z[:, : len(names)].abs() <= NORMAL_REACH).all(
-            1
-        )  # beyond, it is outside its prior
+        z, names, doubts = self.lifted(params.detach()), list(self.pde.parameters), []
+        is_inside = (z[:, : len(names)].abs() <= NORMAL_REACH).all(1)
         beyond = reach.beyond(z) > _MARGIN
         for k, column in enumerate(reach.columns.tolist()):
             if column < len(names) and not self.pde.priors[column].bounded:
                 ends = torch.stack([reach.low[k], reach.high[k]])[:, None].expand(2, len(names))
                 low, high = self.priors.physical(ends)[:, column].tolist()
                 reason = f"no case was solved so far out: {names[column]} was checked from {low:.4g} to {high:.4g}"
-                found.append(Doubt(beyond[:, k] & is_inside, reason))
+                doubts.append(Doubt(beyond[:, k] & is_inside, reason))
         is_off = reach.errors > WORST_ALLOWED * self.settings.tolerance
         if is_off.any():
             is_near = (reach.nearness(z)[:, is_off] > _NEAR).any(1)
             worst = percent(reach.errors.max().item())
-            found.append(Doubt(is_near, f"its audit found it up to {worst} off near there"))
-        return [doubt for doubt in found if doubt.cases.any()]
+            doubts.append(Doubt(is_near, f"its audit found it up to {worst} off near there"))
+        return [doubt for doubt in doubts if doubt.cases.any()]
 
     def sensitivities(self) -> Tensor:
         return self.spread

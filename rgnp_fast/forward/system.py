@@ -1,5 +1,6 @@
 """A problem and its ansatz as programs that run on tensors."""
 
+import itertools
 from collections.abc import Sequence
 
 import torch
@@ -84,11 +85,8 @@ class System:
         residuals = [pde.conditions[i] for i in ansatz.soft]
         self._weights = dict(zip(residuals, ansatz.weights[self.fields :], strict=True))
         self.soft = [c for c in residuals if c.kind != Kind.INTEGRAL]
-        self.integral = {
-            c: pde.quantity(weight * c.residual)
-            for c, weight in self._weights.items()
-            if c.kind == Kind.INTEGRAL
-        }
+        integral = ((c, w) for c, w in self._weights.items() if c.kind == Kind.INTEGRAL)
+        self.integral = {c: pde.quantity(weight * c.residual) for c, weight in integral}
         self.places = list(dict.fromkeys(place for c in self.soft for place in c.places))
         self.edge_layout = closure(t.axes for t in field_terms(*(c.residual for c in self.soft)))
         self._gauges = [c for c in pde.conditions if c.kind == Kind.GAUGE]
@@ -124,13 +122,13 @@ class System:
 
     def anchors(self, x: Tensor, params: Tensor) -> list[tuple[int, Tensor, Tensor]]:
         """For each gauge: its field, the points moved onto it, and the value there [B, N]."""
-        found = []
+        anchors = []
         for c in self._gauges:
             assert isinstance(c.place, Plane)
             moved = c.place.move(x)
             value = self.domain.evaluate([c.target], moved, params, backend=self.backend)[0]
-            found.append((c.field, moved, value))
-        return found
+            anchors.append((c.field, moved, value))
+        return anchors
 
     def gauged(self, source: Source) -> Source:
         """The same fields, shifted so that each gauge holds."""
@@ -195,12 +193,8 @@ class System:
         """Scaled residuals [conditions, B, N] of the soft conditions, from a jet at `edge_points`."""
         dims, count = self.domain.dims, len(self.places)
         if "edge" not in self._programs:
-            rows = [
-                FieldTerm(f, axes, place).symbol
-                for place in self.places
-                for axes in self.edge_layout.plain
-                for f in range(self.fields)
-            ]
+            terms = itertools.product(self.places, self.edge_layout.plain, range(self.fields))
+            rows = [FieldTerm(f, axes, place).symbol for place, axes, f in terms]
             at_places = {
                 place: [coordinate_at(place, axis) for axis in range(dims)] for place in self.places
             }

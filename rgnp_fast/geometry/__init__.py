@@ -1,1 +1,1 @@
-"""The domain, its boundaries, and points in and on them."""
+"""The domain, a box or a part: its boundaries, points in and on them, and rules to integrate over them."""

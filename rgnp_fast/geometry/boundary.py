@@ -41,7 +41,7 @@ def onto_level(
     """Moves points to a small signed distance from a level set: along `axes`, or along all."""
     axes = axes or tuple(range(domain.dims))
     moved = dict(zip(axes, newton_step(level, axes, offset), strict=True))
-    step = [moved.get(axis, own) for axis, own in enumerate(domain.coordinates)]
+    step = [moved.get(axis, unmoved) for axis, unmoved in enumerate(domain.coordinates)]
     for _ in range(_newton_steps(level)):
         x = domain.evaluate(step, x, params).permute(1, 2, 0)
         x = x.nan_to_num(0.5).clamp(_IN_BOX, 1 - _IN_BOX)
@@ -181,10 +181,10 @@ class Part(Boundary):
         tries, inside = self.of.project(domain, tries, params)
         inside = inside & (domain.evaluate([self.region.indicator], tries, params)[0] > 0)
         x, *others = tries.chunk(_TRIES, 1)
-        found, *also = inside.chunk(_TRIES, 1)
+        is_inside, *also = inside.chunk(_TRIES, 1)
         for other, counts in zip(others, also, strict=True):
-            x, found = torch.where(found[..., None], x, other), found | counts
-        return Points(x, found)
+            x, is_inside = torch.where(is_inside[..., None], x, other), is_inside | counts
+        return Points(x, is_inside)
 
     def normal(self, lengths: Sequence[float]) -> list[Expr]:
         return self.of.normal(lengths)

@@ -42,9 +42,8 @@ class Box(NamedTuple):
 class SurfaceMap(NamedTuple):
     """Flat triangles on which a field is drawn."""
 
-    points: Callable[
-        [Tensor], Tensor
-    ]  # from parameters [B, P] to [B or 1, N, dims], in the user's units
+    # From parameters [B, P] to points [B or 1, N, dims], in the user's units.
+    points: Callable[[Tensor], Tensor]
     triangles: np.ndarray  # [T, 3]
 
 

@@ -22,9 +22,8 @@ _ON_TETRAHEDRA = {2: 2, 5: 6, 6: 7}
 
 
 def _index_tuples(count: int, dims: int) -> np.ndarray:
-    return np.array(list(itertools.product(range(count), repeat=dims)), int).reshape(
-        count**dims, dims
-    )
+    indices = np.array(list(itertools.product(range(count), repeat=dims)), int)
+    return indices.reshape(count**dims, dims)
 
 
 def _conical(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -52,13 +51,16 @@ class ShapeTable(NamedTuple):
         """The one in which each function is 1 at one of the nodes [L, dims], and 0 at the others."""
         return cls(powers, np.linalg.inv(((2 * nodes[:, None] - 1) ** powers).prod(2)))
 
-    def values(self, points: Any, axes: Axes, degree: int) -> Any:
-        """Each function's derivative along `axes` at points [..., dims]: [..., L]."""
+    def values(self, points: Any, axes: Axes, degree: int, is_grid: bool = False) -> Any:
+        """Each function's derivative along `axes` at points [..., dims]: [..., L].
+
+        `is_grid`: the nodes are a grid, in the order of `Shape.indices`.
+        """
         library: Any = np if isinstance(points, np.ndarray) else torch
         count, dims = degree + 1, points.shape[-1]
-        # On a cube they are products of those along each axis, which costs far less than the whole table.
+        # On a grid they are products of those along each axis, which costs far less than the whole table.
         # The functions along the other axes sum to 1, so a sum over those gives one axis's own.
-        is_product = dims > 1 and len(self.powers) == count**dims
+        is_product = is_grid and dims > 1
         along_one = self.to_shapes[:count].reshape(count, -1, count).sum(1) if is_product else None
         product = library.ones_like(points.sum(-1))[..., None]
         for axis in range(dims):
@@ -120,7 +122,7 @@ class Shape:
             return _conical(order // 2 + 1)
         if self.is_simplex and self.dims > 1:
             if self.dims == 3:
-                order = next(own for exact, own in _ON_TETRAHEDRA.items() if exact >= order)
+                order = next(rule for exact, rule in _ON_TETRAHEDRA.items() if exact >= order)
             rule = get_quadrature((RefTri, RefTet)[self.dims - 2], min(order, _MOST_ORDER))
             return rule[0].T, rule[1]
         x, w = np.polynomial.legendre.leggauss(order // 2 + 1)
@@ -159,7 +161,7 @@ class Shape:
 
     def values(self, degree: int, points: np.ndarray, axes: Axes = ()) -> np.ndarray:
         """Each shape function's derivative along `axes` at points [..., dims]: [..., nodes]."""
-        return self.table(degree).values(points, axes, degree)
+        return self.table(degree).values(points, axes, degree, not self.is_simplex)
 
     def outside(self, points: np.ndarray) -> np.ndarray:
         """How far points [..., dims] are outside a simplex; negative inside."""

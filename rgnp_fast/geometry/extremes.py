@@ -52,14 +52,14 @@ def _apart(values: Tensor, starts: Nodes) -> tuple[Tensor, Tensor]:
     """The best few nodes that are not next to a better one, and their spans: each [B, N, K, D]."""
     assert starts.spans is not None
     x, spans = (part.detach().expand(*values.shape, -1) for part in (starts.x, starts.spans))
-    found: list[tuple[Tensor, Tensor]] = []
+    chosen: list[tuple[Tensor, Tensor]] = []
     for _ in range(_STARTS):
-        if found:
-            is_near = ((x - found[-1][0]).abs() <= 2 * found[-1][1]).all(3)
+        if chosen:
+            is_near = ((x - chosen[-1][0]).abs() <= 2 * chosen[-1][1]).all(3)
             values = torch.where(is_near, -torch.inf, values)
         at = values.argmax(2)[..., None, None]
-        found.append((x.take_along_dim(at, 2), spans.take_along_dim(at, 2)))
-    points, sizes = (torch.cat(parts, 2) for parts in zip(*found, strict=True))
+        chosen.append((x.take_along_dim(at, 2), spans.take_along_dim(at, 2)))
+    points, sizes = (torch.cat(parts, 2) for parts in zip(*chosen, strict=True))
     return points, sizes
 
 
@@ -77,8 +77,9 @@ def along_lines(
     for k in range(_ROUNDS):
         trials = (x[..., None, :] + _SHRINKING**k * spans[..., None, :] * pattern).clamp(0, 1)
         flat, counts = confine(trials.flatten(1, 3))
-        found = torch.where(counts, function(flat, None), -torch.inf).view(len(x), -1, len(pattern))
-        top, at = Peak.among(found, flat.view(*found.shape, -1))
+        at_nodes = torch.where(counts, function(flat, None), -torch.inf)
+        at_nodes = at_nodes.view(len(x), -1, len(pattern))
+        top, at = Peak.among(at_nodes, flat.view(*at_nodes.shape, -1))
         x = at.detach().view_as(x)
     # The value at a node comes first, since it moves with the jump or the wall that the node is on.
     return Peak.highest([best, Peak.among(top.view(x.shape[:3]), x)])
@@ -116,12 +117,10 @@ def in_cells(function: Function, patch: Patch, has_time: bool, goes_on: bool) ->
     for k in range(_ROUNDS_IN_A_SOLID if nets.shape[-1] == 3 else _ROUNDS):
         step = _SHRINKING**k * pattern
         trials = (weights + step[:, :-1] / (2 * _STEPS[dims])).clamp(min=0)
-        trials, later = (
-            trials / trials.sum(-1, keepdim=True),
-            (t + step[:, -1:] * spans).clamp(0, 1),
-        )
+        trials = trials / trials.sum(-1, keepdim=True)
+        later = (t + step[:, -1:] * spans).clamp(0, 1)
         x = patch.placed((at := mapped(nets, trials)).x, later)
-        found = _at(function, x, at.normal())
-        best = found.argmax(3)[..., None, None]
+        at_nodes = _at(function, x, at.normal())
+        best = at_nodes.argmax(3)[..., None, None]
         weights, t = (part.take_along_dim(best, 3) for part in (trials, later))
-    return Peak.among(found.flatten(2), x.flatten(2, 3))
+    return Peak.among(at_nodes.flatten(2), x.flatten(2, 3))

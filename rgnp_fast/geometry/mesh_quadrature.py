@@ -30,8 +30,8 @@ class Patch(NamedTuple):
 
     def placed(self, at: Tensor, times: Tensor) -> Tensor:
         """Points [..., D] from those in space [..., dims] and others [..., D], which broadcast."""
-        own = dict(zip(self.space, at.unbind(-1), strict=True))
-        columns = [own.get(axis, times[..., axis]) for axis in range(times.shape[-1])]
+        by_axis = dict(zip(self.space, at.unbind(-1), strict=True))
+        columns = [by_axis.get(axis, times[..., axis]) for axis in range(times.shape[-1])]
         return torch.stack(torch.broadcast_tensors(*columns, times[..., 0])[:-1], -1)
 
     def nodes(self, at: Mapped, weights: Tensor) -> Nodes:

@@ -101,8 +101,8 @@ class CellFunction:
         params[:, domain.moving] = rows[domain.mesh.dims :, :, 0].T
         return self._at(domain.find(rows[: domain.mesh.dims].permute(1, 2, 0), params), params)
 
-    def _at(self, found: Found, params: Tensor) -> Tensor:
-        return self.values.to(params.device)[found.cells]
+    def _at(self, located: Found, params: Tensor) -> Tensor:
+        return self.values.to(params.device)[located.cells]
 
     def __call__(self, *operands: Any) -> np.ndarray:
         rows = np.array(np.broadcast_arrays(*operands), float)
@@ -118,15 +118,15 @@ class NormalFunction(CellFunction):
         super().__init__(domain, f"normal {axis}", np.zeros(0))
         self.axis = axis
 
-    def _at(self, found: Found, params: Tensor) -> Tensor:
+    def _at(self, located: Found, params: Tensor) -> Tensor:
         controls = self.domain.controls(params)
         cases = torch.arange(len(controls), device=params.device)[:, None, None, None]
         net = controls[
-            cases, torch.from_numpy(self.domain.mesh.nets).to(params.device)[found.cells]
+            cases, torch.from_numpy(self.domain.mesh.nets).to(params.device)[located.cells]
         ]
-        slopes = torch.linalg.inv_ex(mapped(net, found.weights[..., 1:])[1]).inverse
+        slopes = torch.linalg.inv_ex(mapped(net, located.weights[..., 1:])[1]).inverse
         outward = torch.cat([slopes.sum(2, keepdim=True), -slopes], 2)
-        normal = outward.take_along_dim(found.weights.argmin(2)[..., None, None], 2)[:, :, 0]
+        normal = outward.take_along_dim(located.weights.argmin(2)[..., None, None], 2)[:, :, 0]
         return normal[..., self.axis] / normal.norm(dim=2)
 
 
@@ -283,8 +283,8 @@ class PartDomain(Domain):
     def _in_pieces(self, x: Tensor, params: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Some of the cases' points, with their control points."""
         most = max(1, _NUMBERS_AT_ONCE // self.mesh.nodes.size) if self.moving else max(len(x), 1)
-        for some, own in zip(x.split(most), params.expand(len(x), -1).split(most), strict=True):
-            yield some, self.controls(own)
+        for some, cases in zip(x.split(most), params.expand(len(x), -1).split(most), strict=True):
+            yield some, self.controls(cases)
 
     def find(self, x: Tensor, params: Tensor) -> Found:
         x, params = x.detach()[..., : self.mesh.dims], params.detach()
@@ -305,10 +305,10 @@ class PartDomain(Domain):
             nearest = in_cells(net, held / held.sum(-1, keepdim=True))
             distances[rows] = (nearest - some[rows]).norm(dim=-1) * is_out[rows]
             parts.append((cells.long(), distances, weights))
-        found = Found(*map(torch.cat, zip(*parts, strict=True)))
+        located = Found(*map(torch.cat, zip(*parts, strict=True)))
         if may_keep:  # each region, and then the test of being inside, asks for the same points
-            self._last = x.clone(), moving, found
-        return found.expanded(shape)
+            self._last = x.clone(), moving, located
+        return located.expanded(shape)
 
     def contains(self, x: Tensor, params: Tensor) -> Tensor:
         return self.find(x, params).distances <= _ON
@@ -388,7 +388,7 @@ class PartDomain(Domain):
 
     def name_for(self, facets: np.ndarray) -> str:
         """Words for some outer facets."""
-        within = [name for name, own in self.mesh.boundaries.items() if own[facets].all()]
+        within = [name for name, mask in self.mesh.boundaries.items() if mask[facets].all()]
         return min(
             within, key=lambda n: self.mesh.boundaries[n].sum(), default=f"{facets.sum():,} facets"
         )

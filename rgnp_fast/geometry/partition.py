@@ -60,10 +60,10 @@ class Partition:
 
     def lines(self, params: Tensor) -> dict[int, Tensor]:
         """For each axis, [B or 1, K]: where an integral's panels should end."""
-        found = dict(zip(self.space, self._in_space(params), strict=True))
+        lines = dict(zip(self.space, self._in_space(params), strict=True))
         if self.steps is not None:
-            found[self.steps.axis] = self.steps.ends[None].to(params.device)
-        return found
+            lines[self.steps.axis] = self.steps.ends[None].to(params.device)
+        return lines
 
     def _centres(self, x: Tensor, params: Tensor) -> Tensor:
         columns = []
@@ -76,8 +76,8 @@ class Partition:
     def centres(self, x: Tensor, params: Tensor) -> Tensor:
         """Points [B, N, D], each moved to the centre of its cell in space."""
         moved = self._centres(x[..., self.space].detach(), params.detach()).unbind(2)
-        own = dict(zip(self.space, moved, strict=True))
-        return torch.stack([own.get(axis, x[..., axis]) for axis in range(x.shape[2])], 2)
+        by_axis = dict(zip(self.space, moved, strict=True))
+        return torch.stack([by_axis.get(axis, x[..., axis]) for axis in range(x.shape[2])], 2)
 
 
 class Triangulation(Partition):
@@ -135,11 +135,11 @@ class Triangulation(Partition):
         on_facets = 1 - torch.eye(corners, dtype=nets.dtype)[self.outer[:, 1]]
         weights = (on_facets / (corners - 1)).lerp(nets.new_tensor(1 / corners), _TOWARDS_CENTRE)
         near = torch.einsum("fi,fj,fijd->fd", weights, weights, nets[self.outer[:, 0]])
-        found, numbers = domain.find(near[None], params), np.full(mesh.cells.shape, -1)
+        located, numbers = domain.find(near[None], params), np.full(mesh.cells.shape, -1)
         numbers[*mesh.outer.T] = np.arange(len(mesh.outer))
-        own = numbers[found.cells[0].numpy()]
-        nearest = np.where(own < 0, np.inf, found.weights[0].numpy()).argmin(1)
-        self.outer_parents = own[np.arange(len(own)), nearest]
+        cells = numbers[located.cells[0].numpy()]
+        nearest = np.where(cells < 0, np.inf, located.weights[0].numpy()).argmin(1)
+        self.outer_parents = cells[np.arange(len(cells)), nearest]
 
     def controls(self, params: Tensor) -> Tensor:
         """[B or 1, points, dims]"""
@@ -149,7 +149,7 @@ class Triangulation(Partition):
         if self.is_exact:  # a part is never integrated along lines in space
             return [params.new_zeros(1, 0)] * len(self.space)
         controls = self.controls(params)
-        return [controls[:, own, k] for k, own in enumerate(self._on_lines)]
+        return [controls[:, nodes, k] for k, nodes in enumerate(self._on_lines)]
 
     def _centres(self, x: Tensor, params: Tensor) -> Tensor:
         controls, nets = self.controls(params), self.nets.to(x.device)

@@ -14,10 +14,8 @@ from .meshes.curved import facets_of
 from .refining import Survey
 
 _INWARDS = 1e-9  # of the way to a cell's centre, so that a point has that cell's values
-_FITTED_DEGREE, _LOOKING_STEPS = (
-    3,
-    4,
-)  # of a polynomial whose misfit shows a piece's error; and its points
+_FITTED_DEGREE = 3  # of the polynomial whose misfit shows a piece's error
+_LOOKING_STEPS = 4  # along an edge, between the points that it is fitted to
 _OF_MISFIT = 0.05  # the error of a piece's mean, over that misfit
 _MOST_ADDED = {1: 2_000, 2: 30_000, 3: 16_000}  # pieces, by their dimension
 _TOLERANCES = {1: 1e-9, 2: 1e-8, 3: 3e-7}  # of one piece, as a share of the whole integral
@@ -85,9 +83,11 @@ class Pieces(NamedTuple):
     def of_facets(cls, outer: np.ndarray, is_inside_out: np.ndarray, dims: int) -> "Pieces":
         """`outer` [F, 2] has each one's cell and the vertex opposite. `is_inside_out` is over all the cells."""
         (cells, opposite), swap = outer.T, np.r_[1, 0, 2:dims]
-        own = facets_of(dims)[opposite]
+        corners = facets_of(dims)[opposite]
         is_swapped = (opposite % 2 == 1) != is_inside_out[cells]
-        return cls(cells, np.eye(dims + 1)[np.where(is_swapped[:, None], own[:, swap], own)])
+        return cls(
+            cells, np.eye(dims + 1)[np.where(is_swapped[:, None], corners[:, swap], corners)]
+        )
 
     @property
     def dims(self) -> int:
@@ -96,8 +96,8 @@ class Pieces(NamedTuple):
     def nets(self, controls: Tensor, of_cells: Tensor) -> Tensor:
         """Their control points [B or 1, S, k, k, dims], from the mesh's [B or 1, points, dims] and its nets."""
         nets = controls[:, of_cells[torch.from_numpy(self.cells)].to(controls.device)]
-        own = nets.new_tensor(self.corners + _INWARDS * (1 / nets.shape[2] - self.corners))
-        return own[:, None] @ (own @ nets.flatten(3)).unflatten(3, nets.shape[3:])
+        inner = nets.new_tensor(self.corners + _INWARDS * (1 / nets.shape[2] - self.corners))
+        return inner[:, None] @ (inner @ nets.flatten(3)).unflatten(3, nets.shape[3:])
 
     def select(self, which: np.ndarray) -> "Pieces":
         corners = np.broadcast_to(self.corners, (len(self.cells), *self.corners.shape[1:]))

@@ -30,12 +30,8 @@ _MARGIN = 0.03  # of that extent, since they miss its very ends
 _MOST_NODES = 1 << 16  # of one integral, beyond which some of the solution's cells are joined
 _INSET = 1e-9  # of a panel: where a search looks beside its ends, and so on each side of a jump
 _NEIGHBOURS = 3  # panels on either side, whose mean length is the first step of a search
-_TOLERANCES = (
-    Tolerance(1e-9, 14),
-    Tolerance(1e-6, 8),
-    Tolerance(1e-4, 3),
-    Tolerance(1e-3, 1),
-)  # by the axes
+# By the number of axes.
+_TOLERANCES = Tolerance(1e-9, 14), Tolerance(1e-6, 8), Tolerance(1e-4, 3), Tolerance(1e-3, 1)
 
 
 @dataclass(frozen=True)
@@ -148,13 +144,13 @@ class Quadrature:
                 middle = (a + b) / 2
                 past = (values(middle) > 0) == rising
                 a, b = torch.where(past, a, middle), torch.where(past, middle, b)
-            found, root = changes.gather(2, first), torch.where(rising, b, a)  # where level > 0
+            crosses, root = changes.gather(2, first), torch.where(rising, b, a)  # where level > 0
             jet = self.domain.with_gradient(level, _along(x, axis, root), self.params)
-            slope = torch.where(found, jet[1 + axis].view_as(root), 1)
+            slope = torch.where(crosses, jet[1 + axis].view_as(root), 1)
         if torch.is_grad_enabled() and (self.params.requires_grad or x.requires_grad):
             value = values(root)
             root = root - (value - value.detach()) / torch.where(slope == 0, 1, slope)
-        return root, found
+        return root, crosses
 
     def _breaks(self, x: Tensor, axis: int, later: Sequence[int], rule: _Rule) -> Tensor:
         """The ends of the panels along an axis, [B, M, K]. The axes in `later` are not fixed yet."""
@@ -174,12 +170,12 @@ class Quadrature:
                 angles = np.linspace(0, np.pi, r.across_shape[i] + 1)
                 parts.append(torch.lerp(low, high, x.new_tensor((1 - np.cos(angles)) / 2)))
             else:
-                root, found = self._crossings(level, x, axis)
-                parts.append(torch.where(found, root, 0))
+                root, crosses = self._crossings(level, x, axis)
+                parts.append(torch.where(crosses, root, 0))
         turns = [v.position[v.axes.index(axis)] for v in self.domain.vertices if axis in v.axes]
         if turns and later:
-            found = self.domain.evaluate(list(dict.fromkeys(turns)), x[:, :1], self.params)
-            parts.append(found.permute(1, 2, 0).nan_to_num(0, 0, 0))
+            crosses = self.domain.evaluate(list(dict.fromkeys(turns)), x[:, :1], self.params)
+            parts.append(crosses.permute(1, 2, 0).nan_to_num(0, 0, 0))
         breaks = torch.cat([part.expand(*x.shape[:2], -1) for part in parts], 2)
         return breaks.clamp(0, 1).sort(2).values
 
@@ -260,22 +256,16 @@ class Quadrature:
             step = (lengths * share).flatten(2) * self.domain.lengths[axis]
             weights = (weights[..., None] * step).flatten(1)
             if spans is not None:
-                own = _spans(breaks.detach())[..., None].expand(-1, -1, -1, len(at))
-                spans = _along(spans, axis, own.flatten(2))
+                panels = _spans(breaks.detach())[..., None].expand(-1, -1, -1, len(at))
+                spans = _along(spans, axis, panels.flatten(2))
         x, dims = x.view(*shape, -1, x.shape[2]), x.shape[2]
-        return Nodes(
-            x,
-            weights.view(*shape, -1),
-            None,
-            None if spans is None else spans.view(*shape, -1, dims),
-        )
+        by_node = None if spans is None else spans.view(*shape, -1, dims)
+        return Nodes(x, weights.view(*shape, -1), None, by_node)
 
     def product(self, x: Tensor, axes: Sequence[int], is_search: bool = False) -> Nodes:
         """A rule along `axes`, with the other coordinates as in x [B, N, D], and no regard to cuts."""
         order, rough = list(axes), self.guides.rough
-        if (
-            rough is not None and len(order) > 1
-        ):  # only the last axis sees what hides between points
+        if rough is not None and len(order) > 1:  # only the last axis sees between its points
             order.append(order.pop(order.index(rough.steepest_axis(x[0, 0], order))))
         return self._product(x, order, (), self._rule(axes, is_search), rough)
 
@@ -316,22 +306,23 @@ class Quadrature:
         for axis in set(axes) & set(axes_of(level)):
             others = [a for a in axes if a != axis]
             lines = self._product(x, others, [axis], self._rule(others, is_search))
-            root, found = self._crossings(level, lines.x.flatten(1, 2), axis)
+            root, crosses = self._crossings(level, lines.x.flatten(1, 2), axis)
             nodes = _along(lines.x.flatten(1, 2), axis, root)
             slopes = (
                 domain.with_gradient(level, nodes, self.params)[[1 + a for a in axes]] / lengths
             )
             normal = slopes.abs() / slopes.norm(dim=0).clamp(min=1e-300)
             share = normal[axes.index(axis)] ** 3 / normal.pow(4).sum(0).clamp(min=1e-300)
-            counts = found.flatten(1) & (nodes[..., axis] >= 0) & (nodes[..., axis] <= 1)
+            counts = crosses.flatten(1) & (nodes[..., axis] >= 0) & (nodes[..., axis] <= 1)
             counts = counts & domain.is_near(nodes.detach(), self.params.detach(), _OVERHANG)
-            weights = lines.weights.flatten(1)[..., None] * torch.where(counts, share, 0).view_as(
-                root
-            )
+            crossed = torch.where(counts, share, 0).view_as(root)
+            weights = lines.weights.flatten(1)[..., None] * crossed
             shape, spans = (*x.shape[:2], -1, x.shape[2]), None
             if lines.spans is not None:
-                own = lines.spans.flatten(1, 2)
-                spans = _along(own, axis, own.amax(2, keepdim=True).expand_as(root)).view(shape)
+                line_spans = lines.spans.flatten(1, 2)
+                spans = _along(
+                    line_spans, axis, line_spans.amax(2, keepdim=True).expand_as(root)
+                ).view(shape)
             parts.append(Nodes(nodes.view(shape), weights.view(shape[:3]), None, spans))
         return Nodes(
             torch.cat([part.x for part in parts], 2),

@@ -84,5 +84,5 @@ def further_breaks(
         ends = low + width * cuts
         added.append(ends[..., 1:-1].flatten(2))
         low, width = ends[..., :-1].flatten(2), ends.diff(dim=3).flatten(2)
-    found = torch.cat(added, 2).sort(2, descending=True).values
-    return found[..., : int((found > 0).sum(2).max())]
+    further = torch.cat(added, 2).sort(2, descending=True).values
+    return further[..., : int((further > 0).sum(2).max())]

@@ -137,5 +137,5 @@ def crossing_sides(points: np.ndarray) -> tuple[int, int] | None:
     near = ((low[:, None] <= high) & (low <= high[:, None])).all(-1)
     apart = np.triu(np.ones_like(near), 2)
     apart[0, -1] = False
-    found = np.argwhere(straddles & straddles.T & near & apart)
-    return (int(found[0, 0]), int(found[0, 1])) if len(found) else None
+    pairs = np.argwhere(straddles & straddles.T & near & apart)
+    return (int(pairs[0, 0]), int(pairs[0, 1])) if len(pairs) else None

@@ -60,32 +60,32 @@ class Posteriors(Density):
         self.readings.set_covariance(z)
 
     def log_density_at(self, z: Tensor, which: Tensor) -> Tensor:
-        found = self.log_prior(z) + self.readings.density.log_density(
+        density = self.log_prior(z) + self.readings.density.log_density(
             self.readings.misfits(z, which)
         )
-        return found.where(which, -torch.inf)
+        return density.where(which, -torch.inf)
 
     def local_at(self, z: Tensor, which: Tensor) -> LocalDensity:
-        found = self.with_prior(z, self.readings.density.local(self.readings.rows(z, which)))
-        return LocalDensity(*(part[which] for part in found))
+        local = self.with_prior(z, self.readings.density.local(self.readings.rows(z, which)))
+        return LocalDensity(*(part[which] for part in local))
 
     def _is_doubtful(self, rows: Tensor, information: Tensor) -> Tensor:
         """Which cases [B] must be refined alone, from the misfit and its slopes at the best mode."""
         readings, fields = self.readings, len(self.pde.fields)
         variance = readings.density.weight**-2 + (THRESHOLDS.forgiven * readings.error) ** 2
         misfit, seen = (rows[:, 0] / variance.sqrt()).cpu().numpy(), readings.seen.cpu().numpy()
-        found = ~((misfit**2).sum(1) <= chdtri(seen.sum(1), THRESHOLDS.false_alarms))
+        is_doubtful = ~((misfit**2).sum(1) <= chdtri(seen.sum(1), THRESHOLDS.false_alarms))
         by_field = (a.reshape(len(a), fields, -1) for a in (misfit, seen))
         for b, (x, *columns) in enumerate(zip(readings.x.cpu().numpy(), *by_field, strict=True)):
-            found[b] |= any(
-                runs_in_waves(own[read], records_of(x[read], 0 * own[read], self.pde.time))
-                for own, read in zip(*columns, strict=True)
+            is_doubtful[b] |= any(
+                runs_in_waves(column[read], records_of(x[read], 0 * column[read], self.pde.time))
+                for column, read in zip(*columns, strict=True)
                 if read.any()
             )
         slopes = rows[:, 1:] * (readings.seen / readings.noise.clamp(min=1e-100))[:, None]
         prior, has_noise = self.prior_precision.diag(), readings.noise.any(1)
         needs_solver = would_move(information + prior, slopes @ slopes.mT + prior) & has_noise
-        return torch.from_numpy(found).to(rows.device) | (needs_solver & self.may_correct)
+        return torch.from_numpy(is_doubtful).to(rows.device) | (needs_solver & self.may_correct)
 
     def refined(self, guesses: Tensor) -> list[Refined | None]:
         """The posteriors, from a guess for each case, [B, Z].
@@ -102,10 +102,10 @@ class Posteriors(Density):
         is_plain &= draws.effective >= THRESHOLDS.few_samples
 
         def of_case(b: int) -> Refined:
-            own, noise = WeightedDraws(*(part[b] for part in draws[:3])), self.noise[b]  # type: ignore[arg-type]
-            loose = undetermined(self, own, lambda: information[b], list(self.pde.unknown))
-            found = summarised(self, own, noise.expand(SAMPLES, -1))
-            return found._replace(doubts=[loose] if loose else [])
+            its_draws, noise = WeightedDraws(*(part[b] for part in draws[:3])), self.noise[b]  # type: ignore[arg-type]
+            loose = undetermined(self, its_draws, lambda: information[b], list(self.pde.unknown))
+            summary = summarised(self, its_draws, noise.expand(SAMPLES, -1))
+            return summary._replace(doubts=[loose] if loose else [])
 
         return [of_case(b) if ok else None for b, ok in enumerate(is_plain.tolist())]
 
@@ -118,9 +118,9 @@ def refined_together(
     if len(given) < len(cases) or not _suits(refiner, cases):
         return [None] * len(cases)
     together = max(1, _READINGS * (1 if cases.x.is_cpu else 16) // cases.values[0].numel())
-    found: list[Refined | None] = []
+    posteriors: list[Refined | None] = []
     with torch.no_grad():
         for start in range(0, len(cases), together):
             some = slice(start, start + together)
-            found += Posteriors(refiner, cases.select(some)).refined(torch.stack(given[some]))
-    return found
+            posteriors += Posteriors(refiner, cases.select(some)).refined(torch.stack(given[some]))
+    return posteriors

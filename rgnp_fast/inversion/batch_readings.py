@@ -34,24 +34,24 @@ class BatchReadings:
     def _misfits(self, z: Tensor, case: Tensor) -> Tensor:
         """The misfits [K, M], for unknowns [K, Z] that belong to the cases with these numbers [K]."""
         together = max(1, _PIECE // self.x.shape[1]) * (1 if z.is_cpu else 64)
-        found = []
-        for some, own in zip(z.split(together), case.split(together), strict=True):
-            values = self.model.mean(self.x[own], self._params(some, own)).mT.flatten(1)
-            found.append((values - self.y[own]).nan_to_num(_FAR, _FAR, -_FAR) * self.seen[own])
-        return torch.cat(found)
+        pieces = []
+        for some, cases in zip(z.split(together), case.split(together), strict=True):
+            values = self.model.mean(self.x[cases], self._params(some, cases)).mT.flatten(1)
+            pieces.append((values - self.y[cases]).nan_to_num(_FAR, _FAR, -_FAR) * self.seen[cases])
+        return torch.cat(pieces)
 
     def misfits(self, z: Tensor, which: Tensor) -> Tensor:
         """The misfits [B, K, M] at z [B, K, Z]. It is 0 where the mask `which` [B, K] is False."""
-        found = z.new_zeros(*which.shape, self.y.shape[1])
-        found[which] = self._misfits(z[which], which.nonzero()[:, 0])
-        return found
+        misfits = z.new_zeros(*which.shape, self.y.shape[1])
+        misfits[which] = self._misfits(z[which], which.nonzero()[:, 0])
+        return misfits
 
     def rows(self, z: Tensor, which: Tensor) -> Tensor:
         """[B, K, 1 + Z, M]: the same, and then its derivatives."""
         case = which.nonzero()[:, 0].repeat_interleave(1 + z.shape[2])
-        found = z.new_zeros(*which.shape, 1 + z.shape[2], self.y.shape[1])
-        found[which] = by_differences(lambda at: self._misfits(at, case), z[which], DIFFERENCE_STEP)
-        return found
+        rows = z.new_zeros(*which.shape, 1 + z.shape[2], self.y.shape[1])
+        rows[which] = by_differences(lambda at: self._misfits(at, case), z[which], DIFFERENCE_STEP)
+        return rows
 
     def set_covariance(self, z: Tensor) -> None:
         """Sets the readings' covariance: the noise, and the emulator's error at z [B, Z]."""

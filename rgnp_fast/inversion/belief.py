@@ -82,8 +82,8 @@ class Belief:
         cases, rows = len(self.mean), []
         for case, figures in enumerate(case_figures(self, shown := min(cases, _CASES_SHOWN))):
             how = HOW[self.method[case]] or "on the emulator"
-            found = summary_rows(summarise(figures), "belief.predict")
-            rows += [[str(case), *row, how] for row in found]
+            summary = summary_rows(summarise(figures), "belief.predict")
+            rows += [[str(case), *row, how] for row in summary]
         caption = (
             f"Posterior: the first {shown} of {cases:,} cases" if shown < cases else "Posterior"
         )
@@ -125,14 +125,14 @@ class Belief:
 
     def draws(self) -> dict[str, Tensor]:
         """The `samples` by name, each [2000, B]; and for a noise that was unknown, `u_noise` and so on."""
-        found = dict(zip(self.names, self.samples.unbind(2), strict=True))
+        draws = dict(zip(self.names, self.samples.unbind(2), strict=True))
         noise = self._origin.noise_samples
         for name, column in zip(
             self.columns, () if noise is None else noise.unbind(2), strict=False
         ):
             if (column.amax(0) > column.amin(0)).any():
-                found.setdefault(f"{name}_noise", column)
-        return found
+                draws.setdefault(f"{name}_noise", column)
+        return draws
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's `InferenceData`. Several cases get a dimension called `case`.

@@ -27,9 +27,7 @@ class Chains:
     points: int = 2048  # over all chains
     warm_up: int = 12  # trajectories, over which the number of steps in one is tuned
     acceptance: tuple[float, float] = 0.65, 0.9  # that is aimed for
-    most_steps: int = (
-        24  # a posterior that needs more is a curved valley, which chains follow too slowly
-    )
+    most_steps: int = 24  # more would mean a curved valley, which chains follow too slowly
     first_length: int = 16  # trajectories; half as many again are added until the draws will do
     most_gradients: int = 2500
     effective: float = 400.0  # for the worst unknown

@@ -42,28 +42,26 @@ class Interpolant:
     def with_slopes(self, z: Tensor) -> Tensor:
         steps = _STEP / self._metric.norm(dim=1)
         moved = torch.cat([z[:, None], z[:, None] + steps.diag()], 1)
-        found = self(moved.flatten(0, 1)).unflatten(0, (len(z), -1))
-        return torch.cat([found[:, :1], (found[:, 1:] - found[:, :1]) / steps[:, None]], 1)
+        nearby = self(moved.flatten(0, 1)).unflatten(0, (len(z), -1))
+        return torch.cat([nearby[:, :1], (nearby[:, 1:] - nearby[:, :1]) / steps[:, None]], 1)
 
 
 class Tangent(SensorModel):
     """The solver's linearisation at the nearest of some points, in place of an emulator."""
 
     def __init__(self, solves: SensorModel, centres: Tensor) -> None:
-        self.centres, self.found = centres, solves.with_slopes(centres).nan_to_num()
+        self.centres, self.linearisations = centres, solves.with_slopes(centres).nan_to_num()
         self._error = solves.error(centres[0])
 
     def with_slopes(self, z: Tensor) -> Tensor:
-        found = self.found[torch.cdist(z, self.centres).argmin(1)]
-        found[:, 0] = self.values(z)
-        return found
+        nearest = self.linearisations[torch.cdist(z, self.centres).argmin(1)]
+        nearest[:, 0] = self.values(z)
+        return nearest
 
     def values(self, z: Tensor) -> Tensor:
         nearest, values = torch.cdist(z, self.centres).argmin(1), z.new_zeros(len(z), 1)
-        for k, (centre, found) in enumerate(zip(self.centres, self.found, strict=True)):
-            values = torch.where(
-                (nearest == k)[:, None], found[0] + (z - centre) @ found[1:], values
-            )
+        for k, (centre, rows) in enumerate(zip(self.centres, self.linearisations, strict=True)):
+            values = torch.where((nearest == k)[:, None], rows[0] + (z - centre) @ rows[1:], values)
         return values
 
     def error(self, z: Tensor) -> Tensor:

@@ -35,7 +35,7 @@ class Correcting:
     """
 
     tolerable: float = 0.14  # how far the emulator's error may be expected to move a posterior
-    solver_share: float = 0.3  # and at most, the solver's estimate of its own
+    solver_share: float = 0.3  # how far the solver's estimated error may move it
     useless: float = 0.15  # an emulator's relative error, at which its modes are not believed
     modes: int = 3  # that are followed, if their log-density is within `lag` of the best
     lag: float = 12.0
@@ -44,7 +44,7 @@ class Correcting:
     fewest_draws: int = 6  # in a check
     checks: int = 6
     passes: float = 0.15  # the deviation, over those, of the error in the log-density
-    doubtful: float = 0.4  # and what is worth a warning, if it never passes
+    doubtful: float = 0.4  # if no check passes, a deviation above this gets a warning
     work: tuple[float, float] = 20.0, 200.0  # of one solve and of all, under correct="auto"
 
 
@@ -215,8 +215,8 @@ class Correction:
         """
         needs_emulator = torch.is_grad_enabled() and self.likelihood.measurements.moves_the_model
         with torch.no_grad():
-            if not needs_emulator and (found := self._on_trajectories(modes.best)):
-                return found
+            if not needs_emulator and (corrected := self._on_trajectories(modes.best)):
+                return corrected
             if (error or 0) < CORRECTING.useless:
                 near = distinct(self.posterior, modes, CORRECTING.modes, CORRECTING.lag)
                 if approached := self._approach(near):

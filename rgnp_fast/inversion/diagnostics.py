@@ -69,8 +69,9 @@ def runs_in_waves(misfit: np.ndarray, records: Records) -> bool:
     """Whether one column's standardised misfits agree too well with their neighbours."""
     if not records.pairs or not np.median(np.abs(misfit)) > THRESHOLDS.visible:
         return False
-    own = misfit[records.order].clip(-3, 3)
-    agreement = np.mean((own[1:] * own[:-1])[np.isfinite(records.gaps)]) / np.mean(own**2)
+    ordered = misfit[records.order].clip(-3, 3)
+    products = (ordered[1:] * ordered[:-1])[np.isfinite(records.gaps)]
+    agreement = np.mean(products) / np.mean(ordered**2)
     return bool(agreement * np.sqrt(records.pairs) > THRESHOLDS.systematic)
 
 
@@ -181,6 +182,6 @@ def doubts(posterior: Posterior, draws: WeightedDraws, fault: str | None) -> lis
     loose = undetermined(
         posterior, draws, lambda: posterior.local(draws.best[None]).information[0], names
     )
-    found = [_misfit(posterior, draws, fault), loose]
-    found += [_few_samples(draws), _no_records(posterior.likelihood)]
-    return [message for message in found if message]
+    doubts = [_misfit(posterior, draws, fault), loose]
+    doubts += [_few_samples(draws), _no_records(posterior.likelihood)]
+    return [message for message in doubts if message]

@@ -32,22 +32,19 @@ def _attempts(posterior: Posterior, modes: PosteriorModes) -> Iterator[WeightedD
         return
     # An unknown noise gives heavy tails, unless the readings are many.
     few = _FEW_READINGS * posterior.size
-    yield sample(
-        posterior,
-        modes,
-        thorough=any(n.is_unknown and len(n.weight) < few for n in likelihood.noises),
-    )
+    has_few_readings = any(n.is_unknown and len(n.weight) < few for n in likelihood.noises)
+    yield sample(posterior, modes, thorough=has_few_readings)
     if posterior.size > _FEW or len(distinct(posterior, modes, 2, _RIVAL_LAG).z) == 1:
         yield sample_by_optimization(posterior, modes)
 
 
 def _best_attempt(posterior: Posterior, modes: PosteriorModes) -> WeightedDraws:
-    found = []
+    attempts = []
     for draws in filter(None, _attempts(posterior, modes)):
         if draws.effective >= THRESHOLDS.few_samples and not draws.r_hat > THRESHOLDS.r_hat:
             return draws
-        found.append(draws)
-    return max(found, key=lambda draws: draws.effective.item())
+        attempts.append(draws)
+    return max(attempts, key=lambda draws: draws.effective.item())
 
 
 def draws_of(posterior: Posterior, modes: PosteriorModes) -> WeightedDraws:

@@ -34,8 +34,8 @@ def _matched(draws: Tensor, count: int) -> Tensor:
     if count < 4 * draws.shape[1]:
         return draws[:count]
     jitter = (1e-12 * whole.var(0) + 1e-300).diag()
-    own, wanted = (torch.linalg.cholesky_ex(d.T @ d / len(d) + jitter).L for d in (some, whole))
-    return draws.mean(0) + torch.linalg.solve_triangular(own, some.T, upper=False).T @ wanted.T
+    actual, wanted = (torch.linalg.cholesky_ex(d.T @ d / len(d) + jitter).L for d in (some, whole))
+    return draws.mean(0) + torch.linalg.solve_triangular(actual, some.T, upper=False).T @ wanted.T
 
 
 class Forecast:
@@ -52,8 +52,8 @@ class Forecast:
         parts = []
         for at in x.split(max(1, _PIECE // len(params))):
             field = self.model.evaluate(at.expand(len(params), -1, -1), params, names)
-            own = field.stddev.square().mean(0).sqrt()
-            parts.append(torch.stack([field.mean.mean(0), field.mean.std(0, correction=0), own]))
+            error = field.stddev.square().mean(0).sqrt()
+            parts.append(torch.stack([field.mean.mean(0), field.mean.std(0, correction=0), error]))
         return torch.cat(parts, 1)
 
     def _solved(self, measurements: Measurements, z: Tensor, spread: Tensor, method: str) -> Tensor:
@@ -68,9 +68,8 @@ class Forecast:
         except SolverError:
             solves = Solves(measurements, source, *CORRECTING.work)
         solves.values(z[:1])
-        if (
-            wanted := _ACCURACY * (spread / solves.units).square().mean().sqrt().item()
-        ) < solves.tolerance:
+        wanted = _ACCURACY * (spread / solves.units).square().mean().sqrt().item()
+        if wanted < solves.tolerance:
             solves.ask(wanted)
         base: SensorModel = (
             Emulated(measurements) if method == CORRECTED else Tangent(solves, z.mean(0)[None])
@@ -89,29 +88,29 @@ class Forecast:
     ) -> Tensor:
         model = self.model
         params = torch.cat([model.unknown_priors.physical(z), known.expand(len(z), -1)], 1)
-        found = self._emulated(x, params, names)
-        spread, own = found[1:].square().sum(1).sqrt()
+        moments = self._emulated(x, params, names)
+        spread, of_emulator = moments[1:].square().sum(1).sqrt()
         if (
             method == EMULATOR
-            or (method == CORRECTED and (own <= _NEGLIGIBLE * spread).all())
+            or (method == CORRECTED and (of_emulator <= _NEGLIGIBLE * spread).all())
             or not len(x)
         ):
-            return found
+            return moments
         if not any(
             n in model.pde.fields or field_terms(*with_integrands(model.pde.outputs[n]))
             for n in names
         ):
-            return found
+            return moments
         unit = model.domain.to_unit(x)[None]
         inside = model.domain.borders(unit, params[:1])[0]
         everywhere = ~torch.as_tensor(arrays.varies(model.pde, names).all(1)).to(x.device)
         # Each value is numbered, since the measurements puts them in an order of its own.
-        slots = torch.arange(found[0].numel()).to(found).view_as(found[0])
+        slots = torch.arange(moments[0].numel()).to(moments).view_as(moments[0])
         slots = torch.where(inside[:, None] | everywhere, slots, torch.nan)
-        asked = Observation(x[None], slots[None], params[:1], 0 * own, tuple(names))
+        asked = Observation(x[None], slots[None], params[:1], 0 * of_emulator, tuple(names))
         if not asked.measured.any():
-            return found
-        measurements, flat = Measurements(model, asked), found.flatten(1)
+            return moments
+        measurements, flat = Measurements(model, asked), moments.flatten(1)
         try:
             require_memory(
                 32 * len(z) * len(measurements.y), "a corrected forecast", "ask for fewer points"
@@ -121,7 +120,7 @@ class Forecast:
             )
         except SolverError as error:
             warn(f"this forecast is the emulator's alone, since the solver cannot help: {error}")
-        return flat.view_as(found)
+        return flat.view_as(moments)
 
     @torch.no_grad()
     def __call__(
@@ -145,11 +144,10 @@ class Forecast:
         )
         centre = priors.physical(known.new_zeros(len(known), len(priors)))
         arrays.check_parameters(pde, torch.cat([centre, known], 1))
-        found = x.new_zeros(3, *shape)
+        moments = x.new_zeros(3, *shape)
         for b in range(batch if x.shape[1] else 0):
             case = b % samples.shape[1]
-            z = _matched(priors.standard(samples[:, case]), max(_DRAWS, 4 * len(priors))).clamp(
-                priors.low, priors.high
-            )
-            found[:, b] = self._one(x[b % len(x)], z, known[b % len(known)], names, methods[case])
-        return Gaussian(found[0], found[1:].norm(dim=0), x.new_zeros(*shape, 0))
+            z = _matched(priors.standard(samples[:, case]), max(_DRAWS, 4 * len(priors)))
+            z = z.clamp(priors.low, priors.high)
+            moments[:, b] = self._one(x[b % len(x)], z, known[b % len(known)], names, methods[case])
+        return Gaussian(moments[0], moments[1:].norm(dim=0), x.new_zeros(*shape, 0))

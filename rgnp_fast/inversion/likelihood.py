@@ -205,7 +205,7 @@ class Likelihood:
         """The noise [K, columns] that goes with each z: its mean, or these quantiles [K, columns]."""
         if not any(noise.is_unknown for noise in self.noises):
             return torch.stack([noise.deviation(z) for noise in self.noises], 1)
-        found, start = [], 0
+        each, start = [], 0
         for some in self.pieces(z):
             misfit, start = self.misfit(self.forward.values(some)), start + len(some)
             at = (
@@ -214,7 +214,5 @@ class Likelihood:
                 else quantiles[start - len(some) : start].T
             )
             columns = zip(self.noises, self.measurements.parts, at, strict=True)
-            found.append(
-                torch.stack([n.deviation(misfit[:, part], q) for n, part, q in columns], 1)
-            )
-        return torch.cat(found)
+            each.append(torch.stack([n.deviation(misfit[:, part], q) for n, part, q in columns], 1))
+        return torch.cat(each)

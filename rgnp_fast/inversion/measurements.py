@@ -72,7 +72,7 @@ class Measurements:
         """For each column."""
         x, cases = self.x.detach().cpu().numpy(), self.cases.cpu().numpy()
         rows = (self.rows[part].cpu().numpy() for part in self.parts)
-        return [records_of(x[own], cases[own], self.pde.time) for own in rows]
+        return [records_of(x[some], cases[some], self.pde.time) for some in rows]
 
     def params(self, z: Tensor, experiment: Experiment) -> Tensor:
         """All the parameters [K, P], for unknowns [K, Z] in standard coordinates."""
@@ -86,16 +86,16 @@ class Measurements:
         return table[:, self.rows, self.columns]
 
     def _table(self, rows: slice, params: Tensor, fields: Fields, output: Output) -> Tensor:
-        x, own = self.x[rows].expand(len(params), -1, -1), self.pde.fields
-        if tuple(self.names) == own:
+        x, names_read = self.x[rows].expand(len(params), -1, -1), self.pde.fields
+        if tuple(self.names) == names_read:
             return fields(x, params)
-        if set(self.names) <= set(own):
-            return fields(x, params).mT[:, list(map(own.index, self.names))].mT
+        if set(self.names) <= set(names_read):
+            return fields(x, params).mT[:, list(map(names_read.index, self.names))].mT
         table = x.new_zeros(*x.shape[:2], len(self.names))
-        if at := [i for i, name in enumerate(self.names) if name in own]:
-            table[..., at] = fields(x, params)[..., [own.index(self.names[i]) for i in at]]
+        if at := [i for i, name in enumerate(self.names) if name in names_read]:
+            table[..., at] = fields(x, params)[..., [names_read.index(self.names[i]) for i in at]]
         for i, name in enumerate(self.names):
-            if name not in own and (seen := self.seen[rows, i]).any():
+            if name not in names_read and (seen := self.seen[rows, i]).any():
                 table[:, seen, i] = output(name, x[:, seen], params)
         return table
 

@@ -17,7 +17,7 @@ class Search:
     # The ranks to start from: the best few, and some poor ones, since a narrow mode has poor neighbours.
     starts: tuple[int, ...] = (0, 1, 2, 4, 8, 16, 32, 64)
     guess_replaces: int = 3  # the start that GICNet's answer takes the place of
-    mirror_replaces: int = 2  # and the one that gives way to the mirror image of the best
+    mirror_replaces: int = 2  # the start that the best one's mirror image takes the place of
     kept: int = 24  # of them at most, once each has climbed
     apart: float = 3.0  # deviations, beyond which two have found different modes
     iterations: int = 20

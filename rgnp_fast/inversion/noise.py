@@ -24,12 +24,12 @@ FREEDOM = 4  # of the heavy-tailed noise
 class Marginalising:
     """The quadrature by which an unknown noise is integrated out."""
 
-    cells: int = 16  # of the quadrature over the noise's logarithm,
-    reach: float = 4.5  # which spans this many of its deviations each way,
-    tail: float = 7.0  # and further upwards by this over the number of readings
-    iterations: int = 8  # that find its peak
-    lengths: int = 32  # cells over the correlation length's logarithm,
-    trial_lengths: int = 256  # which are placed by looking at this many
+    cells: int = 16  # over the noise's logarithm
+    reach: float = 4.5  # the cells span this many of its deviations each way
+    tail: float = 7.0  # upwards they span this much more, over the number of readings
+    iterations: int = 8  # of the search for its peak
+    lengths: int = 32  # cells over the correlation length's logarithm
+    trial_lengths: int = 256  # the lengths that are tried, to place those cells
     shortest: float = 0.1  # of the usual gap between readings
     longest: float = 3.0  # of the longest record
     negligible: float = 1e-5  # a smooth error's variance, beside the noise's

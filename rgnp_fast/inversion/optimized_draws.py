@@ -68,11 +68,11 @@ class DrawsByOptimization:
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         """Makes `count` draws, and returns those inside the prior with the logarithms of their weights."""
         posterior, target = self.posterior, self.posterior.randn(count, len(self.mode))
-        z, found, log_proposals = posterior.clamp(self.mode + target @ self._whiten), [], []
+        z, draws, log_proposals = posterior.clamp(self.mode + target @ self._whiten), [], []
         for _ in range(OPTIMIZING.iterations):
             values, jacobians = self._equations(z)
             done = (values - target).norm(dim=1) < OPTIMIZING.solved
-            found.append(z[done])
+            draws.append(z[done])
             log_proposals.append(
                 jacobians[done].slogdet().logabsdet - values[done].square().sum(1) / 2
             )
@@ -83,7 +83,7 @@ class DrawsByOptimization:
             z, target = moved[~done & ~is_outside], target[~done & ~is_outside]
             if not len(z):
                 break
-        z = torch.cat(found)
+        z = torch.cat(draws)
         return z, (posterior.log_density(z) if len(z) else z[:, 0]) - torch.cat(log_proposals)
 
 

@@ -103,8 +103,8 @@ class Posterior(Density):
         self.likelihood.set_covariance(z)
 
     def log_density_at(self, z: Tensor, which: Tensor) -> Tensor:
-        found = torch.full_like(z[:, 0], -torch.inf)
-        return found.masked_scatter(which, self.log_density(z[which])) if which.any() else found
+        density = torch.full_like(z[:, 0], -torch.inf)
+        return density.masked_scatter(which, self.log_density(z[which])) if which.any() else density
 
     def local_at(self, z: Tensor, which: Tensor) -> LocalDensity:
         return self.with_prior(z[which], self.likelihood.local(z[which]))

@@ -82,11 +82,8 @@ class Refiner:
             with torch.no_grad():
                 is_exact = (likelihood.measurements.noise == 0).all()
                 # Where solves are expensive, those that are affordable would be no better.
-                is_as_good = (
-                    self.audit.is_expensive
-                    and self.audit.status == PASSED
-                    and (self.audit.error or 0) < LOOSEST
-                )
+                has_passed = self.audit.status == PASSED and (self.audit.error or 0) < LOOSEST
+                is_as_good = self.audit.is_expensive and has_passed
                 if (
                     is_exact
                     or is_as_good
@@ -122,17 +119,8 @@ class Refiner:
         why = "there are no readings, so the result is the prior"
         (mean, sd), noise = priors.moments(), given_noise(cases)[0]
         samples, count = priors.sample(SAMPLES, generator), sd.new_tensor(SAMPLES)
-        return Refined(
-            mean,
-            sd,
-            samples,
-            count,
-            torch.nan * count,
-            noise,
-            noise.expand(SAMPLES, -1),
-            EMULATOR,
-            [why],
-        )
+        noises = noise, noise.expand(SAMPLES, -1)
+        return Refined(mean, sd, samples, count, torch.nan * count, *noises, EMULATOR, [why])
 
     def __call__(self, cases: Observation, guess: Tensor | None) -> Refined:
         """The one posterior of cases that share their unknowns."""
@@ -160,9 +148,8 @@ class Refiner:
                 posterior, _equally_weighted(posterior, draws)
             )
         if torch.is_grad_enabled() and posterior.likelihood.requires_grad:
-            again = posterior.log_density(
-                draws.z
-            ).nan_to_num()  # the gradient flows through the weights
+            # The gradient flows through the weights.
+            again = posterior.log_density(draws.z).nan_to_num()
             draws = draws._replace(log_weights=draws.log_weights + again - again.detach())
         return summarised(posterior, draws, noise)._replace(method=method, doubts=messages)
 

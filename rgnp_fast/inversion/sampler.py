@@ -30,10 +30,10 @@ class Sampling:
     # One round is enough only if no draw outweighs a typical one by this much, which shows a tail
     # that the shape at the mode misses.
     heaviest: float = 2.5
-    fewest_draws: int = 512  # in a round; that is all for a few unknowns,
-    few_unknowns: int = 6
-    most_draws: int = 1536  # and otherwise there are up to this many,
-    evaluations: int = 120_000  # while draws times points stay within this
+    fewest_draws: int = 512  # in a round
+    few_unknowns: int = 6  # up to this many unknowns, the fewest draws are enough
+    most_draws: int = 1536  # in a round, with more unknowns
+    evaluations: int = 120_000  # the most draws times points in such a round
     rough_draws: int = 128  # in a round, when only a few are wanted
     tries_per_draw: int = 8  # since some fall outside the prior
     components: int = 24  # of each later mixture
@@ -123,11 +123,11 @@ def _draw(density: Density, mixture: Mixture, count: int) -> tuple[Tensor, Tenso
     u, student, turn = (part.to(density.high.device) for part in _sobol(density.size, tries, seed))
     shares = (1 - SAMPLING.from_prior) * mixture.shares.cumsum(-1)
     k = torch.searchsorted(shares, turn.repeat(*shares.shape[:-1], 1))
-    own = k.clamp(max=shares.shape[-1] - 1)
-    spreads = pick(torch.linalg.inv_ex(mixture.roots).inverse.flatten(-2), own)
+    component = k.clamp(max=shares.shape[-1] - 1)
+    spreads = pick(torch.linalg.inv_ex(mixture.roots).inverse.flatten(-2), component)
     offsets = (student[..., None] * spreads.unflatten(-1, (density.size, -1))).sum(-2)
-    from_mixture = pick(mixture.centres, own) + offsets
-    z = torch.where((k == own)[..., None], from_mixture, density.priors.from_uniform(u))
+    from_mixture = pick(mixture.centres, component) + offsets
+    z = torch.where((k == component)[..., None], from_mixture, density.priors.from_uniform(u))
     is_inside = density.contains(z)
     first = (~is_inside).byte().argsort(dim=-1, stable=True)[..., :count]
     is_inside = is_inside.gather(-1, first)

@@ -134,10 +134,6 @@ def as_belief(
     mean = priors.physical(guess.mean) * (variance / 2).exp()
     sd = torch.where(logarithmic, mean * torch.where(logarithmic, variance, 1).expm1().sqrt(), sd)
     prior_mean, prior_sd = priors.moments()
-    return Belief(
-        list(surrogate.pde.unknown),
-        torch.where(empty, prior_mean, mean),
-        torch.where(empty, prior_sd, sd),
-        partial(_samples, guess, priors, empty, seed),
-        origin=origin,
-    )
+    moments = torch.where(empty, prior_mean, mean), torch.where(empty, prior_sd, sd)
+    draw = partial(_samples, guess, priors, empty, seed)
+    return Belief(list(surrogate.pde.unknown), *moments, draw, origin=origin)

@@ -60,11 +60,9 @@ class Solves(SensorModel):
                 self.failure, self.work = outcome, self.work + 1
                 continue
             at = i // len(experiments), experiments[i % len(experiments)].rows
-            tables[0][at], tables[1][at], tables[2][at] = (
-                outcome.values,
-                outcome.errors,
-                outcome.units,
-            )
+            tables[0][at] = outcome.values
+            tables[1][at] = outcome.errors
+            tables[2][at] = outcome.units
             self.work += outcome.work
         values, errors, units = (
             measurements.flat(t) for t in torch.from_numpy(tables).to(z.device)

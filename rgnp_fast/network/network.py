@@ -97,19 +97,15 @@ class Network(Surrogate):
         """The emulator's correlations, with the deviation of its estimated error."""
         networks, (b, d) = Pass(self.emulator, x, params), self.system.boundary(x, params, VALUE)
         trained = networks.gaussian((b, d))
-        own = trained.stddev if self.emulator.rank else trained.independent
+        deviation = trained.stddev if self.emulator.rank else trained.independent
         shape = d[0].abs() * self._error_shape(x, params, networks.inputs[0])
-        wanted = torch.where(self.error_unit > 0, self._scaled(shape, x, params), own)
+        wanted = torch.where(self.error_unit > 0, self._scaled(shape, x, params), deviation)
         wanted = wanted * self.calibration * self.widening(params, slice(self.fields))
         if not self.emulator.rank:
             return Gaussian(trained.mean, wanted, trained.factor, self.settings.backend)
-        ratio = wanted / own.clamp(min=1e-300)
-        return Gaussian(
-            trained.mean,
-            trained.independent * ratio,
-            trained.factor * ratio[..., None],
-            self.settings.backend,
-        )
+        ratio = wanted / deviation.clamp(min=1e-300)
+        scaled = trained.independent * ratio, trained.factor * ratio[..., None]
+        return Gaussian(trained.mean, *scaled, self.settings.backend)
 
     def output_sensitivity(self, name: str, x: Tensor, params: Tensor) -> Tensor:
         """[B, N]: how far the fields' errors move an output. Its deviation is a fitted multiple."""

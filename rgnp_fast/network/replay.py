@@ -58,11 +58,11 @@ class Replay(Generic[Result]):
             calls, result = self.recorder(partial(self.function, other), self.generator)
             recording = _Recording(tensors_in(other), calls, mapped(Tensor.detach, result))
             self.generator.set_state(start)
-            found = tensors_in(recording.play(tensors_in(argument)))
+            replayed = tensors_in(recording.play(tensors_in(argument)))
             # Mirrored draws cancel, so stale random numbers would barely show in the results.
             agrees = torch.equal(self.generator.get_state(), end) and all(
                 (a - b).abs().max() <= _AGREEMENT * b.abs().max()
-                for a, b in zip(found, expected, strict=True)
+                for a, b in zip(replayed, expected, strict=True)
             )
         # An operation that cannot be recorded, or a private part of torch that has changed.
         except (RuntimeError, TypeError, AttributeError):

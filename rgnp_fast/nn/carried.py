@@ -211,11 +211,11 @@ def _function(derivatives: Callable[[Tensor, int], list[Tensor]], a: Carried) ->
 
 
 def _power_derivatives(exponent: float, z: Tensor, order: int) -> list[Tensor]:
-    found, factor = [z**exponent], 1.0
+    derivatives, factor = [z**exponent], 1.0
     for k in range(order):
         factor *= exponent - k
-        found.append(factor * z ** (exponent - k - 1) if factor else torch.zeros_like(z))
-    return found
+        derivatives.append(factor * z ** (exponent - k - 1) if factor else torch.zeros_like(z))
+    return derivatives
 
 
 def _power(a: Carried, exponent: float) -> Carried:

@@ -26,9 +26,8 @@ def _in_cells(x: Tensor, parts: int) -> Tensor:
     rows = torch.arange(points, device=x.device).expand(batch, 1, -1)
     for d in range(dims):
         # The other coordinates break ties, so that the order of the rows does not.
-        key = x.double() @ (1e-4 ** torch.arange(dims, dtype=torch.float64, device=x.device)).roll(
-            d
-        )
+        weights = 1e-4 ** torch.arange(dims, dtype=torch.float64, device=x.device)
+        key = x.double() @ weights.roll(d)
         key = pad(key, (0, 1), value=math.inf).gather(1, rows.flatten(1)).view(rows.shape)
         # NumPy sorts several times as fast.
         order = torch.from_numpy(key.numpy().argsort(2)) if key.is_cpu else key.argsort(2)
@@ -54,9 +53,9 @@ def _denoised(x: Tensor, u: Tensor, seen: Tensor, noise: Tensor, most: int) -> T
     design = torch.stack([linear[i] * linear[j] for i, j in products], 2)  # [B, cells, terms, size]
     ridge = _RIDGE * torch.eye(len(products), dtype=design.dtype, device=x.device)
     fields = []
-    for own, is_seen, sd in zip(u.unbind(2), seen.unbind(2), noise.unbind(1), strict=True):
+    for read, is_seen, sd in zip(u.unbind(2), seen.unbind(2), noise.unbind(1), strict=True):
         if is_seen.any():
-            values, weights = by_cell(own), by_cell(is_seen)
+            values, weights = by_cell(read), by_cell(is_seen)
             weighted = design if is_seen.all() else design * weights[:, :, None]
             gram, moments = weighted @ design.mT + ridge, weighted @ values[..., None]
             misfit = values - (torch.linalg.solve_ex(gram, moments).result.mT @ weighted)[:, :, 0]
@@ -65,8 +64,10 @@ def _denoised(x: Tensor, u: Tensor, seen: Tensor, noise: Tensor, most: int) -> T
             is_noise = sd[:, None, None] ** 2 * free / misfit.square().sum(2, True).clamp(min=1e-30)
             beyond = 1 - CROWD * most / is_seen.sum(1)[:, None, None].clamp(min=CROWD * most)
             taken = (misfit * is_noise.clamp(max=1) * beyond).flatten(1).to(u.dtype)
-            own = own - own.new_zeros(batch, points + 1).scatter(1, rows.flatten(1), taken)[:, :-1]
-        fields.append(own)
+            read = (
+                read - read.new_zeros(batch, points + 1).scatter(1, rows.flatten(1), taken)[:, :-1]
+            )
+        fields.append(read)
     return torch.stack(fields, 2)
 
 
@@ -82,9 +83,7 @@ def denoised(x: Tensor, u: Tensor, seen: Tensor, noise: Tensor, most: int) -> Te
     if is_read.all():
         return _denoised(x, u, seen, noise, most)
     u = u.clone()
-    for b in is_crowded.nonzero()[
-        :, 0
-    ].tolist():  # rows that only pad a case must not fill its cells
+    for b in is_crowded.nonzero()[:, 0].tolist():  # a case's padding must not fill its cells
         rows = slice(b, b + 1), is_read[b]
         u[rows] = _denoised(x[rows], u[rows], seen[rows], noise[b : b + 1], most)
     return u

@@ -82,13 +82,13 @@ def draws(outputs: Outputs, layout: Layout, signs: tuple[int, ...], dtype: torch
     The noise is held fixed under differentiation, as in the paper.
     """
     inputs, fields = _jets(outputs, layout)
-    own = [symbol("noise", f) for f in range(len(fields))]
+    noises = [symbol("noise", f) for f in range(len(fields))]
     shared = [symbol("latent", k) for k in range(outputs.rank)]
     rows = [
         field[0][s]
         + sign * total(e * part[s] for e, part in zip([noise, *shared], field[1:], strict=True))
         for sign in signs
         for s in range(len(layout))
-        for noise, field in zip(own, fields, strict=True)
+        for noise, field in zip(noises, fields, strict=True)
     ]
-    return Program([*inputs, own, shared] if any(signs) else inputs, rows, dtype)
+    return Program([*inputs, noises, shared] if any(signs) else inputs, rows, dtype)

@@ -102,8 +102,8 @@ class Gaussian(ForPyro):
             return standard_normal((*count, *shape), self.mean, generator)
 
         latent = normal(*self.batch_shape, *[1] * len(self.event_shape), self.factor.shape[-1])
-        own = self.independent * normal(*self.mean.shape)
-        return self.mean + own + (self.factor * latent).sum(-1)
+        independent = self.independent * normal(*self.mean.shape)
+        return self.mean + independent + (self.factor * latent).sum(-1)
 
     def rsample(
         self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
@@ -161,11 +161,11 @@ def _flat(given: Any, event: torch.Size) -> Distribution:
         raise NotImplementedError(f"no KL divergence is known for {given}")
     if isinstance(given, MultivariateNormal | LowRankMultivariateNormal):
         return given
-    start, own = -len(event), given.stddev
-    factor = torch.zeros_like(own)[..., None]
+    start, deviation = -len(event), given.stddev
+    factor = torch.zeros_like(deviation)[..., None]
     if isinstance(given, Gaussian) and given.factor.shape[-1]:
-        own, factor = given.independent, given.factor
-    parts = given.mean.flatten(start), factor.flatten(start - 1, -2), own.flatten(start) ** 2
+        deviation, factor = given.independent, given.factor
+    parts = given.mean.flatten(start), factor.flatten(start - 1, -2), deviation.flatten(start) ** 2
     return LowRankMultivariateNormal(*parts, validate_args=False)
 
 

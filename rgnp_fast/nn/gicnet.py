@@ -135,6 +135,7 @@ class GICNet(torch.nn.Module):
         self.lattice, self._has_looked = _checked_lattice(lattice, dims), False
         self._most_readings = most_readings
         limits = _UNTRAINED if most_readings is None else (float(most_readings), 0.0)
+        self._counts_readings = self._most_readings is None
         self.register_buffer("trained_on", torch.tensor(limits), persistent=self._counts_readings)
         local, told = (len(p.outputs) for p in _encoders(fields, dims, known, torch.float32))
         self.lift = MLP([local, 32, channels], backend)
@@ -161,10 +162,6 @@ class GICNet(torch.nn.Module):
                 means = self.readout.layers[-1][-1].view(components, each)[:, :unknown]
                 means.copy_(torch.rand(components, unknown).argsort(0) / (components - 1) - 0.5)
         self.modes = trend.LearnedModes(dims + known, fields, modes, backend) if modes else None
-
-    @property
-    def _counts_readings(self) -> bool:
-        return self._most_readings is None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if self._counts_readings:  # one that was saved before it did lacks the count
@@ -243,11 +240,8 @@ class GICNet(torch.nn.Module):
         known = x.new_zeros(batch, 0) if known is None else known
         if known.shape != (batch, self.known):
             raise ValueError(f"expected known [{batch}, {self.known}], not {known.shape}")
-        noise = (
-            noise
-            if isinstance(noise, Tensor)
-            else self.nodes.new_full((), noise, dtype=torch.float64)
-        )
+        if not isinstance(noise, Tensor):
+            noise = self.nodes.new_full((), noise, dtype=torch.float64)
         u, known, noise = (t if t.dtype == torch.float64 else t.float() for t in (u, known, noise))
         noise, seen = noise.expand(batch, self.fields), u == u
         mask, flags = seen.any(-1), seen.to(dtype)

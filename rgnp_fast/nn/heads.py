@@ -78,9 +78,8 @@ class FourierHead(torch.nn.Module):
         )
         filtered = torch.zeros_like(spectrum)
         filtered[kept] = mixed.reshape(modes.shape)
-        h = torch.fft.irfftn(filtered, h.shape[1:-1], axes) + self.local(h.flatten(0, -2)).view(
-            h.shape
-        )
+        local = self.local(h.flatten(0, -2)).view(h.shape)
+        h = torch.fft.irfftn(filtered, h.shape[1:-1], axes) + local
         return self.pool(functional.silu(h).movedim(-1, 1))
 
 

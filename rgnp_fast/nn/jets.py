@@ -63,9 +63,9 @@ def jets_of(
     return by_nested_jvp(function, x, layout)
 
 
-def _agree(found: Tensor, expected: Tensor) -> bool:
-    found, expected = found.detach().nan_to_num(0, 0, 0), expected.detach().nan_to_num(0, 0, 0)
-    return bool((found - expected).abs().max() <= _AGREEMENT * expected.abs().max() + 1e-6)
+def _agree(result: Tensor, expected: Tensor) -> bool:
+    result, expected = result.detach().nan_to_num(0, 0, 0), expected.detach().nan_to_num(0, 0, 0)
+    return bool((result - expected).abs().max() <= _AGREEMENT * expected.abs().max() + 1e-6)
 
 
 def _check(module: torch.nn.Module, x: Tensor) -> bool:

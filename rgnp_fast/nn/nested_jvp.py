@@ -98,8 +98,8 @@ def by_nested_jvp(function: Function, x: Tensor, layout: Layout) -> list[Tensor]
     return jets if torch.is_grad_enabled() else [jet.detach() for jet in jets]
 
 
-def _weighted_sum(found: dict[Axes, tuple[Tensor, ...]], result: int, stream: Stream) -> Tensor:
-    terms = [found[axes][result] * weight for axes, weight in stream]
+def _weighted_sum(by_axes: dict[Axes, tuple[Tensor, ...]], result: int, stream: Stream) -> Tensor:
+    terms = [by_axes[axes][result] * weight for axes, weight in stream]
     return sum(terms[1:], terms[0])
 
 
@@ -115,10 +115,12 @@ def _jets(jvp: Callable[..., Any], function: Function, x: Tensor, layout: Layout
         lower, higher = jvp(lambda y: along(axes[1:], y), at, direction)
         return lower + higher
 
-    found = {}
+    by_axes = {}
     for axes, yielded in _passes(layout):
         flat = along(axes, x.contiguous())
         count = len(flat) // len(yielded)
         for i, derivative in enumerate(yielded):
-            found[derivative] = flat[i * count : (i + 1) * count]
-    return [torch.stack([_weighted_sum(found, i, s) for s in layout.streams]) for i in range(count)]
+            by_axes[derivative] = flat[i * count : (i + 1) * count]
+    return [
+        torch.stack([_weighted_sum(by_axes, i, s) for s in layout.streams]) for i in range(count)
+    ]

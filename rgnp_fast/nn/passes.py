@@ -111,13 +111,13 @@ class Pass:
 
     def log_density(self, noise: Noise) -> Tensor:
         """The log-density of a draw of N, before B and D: [B]."""
-        moments, own = self._moments(), noise.own.permute(2, 0, 1)
+        moments, independent = self._moments(), noise.own.permute(2, 0, 1)
         if not self.emulator.rank:
-            constant = own.shape[0] * own.shape[2] * LOG_ROOT_2PI
-            return -moments[1].log().sum((0, 2)) - (own.square().sum((0, 2)) / 2 + constant)
+            constant = independent.shape[0] * independent.shape[2] * LOG_ROOT_2PI
+            return -moments[1].log().sum((0, 2)) - (independent.square().sum((0, 2)) / 2 + constant)
         sd = moments[1].transpose(0, 1).flatten(1)
         factor = moments[2:].permute(2, 1, 3, 0).flatten(1, 2)
-        gap = sd * own.transpose(0, 1).flatten(1) + (factor * noise.shared[:, None]).sum(-1)
+        gap = sd * independent.transpose(0, 1).flatten(1) + (factor * noise.shared[:, None]).sum(-1)
         backend = preferring(self.emulator.backend, "lowrank_log_prob", gap)
         return lowrank_log_prob(gap, torch.zeros_like(gap), factor, sd.square(), backend=backend)
 
@@ -126,12 +126,8 @@ class Pass:
         b, d = boundary or self.emulator.geometry.boundary(self.x, self.params, VALUE)
         scaled = d * self._moments().to(d.dtype)
         mean = gauged(self.emulator, b[0] + scaled[0], self.x, self.params)
-        return Gaussian(
-            mean.permute(1, 2, 0),
-            scaled[1].abs().permute(1, 2, 0),
-            scaled[2:].permute(2, 3, 1, 0),
-            self.emulator.backend,
-        )
+        independent, factor = scaled[1].abs().permute(1, 2, 0), scaled[2:].permute(2, 3, 1, 0)
+        return Gaussian(mean.permute(1, 2, 0), independent, factor, self.emulator.backend)
 
 
 def _without_repeats(x: Tensor) -> Tensor:

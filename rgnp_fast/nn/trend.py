@@ -48,7 +48,7 @@ def _design(dims: int, degree: int) -> pointwise.Program:
     rows = [
         seen
         * _DECAY ** sum(orders)
-        * product(own[k] for own, k in zip(by_axis, orders, strict=True))
+        * product(table[k] for table, k in zip(by_axis, orders, strict=True))
         for orders in _orders(dims, degree)
     ]
     return pointwise.Program([x, [u], [seen]], [*rows, u])
@@ -64,15 +64,15 @@ def coefficients(
         u, seen: [B, N, F], both 0 where there is no reading.
         noise: [B, F]
     """
-    program, found = _design(x.shape[2], degree), []
+    program, parts = _design(x.shape[2], degree), []
     ridge = noise.double().square() + _DECAY ** (2 * degree + 2)  # what the degree leaves out
     for f in range(u.shape[2]):
         columns = x.permute(2, 0, 1), u[None, ..., f], seen[None, ..., f]
         rows = pointwise.run(program, *columns, backend=backend).transpose(0, 1)
         gram, moments = (rows[:, :-1] @ rows.mT).tensor_split([-1], 2)
         matrix = gram + torch.diag_embed(ridge[:, f, None].expand(gram.shape[:2]))
-        found.append(torch.linalg.solve_ex(matrix, moments).result[..., 0])
-    return _tamed(torch.cat(found, 1).nan_to_num())
+        parts.append(torch.linalg.solve_ex(matrix, moments).result[..., 0])
+    return _tamed(torch.cat(parts, 1).nan_to_num())
 
 
 def _tamed(coefficients: Tensor) -> Tensor:
@@ -99,8 +99,8 @@ def _weighted(fields: int, modes: int) -> pointwise.Program:
     for f, misfit in enumerate(out[-1]):
         misfit = _FIRST_MISFIT * apply("exp", apply("min", apply("max", misfit, -7.0), 7.0))
         weights.append(seen[f] * apply("sqrt", share[f] / (noise[f] * noise[f] + misfit * misfit)))
-    rows = [own[f] * weights[f] for own in (*out[:-1], u) for f in range(fields)]
-    return pointwise.Program([[s for own in out for s in own], u, seen, noise, share], rows)
+    rows = [stream[f] * weights[f] for stream in (*out[:-1], u) for f in range(fields)]
+    return pointwise.Program([[s for part in out for s in part], u, seen, noise, share], rows)
 
 
 class LearnedModes(torch.nn.Module):

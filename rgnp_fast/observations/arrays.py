@@ -27,11 +27,8 @@ def tensor(value: Any, name: str) -> Tensor:
         if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
             value = torch.stack(list(value))
         if not isinstance(value, Tensor):
-            array = (
-                np.ma.filled(value.astype(float), np.nan)
-                if np.ma.isMaskedArray(value)
-                else np.asarray(value)
-            )
+            is_masked = np.ma.isMaskedArray(value)
+            array = np.ma.filled(value.astype(float), np.nan) if is_masked else np.asarray(value)
             if array.dtype.kind not in "fiuO" or value is None:
                 raise TypeError
             array = array.astype(
@@ -108,22 +105,22 @@ def columns(pde: PDE, outputs: Any) -> list[str]:
         if isinstance(outputs, Iterable) and not isinstance(outputs, str)
         else [outputs]
     )
-    found = list[str]()
+    columns = list[str]()
     for name in names or [""]:
         plain = name.replace(" ", "") if isinstance(name, str) and "[" in name else name
         if plain not in [*choices, *pde.vectors]:
             hint = suggest(name, [*choices, *pde.vectors])
             raise InputError(f"there is no output or field {name!r:.60}.{hint}")
-        found += pde.vectors.get(plain, [plain])
-    return found
+        columns += pde.vectors.get(plain, [plain])
+    return columns
 
 
 def varies(pde: PDE, names: Sequence[str]) -> np.ndarray:
     """[len(names), D]: along which coordinates each field or output can change."""
-    found = np.zeros((len(names), pde.domain.dims), bool)
-    for row, name in zip(found, names, strict=True):
+    varies = np.zeros((len(names), pde.domain.dims), bool)
+    for row, name in zip(varies, names, strict=True):
         row[slice(None) if name in pde.fields else varying_axes(pde.outputs[name], len(row))] = True
-    return found
+    return varies
 
 
 def any_point(pde: PDE, names: Sequence[str]) -> list[list[float]]:
@@ -149,20 +146,20 @@ def _terms(pde: PDE, name: str, value: Any) -> dict[str, Tensor]:
         value = projected(value, function, pde)
     elif isinstance(value, int | float):
         value = projected(lambda _, constant=value: constant, function, pde)
-    found, count = tensor(value, name), len(function.terms)
-    if found.ndim not in (1, 2) or found.shape[-1] != count:
+    values, count = tensor(value, name), len(function.terms)
+    if values.ndim not in (1, 2) or values.shape[-1] != count:
         raise InputError(
-            f"{name} must be a Python function, a table, or its {count} coefficients; not an array {list(found.shape)}"
+            f"{name} must be a Python function, a table, or its {count} coefficients; not an array {list(values.shape)}"
         )
-    return dict(zip(function.terms, found.unbind(-1), strict=True))
+    return dict(zip(function.terms, values.unbind(-1), strict=True))
 
 
 def with_terms(pde: PDE, values: Mapping[str, Any]) -> dict[str, Any]:
     """Each function replaced by the coefficients of its terms."""
-    found: dict[str, Any] = {}
+    expanded: dict[str, Any] = {}
     for name, value in values.items():
-        found |= _terms(pde, name, value) if name in pde.functions else {name: value}
-    return found
+        expanded |= _terms(pde, name, value) if name in pde.functions else {name: value}
+    return expanded
 
 
 def parameters(pde: PDE, value: Any, what: str) -> Tensor:

@@ -43,11 +43,9 @@ def as_data(data: Any) -> Data:
         def gathered(values: list[Any]) -> Any:
             if isinstance(values[0], Mapping):
                 return {name: [v.get(name) for v in values] for name in values[0]}
-            return (
-                values[0]
-                if values[0] is None
-                else [torch.atleast_1d(tensor(v, "data")) for v in values]
-            )
+            if values[0] is None:
+                return None
+            return [torch.atleast_1d(tensor(v, "data")) for v in values]
 
         data = {key: gathered([case.get(key) for case in data]) for key in data[0]}
     try:

@@ -48,10 +48,10 @@ def _by_name(value: Any, names: Sequence[str], needs_all: bool) -> Any:
     """A DataFrame's columns go by their names if it has these, and otherwise by position."""
     if not is_frame(value):
         return value
-    found = [name for name in names if name in list(value.columns)]
-    if len(found) < (len(names) if needs_all else 1):
+    present = [name for name in names if name in list(value.columns)]
+    if len(present) < (len(names) if needs_all else 1):
         return value
-    return {name: value[name].to_numpy(float, na_value=np.nan) for name in found}
+    return {name: value[name].to_numpy(float, na_value=np.nan) for name in present}
 
 
 def _tables(x: Any, readings: Any) -> list[Readings] | None:

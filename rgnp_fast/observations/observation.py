@@ -17,10 +17,8 @@ from . import arrays
 from .data import Data
 from .noise import LOGNORMAL, NORMAL, checked_model, deviations
 
-_VOLUME, _FEW_INSIDE = (
-    1000,
-    0.02,
-)  # points; and the share of them inside, below which that is a surprise
+_VOLUME = 1000  # points
+_FEW_INSIDE = 0.02  # a volume with a smaller share of its points in the domain is suspect
 
 
 @dataclass(frozen=True)

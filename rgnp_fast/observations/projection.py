@@ -45,18 +45,18 @@ def _interpolated(source: Any, names: list[str], name: str) -> Values:
     except QhullError:
         raise too_few from None
     nearest = NearestNDInterpolator(x, y, rescale=True)
-    return lambda at: np.where(np.isnan(found := linear(at)), nearest(at), found)
+    return lambda at: np.where(np.isnan(inside := linear(at)), nearest(at), inside)
 
 
 def _called(given: Values, x: np.ndarray, name: str) -> np.ndarray:
     """Calls a user's function, which may be written for NumPy's arrays or for torch's."""
     try:
-        found = given(x.copy())
+        result = given(x.copy())
     except (TypeError, AttributeError):
-        found = given(torch.from_numpy(x.copy()))
+        result = given(torch.from_numpy(x.copy()))
     try:
         values = np.asarray(
-            found.detach().cpu() if isinstance(found, torch.Tensor) else found, float
+            result.detach().cpu() if isinstance(result, torch.Tensor) else result, float
         )
     except (TypeError, ValueError):
         values = np.empty(0)

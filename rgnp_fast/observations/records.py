@@ -37,6 +37,6 @@ def records_of(x: np.ndarray, cases: np.ndarray, time: int | None) -> Records:
     Records run through time. Where most sensors are read only once, they are profiles along the
     axis that has the longest.
     """
-    if time is not None and 2 * (found := _along(time, x, cases)).pairs >= len(x):
-        return found
+    if time is not None and 2 * (by_time := _along(time, x, cases)).pairs >= len(x):
+        return by_time
     return max((_along(axis, x, cases) for axis in range(x.shape[1])), key=lambda r: r.pairs)

@@ -170,10 +170,10 @@ def table_of(
     asked = [*times, *sensors]
 
     def titled_by_place(lines: Sequence[str]) -> list[str]:
-        for found in (found for line in lines for found in _PLACED.finditer(line[:10_000])):
-            keys = {part.partition("=")[0].strip() for part in found[2].split(",")}
-            if found[1] in measurable and keys <= set(pde.domain.names):
-                sensors.setdefault(found[0], _sensor(found[0], pde, measurable))
+        for title in (hit for line in lines for hit in _PLACED.finditer(line[:10_000])):
+            keys = {part.partition("=")[0].strip() for part in title[2].split(",")}
+            if title[1] in measurable and keys <= set(pde.domain.names):
+                sensors.setdefault(title[0], _sensor(title[0], pde, measurable))
         return list(sensors)
 
     origin = None if readings.origin is None else str(readings.origin)
@@ -210,5 +210,5 @@ def table_of(
         table = table.without(lost)
         if not table.lines:
             raise InputError(f"{table.path.name} has no row without a spreadsheet's error")
-    found = {title: sensor for title, sensor in sensors.items() if title in table.columns}
-    return _row_per_reading(table, found) if found else table
+    present = {title: sensor for title, sensor in sensors.items() if title in table.columns}
+    return _row_per_reading(table, present) if present else table

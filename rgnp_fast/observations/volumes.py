@@ -40,10 +40,11 @@ def _of_npz(path: Path) -> dict[str, np.ndarray]:
 
 def _by_entry(arrays: dict[str, np.ndarray], pde: PDE, count: int) -> dict[str, np.ndarray]:
     """A vector's array as its entries'. If a problem has one vector, any lone array of vectors is that."""
-    vectors = {name: own for name, own in pde.vectors.items() if set(own) <= set(pde.fields)}
-    wide = [
-        name for name, own in arrays.items() if own.ndim > 1 and own.size in (2 * count, 3 * count)
-    ]
+    vectors = {
+        name: entries for name, entries in pde.vectors.items() if set(entries) <= set(pde.fields)
+    }
+    sizes_of_vectors = 2 * count, 3 * count
+    wide = [name for name, a in arrays.items() if a.ndim > 1 and a.size in sizes_of_vectors]
     if (
         len(wide) == 1
         and not {*vectors, *pde.fields} & set(arrays) - set(wide)
@@ -52,12 +53,9 @@ def _by_entry(arrays: dict[str, np.ndarray], pde: PDE, count: int) -> dict[str, 
         arrays = arrays | {next(iter(vectors)): arrays[wide[0]]}
     for name, entries in vectors.items():
         if name in arrays and (parts := arrays[name].size // count) >= len(entries):
-            own = (
-                arrays[name]
-                if arrays[name].shape[-1] == parts
-                else np.moveaxis(arrays[name], 0, -1)
-            )
-            arrays = dict(zip(entries, np.moveaxis(own, -1, 0), strict=False)) | arrays
+            is_last = arrays[name].shape[-1] == parts
+            array = arrays[name] if is_last else np.moveaxis(arrays[name], 0, -1)
+            arrays = dict(zip(entries, np.moveaxis(array, -1, 0), strict=False)) | arrays
     return arrays
 
 
@@ -72,7 +70,7 @@ def volume_table(source: Any, pde: PDE, names: Sequence[str]) -> Table | None:
     along = [name for name in axes if name in arrays and arrays[name].size > 1]
     sizes = [arrays[name].size for name in along]
     has_axes = not is_vtu and len(along) > 1 and all(arrays[name].ndim == 1 for name in along)
-    if has_axes := has_axes and any(own.size >= math.prod(sizes) for own in arrays.values()):
+    if has_axes := has_axes and any(values.size >= math.prod(sizes) for values in arrays.values()):
         arrays |= zip(
             along, np.meshgrid(*(arrays[name] for name in along), indexing="ij"), strict=True
         )
@@ -80,23 +78,21 @@ def volume_table(source: Any, pde: PDE, names: Sequence[str]) -> Table | None:
         is_vtu
         or has_axes
         or {*pde.vectors, *_MASKS} & set(arrays)
-        or any(own.ndim > 3 for own in arrays.values())
+        or any(values.ndim > 3 for values in arrays.values())
     ):
         return None
     shape = arrays[along[0]].shape
-    arrays, table = (
-        _by_entry(arrays, pde, math.prod(shape)),
-        Table(path, lines=range(1, 1 + math.prod(shape))),
-    )
+    arrays = _by_entry(arrays, pde, math.prod(shape))
+    table = Table(path, lines=range(1, 1 + math.prod(shape)))
     for name in (name for name in [*names, *_MASKS] if name in arrays):
-        own = arrays[name] if arrays[name].shape == shape else arrays[name].squeeze()
-        if own.shape not in ((), shape) or own.dtype.kind not in "fiub":
+        array = arrays[name] if arrays[name].shape == shape else arrays[name].squeeze()
+        if array.shape not in ((), shape) or array.dtype.kind not in "fiub":
             raise InputError(
                 f"{path.name}: '{name}' must hold real numbers {list(shape)}, along {', '.join(along)}; "
-                f"not {list(own.shape)}"
+                f"not {list(array.shape)}"
             )
         table.columns[name] = (
-            np.broadcast_to(np.where(np.isinf(own), np.nan, own), shape).astype(float).ravel()
+            np.broadcast_to(np.where(np.isinf(array), np.nan, array), shape).astype(float).ravel()
         )
     for mask in (
         table.columns.pop(name) for name in _MASKS if name in table.columns and name not in names

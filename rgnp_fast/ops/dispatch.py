@@ -148,8 +148,8 @@ def reference_gradients(
         return reference(config, *(replaced.get(i, t) for i, t in enumerate(inputs)))
 
     pulled = torch.func.vjp(function, *(inputs[i] for i in wanted))[1](grad)
-    found = dict(zip(wanted, pulled, strict=True))
-    return [found.get(i) for i in range(len(inputs))]
+    gradients = dict(zip(wanted, pulled, strict=True))
+    return [gradients.get(i) for i in range(len(inputs))]
 
 
 class _Bare(torch.autograd.Function):
@@ -247,8 +247,8 @@ class Op:
 
         def differentiate(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
             saved, count = list(ctx.saved_tensors), len(ctx.needs)
-            found = iter(adjoint(saved[:count], saved[count:], grads[0], ctx.needs, *ctx.names))
-            return [next(found) if need else None for need in ctx.needs], None, None
+            gradients = iter(adjoint(saved[:count], saved[count:], grads[0], ctx.needs, *ctx.names))
+            return [next(gradients) if need else None for need in ctx.needs], None, None
 
         self.traced = torch.library.custom_op(f"rgnp::{name}", forward, mutates_args=())
         adjoint = torch.library.custom_op(f"rgnp::{name}_backward", backward, mutates_args=())

@@ -19,6 +19,6 @@ def mapped(function: Callable[[Tensor], Any], nested: Any) -> Any:
 
 
 def tensors_in(nested: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-    mapped(found.append, nested)
-    return found
+    tensors: list[Tensor] = []
+    mapped(tensors.append, nested)
+    return tensors

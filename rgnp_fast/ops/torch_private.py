@@ -57,11 +57,8 @@ def quick_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
 
 def is_view(op: Any) -> bool:
     """Whether an ATen operation only gives another look at its argument's memory."""
-    return (
-        bool(op.is_view)
-        or torch.Tag.inplace_view in op.tags
-        or "unsafe" in op.overloadpacket.__name__
-    )
+    is_unsafe = "unsafe" in op.overloadpacket.__name__
+    return bool(op.is_view) or torch.Tag.inplace_view in op.tags or is_unsafe
 
 
 class _Constants:

@@ -169,8 +169,8 @@ class SOAP(Optimizer):
                     state.update(fresh.moments(), step=0)
                 kinds.setdefault((p.dtype, p.device, state["step"]), []).append(p)
             made = [
-                _Batch(own, [self.state[p] for p in own], group["backend"])
-                for own in kinds.values()
+                _Batch(weights, [self.state[p] for p in weights], group["backend"])
+                for weights in kinds.values()
             ]
             self._batches[index] = key(), made
         return self._batches[index][1]
@@ -191,9 +191,8 @@ class SOAP(Optimizer):
     def _step(self, group: dict[str, Any], batches: Sequence[_Batch]) -> None:
         rate, (beta1, beta2), clip = float(group["lr"]), group["betas"], group["clip"] or math.inf
         lead, scale = _LEAD if beta1 > SHORT_MEMORY else 0.0, None
-        decay = min(
-            rate * group["weight_decay"], 0.999
-        )  # it shrinks the move too, unless allowed for
+        # Decay shrinks the move too, unless that is allowed for.
+        decay = min(rate * group["weight_decay"], 0.999)
         if len(batches) > 1:  # each call sees only its own part of the gradient
             scale, clip = _clipping([p for b in batches for p in b.parameters], clip), math.inf
         for batch in batches:

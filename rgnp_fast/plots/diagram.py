@@ -64,23 +64,23 @@ class _Section:
 
 def _labels(pde: PDE) -> dict[Boundary, list[str]]:
     """For each place, with the faces and cuts that have no condition."""
-    found: dict[Boundary, list[str]] = defaultdict(list)
+    labels: dict[Boundary, list[str]] = defaultdict(list)
     for c in pde.conditions:
         for place in c.places if c.kind != Kind.INTERFACE else ():
-            found[place].append(c.text)
-    taken = {place.whole for place in found}
+            labels[place].append(c.text)
+    taken = {place.whole for place in labels}
     faces = [Face(axis, side) for axis in range(pde.domain.dims) for side in (0, 1)]
     for place in [*faces, *itertools.starmap(Edge, pde.domain.boundaries.items())]:
         if place not in taken and (pde.time is None or place != Face(pde.time, 1)):
-            found[place] = ["no condition"]
+            labels[place] = ["no condition"]
     for interface in pde.interfaces:
         smooth = [name for name, order in zip(pde.fields, interface.jumps_at, strict=True) if order]
         texts = [f"interface: {', '.join(smooth)} continuous" if smooth else "interface"]
-        found[Side(interface.level, BESIDE)] = texts + [c.text for c in interface.conditions]
+        labels[Side(interface.level, BESIDE)] = texts + [c.text for c in interface.conditions]
     for c in pde.conditions:
         if not c.places:
-            found[Plane(())].append(c.text)
-    return found
+            labels[Plane(())].append(c.text)
+    return labels
 
 
 def _background(ax: Any, section: _Section) -> None:

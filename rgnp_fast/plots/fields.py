@@ -24,15 +24,8 @@ _CROWDED = 0.05  # an axis with half its points in this share of it is drawn log
 def _band(ax: Any, x: np.ndarray, mean: np.ndarray, stddev: np.ndarray) -> None:
     order = x.argsort()
     x, mean, stddev = x[order], mean[order], stddev[order]
-    ax.fill_between(
-        x,
-        mean - 2 * stddev,
-        mean + 2 * stddev,
-        color=BLUE,
-        alpha=0.25,
-        lw=0,
-        label="±2 deviations",
-    )
+    band = mean - 2 * stddev, mean + 2 * stddev
+    ax.fill_between(x, *band, color=BLUE, alpha=0.25, lw=0, label="±2 deviations")
     ax.plot(x, mean, color=BLUE, label="mean")
 
 
@@ -46,8 +39,8 @@ def _aspect(result: Result, axes: Sequence[int]) -> float | None:
 
 def _height(result: Result, f: int) -> float:
     """The height of a column's row of panels, in inches."""
-    own, axes = along(result, f)
-    aspect = _aspect(own, axes)
+    part, axes = along(result, f)
+    aspect = _aspect(part, axes)
     return 0.9 if not axes else 3.1 if aspect is None else min(0.9 + _PANEL * aspect, 5.0)
 
 
@@ -92,10 +85,10 @@ def _logarithmic_where_crowded(ax: Any, result: Result, axes: Sequence[int]) -> 
 
 def along(result: Result, f: int) -> tuple[Result, list[int]]:
     """One column, with the axes along which it changes, and no repeats along any other."""
-    own = range(result.x.shape[1]) if result.varies is None else result.varies[f]
-    axes = [axis for axis in own if np.ptp(result.x[:, axis]) > 0]
+    varying = range(result.x.shape[1]) if result.varies is None else result.varies[f]
+    axes = [axis for axis in varying if np.ptp(result.x[:, axis]) > 0]
     rows: Any = slice(None)
-    if len(own) < result.x.shape[1]:
+    if len(varying) < result.x.shape[1]:
         rows = np.unique(np.c_[result.x[:, axes], 0 * result.inside], axis=0, return_index=True)[1]
         result = replace(result, inside=np.ones_like(result.inside))
     shape = result.shape and tuple(n if a in axes else 1 for a, n in enumerate(result.shape))
@@ -179,8 +172,8 @@ def fields(
             if s and surface is not None and name not in surface.fields:
                 continue  # one number for the whole part, which the first section has shown
             left, right = (figure.add_subplot(grid[rows[f], 2 * s + k]) for k in (0, 1))
-            own, axes = along(result, f)
-            _panels(left, right, own, axes)
+            part, axes = along(result, f)
+            _panels(left, right, part, axes)
             left.set_title(name + label * bool(axes or surface is None), loc="left")
             right.set_title(f"{_DOUBTS[result.doubt]} of {name}", loc="left")
     save(figure, path)

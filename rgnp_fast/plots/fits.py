@@ -37,8 +37,8 @@ def _sensors(
     name = (given.outputs or ())[column]
     values = np.concatenate([readings[:, column] for readings in given.readings])
     cases = np.repeat(np.arange(len(given.x)), [len(x) for x in given.x])
-    own = (given.deviations or {}).get(name)
-    deviations = np.concatenate(own)[:, 0] if own else np.full(len(values), noise)
+    deviation = (given.deviations or {}).get(name)
+    deviations = np.concatenate(deviation)[:, 0] if deviation else np.full(len(values), noise)
     low = [low for low, _ in pde.domain.bounds.values()]
     x = np.where(varies(pde, [name]), np.concatenate(given.x), low)
     rows = np.flatnonzero(~np.isnan(values))
@@ -46,16 +46,18 @@ def _sensors(
     if not len(rows):
         return [], None, False
     records = records_of(x[rows], cases[rows], pde.time)
-    groups, axis = [rows[own] for own in records.each()], records.axis
+    groups, axis = [rows[record] for record in records.each()], records.axis
     has_curves = records.has_length and len(groups) <= _MOST_RECORDS
     along = x[rows, axis]
     is_log = bool(has_curves and along.min() > 0 and np.median(along) < _CROWDED * along.max())
     sensors = []
-    for own in groups if has_curves else [rows[cases[rows] == c] for c in np.unique(cases[rows])]:
-        curve = np.repeat(x[own[:1]], _CURVE * has_curves, 0)
-        ends = x[own, axis].min(), x[own, axis].max()
+    if not has_curves:
+        groups = [rows[cases[rows] == c] for c in np.unique(cases[rows])]
+    for at in groups:
+        curve = np.repeat(x[at[:1]], _CURVE * has_curves, 0)
+        ends = x[at, axis].min(), x[at, axis].max()
         curve[:, axis] = (np.geomspace if is_log else np.linspace)(*ends, len(curve))
-        sensors.append(_Sensor(int(cases[own[0]]), x[own], values[own], deviations[own], curve))
+        sensors.append(_Sensor(int(cases[at[0]]), x[at], values[at], deviations[at], curve))
     return sensors, axis if has_curves else None, is_log
 
 
@@ -71,27 +73,21 @@ def _fits(pde: PDE, given: Given, belief: Belief, in_logarithms: bool) -> Iterat
         sensors, axis, is_log = _sensors(pde, given, column, belief.noise[0, column].item())
         series = []
         for case in sorted({sensor.case for sensor in sensors}):
-            own = [sensor for sensor in sensors if sensor.case == case]
-            points = [at for sensor in own for at in (sensor.x, sensor.curve)]
+            of_case = [sensor for sensor in sensors if sensor.case == case]
+            points = [at for sensor in of_case for at in (sensor.x, sensor.curve)]
             known = {key: values[case] for key, values in given.known.items()}
             field = belief.predict(np.concatenate(points), known, [name])
             both = np.array([part[0, :, 0].cpu().numpy() for part in (field.mean, field.stddev)])
-            found = np.split(both, np.cumsum([len(at) for at in points]), 1)
-            for sensor, fitted, curve in zip(own, found[::2], found[1::2], strict=False):
+            curves = np.split(both, np.cumsum([len(at) for at in points]), 1)
+            for sensor, fitted, curve in zip(of_case, curves[::2], curves[1::2], strict=False):
                 with np.errstate(all="ignore"):
-                    gaps = (
-                        np.log(sensor.readings / fitted[0])
-                        if in_logarithms
-                        else sensor.readings - fitted[0]
-                    )
+                    read = sensor.readings
+                    gaps = np.log(read / fitted[0]) if in_logarithms else read - fitted[0]
                     gaps = gaps / np.where(sensor.deviations > 0, sensor.deviations, fitted[1])
                 if axis is None:
                     mean, stddev = fitted[:, fitted[0].argsort()]
-                    series.append(
-                        SensorRecord(
-                            "", fitted[0], sensor.readings, gaps, FittedCurve(mean, mean, stddev)
-                        )
-                    )
+                    identity = FittedCurve(mean, mean, stddev)
+                    series.append(SensorRecord("", fitted[0], sensor.readings, gaps, identity))
                 else:
                     label = _label(pde, given, sensor, name, axis)
                     band = FittedCurve(sensor.curve[:, axis], *curve)
@@ -124,8 +120,5 @@ def fits_of(
         for i, (name, prior) in enumerate(pde.unknown.items())
         if not prior.is_term
     ]
-    return (
-        marginals,
-        list(_fits(pde, given, belief, noise_model == LOGNORMAL)),
-        list(_maps(model, given, belief)),
-    )
+    records = list(_fits(pde, given, belief, noise_model == LOGNORMAL))
+    return marginals, records, list(_maps(model, given, belief))

@@ -51,13 +51,13 @@ def on_surface(ax: Any, surface: Result, column: int, view: tuple[int, int]) -> 
 def _flat(ax: Any, mesh: CurvedMesh, colours: dict[str, Any]) -> None:
     outlines = mesh.nodes[mesh.nets[:, [0, 0, 1, 1, 2, 2], [0, 1, 1, 2, 2, 0]]]
     ax.add_collection(PolyCollection(outlines, facecolors="0.93", edgecolors="0.75", lw=0.3))
-    for name, own in sorted(mesh.regions.items(), key=lambda item: -item[1].sum()):
-        if not own.all():
+    for name, mask in sorted(mesh.regions.items(), key=lambda item: -item[1].sum()):
+        if not mask.all():
             ax.add_collection(
-                PolyCollection(outlines[own], facecolors=colours[name], alpha=0.3, lw=0)
+                PolyCollection(outlines[mask], facecolors=colours[name], alpha=0.3, lw=0)
             )
-    for name, own in sorted(mesh.boundaries.items(), key=lambda item: -item[1].sum()):
-        lines = mesh.nodes[mesh.facet_nets[own][:, [0, 0, 1], [0, 1, 1]]]
+    for name, mask in sorted(mesh.boundaries.items(), key=lambda item: -item[1].sum()):
+        lines = mesh.nodes[mesh.facet_nets[mask][:, [0, 0, 1], [0, 1, 1]]]
         ax.plot(*lines.T, color=colours[name], lw=2.5)
     ax.autoscale()
     ax.set(aspect="equal", xlabel="x", ylabel="y")
@@ -66,7 +66,7 @@ def _flat(ax: Any, mesh: CurvedMesh, colours: dict[str, Any]) -> None:
 def diagram(part: PartDomain, pde: PDE, path: Path) -> None:
     """Draws a part as its file has it, with its regions pale and its boundaries strong."""
     mesh = part.mesh
-    names = [*mesh.boundaries, *(name for name, own in mesh.regions.items() if not own.all())]
+    names = [*mesh.boundaries, *(name for name, cells in mesh.regions.items() if not cells.all())]
     colours = {name: np.array(colormaps["tab10"](i % 10)) for i, name in enumerate(names)}
     shown = {
         name: 1 - (1 - c) * (0.35 if name in mesh.regions else 1) for name, c in colours.items()
@@ -80,19 +80,12 @@ def diagram(part: PartDomain, pde: PDE, path: Path) -> None:
         for name in sorted(
             names, key=lambda n: (n in mesh.boundaries, -(mesh.regions | mesh.boundaries)[n].sum())
         ):
-            own = (
-                mesh.boundaries[name]
-                if name in mesh.boundaries
-                else mesh.regions[name][mesh.outer[:, 0]]
-            )
-            painted[own] = shown[name]
+            is_boundary = name in mesh.boundaries
+            mask = mesh.boundaries[name] if is_boundary else mesh.regions[name][mesh.outer[:, 0]]
+            painted[mask] = shown[name]
         for number, (title, view) in enumerate(VIEWS.items(), 1):
-            solid(
-                ax := figure.add_subplot(1, 2, number, projection="3d"),
-                triangles,
-                painted[facets],
-                view,
-            )
+            ax = figure.add_subplot(1, 2, number, projection="3d")
+            solid(ax, triangles, painted[facets], view)
             ax.set_title(title)
     if names:
         handles = [Patch(color=shown[name], label=name) for name in names]

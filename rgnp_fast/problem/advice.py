@@ -31,26 +31,23 @@ def _too_few_along(pde: PDE, axis: int) -> list[str]:
             highest = max(len(term.axes) for term in used)
             if highest > 1 and not any(axis in term.axes for term in used):
                 exempt |= {term.field for term in used if len(term.axes) == highest}
-    orders = {
-        f: max(term.axes.count(axis) for term in terms if term.field == f)
-        for f in range(len(pde.fields))
-        if f not in exempt
-    }
+    counted = [f for f in range(len(pde.fields)) if f not in exempt]
+    orders = {f: max(t.axes.count(axis) for t in terms if t.field == f) for f in counted}
     here = list(dict.fromkeys(pde.conditions_on(Face(axis, 0)) + pde.conditions_on(Face(axis, 1))))
     given = sum(max(orders.get(c.field, 1), 1) if c.kind == Kind.PERIODIC else 1 for c in here)
     if given >= sum(orders.values()):
         return []
     messages = []
     for f, order in orders.items():
-        own = [c for c in here if f in _fields_in(c)]
+        on_field = [c for c in here if f in _fields_in(c)]
         # In a system, a first-order field such as a pressure can be fixed by the others.
         if len(pde.fields) > 1 and order == 1 and axis != pde.time and pde.domain.dims > 1:
             continue
-        if len(own) < order and not any(c.kind == Kind.PERIODIC for c in own):
+        if len(on_field) < order and not any(c.kind == Kind.PERIODIC for c in on_field):
             field, kind = pde.fields[f], "an initial" if axis == pde.time else "a boundary"
-            example = f", such as {field}({name}={low:g}) = ..." if not own else ""
+            example = f", such as {field}({name}={low:g}) = ..." if not on_field else ""
             messages.append(
-                f"{field} is of order {order} in {name}, but has {len(own)} condition(s) along "
+                f"{field} is of order {order} in {name}, but has {len(on_field)} condition(s) along "
                 f"it. Without {kind} condition{example} the solution may not be unique"
             )
     return messages
@@ -73,11 +70,8 @@ def _unused_parameters(pde: PDE) -> list[str]:
     roots = [*pde.written, *(c.residual for c in pde.conditions), *pde.domain.boundaries.values()]
     roots += [c.place.region.level for c in pde.conditions if isinstance(c.place, Part)]
     roots += [*map(parameter, pde.domain.moving), *(contact.resistance for contact in pde.contacts)]
-    used = set(
-        symbols(
-            with_integrands(*roots, *(e for n, e in pde.outputs.items() if n not in pde.functions))
-        )
-    )
+    outputs = (e for n, e in pde.outputs.items() if n not in pde.functions)
+    used = set(symbols(with_integrands(*roots, *outputs)))
     unused = pde.declared(name for i, name in enumerate(pde.parameters) if parameter(i) not in used)
     return [f"the parameter {name} is never used" for name in unused]
 
@@ -96,11 +90,5 @@ def advice(pde: PDE) -> list[str]:
     missing = [text for axis in range(pde.domain.dims) for text in _too_few_along(pde, axis)]
     missing += gaps_between_parts(pde.conditions, pde.probe)
     jumps = dict.fromkeys(text for interface in pde.interfaces for text in interface.warnings)
-    return [
-        *filter(None, [pde.time_choice.doubt]),
-        *missing,
-        *_floating_fields(pde),
-        *_unused_parameters(pde),
-        *_truncated_functions(pde),
-        *jumps,
-    ]
+    idle = [*_floating_fields(pde), *_unused_parameters(pde), *_truncated_functions(pde)]
+    return [*filter(None, [pde.time_choice.doubt]), *missing, *idle, *jumps]

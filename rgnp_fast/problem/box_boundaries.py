@@ -24,7 +24,9 @@ def read_boundaries(texts: Mapping[str, str], name: str, scope: Scope, probe: Pr
         if depends_on(FIELD, region.level):
             raise point_at(where, text, "a boundary uses coordinates, and no fields")
         holds = {place: probe([region.indicator], place) for place in places}
-        shares = {p: float(np.nanmean(own)) for p, own in holds.items() if np.isfinite(own).any()}
+        shares = {
+            p: float(np.nanmean(values)) for p, values in holds.items() if np.isfinite(values).any()
+        }
         least = _STRIP * (max(shares.values(), default=0) == 1)
         scope.pieces[word] = [
             Piece(place, None if share == 1 else region)
@@ -43,5 +45,5 @@ def conditions_on_pieces(text: str, where: str, word: str, scope: Scope) -> Iter
             if [place.whole for place in c.places] != [whole]:
                 yield c  # it only integrates over it
                 return
-            own = getattr(c.place, "region", None)
-            yield c if region is None else on_part(c, region & own if own else region)
+            within = getattr(c.place, "region", None)
+            yield c if region is None else on_part(c, region & within if within else region)

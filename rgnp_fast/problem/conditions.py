@@ -123,9 +123,9 @@ def _on_part(
 def on_part(c: Condition, region: Region) -> Condition:
     """The same condition, only where a test holds."""
     residual, part = _on_part(c.residual, c.place.whole, region, c.where, c.text)
-    found = Condition(c.text, c.where, residual, [part], spikes=c.spikes)
-    classify(found)
-    return found
+    restricted = Condition(c.text, c.where, residual, [part], spikes=c.spikes)
+    classify(restricted)
+    return restricted
 
 
 def _scalar(
@@ -170,14 +170,14 @@ def _scalar(
 def read_line(text: str, where: str, scope: Scope, rest: str = "") -> list[Condition]:
     """A condition for each entry. `rest` is the name of the place that this word stands for."""
     residuals, region = Parser(text, where, scope, places=True).condition()
-    found = []
+    conditions = []
     for index, residual in entries(residuals).items():
         if c := _scalar(residual, region, text, where + label(index), scope):
             c.text += f", entry {label(index)}" * bool(index) + f", on {rest}" * bool(rest)
-            found.append(c)
-    if not found and not rest:
+            conditions.append(c)
+    if not conditions and not rest:
         raise point_at(where, text, "no field is left in this condition")
-    return found
+    return conditions
 
 
 def check_gauges(conditions: Sequence[Condition], equations: Sequence[Expr]) -> None:
@@ -187,11 +187,8 @@ def check_gauges(conditions: Sequence[Condition], equations: Sequence[Expr]) -> 
             continue
         pinned = {axis for axis, _ in c.place.pins}
         others = [o.residual for o in conditions if o is not c and o.kind != Kind.PERIODIC]
-        terms = [
-            term
-            for term in field_terms(*equations, *with_integrands(*others))
-            if term.field == c.field
-        ]
+        every = field_terms(*equations, *with_integrands(*others))
+        terms = [term for term in every if term.field == c.field]
         if c.kind != Kind.GAUGE or not all(pinned & set(term.axes) for term in terms):
             raise point_at(
                 c.where,

@@ -25,8 +25,10 @@ class Contact(NamedTuple):
 
 
 def _entries(keys: Mapping[str, Any], name: str) -> list[tuple[str, Mapping[str, Any]]]:
-    found = [(f"{name}, contact {i}", entry) for i, entry in enumerate(keys.get("contacts", ()), 1)]
-    for where, entry in found:
+    entries = [
+        (f"{name}, contact {i}", entry) for i, entry in enumerate(keys.get("contacts", ()), 1)
+    ]
+    for where, entry in entries:
         is_whole = isinstance(entry, Mapping) and set(entry) == _KEYS
         if not is_whole or not isinstance(entry["between"], list) or len(entry["between"]) != 2:
             raise ProblemError(
@@ -38,7 +40,7 @@ def _entries(keys: Mapping[str, Any], name: str) -> list[tuple[str, Mapping[str,
             )
         if len(keys["fields"]) > 1:
             raise ProblemError(f"{where}: a contact is possible only in a problem with one field")
-    return found
+    return entries
 
 
 def with_contacts(mesh: CurvedMesh, keys: Mapping[str, Any], name: str) -> CurvedMesh:
@@ -54,25 +56,24 @@ def with_contacts(mesh: CurvedMesh, keys: Mapping[str, Any], name: str) -> Curve
             raise ProblemError(f"{where}: its two regions overlap")
     mesh = parted(mesh, [entry["between"] for _, entry in entries])
     for i, (where, _) in enumerate(entries):
-        if not (own := mesh.contacts[f"{i} 0"]).any():
+        if not (facets := mesh.contacts[f"{i} 0"]).any():
             raise ProblemError(f"{where}: its two regions do not touch")
-        if any((own & mesh.contacts[f"{j} {side}"]).any() for j in range(i) for side in (0, 1)):
+        if any((facets & mesh.contacts[f"{j} {side}"]).any() for j in range(i) for side in (0, 1)):
             raise ProblemError(f"{where}: an earlier contact has some of this border already")
     return mesh
 
 
 def read_contacts(keys: Mapping[str, Any], name: str, scope: Scope, probe: Probe) -> list[Contact]:
-    found = []
+    contacts = []
     for where, entry in _entries(keys, name):
         value = entry["resistance"]
+        is_text = isinstance(value, str)
         size = (
-            Parser(value, where, scope).expression()
-            if isinstance(value, str)
-            else number(constant(value, where))
+            Parser(value, where, scope).expression() if is_text else number(constant(value, where))
         )
         is_plain = all(s.value[0] in (COORDINATE, PARAMETER) for s in symbols([size]))
         if not is_plain or not (probe([size]) >= 0).all():
             raise ProblemError(f"{where}: the resistance must not be negative, nor use a field")
         text = f"{entry['field']} jumps between {' and '.join(entry['between'])}, by {value} times the flux"
-        found.append(Contact(text, keys["fields"].index(entry["field"]), size))
-    return found
+        contacts.append(Contact(text, keys["fields"].index(entry["field"]), size))
+    return contacts

@@ -71,7 +71,7 @@ def _name_by_tests(mesh: CurvedMesh, keys: Mapping[str, Any], name: str) -> None
             scope.names |= {n: Region(0.5 - (s := symbol(_IN_REGION, n)), s) for n in mesh.regions}
             test = Parser(text, where, scope).region().indicator
             values = {coordinate(axis): column for axis, column in enumerate(centres.T)}
-            values |= {symbol(_IN_REGION, n): 1.0 * own[cells] for n, own in mesh.regions.items()}
+            values |= {symbol(_IN_REGION, n): 1.0 * mask[cells] for n, mask in mesh.regions.items()}
             if not (mask := np.broadcast_to(evaluate([test], values.get)[0], len(cells)) > 0).any():
                 raise point_at(where, text, f"this selects nothing. {mesh.extent}")
             getattr(mesh, key)[word] = mask
@@ -94,19 +94,19 @@ def read_part(
 
 def _moves(keys: Mapping[str, Any], name: str, dims: int, parameters: Sequence[str]) -> list[Expr]:
     """Where each node goes, along each axis."""
-    scope, found = _scope(keys, name, dims), [coordinate(axis) for axis in range(dims)]
+    scope, moves = _scope(keys, name, dims), [coordinate(axis) for axis in range(dims)]
     scope.names |= {p: parameter(i) for i, p in enumerate(parameters) if p.isidentifier()}
     for c, text in keys["morph"].items():
         if c not in scope.domain:
             raise ProblemError(
                 f"{name}, morph: {c!r:.40} is no coordinate of the part.{suggest(c, scope.domain)}"
             )
-        found[SPACE.index(c)] = moved = Parser(text, f"{name}, morph {c}", scope).expression()
+        moves[SPACE.index(c)] = moved = Parser(text, f"{name}, morph {c}", scope).expression()
         if not depends_on(COORDINATE, moved):
             raise point_at(
                 f"{name}, morph {c}", text, "a morph gives each node's new place from its old one"
             )
-    return found
+    return moves
 
 
 def part_domain(
@@ -125,15 +125,12 @@ def part_domain(
             list(map(coordinate, range(mesh.dims))),
             list(map(parameter, range(len(parameters)))),
         ]
-        program, drawn = (
-            pointwise.Program(rows, roots),
-            torch.from_numpy(mesh.nodes.T.copy())[:, None],
-        )
+        program = pointwise.Program(rows, roots)
+        drawn = torch.from_numpy(mesh.nodes.T.copy())[:, None]
 
         def morph(params: Tensor) -> Tensor:
-            return pointwise.run(program, drawn.to(params.device), params.T[..., None]).permute(
-                1, 2, 0
-            )
+            moved = pointwise.run(program, drawn.to(params.device), params.T[..., None])
+            return moved.permute(1, 2, 0)
 
         low, high, before = low + np.inf, high - np.inf, at_nodes(mesh.nodes, mesh.nets)
         cases = trial_cases(list(parameters.values()))

@@ -43,11 +43,8 @@ def _weight(extent: Integral, place: Boundary | None, scope: Scope) -> Expr:
 
 def integral_of(integrand: Expr, extent: Integral, place: Boundary | None, scope: Scope) -> Expr:
     """Of one scalar over `extent`. `place` is the one that all the fields in it have, if they have one."""
-    inner = (
-        integral_terms(integrand)[0]
-        if integrand.op == "symbol" and integral_terms(integrand)
-        else None
-    )
+    whole_integrals = integral_terms(integrand) if integrand.op == "symbol" else []
+    inner = whole_integrals[0] if whole_integrals else None
     is_plain = extent.kind != SUM and extent.edge is None and extent.within is None
     if is_plain and inner and inner.place is None and inner.integral.kind == extent.kind:
         # An extreme of extremes is one search, which is far quicker than a search within a search.
@@ -75,10 +72,10 @@ def over_pieces(kind: str, integrand: Expr, pieces: Sequence[Piece], scope: Scop
     for whole, region in pieces:
         edge, face = (whole, None) if isinstance(whole, Edge) else (None, whole)
         axes = tuple(axis for axis in scope.space if axis not in dict(whole.pins))
-        own = placed(with_normal(integrand, whole, scope.lengths), face) if face else integrand
+        on_piece = placed(with_normal(integrand, whole, scope.lengths), face) if face else integrand
         extent = Integral(ONE, axes, edge, kind if kind in EXTREMES else SUM, within=region)
-        found = integral_of(own, extent, face, scope) if axes else own
-        parts.append(placed(found, face) if face and axes else found)
+        integral = integral_of(on_piece, extent, face, scope) if axes else on_piece
+        parts.append(placed(integral, face) if face and axes else integral)
         sizes.append(size_of(extent, face, scope) if axes else ONE)
     if kind in EXTREMES:
         return reduce(partial(apply, kind[:3]), parts)

@@ -55,14 +55,14 @@ class _Integrand:
         return self.quantity.inputs(self.fields, x.expand(len(self.fields.params), -1, -1), normal)
 
     def __call__(self, x: Tensor, normal: Tensor | None = None) -> Tensor:
-        found = pointwise.run(self.quantity.program, *self._inputs(x, normal))[0]
-        return found.expand(len(self.fields.params), x.shape[1])
+        values = pointwise.run(self.quantity.program, *self._inputs(x, normal))[0]
+        return values.expand(len(self.fields.params), x.shape[1])
 
     def _seen(self, x: Tensor, normal: Tensor | None) -> Tensor:
         """[rows, B, M]: its value, then those of the suspects, and then those of their symbols."""
         program = self.owner.watching(self._watch.suspects)
-        found = pointwise.run(program, *self._inputs(x, normal))
-        return found.expand(-1, len(self.fields.params), x.shape[1])
+        rows = pointwise.run(program, *self._inputs(x, normal))
+        return rows.expand(-1, len(self.fields.params), x.shape[1])
 
     def survey(self, x: Tensor, normal: Tensor | None = None) -> Survey:
         flat, domain = x.flatten(1, 2), self.quantity.domain
@@ -171,11 +171,8 @@ class Integration:
     def _moves(self, fields: Fields) -> bool:
         """Whether its nodes change with the parameters."""
         within, cells = self.integral.within, self._cells(fields)
-        levels = [
-            *self._jumps,
-            *self.domain.boundaries.values(),
-            *([within.indicator] if within else []),
-        ]
+        levels = [*self._jumps, *self.domain.boundaries.values()]
+        levels += [within.indicator] if within else []
         return (
             depends_on(PARAMETER, *levels) or self._roughness.moves or bool(cells and cells.moved)
         )
@@ -204,9 +201,10 @@ class Integration:
 
     def _prepared(self, fields: Fields, x: Tensor) -> tuple[_Integrand, Quadrature, bool]:
         integrand = _Integrand(self, fields, suspects := self._suspects(fields))
-        own = fields._replace(params=fields.params[: len(x)])
+        first = fields._replace(params=fields.params[: len(x)])
         is_in_lines = bool(suspects) and self._simplices(fields) is None
-        return integrand, self._quadrature(own, integrand if is_in_lines else None), bool(suspects)
+        rule = self._quadrature(first, integrand if is_in_lines else None)
+        return integrand, rule, bool(suspects)
 
     def _patch(self, rule: MeshQuadrature, x: Tensor, rough: _Integrand | None) -> Patch | None:
         """None if there is nothing to go over."""
@@ -266,10 +264,8 @@ class Integration:
 
     def _peak(self, fields: Fields, x: Tensor) -> Peak:
         """The greatest value of the integrand times `_sign`."""
-        (integrand, rule, is_rough), is_exact = (
-            self._prepared(fields, x),
-            fields.resolution.is_exact,
-        )
+        (integrand, rule, is_rough) = self._prepared(fields, x)
+        is_exact = fields.resolution.is_exact
 
         def function(at: Tensor, normal: Tensor | None) -> Tensor:
             values = self._sign * integrand(at, normal)
@@ -284,9 +280,7 @@ class Integration:
                 function, patch, len(self.axes) > len(simplices.space), is_exact
             )
         edges = [self.integral.edge]
-        if (
-            self.integral.edge is None and len(self.axes) > 1
-        ):  # a search would stall against a curve
+        if self.integral.edge is None and len(self.axes) > 1:  # a search would stall at a curve
             named = self.domain.boundaries.items()
             edges += [Edge(n, level) for n, level in named if set(axes_of(level)) & set(self.axes)]
         return Peak.highest(
@@ -307,18 +301,20 @@ class Integration:
 
     def peak(self, fields: Fields, x: Tensor) -> Peak:
         """An extreme and where it is, in one case and through one point."""
-        own, (at, *_) = next(self._in_pieces(fields, x[:1, :1]))
-        value, place = self._peak(own, at)
+        first, (at, *_) = next(self._in_pieces(fields, x[:1, :1]))
+        value, place = self._peak(first, at)
         return Peak(self._sign * value, place)
 
     def values(self, fields: Fields, x: Tensor) -> Tensor:
         """[B, N or 1], through the points x [B, N, D]."""
 
-        def piece(own: Fields, at: Tensor) -> Tensor:
-            return self._sign * self._peak(own, at).value if self.is_search else self._sum(own, at)
+        def piece(some: Fields, at: Tensor) -> Tensor:
+            return (
+                self._sign * self._peak(some, at).value if self.is_search else self._sum(some, at)
+            )
 
         rows = [
-            torch.cat([piece(own, at) for at in parts], 1)
-            for own, parts in self._in_pieces(fields, x)
+            torch.cat([piece(some, at) for at in parts], 1)
+            for some, parts in self._in_pieces(fields, x)
         ]
         return torch.cat(rows)

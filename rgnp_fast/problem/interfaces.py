@@ -137,11 +137,11 @@ class _Balance:
         return times(parts[0], 1 / node.args[1]) if is_quotient else []
 
     def of(self, equation: Equation) -> list[Expr]:
-        found: dict[Expr, list[Expr]] = {}
+        factors: dict[Expr, list[Expr]] = {}
         self.further = []
         for node in ordered([equation.written]):
-            found[node] = self._of_node(node, [found[arg] for arg in node.args], equation)
-        return found[equation.written] + self.further
+            factors[node] = self._of_node(node, [factors[arg] for arg in node.args], equation)
+        return factors[equation.written] + self.further
 
     def size_when_smooth(self, residual: Expr) -> float:
         """The size of a residual for fields whose every derivative is the same on both sides."""
@@ -149,9 +149,9 @@ class _Balance:
         for term in field_terms(residual):
             rng = np.random.default_rng([term.field, *term.axes, len(term.axes)])
             values[term.symbol] = rng.uniform(0.5, 1.5, self.probe.x.shape[:2])
-        found = np.abs(self.probe([residual], self.sides[1], values))
+        sizes = np.abs(self.probe([residual], self.sides[1], values))
         return (
-            float(np.quantile(found[np.isfinite(found)], 0.98)) if np.isfinite(found).any() else 0
+            float(np.quantile(sizes[np.isfinite(sizes)], 0.98)) if np.isfinite(sizes).any() else 0
         )
 
 
@@ -178,11 +178,11 @@ def _lowest_jumps(requirements: Sequence[_Requirement], highest: Sequence[int]) 
     jumps_at = []
     for f, order in enumerate(highest):
         forced = [r.orders[f] for r in requirements if f in r.orders and not r.met_by_smooth_fields]
-        own = {
+        orders = {
             r.orders[f] for r in requirements if list(r.orders) == [f] and r.met_by_smooth_fields
         }
         lowest = min([order, *forced])
-        while lowest in own:  # a requirement of its own keeps this derivative continuous
+        while lowest in orders:  # a requirement of its own keeps this derivative continuous
             lowest += 1
         jumps_at.append(lowest)
     return tuple(jumps_at)
@@ -228,17 +228,17 @@ def _interface(
     axes, requirements = axes_of(level), []
     warnings: list[str] = []
     for equation in equations:
-        own = []
+        lowest = []
         for close, apart in zip(near.of(equation), far.of(equation), strict=True):
             met = not near.size_when_smooth(close) > far.size_when_smooth(apart) / 3
             if field_terms(close):
-                own.append(_Requirement(equation, close, _orders(close, axes), met))
+                lowest.append(_Requirement(equation, close, _orders(close, axes), met))
             elif not met:
                 message = "no derivative of a field here can balance this delta or jump"
                 raise point_at(equation.where, equation.text, message)
-        if all(r.met_by_smooth_fields for r in own):
+        if all(r.met_by_smooth_fields for r in lowest):
             warnings += filter(None, [_not_conservative(equation, near, far, fields)])
-        requirements += own
+        requirements += lowest
     orders = [_orders(pointwise(equation.written), axes) for equation in equations]
     highest = [max(order.get(f, 0) for order in orders) for f in range(len(fields))]
     jumps_at = _lowest_jumps(requirements, highest)

@@ -54,21 +54,18 @@ def rough_parts(search: PriorSearch, roots: Sequence[Expr], linear: Collection[i
     is_plain, is_rough = dict[Expr, bool](), dict[Expr, bool]()
     for node in ordered(roots):
         is_own = node.op != "symbol" or (node.value[0] == PARAMETER and node.value[1] not in linear)
-        is_plain[node] = (
-            is_own
-            and node.op not in ("along", "delta", "series")
-            and all(map(is_plain.get, node.args))
-        )
+        is_plain_op = is_own and node.op not in ("along", "delta", "series")
+        is_plain[node] = is_plain_op and all(map(is_plain.get, node.args))
         is_rough[node] = node in search.rough or any(map(is_rough.get, node.args))
         is_rough[node] |= node.op == "div" and node.args[1] in divisors
     parts = [arg for node in is_plain if not is_plain[node] for arg in node.args] + list(roots)
-    found = [node for node in dict.fromkeys(parts) if is_plain[node] and is_rough[node]]
-    within = set(ordered(found))
+    rough = [node for node in dict.fromkeys(parts) if is_plain[node] and is_rough[node]]
+    within = set(ordered(rough))
     # Those that stand in no expression as they are: a function of space at its peak, or a divisor's reciprocal.
     alone = [
         n for n in search.rough if n not in within and not (n.op == "div" and n.args[1] in within)
     ]
-    return found + list(dict.fromkeys(alone))
+    return rough + list(dict.fromkeys(alone))
 
 
 def lifting_of(search: PriorSearch, parts: Sequence[Expr]) -> Lifting:

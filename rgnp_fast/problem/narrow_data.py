@@ -29,15 +29,15 @@ def _moves(node: Expr, time: int | None) -> bool:
 
 def suspect_data(roots: Sequence[Expr], time: int | None) -> list[Expr]:
     """The functions of the coordinates, within these expressions, that could be narrow."""
-    found = []
+    suspects = []
     for node in visible(map(expand, roots), ("outline", *JUMPS)):
         if node.op in (*BROAD, *JUMPS, *KINKS) and not (time is not None and _moves(node, time)):
             continue
         node = 1 / node.args[1] if node.op == "div" else node
         is_data = axes_of(node) and not depends_on(FIELD, node) and not depends_on(INTEGRAL, node)
         if is_data and not any(n.op in ("outline", "delta", "cellwise") for n in ordered([node])):
-            found.append(node)
-    return list(dict.fromkeys(found))
+            suspects.append(node)
+    return list(dict.fromkeys(suspects))
 
 
 @lru_cache(256)
@@ -54,9 +54,9 @@ def features_of(
     A point is NaN along those that `root` lacks.
     """
     given = tuple((s, params[s.value[1]]) for s in symbols([root]) if s.value[0] == PARAMETER)
-    own, axes = _search(method, root, given), axes_of(root)
-    shape = len(own.points) if own else 0, dims
-    found = Features(np.full(shape, np.nan), np.ones(shape))
-    if own:
-        found.points[:, axes], found.lengths[:, axes] = own
-    return found
+    searched, axes = _search(method, root, given), axes_of(root)
+    shape = len(searched.points) if searched else 0, dims
+    features = Features(np.full(shape, np.nan), np.ones(shape))
+    if searched:
+        features.points[:, axes], features.lengths[:, axes] = searched
+    return features

@@ -43,15 +43,15 @@ def read_outputs(keys: Keys, name: str, scope: Scope) -> dict[str, Expr]:
 
 def vectors_of(keys: Keys, scope: Scope, outputs: Mapping[str, Expr]) -> dict[str, list[str]]:
     """See `PDE.vectors`. Other things than fields, such as a 0, may stand beside them."""
-    names, found = {scope.names[field]: field for field in keys["fields"]}, dict[str, list[str]]()
+    names, vectors = {scope.names[field]: field for field in keys["fields"]}, dict[str, list[str]]()
     for key in keys["define"]:
         if isinstance(value := scope.names[key], Array):
-            own = [entry for entry in entries(value).values() if entry.op != "number"]
-            if own and all(entry in names for entry in own) and key not in keys["outputs"]:
-                found[key] = list(dict.fromkeys(names[entry] for entry in own))
+            parts = [entry for entry in entries(value).values() if entry.op != "number"]
+            if parts and all(entry in names for entry in parts) and key not in keys["outputs"]:
+                vectors[key] = list(dict.fromkeys(names[entry] for entry in parts))
     for column in (column for column in outputs if "[" in column):
-        found.setdefault(column.partition("[")[0], []).append(column)
-    return found
+        vectors.setdefault(column.partition("[")[0], []).append(column)
+    return vectors
 
 
 def check_moving_places(scope: Scope, params: np.ndarray) -> None:

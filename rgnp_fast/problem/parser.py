@@ -167,11 +167,11 @@ class Parser(Tokens):
         return value.indicator if isinstance(value, Region) else value
 
     def number(self, value: Value) -> Expr:
-        if isinstance(found := self.shaped(value), Array):
+        if isinstance(shaped := self.shaped(value), Array):
             advice = "take an entry, as in U[0], or its norm"
             last = self.tokens[self.index - 1]
-            self.fail(f"a scalar is needed here, not {vectors.described(found)}; {advice}", last)
-        return found
+            self.fail(f"a scalar is needed here, not {vectors.described(shaped)}; {advice}", last)
+        return shaped
 
     def bracketed(self, first: Token) -> Array:
         rows = [self.shaped(self.disjunction())]
@@ -302,13 +302,13 @@ class Parser(Tokens):
 
     def shaped_arguments(self, name: Token, count: int | None) -> list[Shaped]:
         """A call's arguments, up to the closing bracket. With no count, there are two or more."""
-        found = [self.shaped(self.disjunction())]
+        arguments = [self.shaped(self.disjunction())]
         while self.accept(","):
-            found.append(self.shaped(self.disjunction()))
+            arguments.append(self.shaped(self.disjunction()))
         self.expect(")")
-        if len(found) != (count or max(2, len(found))):
+        if len(arguments) != (count or max(2, len(arguments))):
             self.fail(f"{name.text} takes {count or '2 or more'} argument(s)", name, True)
-        return found
+        return arguments
 
     def call(self, token: Token) -> Value:
         name, scope = token.text, self.scope
@@ -352,7 +352,7 @@ class Parser(Tokens):
 
     def _is_rest(self, word: str) -> bool:
         return word == REST and not any(
-            REST in own for own in (self.scope.edges, self.scope.domain)
+            REST in names for names in (self.scope.edges, self.scope.domain)
         )
 
     def _check_pointwise(self, name: Token, inside: list[Token]) -> None:
@@ -489,17 +489,15 @@ class Parser(Tokens):
             )
         if extent.within and not self.is_output:
             self.fail("in a condition, write the region as integral(where(NAME, f, 0))", name, True)
-        found = mapped(lambda entry: integral_of(entry, extent, place, self.scope), integrand)
-        return (
-            mapped(lambda e: e / size_of(extent, place, self.scope), found)
-            if name.text == "mean"
-            else found
-        )
+        integrals = mapped(lambda entry: integral_of(entry, extent, place, self.scope), integrand)
+        if name.text == "mean":
+            return mapped(lambda e: e / size_of(extent, place, self.scope), integrals)
+        return integrals
 
     def _over_pieces(self, name: Token, integrand: Shaped) -> Shaped:
         _, word, _ = self.expect(","), self.expect(*self.scope.pieces).text, self.expect(")")
         pieces = self.scope.pieces[word]
-        if not self.is_output and (name.text in EXTREMES or any(own.region for own in pieces)):
+        if not self.is_output and (name.text in EXTREMES or any(piece.region for piece in pieces)):
             self.fail(
                 f"this belongs in an output, unless {word} is made of whole faces", name, True
             )
@@ -522,20 +520,15 @@ class Parser(Tokens):
                 f"face's value in an equation, add a field g with the equation d{c}(g) = 0, and a "
                 f"condition such as g({c}=1) = d{c}(u)({c}=1)"
             )
-        base, (place, moving) = (
-            mapped(lambda entry: self.expanded(entry, first), base),
-            self.place(),
-        )
+        base = mapped(lambda entry: self.expanded(entry, first), base)
+        (place, moving) = self.place()
 
         def there(entry: Expr) -> Expr:
             already = [term.place for term in field_terms(entry) if term.place]
             if not all(isinstance(p, Plane) and isinstance(place, Plane) for p in already):
                 self.fail("this already has a place", first, True)
-            entry = (
-                placed(with_normal(entry, place, self.scope.lengths), place)
-                if place.pins or not moving
-                else entry
-            )
+            if place.pins or not moving:
+                entry = placed(with_normal(entry, place, self.scope.lengths), place)
             if not moving:
                 return entry
             return IntegralTerm(

@@ -64,14 +64,15 @@ class PDE:
 
     def groups_in(self, names: Sequence[str | None]) -> list[list[int]]:
         """The positions among these columns of each vector's entries, which are judged as a whole."""
-        found = (
-            [i for i, name in enumerate(names) if name in own] for own in self.vectors.values()
+        groups = (
+            [i for i, name in enumerate(names) if name in entries]
+            for entries in self.vectors.values()
         )
-        return [group for group in found if len(group) > 1]
+        return [group for group in groups if len(group) > 1]
 
     def whole_of(self, column: str) -> str:
         """The name of the vector that a column is an entry of, or else its own."""
-        return next((name for name, own in self.vectors.items() if column in own), column)
+        return next((name for name, entries in self.vectors.items() if column in entries), column)
 
     def describe(self, values: Mapping[str, float]) -> str:
         """Coordinates and parameters, in words. A function's terms are too many to list."""

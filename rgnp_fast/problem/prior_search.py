@@ -32,9 +32,8 @@ _ALONG = symbol("along a line through the prior")
 _NARROW, _NARROW_INSIDE = 0.003, 0.3
 _TURNING = 1.02  # times its range: how far a function travels that both rises and falls
 _AT_END = 0.8  # of its steepest slope: what such a function has at an end
-_RARELY = (
-    0.25  # of the trial cases: a function of space that comes near its peak in fewer is narrow
-)
+# A function of space is narrow if it comes near its peak in less than this share of the cases.
+_RARELY = 0.25
 _MOST_NODES = 48  # of those that hold a switch, whose own extremes are looked for
 _FOR_EACH_ANCHOR, _MOST_DRAWN = 256, 16_384  # cases
 _NEAREST = 1e-7  # of the prior: the shortest step from an anchor
@@ -82,24 +81,20 @@ class PriorSearch:
         nodes = [n for n in visible(roots, ()) if n.op not in (*BROAD, "along", "delta")]
         for node in filter(self._can_be_searched, nodes):
             node = 1 / node.args[1] if node.op == "div" else node
-            if (
-                own := node if _is_of_parameters(node) else self._at_its_peak(expand(node))
-            ) is not None:
-                self._look_at(own)
+            level = node if _is_of_parameters(node) else self._at_its_peak(expand(node))
+            if level is not None:
+                self._look_at(level)
         rough = set(self.rough)
-        above = (
-            [n for n in ordered(roots) if _is_of_parameters(n) and rough & set(ordered(n.args))]
-            if rough
-            else []
-        )
+        every = ordered(roots) if rough else []
+        above = [n for n in every if _is_of_parameters(n) and rough & set(ordered(n.args))]
         for node in list(filter(self._can_be_searched, above))[-_MOST_NODES:]:
-            self._add(node, *(own.point for own in self._extremes(node)))
+            self._add(node, *(extreme.point for extreme in self._extremes(node)))
 
     def _can_be_searched(self, node: Expr) -> bool:
         node = node.args[1] if node.op == "div" and not _is_of_parameters(node) else node
         kinds, columns = {s.value[0] for s in symbols([node])}, _columns(node)
         is_plain = not any(
-            own.op in ("series", "cellwise", "outline", "delta") for own in ordered([node])
+            part.op in ("series", "cellwise", "outline", "delta") for part in ordered([node])
         )
         is_plain &= bool(columns) and kinds <= {PARAMETER, COORDINATE}
         return is_plain and not self.priors.is_term[columns].any()
@@ -109,19 +104,19 @@ class PriorSearch:
         values: dict[Expr, Expr | float] = {}
         for i in _columns(node):
             (centre, radius), low = self._pde.priors[i].centre_and_radius, self._low[i].item()
-            own = centre + radius * (low + (self._high[i].item() - low) * parameter(i))
-            values[parameter(i)] = apply("exp", own) if self._pde.priors[i].logarithmic else own
+            value = centre + radius * (low + (self._high[i].item() - low) * parameter(i))
+            values[parameter(i)] = apply("exp", value) if self._pde.priors[i].logarithmic else value
         return substitute([node], values)[0]
 
     def _extremes(self, node: Expr, sign_matters: bool = False) -> tuple[Extreme, Extreme]:
         """Its least and its greatest. A point has the parameters, and then any coordinates."""
-        own = self._in_box(node)
+        boxed = self._in_box(node)
         variables = [
             *map(parameter, _columns(node)),
             *(self._pde.domain.coordinates[a] for a in axes_of(node)),
         ]
-        least = greatest(-own, variables, sign_matters)
-        return least._replace(value=-least.value), greatest(own, variables, sign_matters)
+        least = greatest(-boxed, variables, sign_matters)
+        return least._replace(value=-least.value), greatest(boxed, variables, sign_matters)
 
     def _add(self, node: Expr, *points: np.ndarray) -> None:
         self.anchors += [Anchor(_columns(node), point) for point in points]
@@ -134,11 +129,9 @@ class PriorSearch:
         cases = trial_cases(self._pde.priors)[1::2].numpy().T
 
         def whole(s: Expr) -> Interval:
-            return (
-                Interval(*[cases[s.value[1]]] * 2)
-                if s.value[0] == PARAMETER
-                else Interval(0.0, 1.0)
-            )
+            if s.value[0] == PARAMETER:
+                return Interval(cases[s.value[1]], cases[s.value[1]])
+            return Interval(0.0, 1.0)
 
         (low, high), (least, most) = bounds([node], whole)[0], self._extremes(node)
         middle = (least.value + most.value) / 2
@@ -149,8 +142,8 @@ class PriorSearch:
             if np.mean(comes_near) < _RARELY:
                 axes = (self._pde.domain.coordinates[axis] for axis in axes_of(node))
                 place = dict(zip(axes, extreme.point[len(_columns(node)) :].tolist(), strict=True))
-                own = substitute([node], place)[0]
-                return own if _columns(own) else None
+                at_peak = substitute([node], place)[0]
+                return at_peak if _columns(at_peak) else None
         return None
 
     def _on_line(self, node: Expr, start: np.ndarray, end: np.ndarray) -> Expr:
@@ -184,14 +177,10 @@ class PriorSearch:
         with np.errstate(all="ignore"):
             walls = np.sort([-least / way, (1 - least) / way], 0)[:, way != 0]
         start, end = least + walls[0].max() * way, least + walls[1].min() * way
-        bisection, nothing = (
-            Bisection(self._on_line(node, start, end), [_ALONG], lambda _: None),
-            np.zeros((0, len(most))),
-        )
+        bisection = Bisection(self._on_line(node, start, end), [_ALONG], lambda _: None)
+        nothing = np.zeros((0, len(most)))
         try:
-            if (
-                bisection.features() is None
-            ):  # a pole, at which the problem has no solution to follow
+            if bisection.features() is None:  # a pole, where there is no solution to follow
                 return nothing
         except TooNarrow:
             return most[None]
@@ -207,16 +196,6 @@ class PriorSearch:
 
     def _physical(self, unit: Tensor) -> Tensor:
         return self.priors.physical(torch.lerp(self._low, self._high, unit))
-
-    def at_anchors(self, params: Tensor) -> Tensor:
-        """[anchors, P]: one case [P], moved to each anchor."""
-        found = params.repeat(len(self.anchors), 1)
-        for row, (columns, at) in zip(found, self.anchors, strict=True):
-            unit = torch.zeros_like(params).index_put(
-                (torch.tensor(columns),), torch.from_numpy(at)
-            )
-            row[columns] = self._physical(unit)[columns]
-        return found
 
     def cases_near(self, seed: int) -> Tensor:
         """[K, P]: cases at every distance from each anchor, so on both sides of a switch and up a peak's flanks."""

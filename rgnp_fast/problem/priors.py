@@ -225,9 +225,8 @@ class Priors:
 
     def to_uniform(self, standard: Tensor) -> Tensor:
         """The quantiles of standard coordinates."""
-        normal = (torch.special.ndtr(NORMAL_SPAN * standard) - self._first) / (
-            self._last - self._first
-        )
+        below = torch.special.ndtr(NORMAL_SPAN * standard) - self._first
+        normal = below / (self._last - self._first)
         return torch.where(self.bounded, (standard + 1) / 2, normal).clamp(0, 1)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
@@ -257,9 +256,11 @@ class Priors:
 
 def trial_cases(priors: Sequence[Prior]) -> Tensor:
     """Parameters [K, P] from all over the prior."""
-    own, generator = Priors(priors), torch.Generator().manual_seed(0)
+    joint, generator = Priors(priors), torch.Generator().manual_seed(0)
     u = torch.rand(
         _TRIAL_CASES, len(priors), generator=generator, dtype=torch.float64, device="cpu"
     )
     u[::2], u[0], u[2] = u[::2].round(), 0, 1
-    return own.physical(own.from_uniform(torch.where(own.bounded, u, u.clamp(_FAR, 1 - _FAR))))
+    return joint.physical(
+        joint.from_uniform(torch.where(joint.bounded, u, u.clamp(_FAR, 1 - _FAR)))
+    )

@@ -77,18 +77,18 @@ class Quantity:
 
     @property
     def takes_derivatives(self) -> bool:
-        own = any(term.axes for terms in self.terms.values() for term in terms)
-        return own or any(integrand.takes_derivatives for integrand in self.integrals.values())
+        directly = any(term.axes for terms in self.terms.values() for term in terms)
+        return directly or any(integrand.takes_derivatives for integrand in self.integrals.values())
 
     @property
     def reads_fields(self) -> bool:
-        return bool(self.terms) or any(own.reads_fields for own in self.integrals.values())
+        return bool(self.terms) or any(inner.reads_fields for inner in self.integrals.values())
 
     @property
     def is_rough(self) -> bool:
         """Whether it has an integral or an extreme whose rule must be refined."""
-        own = any(integration.is_rough for integration in self._integrations.values())
-        return own or any(integrand.is_rough for integrand in self.integrals.values())
+        inside = any(integration.is_rough for integration in self._integrations.values())
+        return inside or any(integrand.is_rough for integrand in self.integrals.values())
 
     @cached_property
     def size_of_terms(self) -> "Quantity":
@@ -98,8 +98,10 @@ class Quantity:
     @cached_property
     def jumps(self) -> list[Expr]:
         """The level functions at which it, or the fields, may jump."""
-        own = (b for node in switches(self.expression) for b in smooth_branches(level_of(node)))
-        levels = [level for level in own if axes_of(level) and not depends_on(FIELD, level)]
+        branches = (
+            b for node in switches(self.expression) for b in smooth_branches(level_of(node))
+        )
+        levels = [level for level in branches if axes_of(level) and not depends_on(FIELD, level)]
         return list(dict.fromkeys([*self.around.interfaces, *levels]))
 
     @cached_property
@@ -122,12 +124,12 @@ class Quantity:
         if not axes:
             return x
         gap = _HAIR * (fields.cells is None)
-        own = [e for e in self._clearances if set(axes_of(e)) & set(axes)]
+        clearances = [e for e in self._clearances if set(axes_of(e)) & set(axes)]
         size: Tensor | float = gap
         if self.domain.reads_cells(self.expression) or self.domain.has_contacts:
             size = BESIDE
-        elif own:
-            clear = self.domain.evaluate(own, x.detach(), fields.params.detach())
+        elif clearances:
+            clear = self.domain.evaluate(clearances, x.detach(), fields.params.detach())
             size = gap + BESIDE * ~(clear > 0).all(0)[..., None].expand_as(x) * x.new_ones(())
         elif not gap:
             return x

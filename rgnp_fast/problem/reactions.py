@@ -8,7 +8,7 @@ from .terms import SUM, IntegralTerm, field_terms, integral_terms
 
 def boundary_of(term: IntegralTerm) -> Boundary | None:
     """The one face or edge that an integral is over, if it is over one."""
-    places = {own.place or term.place for own in field_terms(term.integral.integrand)}
+    places = {inner.place or term.place for inner in field_terms(term.integral.integrand)}
     if term.integral.edge is not None:
         return term.integral.edge if places == {None} else None
     return place if len(places) == 1 and isinstance(place := places.pop(), Face) else None
@@ -20,7 +20,7 @@ def _is_reaction(term: IntegralTerm, dims: int) -> bool:
     if place is None or integral.kind != SUM or integral.within or integral_terms(integrand):
         return False
     is_whole = len({*integral.axes, *dict(place.pins)}) == dims
-    return is_whole and max(len(own.axes) for own in field_terms(integrand)) == 1
+    return is_whole and max(len(inner.axes) for inner in field_terms(integrand)) == 1
 
 
 def reactions_of(pde: PDE) -> list[IntegralTerm]:

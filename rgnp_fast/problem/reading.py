@@ -135,11 +135,8 @@ def _equations(keys: Keys, name: str, scope: Scope) -> list[Equation]:
     for i, text in enumerate(keys["equations"], 1):
         line = f"{name}, equation {i}"
         for index, written in entries(Parser(text, line, scope).equation()).items():
-            equations.append(
-                Equation(
-                    text + f", entry {label(index)}" * bool(index), line + label(index), written
-                )
-            )
+            named = text + f", entry {label(index)}" * bool(index)
+            equations.append(Equation(named, line + label(index), written))
     for text, where, written in equations:
         if integrals := integral_terms(written):
             raise point_at(where, text, _instead_of_integral(integrals[0], scope))
@@ -203,7 +200,7 @@ def _words(texts: Sequence[object]) -> set[str]:
 
 
 def _names_rest(text: object, scope: Scope) -> bool:
-    return REST in _words([text]) and not any(REST in own for own in (scope.names, scope.edges))
+    return REST in _words([text]) and not any(REST in names for names in (scope.names, scope.edges))
 
 
 def _stated(
@@ -243,15 +240,12 @@ def _with_time(
     if (time := named_time(keys.get("time"), names, name)).axis is not None:
         return state(time.axis), time
     if "geometry" in keys:
-        time = (
-            Time(len(names) - 1, "since the part does not have it")
-            if keys["domain"]
-            else Time(None)
-        )
+        beyond_part = Time(len(names) - 1, "since the part does not have it")
+        time = beyond_part if keys["domain"] else Time(None)
         return state(time.axis), time
     in_equations = _words([*keys["define"].values(), *keys["equations"]])
-    own = {word for key in DECLARING for word in keys.get(key, ())} | {f"d{c}" for c in names}
-    used = (in_equations | _words(keys["conditions"])) - own
+    taken = {word for key in DECLARING for word in keys.get(key, ())} | {f"d{c}" for c in names}
+    used = (in_equations | _words(keys["conditions"])) - taken
     if not used & ({*OVER_SPACE, "identity", REST} - {"dot"}) and not {
         "symmetry",
         "boundaries",
@@ -304,10 +298,8 @@ def _read(
         return _stated(keys, name, scope, priors, part)
 
     stated, time = _with_time(keys, name, list(bounds), state)
-    (scope, domain, probe, equations, sources, conditions, on_rest), residuals = (
-        stated,
-        stated.residuals,
-    )
+    (scope, domain, probe, equations, sources, conditions, on_rest) = stated
+    residuals = stated.residuals
     conditions += list(conditions_on_rest(on_rest, conditions, residuals, scope, probe))
     check_gauges(conditions, residuals)
     check_repeats(conditions)

@@ -30,10 +30,10 @@ def _pole(factor: Expr, face: Face) -> tuple[int, float]:
             return 1 - _NEAR if face.side else _NEAR
         return _ANY
 
-    (found,) = evaluate([factor], value)
+    (values,) = evaluate([factor], value)
     for power in (1, 2) if face.axis in axes_of(factor) else ():
         with np.errstate(all="ignore"):
-            first, second = found * _NEAR**power
+            first, second = values * _NEAR**power
         if abs(first - second) < 1e-2 * abs(second):
             return power, float(second)
     return 0, 0.0
@@ -41,10 +41,12 @@ def _pole(factor: Expr, face: Face) -> tuple[int, float]:
 
 def _at_centre(equation: Expr, field: int, face: Face) -> Expr | None:
     """The residual of the condition that an equation implies for a field on a face, if it implies one."""
-    own = [term for term in field_terms(equation) if term.field == field]
+    of_field = [term for term in field_terms(equation) if term.field == field]
     value, slope, bend = (FieldTerm(field, (face.axis,) * n) for n in range(3))
     (leading,) = partial([equation], bend.symbol)
-    factors = {term: partial([equation], term.symbol)[0] / leading for term in [*own, value, slope]}
+    factors = {
+        term: partial([equation], term.symbol)[0] / leading for term in [*of_field, value, slope]
+    }
     poles = {term: _pole(factor, face) for term, factor in factors.items()}
     spreading = poles[slope][1] * (1 - 2 * face.side) * (poles[slope][0] == 1)
     if spreading < 0.99 and not (poles[value][0] == 2 and poles[value][1] < 0):

@@ -35,12 +35,12 @@ def _by_normal_slope(
     expression: Expr, order: int, across: Sequence[Expr], fields: int
 ) -> list[Expr]:
     """For each field: the factor on its derivative of this order along the normal."""
-    found = [ZERO] * fields
+    factors = [ZERO] * fields
     for term in field_terms(expression):
         if len(term.axes) == order:
             factor = partial([expression], term.symbol)[0]
-            found[term.field] += reduce(lambda a, axis: a * across[axis], term.axes, factor)
-    return found
+            factors[term.field] += reduce(lambda a, axis: a * across[axis], term.axes, factor)
+    return factors
 
 
 def _of_flux(c: Condition, equations: Sequence[Expr], scope: Scope, probe: Probe) -> int | None:
@@ -72,18 +72,18 @@ def _fields_of(
     for c in conditions:
         terms = field_terms(c.residual)
         highest = max(len(term.axes) for term in terms)
-        own = sorted({term.field for term in terms if len(term.axes) == highest})
-        flux = _of_flux(c, equations, scope, probe) if len(own) > 1 and highest == 1 else None
-        choices.append(own if flux is None else [flux])
-    taken = {own[0] for own in choices if len(own) == 1}
-    for own in (own for own in choices if len(own) > 1):
-        own.sort(key=taken.__contains__)
-        taken.add(own[0])
-    return [own[0] for own in choices]
+        leading = sorted({term.field for term in terms if len(term.axes) == highest})
+        flux = _of_flux(c, equations, scope, probe) if len(leading) > 1 and highest == 1 else None
+        choices.append(leading if flux is None else [flux])
+    taken = {choice[0] for choice in choices if len(choice) == 1}
+    for leading in (choice for choice in choices if len(choice) > 1):
+        leading.sort(key=taken.__contains__)
+        taken.add(leading[0])
+    return [choice[0] for choice in choices]
 
 
 def _covered(field: int, here: Sequence[Condition], fields: Sequence[int]) -> list[Boundary]:
-    return [c.place for c, own in zip(here, fields, strict=True) if own == field]
+    return [c.place for c, its_field in zip(here, fields, strict=True) if its_field == field]
 
 
 def conditions_on_rest(
@@ -98,11 +98,8 @@ def conditions_on_rest(
         return
     probe, used = make_probe(), set[str]()
     for place in _places(stated, scope, probe):
-        here = [
-            c
-            for c in stated
-            if c.kind != Kind.INTEGRAL and any(p.whole.covers(place) for p in c.places)
-        ]
+        local = [c for c in stated if c.kind != Kind.INTEGRAL]
+        here = [c for c in local if any(p.whole.covers(place) for p in c.places)]
         stand_for, scope.rest = _fields_of(here, equations, scope, probe), place
         name = place.name if isinstance(place, Edge) else probe.domain.place_of(*place.pins[0])
         offered = [(where, c) for text, where in lines for c in read_line(text, where, scope, name)]

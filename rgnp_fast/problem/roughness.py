@@ -64,22 +64,22 @@ def lines_around(node: Expr, params: np.ndarray, dims: int) -> dict[int, np.ndar
         points, lengths = features_of(node, params, dims)
     except TooNarrow:
         return None
-    found = {
+    lines = {
         axis: resolved(np.array([0.0, 1.0]), points[:, axis], _PANEL * lengths[:, axis], _GRADING)
         for axis in range(dims)
         if (lengths[:, axis] < _NARROW).any()
     }
-    return found if all(len(line) <= _MOST_LINES for line in found.values()) else None
+    return lines if all(len(line) <= _MOST_LINES for line in lines.values()) else None
 
 
 def _halved(lines: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
     """With more between them. A moving feature needs those, since a few cases cannot show its rule's error."""
-    return {axis: np.union1d(own, (own[1:] + own[:-1]) / 2) for axis, own in lines.items()}
+    return {axis: np.union1d(line, (line[1:] + line[:-1]) / 2) for axis, line in lines.items()}
 
 
 def joined_lines(every: Sequence[Mapping[int, np.ndarray]]) -> dict[int, np.ndarray]:
     axes = {axis for lines in every for axis in lines}
-    return {a: np.unique(np.concatenate([own[a] for own in every if a in own])) for a in axes}
+    return {a: np.unique(np.concatenate([lines[a] for lines in every if a in lines])) for a in axes}
 
 
 class _NarrowData(NamedTuple):
@@ -109,12 +109,12 @@ class Roughness:
             _steps_of(node)
             for node in every
             if node.op in JUMPS + KINKS and axes_of(node) and not _reads_fields(node)
-            if not any(own.op == "cellwise" for own in ordered([node]))
+            if not any(part.op == "cellwise" for part in ordered([node]))
         ]
 
     @cached_property
     def _data(self) -> _NarrowData:
-        lines, found = [], _NarrowData({}, [], [], [])
+        lines, narrow = [], _NarrowData({}, [], [], [])
         for node in suspect_data([self.expression], None):
             used = [s.value[1] for s in symbols([node]) if s.value[0] == PARAMETER]
             cases = self.around.cases
@@ -122,12 +122,12 @@ class Roughness:
                 np.unique(cases[:, used], axis=0, return_index=True)[1] if used else [0]
             ]
             each = (lines_around(node, params, self.dims) for params in distinct)
-            if (own := next((own for own in each if own != {}), {})) is None:
-                found.oblique.append(node)
-            elif own:
-                (found.moving if used else found.fixed).append(node)
-                lines += [own] * (not used)
-        return found._replace(lines=joined_lines(lines))
+            if (usable := next((lines for lines in each if lines != {}), {})) is None:
+                narrow.oblique.append(node)
+            elif usable:
+                (narrow.moving if used else narrow.fixed).append(node)
+                lines += [usable] * (not used)
+        return narrow._replace(lines=joined_lines(lines))
 
     @property
     def moves(self) -> bool:
@@ -143,22 +143,24 @@ class Roughness:
             }
         cases = [
             joined_lines(
-                fixed + [_halved(lines_around(n, own, self.dims) or {}) for n in self._data.moving]
+                fixed + [_halved(lines_around(n, case, self.dims) or {}) for n in self._data.moving]
             )
-            for own in params.detach().cpu().numpy()
+            for case in params.detach().cpu().numpy()
         ]
-        found = {}
+        by_axis = {}
         for axis in joined_lines(cases):
             rows = [params.new_tensor(lines.get(axis, [0.0])) for lines in cases]
-            found[axis] = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True)
-        return found
+            by_axis[axis] = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True)
+        return by_axis
 
     def suspects(self, is_search: bool, axes: int, in_cells: bool) -> list[Expr]:
         """The functions that a rule over so many axes must look at, since no line follows them."""
         data = self._data
-        found = [_steps_of(n) for n in self._of_fields if not (is_search and n.op in _CANNOT_PEAK)]
-        found += data.oblique + self._jumps * in_cells
-        return list(dict.fromkeys(found + (data.fixed + data.moving) * (in_cells or axes == 1)))
+        suspects = [
+            _steps_of(n) for n in self._of_fields if not (is_search and n.op in _CANNOT_PEAK)
+        ]
+        suspects += data.oblique + self._jumps * in_cells
+        return list(dict.fromkeys(suspects + (data.fixed + data.moving) * (in_cells or axes == 1)))
 
     @property
     def is_rough(self) -> bool:
@@ -194,10 +196,9 @@ class Watch:
         values, given = np.split(seen, [len(self.suspects)])
         values = np.where(np.isfinite(values), values, np.nan)
         self._sizes = np.fmax(self._sizes, np.fmax.reduce(np.abs(values), (2, 3))[..., None])
-        ranges = {s: _span(own, _PADDING) for s, own in zip(self.symbols, given, strict=True)}
+        ranges = {s: _span(values, _PADDING) for s, values in zip(self.symbols, given, strict=True)}
         whole, (low, high) = bounds(self.suspects, ranges.__getitem__), _span(values)
-        beyond = np.array(
-            [np.fmax(own.high - b, a - own.low) for own, a, b in zip(whole, low, high, strict=True)]
-        )
+        spans = zip(whole, low, high, strict=True)
+        beyond = np.array([np.fmax(bound.high - b, a - bound.low) for bound, a, b in spans])
         is_hidden = np.isfinite(beyond) & (beyond > _HIDDEN * self._sizes + 1e-200)
         return np.asarray((is_hidden | (high - low > _LEAP * self._sizes)).any(0))

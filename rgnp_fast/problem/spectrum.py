@@ -50,8 +50,8 @@ def _nystrom(
     # A weight that has none of the box's symmetries.
     uneven = (x - 0.5) ** 2 @ [1, 0.37, 0.11][: len(counts)]
     for alike in _clusters(variances):
-        own = vectors[:, alike]
-        vectors[:, alike] = own @ np.linalg.eigh(own.T * uneven @ own)[1]
+        block = vectors[:, alike]
+        vectors[:, alike] = block @ np.linalg.eigh(block.T * uneven @ block)[1]
     modes = (vectors / root[:, None]).T
     near_origin = np.abs(modes) > 0.37 * np.abs(modes).max(1, keepdims=True)
     modes *= np.sign(modes[np.arange(len(modes)), near_origin.argmax(1)])[:, None]
@@ -64,9 +64,9 @@ def _polynomials(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     Coefficients that hardly matter, for factors of these sizes, are cut.
     """
     nodes = 2 * gauss(len(values))[0] - 1
-    found = np.linalg.solve(chebyshev.chebvander(nodes, len(values) - 1), values)
-    matters = np.abs(found * sizes / sizes.max()).max(1) > _NEGLIGIBLE[0]
-    return found[: 1 + np.flatnonzero(matters).max()]
+    coefficients = np.linalg.solve(chebyshev.chebvander(nodes, len(values) - 1), values)
+    matters = np.abs(coefficients * sizes / sizes.max()).max(1) > _NEGLIGIBLE[0]
+    return coefficients[: 1 + np.flatnonzero(matters).max()]
 
 
 def _count(variances: np.ndarray, terms: int | None, most: int) -> int:
@@ -81,19 +81,8 @@ def _factorised(lengths: Sequence[float], terms: int | None, most: int) -> Modes
     leading = [
         np.pad(variances, (0, max(0, most - len(variances))))[:most] for variances, _ in axes
     ]
-    every = reduce(
-        np.multiply.outer,
-        [
-            v[
-                : max(
-                    np.count_nonzero(v),
-                    most ** (len(axes) == 1),
-                    math.ceil(most ** (1 / len(axes))),
-                )
-            ]
-            for v in leading
-        ],
-    )
+    fewest = max(most ** (len(axes) == 1), math.ceil(most ** (1 / len(axes))))
+    every = reduce(np.multiply.outer, [v[: max(np.count_nonzero(v), fewest)] for v in leading])
     order = np.argsort(-every.ravel(), kind="stable")[: 2 * MOST_TERMS]
     order = np.concatenate([np.sort(order[alike]) for alike in _clusters(every.ravel()[order])])
     order = order[: _count(every.ravel()[order], terms, most)]
@@ -103,19 +92,16 @@ def _factorised(lengths: Sequence[float], terms: int | None, most: int) -> Modes
     core = np.zeros((len(order), *indices.max(1) + 1))
     core[np.arange(len(order)), *indices] = np.sqrt(variances)
     factors = [
-        _polynomials(modes[:rank].T, np.sqrt(own[:rank]))
-        for (own, modes), rank in zip(axes, core.shape[1:], strict=True)
+        _polynomials(modes[:rank].T, np.sqrt(sizes[:rank]))
+        for (sizes, modes), rank in zip(axes, core.shape[1:], strict=True)
     ]
     return Modes(core, factors)
 
 
 def _general(kernel: str, lengths: Sequence[float], terms: int | None, most: int) -> Modes:
     dims, detail = len(lengths), (1 + 1 / np.array(lengths)) ** 0.7
-    counts = (
-        np.maximum(4, detail * (_MOST_NODES[dims - 1] / detail.prod()) ** (1 / dims))
-        .round()
-        .astype(int)
-    )
+    affordable = detail * (_MOST_NODES[dims - 1] / detail.prod()) ** (1 / dims)
+    counts = np.maximum(4, affordable).round().astype(int)
     variances, core = _nystrom(kernel, lengths, counts.tolist(), MOST_TERMS + 8)
     count, factors = _count(variances, terms, most), []
     core = core[:count] * np.sqrt(variances[:count]).reshape(-1, *[1] * dims)

@@ -88,17 +88,17 @@ def with_normal(expression: Expr, place: Boundary, lengths: Sequence[float]) -> 
 def placed(expression: Expr, place: Boundary) -> Expr:
     """Evaluates an expression at a place. What has a place already keeps the axes that it fixes."""
 
-    def narrowed(own: Boundary | None) -> Boundary:
-        if isinstance(own, Plane) and isinstance(place, Plane):
-            return plane(dict(place.pins + own.pins))
-        return own or place
+    def narrowed(inner_place: Boundary | None) -> Boundary:
+        if isinstance(inner_place, Plane) and isinstance(place, Plane):
+            return plane(dict(place.pins + inner_place.pins))
+        return inner_place or place
 
     values: dict[Expr, Expr | float] = {coordinate(a): position for a, position in place.pins}
     for term in field_terms(expression):
         values[term.symbol] = term._replace(place=narrowed(term.place)).symbol
-    for integral, own in integral_terms(expression):
-        pins = {a: at for a, at in narrowed(own).pins if a not in integral.axes}
-        values[IntegralTerm(integral, own).symbol] = IntegralTerm(
+    for integral, inner in integral_terms(expression):
+        pins = {a: at for a, at in narrowed(inner).pins if a not in integral.axes}
+        values[IntegralTerm(integral, inner).symbol] = IntegralTerm(
             integral, plane(pins) if pins else None
         ).symbol
     return substitute([expression], values)[0]

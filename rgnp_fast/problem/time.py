@@ -32,21 +32,21 @@ def named_time(key: object, names: Sequence[str], where: str) -> Time:
     return Time(usual[0], "by its name") if usual else Time(None)
 
 
-def taken_for_space(found: Time, names: Sequence[str], has_rest: bool) -> Time:
+def taken_for_space(time: Time, names: Sequence[str], has_rest: bool) -> Time:
     """The choice, in a problem whose vectors or `rest` leave its time out of their space.
 
     x, y or z could as well be a direction of flow. It is one if `rest` can give its far end a condition.
     """
-    if found.axis is None or not (has_rest or names[found.axis] in _SPATIAL_NAMES):
-        return found
-    if has_rest and names[found.axis] in _SPATIAL_NAMES:
+    if time.axis is None or not (has_rest or names[time.axis] in _SPATIAL_NAMES):
+        return time
+    if has_rest and names[time.axis] in _SPATIAL_NAMES:
         return Time(None)
-    name = names[found.axis]
+    name = names[time.axis]
     doubt = (
         f"{name} has conditions at its start only, so it is taken as time, and left out of grad, div and "
         f'rest. If that is right, write time = "{name}"; if not, give its other end a condition'
     )
-    return found._replace(doubt=found.doubt or doubt)
+    return time._replace(doubt=time.doubt or doubt)
 
 
 def _is_evolution(axis: int, equations: Sequence[Expr], starts: int) -> bool:
@@ -68,16 +68,16 @@ def implied_time(
     one_ended = tuple(a for a in range(len(names)) if count(Face(a, 0)) and not count(Face(a, 1)))
     edges = [c.place.whole for c in conditions]
     bounded = axes_of(*(edge.level for edge in edges if isinstance(edge, Edge)))
-    found = [
+    candidates = [
         a for a in one_ended if a not in bounded and _is_evolution(a, equations, count(Face(a, 0)))
     ]
-    if not found:
+    if not candidates:
         return Time(None, one_ended=one_ended)
     doubt = None
-    if len(found) > 1:
-        listed, last = " and ".join(names[axis] for axis in found), names[found[-1]]
+    if len(candidates) > 1:
+        listed, last = " and ".join(names[axis] for axis in candidates), names[candidates[-1]]
         doubt = (
             f"{listed} each have conditions at their start only, so either could be time. {last} is "
             f'taken; to choose, write time = "{last}"'
         )
-    return Time(found[-1], "since it has conditions at its start only", one_ended, doubt)
+    return Time(candidates[-1], "since it has conditions at its start only", one_ended, doubt)

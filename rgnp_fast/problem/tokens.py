@@ -67,12 +67,12 @@ class Tokens:
         return token if token.text in texts else None
 
     def expect(self, *texts: str) -> Token:
-        found = self.accept(*texts)
-        if found is None:
+        token = self.accept(*texts)
+        if token is None:
             wanted = f"'{texts[0]}'" if texts[0] else "the end"
             hint = " (write * to multiply)" if self.next.kind in ("name", "number") else ""
             self.fail(f"expected {wanted}{hint}")
-        return found
+        return token
 
     @contextmanager
     def nested(self) -> Iterator[None]:

@@ -73,12 +73,12 @@ def label(index: Shape) -> str:
 
 
 def at(value: Shaped, *index: int) -> Shaped:
-    found = value
+    entry = value
     for i in index:
-        if not isinstance(found, Array) or i >= len(found.rows):
+        if not isinstance(entry, Array) or i >= len(entry.rows):
             raise ShapeError(f"{described(value)} has no entry {label(index)}; they count from 0")
-        found = found.rows[i]
-    return found
+        entry = entry.rows[i]
+    return entry
 
 
 def mapped(function: Callable[[Expr], Shaped], value: Shaped) -> Shaped:
@@ -211,17 +211,17 @@ class Space(NamedTuple):
             return array(self.derivative(a, axis) for axis in self.axes)
         if not self.symmetry:
             return array(map(self.grad, _vector(a, "beside a scalar, grad")))
-        own = _vector(a, "beside a scalar, grad", len(self.axes))
-        found = entries(array(map(self.grad, own))) | {
-            (i, i): own[0] / self.radius for i in self._hoops
+        vector = _vector(a, "beside a scalar, grad", len(self.axes))
+        slopes = entries(array(map(self.grad, vector))) | {
+            (i, i): vector[0] / self.radius for i in self._hoops
         }
-        return array(array(found.get((i, j), ZERO) for j in range(3)) for i in range(3))
+        return array(array(slopes.get((i, j), ZERO) for j in range(3)) for i in range(3))
 
     def div(self, a: Shaped) -> Shaped:
         if len(shape_of(a)) < 2:
-            own = _vector(a, "beside a matrix, div", len(self.axes))
-            flat = _sum(map(self.derivative, own, self.axes))
-            return flat + len(self._hoops) * own[0] / self.radius if self.symmetry else flat
+            vector = _vector(a, "beside a matrix, div", len(self.axes))
+            flat = _sum(map(self.derivative, vector, self.axes))
+            return flat + len(self._hoops) * vector[0] / self.radius if self.symmetry else flat
         if shape_of(a)[1] != self._size or (self.symmetry and shape_of(a)[0] != 3):
             raise ShapeError(f"div takes a matrix with {self._size} columns, not {described(a)}")
         first, *others = (self.div(array(row)) for row in _matrix(self._in_plane(a), "div"))
@@ -242,10 +242,10 @@ class Space(NamedTuple):
             if self.symmetry:
                 return array([-d(a, axes[1]), d(a, axes[0]) + a / self.radius])
             return array([d(a, axes[1]), -d(a, axes[0])])
-        own = _vector(a, "curl", len(axes))
+        vector = _vector(a, "curl", len(axes))
 
         def turning(j: int, k: int) -> Expr:
-            return d(own[k], axes[j]) - d(own[j], axes[k])
+            return d(vector[k], axes[j]) - d(vector[j], axes[k])
 
         if len(axes) == 2:
             return turning(1, 0) if self.symmetry else turning(0, 1)

@@ -45,9 +45,8 @@ class ProjectedEquations(NamedTuple):
 
 def _is_fixed(term: Term) -> bool:
     """Whether it is linear and free of the parameters, so that it can be summed once and for all."""
-    return constant_part(term.expression, None) is not None and not depends_on(
-        PARAMETER, term.expression
-    )
+    is_linear = constant_part(term.expression, None) is not None
+    return is_linear and not depends_on(PARAMETER, term.expression)
 
 
 def _inner_product(system: Discrete, scales: np.ndarray, shares: np.ndarray) -> Any:
@@ -61,9 +60,8 @@ def _inner_product(system: Discrete, scales: np.ndarray, shares: np.ndarray) -> 
     block = unknowns.block(system.interior, unknowns.tested(system.interior, expressions))
     assembly = Assembly(system.case, [block], sparse.eye_array(unknowns.size, format="csr"))
     of_numbers = np.r_[np.zeros(unknowns.starts[-1]), scales[unknowns.starts[-1] :] ** 2]
-    return assembly.jacobians(assembly.at_rest(of_numbers)).by_value + sparse.diags_array(
-        of_numbers
-    )
+    jacobian = assembly.jacobians(assembly.at_rest(of_numbers)).by_value
+    return jacobian + sparse.diags_array(of_numbers)
 
 
 class Projection:

@@ -65,10 +65,10 @@ class Operator:
         shifted = LinearOperator(end.shape, lambda v: start.solve(end @ v) - 2 * v, dtype=float)
         first = np.cos(np.arange(end.shape[0]) ** 2)
         try:
-            found = eigs(shifted, 1, which="SR", v0=first, tol=1e-9, maxiter=_RESTARTS)[0]
+            values = eigs(shifted, 1, which="SR", v0=first, tol=1e-9, maxiter=_RESTARTS)[0]
         except ArpackError:
             return 1.0
-        return float(found.real.min()) + 2
+        return float(values.real.min()) + 2
 
     def singular_between(self, start: np.ndarray, end: np.ndarray) -> Iterator[float]:
         """The shares of the straight way from one case to another at which it is singular."""

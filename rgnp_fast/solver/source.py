@@ -44,12 +44,10 @@ class Solver(CaseSource):
         engine: str = "auto",
         start: Callable[[np.ndarray], Discretisation] | None = None,
     ) -> None:
-        self.pde, self.engine, self.start, self.core = (
-            pde,
-            engine,
-            start,
-            FixedMeshSolver(pde, engine),
-        )
+        self.pde = pde
+        self.engine = engine
+        self.start = start
+        self.core = FixedMeshSolver(pde, engine)
         self.cost, self.may_branch = self.core.cost, self.core.may_branch
         self.is_steady, guides = self.core.form.time is None, self.core.guides
         self.moving, self.least_error = guides.parameters, guides.least_error

@@ -101,7 +101,7 @@ class Trajectories:
         with warnings.catch_warnings():
             warnings.simplefilter("error", ODEintWarning)
             try:
-                found = odeint(
+                states = odeint(
                     rate,
                     np.nan_to_num(start).ravel(),
                     times,
@@ -113,11 +113,11 @@ class Trajectories:
                     mxstep=_MOST_STEPS,
                 ).reshape(len(times), count, size)
             except ODEintWarning:
-                found, is_lost[:] = np.zeros((len(times), count, size)), True
+                states, is_lost[:] = np.zeros((len(times), count, size)), True
         if count > 1 and is_lost.all():  # one case may have stopped all the others
             return np.concatenate([self._integrate(times, p) for p in np.array_split(params, 2)], 1)
-        found[:, is_lost] = np.nan
-        return found
+        states[:, is_lost] = np.nan
+        return states
 
     def jet(self, x: Tensor, params: Tensor, layout: Layout) -> Tensor:
         """The fields' jet, as a `Source` gives it, for cases that share their points."""

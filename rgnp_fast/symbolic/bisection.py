@@ -21,8 +21,8 @@ class BisectionLimits:
     first_boxes: tuple[int, ...] = 16, 8, 4, 4  # along each axis, by the number of axes
     most_boxes: int = 200_000
     finest: float = 2e-10  # side of a box
-    hidden: float = 0.05  # a box is split if its bounds pass its samples by this much,
-    steep: float = 0.5  # or if its samples differ by this much
+    hidden: float = 0.05  # a box is split if its bounds pass its samples by this much
+    steep: float = 0.5  # a box is split if its samples differ by this much
     # Samples stand this far inside the corners, so that they do not share a round number with the data.
     insets: tuple[float, ...] = 0.0173, 0.0229, 0.0131, 0.0263
     growing: float = 1.02  # a range that still grows by this factor at the end has no bound
@@ -139,9 +139,8 @@ class Bisection:
             margin = LIMITS.hidden * extent + 1e-12 * np.abs(seen.high)
             is_new = (seen.high > expected.high + margin) | (seen.low < expected.low - margin)
             surprises.append(Features(boxes.centres[is_new], boxes.sides[is_new]))
-            is_steep = (seen.high - seen.low > LIMITS.steep * extent + margin) & (
-                not self._may_jump
-            )
+            changes_much = seen.high - seen.low > LIMITS.steep * extent + margin
+            is_steep = changes_much & (not self._may_jump)
             is_open = is_steep | (whole.high > seen.high + margin) | (whole.low < seen.low - margin)
             slopes = self._slopes(boxes.select(~is_open), values[~is_open]) * (not self._may_jump)
             settled.append(Features(boxes.centres[~is_open], slopes))
@@ -167,8 +166,8 @@ class Bisection:
             and (widths > (1 + self._may_jump) * 0.9 * extent).any()
         ):
             raise TooNarrow
-        found = [Features(points, extent / slopes) for points, slopes in settled] + surprises
-        points, lengths = map(np.concatenate, zip(*found, strict=True))
+        features = [Features(points, extent / slopes) for points, slopes in settled] + surprises
+        points, lengths = map(np.concatenate, zip(*features, strict=True))
         lengths = np.nan_to_num(lengths, nan=1).clip(max=1)
         return Features(*(part[lengths.min(1) < 1] for part in (points, lengths)))
 
@@ -180,13 +179,13 @@ class Bisection:
         2004). Raises `TooNarrow`.
         """
         slopes = [partial([self.root], variable)[0] for variable in self.variables]
-        boxes, found = _Boxes.covering(self.dims), list[_Boxes]()
+        boxes, zeros = _Boxes.covering(self.dims), list[_Boxes]()
         first_side, count = boxes.sides[0, 0], 0
         while len(boxes.low) and boxes.sides.max() > LIMITS.finest:
             value, *gradient = self._bounds([self.root, *slopes], boxes)
             agreement = sum(np.minimum(a * b, np.minimum(a * a, b * b)) for a, b in gradient)
             is_crossed = value.holds_zero & np.ones(len(boxes.low), bool)
-            found.append(
+            zeros.append(
                 boxes.select(is_crossed & (agreement > 0) & (boxes.sides[:, 0] < first_side))
             )
             boxes = boxes.select(is_crossed & ~np.asarray(agreement > 0))
@@ -197,7 +196,7 @@ class Bisection:
                 break
             for axis in range(self.dims):
                 boxes = boxes.halved(np.full(len(boxes.low), axis))
-        low, sides = map(np.concatenate, zip(*found, strict=True))
+        low, sides = map(np.concatenate, zip(*zeros, strict=True))
         # Around a point where the zero set crosses or touches itself, there is no smallest part.
         for left in boxes.centres[:: 1 + len(boxes.low) // 64]:
             is_clear = (np.abs(low - left) > 8 * sides).any(1)

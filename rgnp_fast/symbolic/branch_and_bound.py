@@ -32,8 +32,8 @@ def greatest(root: Expr, variables: Sequence[Expr], sign_matters: bool = False) 
     formula, dims = Formula([root], lambda _: None), len(variables)
 
     def values(x: np.ndarray) -> np.ndarray:
-        found = formula(dict(zip(variables, x.T, strict=True)))[0] + 0 * x[:, 0]
-        return np.where(np.isfinite(found), found, np.nan)
+        computed = formula(dict(zip(variables, x.T, strict=True)))[0] + 0 * x[:, 0]
+        return np.where(np.isfinite(computed), computed, np.nan)
 
     def upper(low: np.ndarray, sides: np.ndarray) -> np.ndarray:
         given = dict(zip(variables, map(Interval, low.T, (low + sides).T), strict=True))
@@ -45,8 +45,8 @@ def greatest(root: Expr, variables: Sequence[Expr], sign_matters: bool = False) 
     low, sides, least = np.zeros((1, dims)), np.ones((1, dims)), np.fmin.reduce(seen)
     best = Extreme(-np.inf, x[0])
     for _ in range(_HALVINGS * dims):
-        if (own := np.nan_to_num(seen, nan=-np.inf)).max() > best.value:
-            best = Extreme(float(own.max()), x[own.argmax()])
+        if (finite := np.nan_to_num(seen, nan=-np.inf)).max() > best.value:
+            best = Extreme(float(finite.max()), x[finite.argmax()])
         tops = upper(low, sides)
         scale = min(best.value - least, abs(best.value) if sign_matters else np.inf)
         is_open = tops > best.value + _CLOSE * scale

@@ -138,12 +138,12 @@ def gradient(root: Expr, dims: int) -> list[Expr]:
 
 def jets(roots: Sequence[Expr], layout: Layout) -> list[Expr]:
     """Each stream of each root, stream by stream."""
-    found: dict[Axes, list[Expr]] = {(): list(roots)}
+    by_axes: dict[Axes, list[Expr]] = {(): list(roots)}
 
     def get(axes: Axes) -> list[Expr]:
-        if axes not in found:
-            found[axes] = along(get(axes[:-1]), axes[-1])
-        return found[axes]
+        if axes not in by_axes:
+            by_axes[axes] = along(get(axes[:-1]), axes[-1])
+        return by_axes[axes]
 
     return [
         total(weight * get(axes)[i] for axes, weight in stream)

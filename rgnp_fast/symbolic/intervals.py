@@ -37,9 +37,9 @@ def _hull(*values: Any) -> Interval:
     return Interval(reduce(np.fmin, values), reduce(np.fmax, values))
 
 
-def _unless(is_unknown: Any, found: Interval, reach: float = np.inf) -> Interval:
+def _unless(is_unknown: Any, interval: Interval, reach: float = np.inf) -> Interval:
     return Interval(
-        np.where(is_unknown, -reach, found.low), np.where(is_unknown, reach, found.high)
+        np.where(is_unknown, -reach, interval.low), np.where(is_unknown, reach, interval.high)
     )
 
 
@@ -70,8 +70,8 @@ def _least_between(values: np.ndarray, first: np.ndarray, end: np.ndarray) -> np
     while (is_open := first < end).any():
         values = np.r_[values, [np.inf] * (2 - len(values) % 2)]
         for index, counts in ((first, first % 2 == 1), (end - 1, end % 2 == 1)):
-            own = values[np.clip(index, 0, len(values) - 1)]
-            least = np.where(is_open & counts, np.minimum(least, own), least)
+            inner = values[np.clip(index, 0, len(values) - 1)]
+            least = np.where(is_open & counts, np.minimum(least, inner), least)
         values, first, end = values.reshape(-1, 2).min(1), (first + 1) // 2, end // 2
     return least
 
@@ -126,17 +126,17 @@ def bounds(roots: Sequence[Expr], of_symbol: Callable[[Expr], Interval]) -> list
 
     A function parameter's series is smooth by construction, and is taken at the middle of the box.
     """
-    found: dict[Expr, Interval] = {}
+    intervals: dict[Expr, Interval] = {}
     with np.errstate(all="ignore"):
         for node in nodes_under(tuple(roots)):
-            args = [found[arg] for arg in node.args]
+            args = [intervals[arg] for arg in node.args]
             if not args:
                 is_number = node.op == "number"
-                found[node] = Interval(node.value, node.value) if is_number else of_symbol(node)
+                intervals[node] = Interval(node.value, node.value) if is_number else of_symbol(node)
             elif node.op == "cellwise":
-                found[node] = Interval(0.0, 1.0)
+                intervals[node] = Interval(0.0, 1.0)
             elif node.op == "series":
-                found[node] = _hull(node.value(*(arg.middle for arg in args)))
+                intervals[node] = _hull(node.value(*(arg.middle for arg in args)))
             else:
-                found[node] = _of_one(node, *args) if len(args) == 1 else _of_two(node, *args)
-    return [found[root] for root in roots]
+                intervals[node] = _of_one(node, *args) if len(args) == 1 else _of_two(node, *args)
+    return [intervals[root] for root in roots]

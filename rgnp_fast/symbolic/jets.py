@@ -92,17 +92,17 @@ class Layout:
 
 def remembered(build: Callable[[Any], R]) -> Callable[[Any], R]:
     """Caches on a sequence, or on its text if it holds lists or dicts."""
-    found: dict[object, R] = {}
+    results: dict[object, R] = {}
 
     def lookup(derivatives: Any) -> R:
         given = tuple(derivatives)
         key: object = given
         try:
-            known = found.get(key)
+            known = results.get(key)
         except TypeError:
-            known = found.get(key := repr(key))
+            known = results.get(key := repr(key))
         if known is None:
-            known = found[key] = build(given)
+            known = results[key] = build(given)
         return known
 
     return lookup

@@ -13,30 +13,32 @@ Polynomial = dict[Monomial, float]
 
 
 def _product(a: Polynomial, b: Polynomial) -> Polynomial:
-    found: Polynomial = defaultdict(float)
+    product: Polynomial = defaultdict(float)
     for first, p in a.items():
         for second, q in b.items():
-            found[tuple(sorted(first + second))] += p * q
-    return found
+            product[tuple(sorted(first + second))] += p * q
+    return product
 
 
 def _multiplied_out(root: Expr) -> Polynomial:
-    found: dict[Expr, Polynomial] = {}
+    polynomials: dict[Expr, Polynomial] = {}
     for node in ordered([root]):
-        args = [found[arg] for arg in node.args]
+        args = [polynomials[arg] for arg in node.args]
         if node.op == "number":
-            own: Polynomial = {(): node.value}
+            polynomial: Polynomial = {(): node.value}
         elif node.op in ("add", "sub"):
-            sign, own = 1 if node.op == "add" else -1, dict(args[0])
-            own |= {term: own.get(term, 0) + sign * factor for term, factor in args[1].items()}
+            sign, polynomial = 1 if node.op == "add" else -1, dict(args[0])
+            polynomial |= {
+                term: polynomial.get(term, 0) + sign * factor for term, factor in args[1].items()
+            }
         elif node.op == "div":
-            own = _product(args[0], {(-id(node.args[1]),): 1.0})
+            polynomial = _product(args[0], {(-id(node.args[1]),): 1.0})
         elif node.op == "mul" and len(args[0]) * len(args[1]) <= _MOST_TERMS:
-            own = _product(*args)
+            polynomial = _product(*args)
         else:
-            own = {(id(node),): 1.0}
-        found[node] = {term: factor for term, factor in own.items() if factor}
-    return found[root]
+            polynomial = {(id(node),): 1.0}
+        polynomials[node] = {term: factor for term, factor in polynomial.items() if factor}
+    return polynomials[root]
 
 
 def common_ratios(rows: Sequence[Sequence[Expr]]) -> list[float] | None:

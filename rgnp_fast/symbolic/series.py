@@ -58,17 +58,17 @@ class Modes:
     def factor(self, axis: int, order: int) -> np.ndarray:
         """The coefficients of the factors' derivatives, in the same shape."""
         if (axis, order) not in self._slopes:
-            own = self.factors[axis]
-            slopes = chebyshev.chebder(own, order, scl=2)
-            self._slopes[axis, order] = np.pad(slopes, [(0, len(own) - len(slopes)), (0, 0)])
+            factor = self.factors[axis]
+            slopes = chebyshev.chebder(factor, order, scl=2)
+            self._slopes[axis, order] = np.pad(slopes, [(0, len(factor) - len(slopes)), (0, 0)])
         return self._slopes[axis, order]
 
     def along(self, axis: int, x: np.ndarray, order: int = 0) -> np.ndarray:
         """The factors at points, [..., rank]. Beyond the box they keep their last values."""
-        own = self.factor(axis, order)
-        return (chebyshev.chebvander(2 * np.clip(x, 0, 1).ravel() - 1, len(own) - 1) @ own).reshape(
-            *np.shape(x), -1
-        )
+        factor = self.factor(axis, order)
+        return (
+            chebyshev.chebvander(2 * np.clip(x, 0, 1).ravel() - 1, len(factor) - 1) @ factor
+        ).reshape(*np.shape(x), -1)
 
     def on_grid(self, lines: Sequence[np.ndarray], orders: Sequence[int] = ()) -> np.ndarray:
         """Every mode, [terms, points], on the product of these lines."""
@@ -131,12 +131,12 @@ class Series(NamedTuple):
                 "the coefficients of a series may vary only along the first axis, or the last"
             )
         x = [np.broadcast_to(at, shape).reshape(len(cores), -1) for at in operands[:dims]]
-        found: np.ndarray = np.empty(x[0].shape)
+        sums: np.ndarray = np.empty(x[0].shape)
         for start in range(0, x[0].shape[-1], size := max(1, _PIECE // len(cores))):
             rows = slice(start, start + size)
             factors = [modes.along(a, x[a][:, rows], n) for a, n in enumerate(self.orders)]
             values = factors[0] @ cores.reshape(len(cores), factors[0].shape[2], -1)
             for factor in factors[1:]:
                 values = (factor[:, :, None] @ values.reshape(*factor.shape, -1))[:, :, 0]
-            found[:, rows] = values[..., 0]
-        return found.reshape(shape)
+            sums[:, rows] = values[..., 0]
+        return sums.reshape(shape)

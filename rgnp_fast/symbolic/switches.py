@@ -41,16 +41,16 @@ def choices(kink: Expr) -> tuple[Expr, ...]:
 
 def smooth_branches(level: Expr) -> list[Expr]:
     """Smooth functions whose zeros include those of `level`, and every place where it jumps."""
-    found: list[Expr] = []
+    branches: list[Expr] = []
     waiting = [level]
-    while waiting and len(found) + len(waiting) <= MOST_BRANCHES:
+    while waiting and len(branches) + len(waiting) <= MOST_BRANCHES:
         branch = waiting.pop()
         switch = next(iter(switches(branch)), None)
         if switch is None:
-            found.append(branch)
+            branches.append(branch)
         elif switch.op in KINKS:
             waiting += (substitute([branch], {switch: c})[0] for c in choices(switch))
         else:
             values = (-1, 1) if switch.op == "sign" else (0, 1)
             waiting += (level_of(switch), *(substitute([branch], {switch: v})[0] for v in values))
-    return list(dict.fromkeys(itertools.chain(found, waiting)))
+    return list(dict.fromkeys(itertools.chain(branches, waiting)))

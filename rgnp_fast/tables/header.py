@@ -30,12 +30,8 @@ def split(line: str, separator: str) -> list[str]:
         return [cell.strip() for cell in line.split(separator)]
     try:
         text = line.strip() if separator == " " else line
-        return [
-            cell.strip()
-            for cell in next(
-                csv.reader([text], delimiter=separator, skipinitialspace=separator != "\t")
-            )
-        ]
+        reader = csv.reader([text], delimiter=separator, skipinitialspace=separator != "\t")
+        return [cell.strip() for cell in next(reader)]
     except csv.Error:
         return [line]
 
@@ -61,12 +57,8 @@ def shielded(line: str, names: Sequence[str]) -> str:
     for name in sorted(
         (n for n in names if n.strip() and set(n) & set(_MARKS)), key=len, reverse=True
     ):
-        line = re.sub(
-            " +".join(map(re.escape, name.split())),
-            lambda m: m[0].translate(_HIDE),
-            line,
-            flags=re.I,
-        )
+        spaced = " +".join(map(re.escape, name.split()))
+        line = re.sub(spaced, lambda m: m[0].translate(_HIDE), line, flags=re.I)
     return line
 
 
@@ -84,7 +76,7 @@ def _is_data(line: str, separator: str) -> bool:
 
 def _best_line(path: Path, lines: list[str], names: Sequence[str]) -> tuple[int, str]:
     """The line that names most of the columns, and the separator with which it does."""
-    best, found = (0, False, 0), None
+    best, chosen = (0, False, 0), None
     for i, line in enumerate(lines[:HEAD_LINES]):
         for separator in _SEPARATORS if len(line) < 100_000 else ():
             if _is_data(line, separator) and best[0]:
@@ -93,17 +85,17 @@ def _best_line(path: Path, lines: list[str], names: Sequence[str]) -> tuple[int,
             named = sum(match(title, names) is not None for title in titles)
             score = named, not COMMENT.match(line), named - len(titles)
             if named and score > best:
-                best, found = score, (i, separator)
-        if found and best[0] > 1 and i > found[0] and _is_data(line, found[1]):
+                best, chosen = score, (i, separator)
+        if chosen and best[0] > 1 and i > chosen[0] and _is_data(line, chosen[1]):
             break
-    if found is None and all(COMMENT.match(line) or not line.strip() for line in lines):
+    if chosen is None and all(COMMENT.match(line) or not line.strip() for line in lines):
         raise InputError(f"there is no table in {path.name}: it has only comments and blank lines")
-    if found is None:
+    if chosen is None:
         raise InputError(
             f"{path.name}: no line names the columns. Expected a header with {', '.join(names)}; "
             "or name them in order with --columns, or by title with --time and --sensor"
         )
-    return found
+    return chosen
 
 
 def _find_data(path: Path, lines: list[str], count: int) -> tuple[int, str]:

@@ -78,12 +78,9 @@ class Table:
 
     def without(self, rows: Collection[int]) -> "Table":
         kept = np.setdiff1d(np.arange(len(self.lines)), list(rows))
-        return Table(
-            self.path,
-            {name: column[kept] for name, column in self.columns.items()},
-            self.cases and [self.cases[row] for row in kept],
-            [self.lines[row] for row in kept],
-        )
+        columns = {name: column[kept] for name, column in self.columns.items()}
+        cases = self.cases and [self.cases[row] for row in kept]
+        return Table(self.path, columns, cases, [self.lines[row] for row in kept])
 
 
 def _is_unit(cell: str) -> bool:
@@ -137,11 +134,8 @@ def _rows(
         while len(cells) > width and not cells[-1]:
             cells.pop()
         if len(cells) != width and not (len(cells) < width and not any(titles[len(cells) :])):
-            cause = (
-                " (is the comma also the decimal mark?)"
-                if separator == "," and len(cells) > width
-                else ""
-            )
+            has_more = separator == "," and len(cells) > width
+            cause = " (is the comma also the decimal mark?)" if has_more else ""
             raise InputError(
                 f"{path.name}, line {line_number}: {len(cells)} cells where {width} columns are named{cause}"
             )
@@ -222,12 +216,12 @@ def _dotted_clocks(dated: dict[str, list[str]], calendar: Calendar) -> list[str]
     ):
         return []
     has_seconds = is_clock(calendar.origin) or calendar.origin.count(".") == 1
-    found = [
+    clocks = [
         name
         for name, cells in dated.items()
         if cells and all(is_dotted_clock(c) and (has_seconds or c.count(".") == 1) for c in cells)
     ]
-    return found if len(found) == 1 else []
+    return clocks if len(clocks) == 1 else []
 
 
 def _parse(

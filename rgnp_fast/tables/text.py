@@ -61,9 +61,9 @@ def _encoding(raw: bytes, names: str) -> str:
     if sum(byte > 127 for byte in sample) < _TELLING_ACCENTS and _decodes(raw, "cp1252"):
         return "cp1252"
     guess = charset_normalizer.from_bytes(sample, cp_exclusion=["utf_16_le", "utf_16_be"])
-    found = [page for match in guess for page in match.could_be_from_charset]
-    found = [page for page in found if _decodes(raw, page)]
-    return "cp1252" if "cp1252" in found or not found else found[0]
+    pages = [page for match in guess for page in match.could_be_from_charset]
+    pages = [page for page in pages if _decodes(raw, page)]
+    return "cp1252" if "cp1252" in pages or not pages else pages[0]
 
 
 def _unfenced(text: str) -> str:

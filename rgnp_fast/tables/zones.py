@@ -29,7 +29,7 @@ def with_plain_offsets(cells: Sequence[str]) -> list[str]:
     One zone that they all share need not be a known one.
     """
     cells = [_OFFSET.sub(lambda m: f"{m[1]}{int(m[2]):02}:{m[3] or '00'}", cell) for cell in cells]
-    names = {found[1] for cell in cells if (found := _NAMED.search(cell))}
+    names = {match[1] for cell in cells if (match := _NAMED.search(cell))}
     hours = _HOURS | ({"CST": -6} if "CDT" in names else {})  # CST is China's too
     if unknown := names - hours.keys():
         if len(names) > 1 or any(re.search(r":\d\d\s*(?:[+-][\d:]+|Z)$", cell) for cell in cells):

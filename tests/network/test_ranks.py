@@ -69,7 +69,7 @@ def test_the_ranks_share_a_basis_out_and_keep_each_case(tmp_path):
 
 
 def build_a_basis(folder, rank, is_killed):
-    """As if each case were dear. Rank 1 may be killed as it begins its third."""
+    """As if each case were expensive. Rank 1 may be killed as it begins its third."""
     greedy._DEAR = greedy._WORTH_FORKING = 0
     solve, count = greedy.Greedy._solve, Path(folder, f"{rank}.count")
 

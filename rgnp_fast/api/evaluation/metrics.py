@@ -76,14 +76,10 @@ def field_scores(model: Model, cases: Observation) -> dict[str, Any]:
     field = model.predict(cases.x, unknown, known)
     mean, sd, truth = field.mean.cpu(), field.stddev.cpu(), cases.values.cpu()
     names: Sequence[str] = model.problem.fields
-    return {
-        "fields": {
-            name: score(mean[..., f], sd[..., f], truth[..., f])
-            for f, name in enumerate(names)
-            if not truth[..., f].isnan().all()
-        },
-        "within_2_sigma": score(mean, sd, truth)["within_2_sigma"],
-    }
+    is_read = ~truth.isnan().flatten(0, -2).all(0)
+    read = [(f, name) for f, name in enumerate(names) if is_read[f]]
+    by_field = {name: score(mean[..., f], sd[..., f], truth[..., f]) for f, name in read}
+    return {"fields": by_field, "within_2_sigma": score(mean, sd, truth)["within_2_sigma"]}
 
 
 @torch.no_grad()
@@ -112,9 +108,9 @@ def residuals(model: Model, seed: int) -> list[dict[str, Any]]:
     rows = [r if inside is None else r[inside] for r in surrogate.residual(x, params)]
     if surrogate.system.soft:
         edges = surrogate.system.edge_points(x, params)
-        found = surrogate.edge_residual(edges, params)
+        residual = surrogate.edge_residual(edges, params)
         rows += [
-            r[counts] for r, counts in zip(found.unbind(1), edges.inside.unbind(1), strict=True)
+            r[counts] for r, counts in zip(residual.unbind(1), edges.inside.unbind(1), strict=True)
         ]
     source, integral = surrogate.jet, surrogate.system.integral
     rows += [

@@ -16,7 +16,7 @@ from ..basis import Basis
 
 # The tests since the basis had this share of its cases are kept, within these limits.
 _RECENT_SHARE, _FEWEST_KEPT, MOST_TESTS = 0.7, 5, 9
-# Over 197 rounds of 31 problems, the true error was below this many times the estimate in nine out of ten.
+# Over 197 rounds of 35 fits, the true error was below this many times the estimate in nine out of ten.
 _BOUND = 3.5
 # The worst case may be this many times as far off as the prior as a whole.
 _AT_WORST = 6.0
@@ -84,9 +84,8 @@ class ErrorEstimator:
         if (tests := self.tests) is None or len(tests.errors) < 2:
             return math.inf, math.inf
         ratios = tests.errors / tests.indicators.clamp(1e-100, 1e3)
-        if (
-            self._basis.lifting.features
-        ):  # along one that takes few values, a new case may all but repeat an old one
+        # Along a feature that takes few values, a new case may all but repeat an old one.
+        if self._basis.lifting.features:
             of_noise = (tests.errors / tests.floored_indicators).clamp(max=_MOST_RATIO)
             ratios = torch.where(tests.errors < goal, of_noise, ratios)
         scale, over_prior = ratios.mean().item(), self.indicators(self._prior)

@@ -29,15 +29,9 @@ class _FewPoints(NamedTuple):
         if len(whole.slopes) * len(points) * modes**2 > _MOST_NUMBERS:
             return None
         matrices = list(map(whole.matrices_of, self.weights[count:], whole.slopes.values()))
-        return InterpolatedTerms(
-            whole.terms,
-            parameters,
-            x=whole.x[:, points],
-            given=whole.given[:, points],
-            offsets=whole.offsets[:, points],
-            tests=self.weights[:count] @ whole.tests,
-            matrices=torch.stack(matrices),
-        )
+        at_points = {name: getattr(whole, name)[:, points] for name in ("x", "given", "offsets")}
+        tables = {"tests": self.weights[:count] @ whole.tests, "matrices": torch.stack(matrices)}
+        return InterpolatedTerms(whole.terms, parameters, **at_points, **tables)
 
 
 def _few_points(terms: QuadratureTerms, params: Tensor, tolerance: float) -> _FewPoints | None:
@@ -54,11 +48,11 @@ def _few_points(terms: QuadratureTerms, params: Tensor, tolerance: float) -> _Fe
     sizes = np.sqrt(np.square(samples).mean(1, keepdims=True))
     sizes = np.maximum(sizes, tolerance * sizes.max(2, keepdims=True))
     span, most = np.zeros((0, count)), min(_MOST_POINTS, _WORTH_IT * count)
-    for own, size in zip(samples, sizes, strict=True):
+    for term, size in zip(samples, sizes, strict=True):
         if size.any():
-            scaled = own / size
+            scaled = term / size
             scaled /= np.linalg.norm(scaled, axis=1, keepdims=True).clip(1e-100)
-            if len(span := extended(span, scaled, tolerance * len(own) ** 0.5)) > most:
+            if len(span := extended(span, scaled, tolerance * len(term) ** 0.5)) > most:
                 return None
     if not len(span):
         return None

@@ -81,11 +81,9 @@ class Greedy:
 
     def _take(self, pilots: Pilots) -> None:
         """Goes on with this mesh, on which there are no cases yet."""
-        self.pilots, cases, grid = (
-            pilots,
-            pilots.cases,
-            Grid(pilots.mesh, pilots.cases.x[0].numpy()),
-        )
+        self.pilots = pilots
+        cases = pilots.cases
+        grid = Grid(pilots.mesh, pilots.cases.x[0].numpy())
         has_slopes = any(quantity.takes_derivatives for quantity in self.basis.quantities.values())
         is_flat = (cases.is_flat & ~cases.is_zero)[0, : self.basis.fields].numpy()
         truncation = _TRUNCATION[has_slopes] * pilots.goal
@@ -136,11 +134,9 @@ class Greedy:
         """Solves these cases and keeps them. The first few test the basis as it is."""
         snapshots, tested, values = self.snapshots, params[:tests], []
         x = self.draws.points(tested, _TEST_POINTS) if tests else tested
-        is_long = (
-            len(params) * snapshots.cases[-1].work > WORTH_SHARING
-            if len(snapshots)
-            else len(params) > 1
-        )
+        is_long = len(params) > 1
+        if len(snapshots):
+            is_long = len(params) * snapshots.cases[-1].work > WORTH_SHARING
 
         def job(i: int) -> tuple[Snapshot, np.ndarray | None]:
             return self._solve(params[i], x[i] if i < tests else None)
@@ -177,9 +173,7 @@ class Greedy:
     def extend(self) -> None:
         """Adds the cases of the pool in which the error should be largest."""
         count, coefficients = max(1, int(_GROWTH * len(self.snapshots))), self.basis.coefficients
-        if (
-            self.snapshots.cases[-1].work > 2 * WORTH_SHARING
-        ):  # in pairs, so that neither of two cores is idle
+        if self.snapshots.cases[-1].work > 2 * WORTH_SHARING:  # pairs keep two cores busy
             count += count % 2
         if isinstance(coefficients, Interpolated):
             picks = most_informative(
@@ -205,9 +199,7 @@ class Greedy:
         is_front = self.roles.nonlinear and modes >= _MANY_MODES
         if self.aim.may_decline and is_front and cases * work > _FRONT_SHARE * self.aim.most_work:
             raise Declined(f"one case needs {modes} modes, as a moving front does")
-        if (
-            self.aim.is_expensive and self.roles.nonlinear
-        ):  # kriging is at its worst near the corners
+        if self.aim.is_expensive and self.roles.nonlinear:  # kriging is worst near the corners
             corners = some_corners(self.draws, self.roles, first[0])
             self._add(self._as_first(corners.lerp(first, _NEAR_CORNER)))
             self.fit()

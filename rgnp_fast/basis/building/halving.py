@@ -30,9 +30,7 @@ class Halving:
     least_share: float = 3e-8  # of the prior, in a box that is worth cutting
     small_share: float = 1e-3  # below this, a box may miss the goal by `small_slack` times
     small_slack: float = 5.0
-    slopes_from: float = (
-        0.02  # in a thinner box, a difference of neighbouring cases may cross the leap
-    )
+    slopes_from: float = 0.02  # in a thinner box, a finite difference may cross the leap
     leap: float = 0.01  # a relative error from which a box that is left counts as unresolved
     lattice: tuple[int, ...] = 17, 5, 5, 3  # candidates along each axis, by the number of axes
 
@@ -87,11 +85,8 @@ class Tree:
         self.columns = [i for i in over.over if i < len(priors)]
         self._whole = Box(*(end[self.columns] for end in priors.searched))
         self._fewest = max(5, 2 ** len(self.columns) + 2 * len(over.over) + 1)
-        self._leaves = (
-            [self._leaf(Box(*ends)) for ends in boxes]
-            if boxes is not None
-            else [self._leaf(self._whole)]
-        )
+        every = [self._whole] if boxes is None else [Box(*ends) for ends in boxes]
+        self._leaves = list(map(self._leaf, every))
 
     @property
     def boxes(self) -> Tensor:
@@ -119,18 +114,15 @@ class Tree:
         rows = self._open(leaf.box).holds(
             self._over.priors.standard(samples.params)[:, self.columns]
         )
-        leaf.cases, own = int(rows.sum()), samples.select(rows)
+        leaf.cases, inside = int(rows.sum()), samples.select(rows)
         if not leaf.cases:
             return
         if (leaf.box.high - leaf.box.low).min() < HALVING.slopes_from:
-            own.known[:, 1:] = False
-        leaf.piece = leaf.over.coefficients(own)
+            inside.known[:, 1:] = False
+        leaf.piece = leaf.over.coefficients(inside)
         if leaf.cases >= self._fewest:
-            leaf.error = (
-                leaf.piece.kriging.expected_error(leaf.over.coordinates(leaf.candidates))
-                .max()
-                .item()
-            )
+            candidates = leaf.over.coordinates(leaf.candidates)
+            leaf.error = leaf.piece.kriging.expected_error(candidates).max().item()
 
     def _open(self, box: Box) -> Box:
         """With no end where it reaches that of the prior."""
@@ -178,7 +170,7 @@ class Tree:
         for leaf in ripe if not is_spent else ():
             if (axis := self._axis_to_cut(leaf)) is not None:
                 halves = [self._leaf(box) for box in leaf.box.halves(axis)]
-                self._leaves = [own for own in self._leaves if own is not leaf] + halves
+                self._leaves = [other for other in self._leaves if other is not leaf] + halves
                 for half in halves:
                     self._fit(half, samples)
         short = [
@@ -205,17 +197,18 @@ class Tree:
     def inner_cases(self, count: int, generator: torch.Generator) -> Tensor:
         """Random ones, from the boxes that hold most of the prior among those that are resolved."""
         good = sorted(
-            (own for own in self._leaves if own.error < HALVING.leap), key=lambda own: -own.share
+            (leaf for leaf in self._leaves if leaf.error < HALVING.leap),
+            key=lambda leaf: -leaf.share,
         )
-        found, priors = [self._like[:0]], self._over.priors
+        cases, priors = [self._like[:0]], self._over.priors
         for leaf in itertools.islice(itertools.cycle(good), count):
             z = priors.standard(
                 leaf.candidates[torch.randint(len(leaf.candidates), (1,), generator=generator)]
             )
             u = torch.rand(1, len(self.columns), generator=generator, dtype=torch.float64)
             z[:, self.columns] = torch.lerp(leaf.box.low, leaf.box.high, u)
-            found.append(priors.physical(z))
-        return torch.cat(found)
+            cases.append(priors.physical(z))
+        return torch.cat(cases)
 
     def coefficients(self, samples: Samples) -> Piecewise:
         pieces, leaps = [], []
@@ -233,11 +226,6 @@ class Tree:
             torch.stack(ends)
             for ends in zip(*(self._open(leaf.box) for leaf in self._leaves), strict=True)
         )
-        return Piecewise(
-            pieces,
-            columns=torch.tensor(self.columns),
-            low=low,
-            high=high,
-            unresolved=low.new_tensor(leaps),
-            shares=low.new_tensor([leaf.share for leaf in self._leaves]),
-        )
+        shares = low.new_tensor([leaf.share for leaf in self._leaves])
+        extents = {"columns": torch.tensor(self.columns), "low": low, "high": high}
+        return Piecewise(pieces, **extents, unresolved=low.new_tensor(leaps), shares=shares)

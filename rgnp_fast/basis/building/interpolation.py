@@ -20,10 +20,8 @@ _FEWEST_TO_TUNE, _MOST_TO_TUNE = 4, 500  # data, outside which the kernel is lef
 _RETUNE = 1.4  # growth in the number of cases
 _SKETCH = 16  # random combinations of the vectors, on which the kernel is tuned
 _LENGTHS, _LENGTH_STEP = (0.05, 30.0), 1.35
-_TAILS, _WARPS = (
-    (0.5, 2.0, 8.0),
-    (0.0, 0.7, 1.0),
-)  # a warp is a share of that which gives the logarithm
+_TAILS = 0.5, 2.0, 8.0
+_WARPS = 0.0, 0.7, 1.0  # 1 makes a positive parameter logarithmic
 _NUGGETS, _NUGGET_STEP = (1e-14, 1e-12, 1e-10, 1e-8, 1e-7, 1e-6, 1e-5), 30.0
 _SWEEPS = 12
 _FEWEST_TO_LEAVE_OUT = 4  # cases
@@ -65,12 +63,8 @@ class Samples(NamedTuple):
             *(1 + roles.nonlinear.index(i) if i in roles.nonlinear else 0 for i in roles.over),
         ]
         has_slope = torch.tensor([True, *(i in roles.nonlinear for i in roles.over)])
-        return cls(
-            snapshots.column("params"),
-            cores[:, rows],
-            known[:, rows] & has_slope,
-            len(snapshots.in_time),
-        )
+        params, time_modes = snapshots.column("params"), len(snapshots.in_time)
+        return cls(params, cores[:, rows], known[:, rows] & has_slope, time_modes)
 
     def select(self, rows: Tensor) -> "Samples":
         return Samples(self.params[rows], self.cores[rows], self.known[rows], self.time_modes)
@@ -105,10 +99,8 @@ class Interpolator:
 
     def along(self, some: list[int]) -> "Interpolator":
         """One with this kernel, for good, over only some of the parameters."""
-        other, axes = (
-            Interpolator(self.priors, self.roles, some),
-            [self.over.index(i) for i in some],
-        )
+        other = Interpolator(self.priors, self.roles, some)
+        axes = [self.over.index(i) for i in some]
         lengths, warps, tail = self.fit.kernel
         other.fit, other._tuned_at = Fit(Kernel(lengths[axes], warps[axes], tail)), math.inf
         return other
@@ -150,8 +142,8 @@ class Interpolator:
             improved = list[int]()
             for number in waiting:
                 for trial in self._moves(number):
-                    if (found := cost(trial)) < best - 0.1:
-                        best, self.fit, improved = found, trial, [*improved, number]
+                    if (trial_cost := cost(trial)) < best - 0.1:
+                        best, self.fit, improved = trial_cost, trial, [*improved, number]
                         break
             if not (waiting := improved):
                 break
@@ -171,15 +163,12 @@ class Interpolator:
         )
         white = torch.linalg.solve_triangular(root, data, upper=False)
         weights = torch.linalg.solve_triangular(root.T, white, upper=True)
-        amplitudes = (white.norm() if len(used) > 1 else mean.norm()).expand(len(z)) / math.sqrt(
-            len(used)
-        )
+        size = white.norm() if len(used) > 1 else mean.norm()
+        amplitudes = size.expand(len(z)) / math.sqrt(len(used))
         if len(z) >= _FEWEST_TO_LEAVE_OUT:
             for i, rows in enumerate(torch.arange(len(used)).split(known.sum(1).tolist())):
-                left_out = torch.linalg.pinv(whitening[:, rows])[0]
-                left_out = (
-                    left_out @ torch.linalg.pinv(whitening[:, rows]).T
-                )  # its value's covariances
+                inverse = torch.linalg.pinv(whitening[:, rows])
+                left_out = inverse[0] @ inverse.T  # its value's covariances
                 amplitudes[i] = (left_out @ weights[rows]).norm() / left_out[0].sqrt()
         arrays = {
             "mean": mean,
@@ -218,9 +207,7 @@ def most_informative(kriging: Kriging, z: Tensor, count: int) -> list[int]:
     for _ in range(count):
         variances = covariance.diagonal().clamp(min=1e-14)
         gains = amplitude.square() @ covariance.square() / variances
-        gains *= (
-            variances >= _WORTH_SOLVING * variances.max()
-        )  # the gain of one that is known is rounding
+        gains *= variances >= _WORTH_SOLVING * variances.max()  # a known case's gain is rounding
         picks.append(int(gains.index_fill(0, torch.tensor(picks, dtype=torch.long), -1).argmax()))
         column = covariance[picks[-1]] / variances[picks[-1]].sqrt()
         covariance.addr_(column, column, alpha=-1)
@@ -235,15 +222,10 @@ def modes_of(snapshots: Snapshots) -> Modes:
 def motion(snapshots: Snapshots, interpolator: Interpolator) -> Motion:
     """The positions of the mesh, over the parameters that move it."""
     params, positions = snapshots.column("params"), snapshots.column("positions")
-    values, radius = (
-        params[:, interpolator.over],
-        interpolator.priors.moments()[1][interpolator.over],
-    )
-    slopes = (
-        torch.linalg.pinv((values - values.mean(0)) / radius, rtol=1e-9)
-        @ positions
-        / radius[:, None]
-    )
+    values = params[:, interpolator.over]
+    radius = interpolator.priors.moments()[1][interpolator.over]
+    least_squares = torch.linalg.pinv((values - values.mean(0)) / radius, rtol=1e-9)
+    slopes = least_squares @ positions / radius[:, None]
     affine = torch.cat([(positions - values @ slopes).mean(0, keepdim=True), slopes])
     data = positions.new_zeros(len(params), 1 + values.shape[1], positions.shape[1])
     data[:, 0] = positions - affine[0] - values @ slopes

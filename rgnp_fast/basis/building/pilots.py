@@ -94,9 +94,9 @@ def some_corners(draws: CaseStream, roles: Roles, first: Tensor) -> Tensor:
     )
     is_high = torch.zeros(len(corners), len(first), dtype=torch.bool)
     is_high[:, roles.nonlinear] = corners
-    found = draws.at_ends(is_high)
-    found[:, roles.linear] = draws.parameters(len(found))[:, roles.linear]
-    return found[: len(found) * bool(len(first))]
+    cases = draws.at_ends(is_high)
+    cases[:, roles.linear] = draws.parameters(len(cases))[:, roles.linear]
+    return cases[: len(cases) * bool(len(first))]
 
 
 def _cases_expected(roles: Roles) -> float:

@@ -36,9 +36,8 @@ class Projector:
         snapshots, cores, groups = self.snapshots, self.snapshots.cores()[:, :, 0, 0], []
         weighted = cores / np.linalg.norm(cores[:, :1], axis=2, keepdims=True).clip(1e-100)
         weighted[:, 1:] *= SLOPE_WEIGHT
-        directions = np.linalg.svd(weighted.reshape(-1, cores.shape[2]), full_matrices=False)[2][
-            :most
-        ]
+        rows = weighted.reshape(-1, cores.shape[2])
+        directions = np.linalg.svd(rows, full_matrices=False)[2][:most]
         modes = (directions @ snapshots.in_space / snapshots.scales).T
         equations = self._projection.onto(modes, snapshots.offsets)
         for terms, read, given, tables in equations.groups:

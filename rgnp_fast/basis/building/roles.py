@@ -49,21 +49,23 @@ class Roles(NamedTuple):
 
 def _degree(roots: Sequence[Expr], linear: Collection[int]) -> float:
     """The degree of expressions as polynomials in the fields and these parameters; infinite if they are none."""
-    found: dict[Expr, float] = {}
+    degrees: dict[Expr, float] = {}
     for node in ordered(roots):
-        of = [found[arg] for arg in node.args]
+        of = [degrees[arg] for arg in node.args]
         if node.op == "symbol":
             kind, index = node.value[:2]
-            found[node] = kind in (FIELD, INTEGRAL) or (kind == PARAMETER and index in linear)
+            degrees[node] = kind in (FIELD, INTEGRAL) or (kind == PARAMETER and index in linear)
         elif node.op in ("add", "sub", "along", "mul"):
-            found[node] = sum(of) if node.op == "mul" else max(of)
+            degrees[node] = sum(of) if node.op == "mul" else max(of)
         else:
             # The operands in which an operation is linear; the rest must be constants.
             dims = len(node.value.orders) if node.op == "series" else 0
             carried = {"div": slice(1), "gate": slice(1, 2), "series": slice(dims, None)}
-            own = of[carried.get(node.op, slice(0))]
-            found[node] = max(own, default=0) if sum(of) == sum(own) < math.inf else math.inf
-    return max((found[root] for root in roots), default=0)
+            carriers = of[carried.get(node.op, slice(0))]
+            degrees[node] = (
+                max(carriers, default=0) if sum(of) == sum(carriers) < math.inf else math.inf
+            )
+    return max((degrees[root] for root in roots), default=0)
 
 
 def _parameters_in(roots: Sequence[Expr]) -> set[int]:
@@ -85,9 +87,8 @@ def roles_of(solver: Solver, search: PriorSearch) -> Roles:
     pde, moving, roots = solver.pde, solver.moving, _stated(solver.pde)
     parts = [c.place.region.indicator for c in pde.conditions if isinstance(c.place, Part)]
     jumps = [n for n in switches(*roots, *parts) if n.op in (*JUMPS, "delta")]
-    rough = _parameters_in([*(expand(level_of(node)) for node in jumps), *search.rough]) | set(
-        moving
-    )
+    levels = [expand(level_of(node)) for node in jumps]
+    rough = _parameters_in([*levels, *search.rough]) | set(moving)
     every, linear = range(len(pde.priors)), list[int]()
     for names in pde.declared(pde.parameters):  # a function's terms go together
         group = [i for i, name in enumerate(pde.parameters) if name.partition("[")[0] == names]

@@ -14,7 +14,7 @@ _BOUNDED, _UNBOUNDED = 1.02, 1.6  # how far one reaches, in standard coordinates
 
 def add_shortcuts(basis: Basis) -> None:
     priors, quantities = basis.priors, basis.quantities.values()
-    slow = [i for i, own in enumerate(quantities) if own.integrals and not own.varies_along]
+    slow = [i for i, q in enumerate(quantities) if q.integrals and not q.varies_along]
     if not basis.cells.is_exact or not slow or not 0 < len(priors) <= _MOST_PARAMETERS:
         return
     if not basis.is_smooth:
@@ -29,7 +29,7 @@ def add_shortcuts(basis: Basis) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RgnpWarning)
         x = basis.domain.box().low.expand(len(params), 1, -1)
-        found = basis.evaluate(x, params, [names[i] for i in slow])
-    for i, mean, stddev in zip(slow, found.mean[:, 0].T, found.stddev[:, 0].T, strict=True):
+        outputs = basis.evaluate(x, params, [names[i] for i in slow])
+    for i, mean, stddev in zip(slow, outputs.mean[:, 0].T, outputs.stddev[:, 0].T, strict=True):
         if shortcut := Shortcut.fitted(params, mean, stddev):
             basis.shortcuts[str(i)] = shortcut

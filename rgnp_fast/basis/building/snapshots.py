@@ -58,15 +58,15 @@ def _neighbours_of(
     params: np.ndarray, priors: Priors, roles: Roles, steps: list[float]
 ) -> np.ndarray:
     """[1 + steps * smooth, 1 + linear, P]: the cases whose differences make a snapshot's parts."""
-    found = np.tile(params, (1 + len(steps) * len(roles.smooth), 1 + len(roles.linear), 1))
+    cases = np.tile(params, (1 + len(steps) * len(roles.smooth), 1 + len(roles.linear), 1))
     slopes = priors.radius.numpy() * np.where(priors.logarithmic, params, 1)
     for row, (step, i) in enumerate(itertools.product(steps, roles.smooth), 1):
-        found[row, :, i] += step * slopes[i]
+        cases[row, :, i] += step * slopes[i]
     for column, (i, unit) in enumerate(
         zip(roles.linear, linear_units(priors, roles), strict=True), 1
     ):
-        found[:, column, i] += unit
-    return found
+        cases[:, column, i] += unit
+    return cases
 
 
 def snapshot(
@@ -126,11 +126,9 @@ class Snapshots:
         count = len(starts) - 1 if self.is_whole else grid.fields
         size = states.shape[1] if self.is_whole else starts[count]
         size += self._reactions
-        self.scales, self.offsets, self.in_space = (
-            np.zeros(size),
-            np.zeros(size),
-            np.zeros((0, size)),
-        )
+        self.scales = np.zeros(size)
+        self.offsets = np.zeros(size)
+        self.in_space = np.zeros((0, size))
         for f, rows in enumerate(map(slice, starts[:count], starts[1:])):
             shares = grid.time_shares[:, None] * grid.shares[rows]
             mean = (shares * states[:, rows]).sum()
@@ -160,11 +158,8 @@ class Snapshots:
         allowed = self.truncation * np.linalg.norm(parts[0])
         # A flat field's level is most of a case, and its changes may be all that matters.
         if self._is_flat.any():
-            allowed = min(
-                allowed,
-                self.truncation * np.linalg.norm(parts.reshape(-1, parts[0, 0].size)[1:])
-                + UNRESOLVABLE,
-            )
+            of_gaps = np.linalg.norm(parts.reshape(-1, parts[0, 0].size)[1:])
+            allowed = min(allowed, self.truncation * of_gaps + UNRESOLVABLE)
         parts[1:] *= SLOPE_WEIGHT
         in_time = parts.swapaxes(2, 3).reshape(-1, parts.shape[2])
         self.in_time = extended(self.in_time, in_time, allowed)
@@ -182,12 +177,12 @@ class Snapshots:
 
     def cores(self) -> np.ndarray:
         """[N, 1 + nonlinear, 1 + linear, K, R]"""
-        found = np.zeros(
+        cores = np.zeros(
             (len(self), *self.cases[0].parts.shape[:2], len(self.in_time), len(self.in_space))
         )
-        for whole, (_, core, *_) in zip(found, self.cases, strict=True):
+        for whole, (_, core, *_) in zip(cores, self.cases, strict=True):
             whole[..., : core.shape[2], : core.shape[3]] = core
-        return found
+        return cores
 
     def column(self, name: str) -> Tensor:
         """One attribute of every case."""
@@ -210,11 +205,11 @@ class Snapshots:
 
     def tensors(self) -> dict[str, Tensor]:
         """What `restore` needs."""
-        found = {name: torch.from_numpy(getattr(self, name)) for name in self._SHARED}
-        found |= {
+        tensors = {name: torch.from_numpy(getattr(self, name)) for name in self._SHARED}
+        tensors |= {
             f"cases.{name}": self.column(name) for name in Snapshot._fields if name != "parts"
         }
-        return found | {"cases.parts": torch.from_numpy(self.cores())}
+        return tensors | {"cases.parts": torch.from_numpy(self.cores())}
 
     def restore(self, tensors: Mapping[str, Tensor], prefix: str) -> None:
         for name in self._SHARED:

@@ -81,10 +81,9 @@ def reason_to_stop(progress: Progress, aim: Aim, goal: float, has_target: bool) 
         return Stop.REACHED
     if progress.meets(aim.needed):
         is_slow = progress.prediction_cost > _SLOW_PREDICTION and not has_target
-        is_good = progress.meets(_GOOD) and not has_target
-        has_had_enough = progress.meets(aim.needed, spare) and work > aim.fair_work * (
-            _SHARE_ONCE_GOOD if is_good else 1
-        )
+        is_good = math.hypot(progress.rounds[-1].error, progress.mesh_error) <= _GOOD
+        fair_work = aim.fair_work * (_SHARE_ONCE_GOOD if is_good and not has_target else 1)
+        has_had_enough = progress.meets(aim.needed, spare) and work > fair_work
         will_do = progress.has_stalled or progress.is_full or is_slow or has_had_enough
         return Stop.GOOD_ENOUGH if will_do else None
     if progress.has_stalled:

@@ -44,7 +44,8 @@ class Cells(Arrays):
 
     def _by_reference(self, reference: Tensor, axes: Axes) -> Tensor:
         """A derivative of the shape functions by the reference coordinates, [B, N, L]."""
-        return ShapeTable(self.powers, self.to_shapes).values(reference, axes, self.degree)
+        table = ShapeTable(self.powers, self.to_shapes)
+        return table.values(reference, axes, self.degree, isinstance(self, BoxCells))
 
     def locate(self, x: Tensor, positions: Tensor, backend: str | None = None) -> Located:
         raise NotImplementedError
@@ -60,11 +61,11 @@ class BoxCells(Cells):
     numbers: Tensor  # [intervals along each axis]: the cell there, or -1 in a cut
 
     def _intervals(self, x: Tensor, lines: list[Tensor]) -> Tensor:
-        found = []
+        intervals = []
         for line, column in zip(lines, x.detach().unbind(2), strict=True):
             inner = line.detach()[:, 1:-1].contiguous().squeeze(0)
-            found.append(torch.searchsorted(inner, column.contiguous(), right=True))
-        return torch.stack(found, -1)
+            intervals.append(torch.searchsorted(inner, column.contiguous(), right=True))
+        return torch.stack(intervals, -1)
 
     def locate(self, x: Tensor, positions: Tensor, backend: str | None = None) -> Located:
         if not self.dims:
@@ -78,18 +79,15 @@ class BoxCells(Cells):
                 if is_plain(x) and not is_lost.any():
                     break
                 index = torch.where(is_lost, self._intervals(x + step, lines), index)
-        low, high = (
-            torch.stack(
-                [line.take_along_dim(index[..., a] + k, 1) for a, line in enumerate(lines)], 2
-            )
-            for k in (0, 1)
-        )
+        along = list(zip(lines, index.unbind(2), strict=True))
+        low = torch.stack([line.take_along_dim(i, 1) for line, i in along], 2)
+        high = torch.stack([line.take_along_dim(i + 1, 1) for line, i in along], 2)
         reference = ((x - low) / (high - low)).clamp(-REACH, 1 + REACH)
         return Located(self.numbers[index.unbind(2)].clamp(min=0), reference, high - low)
 
     def shapes(self, at: Located, axes: Axes = ()) -> Tensor:
-        found = self._by_reference(at.reference, axes)
-        return found / math.prod(at.geometry[..., axis, None] for axis in axes) if axes else found
+        shapes = self._by_reference(at.reference, axes)
+        return shapes / math.prod(at.geometry[..., axis, None] for axis in axes) if axes else shapes
 
 
 class SimplexCells(Cells):
@@ -113,9 +111,9 @@ class SimplexCells(Cells):
             raise InputError(
                 "a basis cannot give third derivatives beside a curved or slanted edge"
             )
-        net, own = at.geometry, range(self.dims)
+        net, dims = at.geometry, range(self.dims)
         inverse = torch.linalg.inv_ex(mapped(net, at.reference)[1]).inverse
-        slopes = torch.stack([self._by_reference(at.reference, (i,)) for i in own], -1) @ inverse
+        slopes = torch.stack([self._by_reference(at.reference, (i,)) for i in dims], -1) @ inverse
         if len(axes) == 1:
             return slopes[..., axes[0]]
         bends = 2 * (net[:, :, 1:, 1:] - net[:, :, 1:, :1] - net[:, :, :1, 1:] + net[:, :, :1, :1])
@@ -125,8 +123,8 @@ class SimplexCells(Cells):
                 - (slopes @ bends[:, :, i, j, :, None])[..., 0]
             )
             * (inverse[..., i, axes[0]] * inverse[..., j, axes[1]])[..., None]
-            for i in own
-            for j in own
+            for i in dims
+            for j in dims
         ]
         return torch.stack(terms).sum(0)
 

@@ -14,9 +14,7 @@ class Coefficients(NamedTuple):
     """Those of the modes in some cases."""
 
     values: Tensor  # [B, K, R]
-    indicator: (
-        Tensor  # [B]: a measure of their error, relative to their norm; infinite if there are none
-    )
+    indicator: Tensor  # [B]: a measure of their relative error; infinite if there are none
 
 
 class Interpolated(Arrays):
@@ -26,9 +24,9 @@ class Interpolated(Arrays):
     """
 
     nonlinear: Tensor  # which coordinates of a `Lifting` are interpolated over
-    linear: Tensor  # the numbers of the parameters that are not,
-    origin: Tensor  # with the values from which those are measured,
-    unit: Tensor  # and in what units
+    linear: Tensor  # the numbers of the linear parameters
+    origin: Tensor  # the values from which the linear parameters are measured
+    unit: Tensor  # the units in which they are measured
     growth: Tensor
 
     def __init__(self, kriging: Kriging, time_modes: int, **arrays: Array) -> None:

@@ -14,7 +14,7 @@ _WORTH_SPLITTING = 12.0  # in log-likelihood; errors go together, so it is well 
 
 def _best_split(x: np.ndarray, squares: np.ndarray) -> tuple[int, float] | None:
     """The axis and the position that best part these errors into two sets, each of one variance."""
-    counts, best, found = np.arange(1, len(x)), _WORTH_SPLITTING, None
+    counts, best, split = np.arange(1, len(x)), _WORTH_SPLITTING, None
     total = squares.sum()
     for axis in range(x.shape[1] * (len(x) >= 2 * _FEWEST_IN_LEAF)):
         order = x[:, axis].argsort()
@@ -24,8 +24,8 @@ def _best_split(x: np.ndarray, squares: np.ndarray) -> tuple[int, float] | None:
         gain = (gain - counts[::-1] * np.log(right / counts[::-1])) / 2
         gain[(np.minimum(counts, counts[::-1]) < _FEWEST_IN_LEAF) | (np.diff(at) == 0)] = 0
         if gain.max() > best:
-            best, found = gain.max(), (axis, float(at[gain.argmax() :][:2].mean()))
-    return found
+            best, split = gain.max(), (axis, float(at[gain.argmax() :][:2].mean()))
+    return split
 
 
 class ErrorMap(Arrays):
@@ -39,11 +39,9 @@ class ErrorMap(Arrays):
     def fitted(cls, x: Tensor, errors: Tensor, varying: list[list[int]]) -> "ErrorMap":
         """For errors [N, columns] at points [N, D], NaN where unknown. A column varies along these axes."""
         shape = errors.shape[1], 1 << _DEPTH
-        axes, thresholds, levels = (
-            np.zeros(shape, np.int64),
-            np.full(shape, np.inf),
-            np.zeros(shape),
-        )
+        axes = np.zeros(shape, np.int64)
+        thresholds = np.full(shape, np.inf)
+        levels = np.zeros(shape)
         for column, along in enumerate(varying):
             is_known = errors[:, column].isfinite()
             squares = errors[is_known, column].square().numpy()
@@ -51,17 +49,17 @@ class ErrorMap(Arrays):
                 continue
             waiting = [(1, x[is_known][:, along].numpy(), squares + 1e-6 * squares.mean())]
             while waiting:
-                node, at, own = waiting.pop()
-                if split := _best_split(at, own) if node < shape[1] else None:
+                node, at, in_node = waiting.pop()
+                if split := _best_split(at, in_node) if node < shape[1] else None:
                     axes[column, node], thresholds[column, node] = along[split[0]], split[1]
                     is_above = at[:, split[0]] > split[1]
                     waiting += [
-                        (2 * node + k, at[is_above == k], own[is_above == k]) for k in (0, 1)
+                        (2 * node + k, at[is_above == k], in_node[is_above == k]) for k in (0, 1)
                     ]
                 else:
                     leaf = node << (_DEPTH + 1 - node.bit_length())
                     levels[column, leaf - shape[1]] = np.sqrt(
-                        np.minimum(own, np.quantile(own, _TYPICAL)).mean()
+                        np.minimum(in_node, np.quantile(in_node, _TYPICAL)).mean()
                     )
         return cls(axes=axes, thresholds=thresholds, levels=levels)
 

@@ -72,21 +72,21 @@ class Modes(Arrays):
         positions = self.space.positions[None] if positions is None else positions
         here = self.space.locate(x[..., self._space_axes], positions, backend)
         now = self.time.locate(x[..., self._time_axes], self.time.positions[None])
-        found = _Sites(x.clone() if is_kept else x, here, now, self.space.nodes[here.cells], {})
+        sites = _Sites(x.clone() if is_kept else x, here, now, self.space.nodes[here.cells], {})
         if is_kept:
-            self._last = found
-        return found
+            self._last = sites
+        return sites
 
     def _factors(self, at: _Sites, axes: Axes) -> tuple[Tensor, Tensor]:
         """A derivative of the shape functions in space, [B, N, L]; and of the modes in time, [B, N, K]."""
-        if (found := at.factors.get(axes)) is None:
+        if (factors := at.factors.get(axes)) is None:
             in_space = tuple(self._space_axes.index(a) for a in axes if a in self._space_axes)
             shapes = self.time.shapes(at.now, (0,) * (len(axes) - len(in_space)))
             in_time = _weighted_rows(self.in_time, self.time.nodes[at.now.cells], shapes)
-            found = self.space.shapes(at.here, in_space), in_time
+            factors = self.space.shapes(at.here, in_space), in_time
         if at is self._last:
-            at.factors[axes] = found
-        return found
+            at.factors[axes] = factors
+        return factors
 
     def jet(
         self,

@@ -17,9 +17,7 @@ class Piecewise(Arrays):
     columns: Tensor  # [K]: the standard coordinates along which the prior is cut
     low: Tensor  # [pieces, K]
     high: Tensor
-    unresolved: (
-        Tensor  # [pieces]: the relative size of a jump that lies somewhere inside; 0 if none does
-    )
+    unresolved: Tensor  # [pieces]: the relative size of any jump inside, or 0
     shares: Tensor  # [pieces]: of the prior
 
     def __init__(self, pieces: Sequence[Interpolated], **arrays: Array) -> None:
@@ -29,9 +27,9 @@ class Piecewise(Arrays):
     @classmethod
     def of(cls, tensors: Mapping[str, Tensor], prefix: str, time_modes: int) -> "Piecewise":
         """The one that was stored under this prefix."""
-        own = under(tensors, prefix)
-        names = (f"{prefix}.pieces.{i}" for i in range(len(own["low"])))
-        return cls([Interpolated.of(tensors, name, time_modes) for name in names], **own)
+        arrays = under(tensors, prefix)
+        names = (f"{prefix}.pieces.{i}" for i in range(len(arrays["low"])))
+        return cls([Interpolated.of(tensors, name, time_modes) for name in names], **arrays)
 
     @property
     def cost(self) -> float:
@@ -59,13 +57,13 @@ class Piecewise(Arrays):
         ):
             is_own = holds[:, k]
             if transforming():  # no shape may depend on a value there
-                own = self.pieces[k](
+                piece = self.pieces[k](
                     params, torch.where(is_own[:, None], standard, 0), with_indicator
                 )
-                values = torch.where(is_own[:, None, None], own.values, values)
-                indicator = indicator + torch.where(is_own, own.indicator, 0)
+                values = torch.where(is_own[:, None, None], piece.values, values)
+                indicator = indicator + torch.where(is_own, piece.indicator, 0)
             else:
-                own = self.pieces[k](params[is_own], standard[is_own], with_indicator)
-                values = values.index_put((is_own,), own.values)
-                indicator = indicator.index_put((is_own,), own.indicator, accumulate=True)
+                piece = self.pieces[k](params[is_own], standard[is_own], with_indicator)
+                values = values.index_put((is_own,), piece.values)
+                indicator = indicator.index_put((is_own,), piece.indicator, accumulate=True)
         return Coefficients(values, indicator)

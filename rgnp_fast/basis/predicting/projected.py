@@ -37,13 +37,13 @@ class Projected(Arrays):
     @classmethod
     def of(cls, tensors: Mapping[str, Tensor], prefix: str, dumped: Sequence[Any]) -> "Projected":
         """The one that was stored under this prefix."""
-        own = under(tensors, prefix)
+        stored = under(tensors, prefix)
         groups = []
         for i, terms in enumerate(dumped):
             arrays = under(tensors, f"{prefix}.groups.{i}")
             kind = InterpolatedTerms if "matrices" in arrays else QuadratureTerms
-            groups.append(kind(graph.restore(terms), own["cases"].shape[1], **arrays))
-        return cls(groups, **own)
+            groups.append(kind(graph.restore(terms), stored["cases"].shape[1], **arrays))
+        return cls(groups, **stored)
 
     @property
     def cost(self) -> float:
@@ -57,8 +57,8 @@ class Projected(Arrays):
     def _linearised(self, c: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:
         residual, jacobian = c @ self.matrix.T + self.load, self.matrix.expand(len(c), -1, -1)
         for group in self.groups:
-            own, slopes = group.linearised(c, params)
-            residual, jacobian = residual + own, jacobian + slopes
+            part, slopes = group.linearised(c, params)
+            residual, jacobian = residual + part, jacobian + slopes
         return residual, jacobian
 
     def _newton_step(self, c: Tensor, params: Tensor) -> tuple[Tensor, Any]:
@@ -104,7 +104,7 @@ class Projected(Arrays):
             load, matrix = self._linearised(c, params)
             c = torch.linalg.solve_ex(matrix, -load[..., None]).result[..., 0]
             return c, c.isfinite().all(1)
-        if self.is_linear:  # its Jacobian is too dear to differentiate
+        if self.is_linear:  # its Jacobian costs too much to differentiate
             c, factors = self._newton_step(c, fixed)
             is_found = c.isfinite().all(1)
         else:

@@ -1,4 +1,4 @@
-"""An output that is one number, as a polynomial in the parameters. On a part its integral is far dearer."""
+"""An output that is one number, as a polynomial in the parameters. On a part its integral is far slower."""
 
 import torch
 from torch import Tensor
@@ -6,10 +6,8 @@ from torch import Tensor
 from ...forward.arrays import Arrays
 from ...forward.polynomial import Coordinates, Polynomial, chebyshev_terms
 
-_OF_ERROR, _OF_SIZE = (
-    0.1,
-    1e-8,
-)  # what it may add: a share of the output's error bar, and of its size
+# It may be off by the first share of the output's error bar, plus the second of its size.
+_OF_ERROR, _OF_SIZE = 0.1, 1e-8
 
 
 class Shortcut(Arrays):
@@ -28,19 +26,19 @@ class Shortcut(Arrays):
         """Through an output's values [B] at parameters [B, P]; None if no polynomial is close enough."""
         if not mean.isfinite().all():
             return None
-        found = Polynomial(params, mean[:, None], mean.new_ones(1))
+        polynomial = Polynomial(params, mean[:, None], mean.new_ones(1))
         if (
-            not found.errors
+            not polynomial.errors
             <= _OF_ERROR * stddev.square().mean().sqrt() + _OF_SIZE * mean.abs().max()
         ):
             return None
-        _, is_logarithmic, centre, radius = found.coordinates
+        _, is_logarithmic, centre, radius = polynomial.coordinates
         return cls(
             low=params.amin(0),
             high=params.amax(0),
             is_logarithmic=is_logarithmic,
-            degrees=found.degrees,
-            coefficients=found.coefficients[:, 0],
+            degrees=polynomial.degrees,
+            coefficients=polynomial.coefficients[:, 0],
             centre=centre,
             radius=radius,
         )

@@ -87,8 +87,8 @@ class QuadratureTerms(Terms):
         return (self._run(self._values, self._read(c), params) @ self.tests).sum(0)
 
     def linearised(self, c: Tensor, params: Tensor) -> tuple[Tensor, Tensor]:
-        found = self._run(self._with_slopes, self._read(c), params)
-        values, slopes = found.tensor_split([len(self.terms)])
+        rows = self._run(self._with_slopes, self._read(c), params)
+        values, slopes = rows.tensor_split([len(self.terms)])
         zero = c.new_zeros(*c.shape, c.shape[1])
         jacobian = sum(map(self.matrices_of, slopes, self.slopes.values()), zero)
         return (values @ self.tests).sum(0), jacobian

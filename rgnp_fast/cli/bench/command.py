@@ -69,11 +69,9 @@ def _as_record(op: str, outcome: Outcome) -> dict[str, Any]:
 
 def run(arguments: Namespace) -> None:
     """Race each op, and the training step, against the best plain torch, forward and backward."""
-    size, device, backend = (
-        Size.parse(arguments.size),
-        usable_device(arguments.device),
-        arguments.backend,
-    )
+    size = Size.parse(arguments.size)
+    device = usable_device(arguments.device)
+    backend = arguments.backend
     for op in arguments.ops:
         if op not in _RACES:
             raise InputError(f"there is no race of {op!r:.40}.{suggest(op, _RACES)}")
@@ -96,9 +94,5 @@ def run(arguments: Namespace) -> None:
             print(_as_table(op, outcome), flush=True)
     if arguments.json:
         about = {"device": str(device), "backend": backend, "threads": torch.get_num_threads()}
-        print(
-            json.dumps(
-                {**about, "torch": torch.__version__, "size": vars(size), "races": records},
-                indent=1,
-            )
-        )
+        report = {**about, "torch": torch.__version__, "size": vars(size), "races": records}
+        print(json.dumps(report, indent=1))

@@ -48,7 +48,9 @@ def projection(
     """[B, C, *nodes]. With a `piece`, only that many points' tensors exist at once."""
     if 0 < piece < x.shape[1]:
         pieces = zip(x.split(piece, 1), v.split(piece, 1), strict=True)
-        both: Any = sum(checkpoint(sums, *own, length, axes, use_reentrant=False) for own in pieces)
+        both: Any = sum(
+            checkpoint(sums, *some, length, axes, use_reentrant=False) for some in pieces
+        )
     else:
         both = sums(x, v, length, axes)
     top, bottom = both.unbind(2)

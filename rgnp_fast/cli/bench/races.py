@@ -70,12 +70,8 @@ def _check_on_a_few_nodes(
 
     few = [axis[nodes].double() for axis, nodes in zip(axes, chosen, strict=True)]
     piece = max(1, _MOST_ENTRIES // 8 // (inputs[1][:, 0].numel() * 3 ** len(axes)))
-    dense = partial(
-        plain_torch.projection,
-        partial(plain_torch.dense_sums, kernel=kernel),
-        axes=few,
-        piece=piece,
-    )
+    sums = partial(plain_torch.dense_sums, kernel=kernel)
+    dense = partial(plain_torch.projection, sums, axes=few, piece=piece)
     exact = [tensor.detach().double().requires_grad_() for tensor in inputs]
     return difference(both_ways(at_those, inputs)(), both_ways(dense, exact)())
 

@@ -162,10 +162,8 @@ def step(size: Size, conditions: Conditions, problem: tuple[PDE, Physics] | None
         4 * numbers, "the step in plain torch", "give it a smaller --size, or name the ops"
     )
     pde, physics = problem or reaction_diffusion(size)
-    plain, ours = (
-        PlainStep(pde, physics, size).to(conditions.device),
-        trainer_for(pde, size, conditions),
-    )
+    plain = PlainStep(pde, physics, size).to(conditions.device)
+    ours = trainer_for(pde, size, conditions)
     return Race(
         lambda: [ours.step() for _ in range(CYCLE)],
         {"plain torch": plain},

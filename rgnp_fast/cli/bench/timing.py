@@ -114,13 +114,13 @@ def peak_mib(function: Contender, device: torch.device | str) -> float | None:
     return max(0.0, status("VmHWM") - before)
 
 
-def difference(found: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
+def difference(results: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
     """The largest over the results, relative to their norms. One that is far below the rest, as a
     gradient that should be 0, is measured against the largest."""
     least = 1e-4 * max(b.norm().item() for b in expected)
     gaps = [
         (a - b).norm() / max(b.norm().item(), least, 1e-30)
-        for a, b in zip(found, expected, strict=True)
+        for a, b in zip(results, expected, strict=True)
     ]
     return torch.stack(gaps).max().item()
 
@@ -177,9 +177,9 @@ def run(
             times[name].append(seconds(function, max(1, int(_LEAST_SECONDS / once[name]))))
     timings = {
         name: Timing(
-            (1e3 / race.steps.get(name, 1) * np.quantile(own, [0.25, 0.5, 0.75])).tolist(),
+            (1e3 / race.steps.get(name, 1) * np.quantile(taken, [0.25, 0.5, 0.75])).tolist(),
             memory[name],
         )
-        for name, own in times.items()
+        for name, taken in times.items()
     }
     return Outcome(gap, timings, left_out)

@@ -1,5 +1,6 @@
 """Gives a model its verdict, from cases that the classical solver solves afresh."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -36,16 +37,17 @@ _FEWEST_AT_SWITCHES = 3
 _CORNERS = 4
 # A case may be harder for the solver, by this factor, than those that a basis was built on.
 _ROOM = 2.0
+# No mesh is refined to measure an error below this share of the tolerance, unless that is the target.
+_NEGLIGIBLE = 1e-3
 
 
 def terms_for(surrogate: Surrogate, record: Record) -> AuditTerms:
     """What a model's settings ask of its audit."""
     s, budget = surrogate.settings, AuditBudget(training_work(surrogate))
     cases, expected = s.audit if isinstance(s.audit, int) else None, s.target or math.inf
-    if isinstance(
-        surrogate, Basis
-    ):  # it is as accurate as the solver was, so that must now do better
-        budget, expected = AuditBudget(), _ROOM * record.history[-1]["residual"]
+    if isinstance(surrogate, Basis):  # it is as accurate as its cases, so the audit's must be too
+        least = min(_NEGLIGIBLE * s.tolerance, expected)
+        budget, expected = AuditBudget(), max(_ROOM * record.history[-1]["residual"], least)
     return AuditTerms(s.tolerance, cases, budget, s.seed, expected)
 
 
@@ -108,79 +110,75 @@ class Auditor:
         self.all_cases: Comparison | None = None
         self._unsolved = 0  # cases that were searched out in the bulk of the prior
 
-    def _extremes(self, found: Comparison) -> Cases | None:
+    def _extremes(self, comparison: Comparison) -> Cases | None:
         """The prior's corners; and if cases are cheap, the one with the largest residual."""
         draws = self.measurer.draws
         if not len(draws.priors):
             return None
-        if len(found.cases) <= FEWEST_AUDITED:
+        if len(comparison.cases) <= FEWEST_AUDITED:
             return self.measurer.solve_aside(draws.corners(2))
         params = torch.cat([draws.corners(_CORNERS), draws.of_largest_residual()])
         return self.measurer.solve_aside(params)
 
     def _in_tails(self) -> list[Cases | None]:
         """Both ends of each unbounded prior along which the model is not exact, if they are affordable."""
-        measurer, found = self.measurer, list[Cases | None]()
+        measurer, tails = self.measurer, list[Cases | None]()
         draws, count = measurer.draws, len(self.pde.priors)
         columns = [i for i in measurer.model.varied if i < count]
         params, nearer = (in_tails(draws, columns, reach) for reach in SEARCH.tails)
         if len(params) <= measurer.spare_cases:
-            found.append(solved := measurer.solve_aside(params, is_far=True))
+            tails.append(solved := measurer.solve_aside(params, is_far=True))
             is_solved = (params[:, None] == (solved.params if solved else params[:0])).all(2).any(1)
-            found.append(measurer.solve_aside(nearer[~is_solved], is_far=True))
-        return found
+            tails.append(measurer.solve_aside(nearer[~is_solved], is_far=True))
+        return tails
 
-    def _searched(self, found: Comparison) -> list[Cases | None]:
+    def _searched(self, comparison: Comparison) -> list[Cases | None]:
         """Cases at the problem's switches, in the tails of its priors, and of outlying residuals."""
         measurer, draws = self.measurer, self.measurer.draws
         if not measurer.model.varied:
             return []
         most = max(measurer.spare_cases, _FEWEST_AT_SWITCHES)
-        switches = at_switches(draws, features_of(measurer.model), found.cases.params, most)
+        switches = at_switches(draws, features_of(measurer.model), comparison.cases.params, most)
         params = torch.cat([switches, of_outlying_residual(draws)])
         is_far = tail_share(draws.priors, params) < 1
-        near, far = (
-            measurer.solve_aside(params[~is_far]),
-            measurer.solve_aside(params[is_far], True),
-        )
+        near = measurer.solve_aside(params[~is_far])
+        far = measurer.solve_aside(params[is_far], True)
         self._unsolved = int((~is_far).sum()) - len(near or ())
         return [near, far, *self._in_tails()]
 
-    def _with(self, found: Comparison, more: Sequence[Cases | None]) -> Comparison:
+    def _with(self, comparison: Comparison, more: Sequence[Cases | None]) -> Comparison:
         solved = [cases for cases in more if cases is not None]
-        return self.measurer.compared(sum(solved, found.cases)) if solved else found
+        return self.measurer.compared(sum(solved, comparison.cases)) if solved else comparison
 
-    def own_errors(self, found: Comparison) -> Tensor:
+    def own_errors(self, comparison: Comparison) -> Tensor:
         """[B]: each case's largest error that is not likely to be the solver's."""
-        errors, own = found.by_case, found.cases.errors
+        errors, estimates = comparison.by_case, comparison.cases.errors
         return (
-            errors * ((own < ACCURACY.decisive * errors) | (own < self.measurer.tolerance))
+            errors
+            * ((estimates < ACCURACY.decisive * errors) | (estimates < self.measurer.tolerance))
         ).amax(1)
 
-    def _case(self, found: Comparison, errors: Tensor, number: Tensor) -> Worst:
-        values = found.cases.params[number].tolist()
+    def _case(self, comparison: Comparison, errors: Tensor, number: Tensor) -> Worst:
+        values = comparison.cases.params[number].tolist()
         return Worst(errors[number].item(), dict(zip(self.pde.parameters, values, strict=True)))
 
-    def _worst_among(self, found: Comparison) -> Worst:
+    def _worst_among(self, comparison: Comparison) -> Worst:
         """A case in a tail counts only if that tail alone would take the error over the prior past the tolerance."""
-        errors, shares = (
-            self.own_errors(found),
-            tail_share(self.measurer.draws.priors, found.cases.params),
-        )
-        counts = (
-            (shares == 1)
-            | (found.cases.weights > 0)
-            | (errors * shares.sqrt() > self.measurer.tolerance)
-        )
-        return self._case(found, errors, (errors * counts).argmax())
+        errors = self.own_errors(comparison)
+        shares = tail_share(self.measurer.draws.priors, comparison.cases.params)
+        is_far_off = errors * shares.sqrt() > self.measurer.tolerance
+        counts = (shares == 1) | (comparison.cases.weights > 0) | is_far_off
+        return self._case(comparison, errors, (errors * counts).argmax())
 
-    def _worst(self, found: Comparison) -> tuple[Worst, list[Cases | None]]:
+    def _worst(self, comparison: Comparison) -> tuple[Worst, list[Cases | None]]:
         """The worst case among those from the prior, at its extremes, searched out, and beside any resonance."""
-        extremes, searched = self._extremes(found), self._searched(found)
-        self.all_cases = self._with(found, [extremes, *searched])
+        extremes, searched = self._extremes(comparison), self._searched(comparison)
+        self.all_cases = self._with(comparison, [extremes, *searched])
         worst = self._worst_among(self.all_cases)
         resonances = self.measurer.solve_aside(self.measurer.draws.near_resonances())
-        beside = worst if resonances is None else self._worst_among(self._with(found, [resonances]))
+        beside = (
+            worst if resonances is None else self._worst_among(self._with(comparison, [resonances]))
+        )
         self.met_resonance = beside.error > max(
             worst.error, WORST_ALLOWED * self.measurer.tolerance
         )
@@ -196,31 +194,35 @@ class Auditor:
         where = self.pde.describe(far.parameters)
         return [f"far out in the prior it is {percent(far.error)} off, at {where}, and warns there"]
 
-    def _doubt(self, found: Comparison) -> str | None:
+    def _doubt(self, comparison: Comparison) -> str | None:
         """Why this comparison can give no verdict."""
         tolerance, names = self.measurer.tolerance, self.measurer.names
-        errors, own, failures = found.errors, found.solver_errors, self.measurer.draws.failures
-        if found.is_trivial:
+        errors = comparison.errors
+        of_solver = comparison.solver_errors
+        failures = self.measurer.draws.failures
+        if comparison.is_trivial:
             return (
                 "the solution is zero everywhere, since no source or condition drives it. For a mode "
                 "or an eigenvalue, fix its size with a condition"
             )
         if ill_posed := [failure for failure in failures if isinstance(failure, IllPosedError)]:
             return str(ill_posed[0])
-        if ((errors > tolerance) & (own < ACCURACY.decisive * errors)).any():
+        if ((errors > tolerance) & (of_solver < ACCURACY.decisive * errors)).any():
             return None
         if failures:
             return f"some cases could not be solved: {failures[0]}"
-        if (errors > tolerance).any() or (own > ACCURACY.decisive * tolerance).any():
+        if (errors > tolerance).any() or (of_solver > ACCURACY.decisive * tolerance).any():
             return (
-                f"within its budget the solver's own error in {names[own.argmax()]} is still "
-                f"{percent(own.max().item())}, too large to judge by"
+                f"within its budget the solver's own error in {names[of_solver.argmax()]} is still "
+                f"{percent(of_solver.max().item())}, too large to judge by"
             )
         return None
 
-    def _reason(self, found: Comparison, errors: Tensor, worst: Worst) -> str:
+    def _reason(self, comparison: Comparison, errors: Tensor, worst: Worst) -> str:
         """The verdict in words."""
-        tolerance, names, count = self.measurer.tolerance, self.measurer.names, len(found.cases)
+        tolerance = self.measurer.tolerance
+        names = self.measurer.names
+        count = len(comparison.cases)
         error, is_gross = errors.max().item(), worst.error > WORST_ALLOWED * tolerance
         parts = [
             f"{self.pde.whole_of(names[errors.argmax()])} is {percent(error)} off over {count} solved "
@@ -236,16 +238,14 @@ class Auditor:
         parts += self._in_the_tails(worst)
         if self.met_resonance:
             parts.append("the equations are singular or nearly so there, as at a resonance")
-        zero = (
-            name for name, is_zero in zip(names, found.cases.is_zero.all(0), strict=True) if is_zero
-        )
+        zero = itertools.compress(names, comparison.cases.is_zero.all(0))
         parts += [
             f"{name} is zero as far as the solver can tell, and is judged against the size of its terms"
             for name in zero
             if name in self.pde.outputs
         ]
-        if found.lost:
-            lost = ", ".join(names[column] for column in found.lost)
+        if comparison.lost:
+            lost = ", ".join(names[column] for column in comparison.lost)
             parts.append(
                 f"an entry that is smaller than its vector's error means nothing, and that is so of {lost}"
             )
@@ -257,26 +257,29 @@ class Auditor:
         """Solves what is needed, and judges the model as it is now."""
         measurer, asked = self.measurer, self.measurer.terms.cases
         self.met_resonance, self.all_cases, self._unsolved = False, None, 0
-        if (found := measurer.measure(asked)) is None:
+        if (comparison := measurer.measure(asked)) is None:
             return Audit(UNCHECKED, str(measurer.obstacle), taught=taught)
-        if doubt := self._doubt(found):
+        if doubt := self._doubt(comparison):
             return Audit(UNCHECKED, doubt, taught=taught)
-        (worst, searched), tolerance = self._worst(found), measurer.tolerance
+        (worst, searched), tolerance = self._worst(comparison), measurer.tolerance
         measurer.is_resolved = torch.ones(len(measurer.names), dtype=torch.bool)
-        if found.errors.max() <= tolerance:
-            sharper = measurer.with_sharper_solver(found, asked or FEWEST_AUDITED)
-            if sharper is not found and worst.error <= tolerance:  # it may have been the solver's
+        if comparison.errors.max() <= tolerance:
+            sharper = measurer.with_sharper_solver(comparison, asked or FEWEST_AUDITED)
+            # The worst case's error may have been the solver's.
+            if sharper is not comparison and worst.error <= tolerance:
                 self.all_cases = self._with(sharper, [self._extremes(sharper), *searched])
                 worst = self._worst_among(self.all_cases)
-            found = sharper
-        shortfall = found.shortfall(measurer.terms.underestimate)
-        whole, each = shortfall * found.errors, (shortfall * found.errors_apart).tolist()
+            comparison = sharper
+        shortfall = comparison.shortfall(measurer.terms.underestimate)
+        whole, each = shortfall * comparison.errors, (shortfall * comparison.errors_apart).tolist()
         error, errors = whole.max().item(), dict(zip(measurer.names, each, strict=True))
         worst = worst._replace(error=max(worst.error, error))  # the shortfall applies to it too
         passed = error <= tolerance and worst.error <= WORST_ALLOWED * tolerance
         if passed and self._unsolved:
             reason = "the solver could not solve a case at a switch or a peak, or where the residual is large"
             return Audit(UNCHECKED, reason, taught=taught)
-        status, reason = PASSED if passed else FAILED, self._reason(found, whole, worst)
-        is_expensive = measurer.draws.source.cost.is_expensive(found.cases.work.mean().item())
-        return Audit(status, reason, error, errors, worst, len(found.cases), taught, is_expensive)
+        status, reason = PASSED if passed else FAILED, self._reason(comparison, whole, worst)
+        is_expensive = measurer.draws.source.cost.is_expensive(comparison.cases.work.mean().item())
+        return Audit(
+            status, reason, error, errors, worst, len(comparison.cases), taught, is_expensive
+        )

@@ -165,9 +165,9 @@ class Measurer:
 
     def compared(self, cases: Cases) -> Comparison:
         """The model beside these cases, alike on every rank."""
-        found = Comparison(self.model, cases, has_rings=True)
-        found.relative = self.ranks.from_first(found.relative)
-        return found
+        comparison = Comparison(self.model, cases, has_rings=True)
+        comparison.relative = self.ranks.from_first(comparison.relative)
+        return comparison
 
     def _enough(self, loosely: float = 1.0) -> float:
         """The solver's error that will do, whatever the model's."""
@@ -187,18 +187,16 @@ class Measurer:
         """Solves the same cases again, until the solver's error is well below the model's."""
         fair_work = self.terms.budget.on_draws / _CASES_WORTH_ACCURACY
         for _ in range(ACCURACY.passes):
-            found, effort = self._compare(cases), batch.effort._replace(fair_work=fair_work)
-            enough = max(self._enough(loosely), ACCURACY.of_error * found.errors.max().item())
-            wanted = ACCURACY.of_error * found.errors[: self.model.fields].min().item()
+            comparison, effort = self._compare(cases), batch.effort._replace(fair_work=fair_work)
+            enough = max(self._enough(loosely), ACCURACY.of_error * comparison.errors.max().item())
+            wanted = ACCURACY.of_error * comparison.errors[: self.model.fields].min().item()
             wanted = min(max(wanted, ACCURACY.tightest), enough) if loosely == 1 else enough
-            reached = found.solver_errors.max().item()
+            reached = comparison.solver_errors.max().item()
             is_affordable = len(cases) <= FEWEST_AUDITED and cases.work.mean() < fair_work / 2
             must = reached > ACCURACY.solve_again_from * enough and effort.enough > enough
             if not must and not (is_affordable and reached > 2 * wanted < effort.tolerance):
-                wanted, enough = (
-                    min(effort.tolerance, max(wanted, reached)),
-                    min(effort.enough, enough),
-                )
+                wanted = min(effort.tolerance, max(wanted, reached))
+                enough = min(effort.enough, enough)
                 batch.effort = effort._replace(tolerance=wanted, enough=enough, passable=enough)
                 break
             batch.ask(effort._replace(tolerance=wanted, enough=enough, passable=enough))
@@ -220,13 +218,13 @@ class Measurer:
             count = min(2 * len(cases), int(_WHEN_IN_DOUBT * count))
         return min(count, _MOST_CASES)
 
-    def _refuse_other_branch(self, found: Comparison, batch: Batch) -> None:
+    def _refuse_other_branch(self, comparison: Comparison, batch: Batch) -> None:
         """Raises if the solver, started from the model, finds another solution than it did alone."""
         fields, source = self.model.fields, self.draws.source
-        error, worst = found.relative[0, :, :fields].amax(1).max(0)
+        error, worst = comparison.relative[0, :, :fields].amax(1).max(0)
         if error < ACCURACY.other_branch or not source.may_branch:
             return
-        case, is_other = found.cases[int(worst) : int(worst) + 1], False
+        case, is_other = comparison.cases[int(worst) : int(worst) + 1], False
         request = batch.request._replace(guess=self.model.as_guess(case.params[0]))
         with contextlib.suppress(SolverError):
             other = source.batch(request, batch.effort).solve(
@@ -264,32 +262,30 @@ class Measurer:
                     )
                     cases = self._accurate(draws, batch, cases, loosely)
                 self._solved = draws, batch, cases
-                self._refuse_other_branch(found := self._compare(cases), batch)
-                return found
+                self._refuse_other_branch(comparison := self._compare(cases), batch)
+                return comparison
         except SolverError as error:
             self.obstacle, self.comparison = error, None
         return None
 
-    def with_sharper_solver(self, found: Comparison, count: int) -> Comparison:
+    def with_sharper_solver(self, comparison: Comparison, count: int) -> Comparison:
         """Tells a good model's error from the solver's, by solving `count` cases more accurately.
 
-        Returns the comparison on those if it changes the picture, and otherwise `found`.
+        Returns the comparison on those if it changes the picture, and otherwise the one that it was given.
         """
         assert self._solved is not None
         (draws, batch, _), fields = self._solved, slice(self.model.fields)
         left = self.terms.budget.on_sharpening
-        before, failures = (
-            Comparison(self.model, found.cases[:count], has_rings=True),
-            list(draws.failures),
-        )
-        self.is_resolved = found.solver_errors < ACCURACY.resolved * found.errors
+        before = Comparison(self.model, comparison.cases[:count], has_rings=True)
+        failures = list(draws.failures)
+        self.is_resolved = comparison.solver_errors < ACCURACY.resolved * comparison.errors
         for trial in range(ACCURACY.passes):
             few, wanted = before.cases, before.solver_errors.max().item() / ACCURACY.sharper
             if self.is_resolved[fields].all() or wanted < ACCURACY.tightest:
                 break
             if ACCURACY.sharper_work * few.work.sum() > left:
                 if not trial:  # the estimate is cautious, and nothing better is to be had
-                    self.is_resolved = found.solver_errors < found.errors
+                    self.is_resolved = comparison.solver_errors < comparison.errors
                 break
             fair_work = 2 * left / len(few)
             batch.ask(batch.effort._replace(tolerance=wanted, enough=1.0, fair_work=fair_work))
@@ -304,6 +300,6 @@ class Measurer:
                 break
             unmoved = (after.errors / before.errors - 1).abs() < ACCURACY.unmoved
             self.is_resolved = unmoved | (after.solver_errors < ACCURACY.resolved * after.errors)
-            found, before = found if unmoved[fields].all() else after, after
-        self.comparison = found
-        return found
+            comparison, before = comparison if unmoved[fields].all() else after, after
+        self.comparison = comparison
+        return comparison

@@ -12,17 +12,16 @@ from ...forward.reach import Reach
 from ...forward.surrogate import Surrogate
 from ...forward.verdict import WORST_ALLOWED
 
-_TOO_NARROW = (
-    2.5  # root mean square errors over deviations, beyond which a case's error bars are wrong
-)
+# A case's error bars are wrong if its root mean square error is this many deviations.
+_TOO_NARROW = 2.5
 _OWN = 0.6  # of a case's error: the most that the solver's own may be, for it to count
 
 
-def _shortfall(model: Surrogate, found: Comparison) -> Tensor:
+def _shortfall(model: Surrogate, comparison: Comparison) -> Tensor:
     """[B, columns]: each case's error over its error bar."""
-    cases, some = found.cases, slice(8 * MOST_INTEGRALS)
+    cases, some = comparison.cases, slice(8 * MOST_INTEGRALS)
     x, params = (part.to(model.device) for part in (cases.x[:, some], cases.params))
-    bars = torch.full_like(gaps := found.gaps[:, some], torch.nan)
+    bars = torch.full_like(gaps := comparison.gaps[:, some], torch.nan)
     bars[..., : model.fields] = model.field(x, params).stddev.cpu()
     for column, (name, quantity) in enumerate(model.quantities.items(), model.fields):
         few = slice(MOST_INTEGRALS if quantity.integrals else None)
@@ -37,10 +36,10 @@ def _shortfall(model: Surrogate, found: Comparison) -> Tensor:
 
 
 @torch.no_grad()
-def fit_reach(model: Surrogate, found: Comparison | None) -> None:
-    """`found` has the audit's draws, and then the cases that it searched out, which have no weight."""
+def fit_reach(model: Surrogate, comparison: Comparison | None) -> None:
+    """`comparison` has the audit's draws, and then the cases that it searched out, which have no weight."""
     model.reach = None
-    if found is None:
+    if comparison is None:
         return
     if not isinstance(model, Basis):
         model.lifting = features_of(model)
@@ -48,7 +47,7 @@ def fit_reach(model: Surrogate, found: Comparison | None) -> None:
     columns = [i for i in model.varied if i >= count or not model.pde.priors[i].is_term]
     if not columns:
         return
-    z = model.lifted(found.cases.params.to(model.device)).cpu().nan_to_num()[:, columns]
+    z = model.lifted(comparison.cases.params.to(model.device)).cpu().nan_to_num()[:, columns]
     ones = z.new_ones(len(model.lifting.features))
     is_closed = torch.cat([priors.bounded.cpu(), ones > 0])[columns]
     low, high = z.amin(0), z.amax(0)
@@ -58,13 +57,13 @@ def fit_reach(model: Surrogate, found: Comparison | None) -> None:
     )
     low, high = (
         # A normal prior may be cut off well inside the bulk.
-        torch.where(is_closed | (end.abs() < 1), end, own)
-        for end, own in zip(ends, (low, high), strict=True)
+        torch.where(is_closed | (end.abs() < 1), end, reached)
+        for end, reached in zip(ends, (low, high), strict=True)
     )
-    errors, factors = found.by_case, _shortfall(model, found)
-    is_wrong = (factors > _TOO_NARROW) & (found.cases.errors < _OWN * errors)
-    errors = (errors * (found.cases.errors < _OWN * errors)).amax(1)
-    is_spot = (found.cases.weights == 0) & (
+    errors, factors = comparison.by_case, _shortfall(model, comparison)
+    is_wrong = (factors > _TOO_NARROW) & (comparison.cases.errors < _OWN * errors)
+    errors = (errors * (comparison.cases.errors < _OWN * errors)).amax(1)
+    is_spot = (comparison.cases.weights == 0) & (
         is_wrong.any(1) | (errors > WORST_ALLOWED * model.settings.tolerance)
     )
     model.reach = Reach(

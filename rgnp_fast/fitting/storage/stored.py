@@ -60,21 +60,21 @@ def store(folder: Path, trained: Trained, training: Tensors | None = None) -> No
 
 def _settings(stored: dict[str, Any]) -> Settings:
     stored = _EARLIER_SETTINGS | stored
-    own = {key: value for key, value in stored.items() if value == "custom"}
-    return Settings(**checked({k: v for k, v in stored.items() if k not in own}), **own)
+    custom = {key: value for key, value in stored.items() if value == "custom"}
+    return Settings(**checked({k: v for k, v in stored.items() if k not in custom}), **custom)
 
 
 def _check_graph(surrogate: Surrogate) -> None:
     """What would otherwise fail only once the model was used."""
     ansatz, domain, fields = surrogate.ansatz, surrogate.domain, surrogate.fields
-    members = sorted(operator.index(f) for own in ansatz.members for f in own)
+    members = sorted(operator.index(f) for members in ansatz.members for f in members)
     counts = len(ansatz.b), len(ansatz.d), len(ansatz.weights) - len(ansatz.soft)
     if members != list(range(fields)) or set(counts) != {fields}:
         raise ValueError("its graph does not fit its fields")
     if {len(ansatz.stretched), len(ansatz.unstretched)} - {0, domain.dims}:
         raise ValueError("its graph does not fit its coordinates")
     roots = [*ansatz.b, *ansatz.d, *ansatz.stretched, *ansatz.unstretched, *ansatz.singular]
-    roots += [feature for own in ansatz.features for feature in own]
+    roots += [feature for inputs in ansatz.features for feature in inputs]
     if set(symbols(roots)) - {*domain.coordinates, *domain.parameters}:
         raise ValueError("its graph has an unknown symbol")
     centre = surrogate.priors.physical(torch.zeros(1, len(surrogate.priors), dtype=torch.float64))
@@ -114,9 +114,8 @@ def restore(contents: Contents, place: torch.device | None = None, /, **changes:
         progress = (stored[key] for key in ("run", "step", "finished", "history"))
         record = Record(*progress, stored.get("data"))  # type: ignore[call-arg]
         record.audit = Audit.restore(stored.get("audit"))
-        if "is_expensive" not in (
-            stored.get("audit") or ()
-        ):  # up to format 4, any solid was taken to be
+        # Up to format 4, every problem in three dimensions counted as expensive.
+        if "is_expensive" not in (stored.get("audit") or ()):
             is_expensive = pde.domain.dims - (pde.time is not None) == 3
             record.audit = dataclasses.replace(record.audit, is_expensive=is_expensive)
         record.stages = [int(step) for step in stored.get("stages", [])]

@@ -31,18 +31,18 @@ def predicted(model: ForwardModel, points: Tensor, parameters: Tensor, columns: 
 
     An output with an integral is found at the first points only.
     """
-    found = points.new_full((*points.shape[:2], columns), torch.nan)
+    values = points.new_full((*points.shape[:2], columns), torch.nan)
     together = max(1, _PIECE // points.shape[1])
-    outputs = list(model.quantities.items())[: found.shape[2] - model.fields]
+    outputs = list(model.quantities.items())[: values.shape[2] - model.fields]
     for rows, x, params in zip(
-        *(t.split(together) for t in (found, points, parameters)), strict=True
+        *(t.split(together) for t in (values, points, parameters)), strict=True
     ):
         x, params = x.to(model.device), params.to(model.device)
         rows[..., : model.fields] = model.mean(x, params)
         for column, (name, quantity) in enumerate(outputs, model.fields):
             some = slice(MOST_INTEGRALS if quantity.integrals else None)
             rows[:, some, column] = model.output(name, x[:, some], params)
-    return found
+    return values
 
 
 def _mean(values: Tensor, weights: Tensor) -> Tensor:
@@ -85,8 +85,8 @@ class Comparison:
     """
 
     def __init__(self, model: ForwardModel, cases: Cases, has_rings: bool = False) -> None:
-        own = predicted(model, cases.x, cases.params, cases.values.shape[2])
-        self.cases, gaps = cases, own.nan_to_num(1e100) - cases.values
+        emulated = predicted(model, cases.x, cases.params, cases.values.shape[2])
+        self.cases, gaps = cases, emulated.nan_to_num(1e100) - cases.values
         regular = is_regular(model, cases.x, cases.params)[..., None] | cases.is_flat[:, None]
         values, counted = (torch.where(regular, t, torch.nan) for t in (cases.values, gaps))
         self.shares = cases.weights / cases.weights.sum()
@@ -133,11 +133,8 @@ class Comparison:
 
         A model that is made of the solver's solutions does. See `ErrorEstimate.underestimate`.
         """
-        return (
-            (underestimate * self.solver_errors / self.errors)
-            .nan_to_num(1.0)
-            .clamp(1, underestimate)
-        )
+        ratios = underestimate * self.solver_errors / self.errors
+        return ratios.nan_to_num(1.0).clamp(1, underestimate)
 
     @property
     def by_case(self) -> Tensor:

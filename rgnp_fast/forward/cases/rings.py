@@ -22,8 +22,8 @@ def ring_of(model: ForwardModel, x: Tensor, params: Tensor) -> Tensor:
     """[B, N]: the ring that each point is in; `RINGS` beyond the last, and -1 in a core or a cut."""
     x, params = x.to(model.device), params.to(model.device)
     distances = model.domain.evaluate(model.ansatz.singular, x, params).amin(0)
-    found = torch.bucketize(distances.contiguous(), distances.new_tensor(_RADII)) - 1
-    return torch.where(model.domain.contains(x, params), found, _OUTSIDE).cpu()
+    rings = torch.bucketize(distances.contiguous(), distances.new_tensor(_RADII)) - 1
+    return torch.where(model.domain.contains(x, params), rings, _OUTSIDE).cpu()
 
 
 def _clouds(model: ForwardModel, params: Tensor, seed: int) -> list[tuple[Tensor, Tensor]]:
@@ -32,11 +32,11 @@ def _clouds(model: ForwardModel, params: Tensor, seed: int) -> list[tuple[Tensor
     even = SobolEngine(model.dims, True, seed).draw(
         _CLOUD_IF_MOVING if moves else _CLOUD, dtype=torch.float64
     )
-    found = []
+    clouds = []
     for case in params[: len(params) if moves else 1].to(model.device).split(1):
         x = model.domain.sample(lambda: even[None].to(model.device), case, 1).x
-        found.append((x[0].cpu(), ring_of(model, x, case)[0]))
-    return found * (1 if moves else len(params))
+        clouds.append((x[0].cpu(), ring_of(model, x, case)[0]))
+    return clouds * (1 if moves else len(params))
 
 
 def with_rings(model: ForwardModel, x: Tensor, params: Tensor, seed: int) -> Tensor:
@@ -44,22 +44,18 @@ def with_rings(model: ForwardModel, x: Tensor, params: Tensor, seed: int) -> Ten
     x, generator = x.clone(), torch.Generator().manual_seed(seed)
     for row, (cloud, rings) in zip(x, _clouds(model, params, seed), strict=True):
         for ring in range(RINGS):
-            own, slots = cloud[rings == ring], row[ring :: RINGS + 1]
-            own = own[torch.randperm(len(own), generator=generator)[: len(slots)]]
-            slots[: len(own)] = own
+            in_ring, slots = cloud[rings == ring], row[ring :: RINGS + 1]
+            in_ring = in_ring[torch.randperm(len(in_ring), generator=generator)[: len(slots)]]
+            slots[: len(in_ring)] = in_ring
     return x
 
 
 def point_weights(model: ForwardModel, x: Tensor, params: Tensor, is_even: Tensor) -> Tensor:
     """[B, N]: the share of the domain that each point stands for. Beyond the rings only the even ones [N] do."""
-    own, found = ring_of(model, x, params), x.new_zeros(x.shape[:2])
-    sizes = torch.stack(
-        [
-            torch.bincount(rings + 1, minlength=RINGS + 2)[1:]
-            for _, rings in _clouds(model, params, 0)
-        ]
-    )
+    rings_at, weights = ring_of(model, x, params), x.new_zeros(x.shape[:2])
+    clouds = _clouds(model, params, 0)
+    sizes = torch.stack([torch.bincount(ring + 1, minlength=RINGS + 2)[1:] for _, ring in clouds])
     for ring, size in enumerate(sizes.T):
-        counts = (own == ring) & (is_even | (ring < RINGS))
-        found += counts * (size / counts.sum(1).clamp(min=1))[:, None]
-    return found / found.sum(1, keepdim=True)
+        counts = (rings_at == ring) & (is_even | (ring < RINGS))
+        weights += counts * (size / counts.sum(1).clamp(min=1))[:, None]
+    return weights / weights.sum(1, keepdim=True)

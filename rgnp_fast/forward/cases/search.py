@@ -19,31 +19,21 @@ from .stream import CaseStream
 
 @dataclass(frozen=True)
 class SearchLimits:
-    """How far the search goes. Distances are in standard coordinates, and work as `solver.budget` counts it."""
+    """How far the search goes. Distances are in standard coordinates, and work as `forward.effort` counts it."""
 
-    bulk: float = (
-        0.95  # a case is in a tail if an unbounded parameter is beyond this, 2.4 deviations
-    )
-    tails: tuple[float, ...] = (
-        NORMAL_REACH,
-        1.3,
-    )  # the second is tried where the first cannot be solved
+    bulk: float = 0.95  # an unbounded parameter beyond this, 2.4 deviations, is in a tail
+    tails: tuple[float, ...] = NORMAL_REACH, 1.3  # the second serves if the first has no solution
     most_at_switches: int = 10
     distinct: float = 0.15  # along the features, between two cases that are both worth solving
     ranking_work: float = 0.15
-    candidates: tuple[int, int] = (
-        64,
-        4096,
-    )  # the fewest and the most that are ranked by their residuals
+    candidates: tuple[int, int] = 64, 4096  # the fewest and the most cases to rank
     points: int = 64
     work_per_point: float = 4e-7
     work_per_product: float = 3e-10
     widening: float = 2.0  # of an unbounded prior, for half of the candidates
     usual: float = 0.9  # the quantile of a residual that is its usual level
-    outlying: float = 10.0  # times that level,
-    least_misfit: float = (
-        1e-3  # and this share of the equation's terms: a case that is worth solving
-    )
+    outlying: float = 10.0  # a case worth solving has this many times the usual residual
+    least_misfit: float = 1e-3  # its residual is also this share of the equation's terms
     most_outliers: int = 2
 
 
@@ -68,21 +58,21 @@ def at_switches(draws: CaseStream, lifting: Lifting, known: Tensor, most: int) -
     if not lifting.features:
         return known[:0]
     cases, priors = draws.model.searches.of_solution.cases_near(draws.seed), draws.priors
-    z, taken = (lifting(priors, own)[:, len(priors) :] for own in (cases, known))
+    z, taken = (lifting(priors, some)[:, len(priors) :] for some in (cases, known))
     return cases[far_apart(z, min(most, SEARCH.most_at_switches), taken, SEARCH.distinct)]
 
 
 def in_tails(draws: CaseStream, columns: list[int], reach: float) -> Tensor:
     """For each of these parameters that has no bounds, a case at each end. The others are drawn."""
-    priors, found = draws.priors, []
+    priors, ends = draws.priors, []
     low, high = priors.low.clamp(min=-reach), priors.high.clamp(max=reach)
     for column in (i for i in columns if not priors.bounded[i] and not priors.is_term[i]):
-        for end in (own[column] for own in (low, high) if own[column].abs() > SEARCH.bulk):
+        for end in (end[column] for end in (low, high) if end[column].abs() > SEARCH.bulk):
             z = priors.standard(draws.parameters(1))
             z = torch.where(priors.bounded | priors.is_term, z, (z / 2).clamp(low, high))
             z[0, column] = end
-            found.append(priors.physical(z))
-    return torch.cat([torch.zeros(0, len(priors), dtype=torch.float64), *found])
+            ends.append(priors.physical(z))
+    return torch.cat([torch.zeros(0, len(priors), dtype=torch.float64), *ends])
 
 
 def spread_out(draws: CaseStream, count: int) -> Tensor:
@@ -104,20 +94,18 @@ def of_outlying_residual(draws: CaseStream) -> Tensor:
         + SEARCH.work_per_product * products
     )
     count = min(max(int(SEARCH.ranking_work / each), SEARCH.candidates[0]), SEARCH.candidates[1])
-    params, search = (
-        torch.cat([spread_out(draws, count), model.own_suspects()]),
-        model.searches.of_solution,
-    )
+    params = torch.cat([spread_out(draws, count), model.own_suspects()])
+    search = model.searches.of_solution
     if search.anchors:
         params = torch.cat([params, search.cases_near(draws.seed + 1)[:count]])
     is_doubted = torch.zeros(len(params), dtype=torch.bool)
     for doubt in model.doubts_about(params.to(model.device)):
         is_doubted |= doubt.cases.cpu()
     x = draws.points(params[:1], SEARCH.points)
-    found = draws.ranks.from_first(misfits(model, x.to(model.device), params.to(model.device)))
-    usual = found[:, 1:count:2].quantile(SEARCH.usual, 1, keepdim=True)
+    sizes = draws.ranks.from_first(misfits(model, x.to(model.device), params.to(model.device)))
+    usual = sizes[:, 1:count:2].quantile(SEARCH.usual, 1, keepdim=True)
     scores = (
-        torch.where(found > SEARCH.least_misfit, found / (usual + 1e-12), 0).amax(0) * ~is_doubted
+        torch.where(sizes > SEARCH.least_misfit, sizes / (usual + 1e-12), 0).amax(0) * ~is_doubted
     )
     order = scores.argsort(descending=True)
     outliers = params[order[scores[order] > SEARCH.outlying]]

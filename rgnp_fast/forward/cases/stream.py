@@ -119,9 +119,9 @@ class CaseStream:
         """[K, P]: cases just beside those in the prior at which the operator is singular."""
         size, moving = len(self.priors), self.source.resonant_parameters()
         centre = self.priors.physical(self.priors.from_uniform(torch.full((size,), 0.5).double()))
-        found = [centre.new_zeros(0, size)]
+        beside = [centre.new_zeros(0, size)]
         if not moving:
-            return found[0]
+            return beside[0]
         is_high = self._sampler.rand(_WAYS, size).cpu() > 0.5
         if 2 ** len(moving) <= _WAYS:
             every = torch.tensor(list(itertools.product((False, True), repeat=len(moving))))
@@ -131,10 +131,10 @@ class CaseStream:
         with contextlib.suppress(SolverError), np.errstate(all="ignore"):
             singular = self.source.singular_between(centre.numpy(), (centre + ways).numpy())
             for way, share in itertools.islice(singular, _MOST_RESONANCES):
-                found.append(
+                beside.append(
                     centre + (share - ways.new_tensor(_OFF_RESONANCE))[:, None] * ways[way]
                 )
-        return self.ranks.from_first(torch.cat(found))
+        return self.ranks.from_first(torch.cat(beside))
 
     def points(self, params: Tensor, count: int) -> Tensor:
         """[B, count, D]: points of each kind in turn."""
@@ -167,21 +167,21 @@ class CaseStream:
 
     def _outcomes(self, batch: Batch, params: Tensor, x: Tensor) -> list[Outcome]:
         """Each rank solves its share, after every one has solved the pilot."""
-        ranks, found = self.ranks, dict[int, Outcome]()
+        ranks, outcomes = self.ranks, dict[int, Outcome]()
         first = int(batch.needs_pilot)
-        own = [*range(first), *range(first + ranks.rank, len(params), ranks.size)]
+        share = [*range(first), *range(first + ranks.rank, len(params), ranks.size)]
         title = f"solving for the {self.purpose}"
-        with progress_bar(title, len(own), self.show and ranks.rank == 0) as bar:
+        with progress_bar(title, len(share), self.show and ranks.rank == 0) as bar:
             for i, outcome in zip(
-                own, batch.outcomes(params[own].numpy(), x[own].numpy()), strict=True
+                share, batch.outcomes(params[share].numpy(), x[share].numpy()), strict=True
             ):
                 if isinstance(outcome, SolverError) and i < first:
                     raise outcome
-                found[i] = outcome
-                bar(len(found), "")
-        for theirs in ranks.gathered(found):
-            found |= theirs
-        return [found[i] for i in range(len(params))]
+                outcomes[i] = outcome
+                bar(len(outcomes), "")
+        for theirs in ranks.gathered(outcomes):
+            outcomes |= theirs
+        return [outcomes[i] for i in range(len(params))]
 
     def watch(self, title: str) -> Callable[[str], None] | None:
         """What reports on a long solve, if progress is shown."""

@@ -60,13 +60,8 @@ class _Part:
     frame: Frame = Frame()  # of the nodes that come next
 
     def __add__(self, more: "_Part") -> "_Part":
-        return _Part(
-            self.node_numbers + more.node_numbers,
-            self.points + more.points,
-            self.element_numbers + more.element_numbers,
-            self.blocks + more.blocks,
-            self.sets + more.sets,
-        )
+        lists = "node_numbers", "points", "element_numbers", "blocks", "sets"
+        return _Part(*(getattr(self, name) + getattr(more, name) for name in lists))
 
     def add_nodes(self, card: Card) -> None:
         table = np.array([(numbers(line) + [0.0] * 3)[:4] for line in card.data]).reshape(-1, 4)
@@ -89,8 +84,8 @@ class _Part:
             rows = np.array([(whole_numbers(line) + [0] * 4)[:4] for line in card.data], np.int64)
             rows = rows.reshape(-1, 4)[:, ends]
         else:  # a connector may name the nodes of instances
-            own = (line._replace(text=line.text.partition(",")[0]) for line in card.data)
-            rows = np.array([(whole_numbers(line) + [0])[:1] for line in own], np.int64)
+            labels = (line._replace(text=line.text.partition(",")[0]) for line in card.data)
+            rows = np.array([(whole_numbers(line) + [0])[:1] for line in labels], np.int64)
         if len(rows):
             self.element_numbers.append(rows[:, 0])
             self.blocks.append(Block(kind, card.options["TYPE"], rows[:, 1:], is_material))
@@ -145,7 +140,7 @@ def _placement(card: Card) -> Frame:
 
 def _instances(path: Path) -> list[_Instance]:
     """All of a deck's, and last what stands outside them."""
-    parts, found, outside = dict[str, tuple[str, _Part]](), list[_Instance](), _Part()
+    parts, instances, outside = dict[str, tuple[str, _Part]](), list[_Instance](), _Part()
     current, unclosed = outside, list[Card]()
     for card in cards_of(path):
         if card.keyword in _UNREAD:
@@ -164,7 +159,7 @@ def _instances(path: Path) -> list[_Instance]:
         elif unclosed and card.keyword == f"END{unclosed[-1].keyword}":
             if (opening := unclosed.pop()).keyword == "INSTANCE":
                 name, part = parts[opening.option("PART").upper()]
-                found.append(
+                instances.append(
                     _Instance(opening.option("NAME"), name, part + current, _placement(opening))
                 )
             current = outside
@@ -180,9 +175,9 @@ def _instances(path: Path) -> list[_Instance]:
         unclosed[-1].line.refuse(
             f"this has no *END {unclosed[-1].keyword}; the file may be truncated"
         )
-    if not found and not outside.blocks:  # parts with no assembly stand where they were drawn
-        found = [_Instance(name, name, part, Frame()) for name, part in parts.values()]
-    return [*found, _Instance("", "", outside, Frame())]
+    if not instances and not outside.blocks:  # parts with no assembly stand where they were drawn
+        instances = [_Instance(name, name, part, Frame()) for name, part in parts.values()]
+    return [*instances, _Instance("", "", outside, Frame())]
 
 
 class _Sets:
@@ -210,21 +205,21 @@ class _Sets:
         self.hidden: set[tuple[str, str]] = set()
 
     def read(self) -> None:
-        for keyword, card, own in self.instance.part.sets:
+        for keyword, card, labels in self.instance.part.sets:
             name = card.option("NAME" if keyword == SURFACE else keyword)
-            if own is not None:
-                found = [self._rows(keyword, own)]
+            if labels is not None:
+                members = [self._rows(keyword, labels)]
             elif keyword != SURFACE:
-                found = self._listed(keyword, card)
+                members = self._listed(keyword, card)
             elif card.options.get("TYPE", "").upper() == "NODE":
                 keyword = NSET
-                found = [
+                members = [
                     self._named(NSET, item, line) for line in card.data for item in items(line)[:1]
                 ]
             else:
-                found = list(self._surface(card))
+                members = list(self._surface(card))
             key = keyword, name.upper()
-            self.members[key] += found
+            self.members[key] += members
             self.spelling.setdefault(key, name)
             if keyword == ELSET and "INTERNAL" in card.options and key[1][-3:-1] in ("_S", "_E"):
                 self.hidden.add(key)  # Abaqus/CAE makes one for each face number of a surface
@@ -246,28 +241,27 @@ class _Sets:
     def _listed(self, keyword: str, card: Card) -> list[np.ndarray]:
         if (name := card.options.get("INSTANCE")) and name.upper() not in self._others:
             card.line.refuse(f"there is no instance {name!r:.80}")
-        owner, found, labels = self._others[name.upper()] if name else self, [], list[int]()
+        owner, rows_listed, labels = self._others[name.upper()] if name else self, [], list[int]()
         if keyword == NSET and ELSET in card.options:
             cells = owner._named(ELSET, card.option(ELSET), card.line)
-            found += [nodes.ravel() for _, nodes in self._listing.by_block(cells)]
+            rows_listed += [nodes.ravel() for _, nodes in self._listing.by_block(cells)]
         for line in card.data:
             if "GENERATE" in card.options:
                 first, last, step = (whole_numbers(line) + [0] * 3)[:3]
                 if not first <= last:
                     line.refuse("GENERATE takes the first number, the last, and a step")
                 rows = owner._numbers[keyword].between(first, last, step or 1)
-                found.append(owner._first[keyword] + rows)
+                rows_listed.append(owner._first[keyword] + rows)
             elif all(item.isdecimal() for item in line.text.replace(",", " ").split()):
                 labels += whole_numbers(line)
             else:
-                found += [owner._named(keyword, item, line) for item in items(line)]
-        return [*found, owner._rows(keyword, np.array(labels, np.int64))]
+                rows_listed += [owner._named(keyword, item, line) for item in items(line)]
+        return [*rows_listed, owner._rows(keyword, np.array(labels, np.int64))]
 
     def _surface(self, card: Card) -> Iterator[np.ndarray]:
         """Blocks of its facets' corners."""
-        if card.options.get("TYPE", "ELEMENT").upper() != "ELEMENT" or {"COMBINE", "CROP"} & set(
-            card.options
-        ):
+        is_of_elements = card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT"
+        if not is_of_elements or {"COMBINE", "CROP"} & set(card.options):
             warn(
                 f"{self._listing.source}: the surface {card.option('NAME')!r:.80} is of a kind "
                 "that cannot be read, and is left out"
@@ -283,14 +277,14 @@ class _Sets:
             for block, nodes in self._listing.by_block(joined([rows for _, rows in listed])):
                 faces = _FACES.get(family_of(block.kind), [])
                 labelled = {
-                    f"{letter}{k}": own for k, own in enumerate(faces, 1) for letter in "SE"
+                    f"{letter}{k}": corners for k, corners in enumerate(faces, 1) for letter in "SE"
                 }
                 if dims_of(block.kind) == dims - 1 and face in ("", "SPOS", "SNEG"):
                     yield nodes[:, : len(faces) or 2]
                 elif dims_of(block.kind) < dims or face in ("SPOS", "SNEG"):
                     continue
                 elif not face:  # those on the outside
-                    yield from (nodes[:, own] for own in faces)
+                    yield from (nodes[:, corners] for corners in faces)
                 elif face in labelled:
                     yield nodes[:, labelled[face]]
                 else:
@@ -323,7 +317,8 @@ def _name_sets(listing: Listing, instances: list[_Sets], assembly: _Sets) -> Non
 def read_abaqus(path: Path) -> Drawing:
     *placed, outside = _instances(path)
     listing, by_name = Listing(path.name, np.zeros((0, 3))), dict[str, _Sets]()
-    if (count := sum(len(b.nodes) for own in placed for b in own.part.blocks)) > MOST_CELLS:
+    count = sum(len(block.nodes) for instance in placed for block in instance.part.blocks)
+    if count > MOST_CELLS:
         listing.refuse(f"it has {count:,} elements; the limit is {MOST_CELLS:,}")
     for instance in placed:
         if instance.name.upper() in by_name:

@@ -69,30 +69,30 @@ def element_type(card: Card) -> ElementType:
 
 def items(line: Line) -> list[str]:
     """What stands between a line's commas, without quotes."""
-    found = (item.strip().replace('"', "") for item in _ITEM.findall(line.text))
-    return [item for item in found if item]
+    texts = (item.strip().replace('"', "") for item in _ITEM.findall(line.text))
+    return [item for item in texts if item]
 
 
 def numbers(line: Line) -> list[float]:
     """A line of real numbers. One that is left out is zero."""
     parts = line.text.strip().rstrip(",").upper().replace("D", "E").split(",")
     try:
-        found = [float(part.strip() or 0) for part in parts]
+        values = [float(part.strip() or 0) for part in parts]
     except ValueError:
         line.refuse(f"expected numbers, not {line.text.strip()!r:.60}")
-    if not all(abs(value) < _LARGEST for value in found):
+    if not all(abs(value) < _LARGEST for value in values):
         line.refuse("a number is not finite, or is too large")
-    return found
+    return values
 
 
 def whole_numbers(line: Line) -> list[int]:
     try:
-        found = [int(part) for part in line.text.replace(",", " ").split()]
+        values = [int(part) for part in line.text.replace(",", " ").split()]
     except ValueError:
         line.refuse(f"expected whole numbers, not {line.text.strip()!r:.60}")
-    if found and not 0 <= min(found) <= max(found) < _LARGEST:
+    if values and not 0 <= min(values) <= max(values) < _LARGEST:
         line.refuse("the number of a node or an element is negative, or too large")
-    return found
+    return values
 
 
 def element_rows(card: Card, nodes: int) -> np.ndarray:

@@ -46,18 +46,20 @@ def _meshed(path: Path) -> dict[str, np.ndarray]:
 
 def read_cad(path: Path) -> Drawing:
     """In metres, if the format has a unit."""
-    found = _meshed(path)
+    arrays = _meshed(path)
     drawing = Drawing(
-        path.name, found["points"] * METRES[path.suffix.lower()], [("tetra10", found["cells"])]
+        path.name, arrays["points"] * METRES[path.suffix.lower()], [("tetra10", arrays["cells"])]
     )
-    drawing.volume = float(np.abs(found["volumes"]).sum()) * METRES[path.suffix.lower()] ** 3
-    for number, name in enumerate(found["solids"].tolist()):
-        cells = found["solid_of"] == number
+    drawing.volume = float(np.abs(arrays["volumes"]).sum()) * METRES[path.suffix.lower()] ** 3
+    for number, name in enumerate(arrays["solids"].tolist()):
+        cells = arrays["solid_of"] == number
         if name not in _UNNAMED:
             drawing.regions[name] = drawing.regions.get(name, False) | cells
-        if (name in _UNNAMED or found["is_placed"][number]) and len(found["solids"]) > 1:
+        if (name in _UNNAMED or arrays["is_placed"][number]) and len(arrays["solids"]) > 1:
             drawing.regions[f"region_{number + 1}"] = cells
-    for number, name in enumerate(found["faces"].tolist()):
+    for number, name in enumerate(arrays["faces"].tolist()):
         if name not in _UNNAMED:
-            drawing.facets.setdefault(name, []).append(found["facets"][found["face_of"] == number])
+            drawing.facets.setdefault(name, []).append(
+                arrays["facets"][arrays["face_of"] == number]
+            )
     return drawing

@@ -55,15 +55,15 @@ class Deck:
     def _find(self, name: str, line: Line) -> Path:
         name = name.replace("\\", "/")
         places = [] if "\0" in name or len(name) > 250 else [line.file.parent, self.path.parent]
-        if not (found := [folder / name for folder in places if (folder / name).is_file()]):
+        if not (paths := [folder / name for folder in places if (folder / name).is_file()]):
             line.refuse(f"it includes {name!r:.200}, and there is no such file")
-        self._files, self._bytes = self._files + 1, self._bytes + found[0].stat().st_size
+        self._files, self._bytes = self._files + 1, self._bytes + paths[0].stat().st_size
         if self._files > _MOST_FILES or self._bytes > MOST_BYTES:
             line.refuse(
                 f"it includes more than the limit of {_MOST_FILES:,} files or {MOST_BYTES >> 30} GiB; "
                 "a file may include itself"
             )
-        return found[0]
+        return paths[0]
 
     def lines_of(self, name: str, line: Line) -> Iterator[Line]:
         """Those of a file that `line` names."""

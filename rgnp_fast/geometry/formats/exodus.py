@@ -96,17 +96,17 @@ def _listing(variables: Variables, source: str) -> Listing:
     listing = Listing(source, columns.T)
     blocks = list(_entities(variables, "eb", "connect"))
     rows = [listing.add(_block(listing, variables[f"connect{k}"])) for k, _, _ in blocks]
-    for (_, number, name), block, own in zip(blocks, listing.blocks, rows, strict=True):
-        listing.add_group(number, name, block.kind, own)
+    for (_, number, name), block, members in zip(blocks, listing.blocks, rows, strict=True):
+        listing.add_group(number, name, block.kind, members)
     for k, number, name in _entities(variables, "ss", "elem_ss"):
         cells, sides = (
             np.array(variables[f"{part}_ss{k}"][:], np.int64) - 1 for part in ("elem", "side")
         )
         for side in np.unique(sides):
             for block, nodes in listing.by_block(cells[sides == side]):
-                own = side - 2 * ("SHELL" in block.written)  # a shell's first two are its faces
-                if dims_of(block.kind) == listing.dims and own >= 0:
-                    corners = _SIDES[family_of(block.kind)][own]
+                facet = side - 2 * ("SHELL" in block.written)  # a shell's first two are its faces
+                if dims_of(block.kind) == listing.dims and facet >= 0:
+                    corners = _SIDES[family_of(block.kind)][facet]
                     listing.facet_sets[name or f"boundary_{number}"].append(nodes[:, corners])
     for k, number, name in _entities(variables, "ns", "node_ns"):
         nodes = np.array(variables[f"node_ns{k}"][:], np.int64) - 1

@@ -82,7 +82,7 @@ class _Section:
         """An array [rows, count] for each (type, count) in a row. `peek` takes fewer rows if need be, and stays."""
         if not all(0 <= count <= len(self._body) for _, count in columns):
             self.refuse()
-        layout = np.dtype([("", (self._order or "=") + own, (count,)) for own, count in columns])
+        layout = np.dtype([("", (self._order or "=") + kind, (count,)) for kind, count in columns])
         if not (width := sum(count for _, count in columns)):
             return [np.zeros((rows, 0), np.int64) for _ in columns]
         rows = min(rows, self._left(layout, width)) if peek else rows
@@ -97,14 +97,14 @@ class _Section:
         self._at += 0 if peek else rows * (width if self._order is None else layout.itemsize)
         with np.errstate(invalid="ignore"):
             pairs = zip(parts, columns, strict=True)
-            return [part.astype(float if own == REAL else np.int64) for part, (own, _) in pairs]
+            return [part.astype(float if kind == REAL else np.int64) for part, (kind, _) in pairs]
 
     def take(self, kind: str, count: int) -> list[int]:
         return list(self.table(1, (kind, count))[0][0].tolist())
 
     def count(self, kind: str = SIZE) -> int:
-        (found,) = self.take(kind, 1)
-        return self.checked(found)
+        (number,) = self.take(kind, 1)
+        return self.checked(number)
 
     def leading_count(self) -> int:
         """Format 2 gives it as a line of text, even in a binary file."""
@@ -134,7 +134,7 @@ class _Section:
 
 
 def _groups(section: _Section, version: float, is_partitioned: bool) -> Groups:
-    found: Groups = {}
+    by_entity: Groups = {}
     if is_partitioned:
         section.count()
         section.table(section.count(), (INT, 2))  # the ghosts
@@ -146,10 +146,10 @@ def _groups(section: _Section, version: float, is_partitioned: bool) -> Groups:
             section.take(REAL, 3 if dims == 0 and version > 4 else 6)
             groups = [abs(group) for group in section.take(INT, section.count())]
             # The border between two partitions has the groups of the body that it lies in.
-            found[dims, number] = groups if not parent or parent[0] == dims else []
+            by_entity[dims, number] = groups if not parent or parent[0] == dims else []
             if dims:
                 section.take(INT, section.count())
-    return found
+    return by_entity
 
 
 def _nodes(section: _Section, version: float) -> Iterator[list[np.ndarray]]:
@@ -199,9 +199,9 @@ def _elements_of_format_2(section: _Section, is_binary: bool) -> Iterator[_Eleme
         left, ahead = left - count, max(64, 4 * count)
 
 
-def _joined_by_kind(found: Iterator[_Elements]) -> list[list[_Elements]]:
+def _joined_by_kind(runs: Iterator[_Elements]) -> list[list[_Elements]]:
     by_kind: dict[str, list[_Elements]] = {}
-    for elements in found:
+    for elements in runs:
         by_kind.setdefault(elements.kind, []).append(elements)
     return list(by_kind.values())
 
@@ -211,11 +211,8 @@ class _File:
 
     def __init__(self, path: Path) -> None:
         self.source, self._contents = path.name, path.read_bytes()
-        head = re.match(
-            rb"\s*([24])(?:\.(\d))?\s+([01])\s+(\d+)\s*?\n?(.{4})?",
-            self.body("MeshFormat") or b"",
-            re.DOTALL,
-        )
+        heading = rb"\s*([24])(?:\.(\d))?\s+([01])\s+(\d+)\s*?\n?(.{4})?"
+        head = re.match(heading, self.body("MeshFormat") or b"", re.DOTALL)
         if not head or (head[3] == b"1" and head[4] != b"8"):
             raise ProblemError(f"{path.name}: it is no Gmsh file of the format 2 or 4")
         self.version = float(head[1] + b"." + (head[2] or b"0"))
@@ -248,32 +245,31 @@ class _File:
             yield key.decode(errors="replace"), section.table(int(count), (INT, 1), (REAL, 1))[1]
 
     def groups(self) -> Groups:
-        found: Groups = {}
+        by_entity: Groups = {}
         for name in ("Entities", "PartitionedEntities"):
             if self.body(name) is not None:
-                found |= _groups(self.section(name), self.version, name != "Entities")
-        return found
+                by_entity |= _groups(self.section(name), self.version, name != "Entities")
+        return by_entity
 
 
 def read_gmsh(path: Path) -> Drawing:
     file = _File(path)
     nodes = list(_nodes(section := file.section("Nodes"), file.version))
     section.finish()
-    numbers = Numbers(joined([own[:, 0] for own, _ in nodes]), "node", path.name)
+    numbers = Numbers(joined([tags[:, 0] for tags, _ in nodes]), "node", path.name)
     listing = Listing(path.name, np.concatenate([np.zeros((0, 3)), *(x[:, :3] for _, x in nodes)]))
     section = file.section("Elements")
-    by_kind = _joined_by_kind(
-        _elements_of_format_2(section, file.byte_order is not None)
-        if file.version < 4
-        else _elements(section, file.version, file.groups())
-    )
+    if file.version < 4:
+        by_kind = _joined_by_kind(_elements_of_format_2(section, file.byte_order is not None))
+    else:
+        by_kind = _joined_by_kind(_elements(section, file.version, file.groups()))
     section.finish()
     for runs in by_kind:
         kind, labels = runs[0].kind, np.concatenate([run.nodes for run in runs])
         listing.add(Block(kind, kind, numbers.rows(labels[:, _AS_VTK.get(kind, slice(None))])))
     names, first = file.names(), 0
-    for kind, own, groups in (run for runs in by_kind for run in runs):
-        rows, first = first + np.arange(len(own)), first + len(own)
+    for kind, labelled, groups in (run for runs in by_kind for run in runs):
+        rows, first = first + np.arange(len(labelled)), first + len(labelled)
         for number in np.unique(groups[groups != 0]).tolist():
             is_member = np.broadcast_to((groups == number).any(1), len(rows))
             listing.add_group(number, names.get((dims_of(kind), number)), kind, rows[is_member])

@@ -117,11 +117,8 @@ class Listing:
         """The blocks that these elements are in, each with the nodes of those that it has."""
         starts, rows = self.starts, np.unique(rows)
         pieces = np.split(rows, np.searchsorted(rows, starts[1:-1]))
-        return [
-            (block, block.nodes[own - start])
-            for block, own, start in zip(self.blocks, pieces, starts, strict=False)
-            if len(own)
-        ]
+        each = zip(self.blocks, pieces, starts, strict=False)
+        return [(block, block.nodes[some - start]) for block, some, start in each if len(some)]
 
     def _check_loose_elements(self, is_used: np.ndarray, dims: int) -> None:
         """A shell or a beam that stands out from the cells is a part of the shape that would be lost."""
@@ -157,7 +154,7 @@ class Listing:
                 is_cell[start : start + len(block.nodes)] = is_used[block.nodes] = True
         if is_cell.any():
             self._check_loose_elements(is_used, dims)
-        drawing.facets = {name: list(own) for name, own in self.facet_sets.items()}
+        drawing.facets = {name: list(sets) for name, sets in self.facet_sets.items()}
         for name, pieces in self.element_sets.items():
             self._name_elements(drawing, name, joined(pieces), is_cell)
         for name, pieces in self.node_sets.items():
@@ -180,7 +177,7 @@ class Listing:
         """A preprocessor writes both the nodes and the cells of a set, be it a body or only a face of one."""
         if name in drawing.regions:
             cells = self.by_block(joined(self.element_sets[name]))
-            if all(np.isin(own, nodes).all() for _, own in cells):
+            if all(np.isin(corners, nodes).all() for _, corners in cells):
                 return
             del drawing.regions[name]
         if name not in drawing.facets:

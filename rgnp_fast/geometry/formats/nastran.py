@@ -154,11 +154,11 @@ class _Grids:
         return frame.place(local)
 
     def points(self) -> np.ndarray:
-        found = np.empty_like(self._local)
+        points = np.empty_like(self._local)
         for system, first in zip(*np.unique(self._systems, return_index=True), strict=True):
             is_own = self._systems == system
-            found[is_own] = self._placed(int(system), self._local[is_own], self._cards[first].line)
-        return found
+            points[is_own] = self._placed(int(system), self._local[is_own], self._cards[first].line)
+        return points
 
 
 def _block(name: str, cards: list[_Card], grids: _Grids, listing: Listing) -> Block:
@@ -202,8 +202,8 @@ def read_nastran(path: Path) -> Drawing:
         cards["GRID"][0].line.refuse("its coordinate systems are nested too deeply")
     names = [name for name in (*_ELEMENTS, *_BEAMS) if cards[name]]
     rows = [listing.add(_block(name, cards[name], grids, listing)) for name in names]
-    for name, block, own in zip(names, listing.blocks, rows, strict=True):
+    for name, block, members in zip(names, listing.blocks, rows, strict=True):
         properties = np.array([card.whole(1, card.whole(0)) for card in cards[name]])
         for number in np.unique(properties).tolist():
-            listing.add_group(number, None, block.kind, own[properties == number])
+            listing.add_group(number, None, block.kind, members[properties == number])
     return listing.drawing()

@@ -30,8 +30,8 @@ _STL_HEADER, _STL_FACET = 84, 50  # bytes
 
 def _measures(solid: Any) -> np.ndarray:
     """Lengths by which a solid is known again, in its part's own axes."""
-    own = [(face.mass**0.5, *face.center) for face in solid.faces]
-    return np.array(own).ravel()
+    lengths = [(face.mass**0.5, *face.center) for face in solid.faces]
+    return np.array(lengths).ravel()
 
 
 def _name_placed_parts(path: Path, shape: Any) -> None:
@@ -45,12 +45,12 @@ def _name_placed_parts(path: Path, shape: Any) -> None:
     parts = [(_measures(s), s) for s in occ.OCCGeometry("parts.step").shape.solids]
     for solid, unplaced in zip(shape.solids, shape.solids, strict=True):
         unplaced.location = occ.TopLoc_Location(occ.gp_Trsf())
-        own = _measures(unplaced)
+        lengths = _measures(unplaced)
         alike = [
             [part, *part.faces]
             for measures, part in parts
-            if measures.shape == own.shape
-            and np.abs(measures - own).max() <= 1e-9 * np.abs(own).max()
+            if measures.shape == lengths.shape
+            and np.abs(measures - lengths).max() <= 1e-9 * np.abs(lengths).max()
         ]
         for k, piece in enumerate([solid, *solid.faces]):
             # Parts of one shape cannot be told apart, so only a name that all of them have is taken.
@@ -75,21 +75,20 @@ def _sewn(shape: Any) -> list[Any]:
     for gap in _GAPS:
         sewn = occ.Sew(shape.faces, gap * np.linalg.norm(high - low))
         shells = list(sewn.shells)
-        if sum(len(own.faces) for own in shells) == len(sewn.faces) and all(
-            map(_is_closed, shells)
-        ):
+        has_every_face = sum(len(shell.faces) for shell in shells) == len(sewn.faces)
+        if has_every_face and all(map(_is_closed, shells)):
             break
     else:
         sys.exit("it has no solid, and its faces do not close")
-    filled = [own if own.mass > 0 else own.Reversed() for own in map(occ.Solid, shells)]
-    found: list[Any] = []
-    for solid in sorted(filled, key=lambda own: -own.mass):
-        around = [k for k, own in enumerate(found) if _volume(own * solid) > 0.999 * solid.mass]
+    filled = [body if body.mass > 0 else body.Reversed() for body in map(occ.Solid, shells)]
+    solids: list[Any] = []
+    for solid in sorted(filled, key=lambda body: -body.mass):
+        around = [k for k, body in enumerate(solids) if _volume(body * solid) > 0.999 * solid.mass]
         if around:
-            found[around[0]] = (found[around[0]] - solid).solids[0]
+            solids[around[0]] = (solids[around[0]] - solid).solids[0]
         else:
-            found.append(solid)
-    return found
+            solids.append(solid)
+    return solids
 
 
 def _volume(shape: Any) -> float:

@@ -69,8 +69,8 @@ def _by_meshio(path: Path, name: str) -> Any:
         for names in (vars(meshio._files), reader.__globals__):
             stack.enter_context(mock.patch.dict(names, open=_open_to_the_end))
         for table, entries in (  # its own lack some kinds of cell
-            (meshio._mesh.topological_dimension, {name: own.dims for name, own in KINDS.items()}),
-            (meshio._common.num_nodes_per_cell, {name: own.nodes for name, own in KINDS.items()}),
+            (meshio._mesh.topological_dimension, {name: kind.dims for name, kind in KINDS.items()}),
+            (meshio._common.num_nodes_per_cell, {name: kind.nodes for name, kind in KINDS.items()}),
             (meshio.med._med.med_to_meshio_type, _MORE_OF_MED),
         ):
             stack.enter_context(mock.patch.dict(table, entries))
@@ -98,14 +98,10 @@ def _as_one(pieces: list[Any]) -> Any:
         mesh.cells += piece.cells
         mesh.points = np.concatenate([mesh.points, piece.points])
         shared = mesh.point_data.keys() & piece.point_data.keys()
-        mesh.point_data = {
-            n: np.concatenate([own, piece.point_data[n]])
-            for n, own in mesh.point_data.items()
-            if n in shared
-        }
-        mesh.cell_data = {
-            n: own + piece.cell_data[n] for n, own in mesh.cell_data.items() if n in piece.cell_data
-        }
+        ours, theirs = mesh.point_data, piece.point_data
+        mesh.point_data = {n: np.concatenate([ours[n], theirs[n]]) for n in ours if n in shared}
+        common = (n for n in mesh.cell_data if n in piece.cell_data)
+        mesh.cell_data = {n: mesh.cell_data[n] + piece.cell_data[n] for n in common}
     return mesh
 
 
@@ -115,13 +111,13 @@ def opened(path: Path) -> Any:
     if contents.count(b"<Piece") < 2:
         return _by_meshio(path, path.name)
     pieces = list(_PIECE.finditer(contents, 0, contents.find(b"</UnstructuredGrid>")))
-    found = []
+    meshes = []
     with tempfile.TemporaryDirectory() as scratch:
-        for piece in (own[0] for own in pieces if b'NumberOfPoints="0"' not in own[0][:200]):
+        for piece in (match[0] for match in pieces if b'NumberOfPoints="0"' not in match[0][:200]):
             alone = Path(scratch) / "piece.vtu"
             alone.write_bytes(contents[: pieces[0].start()] + piece + contents[pieces[-1].end() :])
-            found.append(_by_meshio(alone, path.name))
-    return _as_one(found) if found else _by_meshio(path, path.name)
+            meshes.append(_by_meshio(alone, path.name))
+    return _as_one(meshes) if meshes else _by_meshio(path, path.name)
 
 
 def _numbered_groups(mesh: Any) -> tuple[list[np.ndarray], bool]:
@@ -137,21 +133,20 @@ def _numbered_groups(mesh: Any) -> tuple[list[np.ndarray], bool]:
 
 
 def _add_groups(mesh: Any, listing: Listing) -> None:
-    named = {
-        (int(own[0]), int(own[1])): [name]
-        for name, own in mesh.field_data.items()
-        if np.shape(own) == (2,)
-    }
+    pairs = {name: pair for name, pair in mesh.field_data.items() if np.shape(pair) == (2,)}
+    named = {(int(number), int(dims)): [name] for name, (number, dims) in pairs.items()}
     numbers, has_none = _numbered_groups(mesh)
-    for block, own, start in zip(mesh.cells, numbers, listing.starts, strict=False):
-        for number in np.unique(own[own != 0] if has_none else own).tolist():
+    for block, members, start in zip(mesh.cells, numbers, listing.starts, strict=False):
+        for number in np.unique(members[members != 0] if has_none else members).tolist():
             in_med = getattr(mesh, "cell_tags", {}).get(number)
             for name in named.get((number, dims_of(block.type))) or in_med or [None]:
-                listing.add_group(number, name, block.type, start + np.flatnonzero(own == number))
+                listing.add_group(
+                    number, name, block.type, start + np.flatnonzero(members == number)
+                )
     for name, blocks in mesh.cell_sets.items():
-        for own, start in zip(blocks, listing.starts, strict=False):
-            if own is not None and len(own):
-                listing.element_sets[name].append(start + np.asarray(own, int))
+        for members, start in zip(blocks, listing.starts, strict=False):
+            if members is not None and len(members):
+                listing.element_sets[name].append(start + np.asarray(members, int))
     for name, nodes in _node_sets(mesh):
         listing.node_sets[name].append(np.asarray(nodes, int))
 

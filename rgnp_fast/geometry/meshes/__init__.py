@@ -1,1 +1,1 @@
-"""Users' mesh and CAD files, as curved triangles or tetrahedra with their names."""
+"""A part as curved triangles or tetrahedra, checked, with its named regions and boundaries."""

@@ -30,7 +30,7 @@ class CellKind(NamedTuple):
     def weights_at(self, points: np.ndarray) -> np.ndarray:
         """[..., nodes]: the shape functions at reference points [..., dims]."""
         corners, powers = np.array(self.corners), np.array(self.powers)
-        nodes = np.array([*corners, *(corners[list(own)].mean(0) for own in self.further)])
+        nodes = np.array([*corners, *(corners[list(between)].mean(0) for between in self.further)])
         return ShapeTable.through(powers, nodes).values(points, (), powers.max())
 
 
@@ -54,12 +54,8 @@ def _kinds() -> dict[str, CellKind]:
     three, four = [(0.0, 0.0), (1, 0), (0, 1)], [(0.0, 0.0), (1, 0), (1, 1), (0, 1)]
     triangle = CellKind([*three], [(0, 1, 2)], [], simplex(1, 2))
     quad = CellKind([*four], [(0, 1, 2, 3)], [], up_to(1, 2))
-    tetra = CellKind(
-        [*((*c, 0) for c in three), (0, 0, 1)],
-        list(itertools.combinations(range(4), 3)),
-        [],
-        simplex(1, 3),
-    )
+    triples: list[tuple[int, ...]] = list(itertools.combinations(range(4), 3))
+    tetra = CellKind([*((*c, 0) for c in three), (0, 0, 1)], triples, [], simplex(1, 3))
     sides: list[tuple[int, ...]] = [
         (0, 3, 7, 4),
         (1, 2, 6, 5),
@@ -134,7 +130,7 @@ def in_order(kind: CellKind, cells: np.ndarray, points: np.ndarray) -> np.ndarra
     if not kind.further:
         return cells
     nodes, first = points[cells[:: 1 + len(cells) // _COMPARED]], len(kind.corners)
-    places = np.stack([nodes[:, list(own)].mean(1) for own in kind.further], 1)
+    places = np.stack([nodes[:, list(between)].mean(1) for between in kind.further], 1)
     squares = np.square(places[:, :, None] - nodes[:, None, first:]).sum(3)
     costs = (squares / (squares.max((1, 2), keepdims=True) + 1e-300)).sum(0)
     order = linear_sum_assignment(costs - 1e-9 * np.eye(len(costs)))[1]
@@ -198,8 +194,8 @@ def simplices_of(name: str, cells: np.ndarray, points: np.ndarray) -> Simplices:
     vertices = np.take_along_axis(cells[parents], local, 1)
     ends = local[:, edges_of(kind.dims)]
     if (is_collapsed := _repeats(cells[:, : len(corners)])[parents]).any():
-        own = cells[parents[is_collapsed], : len(corners)]
-        ends[is_collapsed] = _shortest_edges(kind, own, ends[is_collapsed])
+        collapsed = cells[parents[is_collapsed], : len(corners)]
+        ends[is_collapsed] = _shortest_edges(kind, collapsed, ends[is_collapsed])
         # A cell with no volume at all keeps its simplices, for which it is refused.
         is_kept = ~_repeats(vertices)
         is_kept |= np.bincount(parents, is_kept)[parents] == 0

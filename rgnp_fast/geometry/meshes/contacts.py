@@ -11,13 +11,12 @@ from .curved import CurvedMesh, facet_numbers, facets_of, nets_of, outer_facets
 
 def parted(mesh: CurvedMesh, pairs: Sequence[tuple[str, str]]) -> CurvedMesh:
     """The mesh with its own nodes on either side of each pair's border. See `CurvedMesh.contacts`."""
-    own, corners = facets_of(mesh.dims), mesh.dims + 1
+    of_facet, corners = facets_of(mesh.dims), mesh.dims + 1
     numbers = facet_numbers(mesh.cells).ravel()
     order = numbers.argsort()
     is_shared = np.diff(numbers[order]) == 0
-    sides = np.stack(
-        [order[:-1][is_shared], order[1:][is_shared]]
-    )  # facets, as cell * corners + opposite
+    # A facet is numbered as cell * corners + the opposite corner.
+    sides = np.stack([order[:-1][is_shared], order[1:][is_shared]])
     sides = np.c_[sides, sides[::-1]]
     touching = [
         mesh.regions[a][sides[0] // corners] & mesh.regions[b][sides[1] // corners]
@@ -26,7 +25,7 @@ def parted(mesh: CurvedMesh, pairs: Sequence[tuple[str, str]]) -> CurvedMesh:
     is_contact = np.isin(sides, sides[:, np.any(touching, 0)]).any(0)
     # A cell's corner stays one with its neighbour's if a facet that is no contact joins them.
     cells, opposite = np.divmod(sides[:, ~is_contact], corners)
-    slots = cells[..., None] * corners + own[opposite]
+    slots = cells[..., None] * corners + of_facet[opposite]
     slots = np.take_along_axis(slots, mesh.cells.ravel()[slots].argsort(2), 2).reshape(2, -1)
     links = sparse.coo_array((np.ones(slots.shape[1]), slots), (mesh.cells.size,) * 2)
     vertices = connected_components(links, False)[1].reshape(mesh.cells.shape)

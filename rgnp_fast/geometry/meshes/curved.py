@@ -99,16 +99,16 @@ class CurvedMesh:
     @cached_property
     def ends(self) -> np.ndarray:
         """[N, 2]: the vertices that each node lies between."""
-        found = np.repeat(np.arange(len(self.nodes))[:, None], 2, 1)
+        ends = np.repeat(np.arange(len(self.nodes))[:, None], 2, 1)
         for i, j in edges_of(self.dims):
-            found[self.nets[:, i, j]] = self.cells[:, [i, j]]
-        return found
+            ends[self.nets[:, i, j]] = self.cells[:, [i, j]]
+        return ends
 
     @cached_property
     def facet_nets(self) -> np.ndarray:
         """As `nets`, for the outer facets: [F, dims, dims]."""
-        own = facets_of(self.dims)[self.outer[:, 1]]
-        return self.nets[self.outer[:, :1, None], own[:, :, None], own[:, None]]
+        corners = facets_of(self.dims)[self.outer[:, 1]]
+        return self.nets[self.outer[:, :1, None], corners[:, :, None], corners[:, None]]
 
     @property
     def is_open(self) -> np.ndarray:
@@ -130,28 +130,29 @@ class CurvedMesh:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """What `restore` needs."""
-        found = {"nodes": self.nodes, "nets": self.nets, "outer": self.outer}
-        found["misfit"] = np.array([self.misfit], np.float32)
-        return found | {
+        arrays = {"nodes": self.nodes, "nets": self.nets, "outer": self.outer}
+        arrays["misfit"] = np.array([self.misfit], np.float32)
+        return arrays | {
             f"{kind}.{n}": mask for kind in _MASKS for n, mask in getattr(self, kind).items()
         }
 
     def has_all_of(self, other: "CurvedMesh") -> bool:
         """Whether it has the other's cells and names, in any order. It may have further names."""
-        own, theirs = self._by_name(), other._by_name()
+        ours, theirs = self._by_name(), other._by_name()
         return all(
-            name in own and np.array_equal(own[name], corners) for name, corners in theirs.items()
+            name in ours and np.array_equal(ours[name], corners) for name, corners in theirs.items()
         )
 
     def _by_name(self) -> dict[str, np.ndarray]:
         """The corners of the cells or facets under each name, in an order that depends on nothing else."""
         facets = self.facet_nets.diagonal(0, 1, 2)
-        named = {"": self.cells} | {name: self.cells[own] for name, own in self.regions.items()}
-        named |= {name: facets[own] for name, own in self.boundaries.items()}
+        named = {"": self.cells} | {name: self.cells[mask] for name, mask in self.regions.items()}
+        named |= {name: facets[mask] for name, mask in self.boundaries.items()}
         rows = {
-            name: np.sort(self.nodes[own], 1).reshape(len(own), -1) for name, own in named.items()
+            name: np.sort(self.nodes[corners], 1).reshape(len(corners), -1)
+            for name, corners in named.items()
         }
-        return {name: own[np.lexsort(own.T)] for name, own in rows.items()}
+        return {name: table[np.lexsort(table.T)] for name, table in rows.items()}
 
     @classmethod
     def restore(cls, arrays: Mapping[str, np.ndarray]) -> "CurvedMesh":

@@ -31,9 +31,7 @@ class Drawing:
     source: str  # for messages
     points: np.ndarray  # [N, 2 or 3]
     blocks: list[tuple[str, np.ndarray]]  # a kind of cell, and the nodes of each
-    regions: dict[str, np.ndarray] = field(
-        default_factory=dict
-    )  # over the cells of all blocks in turn
+    regions: dict[str, np.ndarray] = field(default_factory=dict)  # masks over all cells in turn
     facets: dict[str, list[np.ndarray]] = field(default_factory=dict)  # blocks of their corners
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
     volume: float = 0.0  # of the solids that it was made from, if it was
@@ -64,22 +62,22 @@ def _flattened(drawing: Drawing, dims: int) -> np.ndarray:
             f"its cells are flat, but {is_off_plane.sum():,} of its {len(points):,} nodes are not in their "
             "plane. It seems to be a solid whose cells were not saved"
         )
-    found = np.full((len(points), dims), np.nan)
-    found[used] = points[used, :dims]
-    return found
+    flat = np.full((len(points), dims), np.nan)
+    flat[used] = points[used, :dims]
+    return flat
 
 
 def _merged(points: np.ndarray) -> np.ndarray:
     """For each point, the first that is at the same place."""
-    used, found = np.flatnonzero(~np.isnan(points[:, 0])), np.arange(len(points))
+    used, first_of = np.flatnonzero(~np.isnan(points[:, 0])), np.arange(len(points))
     distances, nearest = KDTree(points[used]).query(
         points[used], 3, distance_upper_bound=SAME * np.ptp(points[used], axis=0).max()
     )
     rows, columns = np.nonzero(np.isfinite(distances))
     pairs = sparse.coo_array((np.ones(len(rows)), (rows, nearest[rows, columns])), (len(used),) * 2)
     groups = connected_components(pairs, False)[1]
-    found[used] = used[np.unique(groups, return_index=True)[1]][groups]
-    return found
+    first_of[used] = used[np.unique(groups, return_index=True)[1]][groups]
+    return first_of
 
 
 def _place(corners: np.ndarray) -> str:
@@ -94,9 +92,8 @@ def _check_volumes(drawing: Drawing, corners: np.ndarray, simplices: Simplices) 
         what = "area" if sides.shape[1] == 2 else "volume"
         drawing.refuse(f"the cell at {_place(corners[is_flat.argmax()])} has no {what}")
     signed = signed * simplices.senses
-    if (
-        is_twisted := signed * np.bincount(simplices.parents, signed)[simplices.parents] <= 0
-    ).any():
+    is_twisted = signed * np.bincount(simplices.parents, signed)[simplices.parents] <= 0
+    if is_twisted.any():
         drawing.refuse(
             f"the cell at {_place(corners[is_twisted.argmax()])} is twisted or folded: its Jacobian "
             "changes sign. Its corners may be in the wrong order"
@@ -134,9 +131,8 @@ def _warn_of_open_seams(drawing: Drawing, mesh: CurvedMesh) -> None:
     is_against = (np.abs((gaps * normals[:, None]).sum(2)) < _ON_SEAM * size) & (
         np.abs(gaps).max(2) < size / 2
     )
-    if (
-        is_seam := (is_against & ((normals[near] * normals[:, None]).sum(2) < -0.999)).any(1)
-    ).any():
+    is_seam = (is_against & ((normals[near] * normals[:, None]).sum(2) < -0.999)).any(1)
+    if is_seam.any():
         place = ", ".join(f"{value:g}" for value in centres[is_seam.argmax()])
         warn(
             f"{drawing.source}: a seam is left open at ({place}), where cells touch but share no nodes. "
@@ -148,7 +144,7 @@ def _faces_among(
     nodes: np.ndarray, drawing: Drawing, first_of: np.ndarray, is_outer: np.ndarray
 ) -> list[np.ndarray]:
     """Blocks of the corners of the faces that a set of nodes has whole, in the cells that touch the outside."""
-    is_member, found = np.zeros(len(first_of), bool), []
+    is_member, faces = np.zeros(len(first_of), bool), []
     is_member[first_of[nodes[(nodes >= 0) & (nodes < len(first_of))]]] = True
     starts = np.cumsum([len(cells) for _, cells in drawing.blocks])[:-1]
     for (name, cells), is_own in zip(drawing.blocks, np.split(is_outer, starts), strict=True):
@@ -162,25 +158,22 @@ def _faces_among(
         for face in kind.faces if kind.dims == 3 else zip(ring, np.roll(ring, -1), strict=True):
             on_edges = [
                 first + k
-                for k, own in enumerate(further)
-                if len(own) == 2 and set(own) <= set(face)
+                for k, ends in enumerate(further)
+                if len(ends) == 2 and set(ends) <= set(face)
             ]
-            found.append(cells[has[:, [*face, *on_edges]].all(1)][:, list(face)])
-    return found
+            faces.append(cells[has[:, [*face, *on_edges]].all(1)][:, list(face)])
+    return faces
 
 
 def _named_facets(
     drawing: Drawing, mesh: CurvedMesh, vertex_of: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Which outer facets each name has. One that lies wholly inside the part has none."""
-    outer, found = mesh.facet_nets.diagonal(0, 1, 2), dict[str, np.ndarray]()
+    outer, masks = mesh.facet_nets.diagonal(0, 1, 2), dict[str, np.ndarray]()
 
     def vertices(nodes: np.ndarray) -> np.ndarray:
-        return np.where(
-            (nodes >= 0) & (nodes < len(vertex_of)),
-            vertex_of[nodes.clip(0, len(vertex_of) - 1)],
-            -1,
-        )
+        is_there = (nodes >= 0) & (nodes < len(vertex_of))
+        return np.where(is_there, vertex_of[nodes.clip(0, len(vertex_of) - 1)], -1)
 
     for name, blocks in drawing.facets.items():
         # A quadrilateral has been split along one diagonal or the other.
@@ -189,10 +182,10 @@ def _named_facets(
             for block in map(vertices, blocks)
             for k in range(4 if block.shape[1] == 4 else 1)
         ]
-        own = np.concatenate([outer[:0], *halves])
-        numbers = numbered(np.r_[outer, own[(own >= 0).all(1)]])
-        found[name] = np.isin(numbers[: len(outer)], numbers[len(outer) :])
-    return found
+        named = np.concatenate([outer[:0], *halves])
+        numbers = numbered(np.r_[outer, named[(named >= 0).all(1)]])
+        masks[name] = np.isin(numbers[: len(outer)], numbers[len(outer) :])
+    return masks
 
 
 def _take_names(
@@ -223,8 +216,8 @@ def curved_mesh(drawing: Drawing, scale: float, taken: Collection[str]) -> Curve
     first_of = _merged(points := _flattened(drawing, dims))
     parts, start = [], 0
     for kind, cells in drawing.blocks:
-        own = simplices_of(kind, first_of[cells], points)
-        parts.append(own._replace(parents=own.parents + start))
+        split = simplices_of(kind, first_of[cells], points)
+        parts.append(split._replace(parents=split.parents + start))
         start += len(cells)
     parents, cells, middles, _ = simplices = Simplices(
         *map(np.concatenate, zip(*parts, strict=True))

@@ -20,14 +20,14 @@ _AT_ONCE = 1 << 14  # cells
 
 def _jacobians(nodes: np.ndarray, nets: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The determinants [C, Q] at barycentric points [Q, dims + 1]."""
-    found = [np.zeros((0, len(points)))]
+    pieces = [np.zeros((0, len(points)))]
     for first in range(0, len(nets), _AT_ONCE):
         net = nodes[nets[first : first + _AT_ONCE]]
         corners = np.moveaxis(net.diagonal(0, 1, 2), 2, 1)
         controls = 2 * net - (corners[:, :, None] + corners[:, None]) / 2
         rows = (points @ controls.reshape(*net.shape[:2], -1)).reshape(len(net), -1, *net.shape[2:])
-        found.append(determinants(2 * (rows[:, :, 1:] - rows[:, :, :1])))
-    return np.concatenate(found)
+        pieces.append(determinants(2 * (rows[:, :, 1:] - rows[:, :, :1])))
+    return np.concatenate(pieces)
 
 
 def at_nodes(nodes: np.ndarray, nets: np.ndarray) -> np.ndarray:
@@ -47,18 +47,16 @@ def volumes(nodes: np.ndarray, nets: np.ndarray) -> np.ndarray:
 
 def folded(nodes: np.ndarray, nets: np.ndarray) -> np.ndarray:
     """[C]: whether a cell's Jacobian anywhere has another sign than that of the straight cell."""
-    cells, dims, (first, second) = (
-        nets.diagonal(0, 1, 2),
-        nodes.shape[1],
-        edges_of(nodes.shape[1]).T,
-    )
+    cells = nets.diagonal(0, 1, 2)
+    dims = nodes.shape[1]
+    (first, second) = edges_of(nodes.shape[1]).T
     straight, start, end = _straight(nodes, cells), nodes[cells[:, first]], nodes[cells[:, second]]
     height = np.abs(straight) / np.linalg.norm(end - start, axis=2).max(1) ** (dims - 1)
     bow = np.linalg.norm(nodes[nets[:, first, second]] - (start + end) / 2, axis=2).max(1)
-    found = bow > _SLIGHT * height
-    ratios = _jacobians(nodes, nets[found], lattice(dims, _STEPS)) / straight[found, None]
-    found[found] = ratios.min(1) < -_LEAST
-    return found
+    is_folded = bow > _SLIGHT * height
+    ratios = _jacobians(nodes, nets[is_folded], lattice(dims, _STEPS)) / straight[is_folded, None]
+    is_folded[is_folded] = ratios.min(1) < -_LEAST
+    return is_folded
 
 
 def unfolded(mesh: CurvedMesh) -> np.ndarray:
@@ -76,8 +74,8 @@ def overlapping(nodes: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> np.
     """The cells that lie on the same side of a facet as their neighbour. `facets` are their `facet_numbers`."""
     dims, signs = nodes.shape[1], np.sign(_straight(nodes, cells)).astype(np.int8)
     sides = np.empty(cells.shape, np.int8)
-    for opposite, own in enumerate(facets_of(dims)):
-        swaps = sum(cells[:, a] > cells[:, b] for a, b in itertools.combinations(own, 2))
+    for opposite, facet in enumerate(facets_of(dims)):
+        swaps = sum(cells[:, a] > cells[:, b] for a, b in itertools.combinations(facet, 2))
         sides[:, opposite] = signs * (1 - 2 * ((swaps + opposite) % 2))
     counts, balance = np.bincount(facets.ravel()), np.bincount(facets.ravel(), sides.ravel())
     return np.flatnonzero(((counts > 2) | (np.abs(balance) > 1))[facets].any(1))

@@ -12,15 +12,15 @@ GAUSS_ORDERS = {1: 9, 2: 6, 3: 4}  # by the dimension of a cell or a facet
 
 def sizes_of(mesh: CurvedMesh) -> list[np.ndarray]:
     """The volume or the area of each cell, and then the area or the length of each outer facet."""
-    controls, found = 2 * mesh.nodes - mesh.nodes[mesh.ends].mean(1), []
+    controls, both = 2 * mesh.nodes - mesh.nodes[mesh.ends].mean(1), []
     for nets in (controls[mesh.nets], controls[mesh.facet_nets]):
         sizes, dims = np.zeros(len(nets)), nets.shape[1] - 1
         for point, weight in zip(*gauss_rule(dims, GAUSS_ORDERS[dims]), strict=True):
             rows = point @ nets
             tangents = 2 * (rows[:, 1:] - rows[:, :1])
             sizes += weight * np.linalg.det(tangents @ tangents.swapaxes(1, 2)).clip(0) ** 0.5
-        found.append(sizes)
-    return found
+        both.append(sizes)
+    return both
 
 
 def described(mesh: CurvedMesh) -> Iterator[str]:

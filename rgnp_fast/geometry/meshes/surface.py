@@ -11,11 +11,8 @@ _MOST_PIECES = 24  # along one facet's edge
 def _lattice(pieces: int) -> np.ndarray:
     """[pieces^2, 3, 3]: the barycentric corners of a triangle's equal parts."""
     up = [[(i, j), (i + 1, j), (i, j + 1)] for i in range(pieces) for j in range(pieces - i)]
-    down = [
-        [(i + 1, j + 1), (i, j + 1), (i + 1, j)]
-        for i in range(pieces)
-        for j in range(pieces - i - 1)
-    ]
+    inner = [(i, j) for i in range(pieces) for j in range(pieces - i - 1)]
+    down = [[(i + 1, j + 1), (i, j + 1), (i + 1, j)] for i, j in inner]
     steps = np.array(up + down) / pieces
     return np.concatenate([steps, 1 - steps.sum(2, keepdims=True)], 2)
 
@@ -23,15 +20,9 @@ def _lattice(pieces: int) -> np.ndarray:
 def small_triangles(mesh: CurvedMesh, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Their corners [T, 3, 3], and the outer facet of each, with the mesh's nodes where these are."""
     controls = (2 * nodes - nodes[mesh.ends].mean(1))[mesh.facet_nets]
-    sizes = np.ptp(controls, axis=(1, 2)).max(1) / np.ptp(nodes, axis=0).max()
-    counts, triangles, facets = np.ceil(_ACROSS * sizes).clip(1, _MOST_PIECES).astype(int), [], []
-    for pieces in np.unique(counts):
-        own, weights = np.flatnonzero(counts == pieces), _lattice(pieces)
-        triangles.append(
-            np.einsum("tci,tcj,fijd->ftcd", weights, weights, controls[own]).reshape(-1, 3, 3)
-        )
-        facets.append(own.repeat(len(weights)))
-    return np.concatenate(triangles), np.concatenate(facets)
+    facets, weights, triangles = patches(nodes, mesh.facet_nets, _ACROSS)
+    points = np.einsum("ni,nj,nijd->nd", weights, weights, controls[facets])
+    return points[triangles], facets[triangles[:, 0]]
 
 
 def patches(
@@ -42,20 +33,15 @@ def patches(
     Returns each point's curved triangle [N], its barycentric coordinates there [N, 3], and the small ones [T, 3].
     """
     sizes = np.ptp(nodes[nets], axis=(1, 2)).max(1) / np.ptp(nodes, axis=0).max()
-    counts, found, first = np.ceil(across * sizes).clip(1, _MOST_PIECES).astype(int), [], 0
+    counts, parts, first = np.ceil(across * sizes).clip(1, _MOST_PIECES).astype(int), [], 0
     for pieces in np.unique(counts):
         weights, corners = np.unique(
             _lattice(pieces).reshape(-1, 3).round(12), axis=0, return_inverse=True
         )
-        own = np.flatnonzero(counts == pieces)
-        starts = first + len(weights) * np.arange(len(own))
-        found.append(
-            (
-                own.repeat(len(weights)),
-                np.tile(weights, (len(own), 1)),
-                (starts[:, None] + corners.ravel()).reshape(-1, 3),
-            )
-        )
-        first += len(own) * len(weights)
-    owners, points, triangles = map(np.concatenate, zip(*found, strict=True))
+        alike = np.flatnonzero(counts == pieces)
+        starts = first + len(weights) * np.arange(len(alike))
+        triangles = (starts[:, None] + corners.ravel()).reshape(-1, 3)
+        parts.append((alike.repeat(len(weights)), np.tile(weights, (len(alike), 1)), triangles))
+        first += len(alike) * len(weights)
+    owners, points, triangles = map(np.concatenate, zip(*parts, strict=True))
     return owners, points, triangles

@@ -22,19 +22,12 @@ from .enrichments.enrichment import REACH, taper, towards
 from .enrichments.stretching import operator_size, outlet_layer
 from .enrichments.survey import Survey, survey
 from .on_parts import bare_ansatz, network_ansatz
-from .scales.balance import (
-    Residual,
-    find_level,
-    find_scales,
-    is_a_divergence,
-    pilot_growth,
-    without_integrals,
-)
+from .scales import balance
+from .scales.balance import Residual
 from .scales.growth import error_growth, evolving
 
-_CONSTRAINT_WEIGHT = 2.5  # an equation of lower order, such as continuity, damps its errors less
 _SOFT_WEIGHT = 0.35  # much more makes training stiff, and much less lets the condition slip
-_TRIAL_WAVENUMBER, _TRIAL_KINK = 2.5, 0.3  # of the typical N from which the scales are found
+_TRIAL_KINK = 0.3  # its size, in the typical N from which the scales are found
 # Distances in unit coordinates, over which the residual is tapered:
 _WEAK_CORNER_REACH = 0.3  # where conditions disagree only with the equations
 _CONTACT_REACH = 0.05  # where a cut touches a face
@@ -79,11 +72,8 @@ class _Derivation:
     def _spatial(self, field: int, built: Construction) -> list[Expr]:
         """The features whose shape decides which conditions can be exact."""
         probe = self.survey.setting.probe
-        return [
-            *features.of_coordinates(built, self.frame, self.fourier),
-            *self._kinks(field, built),
-            *features.of_singularities(field, self.singularities, built, probe),
-        ]
+        plain = features.of_coordinates(built, self.frame, self.fourier) + self._kinks(field, built)
+        return plain + features.of_singularities(field, self.singularities, built, probe)
 
     def _construct(self, field: int) -> Construction:
         conditions = [c for c in self.survey.candidates if c.field == field]
@@ -95,11 +85,11 @@ class _Derivation:
         probe = pde.probe()
         exact = [c for one in built for c in one.exact]
         b, d = [one.b for one in built], [one.d for one in built]
-        found = weak_corners(pde, exact, b, d, probe, self.survey.setting.spread)
+        corners = weak_corners(pde, exact, b, d, probe, self.survey.setting.spread)
         taken = [c.faces for c in self.corners] + [
             {a.face, b.face} for a, b in self.survey.switched
         ]
-        return [corner for corner in found if corner.faces not in taken]
+        return [corner for corner in corners if corner.faces not in taken]
 
     def _steepen(self) -> None:
         """Makes D rise faster from singular points on faces with values, as the field does."""
@@ -125,32 +115,15 @@ class _Derivation:
     def _taper(self) -> Expr:
         order = max(self.survey.setting.spread.orders)
         strong = (max(0, order - c.first.order - c.second.order) for c in self.corners)
-        return product(
-            [
-                *(
-                    taper(c.distance, power, REACH)
-                    for c, power in zip(self.corners, strong, strict=True)
-                ),
-                *(taper(c.distance, 1, _WEAK_CORNER_REACH) for c in self.weak),
-                *(
-                    taper(one.contact, order, _CONTACT_REACH)
-                    for one in self.built
-                    if one.contact.args
-                ),
-                *(s.taper for s in self.singularities),
-            ]
-        )
+        tapers = [taper(c.distance, n, REACH) for c, n in zip(self.corners, strong, strict=True)]
+        tapers += [taper(c.distance, 1, _WEAK_CORNER_REACH) for c in self.weak]
+        contacts = [one.contact for one in self.built if one.contact.args]
+        tapers += [taper(contact, order, _CONTACT_REACH) for contact in contacts]
+        return product(tapers + [s.taper for s in self.singularities])
 
     def _trial(self, field: int) -> Expr:
-        """A typical N: positive, with a slope along every axis, and with every kink that it may have."""
-        dims, frame = self.frame.dims, self.frame
-        wave = (
-            1
-            + total(
-                apply("cos", _TRIAL_WAVENUMBER * frame.coordinate(a) + 0.3 + a) for a in range(dims)
-            )
-            / dims
-        )
+        """A typical N, with every kink that it may have."""
+        wave = balance.trial_wave([self.frame.coordinate(a) for a in range(self.frame.dims)])
         kinks = self._kinks(field, self.built[field])
         return wave + _TRIAL_KINK * total(kinks) / max(1, len(kinks)) ** 0.5
 
@@ -158,8 +131,10 @@ class _Derivation:
         """For each equation, what evens out its residual over the domain."""
         shared, weights = self._taper(), []
         for equation in self.pde.equations:
-            own = [local for local in self.survey.equations if local.equation is equation]
-            weights.append(shared / operator_size(own[0], self.frame) if own else shared)
+            equations = [local for local in self.survey.equations if local.equation is equation]
+            weights.append(
+                shared / operator_size(equations[0], self.frame) if equations else shared
+            )
         return weights
 
     def _influence(self, c: Condition) -> Expr | float:
@@ -173,40 +148,35 @@ class _Derivation:
         # On a boundary, a singular field's slope is unbounded too, but less so.
         softened = product(apply("sqrt", s.taper) for s in self.singularities)
         edges = [
-            Residual(without_integrals(c.residual, pde.domain.lengths), c.place)
+            Residual(balance.without_integrals(c.residual, pde.domain.lengths), c.place)
             for c in self.soft.values()
         ]
         for f, one in enumerate(built):
             if edges and not any(map(_fixes_a_value, one.exact)):
-                one.b = one.b + find_level(f, edges, [other.b for other in built], probe)
+                one.b = one.b + balance.find_level(f, edges, [other.b for other in built], probe)
         b, residuals = [one.b for one in built], [*map(Residual, pde.equations), *edges]
         local = self._local_weights()
         local += [graph.ONE if c.kind == Kind.INTEGRAL else softened for c in self.soft.values()]
-        evened = [Residual(w * r, place) for w, (r, place) in zip(local, residuals, strict=True)]
+        evened = balance.weighted(local, residuals)
         trials = [one.d * self._trial(f) for f, one in enumerate(built)]
-        orders, constraints = pde.orders, pde.constraints
-        divergences = [e for e in constraints if is_a_divergence(pde.equations[e], pde.time)]
+        orders, divergences = pde.orders, balance.divergences_of(pde)
         exchanging = self.growth >= FAST and len(evolving(pde)) == len(built) > 1
-        sizes, divisors = find_scales(
+        sizes, divisors = balance.find_scales(
             evened, b, trials, probe, divergences, exchanging, self.factors
         )
         d = [size * one.d for size, one in zip(sizes, built, strict=True)]
 
-        factors: list[Expr | float]
-        factors = [_CONSTRAINT_WEIGHT if e in constraints else 1 for e in range(len(orders))]
+        factors = list[Expr | float](balance.equation_weights(pde))
         factors += [_SOFT_WEIGHT * self._influence(c) for c in self.soft.values()]
         weights = [w * f / divisor for w, f, divisor in zip(local, factors, divisors, strict=True)]
 
         # Balancing terms is known to mislead in these cases.
         if pde.domain.dims == 1 or edges or max(orders) > 2 or any(one.flat for one in built):
-            scaled = [
-                Residual(w * r, place) for w, (r, place) in zip(weights, residuals, strict=True)
-            ]
             inputs = [
                 features.of_coordinates(one, self.frame) + self._kinks(f, one)
                 for f, one in enumerate(built)
             ]
-            growth = pilot_growth(scaled, b, d, inputs, probe)
+            growth = balance.pilot_growth(balance.weighted(weights, residuals), b, d, inputs, probe)
             d = [size * factor for size, factor in zip(growth, d, strict=True)]
         for one, factor in zip(built, d, strict=True):
             one.d = factor

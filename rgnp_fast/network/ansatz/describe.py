@@ -62,11 +62,8 @@ def formula(root: Expr, pde: PDE) -> str:
             text, binds = (axes if node.value[0] == "x" else params)[node.value[1]], 4
         elif node.op in _INFIX:
             (sign, binds), (a, b) = _INFIX[node.op], node.args
-            text = (
-                operand(a, binds + (node.op == "pow"))
-                + sign
-                + operand(b, binds + (node.op not in ("add", "mul")))
-            )
+            left = operand(a, binds + (node.op == "pow"))
+            text = left + sign + operand(b, binds + (node.op not in ("add", "mul")))
             if node.op == "mul" and a is b:
                 text, binds = operand(a, 4) + "^2", 3
         else:

@@ -6,26 +6,17 @@ built in.
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from ...forward.ansatz import Ansatz
 from ...problem.advice import advice
 from ...problem.conditions import Condition, Kind
 from ...problem.pde import PDE
 from ...problem.probe import Probe
-from ...symbolic.graph import ONE, ZERO, Expr, apply, substitute, total
+from ...symbolic.graph import ONE, ZERO, Expr, substitute, total
 from .conditions.construction import Construction
 from .enrichments import features
-from .scales.balance import (
-    Residual,
-    find_level,
-    find_scales,
-    is_a_divergence,
-    pilot_growth,
-    without_integrals,
-)
+from .scales import balance
+from .scales.balance import Residual
 
-_CONSTRAINT_WEIGHT = 2.5
 _SOFT_WEIGHT = 2.0  # more than on a box, where only the lesser conditions are residuals
 _LEVEL_POINTS = 4  # on each boundary with a value, whose mean is where a field starts
 
@@ -66,62 +57,40 @@ def network_ansatz(pde: PDE, factors: Sequence[float] | None) -> Ansatz:
         if c.kind == Kind.FACE and not c.order and not c.face.side
     }
     starts = {f: c for f, c in starts.items() if not domain.reads_cells(c.target)}
-    soft = {
-        i: c
-        for i, c in enumerate(pde.conditions)
-        if c.kind != Kind.GAUGE and c not in starts.values()
-    }
-    edges = [
-        Residual(domain.with_normals(without_integrals(c.residual, domain.lengths)), c.place)
-        for c in soft.values()
-    ]
+    exact = [c for c in pde.conditions if c.kind == Kind.GAUGE] + list(starts.values())
+    soft = {i: c for i, c in enumerate(pde.conditions) if c not in exact}
+    pointwise = {c: balance.without_integrals(c.residual, domain.lengths) for c in soft.values()}
+    edges = [Residual(domain.with_normals(pointwise[c]), c.place) for c in soft.values()]
     given = [
         [c for c in soft.values() if c.kind == Kind.CUT and c.field == f] for f in range(count)
     ]
     given = [
-        [c for c in own if not domain.reads_cells(domain.with_normals(c.target))] for own in given
+        [c for c in values if not domain.reads_cells(domain.with_normals(c.target))]
+        for values in given
     ]
     b = [starts[f].target if f in starts else _level(given[f], probe) for f in range(count)]
     d = [starts[f].face.distance if f in starts else ONE for f in range(count)]
     for f in (f for f in range(count) if f not in starts and not given[f]):
-        b[f] += find_level(f, edges, b, probe)
+        b[f] += balance.find_level(f, edges, b, probe)
     residuals = [*map(Residual, pde.equations), *edges]
-    wave = (
-        1
-        + total(apply("cos", 2.5 * x + 0.3 + a) for a, x in enumerate(domain.coordinates))
-        / domain.dims
+    trials = [factor * balance.trial_wave(domain.coordinates) for factor in d]
+    sizes, divisors = balance.find_scales(
+        residuals, b, trials, probe, balance.divergences_of(pde), False, factors or [1.0] * count
     )
-    divergences = [e for e in pde.constraints if is_a_divergence(pde.equations[e], pde.time)]
-    sizes, divisors = find_scales(
-        residuals,
-        b,
-        [own * wave for own in d],
-        probe,
-        divergences,
-        False,
-        list(factors or np.ones(count)),
-    )
-    shares = [_CONSTRAINT_WEIGHT if e in pde.constraints else 1 for e in range(count)] + [
-        _SOFT_WEIGHT
-    ] * len(soft)
+    shares = balance.equation_weights(pde)
+    shares += [_SOFT_WEIGHT] * len(soft)
     weights = [share / divisor for share, divisor in zip(shares, divisors, strict=True)]
-    d = [size * own for size, own in zip(sizes, d, strict=True)]
-    scaled = [Residual(w * r, place) for w, (r, place) in zip(weights, residuals, strict=True)]
-    growth = pilot_growth(scaled, b, d, [[2 * x - 1 for x in domain.coordinates]] * count, probe)
-    d = [factor * own for factor, own in zip(growth, d, strict=True)]
+    d = [size * factor for size, factor in zip(sizes, d, strict=True)]
+    scaled = balance.weighted(weights, residuals)
+    growth = balance.pilot_growth(
+        scaled, b, d, [[2 * x - 1 for x in domain.coordinates]] * count, probe
+    )
+    d = [factor * scale for factor, scale in zip(growth, d, strict=True)]
     warnings = advice(pde)
     if any(domain.reads_cells(node) for node in pde.under_derivatives):
         warnings.append(
             "a coefficient jumps between regions, and by physics alone the network does not keep the flux "
             "continuous there. A basis does"
         )
-    return Ansatz(
-        b,
-        d,
-        [_inputs(pde, probe)],
-        [list(range(count))],
-        weights,
-        list(soft),
-        warnings=warnings,
-        is_rough=True,
-    )
+    inputs, members = [_inputs(pde, probe)], [list(range(count))]
+    return Ansatz(b, d, inputs, members, weights, list(soft), warnings=warnings, is_rough=True)

@@ -21,8 +21,8 @@ from ...symbolic.jets import Layout
 from ..network import Network
 
 MOST_HIDDEN = 96  # units of the last hidden layer that join the basis
-_EDGE_STRIDE = 9  # one point in this many is also moved onto the soft conditions,
-_EDGE_WEIGHT = math.sqrt(_EDGE_STRIDE)  # where it stands for as many
+_EDGE_STRIDE = 9  # one point in this many is also moved onto the soft conditions
+_EDGE_WEIGHT = math.sqrt(_EDGE_STRIDE)  # each such point stands for that many
 _INTEGRAL_POINTS = 8
 _RIDGE = 1e-11  # keeps what the equations cannot see, such as a gauge's constant, from blowing up
 
@@ -107,9 +107,8 @@ class ErrorEstimator:
     def _source(self, coefficients: Tensor) -> Source:
         def error(x: Tensor, params: Tensor, layout: Layout) -> Tensor:
             d, basis = self.system.boundary(x, params, layout)[1], self._basis(x, params, layout)
-            n = torch.stack([c @ b for c, b in zip(coefficients, basis, strict=True)], 1)[
-                :, :, None
-            ]
+            of_fields = [c @ b for c, b in zip(coefficients, basis, strict=True)]
+            n = torch.stack(of_fields, 1)[:, :, None]
             return hard_boundary(layout, None, torch.zeros_like(d), d, n)
 
         return error
@@ -135,13 +134,12 @@ class ErrorEstimator:
         )
         if system.soft:
             edge, inside = system.edge_points(x[:, ::_EDGE_STRIDE], params)
+            weight = _EDGE_WEIGHT * inside.transpose(0, 1)
             more, rows = self._linearised(
                 edge,
                 params,
                 system.edge_layout,
-                lambda u: (
-                    _EDGE_WEIGHT * inside.transpose(0, 1) * system.edge_residual(u, edge, params)
-                ),
+                lambda u: weight * system.edge_residual(u, edge, params),
             )
             r, matrix = torch.cat([r, more]), torch.cat([matrix, rows], 1)
         if system.integral:

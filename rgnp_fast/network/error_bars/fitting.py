@@ -36,7 +36,7 @@ class ErrorBudget:
     overhead_per_case: float = 6e8
     cheap_case: float = 3e9
     fewest_cheap_cases: int = 48
-    fewest_dear_cases: int = 18
+    fewest_expensive_cases: int = 18
     most_cases: int = 600
     steps_per_case: int = 25  # a short run gets fewer cases than the fewest above
     waves: tuple[int, ...] = (32, 200, 300, 300)  # in the basis, by the number of coordinates
@@ -92,7 +92,9 @@ def _case_count(surrogate: Network, coefficients: int, points: int) -> int:
     training = s.steps * s.batch * s.points * per_point
     # The normal equations, in float64.
     each = 6 * points * fields * (fields * coefficients) ** 2 + BUDGET.overhead_per_case
-    fewest = BUDGET.fewest_cheap_cases if each < BUDGET.cheap_case else BUDGET.fewest_dear_cases
+    fewest = (
+        BUDGET.fewest_cheap_cases if each < BUDGET.cheap_case else BUDGET.fewest_expensive_cases
+    )
     fewest = min(fewest, 4 + s.steps // BUDGET.steps_per_case)
     return int(min(BUDGET.most_cases, max(fewest, BUDGET.share_of_training * training / each)))
 

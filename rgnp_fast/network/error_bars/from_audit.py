@@ -15,14 +15,11 @@ _INHERITED = 0.7  # of the solver's estimate: what a taught model's error is tak
 _MOST_POINTS = 200_000  # over all cases
 
 
-def _real_errors(surrogate: Network, found: Comparison, evenly: bool) -> Errors:
-    x, params, gaps = found.cases.x, found.cases.params, found.gaps
+def _real_errors(surrogate: Network, comparison: Comparison, evenly: bool) -> Errors:
+    x, params, gaps = comparison.cases.x, comparison.cases.params, comparison.gaps
     if evenly:
-        gaps = torch.where(
-            is_regular(surrogate, x, params)[..., None] | found.cases.is_flat[:, None],
-            gaps,
-            torch.nan,
-        )
+        counts = is_regular(surrogate, x, params)[..., None] | comparison.cases.is_flat[:, None]
+        gaps = torch.where(counts, gaps, torch.nan)
         x, gaps = of_kinds(x, EVEN), of_kinds(gaps, EVEN)
     points = slice(_MOST_POINTS // len(x))
     fields, outputs = gaps[:, points].permute(2, 0, 1).tensor_split([surrogate.fields])
@@ -31,29 +28,27 @@ def _real_errors(surrogate: Network, found: Comparison, evenly: bool) -> Errors:
 
 
 def fit_to_best_errors(
-    surrogate: Network, found: Comparison | None, is_resolved: Tensor, taught: bool, show: bool
+    surrogate: Network, comparison: Comparison | None, is_resolved: Tensor, taught: bool, show: bool
 ) -> None:
     """Fits the error bars to an audit's comparison, if it has one. See `Measurer.is_resolved`."""
     sampler = Sampler(surrogate, surrogate.settings.seed)
     sampler.start(0)
-    if found is None:
+    if comparison is None:
         return fit_error_bars(surrogate, sampler, estimated_errors(surrogate, sampler, show))
-    has_enough = len(found.cases) >= _FEWEST_TO_FIT or not len(surrogate.priors)
+    has_enough = len(comparison.cases) >= _FEWEST_TO_FIT or not len(surrogate.priors)
     # A taught model need not have a small residual, which then says little about its error.
     if taught or (has_enough and is_resolved[: surrogate.fields].all()):
-        fit_error_bars(surrogate, sampler, _real_errors(surrogate, found, False))
+        fit_error_bars(surrogate, sampler, _real_errors(surrogate, comparison, False))
     else:
         fit_error_bars(surrogate, sampler, estimated_errors(surrogate, sampler, show))
-    errors, shares = _real_errors(surrogate, found, True), found.shares.to(surrogate.device)
+    errors = _real_errors(surrogate, comparison, True)
+    shares = comparison.shares.to(surrogate.device)
     if taught:  # it has learned the solver's error too, which no comparison with the solver shows
         hidden = torch.where(
-            is_resolved, 1, (_INHERITED * found.solver_errors / found.errors).clamp(min=1)
+            is_resolved, 1, (_INHERITED * comparison.solver_errors / comparison.errors).clamp(min=1)
         )
-        factors = (
-            hidden.nan_to_num(1, 1)
-            .to(surrogate.device)[:, None, None]
-            .tensor_split([len(errors.error)])
-        )
+        widening = hidden.nan_to_num(1, 1).to(surrogate.device)
+        factors = widening[:, None, None].tensor_split([len(errors.error)])
         errors = errors._replace(
             error=errors.error * factors[0], of_outputs=errors.of_outputs * factors[1]
         )

@@ -1,1 +1,1 @@
-"""Trains GICNet, on the readings that either emulator imagines."""
+"""Trains GICNet, on readings that either emulator simulates."""

@@ -19,14 +19,14 @@ from . import sensors
 
 _REFRESH = 50  # updates between SOAP's new eigenvectors
 _MEMORY = 0.98  # SOAP's, at most
-_SPREAD_CASES = 256, 64  # and points of each, on which a finished emulator's spread is measured
+_SPREAD_CASES = 256, 64  # the cases and points on which an emulator's spread is measured
 _LOG_UPDATES = 50
-_COST_OF_LEARNING = (
-    4e5  # multiplications of an emulator that take as long as GICNet learning one case
-)
-_MOST_USES, _FEW_UNKNOWNS = (8, 3), 4  # of one draw, with that few unknowns and with more
-_MOST_LAYOUTS = 3  # of sensors, whose points those uses share
-_READINGS_AT_ONCE = 1 << 14  # that a finished emulator imagines
+# GICNet learns one case in the time that an emulator takes for this many multiplications.
+_COST_OF_LEARNING = 4e5
+# The batches that one draw of parameters may serve: with `_FEW_UNKNOWNS`, and with more.
+_MOST_USES, _FEW_UNKNOWNS = (8, 3), 4
+_MOST_LAYOUTS = 3  # sets of sensors, from whose points those batches take theirs
+_READINGS_AT_ONCE = 1 << 14  # in one call of a finished emulator
 
 
 class Imagined(NamedTuple):
@@ -82,12 +82,10 @@ def gicnet_optimiser(surrogate: Surrogate, weights: list[Tensor]) -> SOAP:
 def _batches(surrogate: Surrogate, sampler: Sampler, count: int) -> Iterator[Imagined]:
     """Endless batches of cases, each case with `count` sensors.
 
-    Where new parameters are dear, each draw of them serves several batches, with other sensors in each.
+    Where new parameters are expensive, each draw of them serves several batches, with other sensors in each.
     """
-    batch, most_uses = (
-        surrogate.settings.inverse_batch,
-        _MOST_USES[surrogate.unknown > _FEW_UNKNOWNS],
-    )
+    batch = surrogate.settings.inverse_batch
+    most_uses = _MOST_USES[surrogate.unknown > _FEW_UNKNOWNS]
     uses = int(min(max(surrogate.cost_of_a_case / _COST_OF_LEARNING, 1), most_uses))
     layouts = min(uses, _MOST_LAYOUTS)
     sets = max(1, _READINGS_AT_ONCE // (count * batch * layouts))

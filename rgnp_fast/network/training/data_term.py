@@ -52,14 +52,14 @@ def _strata(sampler: Sampler, total: int, batch: int) -> Tensor:
 
 
 def _of_outputs(surrogate: Surrogate, cases: Observation) -> list[OutputReadings]:
-    found, x = [], surrogate.domain.to_unit(cases.x.detach())
+    readings, x = [], surrogate.domain.to_unit(cases.x.detach())
     for column, name in enumerate(cases.names):
         values = cases.values[..., column].detach()
         case, point = (~values.isnan()).nonzero().T
         if name in surrogate.pde.outputs and len(case):
             parts = x[case, point, None], values[case, point], cases.params.detach()[case]
-            found.append(OutputReadings(name, *parts, cases.noise[column]))
-    return found
+            readings.append(OutputReadings(name, *parts, cases.noise[column]))
+    return readings
 
 
 class DataTerm:
@@ -150,10 +150,9 @@ class DataTerm:
         parts = (part.index_select(0, chosen) for part in readings[1:4])
         whole = MiniBatch(*parts, readings.values.new_full((batch,), total / batch))  # type: ignore[call-arg, arg-type]
         x, values, params, weight = ranks.share(self._jittered(whole, sampler))
-        found = quantity(surrogate.jet, x, params, COARSE)[:, 0]
-        terms = (
-            -0.5 * ((found - values) / readings.noise) ** 2 - readings.noise.log() - LOG_ROOT_2PI
-        )
+        predicted = quantity(surrogate.jet, x, params, COARSE)[:, 0]
+        misfit = (predicted - values) / readings.noise
+        terms = -0.5 * misfit**2 - readings.noise.log() - LOG_ROOT_2PI
         return (weight * terms).sum()
 
     def log_likelihood(self, elbo: ELBO, sampler: Sampler, ranks: Ranks) -> Tensor:

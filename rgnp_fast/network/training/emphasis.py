@@ -12,7 +12,7 @@ class Causal:
     """Weights that fall with time, and whose mean square is 1.
 
     Plain least squares buys a small residual late, where the solution is hard, with an error early
-    on, which a problem that amplifies it makes dear.
+    on, which some problems amplify.
     """
 
     def __init__(self, surrogate: Network) -> None:

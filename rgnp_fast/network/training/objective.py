@@ -62,12 +62,9 @@ class _CoupledReader:
         anomaly = fields.permute(1, 2, 0) - surrogate.typical(x, params).detach()
         counts = None if inside is None else inside[..., None]
         readings = anomaly if counts is None else torch.where(counts, anomaly, torch.nan)
-        log_prob = inverse.log_prob(
-            surrogate,
-            inverse.Imagined(
-                x, surrogate.scaling(readings), params, torch.zeros_like(surrogate.spread)
-            ),
-        )
+        no_noise = torch.zeros_like(surrogate.spread)
+        seen = inverse.Imagined(x, surrogate.scaling(readings), params, no_noise)
+        log_prob = inverse.log_prob(surrogate, seen)
         batch = surrogate.settings.batch
         moved = _moved(surrogate, anomaly, counts)
         self.inverse_term = InverseTerm(log_prob.detach().sum() / batch, moved / batch)
@@ -134,25 +131,25 @@ class Objective:
         cases = max(_INTEGRAL_CASES[surrogate.dims > 1], self.ranks.size)
         x, params = grids.x[:cases, :1], grids.params[:cases]
         source = surrogate.jet
-        own = (self.ranks.share(x), self.ranks.share(params))
-        rows = [quantity(source, *own, COARSE) for quantity in system.integral.values()]
+        share = (self.ranks.share(x), self.ranks.share(params))
+        rows = [quantity(source, *share, COARSE) for quantity in system.integral.values()]
         return torch.stack(rows).square().sum() / len(x)
 
     def bound(self, grids: Grids) -> Bound:
         surrogate, s = self.surrogate, self.settings
         draw = self.ranks.share(draw_noise(surrogate.emulator, grids.x, self.sampler.generator))
-        own = self.ranks.share(grids)
-        reader = self.elbo.inverse = _CoupledReader(surrogate, own) if self.coupled else None
-        unknown, known = own.params.tensor_split([surrogate.unknown], 1)
-        value = self.elbo(own.x, unknown, known, inside=own.inside, draw=draw)
+        shard = self.ranks.share(grids)
+        reader = self.elbo.inverse = _CoupledReader(surrogate, shard) if self.coupled else None
+        unknown, known = shard.params.tensor_split([surrogate.unknown], 1)
+        value = self.elbo(shard.x, unknown, known, inside=shard.inside, draw=draw)
         mean_square = self.elbo.mean_square
         if self.ranks.size > 1:
-            share = len(own.x) / s.batch
+            share = len(shard.x) / s.batch
             value = value * share
             mean_square = mean_square * (
                 share
-                if own.inside is None or grids.inside is None
-                else own.inside.sum().double() / grids.inside.sum().clamp(min=1)
+                if shard.inside is None or grids.inside is None
+                else shard.inside.sum().double() / grids.inside.sum().clamp(min=1)
             )
         squares = [self._soft_conditions(grids.params)] if surrogate.system.soft else []
         squares += [self._integral_conditions(grids)] if surrogate.system.integral else []

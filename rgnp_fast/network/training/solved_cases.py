@@ -37,7 +37,7 @@ class SolvedCasesTerm:
     """The solved cases' term of the objective.
 
     Attributes:
-        misfit: [F], the running relative error on the solved_cases, which serves as their noise.
+        misfit: [F], the running relative error on the solved cases, which serves as their noise.
     """
 
     def __init__(self, surrogate: Network, sampler: Sampler, solved_cases: SolvedCases) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
+from ...forward.arrays import under
 from ...forward.sampling import Grids, Sampler
 from ...nn import Sensors
 from ...ops import extension
@@ -71,11 +72,9 @@ def _trained(network: torch.nn.Module | None) -> list[Tensor]:
 
 def stored_solved_cases(tensors: Mapping[str, Tensor]) -> SolvedCases | None:
     """The solved cases among what `Trainer.tensors` gave, if there are any."""
-    return (
-        SolvedCases(*(tensors[f"{_SOLVED}.{n}"] for n in SolvedCases._fields))
-        if "misfit" in tensors
-        else None
-    )
+    if "misfit" not in tensors:
+        return None
+    return SolvedCases(*(tensors[f"{_SOLVED}.{n}"] for n in SolvedCases._fields))
 
 
 class Trainer:
@@ -162,48 +161,48 @@ class Trainer:
         if step == 1 or (step == self.origin + 1 and not surrogate.spread.any()):
             d = surrogate.system.boundary(grids.x, grids.params, VALUE)[1][0]
             surrogate.spread.copy_(_FIRST_SPREAD * d.square().mean((1, 2)).sqrt())
-        found = self.physics(grids)
+        gradients = self.physics(grids)
         if s.coupled or not self.inverse_weights or (step - self.origin - 1) % self.inverse_every:
-            return found
+            return gradients
         readings = Sensors.count_at(step // self.inverse_every, s.readings)
-        return found._replace(inverse=self.inverse(readings))
+        return gradients._replace(inverse=self.inverse(readings))
 
-    def add_up(self, own: Gradients, stop: bool = False) -> tuple[Gradients, Tensor]:
+    def add_up(self, gradients: Gradients, stop: bool = False) -> tuple[Gradients, Tensor]:
         """The sum over the ranks, and how many of them ask to stop."""
-        parts = tensors_in(own)
+        parts = tensors_in(gradients)
         *sums, votes = self.ranks.add_up([*parts, parts[0].new_full((), float(stop))])
-        return mapped(lambda _: sums.pop(0), own), votes
+        return mapped(lambda _: sums.pop(0), gradients), votes
 
-    def _update_inverse(self, found: InverseGradients, rate: float) -> Tensor | bool:
+    def _update_inverse(self, gradients: InverseGradients, rate: float) -> Tensor | bool:
         assert self.inverse_optimiser is not None
-        finite = optimisers.descend(self.inverse_optimiser, found.weights, rate)
-        self.surrogate.scaling.update(found.inverse_term.moved.sqrt() * self.surrogate.spread)
-        self.totals.log_prob.add_(found.inverse_term.log_prob)
+        finite = optimisers.descend(self.inverse_optimiser, gradients.weights, rate)
+        self.surrogate.scaling.update(gradients.inverse_term.moved.sqrt() * self.surrogate.spread)
+        self.totals.log_prob.add_(gradients.inverse_term.log_prob)
         self.totals.inverse_updates.add_(1)
         return finite
 
     def step(self, stop: bool = False) -> StepOutcome:
         step, s = self.done + 1, self.settings
-        found = self.gradients(step)
+        gradients = self.gradients(step)
         if self.ranks.size > 1:
-            found, votes = self.add_up(found, stop)
+            gradients, votes = self.add_up(gradients, stop)
             stop = (votes.is_cpu or step % _GPU_VOTE_STEPS == 0) and bool(votes)
         own_step = step - self.origin
         share = Schedule.share(own_step, s.steps - self.origin)
-        finite = optimisers.descend(self.optimiser, found.emulator, share * s.learning_rate)
+        finite = optimisers.descend(self.optimiser, gradients.emulator, share * s.learning_rate)
         if finite is False:
             return StepOutcome(finite, stop)
-        if found.inverse is not None:
-            finite = finite & self._update_inverse(found.inverse, share * s.inverse_rate)
-        misfit = found.misfit
+        if gradients.inverse is not None:
+            finite = finite & self._update_inverse(gradients.inverse, share * s.inverse_rate)
+        misfit = gradients.misfit
         if isinstance(finite, Tensor):  # a failure is read later, and must spoil nothing until then
             if self.solved_term is not None and misfit is not None:
                 misfit = torch.where(finite, misfit, self.solved_term.misfit**2)
             self.failed_at.copy_(torch.where(finite | (self.failed_at > 0), self.failed_at, step))
-        self.objective.elbo.update_noise(found.mean_square)
+        self.objective.elbo.update_noise(gradients.mean_square)
         if self.solved_term is not None and misfit is not None:
             self.solved_term.update(misfit)
-        self.totals.mean_square.add_(found.mean_square)
+        self.totals.mean_square.add_(gradients.mean_square)
         if self.ranks.size > 1 and (own_step % _EMULATOR_REFRESH == 0 or step == s.steps):
             # Processors of different kinds round differently, and SOAP's eigenvectors amplify that.
             state = self.surrogate.state_dict() | self._optimiser_state()
@@ -234,14 +233,13 @@ class Trainer:
         taken = {self.optimiser: steps, self.inverse_optimiser: -(-steps // self.inverse_every)}
         for i, (optimiser, count) in enumerate(taken.items()):
             prefix = f"optimiser{i}."
-            own = {n.removeprefix(prefix): t for n, t in tensors.items() if n.startswith(prefix)}
+            moments = {
+                n.removeprefix(prefix): t for n, t in tensors.items() if n.startswith(prefix)
+            }
             if optimiser is not None:
-                optimisers.restore(optimiser, own, count)
-        self.grids.pool = {
-            name.removeprefix("pool."): tensor.to(self.surrogate.device)
-            for name, tensor in tensors.items()
-            if name.startswith("pool.")
-        }
+                optimisers.restore(optimiser, moments, count)
+        pool = under(tensors, "pool")
+        self.grids.pool = {name: tensor.to(self.surrogate.device) for name, tensor in pool.items()}
         if self.objective.elbo.learns:
             self.objective.elbo.set_noise(tensors["noise"])
         if self.solved_term is not None:

@@ -16,10 +16,10 @@ class Front(NamedTuple):
 
 
 def apply(front: Front, values: np.ndarray, which: np.ndarray, places: np.ndarray) -> None:
-    own = len(front.pivot)
+    pivots = len(front.pivot)
     for number, place in zip(which, places, strict=True):
-        halves = np.flatnonzero((place >= 0) & (place < own)), np.flatnonzero(place >= own)
-        at = place - own * (place >= own)
+        halves = np.flatnonzero((place >= 0) & (place < pivots)), np.flatnonzero(place >= pivots)
+        at = place - pivots * (place >= pivots)
         for block, (rows, columns) in zip(front, itertools.product(halves, halves), strict=True):
             flat = (at[rows, None] * block.shape[1] + at[columns]).ravel()
             np.add.at(block.reshape(-1), flat, values[number][np.ix_(rows, columns)].ravel())

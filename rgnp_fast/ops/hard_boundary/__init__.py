@@ -10,9 +10,8 @@ from ..dispatch import Op, floating
 from ..layouts import listing_of
 from . import direct, reference
 
-op = Op(
-    "hard_boundary", reference.apply, parse
-)  # (B [S, ...], D [S, ...], N [S, ...] or [draws, S, ...])
+# It takes B [S, ...], D [S, ...], and N [S, ...] or [draws, S, ...].
+op = Op("hard_boundary", reference.apply, parse)
 
 
 def hard_boundary(

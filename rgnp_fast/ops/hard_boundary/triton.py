@@ -47,5 +47,5 @@ def backward(
     needs: Sequence[bool],
 ) -> list[Tensor | None]:
     program, (*rows, seed) = _flat(layout, inputs, grad)
-    found = pointwise.backward(program, rows, [], seed, needs)
-    return [g if g is None else g.view(t.shape) for g, t in zip(found, inputs, strict=True)]
+    gradients = pointwise.backward(program, rows, [], seed, needs)
+    return [g if g is None else g.view(t.shape) for g, t in zip(gradients, inputs, strict=True)]

@@ -12,9 +12,9 @@ _BINS = 32  # along each axis
 
 
 def _search(x: Tensor, controls: Tensor, nets: Tensor) -> Found:
-    found = Found(x.new_empty(x.shape[:2], dtype=torch.int32), x.new_empty(x.shape))
-    launch(extension.native.locate, view(x), view(controls), view(nets), *found)
-    return found
+    located = Found(x.new_empty(x.shape[:2], dtype=torch.int32), x.new_empty(x.shape))
+    launch(extension.native.locate, view(x), view(controls), view(nets), *located)
+    return located
 
 
 def apply(x: Tensor, controls: Tensor, nets: Tensor) -> Found:
@@ -23,5 +23,5 @@ def apply(x: Tensor, controls: Tensor, nets: Tensor) -> Found:
     low, high = controls[0].aminmax(dim=0)
     bins = ((x[0] - low) * (_BINS / (high - low))).nan_to_num().clamp(0, _BINS - 1).int()
     order = (bins * _BINS ** torch.arange(x.shape[2], dtype=torch.int32)).sum(1).argsort()
-    found = _search(x[:, order], controls, nets)
-    return Found(*(torch.empty_like(part).index_copy_(1, order, part) for part in found))
+    located = _search(x[:, order], controls, nets)
+    return Found(*(torch.empty_like(part).index_copy_(1, order, part) for part in located))

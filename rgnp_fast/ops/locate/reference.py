@@ -49,24 +49,24 @@ def _best(
     return best, free.take_along_dim(best[..., None], -2)[..., 0, :]
 
 
-def _look_again(x: Tensor, controls: Tensor, nets: Tensor, found: Found) -> None:
+def _look_again(x: Tensor, controls: Tensor, nets: Tensor, located: Found) -> None:
     """A thin curved cell may be far from its straight form. So a point that is in none of those that were
     tried is tried in each cell whose box holds it."""
     every = controls[:, nets]
     low, high = every.amin((2, 3)) - _INSIDE, every.amax((2, 3)) + _INSIDE
-    lost = (_barycentric(found.reference).amin(2) < -_INSIDE).nonzero()
+    lost = (_barycentric(located.reference).amin(2) < -_INSIDE).nonzero()
     for cases, points in (some.T for some in lost.split(max(1, _PIECE // len(nets)))):
-        at, own = x[cases, points], cases % len(controls)
-        holds = ((at[:, None] >= low[own]) & (at[:, None] <= high[own])).all(2)
+        at, shapes = x[cases, points], cases % len(controls)
+        holds = ((at[:, None] >= low[shapes]) & (at[:, None] <= high[shapes])).all(2)
         if not len(at) or not (count := int(holds.sum(1).max())):
             continue
         cells = holds.float().topk(count).indices
         centres = at.new_full((*cells.shape, at.shape[1]), 1 / nets.shape[1])
-        best, free = _best(at, every[own[:, None], cells], centres, 2 * _STEPS, _WIDE_REACH)
-        moved = newton_step(every[own, cells.gather(1, best)[:, 0]], free, at) - free
+        best, free = _best(at, every[shapes[:, None], cells], centres, 2 * _STEPS, _WIDE_REACH)
+        moved = newton_step(every[shapes, cells.gather(1, best)[:, 0]], free, at) - free
         is_in = (_barycentric(free).amin(1) >= -_INSIDE) & (moved.norm(dim=1) < _INSIDE)
-        found.cells[cases[is_in], points[is_in]] = cells.gather(1, best)[is_in, 0]
-        found.reference[cases[is_in], points[is_in]] = free[is_in]
+        located.cells[cases[is_in], points[is_in]] = cells.gather(1, best)[is_in, 0]
+        located.reference[cases[is_in], points[is_in]] = free[is_in]
 
 
 def apply(x: Tensor, controls: Tensor, nets: Tensor) -> Found:
@@ -81,7 +81,7 @@ def apply(x: Tensor, controls: Tensor, nets: Tensor) -> Found:
         first = straight.take_along_dim(cells[..., None], 2)
         best, free = _best(some, controls[cases, nets[cells]], first, _STEPS)
         parts.append((cells.take_along_dim(best, 2)[..., 0], free.clamp(-REACH, 1 + REACH)))
-    found = Found(*(torch.cat(column, 1) for column in zip(*parts, strict=True)))
+    located = Found(*(torch.cat(column, 1) for column in zip(*parts, strict=True)))
     if may_read_values(x, controls):
-        _look_again(x, controls, nets, found)
-    return found
+        _look_again(x, controls, nets, located)
+    return located

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...symbolic.jets import Derivative
-from ..dispatch import Op, floating
+from ..dispatch import Op, floating, suits_a_kernel
 from ..layouts import closure_of, place_of
 from . import direct, reference
 from .config import MAX_LAYERS, Config, check_activation
@@ -22,7 +22,7 @@ def through_layers(
 
     `parameters` are each layer's weight, and then its bias.
     """
-    if backend in (None, "native") and direct.suits(x, *parameters):
+    if backend in (None, "native") and suits_a_kernel(x, *parameters):
         return direct.apply(config, x, *parameters)
     named = {f"layer {i}": layer for i, layer in enumerate(packed(parameters))}
     x, *layers = floating(x=x, **named)

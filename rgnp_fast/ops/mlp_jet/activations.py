@@ -22,10 +22,10 @@ _T = Polynomial([0.0, 1.0])
 
 def _family(following: Callable[[Polynomial], Polynomial]) -> list[tuple[float, ...]]:
     """Polynomials 0, 1, and each later one from the last. Coefficients come highest power first."""
-    found = [Polynomial([0.0]), Polynomial([1.0])]
+    family = [Polynomial([0.0]), Polynomial([1.0])]
     for _ in range(MAX_ORDER + 1):
-        found.append(following(found[-1]))
-    return [tuple(p.coef[::-1].tolist()) for p in found]
+        family.append(following(family[-1]))
+    return [tuple(p.coef[::-1].tolist()) for p in family]
 
 
 # From k = 1, the sigmoid s has the k-th derivative s (1 - s) SIGMOID[k](2 s - 1), and the normal

@@ -11,14 +11,12 @@ import torch
 from torch import Tensor
 
 from ...symbolic.jets import Layout
-from ..dispatch import reference_gradients, suits_a_kernel, transforming
+from ..dispatch import reference_gradients, transforming
 from ..extension import empty_like, kernels, launch
 from ..torch_private import quick_apply
 from . import reference
 from .config import Config
 from .native import room_for
-
-suits = suits_a_kernel
 
 
 @cache

@@ -58,16 +58,16 @@ def _derivative(
 ) -> tensor:
     """The activation's derivative of an order from 1. SiLU and GELU are z g, and the others g."""
     if KIND == "sin":
-        found = tl.where(order % 2 == 0, g, factor) * (1 - (order & 2))
+        derivative = tl.where(order % 2 == 0, g, factor) * (1 - (order & 2))
     else:
         high, low = tl.zeros_like(z), tl.zeros_like(z)
         for power in tl.static_range(ORDER, -1, -1):
             high = high * t + tl.load(polynomials + order * (ORDER + 1) + power)
             low = low * t + tl.load(polynomials + (order - 1) * (ORDER + 1) + power)
-        found = high * factor
+        derivative = high * factor
         if KIND != "tanh":
-            found = (z * high + order * low) * factor + tl.where(order == 1, g, 0.0)
-    return found
+            derivative = (z * high + order * low) * factor + tl.where(order == 1, g, 0.0)
+    return derivative
 
 
 @triton.jit

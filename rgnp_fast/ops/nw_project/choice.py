@@ -83,8 +83,8 @@ class Methods(NamedTuple):
         else:
             contiguous = [result.new_empty(result.shape) for result in results[:2]]
             self.direct_forward(config, inputs, contiguous)
-            for result, found in zip(results, contiguous, strict=False):
-                result.copy_(found)
+            for result, computed in zip(results, contiguous, strict=False):
+                result.copy_(computed)
             results[2][:1].fill_(0)
 
     def backward(
@@ -97,7 +97,7 @@ class Methods(NamedTuple):
     ) -> Gradients:
         if not is_large(config, inputs):
             grads = self.direct_backward(config, inputs, results, grad, needs)
-        elif (projection := _if_cheaper(self.kernels, config, inputs)) and results[2][0]:
+        elif results[2][0] and (projection := _if_cheaper(self.kernels, config, inputs)):
             grads = projection.backward(results, grad, needs)
         else:
             contiguous = [result.contiguous() for result in results[:2]]

@@ -39,11 +39,8 @@ class _Direct(torch.autograd.Function):
         *inputs, out, scale = ctx.saved_tensors
         grad, needs = grad.flatten(2).mT, ctx.needs_input_grad[2:]
         if torch.is_grad_enabled() or transforming():
-            return (
-                None,
-                None,
-                *reference_gradients(reference.apply, ctx.config, inputs, grad, needs),
-            )
+            pulled = reference_gradients(reference.apply, ctx.config, inputs, grad, needs)
+            return None, None, *pulled
         grads = native.direct_backward(ctx.config, inputs, (out, scale), grad, needs)
         return None, None, *grads, *[None] * (len(inputs) - 3)
 

@@ -114,11 +114,8 @@ def _near_functions(order: int, length: float, far: list[Term], a: np.ndarray) -
     rate = (length / width) ** 2
     bells = np.exp(a[:, None] * (1 - 0.5 * a[:, None] * rate))
     value, descent = np.polyval(_VALUE[order], a), np.polyval(_DESCENT[order], a)
-    parts = (
-        value - bells @ weight,
-        descent - a * (bells @ (weight * rate)),
-        a * descent - bells @ growth,
-    )
+    of_slope = descent - a * (bells @ (weight * rate))
+    parts = value - bells @ weight, of_slope, a * descent - bells @ growth
     return np.stack(parts, 1)
 
 

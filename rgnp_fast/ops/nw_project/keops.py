@@ -41,10 +41,8 @@ def _cells(x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
     Returns their order, and each cell's range in it [cells, 2], its lowest corner and its highest.
     """
-    order, bounds = (
-        torch.arange(len(x), device=x.device),
-        torch.tensor([0, len(x)], device=x.device),
-    )
+    order = torch.arange(len(x), device=x.device)
+    bounds = torch.tensor([0, len(x)], device=x.device)
     while True:
         cell = torch.repeat_interleave(bounds.diff())
         empty, index = x.new_zeros(len(bounds) - 1, 4), cell[:, None].expand(-1, 4)
@@ -61,10 +59,8 @@ def _cells(x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 def _sums(order: int, places: Tensor, packed: Tensor, ranges: Any = None) -> Tensor:
     """[..., nodes, 2 * _BLOCK], from the nodes with their shifts, and the points with all of theirs."""
-    node, point = (
-        LazyTensor(places[..., None, :].contiguous()),
-        LazyTensor(packed[..., None, :, :].contiguous()),
-    )
+    node = LazyTensor(places[..., None, :].contiguous())
+    point = LazyTensor(packed[..., None, :, :].contiguous())
     on, value, rates = point[4], point[5 : 5 + _BLOCK], point[5 + _BLOCK : 5 + 2 * _BLOCK]
     distance = (node[0:4] - point[0:4]).sqnorm2()
     distance = distance.sqrt() if order else distance  # KeOps gives sqrt a zero slope at 0
@@ -116,9 +112,8 @@ def _project(config: Config, *inputs: Tensor) -> tuple[Tensor, Tensor]:
             square = (
                 LazyTensor(nodes[None, :, None].repeat(batch, 1, 1, 1)) - LazyTensor(x[:, None])
             ).sqnorm2()
-            shift = (square + LazyTensor((1 - used[:, None]) * 1e30)).min(2) * used.amax(
-                1, keepdim=True
-            )
+            unused = LazyTensor((1 - used[:, None]) * 1e30)
+            shift = (square + unused).min(2) * used.amax(1, keepdim=True)
             shift = shift.sqrt() if order else shift
         eps = (log_eps + shift * rate).clamp(max=80).exp()
 
@@ -135,7 +130,8 @@ def _project(config: Config, *inputs: Tensor) -> tuple[Tensor, Tensor]:
     else:
         accuracy = Accuracy.of(v.dtype, points, config.eps)
         reaches = [
-            reach_of(config.kernel, own[-1].item(), accuracy) for own in lengthscale.split(_BLOCK)
+            reach_of(config.kernel, block[-1].item(), accuracy)
+            for block in lengthscale.split(_BLOCK)
         ]
         sums = torch.stack(
             [_sums_within(order, *case, reaches) for case in zip(places, packed, strict=True)]

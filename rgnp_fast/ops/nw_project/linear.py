@@ -174,11 +174,8 @@ class Projection:
     ) -> Tensor:
         """Along axis d of [2, B, *nodes]. The result is added to `onto`, if that is given."""
         shape = values.shape
-        out = (
-            workspace(values, (*shape[: d + 2], len(target), *shape[d + 3 :]))
-            if onto is None
-            else onto
-        )
+        blurred = *shape[: d + 2], len(target), *shape[d + 3 :]
+        out = workspace(values, blurred) if onto is None else onto
         lines = values.view(math.prod(shape[: d + 2]), len(source), -1)
         self.kernels.blur(lines, source, target, bell, out, onto is not None)
         return out

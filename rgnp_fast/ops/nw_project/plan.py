@@ -101,7 +101,7 @@ def _near_tiling(task: Task, length: float, cut: float) -> tuple[float, layout.T
 
 
 def _between(terms: list[list[Term]], low: float, high: float) -> list[list[Term]]:
-    return [[term for term in own if low <= term.width < high] for own in terms]
+    return [[term for term in channel if low <= term.width < high] for channel in terms]
 
 
 @lru_cache(256)
@@ -112,7 +112,7 @@ def _choose(task: Task, lengths: Lengths) -> _Choice:
         math.prod(spacings) ** (1 / len(spacings)) if spacings else _furthest(task)
     )
     terms = [_terms(task, length, finest) for length in lengths]
-    used = {int(math.log(term.width / finest, _RUNG)) for own in terms for term in own}
+    used = {int(math.log(term.width / finest, _RUNG)) for channel in terms for term in channel}
     rungs = [finest * _RUNG**rung * (1 - 1e-9) for rung in sorted(used)] + [math.inf]
     from_rung = {len(rungs) - 1: _Choice(0.0)}
     for i in reversed(range(len(rungs) - 1)):
@@ -120,7 +120,8 @@ def _choose(task: Task, lengths: Lengths) -> _Choice:
         for j in range(i + 1, len(rungs)):
             if rungs[j - 1] > rungs[i] * _RUNG ** (_MOST_RUNGS - 0.5):
                 break
-            served, rest = [own for own in _between(terms, rungs[i], rungs[j]) if own], from_rung[j]
+            served = [some for some in _between(terms, rungs[i], rungs[j]) if some]
+            rest = from_rung[j]
             options += [
                 _Choice(
                     _grid_cost(task, served, share) + rest.cost,
@@ -177,11 +178,10 @@ def plan_for(task: Task, lengths: Lengths) -> Plan:
             series = gaussians.near_series(task.kernel, length, far, reach, task.accuracy)
             plan.near.append(Stencil([c], tiling.tiles, width, reach, series))
     by_grid: list[dict[int, list[Term]]] = [{} for _ in choice.widths]
-    for c, own in enumerate(terms):
-        for term in own:
-            by_grid[max(0, bisect_right(choice.widths, term.width) - 1)].setdefault(c, []).append(
-                term
-            )
+    for c, channel in enumerate(terms):
+        for term in channel:
+            level = max(0, bisect_right(choice.widths, term.width) - 1)
+            by_grid[level].setdefault(c, []).append(term)
     for served, share in zip(by_grid, choice.shares, strict=True):
         if served:
             grid, tiling = _grid_for(task, list(served.values()), share)

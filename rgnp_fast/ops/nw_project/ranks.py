@@ -24,11 +24,11 @@ def _check_alike(config: Config, inputs: Sequence[Tensor], group: "dist.ProcessG
     v, lengthscale, axes = inputs[0], inputs[2], lattice_and_mask(inputs)[0]
     sizes = [v.shape[0], v.shape[2], *map(len, axes), *[0] * (4 - len(axes)), v.element_size()]
     settings = v.new_tensor([*sizes, KERNELS.index(config.kernel), config.eps], dtype=torch.float64)
-    for what, own in (
+    for what, facts in (
         ("cases, channels, lattice, dtype, kernel and eps", settings),
         ("lengthscales and axes", torch.cat([lengthscale, *axes])),
     ):
-        ends = torch.stack([own, -own]).nan_to_num()
+        ends = torch.stack([facts, -facts]).nan_to_num()
         dist.all_reduce(ends, dist.ReduceOp.MAX, group)
         if not torch.allclose(ends[0], -ends[1], rtol=1e-5, atol=0):
             raise ValueError(f"the ranks of `group` must have the same {what}")
@@ -81,10 +81,10 @@ class _Shared(torch.autograd.Function):
         if hasattr(backend, "apply"):
             with torch.enable_grad():
                 leaves = [t.detach().requires_grad_() for t in inputs[:3]]
-                own, log_weight = backend.with_denominator(config, *leaves, *inputs[3:])
-                pulls = grad, grad * (own.detach() - out)
+                projected, log_weight = backend.with_denominator(config, *leaves, *inputs[3:])
+                pulls = grad, grad * (projected.detach() - out)
                 grads = torch.autograd.grad(
-                    (own, log_weight), leaves, pulls, materialize_grads=True
+                    (projected, log_weight), leaves, pulls, materialize_grads=True
                 )
         else:  # a kernel's gradient is the whole projection's, if it is told the whole result
             grads = backend.backward(config, inputs, [out, scale, *rest], grad, needs)[:3]

@@ -10,9 +10,8 @@ from .triton_dense import gaps, locate, squares, unmasked, write
 
 @triton.jit
 def dot(a: tensor, b: tensor) -> tensor:
-    return tl.dot(
-        a, b, input_precision="ieee", out_dtype=a.dtype
-    )  # the default, TF32, keeps 3 digits
+    # The default precision, TF32, keeps 3 digits.
+    return tl.dot(a, b, input_precision="ieee", out_dtype=a.dtype)
 
 
 @triton.jit

@@ -147,20 +147,36 @@ class Kernels:
             corners.append(first.clamp(max=len(axis) - window[-1]))
         tables = *_tables(grad, stencil, axes, window), cloud.chosen, torch.stack(corners, 1)
         of_values, total = [], grad.new_zeros((), dtype=torch.float64)
-        for values, own in zip(cloud.values.split(_COLUMNS, 1), grad.split(_COLUMNS), strict=True):
+        for values, columns in zip(
+            cloud.values.split(_COLUMNS, 1), grad.split(_COLUMNS), strict=True
+        ):
             count = len(values)
-            found = [grad.new_empty(count, n) for n in (len(own), len(axes), 1)]
+            results = [grad.new_empty(count, n) for n in (len(columns), len(axes), 1)]
             launch(
                 triton_windowed.gather,
                 pieces(count, _TILE),
-                *(values.contiguous(), cloud.x, *tables, own, *found, _terms(stencil), len(own)),
-                *(len(points.x), own[0, 0].numel(), points.x.shape[1], count, math.prod(window)),
+                *(
+                    values.contiguous(),
+                    cloud.x,
+                    *tables,
+                    columns,
+                    *results,
+                    _terms(stencil),
+                    len(columns),
+                ),
+                *(
+                    len(points.x),
+                    columns[0, 0].numel(),
+                    points.x.shape[1],
+                    count,
+                    math.prod(window),
+                ),
                 **_constants(stencil),
             )
-            of_values.append(found[0])
-            total += found[2].sum(dtype=torch.float64)
+            of_values.append(results[0])
+            total += results[2].sum(dtype=torch.float64)
             if grad_x is not None:
-                grad_x.view(-1, len(axes))[cloud.chosen] += found[1]
+                grad_x.view(-1, len(axes))[cloud.chosen] += results[1]
         channels = torch.tensor(stencil.channels, device=grad.device)
         grad_v.flatten(0, 1)[cloud.chosen[:, None], channels] += torch.cat(of_values, 1)[:, :-1]
         return total

@@ -133,9 +133,9 @@ def gather(
         weight, pull, growth = _profile(square, limit, series, terms, RADIAL)
         real, both = live[:, None] & (q < window)[None, :], tl.zeros_like(square)
         for k in range(columns):
-            own = tl.load(grad + (k * batch + b[:, None]) * nodes + node, real, 0.0)
-            of_values += tl.where(column == k, tl.sum(own * weight, 1)[:, None], 0.0)
-            both += own * tl.load(values + n * columns + k, live, 0.0)[:, None]
+            incoming = tl.load(grad + (k * batch + b[:, None]) * nodes + node, real, 0.0)
+            of_values += tl.where(column == k, tl.sum(incoming * weight, 1)[:, None], 0.0)
+            both += incoming * tl.load(values + n * columns + k, live, 0.0)[:, None]
         of_width += tl.sum(both * growth, 1)
         for d in tl.static_range(DIMS):
             _, gap = _in_window(x, numbers, sizes, corners, n, live, q, d, DIMS)

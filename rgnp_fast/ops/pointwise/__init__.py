@@ -25,7 +25,7 @@ def run(program: Program, *inputs: Tensor, backend: str | None = None) -> Tensor
 
         program, inputs = (
             program.after_sums,
-            (*inputs, *(own(plain, inputs) for own in program.sums)),
+            (*inputs, *(sums(plain, inputs) for sums in program.sums)),
         )
     backend = preferring(backend, "pointwise", inputs[0])
     if backend is None and not inputs[0].is_cpu and len(program.nodes) > _MOST_NODES_ON_GPU:

@@ -40,11 +40,8 @@ def _compile(inputs: Rows, outputs: Rows) -> Code:
             name, operands = "load", list(source[node])
         elif name == "lookup":
             operands.append(len(constants))
-            constants += [
-                len(node.value.x),
-                *node.value.x.tolist(),
-                *node.value.pieces.ravel().tolist(),
-            ]
+            curve = node.value
+            constants += [len(curve.x), *curve.x.tolist(), *curve.pieces.ravel().tolist()]
         elif name == "outline":
             name, operands = "mulc", [operands[0], len(constants)]
             constants.append(1.0)

@@ -41,8 +41,8 @@ class Program:
         """The same, with each of `sums` as one more input."""
         rows = [[symbol("sum", i, k) for k in range(len(s.nodes))] for i, s in enumerate(self.sums)]
         values: dict[Expr, Expr | float] = {}
-        for own, names in zip(self.sums, rows, strict=True):
-            values |= zip(own.nodes, names, strict=True)
+        for sums, names in zip(self.sums, rows, strict=True):
+            values |= zip(sums.nodes, names, strict=True)
         return Program([*self.inputs, *rows], substitute(self.outputs, values), self.dtype)
 
     def of(self, outputs: Sequence[Expr]) -> "Program":

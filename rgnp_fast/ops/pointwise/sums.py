@@ -73,11 +73,11 @@ class Sums:
         coefficients = inputs[tensor][row : row + len(self.modes), :, 0].T
         cores = ((coefficients[:, None] * gains) @ core).unflatten(2, (ranks[0], -1))
         factors = []  # for each axis, [coordinates * orders, rank, B, N]
-        for own, matrix, rank in zip(self._axes, per_axis[::2], ranks, strict=True):
-            polynomials = run(own.polynomials)
-            found = matrix @ polynomials.flatten(1).unflatten(0, (-1, matrix.shape[1]))
+        for axis, matrix, rank in zip(self._axes, per_axis[::2], ranks, strict=True):
+            polynomials = run(axis.polynomials)
+            sums = matrix @ polynomials.flatten(1).unflatten(0, (-1, matrix.shape[1]))
             factors.append(
-                found.flatten(0, 1).unflatten(0, (-1, rank)).unflatten(2, polynomials.shape[1:])
+                sums.flatten(0, 1).unflatten(0, (-1, rank)).unflatten(2, polynomials.shape[1:])
             )
         first = factors[0][: self._firsts]
         values = torch.einsum("vabn,bgar->vgrbn", first, cores.expand(first.shape[2], -1, -1, -1))
@@ -105,4 +105,4 @@ def sums_of(nodes: Sequence[Expr], source: Source) -> list[Sums | Cellwise]:
         if node.op == "series":
             functions[node.value.modes, node.args[-1]].append(node)
     of_cells = (Cellwise(node) for node in nodes if node.op == "cellwise")
-    return [*(Sums(own, source) for own in functions.values()), *of_cells]
+    return [*(Sums(group, source) for group in functions.values()), *of_cells]

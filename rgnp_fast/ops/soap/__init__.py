@@ -13,8 +13,8 @@ class Update(NamedTuple):
     """The numbers of one step."""
 
     rate: float
-    beta1: float  # the memory of the gradient's mean,
-    beta2: float  # and of its square
+    beta1: float  # the memory of the gradient's mean
+    beta2: float  # the memory of its square
     lead: float  # the latest gradient's share of a move, beside the mean's
     step: int  # from 1
     clip: float  # the greatest length of the whole gradient
@@ -46,14 +46,14 @@ class State:
     @staticmethod
     def of(value: Tensor, moments: dict[str, Any]) -> "State":
         """From what `moments` gave, moved to the value's precision and device."""
-        found = {n: m.to(value).contiguous() for n, m in moments.items() if isinstance(m, Tensor)}
-        if found["mean"].shape != value.shape:
+        moved = {n: m.to(value).contiguous() for n, m in moments.items() if isinstance(m, Tensor)}
+        if moved["mean"].shape != value.shape:
             raise ValueError(
-                f"the optimiser's state is for a weight of {list(found['mean'].shape)}, "
+                f"the optimiser's state is for a weight of {list(moved['mean'].shape)}, "
                 f"not {list(value.shape)}"
             )
-        sides = ([found.get(f"{name}{side}") for side in (0, 1)] for name in ("gram", "basis"))
-        return State(value, found["mean"], found["square"], *sides)
+        sides = ([moved.get(f"{name}{side}") for side in (0, 1)] for name in ("gram", "basis"))
+        return State(value, moved["mean"], moved["square"], *sides)
 
     def moments(self) -> dict[str, Tensor]:
         """All but the value, by name."""

@@ -29,9 +29,9 @@ class _Stack:
                 basis = self.basis[side] = torch.diag_embed(like.new_ones(count, size))
                 for k, state in enumerate(states):
                     n = state.value.shape[side]
-                    for own, stack in ((state.gram, gram), (state.basis, basis)):
-                        if (earlier := own[side]) is not None:
-                            own[side] = stack[k, :n, :n].copy_(earlier)
+                    for matrices, stack in ((state.gram, gram), (state.basis, basis)):
+                        if (earlier := matrices[side]) is not None:
+                            matrices[side] = stack[k, :n, :n].copy_(earlier)
         sources = torch.full(self.mean.shape, zero_at, device=like.device)
         for k, (state, first) in enumerate(zip(states, firsts, strict=True)):
             m, n = state.value.shape
@@ -66,8 +66,8 @@ class _Stack:
         if hasattr(torch, "_foreach_sub_"):
             torch._foreach_sub_(self.values, moves, alpha=rate * of_mean * unbias)
         else:
-            for value, own in zip(self.values, moves, strict=True):
-                value.sub_(own, alpha=rate * of_mean * unbias)
+            for value, change in zip(self.values, moves, strict=True):
+                value.sub_(change, alpha=rate * of_mean * unbias)
 
 
 class Updater:
@@ -81,7 +81,8 @@ class Updater:
             groups[tuple(n * (n > LARGEST_SIDE) for n in state.value.shape)].append((state, first))
             first += state.value.numel()
         self._stacks = [
-            _Stack([s for s, _ in own], [at for _, at in own], first) for own in groups.values()
+            _Stack([s for s, _ in group], [at for _, at in group], first)
+            for group in groups.values()
         ]
 
     def __call__(self, grads: Sequence[Tensor], update: Update) -> Tensor | bool:

@@ -97,7 +97,7 @@ class ErrorEstimate:
         self.spreads, self._levels = np.maximum(spread(values), fine.floors), rms(values)
         self._columns = columns
         self._of_fields, misfit = rms(values - rough) / self.spreads, self.mesh.misfit()
-        if bands.found:
+        if bands.known:
             misfit = misfit + bands.missed_by_cells(fine.unknowns, self._states(fine), self._times)
         # Errors, each with the cells' shares of it.
         self._errors_by_cell = [(misfit.sum(), misfit / (misfit.sum() + 1e-300))]
@@ -122,12 +122,11 @@ class ErrorEstimate:
         def source(x: Tensor, params: Tensor, layout: Layout) -> Tensor:
             if (key := (x.numpy().tobytes(), layout.key)) not in self._read:
                 sites, t = self.fine.locate(x[0].numpy())
-                coarse, fine = (
-                    torch.from_numpy(np.array([s.at_sites(sites, t, a) for a in layout.plain]))[
-                        :, :, None
-                    ]
+                jets = (
+                    [s.at_sites(sites, t, a) for a in layout.plain]
                     for s in (self.coarse, self.fine)
                 )
+                coarse, fine = (torch.from_numpy(np.array(jet))[:, :, None] for jet in jets)
                 self._read[key] = coarse, fine, sites.cells
             seen.append(self._read[key])
             return self._read[key][which]  # type: ignore[return-value]
@@ -211,8 +210,8 @@ class ErrorEstimate:
                 continue
             seen: list[tuple[Tensor, Tensor, np.ndarray]] = []
             coarse, fine = (
-                self._values(self._source(i, seen), [column], x, own.integrals, bool(i))[:, 0]
-                for i, own in enumerate((self.coarse, self.fine))
+                self._values(self._source(i, seen), [column], x, solution.integrals, bool(i))[:, 0]
+                for i, solution in enumerate((self.coarse, self.fine))
             )
             if not (usable := np.isfinite(fine - coarse)).any():
                 continue
@@ -270,8 +269,8 @@ class ErrorEstimate:
             states[unknowns.of_field(f)][mesh.numbering(d)] / unit
             for f, (d, unit) in enumerate(zip(unknowns.degrees, self.spreads, strict=False))
         )
-        found = 1e-300 + np.sum(list(map(mesh.roughness, unknowns.degrees, nodal)), 0)
-        return found / found.sum(1, keepdims=True)
+        roughness = 1e-300 + np.sum(list(map(mesh.roughness, unknowns.degrees, nodal)), 0)
+        return roughness / roughness.sum(1, keepdims=True)
 
     def join(self, group: Sequence[int]) -> None:
         """Gives these columns, the entries of a vector, the error and the unit of the whole."""

@@ -71,7 +71,9 @@ class Refinement:
     ) -> None:
         self.solver, self.x, self.request, self.effort = solver, x, request, effort
         self.case, self.columns = Case(solver.pde, params), solver.columns(request.names)
-        self.outputs = {name: own for name, own in solver.outputs.items() if name in request.names}
+        self.outputs = {
+            name: output for name, output in solver.outputs.items() if name in request.names
+        }
         self.budget = Budget(solver.cost, effort.most_work, watch=request.watch)
         self.bands = Bands(solver.coefficients, self.case)
         self.last: ErrorEstimate | None = None

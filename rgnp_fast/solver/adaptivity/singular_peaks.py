@@ -18,16 +18,13 @@ from ..mesh.meshing import scattered
 from .estimate import ErrorEstimate
 
 _UNSETTLED = 0.01  # an output with a smaller error than this is converging
-_GROWTH, _KEPT_ERROR = 1.02, 0.6  # from one mesh to the next: of its value, and of its error
-_MESHES = 2  # in a row, that must show all of this
-_DIRECTIONS, _FARTHEST, _STEP = (
-    64,
-    0.1,
-    3.0,
-)  # of rings about the peak; and the ratio of their radii
-_RINGS = 4
-_POWERS = -0.05, 2.2  # of the distance, by which the rise from one ring to the next may fall
-_STEADY = 0.3  # by which that power may change from one pair of rings to the next
+# From one mesh to the next, an unbounded peak grows by this factor and keeps this share of its error.
+_GROWTH, _KEPT_ERROR = 1.02, 0.6
+_MESHES = 2  # in a row, on which a peak must look unbounded
+# The rings about a peak: their number, the ratio of their radii, the largest radius, and points on each.
+_RINGS, _STEP, _FARTHEST, _DIRECTIONS = 4, 3.0, 0.1, 64
+_POWERS = -0.05, 2.2  # the rise between rings must fall as a power of the distance in this range
+_STEADY = 0.3  # the most that this power may change from ring to ring
 
 
 class _Peak(NamedTuple):
@@ -37,11 +34,11 @@ class _Peak(NamedTuple):
     meshes: int = 0  # in a row, on which it has looked unbounded
 
 
-def _is_a_power(quantity: Quantity, peak: _Peak, found: ErrorEstimate, fields: Fields) -> bool:
+def _is_a_power(quantity: Quantity, peak: _Peak, estimate: ErrorEstimate, fields: Fields) -> bool:
     """By the median over each ring, which a thin layer along a wall does not move."""
-    case, dims = found.case, len(found.case.space)
-    cell = found.mesh.locate(peak.x[None, case.space]).cells[0]
-    size = np.linalg.norm(found.mesh.sides[cell] * case.proportions)
+    case, dims = estimate.case, len(estimate.case.space)
+    cell = estimate.mesh.locate(peak.x[None, case.space]).cells[0]
+    size = np.linalg.norm(estimate.mesh.sides[cell] * case.proportions)
     radii = size * _STEP ** np.arange(_RINGS)
     if cell < 0 or radii[-1] > _FARTHEST:
         return False
@@ -50,9 +47,8 @@ def _is_a_power(quantity: Quantity, peak: _Peak, found: ErrorEstimate, fields: F
     x = np.tile(peak.x, (len(radii), _DIRECTIONS, 1))
     x[..., case.space] += radii[:, None, None] * directions
     at = x[..., case.space].reshape(len(radii), _DIRECTIONS, dims)
-    inside = (np.abs(at - 0.5) < 0.5).all((0, 2)) & case.contains(at.reshape(-1, dims)).reshape(
-        x.shape[:2]
-    ).all(0)
+    is_in_domain = case.contains(at.reshape(-1, dims)).reshape(x.shape[:2]).all(0)
+    inside = (np.abs(at - 0.5) < 0.5).all((0, 2)) & is_in_domain
     if not inside.any():
         return False
     values = quantity.at(fields, torch.from_numpy(x[:, inside].reshape(1, -1, x.shape[2])))
@@ -71,25 +67,23 @@ class SingularPeaks:
         self._outputs, self._tolerance = outputs, tolerance
         self._before: dict[Quantity, _Peak] = {}
 
-    def refuse_unbounded(self, found: ErrorEstimate) -> None:
+    def refuse_unbounded(self, estimate: ErrorEstimate) -> None:
         """Raises `UnboundedError` if one of them has no finite value."""
-        case = found.case
+        case = estimate.case
         for name, output in self._outputs.items() if case.space else ():
-            if not output.integrals or found.error_of(output) < max(self._tolerance, _UNSETTLED):
+            if not output.integrals or estimate.error_of(output) < max(self._tolerance, _UNSETTLED):
                 continue
-            params, anywhere = (
-                torch.from_numpy(case.params)[None],
-                torch.from_numpy(found.even[None, :1]),
-            )
-            fields = Fields(found.fine.jet, params, FINE, found.fine.cells(case))
+            params = torch.from_numpy(case.params)[None]
+            anywhere = torch.from_numpy(estimate.even[None, :1])
+            fields = Fields(estimate.fine.jet, params, FINE, estimate.fine.cells(case))
             for quantity, (value, x) in output.peaks(fields, anywhere):
-                peak = _Peak(value.item(), x[0, 0].numpy(), found.error_of(output))
+                peak = _Peak(value.item(), x[0, 0].numpy(), estimate.error_of(output))
                 before = self._before.get(quantity, peak)
                 has_grown = abs(peak.value) > _GROWTH * abs(before.value)
                 if (
                     has_grown
                     and peak.error > _KEPT_ERROR * before.error
-                    and _is_a_power(quantity, peak, found, fields)
+                    and _is_a_power(quantity, peak, estimate, fields)
                 ):
                     peak = peak._replace(meshes=before.meshes + 1)
                 self._before[quantity] = peak

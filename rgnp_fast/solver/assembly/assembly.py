@@ -99,10 +99,8 @@ class Evaluator:
         self._reads, self._tests = list(reads.values()), list(tests.values())
         self.rows = [terms[group[0]].rows for group in self._tests]
         self.pairs = [(term, s) for term in terms for s in slopes_of(term.expression)]
-        self._fixed, self._known = (
-            fixed,
-            {node: own[..., None] for node, own in block.fixed.items()},
-        )
+        self._fixed = fixed
+        self._known = {node: values[..., None] for node, values in block.fixed.items()}
         self.values = Formula(roots, fixed, self._known)
 
     @property
@@ -118,20 +116,20 @@ class Evaluator:
 
     def inputs_at(self, state: Instants) -> dict[Any, Any]:
         """The values at the points of the symbols that change, as `values` and `slopes` take them."""
-        found: dict[Any, Any] = {self.time: state.t, IMPULSE: state.impulse}
+        inputs: dict[Any, Any] = {self.time: state.t, IMPULSE: state.impulse}
         for group in self._reads:
             (symbol, (dofs, values, of_rate)), *others = group.items()
             nodal = (state.rate if of_rate else state.u)[dofs]
             if others:
                 shapes: list[Any] = [read.values for read in group.values()]
-                found.update(zip(group, at_points(shapes, nodal), strict=True))
+                inputs.update(zip(group, at_points(shapes, nodal), strict=True))
             else:
-                found[symbol] = values @ nodal
-        return found
+                inputs[symbol] = values @ nodal
+        return inputs
 
     def residuals(self, state: Instants) -> list[np.ndarray]:
         """The residuals, [C * m, K] for each of `rows`."""
-        values, count, found = self.values(self.inputs_at(state)), len(state.t), []
+        values, count, pieces = self.values(self.inputs_at(state)), len(state.t), []
         weights = np.broadcast_to(self.weights, (*self.weights.shape[:2], count))
         for group in self._tests:
             tests: list[Any] = [self.terms[i].tests for i in group]
@@ -139,8 +137,8 @@ class Evaluator:
                 piece = integrated(tests, [values[i] * weights for i in group])
             else:
                 piece = tests[0].swapaxes(1, 2) @ (values[group[0]] * weights)
-            found.append(piece.reshape(-1, count))
-        return found
+            pieces.append(piece.reshape(-1, count))
+        return pieces
 
     def entries(self, state: Instants, dtype: type = np.float64) -> list[CellMatrices]:
         """The entries of the Jacobians, cell by cell."""
@@ -155,8 +153,8 @@ class Evaluator:
             names[key].append((id(term.tests), slopes_of(term.expression)[symbol], id(values)))
             places[key] = term.rows, dofs
         # The entries of a vector often have the same matrix.
-        distinct = {tuple(names[key]): own for key, own in products.items()}
-        sums = {name: _tested(own, self.weights, dtype) for name, own in distinct.items()}
+        distinct = {tuple(names[key]): group for key, group in products.items()}
+        sums = {name: _tested(group, self.weights, dtype) for name, group in distinct.items()}
         return [CellMatrices(key[0], *places[key], sums[tuple(names[key])]) for key in products]
 
 
@@ -177,7 +175,7 @@ def _tested(products: Sequence[_Product], weights: np.ndarray, dtype: type) -> n
         return cell_matrices(flat, weights[..., 0], dtype)
     products = [_Product(written_out(p.tests), p.factor, written_out(p.trials)) for p in products]
     (cells, points, _), width = weights.shape, products[0].trials.shape[2]
-    found: np.ndarray = np.zeros((cells, products[0].tests.shape[2], width), dtype)
+    matrices: np.ndarray = np.zeros((cells, products[0].tests.shape[2], width), dtype)
     by_tests = defaultdict(list)
     for product in products:
         by_tests[id(product.tests)].append(
@@ -189,10 +187,10 @@ def _tested(products: Sequence[_Product], weights: np.ndarray, dtype: type) -> n
 
     for first in range(0, cells, step := max(1, _IN_CACHE // (points * width))):
         some = slice(first, first + step)
-        for own in by_tests.values():
-            trials = sum(p.factor[some] * part(p.trials, some) for p in own)
-            found[some] += part(own[0].tests, some).swapaxes(1, 2) @ trials
-    return found
+        for group in by_tests.values():
+            trials = sum(p.factor[some] * part(p.trials, some) for p in group)
+            matrices[some] += part(group[0].tests, some).swapaxes(1, 2) @ trials
+    return matrices
 
 
 def _summed(pieces: Sequence[CellMatrices], combine: Any) -> Any:
@@ -206,10 +204,8 @@ def _summed(pieces: Sequence[CellMatrices], combine: Any) -> Any:
     for piece in pieces:
         shape = (*piece.rows.shape, piece.columns.shape[1])
         span = slice(start, start := start + math.prod(shape))
-        columns[span].reshape(shape)[:], values[span].reshape(shape)[:] = (
-            piece.columns[:, None],
-            piece.values,
-        )
+        columns[span].reshape(shape)[:] = piece.columns[:, None]
+        values[span].reshape(shape)[:] = piece.values
     apart = sparse.csr_array(
         (values, columns, np.r_[0, lengths.cumsum()].astype(kind)), (len(rows), combine.shape[0])
     )
@@ -220,22 +216,18 @@ def _summed(pieces: Sequence[CellMatrices], combine: Any) -> Any:
 
 def _jacobians(parts: Sequence[Evaluator], state: Instants, combine: Any) -> Jacobians:
     pieces = [piece for part in parts for piece in part.entries(state)]
-    return Jacobians(
-        *(
-            _summed([p for p in pieces if p.of_rate == of_rate], combine)
-            for of_rate in (False, True)
-        )
-    )
+    by_value = _summed([p for p in pieces if not p.of_rate], combine)
+    return Jacobians(by_value, _summed([p for p in pieces if p.of_rate], combine))
 
 
 def residual_rows(cases: Case, blocks: Sequence[Block], state: Instants, size: int) -> np.ndarray:
     """These blocks' terms, summed into their own rows, [size, K]."""
-    found = np.zeros((size, len(state.t)))
+    sums = np.zeros((size, len(state.t)))
     for block in blocks:
         part = Evaluator(cases, block, block.terms)
         for rows, piece in zip(part.rows, part.residuals(state), strict=True):
-            np.add.at(found, rows.ravel(), piece)
-    return found
+            np.add.at(sums, rows.ravel(), piece)
+    return sums
 
 
 class Assembly:
@@ -281,7 +273,7 @@ class Assembly:
         return Instants(u[:, None], np.zeros((len(u), 1)), np.array([t]))
 
     def _scatter(self, parts: Sequence[Evaluator]) -> Any:
-        rows = np.concatenate([[], *(own.ravel() for p in parts for own in p.rows)]).astype(int)
+        rows = np.concatenate([[], *(rows.ravel() for p in parts for rows in p.rows)]).astype(int)
         entries = np.ones(len(rows)), (rows, np.arange(len(rows)))
         return self.combine @ sparse.csr_array(entries, (self.combine.shape[1], len(rows)))
 
@@ -323,22 +315,20 @@ class Assembly:
         """A sparse matrix, or a `CellJacobian`."""
         if not self._cell_dofs:
             return self.jacobians(self.at_rest(u)).by_value
-        (found,) = self._in_cells(self.at_rest(u), [False])
+        (jacobian,) = self._in_cells(self.at_rest(u), [False])
         if self.is_linear:
-            found.product = lambda x: self.residual(self.at_rest(_VAST * x))[:, 0] / _VAST
-        return found
+            jacobian.product = lambda x: self.residual(self.at_rest(_VAST * x))[:, 0] / _VAST
+        return jacobian
 
     def to_factorise(self, state: Instants) -> Jacobians:
         """As `jacobians`, but they may be `CellJacobian`s."""
-        return (
-            Jacobians(*self._in_cells(state, [False, True]))
-            if self._cell_dofs
-            else self.jacobians(state)
-        )
+        if self._cell_dofs:
+            return Jacobians(*self._in_cells(state, [False, True]))
+        return self.jacobians(state)
 
     def jacobians(self, state: Instants) -> Jacobians:
         """The Jacobians at one time."""
         if not self._nonlinear:
             return self._linear
-        own = _jacobians(self._nonlinear, state, self.combine)
-        return Jacobians(*(a + b for a, b in zip(own, self._linear, strict=True)))
+        nonlinear = _jacobians(self._nonlinear, state, self.combine)
+        return Jacobians(*(a + b for a, b in zip(nonlinear, self._linear, strict=True)))

@@ -4,6 +4,7 @@ Summing those into a sparse matrix would take longer than factorising them, and 
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,26 +48,26 @@ class CellJacobian:
         exact: Callable[[], Any],
     ) -> "CellJacobian":
         """From each field's unknowns [C, nodes]. `is_free` is False for a row that a condition has taken."""
-        every, ends = np.concatenate(dofs, 1), np.cumsum([own.shape[1] for own in dofs])
+        every, ends = np.concatenate(dofs, 1), np.cumsum([block.shape[1] for block in dofs])
         spans = {
-            own[0, 0]: slice(end - own.shape[1], end) for own, end in zip(dofs, ends, strict=True)
+            block[0, 0]: slice(end - block.shape[1], end)
+            for block, end in zip(dofs, ends, strict=True)
         }
-        found = cls(every, np.zeros((*every.shape, every.shape[1]), np.float32), rest)
+        jacobian = cls(every, np.zeros((*every.shape, every.shape[1]), np.float32), rest)
         for _, rows, columns, values in pieces:
-            found.values[:, spans[rows[0, 0]], spans[columns[0, 0]]] += values
-        found.values[~is_free[every]] = 0
-        found.spans, found.exact = list(spans.values()), exact
-        return found
+            jacobian.values[:, spans[rows[0, 0]], spans[columns[0, 0]]] += values
+        jacobian.values[~is_free[every]] = 0
+        jacobian.spans, jacobian.exact = list(spans.values()), exact
+        return jacobian
 
     def plus(self, factor: complex, other: "CellJacobian") -> "CellJacobian":
         """A new one: this, and a multiple of another on the same cells."""
-        values = other.values * (np.complex64 if isinstance(factor, complex) else np.float32)(
-            factor
-        )
+        single = np.complex64 if isinstance(factor, complex) else np.float32
+        values = other.values * single(factor)
         values += self.values
-        found = CellJacobian(self.dofs, values, self.rest + other.rest * factor)
-        found.spans, found.exact = self.spans, lambda: self.exact() + other.exact() * factor
-        return found
+        total = CellJacobian(self.dofs, values, self.rest + other.rest * factor)
+        total.spans, total.exact = self.spans, lambda: self.exact() + other.exact() * factor
+        return total
 
     def _chunks(self) -> list[slice]:
         step = max(1, _AT_ONCE // self.values[0].size)
@@ -81,29 +82,24 @@ class CellJacobian:
             values = np.abs(self.values[some]) if of_sizes else self.values[some]
             local[some] = (values.swapaxes(1, 2) if transposed else values) @ local[some]
         rest = abs(self.rest) if of_sizes else self.rest
-        found = np.zeros((local.shape[2], len(x)), np.result_type(local, float))
-        for column, own in zip(found, np.moveaxis(local, 2, 0), strict=True):
-            np.add.at(column, self.dofs.ravel(), own.ravel().astype(found.dtype))
-        return unit * found.T.reshape(x.shape) + (rest.T if transposed else rest) @ x
+        product = np.zeros((local.shape[2], len(x)), np.result_type(local, float))
+        for column, parts in zip(product, np.moveaxis(local, 2, 0), strict=True):
+            np.add.at(column, self.dofs.ravel(), parts.ravel().astype(product.dtype))
+        return unit * product.T.reshape(x.shape) + (rest.T if transposed else rest) @ x
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
         return self.times(x)
 
     def magnitudes(self) -> LinearOperator:
-        return LinearOperator(
-            self.shape,
-            lambda x: self.times(x, True),
-            lambda x: self.times(x, True, True),
-            lambda x: self.times(x, True),
-            dtype=float,
-        )
+        times = partial(self.times, of_sizes=True)
+        return LinearOperator(self.shape, times, partial(times, transposed=True), times, float)
 
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.times(np.ones(self.shape[0]), True)).all())
 
     def scale(self, rows: np.ndarray, columns: np.ndarray) -> None:
         """Multiplies its rows and its columns by these."""
-        by_row, by_column = (own.astype(np.float32)[self.dofs] for own in (rows, columns))
+        by_row, by_column = (factors.astype(np.float32)[self.dofs] for factors in (rows, columns))
         for some in self._chunks():
             self.values[some] *= by_row[some, :, None] * by_column[some, None]
         self.rest = (sparse.diags_array(rows) @ self.rest @ sparse.diags_array(columns)).tocsr()

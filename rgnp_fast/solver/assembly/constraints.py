@@ -61,11 +61,8 @@ class Constraints:
         sites.weights = free[:, None].astype(float)
         term = summed(residual, sites, self.unknowns.size + np.maximum(dofs, 0))
         self.blocks.append(self.unknowns.block(sites, [term], elsewhere))
-        return (
-            self.blocks[-1]
-            if sites.normal is None
-            else with_normals(self.blocks[-1], sites, self.case)
-        )
+        block = self.blocks[-1]
+        return block if sites.normal is None else with_normals(block, sites, self.case)
 
     def hold_values(self, values: list[tuple[Facets, int, Expr]]) -> None:
         """Where two meet, zero wins: a wall stays closed beside a moving lid."""
@@ -108,10 +105,12 @@ class Constraints:
         it is tied to.
         """
         size = self.unknowns.size
-        free, own = sparse.diags_array(1.0 * ~self.owned), sparse.diags_array(1.0 * self.owned)
+        free, taken = sparse.diags_array(1.0 * ~self.owned), sparse.diags_array(1.0 * self.owned)
         weak = free
         if self._linking:
-            links = Assembly(self.case, self._linking, sparse.hstack([0 * own, own], format="csr"))
+            links = Assembly(
+                self.case, self._linking, sparse.hstack([0 * taken, taken], format="csr")
+            )
             ties = links.jacobians(links.at_rest(np.ones(size), self.t)).by_value
             diagonal = ties.diagonal()
             ties = sparse.diags_array(-1 / np.where(diagonal, diagonal, np.inf)) @ ties
@@ -120,4 +119,4 @@ class Constraints:
             ties.eliminate_zeros()
             for _ in range(_MOST_LINKS):
                 weak = free + weak @ ties.T
-        return sparse.hstack([weak, own], format="csr")
+        return sparse.hstack([weak, taken], format="csr")

@@ -21,8 +21,8 @@ def _resistance_of_part(conductivity: Expr, axis: int, case: Case, on: Sites) ->
     """About that of the material across the whole part. The conductivity is in unit coordinates."""
     given = {term.symbol: 1.0 for term in field_terms(conductivity)}
     inside = on.mesh.geometry[on.cells].mean(1)
-    found = np.abs(case.evaluate([conductivity], inside, given=given)) * case.lengths[axis] ** 2
-    usable = found[np.isfinite(found) & (found > 0)]
+    values = np.abs(case.evaluate([conductivity], inside, given=given)) * case.lengths[axis] ** 2
+    usable = values[np.isfinite(values) & (values > 0)]
     return float(case.lengths.max() / usable.max()) if len(usable) else 1.0
 
 

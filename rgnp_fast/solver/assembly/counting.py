@@ -36,8 +36,8 @@ class Count:
         x = sites.x + inward * (self.mesh.geometry[sites.cells].mean(1, keepdims=True) - sites.x)
         normal = {facet_normal(a): sites.normal[..., i] for i, a in enumerate(self.case.space)}
         roots = substitute(roots, {term.symbol: 1.0 for term in field_terms(*roots)})
-        found = Formula(roots, lambda s: normal.get(s, self.case.value_of(s, x, self.t)))({})
-        return np.array([np.broadcast_to(value, x.shape[:2]) for value in found])
+        values = Formula(roots, lambda s: normal.get(s, self.case.value_of(s, x, self.t)))({})
+        return np.array([np.broadcast_to(value, x.shape[:2]) for value in values])
 
     def _surplus(self, patch: Patch, closure: Closure) -> int:
         """The excess of conditions over fluxes.

@@ -82,7 +82,7 @@ class Discrete:
             self._replace_end_rows(at_ends, count.end_rows())
         self.weak_blocks, combine = blocks, self._constraints.combination()
         dofs = [self.unknowns.dofs(f, self.interior) for f in range(len(form.balances))]
-        is_large = len(mesh) * sum(own.shape[1] for own in dofs) ** 2 > _LEFT_IN_CELLS
+        is_large = len(mesh) * sum(block.shape[1] for block in dofs) ** 2 > _LEFT_IN_CELLS
         self.storage = self._storage(combine)
         # In a plane, the many residuals of a march through time cost more that way than its factors save.
         is_worth = may_stay_in_cells and is_large and len(case.space) > 1 + (case.time is not None)
@@ -161,19 +161,19 @@ class Discrete:
 
     def _at_points(self, c: Condition) -> tuple[Expr, Sites, dict[object, Sites]]:
         """The residual of a condition that is one equation, and the site of each of its places."""
-        found: dict[object, Sites] = {}
+        by_place: dict[object, Sites] = {}
         for term in field_terms(c.residual):
             pins = dict(term.place.pins if term.place else ())
             if set(pins) != set(self.case.space):
                 self.form.refuse(f"the condition '{c.text}', which holds along a line or a plane")
-            site = found[term.place] = self.mesh.locate(
+            site = by_place[term.place] = self.mesh.locate(
                 np.array([[pins[a] for a in self.case.space]])
             )
             if np.isnan(site.reference).any():
                 raise SolverError(f"the condition '{c.text}' is at a point outside the domain")
         anywhere = Sites(self.mesh, np.zeros(1, int), self.mesh.shape.vertices.mean(0)[None, None])
         residual = self.form.with_rates(self.form.eliminated(c.residual))
-        return residual, next(iter(found.values()), anywhere), found
+        return residual, next(iter(by_place.values()), anywhere), by_place
 
     def _gauge_rows(self) -> list[Block]:
         blocks = []
@@ -211,11 +211,11 @@ class Discrete:
     @cached_property
     def volumes(self) -> np.ndarray:
         """The share of the domain that each unknown of a field stands for."""
-        found, cells = np.zeros(self.unknowns.size), self.interior.weights.sum(1)
+        volumes, cells = np.zeros(self.unknowns.size), self.interior.weights.sum(1)
         for f in range(len(self.form.balances)):
             dofs = self.unknowns.dofs(f, self.interior)
-            np.add.at(found, dofs, cells[:, None] / (dofs.shape[1] * cells.sum()))
-        return found
+            np.add.at(volumes, dofs, cells[:, None] / (dofs.shape[1] * cells.sum()))
+        return volumes
 
     def projection(self) -> tuple[Assembly, np.ndarray]:
         """Equations for the closest state to the initial conditions; and which unknowns belong to fields

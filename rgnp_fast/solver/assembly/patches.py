@@ -65,11 +65,8 @@ class Patches:
         """Those that part the boundary come first, so that they name the patches."""
         pde = self.case.pde
         stated = [place.whole for c in pde.conditions for place in c.places]
-        stated += [
-            t.integral.edge
-            for t in integral_terms(*(c.residual for c in pde.conditions), *pde.outputs.values())
-            if t.integral.edge
-        ]
+        integrals = integral_terms(*(c.residual for c in pde.conditions), *pde.outputs.values())
+        stated += [term.integral.edge for term in integrals if term.integral.edge]
         surfaces = [*outer_places(pde.domain, stated, ()), *stated]
         self.on = {s: s.facets[numbers] for s in surfaces if isinstance(s, Surface)} | self.on
 
@@ -78,10 +75,10 @@ class Patches:
         return self.facets.select(np.broadcast_to(is_on, self.facets.cells.shape))
 
     def _holds(self, condition: Condition, t: float) -> np.ndarray:
-        found = np.any([self.on[place.whole] for place in condition.places], 0)
+        is_on = np.any([self.on[place.whole] for place in condition.places], 0)
         if isinstance(part := condition.place, Part):
-            return found & (self.case.evaluate([part.region.indicator], self.centres, t)[0] > 0)
-        return found
+            return is_on & (self.case.evaluate([part.region.indicator], self.centres, t)[0] > 0)
+        return is_on
 
     def sorted(self, conditions: list[Condition], t: float) -> list[Patch]:
         """Where an outline runs along a face that has conditions of its own, those hold."""
@@ -92,10 +89,10 @@ class Patches:
         of_face = np.array([isinstance(c.place.whole, Face) for c in conditions], bool)
         holds[~of_face] &= ~holds[of_face].any(0)
         whole = np.argmax(list(self.on.values()), 0)
-        groups, found = number_rows(np.c_[whole, holds.T]), []
+        groups, patches = number_rows(np.c_[whole, holds.T]), []
         for first in np.unique(groups, return_index=True)[1]:
-            own = tuple(c for c, row in zip(conditions, holds, strict=True) if row[first])
-            found.append(
-                Patch(wholes[whole[first]], self.facets.select(groups == groups[first]), own)
+            holding = tuple(c for c, row in zip(conditions, holds, strict=True) if row[first])
+            patches.append(
+                Patch(wholes[whole[first]], self.facets.select(groups == groups[first]), holding)
             )
-        return found
+        return patches

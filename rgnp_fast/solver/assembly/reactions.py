@@ -39,14 +39,14 @@ def _areas(sites: Sites, case: Case) -> np.ndarray:
 
 
 def _flux(system: Discrete, field: int) -> Expr:
-    own = system.form.balances[field].flux.items()
-    return total(facet_normal(axis) * flux for axis, flux in own)
+    fluxes = system.form.balances[field].flux.items()
+    return total(facet_normal(axis) * flux for axis, flux in fluxes)
 
 
 def _held(system: Discrete, field: int) -> Facets:
     """The facets on which a field's value is given."""
-    own = [p.facets for p, closure in system.closed if field in dict(closure.values)]
-    return Facets(*(np.concatenate([np.zeros(0, int), *(f[i] for f in own)]) for i in (0, 1)))
+    held = [p.facets for p, closure in system.closed if field in dict(closure.values)]
+    return Facets(*(np.concatenate([np.zeros(0, int), *(f[i] for f in held)]) for i in (0, 1)))
 
 
 def _test_function(system: Discrete, integrand: Expr, facets: Facets) -> np.ndarray:
@@ -66,17 +66,15 @@ def _test_function(system: Discrete, integrand: Expr, facets: Facets) -> np.ndar
     slopes = substitute(slopes, {term.symbol: 1.0 for term in field_terms(*slopes)})
     sites, numbers = system.mesh.nodes_on(facets, unknowns.degree)
     block = with_normals(unknowns.block(sites, []), sites, case)
-    found = np.nan_to_num(case.evaluate(slopes, block.x, given=block.fixed), posinf=0, neginf=0)
-    found = np.moveaxis(found.reshape(-1, len(fields), *numbers.shape), (0, 1), (3, 2))
-    shares = (np.linalg.pinv(found[..., 1:]) @ found[..., :1])[..., 0] * _areas(sites, case)[
-        ..., None
-    ]
+    factors = np.nan_to_num(case.evaluate(slopes, block.x, given=block.fixed), posinf=0, neginf=0)
+    factors = np.moveaxis(factors.reshape(-1, len(fields), *numbers.shape), (0, 1), (3, 2))
+    shares = (np.linalg.pinv(factors[..., 1:]) @ factors[..., :1])[..., 0]
+    shares = shares * _areas(sites, case)[..., None]
     for i, f in enumerate(fields):
         is_held = np.isin(64 * facets.cells + facets.local, np.dot([64, 1], _held(system, f)))
         at = unknowns.starts[f] + numbers[is_held].ravel()
-        v += np.bincount(at, shares[is_held, :, i].ravel(), len(v)) / np.bincount(
-            at, minlength=len(v)
-        ).clip(1)
+        counts = np.bincount(at, minlength=len(v)).clip(1)
+        v += np.bincount(at, shares[is_held, :, i].ravel(), len(v)) / counts
     return v
 
 
@@ -93,19 +91,17 @@ def reactions(
             blocks.append(with_normals(unknowns.block(sites, tested), sites, case))
     tests = np.zeros((count, unknowns.size))
     for i, term in enumerate(terms):
-        facets, integrand = (
-            system.boundary.facets_on(boundary_of(term)),
-            unplaced(term.integral.integrand),
-        )
+        facets = system.boundary.facets_on(boundary_of(term))
+        integrand = unplaced(term.integral.integrand)
         if not len(facets.cells):
             continue
         sites = mesh.on(facets, unknowns.order + 2)
         sites.weights = sites.weights * _areas(sites, case)
-        own = [(integrand, i), (apply("abs", integrand), count + i)]
-        rows = [summed(each, sites, unknowns.size + row) for each, row in own]
+        integrands = [(integrand, i), (apply("abs", integrand), count + i)]
+        rows = [summed(each, sites, unknowns.size + row) for each, row in integrands]
         blocks.append(with_normals(unknowns.block(sites, rows), sites, case))
         tests[i] = _test_function(system, integrand, facets)
     state = Instants(states, 0 * states, np.zeros(states.shape[1]))
-    found = residual_rows(cases, blocks, state, unknowns.size + 2 * count)
-    weak, direct, sizes = np.split(found, [unknowns.size, unknowns.size + count])
+    sums = residual_rows(cases, blocks, state, unknowns.size + 2 * count)
+    weak, direct, sizes = np.split(sums, [unknowns.size, unknowns.size + count])
     return Reactions(direct - tests @ weak, sizes[:, 0])

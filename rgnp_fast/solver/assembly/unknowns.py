@@ -75,13 +75,8 @@ class Unknowns:
             column = np.full((len(sites.cells), 1), self.numbers[symbol])
             inputs[symbol] = Input(column, np.ones((1, 1, 1)))
         x = sites.x if sites.normal is None else sites.x - _INSIDE * sites.normal
-        return Block(
-            x,
-            sites.weights,
-            inputs,
-            terms,
-            {test: own[sites.cells, None] for test, own in self.mesh.regions.items()},
-        )
+        regions = {test: holds[sites.cells, None] for test, holds in self.mesh.regions.items()}
+        return Block(x, sites.weights, inputs, terms, regions)
 
     def tested(self, sites: Sites, expressions: Mapping[FieldTerm, Expr]) -> list[Term]:
         """Each expression against the basis functions of a field, or against their slopes."""

@@ -54,9 +54,8 @@ class Case:
         """Expressions at points of space and a time, [len(roots), ...]. `given` has any other symbols."""
         values = Formula(roots, lambda symbol: self.value_of(symbol, x, t))(given or {})
         shape = np.broadcast_shapes(x.shape[:-1], np.shape(t))
-        return np.array([np.broadcast_to(value, shape) for value in values], float).reshape(
-            len(roots), *shape
-        )
+        rows = [np.broadcast_to(value, shape) for value in values]
+        return np.array(rows, float).reshape(len(roots), *shape)
 
     def inside(self, x: np.ndarray) -> np.ndarray:
         """Even points of the domain, from even points [N, D] of the whole box."""
@@ -68,9 +67,8 @@ class Case:
         """Which of some points of space [N, dims] are in the domain."""
         at = np.full((1, len(x), self.pde.domain.dims), 0.5)
         at[0][:, self.space] = x
-        return self.pde.domain.contains(torch.from_numpy(at), torch.tensor(self.params)[None])[
-            0
-        ].numpy()
+        params = torch.tensor(self.params)[None]
+        return self.pde.domain.contains(torch.from_numpy(at), params)[0].numpy()
 
     def describe(self) -> str:
         return self.pde.describe(dict(zip(self.pde.parameters, self.params, strict=True)))

@@ -28,9 +28,7 @@ def unplaced(expression: Expr) -> Expr:
 class Closure:
     """What the conditions on one patch do to the weak form."""
 
-    values: list[tuple[int, Expr]] = field(
-        default_factory=list
-    )  # with the field whose rows it takes
+    values: list[tuple[int, Expr]] = field(default_factory=list)  # each takes a field's rows
     mixed: list[Expr] = field(default_factory=list)  # on the values of several fields, as for slip
     paired: list[tuple[int, Expr]] = field(default_factory=list)  # between opposite faces
     naturals: list[Expr] = field(default_factory=list)
@@ -54,13 +52,13 @@ class _Closing:
 
     def across(self, expression: Expr, order: int) -> Slopes:
         """The factor of each field's normal derivative of this order."""
-        found: Slopes = {}
+        factors: Slopes = {}
         for term in field_terms(expression):
             if len(term.axes) == order and self.form.time not in term.axes:
                 slope = slopes_of(expression).get(term.symbol, ZERO)
                 share = slope * product(self.normal[axis] for axis in term.axes)
-                found[term.field] = found.get(term.field, ZERO) + share
-        return {f: slope for f, slope in found.items() if slope is not ZERO}
+                factors[term.field] = factors.get(term.field, ZERO) + share
+        return {f: slope for f, slope in factors.items() if slope is not ZERO}
 
     def _lowered(self, residual: Expr) -> tuple[Expr, int] | None:
         """A condition with its highest normal derivative as a further field, or its slope; and that field."""
@@ -70,10 +68,10 @@ class _Closing:
             identity = definition - FieldTerm(further).symbol
             for _ in range(order - 2):
                 identity = total(n * along([identity], a)[0] for a, n in self.normal.items())
-            own = self.across(identity, order)
-            if len(highest) == 1 and own.keys() == highest.keys():
-                (f,) = own
-                lowered = residual - highest[f] / own[f] * identity
+            lower = self.across(identity, order)
+            if len(highest) == 1 and lower.keys() == highest.keys():
+                (f,) = lower
+                lowered = residual - highest[f] / lower[f] * identity
                 normal_only = [a for a, n in self.normal.items() if n is not ZERO]
                 if len(normal_only) == 1:  # what has cancelled need not be evaluated
                     gone = FieldTerm(f, (normal_only[0],) * order).symbol
@@ -92,11 +90,8 @@ class _Closing:
         given = -substitute([residual], {gone: ZERO})[0] / factor
         (left,) = substitute([equation], {gone: given})
         is_closed = left is not equation and f in {term.field for term in field_terms(left)}
-        return (
-            (f, left)
-            if is_closed and len(self.form.space) + (self.form.time is not None) > 1
-            else None
-        )
+        has_other_axes = len(self.form.space) + (self.form.time is not None) > 1
+        return (f, left) if is_closed and has_other_axes else None
 
     def _add_pair(self, c: Condition) -> None:
         terms = field_terms(c.residual)
@@ -178,8 +173,8 @@ class _Closing:
                 slopes = {f: slopes.get(f, ZERO) - share * theirs.get(f, ZERO) for f in every}
             done.append((residual, slopes))
         for f, flux in fluxes.items():
-            own = self.across(flux, 1)
-            used = (dot(own, s) / (dot(s, s) + 1e-300) * residual for residual, s in done)
+            in_flux = self.across(flux, 1)
+            used = (dot(in_flux, s) / (dot(s, s) + 1e-300) * residual for residual, s in done)
             closure.fluxes[f] = flux - total(used)
 
     def finish(self, whole: Boundary) -> Closure:
@@ -193,7 +188,7 @@ class _Closing:
             for f, balance in enumerate(form.balances)
             if f not in self.joined
         }
-        slopes = {f: found for f, flux in fluxes.items() if (found := self.across(flux, 1))}
+        slopes = {f: across for f, flux in fluxes.items() if (across := self.across(flux, 1))}
         self._swap_rows(slopes)
         fluxes = {f: flux for f, flux in fluxes.items() if f not in dict(closure.values)}
         closure.demands = [list(slopes[f].values()) for f in fluxes if f in slopes]

@@ -92,19 +92,16 @@ class WeakForm:
         terms = field_terms(*(balance.pointwise for balance in self.balances))
         self.evolving = sorted({term.field for term in terms if self.time in term.axes})
         # A field that its own equation lacks, as continuity lacks the pressure.
-        self.multipliers = [
-            f
-            for f, equation in enumerate(paired)
-            if len(self.space) > 1 and f not in {t.field for t in field_terms(equation)}
-        ]
+        lacking = [f for f, e in enumerate(paired) if f not in {t.field for t in field_terms(e)}]
+        self.multipliers = lacking if len(self.space) > 1 else []
 
     def refuse(self, reason: str) -> NoReturn:
         raise SolverError(f"the solver cannot handle {reason}")
 
     def order_of(self, expression: Expr, field: int | None = None) -> int:
         """The highest order of derivative in space: of one field, or of any."""
-        own = [term.axes for term in field_terms(expression) if field in (None, term.field)]
-        return max((sum(axis != self.time for axis in axes) for axes in own), default=0)
+        derivatives = [term.axes for term in field_terms(expression) if field in (None, term.field)]
+        return max((sum(axis != self.time for axis in axes) for axes in derivatives), default=0)
 
     def name_of(self, field: int) -> str:
         source = self.source_of(field)
@@ -135,12 +132,13 @@ class WeakForm:
                 continue
             others = field_terms(*(pointwise(w) for i, w in enumerate(written) if i != e))
             for f in {term.field for term in terms} - {term.field for term in terms if term.axes}:
-                own, uses = FieldTerm(f).symbol, [term.axes for term in others if term.field == f]
-                (factor,) = partial([equation], own)
+                unknown = FieldTerm(f).symbol
+                uses = [term.axes for term in others if term.field == f]
+                (factor,) = partial([equation], unknown)
                 is_flux = any(uses) and all(len(a) < 2 and self.time not in a for a in uses)
                 if is_flux and not field_terms(factor) and not deltas(written[e]):
-                    value = -substitute([written[e]], {own: ZERO})[0] / factor
-                    kept, written = written[e], substitute(written, {own: value})
+                    value = -substitute([written[e]], {unknown: ZERO})[0] / factor
+                    kept, written = written[e], substitute(written, {unknown: value})
                     written[e], self._explicit[f] = kept, (e, pointwise(value))
                     break
         return written
@@ -238,7 +236,7 @@ class WeakForm:
 
     def _stored(self, written: Expr) -> Expr:
         """H, for an equation with a term dt(H) in which H is a nonlinear function of the fields."""
-        found = ZERO
+        stored = ZERO
         for node in (n for n in ordered([written]) if n.op == "along" and n.value == self.time):
             inner, mark = pointwise(node.args[0]), symbol("stored", 0)
             terms = field_terms(inner)
@@ -246,14 +244,14 @@ class WeakForm:
             if depends_on(FIELD, *slopes) and not any(term.axes for term in terms):
                 (factor,) = partial([pointwise(substitute([written], {node: mark})[0])], mark)
                 is_steady = self.time not in axes_of(factor) and not depends_on("stored", factor)
-                found += factor * inner if is_steady and not field_terms(factor) else ZERO
-        return found
+                stored += factor * inner if is_steady and not field_terms(factor) else ZERO
+        return stored
 
     def _has_coefficient(self, divergence: Expr) -> bool:
         """Whether more than a plain slope stands under this derivative, so that it is the physical flux."""
         inner, axis = pointwise(divergence.args[0]), divergence.value
-        own = [term.symbol for term in field_terms(inner) if term.axes == (axis,)]
-        slope = partial([inner], own[0])[0] * self.pde.domain.lengths[axis] if own else ZERO
+        slopes = [term.symbol for term in field_terms(inner) if term.axes == (axis,)]
+        slope = partial([inner], slopes[0])[0] * self.pde.domain.lengths[axis] if slopes else ZERO
         return slope.op != "number" or abs(abs(slope.value) - 1) > 1e-12
 
     def _balance(self, written: Expr) -> Balance:

@@ -86,8 +86,8 @@ def _fill(unknowns: Unknowns) -> int:
     ordering = dissection(unknowns)
     assert ordering is not None
     rank, mesh = np.argsort(ordering.order), unknowns.mesh
-    own = (s + mesh.numbering(d) for s, d in zip(unknowns.starts, unknowns.degrees, strict=False))
-    cells = rank[np.concatenate(list(own), 1)]
+    dofs = (s + mesh.numbering(d) for s, d in zip(unknowns.starts, unknowns.degrees, strict=False))
+    cells = rank[np.concatenate(list(dofs), 1)]
     ends = np.searchsorted(ordering.fronts, np.arange(ordering.fronts[-1] + 1), "right")
     waiting: list[list[np.ndarray]] = [[] for _ in ends]
     for cell, front in zip(cells, ordering.fronts[cells.min(1)], strict=True):

@@ -20,11 +20,9 @@ _SINGULAR = 5e-14
 
 
 def is_finite(matrix: Any) -> bool:
-    return (
-        matrix.is_finite()
-        if isinstance(matrix, CellJacobian)
-        else bool(np.isfinite(matrix.data).all())
-    )
+    if isinstance(matrix, CellJacobian):
+        return matrix.is_finite()
+    return bool(np.isfinite(matrix.data).all())
 
 
 def magnitudes(matrix: Any) -> Any:
@@ -50,11 +48,8 @@ def equilibrated(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray]:
         return matrix, rows, columns
     data = matrix.data * np.repeat(rows, np.diff(matrix.indptr))
     data *= columns.take(matrix.indices)
-    return (
-        sparse.csr_array((data, matrix.indices.copy(), matrix.indptr), matrix.shape),
-        rows,
-        columns,
-    )
+    scaled = sparse.csr_array((data, matrix.indices.copy(), matrix.indptr), matrix.shape)
+    return scaled, rows, columns
 
 
 def by_gmres(

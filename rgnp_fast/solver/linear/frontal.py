@@ -46,8 +46,8 @@ def _entries(
     """The line, the index along it and the value of some compressed lines' entries, from index `least` on."""
     span = slice(lines.indptr[start], lines.indptr[end])
     is_new = lines.indices[span] >= least
-    own = np.arange(start, end).repeat(np.diff(lines.indptr[start : end + 1]))
-    return own[is_new], lines.indices[span][is_new], lines.data[span][is_new]
+    numbers = np.arange(start, end).repeat(np.diff(lines.indptr[start : end + 1]))
+    return numbers[is_new], lines.indices[span][is_new], lines.data[span][is_new]
 
 
 class FrontalLU:
@@ -113,9 +113,9 @@ class FrontalLU:
             if count < len(every):
                 waiting[numbers[every[count]]].append(update)
 
-    def _empty_front(self, own: int, later: int) -> Front:
+    def _empty_front(self, eliminated: int, later: int) -> Front:
         start = _BACKGROUND * (np.finfo(self._dtype).bits == 32)
-        sides = own, later
+        sides = eliminated, later
         return Front(*(np.full((m, n), start, self._dtype) for m in sides for n in sides))
 
     def _step(self, front: Front, unknowns: np.ndarray) -> _Update:
@@ -133,8 +133,10 @@ class FrontalLU:
         else:
             torch.linalg.lu_solve(factors, pivots, below.T, out=below.T)
             rest.addmm_(below, beside, alpha=-1)
-        own, later = unknowns[:count], unknowns[count:]
-        self._fronts.append(_Step(own, later, (lu, pivots.numpy() - 1), front.below, front.beside))
+        eliminated, later = unknowns[:count], unknowns[count:]
+        self._fronts.append(
+            _Step(eliminated, later, (lu, pivots.numpy() - 1), front.below, front.beside)
+        )
         self.nnz += len(unknowns) ** 2 - len(later) ** 2
         self.products += (len(unknowns) ** 3 - len(later) ** 3) / 3
         return _Update(later, front.rest)
@@ -143,9 +145,8 @@ class FrontalLU:
         """The matrix or its transpose, times these rows of x alone."""
         part, matrix = np.zeros_like(x), self._matrix
         part[rows] = x[rows]
-        if (
-            np.abs(part).max() <= np.finfo(self._dtype).eps * np.abs(x).max()
-        ):  # as after a first correction
+        # After a first correction, these rows hold only rounding.
+        if np.abs(part).max() <= np.finfo(self._dtype).eps * np.abs(x).max():
             return 0 * part
         if isinstance(matrix, CellJacobian):
             return matrix.times(part, transposed=trans != "N")
@@ -161,16 +162,16 @@ class FrontalLU:
         size = np.abs(y).max(0, initial=1e-300)  # single precision has a narrow range
         y = (y / size).astype(self._dtype)
         if trans == "N":
-            for own, later, _, below, _ in self._fronts:
-                y[later] -= below @ y[own]
-            for own, later, lu, _, beside in reversed(self._fronts):
-                y[own] = self._substitute(*lu, y[own] - beside @ y[later], trans=1)[0]
+            for eliminated, later, _, below, _ in self._fronts:
+                y[later] -= below @ y[eliminated]
+            for eliminated, later, lu, _, beside in reversed(self._fronts):
+                y[eliminated] = self._substitute(*lu, y[eliminated] - beside @ y[later], trans=1)[0]
         else:
-            for own, later, lu, _, beside in self._fronts:
-                y[own] = self._substitute(*lu, y[own])[0]
-                y[later] -= beside.T @ y[own]
-            for own, later, _, below, _ in reversed(self._fronts):
-                y[own] -= below.T @ y[later]
+            for eliminated, later, lu, _, beside in self._fronts:
+                y[eliminated] = self._substitute(*lu, y[eliminated])[0]
+                y[later] -= beside.T @ y[eliminated]
+            for eliminated, later, _, below, _ in reversed(self._fronts):
+                y[eliminated] -= below.T @ y[later]
         x[self._free] = size * y
         if trans != "N":
             x[self._given] = (

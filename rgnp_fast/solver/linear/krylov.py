@@ -27,7 +27,7 @@ class BlockKrylov(Factors):
         super().__init__(matrix)
         self._budget, self._blocks = budget, list[tuple[np.ndarray, FrontalLU]]()
         has_block = [bool(matrix.values[:, span, span].any()) for span in matrix.spans]
-        plain = [span for span, own in zip(matrix.spans, has_block, strict=True) if own]
+        plain = [span for span, has in zip(matrix.spans, has_block, strict=True) if has]
         is_left = np.ones(matrix.shape[0], bool)
         for span in plain:
             self._add(np.unique(matrix.dofs[:, span]), span, matrix.values[:, span, span], ordering)
@@ -40,10 +40,10 @@ class BlockKrylov(Factors):
 
     def _schur(self, span: slice, late: np.ndarray) -> np.ndarray:
         values = self.matrix.values
-        own, steps = values[:, span, span].copy(), np.arange(span.stop - span.start)
-        diagonal = own[:, steps, steps]
-        own[:, steps, steps] = np.where(diagonal == 0, 1, diagonal * (1 + _SHIFT))
-        return -values[:, late, span] @ np.linalg.solve(own, values[:, span][:, :, late])
+        blocks, steps = values[:, span, span].copy(), np.arange(span.stop - span.start)
+        diagonal = blocks[:, steps, steps]
+        blocks[:, steps, steps] = np.where(diagonal == 0, 1, diagonal * (1 + _SHIFT))
+        return -values[:, late, span] @ np.linalg.solve(blocks, values[:, span][:, :, late])
 
     def _add(
         self,

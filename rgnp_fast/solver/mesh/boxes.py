@@ -102,11 +102,13 @@ class Boxes(Mesh):
 
     def roughness(self, degree: int, nodal: np.ndarray) -> np.ndarray:
         """The squared highest term along each axis."""
-        points, found = self.shape.quadrature(4)[0][None], np.zeros((len(self), self.shape.dims))
+        points = self.shape.quadrature(4)[0][None]
+        roughness = np.zeros((len(self), self.shape.dims))
         for axis in range(self.shape.dims):
             highest = self.shape.values(degree, points, (axis,) * degree) @ nodal
-            found[:, axis] = np.square(highest / 4**degree / math.factorial(degree)).mean((1, 2))
-        return found
+            highest = highest / 4**degree / math.factorial(degree)
+            roughness[:, axis] = np.square(highest).mean((1, 2))
+        return roughness
 
     def _shares(self, need: np.ndarray) -> list[np.ndarray]:
         """For each axis, each interval's share of the error."""
@@ -121,8 +123,8 @@ class Boxes(Mesh):
         if self.shape.dims == 3 and excess < GAIN_OF_A_DEGREE:
             return True
         shares = self._shares(need)
-        is_spread = max(own.max() for own in shares) < 2 * _DOMINANT
-        return is_spread and sum(own[_is_singular(own)].sum() for own in shares) < _MOSTLY_SMOOTH
+        is_spread = max(line.max() for line in shares) < 2 * _DOMINANT
+        return is_spread and sum(line[_is_singular(line)].sum() for line in shares) < _MOSTLY_SMOOTH
 
     def refined(self, need: np.ndarray, excess: float) -> "Boxes":
         sums = self._shares(need)
@@ -133,8 +135,10 @@ class Boxes(Mesh):
             return Boxes([subdivided(self.lines[0], pieces)], self.contains)
         each = np.split(pieces, np.cumsum([len(s) for s in sums])[:-1])
         lines = [
-            _graded(line, shares, own, excess) if len(sums) < 3 else leaning(line, shares, own > 1)
-            for line, shares, own in zip(self.lines, sums, each, strict=True)
+            _graded(line, shares, cuts, excess)
+            if len(sums) < 3
+            else leaning(line, shares, cuts > 1)
+            for line, shares, cuts in zip(self.lines, sums, each, strict=True)
         ]
         return Boxes(lines, self.contains)
 

@@ -45,7 +45,7 @@ class Section(Case):
 def straight_axis(case: Case, levels: Sequence[Expr]) -> int | None:
     """An axis of a solid that no level depends on, but for planes across it."""
     for along, axis in enumerate(case.space if len(case.space) == 3 else ()):
-        if all(axis not in (own := axes_of(level)) or len(own) == 1 for level in levels):
+        if all(axis not in (axes := axes_of(level)) or len(axes) == 1 for level in levels):
             return along
     return None
 
@@ -65,12 +65,8 @@ class Extruded(Simplices):
 
         self.flat, self.line, self.section, along = flat, line, section, section.along
         case = Case(section.pde, section.params)
-        fitted = Fitted(
-            flat.p.T / section.proportions,
-            flat.t.T,
-            section.levels([level.roots[0] for level in levels]),
-            section.corners(corners),
-        )
+        curves = section.levels([level.roots[0] for level in levels])
+        fitted = Fitted(flat.p.T / section.proportions, flat.t.T, curves, section.corners(corners))
         count, triangles = len(fitted.points), np.sort(fitted.cells, 1)
         points = np.insert(np.tile(fitted.points, (len(line), 1)), along, line.repeat(count), 1)
         layer = np.c_[triangles, triangles + count][:, _OF_PRISM].reshape(-1, 4)
@@ -104,11 +100,8 @@ class Extruded(Simplices):
         gains = np.r_[np.bincount(layer_of, need[:, along], layers), of_triangles]
         costs = np.r_[np.bincount(layer_of, minlength=layers), 4 * np.bincount(self._flat_cells)]
         marked = worst(gains, share_to_mark(excess), costs + 1)
-        flat = (
-            self.flat.refined(np.flatnonzero(marked[layers:]))
-            if marked[layers:].any()
-            else self.flat
-        )
+        triangles = np.flatnonzero(marked[layers:])
+        flat = self.flat.refined(triangles) if len(triangles) else self.flat
         return self._of(
             flat, leaning(self.line, gains[:layers] / gains[:layers].sum(), marked[:layers])
         )

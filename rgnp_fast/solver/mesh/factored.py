@@ -39,7 +39,7 @@ def written_out(shapes: Shapes) -> np.ndarray:
 
 
 def _used(shapes: Sequence[Factored]) -> list[int]:
-    return sorted({k for own in shapes for k in own.factors})
+    return sorted({k for shape in shapes for k in shape.factors})
 
 
 def _sum(parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -52,8 +52,8 @@ def at_points(shapes: Sequence[Factored], nodal: np.ndarray) -> list[np.ndarray]
     rows = nodal.transpose(2, 0, 1).reshape(-1, nodes)
     read = {k: (rows @ tables[k].T).reshape(count, cells, -1) for k in _used(shapes)}
     return [
-        _sum([factor * read[k] for k, factor in own.factors.items()]).transpose(1, 2, 0)
-        for own in shapes
+        _sum([factor * read[k] for k, factor in shape.factors.items()]).transpose(1, 2, 0)
+        for shape in shapes
     ]
 
 
@@ -62,7 +62,9 @@ def integrated(shapes: Sequence[Factored], values: Sequence[np.ndarray]) -> np.n
     (cells, points, count), tables, parts = values[0].shape, shapes[0].tables, []
     for k in _used(shapes):
         pairs = zip(shapes, values, strict=True)
-        terms = [own.factors[k] * v.transpose(2, 0, 1) for own, v in pairs if k in own.factors]
+        terms = [
+            shape.factors[k] * v.transpose(2, 0, 1) for shape, v in pairs if k in shape.factors
+        ]
         parts.append(_sum(terms).reshape(-1, points) @ tables[k])
     return _sum(parts).reshape(count, cells, -1).transpose(1, 2, 0)
 
@@ -83,10 +85,10 @@ def cell_matrices(
     by_point: np.ndarray = np.ascontiguousarray(trials[0].tables[columns].swapaxes(0, 1), dtype)
     by_node: np.ndarray = np.ascontiguousarray(tests[0].tables[rows].T, dtype)
     height, width = len(by_node), by_point.shape[2]
-    found: np.ndarray = np.empty((cells, height, width), dtype)
+    matrices: np.ndarray = np.empty((cells, height, width), dtype)
     for first in range(0, cells, step := max(4, _IN_CACHE // (points * len(rows) * width))):
         some = between[:, :, first : first + step].transpose(3, 0, 2, 1)
         half = (some.reshape(points, -1, len(columns)) @ by_point).reshape(points * len(rows), -1)
         whole = by_node.reshape(height, -1) @ half
-        found[first : first + step] = whole.reshape(height, -1, width).swapaxes(0, 1)
-    return found
+        matrices[first : first + step] = whole.reshape(height, -1, width).swapaxes(0, 1)
+    return matrices

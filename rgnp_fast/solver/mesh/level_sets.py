@@ -7,7 +7,7 @@ import numpy as np
 from ...symbolic.calculus import along
 from ...symbolic.graph import Expr, ordered
 from ..form.case import Case
-from .edge_splitting import edges_of, split
+from .edge_splitting import edges_in, split
 
 _SNAP = 0.3  # a vertex this close to a crossing, in lengths of the edge, moves onto it
 _ON = 1e-9  # a vertex this close to a level set is on it
@@ -88,7 +88,7 @@ class Fitted:
         self, level: Level, sign: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The edges [E, 2] whose ends are on opposite sides, how far along it crosses, and where."""
-        edges = edges_of(self.cells).reshape(-1, 2)
+        edges = edges_in(self.cells).reshape(-1, 2)
         edges = np.unique(edges[sign[edges].prod(1) < 0], axis=0)
         start, way = self.points[edges[:, 0]], np.diff(self.points[edges], axis=1)[:, 0]
         share = np.zeros(len(edges))
@@ -103,9 +103,8 @@ class Fitted:
                 at = x[both]
                 for _ in range(20):
                     at = level.project(other.project(at, frozen, 1), frozen, 1)
-                is_near = np.linalg.norm(at - x[both], axis=1) < 0.2 * np.linalg.norm(
-                    way[both], axis=1
-                )
+                moved = np.linalg.norm(at - x[both], axis=1)
+                is_near = moved < 0.2 * np.linalg.norm(way[both], axis=1)
                 x[both] = np.where(is_near[:, None], at, x[both])
         return edges, share, x
 
@@ -126,10 +125,8 @@ class Fitted:
     def _split(self, edges: np.ndarray, x: np.ndarray) -> None:
         self.cells, parents = split(self.cells, edges, len(self.points))
         self.points, self.on = np.r_[self.points, x], np.r_[self.on, self.on[edges].all(1)]
-        self.pinned, self.parents = (
-            np.r_[self.pinned, np.zeros(len(x), bool)],
-            self.parents[parents],
-        )
+        self.pinned = np.r_[self.pinned, np.zeros(len(x), bool)]
+        self.parents = self.parents[parents]
 
     def _fit(self, level: Level, column: int) -> None:
         distance = level.distance_and_normal(self.points)[0]

@@ -45,24 +45,20 @@ class Sites:
     ) -> None:
         self.mesh, self.cells, self._sets, self._picks = mesh, cells, reference, picks
         self.reference = reference if picks is None else reference[picks]
-        self.weights = np.ones(
-            (len(cells), reference.shape[1])
-        )  # of a quadrature, in unit coordinates
+        self.weights = np.ones((len(cells), reference.shape[1]))  # of a quadrature
         self.normal: np.ndarray | None = None  # [C, Q, dims], on facets
         self._values: dict[tuple[int, Axes], np.ndarray] = {}
         self._factored: dict[int, list[Factored]] = {}
 
     def _shapes(self, degree: int, axes: Axes) -> np.ndarray:
         """A derivative of the shape functions in the reference cell, [C or 1, Q, nodes]."""
-        found = self.mesh.shape.values(degree, self._sets, axes)
-        return found if self._picks is None else found[self._picks]
+        shapes = self.mesh.shape.values(degree, self._sets, axes)
+        return shapes if self._picks is None else shapes[self._picks]
 
     def _map(self, axes: Axes) -> np.ndarray:
         """A derivative of the map from the reference cell, [C, Q, dims]."""
-        shapes, nodes = (
-            self._shapes(self.mesh.geometry_degree, axes),
-            self.mesh.geometry[self.cells],
-        )
+        shapes = self._shapes(self.mesh.geometry_degree, axes)
+        nodes = self.mesh.geometry[self.cells]
         if len(shapes) == 1:  # one product for each axis, over all of the cells
             return (np.ascontiguousarray(nodes.transpose(2, 0, 1)) @ shapes[0].T).transpose(1, 2, 0)
         return shapes @ nodes
@@ -84,10 +80,10 @@ class Sites:
     def _cofactors(self) -> np.ndarray:
         """[3, 3, C, Q], of the Jacobian in a solid. LAPACK is slow on so many small matrices."""
         m = self.jacobian.transpose(2, 3, 0, 1)
-        found = np.empty(m.shape)
+        cofactors = np.empty(m.shape)
         for i, j in np.ndindex(3, 3):
-            found[i, j] = m[i - 2, j - 2] * m[i - 1, j - 1] - m[i - 2, j - 1] * m[i - 1, j - 2]
-        return found
+            cofactors[i, j] = m[i - 2, j - 2] * m[i - 1, j - 1] - m[i - 2, j - 1] * m[i - 1, j - 2]
+        return cofactors
 
     @cached_property
     def determinant(self) -> np.ndarray:
@@ -107,13 +103,10 @@ class Sites:
         if len(axes) == 1:
             slopes = np.stack([self._shapes(degree, (i,)) for i in dims], -2)
             if len(slopes) == 1:  # one product for each point, over all of the cells
-                found = np.empty((*self.inverse.shape[:2], slopes.shape[3]))
-                np.matmul(
-                    np.ascontiguousarray(self.inverse[..., axes[0]].swapaxes(0, 1)),
-                    slopes[0],
-                    found.swapaxes(0, 1),
-                )
-                return found
+                values = np.empty((*self.inverse.shape[:2], slopes.shape[3]))
+                by_point = np.ascontiguousarray(self.inverse[..., axes[0]].swapaxes(0, 1))
+                np.matmul(by_point, slopes[0], values.swapaxes(0, 1))
+                return values
             return (self.inverse[..., None, :, axes[0]] @ slopes)[..., 0, :]
         if len(axes) > 2:
             raise ValueError("third derivatives need a mesh of boxes")
@@ -121,25 +114,22 @@ class Sites:
         for i in dims:
             for j in dims:
                 bend = self._map((i, j))
-                own = self._shapes(degree, (i, j))
-                own = own - sum(bend[..., k, None] * self.values(degree, (k,)) for k in dims)
-                total = (
-                    total
-                    + (self.inverse[..., i, axes[0]] * self.inverse[..., j, axes[1]])[..., None]
-                    * own
-                )
+                second = self._shapes(degree, (i, j))
+                second = second - sum(bend[..., k, None] * self.values(degree, (k,)) for k in dims)
+                factor = self.inverse[..., i, axes[0]] * self.inverse[..., j, axes[1]]
+                total = total + factor[..., None] * second
         return total
 
     def values(self, degree: int, axes: Axes = ()) -> np.ndarray:
         """The basis functions' derivatives along the mesh's axes: [C or 1, Q, nodes]."""
         if (degree, axes) not in self._values:
             if axes and self.mesh.shape.is_simplex:
-                found = self._on_simplex(degree, axes)
+                values = self._on_simplex(degree, axes)
             else:
-                found = self._shapes(degree, axes)
+                values = self._shapes(degree, axes)
                 for axis in axes:
-                    found = found / self.mesh.sides[self.cells, axis, None, None]
-            self._values[degree, axes] = found
+                    values = values / self.mesh.sides[self.cells, axis, None, None]
+            self._values[degree, axes] = values
         return self._values[degree, axes]
 
     def shapes(self, degree: int, axes: Axes = ()) -> Shapes:
@@ -147,7 +137,9 @@ class Sites:
         if self.mesh.shape.dims < 3 or len(self.reference) >= len(self.cells) or len(axes) > 1:
             return self.values(degree, axes)
         if degree not in self._factored:
-            tables = np.concatenate([self._shapes(degree, own) for own in ((), (0,), (1,), (2,))])
+            tables = np.concatenate(
+                [self._shapes(degree, slope) for slope in ((), (0,), (1,), (2,))]
+            )
             factors = [{0: np.ones((1, 1))}] + [
                 {
                     1 + i: self.inverse[..., i, a]
@@ -156,7 +148,7 @@ class Sites:
                 }
                 for a in range(3)
             ]
-            self._factored[degree] = [Factored(tables, own) for own in factors]
+            self._factored[degree] = [Factored(tables, of_cells) for of_cells in factors]
         return self._factored[degree][1 + axes[0] if axes else 0]
 
 
@@ -168,11 +160,6 @@ def number_rows(keys: np.ndarray) -> np.ndarray:
         order = np.lexsort(rows.T[::-1])
         numbers[order[1:]] = (np.diff(rows[order], axis=0) != 0).any(1).cumsum()
     return numbers.reshape(keys.shape[:-1])
-
-
-def facet_numbers(shape: Shape, cells: np.ndarray) -> np.ndarray:
-    """The number of each cell's facets, [C, facets of a cell], which neighbours share."""
-    return number_rows(np.sort(cells[:, shape.facets[0]], 2))
 
 
 class Mesh(ABC):
@@ -260,9 +247,13 @@ class Mesh(ABC):
         """[C, dims]: numbers that put the cells in order along each axis."""
         return self.geometry.mean(1)
 
+    def facet_numbers(self) -> np.ndarray:
+        """The number of each cell's facets, [C, facets of a cell], which neighbours share."""
+        return number_rows(np.sort(self.cells[:, self.shape.facets[0]], 2))
+
     def between(self, side: np.ndarray) -> Facets:
         """The facets that part the cells on one side [C] from the others."""
-        numbers = facet_numbers(self.shape, self.cells)
+        numbers = self.facet_numbers()
         parts = np.bincount(numbers[side].ravel(), minlength=numbers.max() + 1) == 1
         parts &= np.bincount(numbers.ravel()) == 2
         return Facets(*np.nonzero(parts[numbers] & side[:, None]))
@@ -282,7 +273,7 @@ class Mesh(ABC):
         """The facets on the boundary, and those between two cells."""
         if not self.shape.dims:
             return (none := Facets(np.zeros(0, int), np.zeros(0, int))), none
-        numbers = facet_numbers(self.shape, self.cells)
+        numbers = self.facet_numbers()
         _, first, counts = np.unique(numbers, return_index=True, return_counts=True)
         every = Facets(*np.divmod(first, numbers.shape[1]))
         return every.select(counts == 1), every.select(counts > 1)

@@ -100,17 +100,13 @@ class MeshGuides:
             tests = switches(c.place.region.indicator) if isinstance(c.place, Part) else []
             if any(self.time in (axes := axes_of(test)) and len(axes) > 1 for test in tests):
                 raise SolverError(f"the solver cannot follow '{c.text}', whose part moves in time")
-        found = [b for node in switches(*roots) for b in smooth_branches(expand(level_of(node)))]
+        levels = [b for node in switches(*roots) for b in smooth_branches(expand(level_of(node)))]
         for table in (n for n in visible(roots) if n.op == "lookup" and not n.value.smooth):
             if is_linear(table.args[0]) and len(table.value.x) <= _MOST_KNOTS:
-                found += [table.args[0] - knot for knot in table.value.x]
-        found = [
-            level
-            for level in dict.fromkeys(found)
-            if axes_of(level) and not depends_on(FIELD, level)
-        ]
-        self.in_space = [level for level in found if self.time not in axes_of(level)]
-        self.in_time = [level for level in found if axes_of(level) == [self.time]]
+                levels += [table.args[0] - knot for knot in table.value.x]
+        levels = [e for e in dict.fromkeys(levels) if axes_of(e) and not depends_on(FIELD, e)]
+        self.in_space = [level for level in levels if self.time not in axes_of(level)]
+        self.in_time = [level for level in levels if axes_of(level) == [self.time]]
         self.parameters = sorted(
             s.value[1] for s in symbols(self.in_space) if s.value[0] == PARAMETER
         )
@@ -162,10 +158,10 @@ def _merged(*positions: np.ndarray) -> np.ndarray:
 
 def fixed_lines(case: Case, levels: list[Expr]) -> list[np.ndarray] | None:
     """For each axis, where the level sets cross it; None unless they all follow the axes."""
-    found: list[list[np.ndarray]] = [[] for _ in case.space]
+    crossings: list[list[np.ndarray]] = [[] for _ in case.space]
     for expression in levels:
         if len(axes := axes_of(expression)) == 1:
-            found[case.space.index(axes[0])].append(_zeros(case, expression))
+            crossings[case.space.index(axes[0])].append(_zeros(case, expression))
             continue
         level = Level(expression, case)
         x = level.project(scattered(len(case.space), 2048), steps=14)
@@ -176,9 +172,9 @@ def fixed_lines(case: Case, levels: list[Expr]) -> list[np.ndarray] | None:
             if on.any():
                 return None
             continue
-        for axis, positions in enumerate(found):
+        for axis, positions in enumerate(crossings):
             positions.append(x[on][is_straight & (normal.argmax(1) == axis), axis])
-    return [_merged(*positions) for positions in found]
+    return [_merged(*positions) for positions in crossings]
 
 
 def _counts(case: Case, square: int) -> np.ndarray:
@@ -193,9 +189,8 @@ def polygon_corners(case: Case) -> np.ndarray:
     for vertex in case.pde.domain.vertices:
         if vertex.of_polygon:
             row = np.full(len(case.space), np.nan)
-            row[[case.space.index(a) for a in vertex.axes]] = case.evaluate(
-                vertex.position, row[None]
-            )[:, 0]
+            position = case.evaluate(vertex.position, row[None])[:, 0]
+            row[[case.space.index(a) for a in vertex.axes]] = position
             rows.append(row)
     every = np.array(rows).reshape(-1, len(case.space))
     return every[~((every < 0) | (every > 1)).any(1)]

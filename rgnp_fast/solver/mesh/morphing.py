@@ -65,19 +65,19 @@ class _Nodes:
         self, x: np.ndarray, levels: list[Level], corners: np.ndarray
     ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Sets of vertices [K], each with a direction [K, dims] and how far it must go that way [K]."""
-        axes, is_free, found = np.eye(x.shape[1]), np.ones(len(x), bool), []
+        axes, is_free, constraints = np.eye(x.shape[1]), np.ones(len(x), bool), []
         for axis, on in enumerate(self.on_face[self.vertices].T):
-            found.append((np.flatnonzero(on), axes[[axis]], np.zeros(1)))
+            constraints.append((np.flatnonzero(on), axes[[axis]], np.zeros(1)))
         for corner, is_at in zip(corners, self.at_corner, strict=True):
             is_free[which := np.flatnonzero(is_at[self.vertices])] = False
             for axis in np.flatnonzero(np.isfinite(corner)).tolist():
-                found.append((which, axes[[axis]], corner[axis] - x[which, axis]))
+                constraints.append((which, axes[[axis]], corner[axis] - x[which, axis]))
         for level, on in zip(levels, self.on_level, strict=True):
             which = np.flatnonzero(on[self.vertices] & (is_free | (not level.is_polygon)))
             nearest = level.project(x[which], self.on_face[self.vertices[which]])
             normal = level.distance_and_normal(nearest)[1]
-            found.append((which, normal, ((nearest - x[which]) * normal).sum(1)))
-        return found
+            constraints.append((which, normal, ((nearest - x[which]) * normal).sum(1)))
+        return constraints
 
     def advanced(self, x: np.ndarray, levels: list[Level], corners: np.ndarray) -> np.ndarray:
         """The vertices x, moved with the least strain onto these levels, along which they may slide."""
@@ -118,9 +118,8 @@ class Morphing:
             raise CannotFollow
         lines = [np.interp(*each) for each in zip(mesh.lines, before, after, strict=True)]
         moved = Boxes(lines, end.contains)
-        if not np.array_equal(moved.index, mesh.index) or not self._same_sides(
-            mesh, start, moved, end
-        ):
+        has_same_cells = np.array_equal(moved.index, mesh.index)
+        if not has_same_cells or not self._same_sides(mesh, start, moved, end):
             raise CannotFollow
         return moved
 

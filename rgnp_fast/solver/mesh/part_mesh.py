@@ -21,10 +21,8 @@ from . import edge_splitting
 from .mesh import GAIN_OF_A_DEGREE, Facets, Mesh, Sites, share_to_mark, worst
 from .simplices import SimplexMesh, located
 
-_FEW, _SPREAD = (
-    0.05,
-    0.6,
-)  # a higher degree pays unless that share of the cells has this share of the error
+# A higher degree pays, unless the first share of the cells holds the second share of the error.
+_FEW, _SPREAD = 0.05, 0.6
 # It remarks on the layout of its own arrays.
 logging.getLogger("skfem.mesh.mesh").addFilter(lambda note: "C_CONTIGUOUS" not in note.getMessage())
 
@@ -91,7 +89,8 @@ class PartMesh(SimplexMesh):
     @cached_property
     def regions(self) -> dict[Expr, np.ndarray]:
         return {
-            test: 1.0 * own[self.subdivision.parents] for test, own in self.domain.cells_of.items()
+            test: 1.0 * mask[self.subdivision.parents]
+            for test, mask in self.domain.cells_of.items()
         }
 
     def outer_numbers(self, facets: Facets) -> np.ndarray:
@@ -181,7 +180,7 @@ class PartMesh(SimplexMesh):
 def _rims(case: Case) -> np.ndarray:
     """The vertices at which a field's given value ends on a flat surface. Its slope has no bound there."""
     assert isinstance(case.pde.domain, PartDomain)
-    part, found = case.pde.domain.mesh, [np.zeros(0, int)]
+    part, rims = case.pde.domain.mesh, [np.zeros(0, int)]
     corners = part.facet_nets.diagonal(0, 1, 2)
     normals = np.cross(*np.diff(part.nodes[corners], axis=1).swapaxes(0, 1))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
@@ -191,16 +190,16 @@ def _rims(case: Case) -> np.ndarray:
         for vertex in np.intersect1d(corners[is_held], corners[~is_held]):
             is_near = (corners == vertex).any(1)
             if np.abs(normals[is_near & is_held] @ normals[is_near & ~is_held].T).max() > _FLAT:
-                found.append(vertex[None])
-    return np.concatenate(found)
+                rims.append(vertex[None])
+    return np.concatenate(rims)
 
 
 def first_on_part(case: Case) -> PartMesh:
     """The part's own mesh; in a solid with few cells, graded towards the rims of its supports."""
-    own = Subdivision(case)
-    if len(case.space) < 3 or len(own.cells) > _MOST_TO_GRADE or not len(rims := _rims(case)):
-        return PartMesh(case, own)
-    points, cells = own.points, own.cells
+    drawn = Subdivision(case)
+    if len(case.space) < 3 or len(drawn.cells) > _MOST_TO_GRADE or not len(rims := _rims(case)):
+        return PartMesh(case, drawn)
+    points, cells = drawn.points, drawn.cells
     for _ in range(_LAYERS):
         points, cells = edge_splitting.graded(points, cells, rims)
     return PartMesh(case, Subdivision(case, points, cells))

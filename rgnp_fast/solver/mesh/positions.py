@@ -11,7 +11,7 @@ from .mesh import Mesh
 
 
 def positions_of(mesh: Mesh) -> np.ndarray:
-    """Where a mesh's cells are, as `basis.cells` takes it."""
+    """Where a mesh's cells are, as `basis.predicting.cells` takes it."""
     if isinstance(mesh, Boxes):
         return np.concatenate([np.zeros(0), *mesh.lines])
     net, numbers = mesh.shape.net_nodes, mesh.numbering(2)

@@ -18,8 +18,8 @@ def _curvature(level: Level, x: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """At points x of a box with these sides."""
 
     def normal(at: np.ndarray) -> np.ndarray:
-        found = level.distance_and_normal(at / sides)[1] / sides
-        return found / np.maximum(np.linalg.norm(found, axis=1, keepdims=True), 1e-300)
+        across = level.distance_and_normal(at / sides)[1] / sides
+        return across / np.maximum(np.linalg.norm(across, axis=1, keepdims=True), 1e-300)
 
     step = 1e-6 * normal(x)[:, ::-1] * [1, -1]
     return (
@@ -49,9 +49,9 @@ def thinned(
     x, sizes = fitted.points * sides, np.full(len(fitted.points), largest)
     for level, is_on in zip(levels, fitted.on.T[4:], strict=True):
         if is_on.any():
-            own = turn / _curvature(level, x[is_on], sides).clip(turn / largest, 1e4)
+            on_curve = turn / _curvature(level, x[is_on], sides).clip(turn / largest, 1e4)
             distances, nearest = KDTree(x[is_on]).query(x)
-            sizes = np.minimum(sizes, own[nearest] + _GROWTH * distances)
+            sizes = np.minimum(sizes, on_curve[nearest] + _GROWTH * distances)
     # Corners are taken first, then points along the outlines, and then those inside.
     rank = np.where(fitted.pinned, 2, fitted.on.sum(1).clip(max=2))
     tree, is_free, kept = KDTree(x), np.ones(len(x), bool), list[int]()
@@ -63,7 +63,9 @@ def thinned(
     x, is_inside = x[kept], rank[kept] == 0
     for _ in range(_SMOOTHINGS):
         cells = _triangles(x)
-        sums = [np.bincount(cells.ravel(), own.repeat(3), len(x)) for own in x[cells].mean(1).T]
+        sums = [
+            np.bincount(cells.ravel(), column.repeat(3), len(x)) for column in x[cells].mean(1).T
+        ]
         x[is_inside] = (np.array(sums) / np.bincount(cells.ravel(), minlength=len(x)).clip(1)).T[
             is_inside
         ]

@@ -20,7 +20,7 @@ from ...symbolic.bisection import Features
 from ..budget import MOST_UNKNOWNS, TOO_NARROW
 from ..form.case import Case
 from .level_sets import Fitted, Level
-from .mesh import Mesh, Sites, facet_numbers, worst
+from .mesh import Mesh, Sites, worst
 
 FAR_OUTSIDE = 0.2  # of the nearest cell, in its own coordinates; such a point has no value
 _DOMINANT = 0.03  # a cell with this share of the whole error is refined twice
@@ -40,10 +40,8 @@ def background(case: Case, counts: Sequence[int]) -> Any:
 def following_curves(plain: Any, case: Case, levels: Sequence[Level], turn: float) -> Any:
     """Refined until no level set turns by more than this angle within a cell."""
     for _ in range(_MOST_LEVELS):
-        corners, coarse = (
-            (plain.p.T / case.proportions)[plain.t.T],
-            np.zeros(plain.t.shape[1], bool),
-        )
+        corners = (plain.p.T / case.proportions)[plain.t.T]
+        coarse = np.zeros(plain.t.shape[1], bool)
         size = np.linalg.norm(corners - corners.mean(1, keepdims=True), axis=2).max(1)
         for level in levels:
             nearest = level.project(corners.mean(1), steps=8)
@@ -93,8 +91,8 @@ def resolving(plain: Any, case: Case, features: Features) -> Any:
 def located(x: np.ndarray, controls: np.ndarray, nets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`ops.locate`, for arrays: each point's cell, and its reference coordinates there."""
     at = torch.from_numpy(np.ascontiguousarray(x))[None]
-    found = locate(at, torch.from_numpy(controls)[None], torch.from_numpy(nets))
-    return found.cells[0].numpy().astype(int), found.reference[0].numpy()
+    located = locate(at, torch.from_numpy(controls)[None], torch.from_numpy(nets))
+    return located.cells[0].numpy().astype(int), located.reference[0].numpy()
 
 
 class SimplexMesh(Mesh):
@@ -164,7 +162,7 @@ class Simplices(SimplexMesh):
 
     def misfit(self) -> np.ndarray:
         centres = Sites(self, np.arange(len(self)), self._centre).x[:, 0]
-        found = np.zeros(len(self))
+        misfit = np.zeros(len(self))
         for facets in [
             self.facets[0],
             *(self.between(level(centres) > 0) for level in self.levels),
@@ -173,15 +171,15 @@ class Simplices(SimplexMesh):
                 sites = self.on(facets, 6)
                 gaps = [np.abs(level.distance_and_normal(sites.x)[0]) for level in self.levels]
                 gap = np.nanmin([*gaps, np.minimum(sites.x, 1 - sites.x).min(2)], 0)
-                np.add.at(found, facets.cells, (gap * sites.weights).sum(1))
-        return found / self.interior(2).weights.sum()
+                np.add.at(misfit, facets.cells, (gap * sites.weights).sum(1))
+        return misfit / self.interior(2).weights.sum()
 
     def _curved(self, fitted: Fitted, within: np.ndarray, kept: np.ndarray) -> np.ndarray:
         """The nodes of degree two, with those on an edge or an interface moved onto it."""
         shape, nodes = self.shape, self.numbering(2)
         straight = np.empty((nodes.max() + 1, shape.dims))
         straight[nodes] = shape.values(1, shape.nodes(2)) @ fitted.points[self.cells]
-        x, facets = straight.copy(), facet_numbers(shape, self.cells)
+        x, facets = straight.copy(), self.facet_numbers()
         for number, level in enumerate(self.levels):
             side = level(within) > 0
             between = np.bincount(facets.ravel(), np.repeat(side, facets.shape[1])) == 1
@@ -236,10 +234,8 @@ class Simplices(SimplexMesh):
         share, origin = need.sum(1) / need.sum(), self.unmoved
         plain = self.plain.refined(np.unique(self.parents[worst(share)]))
         dominant = share > _DOMINANT
-        sizes, x = (
-            origin.sides[dominant].max(1, keepdims=True) / 4,
-            origin.vertices[dominant].mean(1),
-        )
+        sizes = origin.sides[dominant].max(1, keepdims=True) / 4
+        x = origin.vertices[dominant].mean(1)
         return self._with(_refined_at(plain, self.case, x, sizes, 2))
 
     def halved(self) -> Mesh:

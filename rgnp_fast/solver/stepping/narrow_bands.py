@@ -69,23 +69,23 @@ def _is_nonlinear(node: Expr) -> bool:
 
 def suspect_coefficients(form: WeakForm, conditions: Sequence[Expr]) -> list[Coefficient]:
     """The coefficients that could be narrow, in the weak form and in these conditions' residuals."""
-    found: dict[Expr, bool] = {}
+    suspects: dict[Expr, bool] = {}
     for root in [*conditions, *(e for b in form.balances for e in (b.rest, *b.flux.values()))]:
         rates = {term.symbol: 0.0 for term in field_terms(root) if form.time in term.axes}
         at_rest = set(ordered(substitute([root], rates)))
         for node in _largest_functions_of_values(root):
-            found[node] = found.get(node, True) and node not in at_rest
+            suspects[node] = suspects.get(node, True) and node not in at_rest
     stored = [] if form.time is None else along([b.stored for b in form.balances], form.time)
     conserved = set(ordered(stored))
     return [
         Coefficient(node, is_storage, is_storage and node in conserved)
-        for node, is_storage in found.items()
+        for node, is_storage in suspects.items()
     ]
 
 
 def _narrowest(s: np.ndarray, values: np.ndarray) -> tuple[float, float, float] | None:
     """The width, height and weight of a peak or dip, from samples along the range s from 0 to 1."""
-    found: list[tuple[float, float]] = []
+    features: list[tuple[float, float]] = []
     for signed in (values, -values):
         from scipy.signal import find_peaks  # slow to import, and few problems need it
 
@@ -97,11 +97,12 @@ def _narrowest(s: np.ndarray, values: np.ndarray) -> tuple[float, float, float] 
         widths, heights = right - left, about["prominences"]
         counts = (widths < _NARROW) & (np.abs(s[peaks] - 0.5) < 0.5 + 2 * widths)
         counts &= heights > _PROMINENT * np.abs(signed[peaks] - heights)
-        found += zip(widths[counts], heights[counts], strict=True)
-    if not found:
+        features += zip(widths[counts], heights[counts], strict=True)
+    if not features:
         return None
-    area = sum(width * height for width, height in found) / np.trapezoid(np.abs(values), s)
-    return min(width for width, _ in found), min(height for _, height in found), min(area, 1.0)
+    area = sum(width * height for width, height in features) / np.trapezoid(np.abs(values), s)
+    narrowest, lowest = np.min(features, 0)
+    return narrowest, lowest, min(area, 1.0)
 
 
 class Bands:
@@ -109,7 +110,7 @@ class Bands:
 
     def __init__(self, coefficients: Sequence[Coefficient], case: Case) -> None:
         self.coefficients, self.case = coefficients, case
-        self.found: dict[tuple[Coefficient, int], Band] = {}
+        self.known: dict[tuple[Coefficient, int], Band] = {}
 
     def _search(self, root: Expr, term: FieldTerm, span: Interval, state: Any) -> Any:
         """The narrowest peak or dip along one field, with everything else as `state` gives it."""
@@ -130,7 +131,7 @@ class Bands:
 
     def look(self, x: np.ndarray, values: np.ndarray, spans: Sequence[Interval]) -> bool:
         """Searches each field's span, given the fields [N, F] at some points. True if a band is new."""
-        case, before = self.case, dict(self.found)
+        case, before = self.case, dict(self.known)
         for coefficient in self.coefficients:
             terms = field_terms(coefficient.expression)
             is_alone = len(terms) == 1 and not depends_on(COORDINATE, coefficient.expression)
@@ -145,15 +146,15 @@ class Bands:
                     span, key = spans[term.field], (coefficient, term.field)
                     if peak := self._search(coefficient.expression, term, span, state):
                         band = Band(*key, peak[0] * (span.high - span.low), *peak[1:])
-                        if key not in self.found or band.width < self.found[key].width / 2:
-                            self.found[key] = band
-        return self.found != before
+                        if key not in self.known or band.width < self.known[key].width / 2:
+                            self.known[key] = band
+        return self.known != before
 
     def widths(self, fields: int, conserved: bool) -> np.ndarray:
         """The width of each field's narrowest band, with or without the conserved ones; infinite if it
         has none.
         """
-        bands = [b for b in self.found.values() if conserved or not b.coefficient.is_conserved]
+        bands = [b for b in self.known.values() if conserved or not b.coefficient.is_conserved]
         return np.array(
             [min((b.width for b in bands if b.field == f), default=np.inf) for f in range(fields)]
         )
@@ -185,13 +186,13 @@ class Bands:
         self, unknowns: Unknowns, sites: Sites, stages: np.ndarray, t: np.ndarray
     ) -> bool:
         """Whether a time step, with the unknowns [size, K] at times [K], passes over a band."""
-        bands = self.found.values()
+        bands = self.known.values()
         return any(self._is_hidden(band, unknowns, sites, stages, t, 2).any() for band in bands)
 
     def missed_by_cells(self, unknowns: Unknowns, states: np.ndarray, t: np.ndarray) -> np.ndarray:
         """[cells]: the weight of the bands that each hides, on average over some states [size, K]."""
         mesh, missed = unknowns.mesh, np.zeros(len(unknowns.mesh))
-        for band in self.found.values() if mesh.shape.dims else ():
+        for band in self.known.values() if mesh.shape.dims else ():
             if band.coefficient.is_storage:
                 continue
             nodes = mesh.nodes(unknowns.degree)

@@ -53,8 +53,8 @@ class Neighbours:
             self._residuals[key] = assembly.for_cases(cases)
         self.budget.evaluated(size * count * times // 2, assembly.points * count * times // 2)
         u, rate = (part.reshape(size, -1) for part in (at.u, at.rate))
-        found = self._residuals[key](Instants(u, rate, np.tile(at.t, count), at.impulse))
-        return found.reshape(at.u.shape)
+        residuals = self._residuals[key](Instants(u, rate, np.tile(at.t, count), at.impulse))
+        return residuals.reshape(at.u.shape)
 
     def follow(
         self,
@@ -78,8 +78,8 @@ class Neighbours:
             return np.sqrt(weights @ np.square(values).max(2) / len(weights))
 
         for iteration in range(_MOST_ITERATIONS):
-            found = residual(solved[:, None] + gaps)
-            change = correction(found - found[:, :1])
+            residuals = residual(solved[:, None] + gaps)
+            change = correction(residuals - residuals[:, :1])
             gaps = gaps - change
             left, before = (norms(change) / (norms(earlier + gaps) + _ROUNDING)).max(), left
             ratio = min(left / before, 1.0) if iteration else 1.0
@@ -96,5 +96,5 @@ class Neighbours:
         def residual(states: np.ndarray) -> np.ndarray:
             return self.residual(assembly, Instants(states, 0 * states, np.zeros(1)))
 
-        found = self.follow(residual, lambda r: solve(r[..., 0])[..., None], u[:, None], sizes)
-        self.gaps = found[..., 0]
+        gaps = self.follow(residual, lambda r: solve(r[..., 0])[..., None], u[:, None], sizes)
+        self.gaps = gaps[..., 0]

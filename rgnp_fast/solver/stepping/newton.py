@@ -68,9 +68,9 @@ class Scales:
         for f in range(count):
             is_own[f, unknowns.of_field(f)] = 1
         terms, *of_fields = factors.sizes_of_terms(np.c_[u, is_own.T]).T
-        for f, (own, weights) in enumerate(zip(is_own, of_fields, strict=True)):
+        for f, (in_field, weights) in enumerate(zip(is_own, of_fields, strict=True)):
             rows = weights > 0
-            rows &= ~self.system.held & ((own > 0) | (f in unknowns.form.multipliers))
+            rows &= ~self.system.held & ((in_field > 0) | (f in unknowns.form.multipliers))
             if rows.any():
                 matters = terms[rows].sum() / weights[rows].sum()
                 self.floors[f] = max(self.floors[f], _NEGLIGIBLE * matters)
@@ -154,9 +154,9 @@ class Newton:
                 scales.set_floors(self.factors, base + u + step * self.system.assembly.is_linear)
                 del jacobian
             unit = np.maximum(scales.sizes(base + u), scales.sizes(base + u + step)) + scales.floors
-            if (found := self._damped(equations, u, step, unit)) is None:
+            if (damped := self._damped(equations, u, step, unit)) is None:
                 return None
-            (u, following, damping), length = found, np.max(scales.sizes(step) / unit)
+            (u, following, damping), length = damped, np.max(scales.sizes(step) / unit)
             shares = scales.sizes(following) / unit
             # A field that is below its floor is only rounding, which no iteration removes.
             left = np.max(shares * ((unit > 2 * scales.floors) | (shares > _NOISE)))
@@ -173,8 +173,8 @@ class Newton:
         for _ in range(_MOST_STAGES):
             rest = max(0.0, 1 - done - advance) * left_over
             stage = replace(equations, residual=lambda v, rest=rest: equations.residual(v) - rest)  # type: ignore[misc]
-            if (found := self.iterate(stage, u, most=12)) is not None:
-                u, done, advance = found, done + advance, 1.5 * advance
+            if (solved := self.iterate(stage, u, most=12)) is not None:
+                u, done, advance = solved, done + advance, 1.5 * advance
             elif (advance := advance / 4) < self._patience.least_advance:
                 break
             if done >= 1:
@@ -203,9 +203,8 @@ class Newton:
         if self.factors is None or not self.factors.is_singular():
             return
         pieces = self.system.case.pde.domain.pieces
-        where = f". Does one of the part's {pieces} separate pieces lack a condition?" * (
-            pieces > 1
-        )
+        question = f". Does one of the part's {pieces} separate pieces lack a condition?"
+        where = question if pieces > 1 else ""
         if self.factors.imbalance(load) > _BALANCED:
             raise IllPosedError(
                 "the solution does not exist: nothing fixes its level, and its sources do not balance"
@@ -220,11 +219,11 @@ class Newton:
         assembly = self.system.assembly
         equations, zero = self.steady(assembly), np.zeros(assembly.size)
         if assembly.is_linear:
-            found = self.iterate(equations, zero, most=20)
+            u_linear = self.iterate(equations, zero, most=20)
             self._check_unique(equations.residual(zero))
-            if found is None:
+            if u_linear is None:
                 raise SolverError("the equations are not finite, or rounding swamps them")
-            return found
+            return u_linear
         u = None if guess is None else self.iterate(equations, guess, most=15)
         u = self._searched(equations) if u is None else u
         self._check_unique(zero)

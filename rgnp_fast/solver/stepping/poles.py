@@ -18,7 +18,7 @@ def _denominator(node: Expr) -> Expr | None:
     is_inverse = node.op == "pow" and node.args[1].op == "number" and node.args[1].value < 0
     if not is_inverse and node.op != "div":
         return None
-    return own if slopes_of(own := node.args[not is_inverse]) else None
+    return below if slopes_of(below := node.args[not is_inverse]) else None
 
 
 class Poles:
@@ -39,13 +39,15 @@ class Poles:
         return any(self._blows_up(quotient, u, trial) for quotient in self._quotients)
 
     def _blows_up(self, quotient: Evaluator, u: np.ndarray, trial: np.ndarray) -> bool:
-        start, end = (quotient.inputs_at(self._assembly.at_rest(own)) for own in (u, trial))
+        start, end = (quotient.inputs_at(self._assembly.at_rest(state)) for state in (u, trial))
         (below, first), (beyond, last) = quotient.values(start), quotient.values(end)
         if not (changes_sign := below * beyond < 0).any():
             return False
         share = np.full(changes_sign.shape, 0.5)
         for step in 0.5 ** np.arange(2, 2 + _HALVINGS):
-            between = {s: own + share * (end[s] - own) for s, own in start.items()}
+            between = {
+                s: first_value + share * (end[s] - first_value) for s, first_value in start.items()
+            }
             here, value = quotient.values(between)
             share += np.where(here * below > 0, step, -step)
         return bool(

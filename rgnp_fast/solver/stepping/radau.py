@@ -8,6 +8,7 @@ In a term dt(H) it is H that is interpolated, so a step conserves it however ste
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,8 +69,8 @@ class _Reuse(NamedTuple):
     """How hard the steps try to keep their factors. A step that fails or changes its length needs new ones."""
 
     first_step: float
-    least_growth: float  # that the error must allow, for a step to grow
-    least_gain: float  # by which it must then be longer, though `_LONGEST` holds it back
+    least_growth: float  # a step grows only if its error allows this factor
+    least_gain: float  # nor does it grow unless `_LONGEST` leaves it this factor
     quick_iterations: int  # after more than these, the Jacobian is assembled again
 
 
@@ -133,10 +134,10 @@ class Radau:
         self.system = system_at(_INSTANT)
         self.newton = Newton(self.system, linear(self.system.unknowns), 1e-3 * tolerance, budget)
         self.scales, form = self.newton.scales, self.system.form
-        self.is_ode, own = not form.space, range(len(form.pde.fields))
-        self.watched = [f for f in own if f not in form.multipliers] + [*form.rates.values()]
+        self.is_ode, stated = not form.space, range(len(form.pde.fields))
+        self.watched = [f for f in stated if f not in form.multipliers] + [*form.rates.values()]
         self.spreads, self.extremes = np.zeros(len(form.balances)), np.zeros((2, 0))
-        self.spreads[: len(own)] = 0 if spreads is None else spreads
+        self.spreads[: len(stated)] = 0 if spreads is None else spreads
         self.bands, self.band_widths = bands, bands.widths(len(form.balances), True)
         self.unconserved_widths = bands.widths(len(form.balances), False)
         self.times, self.states = [0.0], list[np.ndarray]()
@@ -171,10 +172,10 @@ class Radau:
             return self._euler_residual(u, z, t, h, impulse)
 
         def jacobian(z: np.ndarray) -> Any:
-            found = assembly.to_factorise(state(z)).for_step(1 / h)
+            matrix = assembly.to_factorise(state(z)).for_step(1 / h)
             if self.system.storage is not None:  # the difference of H has no term in its curvature
-                found = found - self.system.storage.rate.jacobians(state(z)).by_value
-            return found
+                matrix = matrix - self.system.storage.rate.jacobians(state(z)).by_value
+            return matrix
 
         floors = self.scales.floors.copy()
         change = self.newton.iterate(
@@ -262,13 +263,9 @@ class Radau:
         if is_next and h < _FARTHEST_GUESS * (last := self.times[-1] - self.times[-2]):
             ahead = np.tensordot(others.history[-1], cubic(1 + NODES[1:] * h / last), (0, 1))
             guess = ahead - others.gaps[..., None]
-        changes = others.follow(
-            lambda z: self._residual_in_step(starts, z, t, h, _AT_STAGES),
-            self._correction,
-            z,
-            self._sizes_to_follow(u + z[:, 2]),
-            guess,
-        )
+        residual = partial(self._residual_in_step, starts, t=t, h=h, at=_AT_STAGES)
+        sizes = self._sizes_to_follow(u + z[:, 2])
+        changes = others.follow(residual, self._correction, z, sizes, guess)
         stages = np.moveaxis(others.gaps[..., None] + changes, 2, 0)
         # An instant's step divides rounding by its length, which swamps a multiplier's tiny gap.
         for rows in map(self.system.unknowns.of_field, self.system.form.multipliers):
@@ -277,20 +274,17 @@ class Radau:
         others.gaps = stages[2]
 
     def _when(self, t: float) -> str:
-        name, (low, high) = list(self.system.case.pde.domain.bounds.items())[
-            self.system.case.time or 0
-        ]
+        case = self.system.case
+        name, (low, high) = list(case.pde.domain.bounds.items())[case.time or 0]
         return f"{name} = {low + t * (high - low):.4g}"
 
     def _factor(self, h: float, state: Instants) -> tuple[float, Any, Any]:
         small = len(state.u) <= MOST_DENSE
         if self._matrices is None:
-            found = self.system.assembly.to_factorise(state)
+            jacobians = self.system.assembly.to_factorise(state)
             self.budget.evaluated(len(state.u), 8 * self.system.assembly.points)
-            self._matrices, self._factors = (
-                Jacobians(*(m.toarray() if small else m for m in found)),
-                None,
-            )
+            self._matrices = Jacobians(*(m.toarray() if small else m for m in jacobians))
+            self._factors = None
         if self._factors is None or abs(h / self._factors[0] - 1) > 1e-6:
             self._factors, self.newton.factors = None, None  # there may be no room for those too
             real, pair = (
@@ -353,7 +347,7 @@ class Radau:
         return self._factors[1].solve(self._residual_in_step(u, z, t, h, _AT_PROBE)[:, 0])
 
     def _skips_a_band(self, u: np.ndarray, z: np.ndarray, t: float, h: float) -> bool:
-        if not self.bands.found or h < 10 * _SHORTEST:
+        if not self.bands.known or h < 10 * _SHORTEST:
             return False
         stages, system = np.c_[u, u[:, None] + z], self.system
         return self.bands.is_skipped(system.unknowns, system.interior, stages, t + h * NODES)
@@ -393,17 +387,17 @@ class Radau:
                         last[0] @ cubic(1 + NODES[1:] * step / last[1])[:, 1:].T - last[0][:, 2:]
                     )
                 slack = 1.0 if self.is_ode else max(1.0, early / (t + step - stops[0])) ** 0.5
-                found = self._stages(u, t, step, guess, slack)
-                if found is None:
+                stages = self._stages(u, t, step, guess, slack)
+                if stages is None:
                     h, last, self._matrices, fresh = step / (3 if fresh else 1), None, None, True
-                    if h < _SHORTEST and self.bands.found and stalled < _MOST_STALLED:
+                    if h < _SHORTEST and self.bands.known and stalled < _MOST_STALLED:
                         u, h, stalled = self._nudged(u), 10 * _SHORTEST, stalled + 1
                     elif h < _SHORTEST:
                         raise NoConvergence(
                             f"the solution blows up, or stops being finite, at {self._when(t)}"
                         )
                     continue
-                z, units, iterations = found
+                z, units, iterations = stages
                 allowed = np.minimum(units, self.unconserved_widths)
                 error = np.nan_to_num(self._error(self._defect(u, z, t, step), allowed), nan=1e4)
                 if error <= 1 and self._skips_a_band(u, z, t, step):
@@ -447,14 +441,16 @@ class Radau:
         if not is_free.any():
             return given
         whole = self.newton.steady(self.system.assembly)
-        own, others = (sparse.diags_array(1.0 * rows, format="csr") for rows in (is_free, ~is_free))
+        free, others = (
+            sparse.diags_array(1.0 * rows, format="csr") for rows in (is_free, ~is_free)
+        )
         equilibrium = Equations(
             lambda u: np.where(is_free, whole.residual(u), u - given),
-            lambda u: own @ self.system.assembly.jacobians(Assembly.at_rest(u)).by_value + others,
+            lambda u: free @ self.system.assembly.jacobians(Assembly.at_rest(u)).by_value + others,
         )
-        if (found := self.newton.iterate(equilibrium, given)) is None:
+        if (state := self.newton.iterate(equilibrium, given)) is None:
             raise SolverError("no first state is in equilibrium with the initial conditions")
-        return found
+        return state
 
     def run(self, timetable: Timetable) -> History:
         """Steps from the initial conditions to the end of time."""

@@ -72,17 +72,16 @@ class DiscreteSolution:
         fields = (
             source(at, params, VALUE)[0, :, 0] if any(isinstance(c, int) for c in columns) else at
         )
-        found = np.full((len(x), len(columns)), np.nan)
+        values = np.full((len(x), len(columns)), np.nan)
         for i, column in enumerate(columns):
             if isinstance(column, int):
-                found[:, i] = fields[column].numpy()
+                values[:, i] = fields[column].numpy()
                 continue
             some = slice(None if every or not column.integrals else MOST_INTEGRALS)
             cells = on.cells(case) if column.integrals else _NO_CELLS
-            found[some, i] = column(source, at[:, some], params, resolution, known, cells)[
-                0
-            ].numpy()
-        return found
+            output = column(source, at[:, some], params, resolution, known, cells)
+            values[some, i] = output[0].numpy()
+        return values
 
     def _in_time(self, t: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
         """The step that holds each time, and the weights of its states."""
@@ -110,14 +109,14 @@ class DiscreteSolution:
                 "the solver cannot give third derivatives beside a curved or slanted edge"
             )
         step, weights = self._in_time(t, axes.count(self.form.time))  # type: ignore[arg-type]
-        stages, found = np.arange(weights.shape[1])[:, None], []
+        stages, fields = np.arange(weights.shape[1])[:, None], []
         for f in range(self.fields):
             nodal = self.history.states[
                 step[:, None, None], stages, self.unknowns.dofs(f, sites)[:, None]
             ]
             basis = self.unknowns.basis(f, sites, axes).swapaxes(1, 2)
-            found.append(((nodal @ basis)[..., 0] * weights).sum(1))
-        return np.array(found)
+            fields.append(((nodal @ basis)[..., 0] * weights).sum(1))
+        return np.array(fields)
 
     def locate(self, x: np.ndarray) -> tuple[Sites, np.ndarray]:
         """The sites and the times of the problem's points [N, D]."""

@@ -133,13 +133,10 @@ def _cardinal(conditions: Sequence[Condition], probe: Probe, frame: Frame) -> li
         )
 
     every = tuple(range(count))
+    without, determinant = [every[:i] + every[i + 1 :] for i in every], minor(every, every)
     return [
         total(
-            (-1) ** (i + j)
-            * minor(every[:i] + every[i + 1 :], every[:j] + every[j + 1 :])
-            / minor(every, every)
-            * powers[j]
-            for j in every
+            (-1) ** (i + j) * minor(without[i], without[j]) / determinant * powers[j] for j in every
         )
         for i in every
     ]
@@ -175,12 +172,8 @@ def _box_values(out: Construction, setting: Setting, lifts: Sequence[Lift]) -> N
     def reach(c: Condition) -> int:
         return 1 + max((o.order for o in on_faces if o.places == c.places), default=0)
 
-    earlier = [
-        pair
-        for c in out.exact
-        if c.kind == Kind.PERIODIC and not c.order
-        for pair in _periodic_basis(c)
-    ]
+    periodic = [c for c in out.exact if c.kind == Kind.PERIODIC and not c.order]
+    earlier = [pair for c in periodic for pair in _periodic_basis(c)]
     axes = {c.axis for c in on_faces}
     for axis in sorted(axes, key=lambda a: (not any(f.axis == a for f in out.flat), a == time, a)):
         conditions = [c for c in on_faces if c.axis == axis]
@@ -229,15 +222,15 @@ def _blend_cuts(out: Construction, probe: Probe, gaps: Mapping[Boundary, Expr]) 
     cuts = [c for c in out.exact if c.kind == Kind.CUT]
     if not cuts:
         return
-    own = [gaps[c.place] for c in cuts]
+    cut_gaps = [gaps[c.place] for c in cuts]
     box = product(2 * face.distance for face, count in out.vanishing.items() if count)
     box = box / probe.size([box])
-    weights = [box * product(own[:i] + own[i + 1 :]) for i in range(len(own))]
-    whole = product(own) + total(weights)
+    weights = [box * product(cut_gaps[:i] + cut_gaps[i + 1 :]) for i in range(len(cut_gaps))]
+    whole = product(cut_gaps) + total(weights)
     lifts = total(w * (c.target - out.b) for w, c in zip(weights, cuts, strict=True))
-    out.b, out.d = out.b + lifts / (whole + TINY), out.d * product(own)
+    out.b, out.d = out.b + lifts / (whole + TINY), out.d * product(cut_gaps)
     faces = [face for face, count in out.vanishing.items() if count]
-    if any(np.nanmin(probe(own, face), initial=1) < _TOUCHING for face in faces):
+    if any(np.nanmin(probe(cut_gaps, face), initial=1) < _TOUCHING for face in faces):
         out.contact = whole / probe.size([whole])
 
 
@@ -248,11 +241,8 @@ def holds(c: Condition, out: Construction, features: Sequence[Expr], probe: Prob
         return True
     for u, target in ((out.b, c.target), (out.d * trial, ZERO)):
         left = u if c.kind == Kind.CUT else left_side(c, u)
-        terms = [
-            u,
-            target,
-            *(a * along([u], *[c.axis] * k)[0] for k, a in enumerate(c.coefficients) if k),
-        ]
+        slopes = (a * along([u], *[c.axis] * k)[0] for k, a in enumerate(c.coefficients) if k)
+        terms = [u, target, *slopes]
         size = probe.size(terms) * max(1.0, probe.size(list(c.coefficients)))
         if probe.size([left - target], c.place) > _EXACT * size:
             return False

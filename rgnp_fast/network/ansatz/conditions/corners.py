@@ -123,8 +123,8 @@ def weak_corners(
         trials.append([along([fields[term.field]], *term.axes)[0] for term in terms])
 
     def residuals(derivatives: list[Expr], place: Boundary | None) -> np.ndarray:
-        found = probe(derivatives, place)
-        given = {term.symbol: value for term, value in zip(terms, found, strict=True)}
+        values = probe(derivatives, place)
+        given = {term.symbol: value for term, value in zip(terms, values, strict=True)}
         return np.nan_to_num(probe(equations, place, given), posinf=0, neginf=0)
 
     typical = np.abs(residuals(trials[0], None)).mean((1, 2))

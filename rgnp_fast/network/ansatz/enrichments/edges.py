@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from ....forward.ansatz import CORE
 from ....geometry.boundary import BESIDE, Boundary, Edge, Face, Part, Side
 from ....geometry.levels import nearest_on
 from ....geometry.regions import Vertex
-from ....problem.conditions import Condition, Kind
+from ....problem.conditions import Kind
 from ....problem.interfaces import crosses_domain, distinct_levels
 from ....problem.pde import PDE
 from ....problem.probe import Probe
@@ -25,7 +25,7 @@ from .enrichment import Context, Finding, Singularity, mild_taper, taper, toward
 
 # Distances in unit coordinates:
 _CUT_REACH = 0.25  # over which D rises from a cut's edge
-_PART_REACH = 0.6  # the same from a part of a boundary
+_PART_REACH = 0.6  # over which D rises from a part of a boundary
 _VERTEX_REACH = 0.4  # over which D follows a vertex's own power of the distance
 _SMALL_CUT = 0.04  # its radius, beside the longer side of the box
 _AROUND = 1e-4  # the circle on which a vertex's angle is measured
@@ -73,16 +73,16 @@ def _turn(vertex: Vertex, probe: Probe) -> Turn | None:
 
 def turns(pde: PDE, probe: Probe) -> dict[str, list[Turn]]:
     """For each cut."""
-    found = {}
+    by_cut = {}
     for name, region in pde.domain.regions.items():
         every = filter(None, (_turn(vertex, probe) for vertex in dict.fromkeys(region.vertices)))
-        found[name] = [turn for turn in every if turn.vertex.of_polygon or turn.angle > math.pi]
-    return found
+        by_cut[name] = [turn for turn in every if turn.vertex.of_polygon or turn.angle > math.pi]
+    return by_cut
 
 
-def _vertices(found: dict[str, list[Turn]], dims: int) -> Iterator[Singularity]:
+def vertices(by_cut: dict[str, list[Turn]], dims: int) -> Iterator[Singularity]:
     """The inner corners. At an outer one only the curvature is unbounded, and a taper is enough."""
-    every = [(turn, cut) for cut in found for turn in found[cut]]
+    every = [(turn, cut) for cut in by_cut for turn in by_cut[cut]]
     for turn, name in every:
         if turn.angle < math.pi:
             yield Singularity(
@@ -133,9 +133,9 @@ class Distances:
     """Distances from the places on which a value can be given, other than whole faces."""
 
     def __init__(
-        self, pde: PDE, probe: Probe, spread: Diffusion, found: dict[str, list[Turn]]
+        self, pde: PDE, probe: Probe, spread: Diffusion, by_cut: dict[str, list[Turn]]
     ) -> None:
-        self.probe, self.spread, self.turns = probe, spread, found
+        self.probe, self.spread, self.turns = probe, spread, by_cut
         self.slopes: dict[Edge, float] = {}
         for name, level in pde.domain.boundaries.items():
             edge = Edge(name, level)
@@ -180,10 +180,11 @@ class Distances:
         outside = apply("sqrt", (r + apply("abs", along)) / 2)
         return _levelled(where(apply("step", along), outside, across / (2 * outside)), _PART_REACH)
 
-    def changes_of_kind(self, conditions: Sequence[Condition]) -> Iterator[Singularity]:
+    def changes_of_kind(self, context: Context) -> Iterator[Singularity]:
         """The ends of parts, and the jumps in conditions that are residuals."""
+        built_in = {original for c in context.on_faces for original in context.candidates[c]}
         ends: dict[Boundary, list[Expr]] = {}
-        for c in conditions:
+        for c in (c for c in context.pde.conditions if c not in built_in):
             if isinstance(c.place, Part):
                 ends.setdefault(c.place.of, []).append(c.place.region.indicator)
             if c.kind in (Kind.GENERAL, Kind.CUT) and isinstance(c.place.whole, Face | Edge):
@@ -204,30 +205,8 @@ class Distances:
                 )
 
 
-class Vertices(NamedTuple):
-    """The corners of cuts."""
-
-    turns: dict[str, list[Turn]]
-
-    def find(self, context: Context) -> Iterator[Finding]:
-        yield Finding(list(_vertices(self.turns, context.frame.dims)))
-
-
-class SmallCuts:
+def small_cuts(context: Context) -> Iterator[Finding]:
     """Cuts so small that the fields vary on their scale, as around a singular point."""
-
-    def find(self, context: Context) -> Iterator[Finding]:
-        edges = itertools.starmap(Edge, context.pde.domain.boundaries.items())
-        found = filter(None, (_small_cut(edge, context.probe) for edge in edges))
-        yield from (Finding([cut]) for cut in itertools.islice(found, _MOST_VERTICES))
-
-
-class ChangesOfKind(NamedTuple):
-    """Where one condition gives way to another along a boundary."""
-
-    distances: Distances
-
-    def find(self, context: Context) -> Iterator[Finding]:
-        built_in = {own for c in context.on_faces for own in context.candidates[c]}
-        others = [c for c in context.pde.conditions if c not in built_in]
-        yield Finding(list(self.distances.changes_of_kind(others)))
+    edges = itertools.starmap(Edge, context.pde.domain.boundaries.items())
+    cuts = filter(None, (_small_cut(edge, context.probe) for edge in edges))
+    return (Finding([cut]) for cut in itertools.islice(cuts, _MOST_VERTICES))

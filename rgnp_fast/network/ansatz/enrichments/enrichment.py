@@ -1,8 +1,8 @@
-"""`Enrichment`: one kind of place where a solution is not smooth, and what training does about it."""
+"""What an enrichment finds: a place where a solution is not smooth, and what training does about it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from ....forward.ansatz import CORE
 from ....forward.system import RANDOM
@@ -42,9 +42,7 @@ class Finding(NamedTuple):
     singularities: Sequence[Singularity]
     lift: Lift | None = None
     field: int = -1  # to whose B the lift is added
-    disagreeing: tuple[Condition, Condition] | None = (
-        None  # a face's condition, and the first state
-    )
+    disagreeing: tuple[Condition, Condition] | None = None  # one on a face, and the first state
 
 
 class Context(NamedTuple):
@@ -61,12 +59,6 @@ class Context(NamedTuple):
     def on_faces(self) -> list[Condition]:
         """The candidates that hold on whole faces of the box."""
         return [c for c in self.candidates if c.kind == Kind.FACE]
-
-
-class Enrichment(Protocol):
-    """Finds the places of one kind."""
-
-    def find(self, context: Context) -> Iterator[Finding]: ...
 
 
 def taper(distance: Expr, power: float, reach: float = REACH) -> Expr:

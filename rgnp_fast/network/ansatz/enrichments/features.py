@@ -102,8 +102,8 @@ def of_singularities(
     field: int, singularities: Sequence[Singularity], built: Construction, probe: Probe
 ) -> list[Expr]:
     """The features that the singular points give a field."""
-    own = [s for s in singularities if s.features and s.acts_on(field)]
-    return [f for s in own for f in conforming(s.features, s.distance, built, probe)]
+    acting = [s for s in singularities if s.features and s.acts_on(field)]
+    return [f for s in acting for f in conforming(s.features, s.distance, built, probe)]
 
 
 def of_interface(field: int, interface: Interface, built: Construction, probe: Probe) -> list[Expr]:
@@ -133,13 +133,13 @@ def of_tables(pde: PDE, probe: Probe) -> list[Expr]:
 
 def phases(pde: PDE, probe: Probe) -> list[Expr]:
     """The arguments of those of the problem's sines and cosines that make many waves in the box."""
-    nodes, found = visible([*pde.equations, *(c.target for c in pde.conditions)]), []
+    nodes, phases = visible([*pde.equations, *(c.target for c in pde.conditions)]), []
     for phase in dict.fromkeys(node.args[0] for node in nodes if node.op in ("sin", "cos")):
         if {s.value[0] for s in symbols([phase])} <= {COORDINATE, PARAMETER}:
             values = probe([phase])[0]
             spans = np.fmax.reduce(values, 1) - np.fmin.reduce(values, 1)
-            found += [phase] * bool(np.mean(spans > 2 * math.pi * _MANY_WAVES) > 0.5)
-    return found[:_MOST_PHASES]
+            phases += [phase] * bool(np.mean(spans > 2 * math.pi * _MANY_WAVES) > 0.5)
+    return phases[:_MOST_PHASES]
 
 
 def of_phases(phases: Sequence[Expr], built: Construction, probe: Probe) -> list[Expr]:

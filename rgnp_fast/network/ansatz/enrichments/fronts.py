@@ -97,41 +97,21 @@ def _switched_on(
         f"{probe.domain.names[f.axis]}={list(probe.domain.bounds.values())[f.axis][f.side]:g}"
         for f in (face, first.face)
     )
-    own, title = frozenset([c.field]), f"a front from the corner ({place})"
+    fields, title = frozenset([c.field]), f"a front from the corner ({place})"
     if {face.axis, time} & set(frame.stretched):
         distance = apply("sqrt", frame.distance(face) ** 2 + frame.coordinate(time) + 1e-60)
-        return Finding(
-            [
-                Singularity(
-                    title, distance, taper(distance, 2, _STRETCHED_REACH), features, fields=own
-                )
-            ],
-            lift,
-            c.field,
-            (c, first),
-        )
+        weight = taper(distance, 2, _STRETCHED_REACH)
+        front = Singularity(title, distance, weight, features, fields=fields)
+        return Finding([front], lift, c.field, (c, first))
     distance = apply("sqrt", d * d + width * width)
     focus = list(probe.domain.coordinates)
     reached = apply("abs", travelled + _SAMPLED_WIDTHS * width * (2 * RANDOM - 1))
     focus[face.axis] = 1 - reached if face.side else reached
     focus = substitute(focus, {t: t * t})
     features.append(log_distance(distance))
-    return Finding(
-        [
-            Singularity(
-                title,
-                distance,
-                mild_taper(distance) * taper(distance, 1 - c.order),
-                features,
-                focus,
-                2 - c.order,
-                own,
-            )
-        ],
-        lift,
-        c.field,
-        (c, first),
-    )
+    weight = mild_taper(distance) * taper(distance, 1 - c.order)
+    front = Singularity(title, distance, weight, features, focus, 2 - c.order, fields)
+    return Finding([front], lift, c.field, (c, first))
 
 
 def _as_kinks(curve: Curve, x: Expr) -> Expr:
@@ -142,12 +122,8 @@ def _as_kinks(curve: Curve, x: Expr) -> Expr:
 
 def rough_tables(target: Expr, local: LocalEquation) -> list[Expr]:
     """The tables in it whose kinks the equation would differentiate into deltas."""
-    return [
-        node
-        for node in visible([target])
-        if node.op == "lookup"
-        and any(local.order(axis) > 1 + node.value.smooth for axis in axes_of(node))
-    ]
+    tables = [node for node in visible([target]) if node.op == "lookup"]
+    return [t for t in tables if any(local.order(axis) > 1 + t.value.smooth for axis in axes_of(t))]
 
 
 def without_idle_steps(target: Expr, probe: Probe, place: Boundary) -> Expr:
@@ -185,24 +161,18 @@ class _Smoothing:
             apply("abs", local.leading(axis) / local.leading(self.face.axis)), self.probe
         )
         # The factor 4 makes it exact for the heat equation.
-        return (
-            (2 if along == across else 4)
-            * ratio ** (2 / along)
-            * (d + 1e-30) ** (2 * across / along)
-        )
+        factor = 2 if along == across else 4
+        return factor * ratio ** (2 / along) * (d + 1e-30) ** (2 * across / along)
 
     def _at(self, level: Expr) -> Boundary | None:
-        found = (b for b in smooth_branches(level) if crosses_domain(b, self.probe))
-        return next((Side(branch, BESIDE) for branch in found), None)
+        branches = (b for b in smooth_branches(level) if crosses_domain(b, self.probe))
+        return next((Side(branch, BESIDE) for branch in branches), None)
 
     def squared_width(self, level: Expr) -> Expr:
         """How far a jump has spread, squared, in the units of its level function."""
         at, slopes = self._at(level), gradient(level, self.dims)
-        return total(
-            frozen(slope * slope, self.probe, at) * self._squared_reach(axis)
-            for axis, slope in enumerate(slopes)
-            if slope is not ZERO
-        )
+        used = [(axis, slope) for axis, slope in enumerate(slopes) if slope is not ZERO]
+        return total(frozen(s * s, self.probe, at) * self._squared_reach(axis) for axis, s in used)
 
     def slope(self, level: Expr) -> Expr:
         return frozen(length(gradient(level, self.dims)), self.probe, self._at(level))
@@ -275,9 +245,9 @@ class _Smoothing:
         ]
         if self.face.axis == self.local.time:  # evenly in the width, which goes as its square root
             focus = substitute(focus, {d: d * d})
-        title, own = f"where '{self.c.text}' is not smooth", frozenset([self.c.field])
+        title, fields = f"where '{self.c.text}' is not smooth", frozenset([self.c.field])
         weight = taper(distance, strength) * taper(distance, 1, CORE) if strength > 0 else ONE
-        return Singularity(title, distance, weight, features, focus, int(not self.c.order), own)
+        return Singularity(title, distance, weight, features, focus, int(not self.c.order), fields)
 
 
 def _jumps(target: Expr, level: Expr, probe: Probe) -> bool:
@@ -312,22 +282,18 @@ def _spread_out(local: LocalEquation, c: Condition) -> Finding | None:
     return Finding(list(_sharp_places(smoothing, target)), lift, c.field)
 
 
-class RoughData:
+def rough_data(context: Context) -> Iterator[Finding]:
     """Jumps, kinks and point loads in what a condition gives on a face."""
-
-    def find(self, context: Context) -> Iterator[Finding]:
-        for c in context.on_faces:
-            local = context.equations[c.field]
-            if found := on_face(local, c) or _spread_out(local, c):
-                yield found
+    for c in context.on_faces:
+        local = context.equations[c.field]
+        if finding := on_face(local, c) or _spread_out(local, c):
+            yield finding
 
 
-class SwitchedConditions:
+def switched_conditions(context: Context) -> Iterator[Finding]:
     """Conditions that disagree with the first state, and so start a front."""
-
-    def find(self, context: Context) -> Iterator[Finding]:
-        for c in context.on_faces:
-            local = context.equations[c.field]
-            first = local.first_state(list(context.candidates))
-            if first and (found := _switched_on(local, c, first, context.frame)):
-                yield found
+    for c in context.on_faces:
+        local = context.equations[c.field]
+        first = local.first_state(list(context.candidates))
+        if first and (finding := _switched_on(local, c, first, context.frame)):
+            yield finding

@@ -24,7 +24,7 @@ def typical_values(pde: PDE, probe: Probe) -> list[float]:
     for c in pde.conditions:
         if c.kind in (Kind.FACE, Kind.CUT) and not c.order:
             sizes[c.field].append(float(rms(probe([c.target], c.place).ravel())))
-    return [float(np.mean(found)) if found else 0.0 for found in sizes]
+    return [float(np.mean(given)) if given else 0.0 for given in sizes]
 
 
 def frozen(expression: Expr, probe: Probe, place: Boundary | None = None) -> Expr:
@@ -47,8 +47,10 @@ class LocalEquation:
 
     def __init__(self, pde: PDE, field: int, probe: Probe, typical: list[float]) -> None:
         def rank(equation: Expr) -> tuple[int, int]:
-            own = [term.axes for term in field_terms(equation) if term.field == field]
-            return max(map(len, own), default=-1), sum(pde.time in axes for axes in own)
+            derivatives = [term.axes for term in field_terms(equation) if term.field == field]
+            return max(map(len, derivatives), default=-1), sum(
+                pde.time in axes for axes in derivatives
+            )
 
         self.pde, self.field, self.probe, self.time = pde, field, probe, pde.time
         self.equation = max(pde.equations, key=rank)
@@ -91,12 +93,9 @@ class LocalEquation:
         return frozen(self.advection(axis) / self.leading(self.time), self.probe, place)
 
     def on_face(self, face: Face, conditions: list[Condition]) -> list[Condition]:
-        return [
-            c
-            for c in conditions
-            if c.kind == Kind.FACE and c.face == face and c.field == self.field
-        ]
+        on_faces = (c for c in conditions if c.kind == Kind.FACE)
+        return [c for c in on_faces if c.face == face and c.field == self.field]
 
     def first_state(self, conditions: list[Condition]) -> Condition | None:
-        found = [] if self.time is None else self.on_face(Face(self.time, 0), conditions)
-        return next((c for c in found if not c.order), None)
+        at_start = [] if self.time is None else self.on_face(Face(self.time, 0), conditions)
+        return next((c for c in at_start if not c.order), None)

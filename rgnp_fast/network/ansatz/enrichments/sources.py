@@ -39,10 +39,10 @@ def _unresolved(spikes: Sequence[Spike], dims: int) -> Singularity:
 def _strength(expression: Expr, spikes: Sequence[Spike]) -> Expr:
     """The factor of their product, times its integral over unit coordinates."""
     marks = [symbol("spike", i) for i in range(len(spikes))]
-    found = substitute([expression], dict(zip((s.node for s in spikes), marks, strict=True)))
+    factors = substitute([expression], dict(zip((s.node for s in spikes), marks, strict=True)))
     for mark in marks:
-        found = partial(found, mark)
-    return found[0] * (math.sqrt(2 * math.pi) * WIDTH) ** len(spikes)
+        factors = partial(factors, mark)
+    return factors[0] * (math.sqrt(2 * math.pi) * WIDTH) ** len(spikes)
 
 
 def _centre(spikes: Sequence[Spike]) -> dict[int, Expr] | None:
@@ -63,11 +63,8 @@ def _response(local: LocalEquation, centre: dict[int, Expr], strength: Expr) -> 
     mixed = any(len(set(term.axes)) > 1 or len(term.axes) > 2 for term in local.terms)
     if mixed or len(centre) not in (2, 3) or any(local.order(axis) != 2 for axis in centre):
         return None
-    nonlinear = any(
-        depends_on(FIELD, *partial([local.equation], t.symbol))
-        for t in local.terms
-        if len(t.axes) == 2
-    )
+    seconds = [term.symbol for term in local.terms if len(term.axes) == 2]
+    nonlinear = any(depends_on(FIELD, *partial([local.equation], s)) for s in seconds)
     if nonlinear or depends_on(FIELD, strength) or any(map(axes_of, switches(strength))):
         return None
     leading = {a: frozen(substitute([local.leading(a)], at)[0], local.probe) for a in centre}
@@ -90,11 +87,8 @@ def _response(local: LocalEquation, centre: dict[int, Expr], strength: Expr) -> 
     axis = min(centre)
     spread = 4 * local.diffusivity(axis) / sizes[axis] * coordinate(local.time)
     if len(centre) == 3:
-        return (
-            factor
-            / apply("sqrt", square)
-            * apply("erfc", apply("sqrt", square / (spread + 1e-30 * core)))
-        )
+        reached = apply("erfc", apply("sqrt", square / (spread + 1e-30 * core)))
+        return factor / apply("sqrt", square) * reached
     # The exponential integral E1(square / spread), to within 7% of its value at 1.
     z = square / (spread + 1e-30 * core)
     return factor * apply("exp", -z) * apply("log", 1 + (0.5615 + z) / (z * (1 + z)))
@@ -132,14 +126,12 @@ def on_face(local: LocalEquation, c: Condition) -> Finding | None:
     return _known(c.field, response + skin, apply("sqrt", _distance(c.spikes) ** 2 + d * d))
 
 
-class PointSources:
+def point_sources(context: Context) -> Iterator[Finding]:
     """Products of deltas in the equations."""
-
-    def find(self, context: Context) -> Iterator[Finding]:
-        for spikes in context.pde.point_sources:
-            known = list(filter(None, (_inside(local, spikes) for local in context.equations)))
-            driven = sum(_strength(e, spikes) is not ZERO for e in context.pde.equations)
-            if driven == len(known):
-                yield from known
-            else:
-                yield Finding([_unresolved(spikes, context.frame.dims)])
+    for spikes in context.pde.point_sources:
+        known = list(filter(None, (_inside(local, spikes) for local in context.equations)))
+        driven = sum(_strength(e, spikes) is not ZERO for e in context.pde.equations)
+        if driven == len(known):
+            yield from known
+        else:
+            yield Finding([_unresolved(spikes, context.frame.dims)])

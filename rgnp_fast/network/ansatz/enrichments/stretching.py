@@ -60,9 +60,8 @@ def _in_space(local: LocalEquation, face: Face, conditions: list[Condition]) -> 
         return
     highest, outwards = local.leading(axis), 2 * face.side - 1
     if order == 2 and (advection := local.advection(axis)) is not ZERO:
-        length = (
-            -outwards * highest / advection
-        )  # positive where the flow leaves, or r grows inwards
+        # It is positive where the flow leaves, or r grows inwards.
+        length = -outwards * highest / advection
         on_face = _least(length, probe, face)
         if _THINNEST < on_face < _THIN:
             if _is_radius(length, probe, face):

@@ -17,7 +17,7 @@ from ....symbolic.switches import switches
 from ..conditions.construction import Lift, Setting
 from ..conditions.corners import diffusion_of
 from . import edges, fronts, sources
-from .enrichment import Context, Enrichment, Singularity
+from .enrichment import Context, Finding, Singularity
 from .local import LocalEquation, typical_values
 from .stretching import choose_frame, outlet_layer
 
@@ -61,15 +61,15 @@ def _joined(conditions: list[Condition], probe: Probe) -> dict[Condition, list[C
             if whole.kind == Kind.FACE:
                 kind = whole.field, whole.face, *whole.coefficients
                 groups[kind].append((c, whole, c.place.region.indicator))
-    found = {c: [c] for c in conditions}
+    joined = {c: [c] for c in conditions}
     for group in groups.values():
         parts, wholes, tests = zip(*group, strict=True)
         if np.nanmin(probe([total(tests)], wholes[0].face)) > 0:
             target = total(apply("gate", t, w.target) for t, w in zip(tests, wholes, strict=True))
             spikes = [spike for whole in wholes for spike in whole.spikes]
-            found = {c: originals for c, originals in found.items() if c not in parts}
-            found[replace(wholes[0], target=target, spikes=spikes)] = list(parts)
-    return found
+            joined = {c: originals for c, originals in joined.items() if c not in parts}
+            joined[replace(wholes[0], target=target, spikes=spikes)] = list(parts)
+    return joined
 
 
 def _can_be_exact(c: Condition, local: LocalEquation) -> bool:
@@ -89,13 +89,13 @@ def _can_be_exact(c: Condition, local: LocalEquation) -> bool:
 def _candidates(
     pde: PDE, equations: list[LocalEquation], probe: Probe
 ) -> dict[Condition, list[Condition]]:
-    found = {}
+    candidates = {}
     for c, originals in _joined(pde.conditions, probe).items():
         if c.kind == Kind.FACE and switches(c.target):
             c = replace(c, target=fronts.without_idle_steps(c.target, probe, c.face))
         if c.field >= 0 and c.kind != Kind.GENERAL and _can_be_exact(c, equations[c.field]):
-            found[c] = originals
-    return found
+            candidates[c] = originals
+    return candidates
 
 
 def survey(pde: PDE) -> Survey:
@@ -112,11 +112,12 @@ def survey(pde: PDE) -> Survey:
     for c in candidates:
         if c.kind == Kind.CUT and (gap := distances.gap(c.place)) is not None:
             gaps[c.place] = gap
-    context, small_cuts = Context(pde, probe, frame, equations, candidates), edges.SmallCuts()
-    kinds: list[Enrichment] = [edges.Vertices(turns), small_cuts, edges.ChangesOfKind(distances)]
-    kinds += [fronts.RoughData(), fronts.SwitchedConditions(), sources.PointSources()]
-    by_kind = [list(kind.find(context)) for kind in kinds]
-    findings = [finding for own in by_kind for finding in own]
+    context = Context(pde, probe, frame, equations, candidates)
+    small_cuts = list(edges.small_cuts(context))
+    findings = [Finding(list(edges.vertices(turns, frame.dims))), *small_cuts]
+    findings.append(Finding(list(distances.changes_of_kind(context))))
+    for enrichment in (fronts.rough_data, fronts.switched_conditions, sources.point_sources):
+        findings += enrichment(context)
     return Survey(
         Setting(probe, frame, spread, pde.time, gaps),
         equations,
@@ -125,5 +126,5 @@ def survey(pde: PDE) -> Survey:
         [singularity for finding in findings for singularity in finding.singularities],
         [finding.disagreeing for finding in findings if finding.disagreeing],
         distances.of_cuts(),
-        bool(by_kind[kinds.index(small_cuts)]),
+        bool(small_cuts),
     )

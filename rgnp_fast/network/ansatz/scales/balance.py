@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....geometry.boundary import Boundary
+from ....problem.pde import PDE
 from ....problem.probe import Probe
 from ....problem.terms import field_terms, integral_terms, placed
 from ....symbolic.calculus import along
@@ -21,10 +22,11 @@ from ....symbolic.graph import ONE, Expr, apply, product, substitute, total
 from ....symbolic.variables import parameter
 from .linearised import Linearised
 
+_CONSTRAINT_WEIGHT, _TRIAL_WAVENUMBER = 2.5, 2.5
 _AMPLITUDES = 10.0 ** np.arange(-40, 40.1, 1.0)  # tried for each field's correction
 _LEAST_SLOPE = 0.25  # a scale whose logarithm varies less over a prior is taken as constant
-_DOMINANT = 10  # a term this many times the next cannot be balanced by it,
-_FAIR_SHARE = 1 / 3  # so another field grows until its term is this share of the largest
+_DOMINANT = 10  # a term this many times the next is not balanced
+_FAIR_SHARE = 1 / 3  # a field that must balance a term grows to this share of it
 _LEAST_CORRECTION = 0.1  # of B's variation
 _PILOT_TERMS = 28  # polynomials for each field
 _LEAST_GROWTH, _MOST_GROWTH = 2.5, 1e3  # that the pilot solution may ask of a scale
@@ -37,8 +39,25 @@ class Residual(NamedTuple):
     place: Boundary | None = None  # None for an equation, which holds inside
 
 
-def is_a_divergence(equation: Expr, time: int | None) -> bool:
-    return all(len(term.axes) == 1 and time not in term.axes for term in field_terms(equation))
+def weighted(weights: Sequence[Expr], residuals: Sequence[Residual]) -> list[Residual]:
+    return [Residual(w * r, place) for w, (r, place) in zip(weights, residuals, strict=True)]
+
+
+def equation_weights(pde: PDE) -> list[float]:
+    """A constraint such as continuity is of lower order, and so damps its errors less."""
+    return [_CONSTRAINT_WEIGHT if e in pde.constraints else 1 for e in range(len(pde.equations))]
+
+
+def trial_wave(coordinates: Sequence[Expr]) -> Expr:
+    """A typical N: positive, and with a slope along every axis."""
+    waves = (apply("cos", _TRIAL_WAVENUMBER * x + 0.3 + a) for a, x in enumerate(coordinates))
+    return 1 + total(waves) / len(coordinates)
+
+
+def divergences_of(pde: PDE) -> list[int]:
+    """The equations that constrain slopes alone, as continuity does."""
+    terms = {e: field_terms(pde.equations[e]) for e in pde.constraints}
+    return [e for e in terms if all(len(t.axes) == 1 and pde.time not in t.axes for t in terms[e])]
 
 
 def without_integrals(residual: Expr, lengths: Sequence[float]) -> Expr:
@@ -81,8 +100,10 @@ def _balance(
         return _interpolate(size, moved[f, e], _AMPLITUDES) if reachable else math.inf
 
     def terms(e: int) -> np.ndarray:
-        own = [_interpolate(a, _AMPLITUDES, moved[f, e]) if a else 0 for f, a in enumerate(size)]
-        return np.array([*own, left[e]])
+        of_fields = [
+            _interpolate(a, _AMPLITUDES, moved[f, e]) if a else 0 for f, a in enumerate(size)
+        ]
+        return np.array([*of_fields, left[e]])
 
     size = np.zeros(fields)
     # A field is no larger than the rest of any equation can balance ...
@@ -96,11 +117,8 @@ def _balance(
         sizes = terms(e)
         top = int(sizes.argmax())
         if np.sort(sizes)[-2] < sizes[top] / _DOMINANT:
-            options = [
-                (needed(f, e, sizes[top] * _FAIR_SHARE) / size[f], f)
-                for f in range(fields)
-                if f != top
-            ]
+            others = [f for f in range(fields) if f != top]
+            options = [(needed(f, e, sizes[top] * _FAIR_SHARE) / size[f], f) for f in others]
             growth, f = min(options, default=(math.inf, 0))
             size[f] *= growth if math.isfinite(growth) else 1
     # Continuity ties its fields together: what one velocity pushes aside, another carries off.
@@ -119,11 +137,8 @@ def fit_over_prior(sizes: np.ndarray, probe: Probe) -> Expr:
         return ONE
     design = np.c_[np.ones(good.sum()), standard[good]]
     weights = np.linalg.lstsq(design, np.log(sizes[good]))[0]
-    slopes = [
-        w * probe.priors.each[i].standard(parameter(i))
-        for i, w in zip(numbers, weights[1:], strict=True)
-        if abs(w) > _LEAST_SLOPE
-    ]
+    steep = [(i, w) for i, w in zip(numbers, weights[1:], strict=True) if abs(w) > _LEAST_SLOPE]
+    slopes = [w * probe.priors.each[i].standard(parameter(i)) for i, w in steep]
     return math.exp(weights[0]) * apply("exp", total(slopes))
 
 
@@ -160,7 +175,7 @@ def find_scales(
 
     Args:
         trials: D times a typical N.
-        divergences: the equations that constrain slopes alone, as continuity does.
+        divergences: see `divergences_of`.
         exchanging: the fields turn into each other, so each leaves its first state far behind, even
             one that starts at rest.
         factors: by which each field is known to be larger than the balance says.
@@ -185,35 +200,20 @@ def find_scales(
         )
         values = probe(list(b))
         variation = rms(values - np.nanmean(values, -1, keepdims=True))
-    moved = np.maximum.accumulate(np.minimum(moved, 1e300), 1).transpose(
-        3, 0, 2, 1
-    )  # [case, F, E, A]
+    moved = np.maximum.accumulate(np.minimum(moved, 1e300), 1)
+    moved = moved.transpose(3, 0, 2, 1)  # [case, F, E, A]
     level = rms(values)
     fallback = np.where(variation > 1e-12 * level, variation, np.where(level > 0, level, 1))
     floor = np.maximum((1 if exchanging else _LEAST_CORRECTION) * variation, 1e-12 * level)
     left = rms(start)
-    sizes = np.array(factors) * np.array(
-        [
-            _balance(left[:, i], m, floor[:, i], fallback[:, i], divergences)
-            for i, m in enumerate(moved)
-        ]
-    )
-    responses = np.array(
-        [
-            [
-                [_interpolate(a, _AMPLITUDES, curve) for curve in curves]
-                for a, curves in zip(size, m, strict=True)
-            ]
-            for size, m in zip(sizes, moved, strict=True)
-        ]
-    )
-    return (
-        [
-            fit_over_prior(size / norm[:, 0], probe)
-            for size, norm in zip(sizes.T, norms, strict=True)
-        ],
-        [fit_over_prior(size, probe) for size in np.linalg.norm(responses, axis=1).T],
-    )
+    by_case = zip(left.T, moved, floor.T, fallback.T, strict=True)
+    sizes = np.array(factors) * np.array([_balance(*case, divergences) for case in by_case])
+    responses = np.zeros(moved.shape[:3])
+    for case, f, e in np.ndindex(responses.shape):
+        responses[case, f, e] = _interpolate(sizes[case, f], _AMPLITUDES, moved[case, f, e])
+    of_fields = (size / norm[:, 0] for size, norm in zip(sizes.T, norms, strict=True))
+    divisors = [fit_over_prior(size, probe) for size in np.linalg.norm(responses, axis=1).T]
+    return [fit_over_prior(size, probe) for size in of_fields], divisors
 
 
 def pilot_growth(
@@ -239,16 +239,10 @@ def pilot_growth(
         blocks.append(np.concatenate([*columns, linear.value[None]]))
     systems = np.nan_to_num(np.concatenate(blocks, 2), posinf=0, neginf=0).transpose(1, 2, 0)
     solved = np.array([np.linalg.lstsq(m[:, :-1], m[:, -1], 1e-7)[0] for m in systems])
-    growth = []
-    for factor, basis, part in zip(
-        d, bases, np.split(solved, np.cumsum(list(map(len, bases))), 1), strict=False
-    ):
-        ratio = rms(np.einsum("ck,kcn->cn", part, probe(basis))) / np.maximum(
-            rms(probe([factor])[0]), 1e-300
-        )
-        growth.append(
-            fit_over_prior(ratio.clip(1, _MOST_GROWTH), probe)
-            if np.median(ratio) > _LEAST_GROWTH
-            else ONE
-        )
+    growth, parts = [], np.split(solved, np.cumsum(list(map(len, bases))), 1)
+    for factor, basis, part in zip(d, bases, parts, strict=False):
+        change = rms(np.einsum("ck,kcn->cn", part, probe(basis)))
+        ratio = change / np.maximum(rms(probe([factor])[0]), 1e-300)
+        grows = np.median(ratio) > _LEAST_GROWTH
+        growth.append(fit_over_prior(ratio.clip(1, _MOST_GROWTH), probe) if grows else ONE)
     return growth

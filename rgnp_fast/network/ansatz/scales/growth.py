@@ -20,14 +20,10 @@ def evolving(pde: PDE) -> dict[int, int]:
     them off one to one."""
     if not pde.is_initial_value:
         return {}
-    pairs = [
-        (term, e)
-        for e, equation in enumerate(pde.equations)
-        for term in field_terms(equation)
-        if pde.time in term.axes
-    ]
-    own = {term.field: e for term, e in pairs if term.axes == (pde.time,)}
-    return own if len(set(own.values())) == len(pairs) else {}
+    terms = [(term, e) for e, row in enumerate(pde.equations) for term in field_terms(row)]
+    pairs = [(term, e) for term, e in terms if pde.time in term.axes]
+    equation_of = {term.field: e for term, e in pairs if term.axes == (pde.time,)}
+    return equation_of if len(set(equation_of.values())) == len(pairs) else {}
 
 
 def error_growth(pde: PDE, b: Sequence[Expr], probe: Probe) -> float:
@@ -38,17 +34,19 @@ def error_growth(pde: PDE, b: Sequence[Expr], probe: Probe) -> float:
 
     It is 0 for a linear problem.
     """
-    own = evolving(pde)
-    if not own or pde.time is None:
+    equation_of = evolving(pde)
+    if not equation_of or pde.time is None:
         return 0.0
-    rows = [Linearised(pde.equations[e], b, probe, Face(pde.time, 0)) for e in own.values()]
-    values = [FieldTerm(f) for f in own]
+    rows = [Linearised(pde.equations[e], b, probe, Face(pde.time, 0)) for e in equation_of.values()]
+    values = [FieldTerm(f) for f in equation_of]
     if not depends_on(FIELD, *(slope_of(row.residual, term) for row in rows for term in values)):
         return 0.0
-    inertia = [row.slope(FieldTerm(f, (pde.time,))) for row, f in zip(rows, own, strict=True)]
+    inertia = [
+        row.slope(FieldTerm(f, (pde.time,))) for row, f in zip(rows, equation_of, strict=True)
+    ]
     with np.errstate(all="ignore"):
         rates = -np.array([[row.slope(term) for row in rows] for term in values]) / inertia
-    rates = rates.reshape(len(own), len(own), -1).T
+    rates = rates.reshape(len(equation_of), len(equation_of), -1).T
     modes = np.linalg.eigvals(rates[np.isfinite(rates).all((1, 2))])
     fastest = np.maximum(modes.real, np.abs(modes.imag)).max(1)
     return max(0.0, float(np.quantile(fastest, _FASTEST))) if len(fastest) else 0.0
