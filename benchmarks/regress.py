@@ -40,6 +40,8 @@ Figures = dict[str, float]
 
 # Another seed or processor moves a squared error by up to a factor of about three.
 SQUARED_ERROR_GROWTH = 4.0
+# A basis stops after a whole round of cases, so another seed moves its error by up to about six times.
+BASIS_ERROR_GROWTH = 6.0
 # Another seed can cost a basis a round of cases, and processors differ in what they are good at.
 WORK_GROWTH = 1.5
 HONEST_COVERAGE = 0.90, 0.995  # of two deviations
@@ -145,7 +147,7 @@ ROWS = {name: row for group in GROUPS.values() for name, row in group.items()}
 PUBLISHED = {*EXAMPLES, *YARDSTICKS, *(f"{n}, basis" for n in BASIS_YARDSTICKS if n != "cylinder")}
 
 
-def is_worse(figure: str, measured: float, recorded: float) -> bool:
+def is_worse(figure: str, measured: float, recorded: float, is_basis: bool = False) -> bool:
     """Written so that NaN counts as worse."""
     if figure in ("within_2_sigma", "interval_coverage"):
         low, high = HONEST_COVERAGE
@@ -158,6 +160,8 @@ def is_worse(figure: str, measured: float, recorded: float) -> bool:
         return not measured <= recorded * WORK_GROWTH
     if figure in SMALL_ENOUGH:
         return not measured <= max(SMALL_ENOUGH[figure], 2 * recorded)
+    if is_basis and figure == "error":
+        return not measured <= recorded * BASIS_ERROR_GROWTH
     squared = figure.startswith("mnse")
     return not measured <= recorded * SQUARED_ERROR_GROWTH ** (1 if squared else 0.5)
 
@@ -168,7 +172,8 @@ def regressions(name: str, measured: Figures) -> list[str]:
     return [
         f"{name}: {figure} is {measured[figure]:.3g}, and was {before:.3g}"
         for figure, before in recorded.items()
-        if (figure != "work" or figure in measured) and is_worse(figure, measured[figure], before)
+        if figure != "work" or figure in measured
+        if is_worse(figure, measured[figure], before, name.endswith(", basis"))
     ]
 
 

@@ -360,21 +360,13 @@ def to_target() -> str:
         how = run.get("emulator", "network") + (run["status"] != "passed") * f", {run['status']}"
         return f"{short(worst_error(run))} in {60 * run['minutes']:.3g} s<br>{how}"
 
-    defaults, release = recorded("gallery_defaults"), recorded("gallery_release")
+    defaults = recorded("gallery_defaults")
     rows = [
         [f"`{n.removesuffix('.toml')}`", made(r), percent(r["within_2_sigma"]), f"{r['width']:.1f}"]
-        + [made(defaults.get(n)), made(release.get(n))]
+        + [made(defaults.get(n))]
         for n, r in recorded("gallery_target").items()
     ]
-    header = [
-        "Example",
-        "`target = 1e-3`",
-        "In 2σ, %",
-        "σ / error",
-        "No settings",
-        "The network's defaults",
-    ]
-    return table(header, rows)
+    return table(["Example", "`target = 1e-3`", "In 2σ, %", "σ / error", "No settings"], rows)
 
 
 def solver() -> str:

@@ -19,6 +19,7 @@ from benchmarks.records import RUNS, command_line, record
 from rgnp_fast import InputError, Model, fit, load
 from rgnp_fast.api.model import surrogate_of
 from rgnp_fast.problem.problem import pde_of
+from rgnp_fast.solver.form.case import axes_of_problem
 
 CASES, POINTS = 5, 20
 RUNNER = """
@@ -52,7 +53,7 @@ if __name__ == "__main__":
     for name in names or sorted(path.stem for path in EXAMPLES.glob("*.toml")):
         if (RUNS / name / "model.json").exists():
             model = load(RUNS / name)
-        elif pde_of(path := EXAMPLES / f"{name}.toml").is_solid:
+        elif len(axes_of_problem(pde_of(path := EXAMPLES / f"{name}.toml"))[0]) == 3:
             continue
         else:
             model = fit(path, target=0.01, inverse=False, audit=0, progress=False)

@@ -14,15 +14,11 @@ from benchmarks.records import clock, record
 from rgnp_fast import SolverError, solve
 from rgnp_fast.problem.priors import Priors
 from rgnp_fast.problem.problem import pde_of
+from rgnp_fast.solver.form.case import Case
 
 TOLERANCE, IN_A_SOLID, AT_A_CORNER = 1e-2, 0.05, {"uniform_lid": 0.1}
-TOO_DEAR = (
-    "thick_plate",
-    "cylinder3d",
-    "elbow",
-    "thermal_bridge",
-    "hot_cube",
-)  # for UMFPACK, in minutes and memory
+# UMFPACK would take many minutes, or too much memory.
+TOO_LARGE = "thick_plate", "cylinder3d", "elbow", "thermal_bridge", "hot_cube"
 
 
 def measure(name: str, runs: int) -> None:
@@ -31,7 +27,11 @@ def measure(name: str, runs: int) -> None:
     unit = torch.rand(1, 200, pde.domain.dims, generator=generator, dtype=torch.float64)
     x, seconds, values = pde.domain.from_unit(unit[pde.domain.contains(unit, params)]), {}, []
     given = params.tensor_split([len(pde.unknown)], 1)
-    tolerance = IN_A_SOLID if pde.is_solid else AT_A_CORNER.get(name, TOLERANCE)
+    tolerance = (
+        IN_A_SOLID
+        if len(Case(pde, params[0].numpy()).space) == 3
+        else AT_A_CORNER.get(name, TOLERANCE)
+    )
     for engine in ("builtin", "ngsolve"):
         times = []
         for _ in range(runs):
@@ -45,7 +45,7 @@ def measure(name: str, runs: int) -> None:
 
 
 if __name__ == "__main__":
-    every = sorted(path.stem for path in EXAMPLES.glob("*.toml") if path.stem not in TOO_DEAR)
+    every = sorted(path.stem for path in EXAMPLES.glob("*.toml") if path.stem not in TOO_LARGE)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=every)
     parser.add_argument("--runs", type=int, default=3)

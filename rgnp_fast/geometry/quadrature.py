@@ -174,8 +174,8 @@ class Quadrature:
                 parts.append(torch.where(crosses, root, 0))
         turns = [v.position[v.axes.index(axis)] for v in self.domain.vertices if axis in v.axes]
         if turns and later:
-            crosses = self.domain.evaluate(list(dict.fromkeys(turns)), x[:, :1], self.params)
-            parts.append(crosses.permute(1, 2, 0).nan_to_num(0, 0, 0))
+            positions = self.domain.evaluate(list(dict.fromkeys(turns)), x[:, :1], self.params)
+            parts.append(positions.permute(1, 2, 0).nan_to_num(0, 0, 0))
         breaks = torch.cat([part.expand(*x.shape[:2], -1) for part in parts], 2)
         return breaks.clamp(0, 1).sort(2).values
 

@@ -100,7 +100,7 @@ def test_the_error_of_the_time_steps_falls_as_their_fifth_power(left, monkeypatc
     pde = pde_of(Problem(equations=f"{left} = 1 - u", **keys))
     solver, case, errors = FixedMeshSolver(pde), Case(pde, np.zeros(0)), []
     monkeypatch.setattr(radau.Radau, "_defect", lambda self, u, *_: 0 * u)
-    monkeypatch.setattr(radau, "_ON_A_LINE", radau._ON_A_LINE._replace(first_step=1.0))
+    monkeypatch.setattr(radau, "_WHILE_CHEAP", radau._WHILE_CHEAP._replace(first_step=1.0))
     monkeypatch.setattr(radau, "_MOST_ITERATIONS", 50)
     at = Discretisation(first_mesh(solver.guides, case, 0.1, True), 1e-11, solver.guides.degree)
     for steps in (6, 12):

@@ -13,15 +13,14 @@ from ...symbolic.bisection import Features
 from ..budget import MOST_UNKNOWNS, TOO_NARROW
 from .mesh import GAIN_OF_A_DEGREE, Mesh, Sites, worst
 
-_DOMINANT = 0.2  # an interval with this share of the whole error is cut in four, not two
 _MOSTLY_SMOOTH = 0.45  # the share of the error at singular points, below which a higher degree pays
-# Towards a singular point: the share of the error from which an interval is graded; how much less a
-# neighbour must have; and the ratio of successive layers, and how many are added at once.
-_WORTH_GRADING, _LOPSIDED, _LAYER_RATIO, _MOST_LAYERS = 0.03, 0.15, 0.25, 3
+_WORTH_GRADING = 0.03  # an interval with a smaller share of the error is not graded
+_LOPSIDED = 0.15  # an error sits at one end if the neighbour at the other has less than this share
+_LAYER_RATIO, _MOST_LAYERS = 0.25, 3  # of successive graded layers, and the most added at once
 _LEANING = (
-    0.3  # in a solid, where one more line adds many cells: the share of an interval that is cut off
+    0.3  # in a solid, where a line adds many cells, only this share of an interval is cut off
 )
-_ORDER, _MOST_PIECES = 3.5, 6  # of convergence that a line counts on, and of one interval
+_ORDER = 3.5  # the order of convergence that refining a line counts on
 
 
 def _is_singular(shares: np.ndarray) -> np.ndarray:
@@ -59,7 +58,7 @@ def _pieces_to_meet(shares: np.ndarray, excess: float) -> np.ndarray:
     """
     weights = shares ** (1 / (2 * _ORDER + 1))
     scale = (4 * excess**2 * weights.sum()) ** (1 / (2 * _ORDER))
-    return np.clip(np.ceil(scale * weights - 0.2), 1, _MOST_PIECES)
+    return np.ceil(scale * weights - 0.2)
 
 
 class Boxes(Mesh):
@@ -123,13 +122,12 @@ class Boxes(Mesh):
         if self.shape.dims == 3 and excess < GAIN_OF_A_DEGREE:
             return True
         shares = self._shares(need)
-        is_spread = max(line.max() for line in shares) < 2 * _DOMINANT
-        return is_spread and sum(line[_is_singular(line)].sum() for line in shares) < _MOSTLY_SMOOTH
+        return sum(line[_is_singular(line)].sum() for line in shares) < _MOSTLY_SMOOTH
 
     def refined(self, need: np.ndarray, excess: float) -> "Boxes":
         sums = self._shares(need)
         every = np.concatenate(sums)
-        pieces = 1 + worst(every) + 2 * (every > _DOMINANT * every.sum())
+        pieces = 1 + worst(every)
         if self.shape.dims == 1:  # cells are cheap there, and rounds are not
             pieces = np.maximum(pieces, _pieces_to_meet(every / every.sum(), excess))
             return Boxes([subdivided(self.lines[0], pieces)], self.contains)

@@ -56,8 +56,6 @@ _JUST_SHORT = 1 - 1e-9
 _SAFETY, _MOST_GROWTH = 0.85, 8.0
 # The last step's cubic gives the first guess for one that is up to this many times as long.
 _FARTHEST_GUESS = 2.5
-# A field's unit never falls below this share of its largest variation so far.
-_REMEMBERED = 0.3
 _MOST_ITERATIONS = 8
 # The share of a step's tolerance that Newton's method may leave.
 _NEWTON_SHARE = 0.02
@@ -74,7 +72,7 @@ class _Reuse(NamedTuple):
     quick_iterations: int  # after more than these, the Jacobian is assembled again
 
 
-_ON_A_LINE, _WHILE_CHEAP = _Reuse(1 / 64, 1.5, 0, 3), _Reuse(1 / 64, 2.5, 0, 3)
+_WHILE_CHEAP = _Reuse(1 / 64, 2.5, 0, 3)
 _ONCE_EXPENSIVE = _Reuse(1 / 256, 6.0, 3.0, 5)
 
 
@@ -146,8 +144,6 @@ class Radau:
 
     @property
     def _reuse(self) -> _Reuse:
-        if len(self.system.case.space) < 2:
-            return _ON_A_LINE
         return _ONCE_EXPENSIVE if self.budget.is_expensive else _WHILE_CHEAP
 
     def _euler_residual(
@@ -357,7 +353,7 @@ class Radau:
         moving = np.sign(u - self.states[-1][0]) if self.states else 0
         return u + moving * _NUDGE * self.tolerance * self.band_widths.min()
 
-    def _accept(self, u: np.ndarray, z: np.ndarray, end: float, units: np.ndarray) -> np.ndarray:
+    def _accept(self, u: np.ndarray, z: np.ndarray, end: float) -> np.ndarray:
         self.times.append(end)
         self.states.append(np.vstack([u, u + z.T]))
         if 4 * len(u) * len(self.states) > MOST_STORED:
@@ -365,7 +361,6 @@ class Radau:
         u, (low, high) = self.states[-1][-1], self.extremes
         means = self.scales.means(u)
         self.extremes = np.array([np.minimum(low, means), np.maximum(high, means)])
-        self.spreads = np.maximum(self.spreads, _REMEMBERED * units)
         return u
 
     def _mend_first_multipliers(self) -> None:
@@ -416,7 +411,7 @@ class Radau:
                 self.square_error += step * (min(error, 1) * self.tolerance) ** 2
                 self._follow_step(u, z, t, step, last is not None)
                 t = stop if stop - t < 1.001 * step else t + step
-                u, last, fresh = self._accept(u, z, t, units / slack), (z, step), False
+                u, last, fresh = self._accept(u, z, t), (z, step), False
                 if is_first:
                     self._mend_first_multipliers()
                 reuse = self._reuse
