@@ -28,9 +28,7 @@ plugins:
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
 nav:
   - index.md
-  - Tutorials: [tutorial.md, heat_sink.md, pumping_test.md, examples/README.md]
-  - modules.md
-  - Using it: [problems.md, parts.md, flow.md, emulators.md, convergence.md, readings.md, answers.md, files.md, data.md, solver.md, backends.md]
-  - Reference: [python.md, api.md, cli.md, settings.md]
-  - Evidence: [yardsticks.md, accuracy.md, speed.md]
-  - Inside: [design.md, CONTRIBUTING.md]
+  - Modules: [modules.md, backends.md]
+  - Problems: [tutorial.md, pumping_test.md, examples/README.md, problems.md, emulators.md, convergence.md, readings.md, answers.md, data.md, files.md, solver.md]
+  - Parts: [heat_sink.md, parts.md, flow.md]
+  - Reference: [python.md, api.md, cli.md, settings.md, yardsticks.md, accuracy.md, speed.md, design.md, CONTRIBUTING.md]

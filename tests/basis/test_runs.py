@@ -14,6 +14,7 @@ from rgnp_fast.fitting.audit.auditor import Auditor
 from rgnp_fast.fitting.choice import Circumstances
 from rgnp_fast.fitting.start import Destination, start
 from rgnp_fast.problem.problem import pde_of
+from rgnp_fast.solver import Grid
 
 QUICK = {"target": 1e-3, "inverse": False, "progress": False}
 X = torch.rand(200, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -130,8 +131,12 @@ def test_an_audit_that_fails_gets_the_basis_more_cases(monkeypatch):
     monkeypatch.setattr(
         Auditor, "verdict", lambda *a, **k: verdicts.append(verdict(*a, **k)) or verdicts[-1]
     )
+    solved, solve = [], Grid.solve
+    monkeypatch.setattr(Grid, "solve", lambda *a: solved.append(tuple(a[1][0])) or solve(*a))
+    monkeypatch.setattr(greedy, "WORTH_SHARING", float("inf"))  # so that no worker solves one
     model = fit(Problem(**HEAT), emulator="basis", inverse=False, progress=False)
     assert [audit.status for audit in verdicts] == ["failed", "passed"]
+    assert len(set(solved)) == model.history[-1]["step"] > 2  # no case was thrown away
     assert model.audit == verdicts[1] and error_of(model) < 1e-3
 
 

@@ -2,13 +2,16 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from problems import HEAT, TINY, Formulas, heat_exact, weights
 
 from rgnp_fast import Data, Problem, fit, load
+from rgnp_fast.api.model import surrogate_of
 from rgnp_fast.fitting.audit.auditor import Auditor
 from rgnp_fast.fitting.audit.measuring import AuditTerms
+from rgnp_fast.forward.cases.source import Batch, CaseSource, Solved
 from rgnp_fast.solver.adaptivity.refinement import Refinement
 
 pytestmark = pytest.mark.filterwarnings("ignore::rgnp_fast.RgnpWarning")
@@ -34,6 +37,31 @@ def test_a_good_model_passes_untaught(heat, heat_folder, monkeypatch):
     assert heat.audit.worst.error > heat.audit.error == heat.audit.errors["u"]
     monkeypatch.delattr(Refinement, "run")
     assert load(heat_folder).audit == heat.audit and heat.predict([[0.5, 0.5]], 0.2, 1).mean > 0
+
+
+class ExactHeat(CaseSource, Batch):
+    """The closed form, times a factor, as a source of cases."""
+
+    def __init__(self, factor):
+        self.factor = factor
+
+    def batch(self, request, effort):
+        Batch.__init__(self, request, effort)
+        return self
+
+    def outcomes(self, params, x):
+        for case, at in zip(params, x, strict=True):
+            u = self.factor * heat_exact(torch.from_numpy(at)[None], *case)[0].numpy()
+            no, zero = np.zeros(1, bool), np.zeros(1)
+            yield Solved(u, zero + 1e-9, u.std(0), no, no, zero, np.ones(2), 0.01)
+
+
+@pytest.mark.parametrize(("factor", "status"), [(1, "passed"), (1.05, "failed")])
+def test_an_audit_needs_only_a_source_of_cases(heat, monkeypatch, factor, status):
+    monkeypatch.delattr(Refinement, "run")
+    audit = Auditor(surrogate_of(heat), AuditTerms(source=ExactHeat(factor))).verdict()
+    assert audit.status == status
+    assert factor > 1 or 0.5 < audit.error / true_error(heat) < 2
 
 
 def test_the_verdict_says_that_a_delta_was_widened(heat):
