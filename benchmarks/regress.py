@@ -116,6 +116,8 @@ BASIS_REAL = (
     *("tent", "pipe", "beam", "point_source", "layers", "cantilever", "cooled_plate", "helmholtz"),
     *("radiation", "burgers", "poisson"),
 )
+# Their references are no more accurate than a basis is, so their coverage shows nothing.
+AS_GOOD_AS_TRUTH = ("cooling", "furnace", "source_map", "ell", "cantilever")
 SOLIDS = ("hot_cube", "elbow", "bare_heat_sink", "thermal_bridge")
 AS_A_BASIS = {"emulator": "auto", "inverse": False}
 
@@ -198,6 +200,8 @@ def _run(name: str, seed: int) -> Figures:
     warnings.simplefilter("ignore")
     start = time.process_time()
     figures = ROWS[name](**({"seed": seed} if seed else {}))
+    if name in (f"{short}, basis" for short in AS_GOOD_AS_TRUTH):
+        del figures["within_2_sigma"]
     seconds = figures.pop("seconds", time.process_time() - start)
     figures["work"] = seconds / _seconds_of_a_fixed_job()
     return {figure: float(f"{value:.4g}") for figure, value in figures.items()}

@@ -61,9 +61,9 @@ class Effort(NamedTuple):
     def settles_for(self, cost: Cost, error: float, work: float) -> float:
         """The error that will do in place of `enough`, after this much work; 0 if none will."""
         is_due = self.passable and work > 2 * self.fair_work
-        if not is_due or not cost.is_expensive(work, error / self.enough):
-            return 0.0
-        return self.passable * (_OVERSHOOT if cost.is_expensive(work, 2) else 1)
+        if is_due and cost.is_expensive(work, 2):  # no refinement gains less than that
+            return self.passable * _OVERSHOOT
+        return self.passable if is_due and cost.is_expensive(work, error / self.enough) else 0.0
 
     def accepts(self, cost: Cost, error: float, work: float) -> bool:
         is_enough = error <= self.enough and work > self.fair_work / 2

@@ -136,7 +136,7 @@ def test_an_audit_that_fails_gets_the_basis_more_cases(monkeypatch):
     monkeypatch.setattr(greedy, "WORTH_SHARING", float("inf"))  # so that no worker solves one
     model = fit(Problem(**HEAT), emulator="basis", inverse=False, progress=False)
     assert [audit.status for audit in verdicts] == ["failed", "passed"]
-    assert len(set(solved)) == model.history[-1]["step"] > 2  # no case was thrown away
+    assert len(set(solved)) == len(solved) == model.history[-1]["step"] > 2  # each once, all kept
     assert model.audit == verdicts[1] and error_of(model) < 1e-3
 
 

@@ -314,9 +314,10 @@ class Greedy:
 
     def attend_to(self, missed: Tensor, is_gross: bool) -> None:
         """Goes on until these cases [K, P], which an audit searched out, are as good as is needed."""
+        missed = self._as_first(missed).unique(dim=0)
         if self._tree is not None or (is_gross and self.can_be_cut):
             self._cut(self._tree.boxes if self._tree else None)
-            return self._add(self._as_first(missed), tests=0)
+            return self._add(missed, tests=0)
         near = [missed.lerp(self.pilots.first, share) for share in (_NEAR_CORNER, 0, 0.1, 0.25)]
         watched = self._as_first(torch.cat([*near, spread_out(self.draws, _WATCHED)]))
         self._pool = torch.cat([watched[len(missed) :], self._pool])

@@ -15,8 +15,8 @@ _STALLED_CASES, _STALLED_ERROR, _RECENT = 3.0, 0.7, 4
 _NOISY = 0.01
 # It is hopeless if it has spent the first share of its most work, and is forecast to need the second.
 _TRIAL, _HOPELESS = 0.08, 2.0
-# With no target, an error below this is bettered only within this share of the fair work.
-_GOOD, _SHARE_ONCE_GOOD = 2e-4, 0.2
+# With no target, a likeliest error below this is bettered only within this share of the fair work.
+_GOOD, _SHARE_ONCE_GOOD = 1e-4, 0.2
 # With no target, it stops at what is needed once a prediction takes this many multiplications.
 _SLOW_PREDICTION = 2e7
 

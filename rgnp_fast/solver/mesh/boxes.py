@@ -13,6 +13,7 @@ from ...symbolic.bisection import Features
 from ..budget import MOST_UNKNOWNS, TOO_NARROW
 from .mesh import GAIN_OF_A_DEGREE, Mesh, Sites, worst
 
+_DOMINANT = 0.2  # an interval with this share of the whole error is cut in four, not two
 _MOSTLY_SMOOTH = 0.45  # the share of the error at singular points, below which a higher degree pays
 _WORTH_GRADING = 0.03  # an interval with a smaller share of the error is not graded
 _LOPSIDED = 0.15  # an error sits at one end if the neighbour at the other has less than this share
@@ -122,12 +123,13 @@ class Boxes(Mesh):
         if self.shape.dims == 3 and excess < GAIN_OF_A_DEGREE:
             return True
         shares = self._shares(need)
-        return sum(line[_is_singular(line)].sum() for line in shares) < _MOSTLY_SMOOTH
+        is_spread = max(line.max() for line in shares) < 2 * _DOMINANT
+        return is_spread and sum(line[_is_singular(line)].sum() for line in shares) < _MOSTLY_SMOOTH
 
     def refined(self, need: np.ndarray, excess: float) -> "Boxes":
         sums = self._shares(need)
         every = np.concatenate(sums)
-        pieces = 1 + worst(every)
+        pieces = 1 + worst(every) + 2 * (every > _DOMINANT * every.sum())
         if self.shape.dims == 1:  # cells are cheap there, and rounds are not
             pieces = np.maximum(pieces, _pieces_to_meet(every / every.sum(), excess))
             return Boxes([subdivided(self.lines[0], pieces)], self.contains)
