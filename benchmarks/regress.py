@@ -117,7 +117,7 @@ BASIS_REAL = (
     *("radiation", "burgers", "poisson"),
 )
 # Their references are no more accurate than a basis is, so their coverage shows nothing.
-AS_GOOD_AS_TRUTH = ("cooling", "furnace", "source_map", "ell", "cantilever")
+AS_GOOD_AS_TRUTH = ("cooling", "furnace", "source_map", "ell")
 SOLIDS = ("hot_cube", "elbow", "bare_heat_sink", "thermal_bridge")
 AS_A_BASIS = {"emulator": "auto", "inverse": False}
 

@@ -318,7 +318,7 @@ class ErrorEstimate:
         left = (self.coarse.unknowns.degree / self.fine.unknowns.degree) ** 2
         return 1 + self.from_afar * left / (1 - left)
 
-    def need(self, tolerance: float, enough: float = 0.0) -> np.ndarray:
+    def need(self, tolerance: float, enough: float, is_expensive: bool) -> np.ndarray:
         """Each cell's share of the error as `Mesh.refined` takes it.
 
         If the fields are within `enough`, it is that of the outputs that are not, such as a stress at a point.
@@ -330,6 +330,6 @@ class ErrorEstimate:
         total = sum(e**2 * self._in_cells(f, states) for f, e in enumerate(self._of_fields))
         total = total / (np.sum(total) + 1e-300)
         if failing := [shares for error, shares in self._errors_by_cell if error > tolerance]:
-            # No cells are spent on places that an error has only spread to.
-            total = total + np.mean(failing, 0) * (1 - self.from_afar)
+            # An expensive case spends no cells on places that an error has only spread to.
+            total = total + np.mean(failing, 0) * (1 - self.from_afar * is_expensive)
         return (total + 1e-300)[:, None] * self._by_way(states[1])

@@ -150,7 +150,9 @@ class Refinement:
         budget.note = budget.note or f"{unknowns.size:,} unknowns"
         budget.spend(self._work_on(at.mesh, at.degree))
         pair = self._steady_pair(at) if self.case.time is None else self._evolving_pair(at, times)
-        estimate = ErrorEstimate(*pair, self.bands, self.columns, self.x, request.is_judged)
+        # The error beside a singular point spreads, so it counts for as long as that is affordable.
+        is_judged = request.is_judged if budget.is_expensive else None
+        estimate = ErrorEstimate(*pair, self.bands, self.columns, self.x, is_judged)
         budget.work += estimate.work
         for group in self.case.pde.groups_in(request.names):
             estimate.join(group)
@@ -171,7 +173,8 @@ class Refinement:
         is_stuck = error > before / _LEAST_GAIN and case.time is not None
         steps = max(at.step_tolerance / (_SHORTER_STEPS if is_stuck else 1), 1e-3 * tolerance)
         passable = self.effort.settles_for(self.solver.cost, error, self.budget.work)
-        need, excess = estimate.need(tolerance, passable / self._underestimate), error / tolerance
+        need = estimate.need(tolerance, passable / self._underestimate, self.budget.is_expensive)
+        excess = error / tolerance
         # An expensive flow through time can afford few rounds, and a degree gains the most in one.
         is_hurried = (
             self.budget.is_expensive and case.time is not None and self.solver.form.multipliers
