@@ -101,7 +101,7 @@ def engines() -> Table:
     rows = [
         [f"`{name}`", rounded(run["builtin"]), rounded(run["ngsolve"]), f"{run['gap']:.0e}"]
         for name, run in recorded("engines").items()
-        if run["builtin"] > 1
+        if run["builtin"] > 0.3
     ]
     return ["Problem", "Built-in, s", "NGSolve, s", "Largest relative difference"], rows
 
