@@ -1,12 +1,13 @@
 """The ops under the rest of torch."""
 
+from importlib import import_module
+
 import pytest
 import torch
 from op_samples import SMALL
 
 from rgnp_fast.ops import dispatch
 from rgnp_fast.ops.hard_boundary import direct as direct_boundary
-from rgnp_fast.ops.mlp_jet import direct as direct_network
 from rgnp_fast.ops.nw_project import direct as direct_projection
 
 each = pytest.mark.parametrize("sample", SMALL, ids=lambda s: f"{s.op}-{s.name}")
@@ -40,8 +41,9 @@ def test_float32_second_derivatives_match_the_oracle(sample):
 def test_opcheck(sample, monkeypatch):
     calls, real = [], dispatch.Op.__call__
     monkeypatch.setattr(dispatch.Op, "__call__", lambda *a: calls.append(a) or real(*a))
-    for direct in (direct_boundary, direct_network, direct_projection):
+    for direct in (direct_boundary, direct_projection):
         monkeypatch.setattr(direct, "suits", lambda *_: False)
+    monkeypatch.setattr(import_module("rgnp_fast.ops.mlp_jet"), "suits_a_kernel", lambda *_: False)
     sample.call(*leaves(sample), backend="native")
     ((op, config, _, *inputs),) = calls
     inputs = [t.detach().requires_grad_(t.requires_grad) for t in inputs]
