@@ -10,7 +10,8 @@ demo: .venv/base
 	$(BIN)/rgnp evaluate runs/demo
 
 quick: .venv/test
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile -k "not keops and not triton" $(QUICK)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile -k "not keops and not triton" $(QUICK) \
+		--ignore tests/nn/test_own_code.py --ignore tests/problem/test_outputs_by_cells.py
 
 test: lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
