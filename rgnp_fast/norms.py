@@ -10,6 +10,13 @@ def rms(values: np.ndarray, axis: int | None = 0) -> np.ndarray:
     return np.sqrt(np.mean(np.square(values), axis))
 
 
+def finite_rms(values: np.ndarray) -> np.ndarray:
+    """The root mean square over the last axis, leaving out what is not finite."""
+    finite = np.isfinite(values)
+    with np.errstate(over="ignore"):
+        return np.sqrt((np.where(finite, values, 0) ** 2).sum(-1) / np.maximum(finite.sum(-1), 1))
+
+
 def spread(values: np.ndarray) -> np.ndarray:
     """What an error is divided by, for values [N, ...] over the domain: their root mean square
     variation about their mean, or for a number or a nearly constant field, their size."""

@@ -11,13 +11,13 @@ namespace rgnp {
 namespace {
 // A strip is the points whose product is activated at once, while it is in the nearest cache.
 constexpr Index kFewestRowsInStrip = 12;
-constexpr Index kMostPointsInStrip = 12;  // what `strip_of` gives for one stream
-inline Index strip_of(Index streams) {
+constexpr Index strip_of(Index streams) {
   Index strip = 1;
   while (strip * streams < kFewestRowsInStrip || strip * streams % 6)
     ++strip;  // whole blocks of `gemm`
   return strip;
 }
+constexpr Index kMostPointsInStrip = strip_of(1);
 
 template <class T>
 struct Tiling {

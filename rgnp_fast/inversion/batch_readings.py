@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..forward.model import DIFFERENCE_STEP, ForwardModel, by_differences
 from ..observations.observation import Observation
-from .likelihood import MisfitDensity, prediction_error, smooth_basis
+from .likelihood import MisfitDensity, prediction_error, scale_of, smooth_basis
 from .noise import NoiseModel, Normal
 
 _PIECE = 1 << 14  # points that go through the emulator at once, on the CPU
@@ -25,8 +25,7 @@ class BatchReadings:
         self.known, self.y = cases.params[:, model.unknown :], cases.values.mT.flatten(1)
         self.seen = ~self.y.isnan()
         self.noise = cases.noise.expand_as(cases.values).mT.flatten(1).where(self.seen, 0)
-        scatter = (cases.values - cases.values.nanmean(1, keepdim=True)).square().nanmean(1).sqrt()
-        self._scales = scatter.fmax(model.sensitivities())[..., None]
+        self._scales = scale_of(cases.values.mT, model.sensitivities())[..., None]
 
     def _params(self, z: Tensor, case: Tensor | slice) -> Tensor:
         return torch.cat([self.model.unknown_priors.physical(z), self.known[case]], 1)

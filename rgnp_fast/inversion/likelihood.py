@@ -103,6 +103,14 @@ class MisfitDensity(NamedTuple):
         return torch.cat([noise.weight for noise in self.noises], -1)
 
 
+def scale_of(readings: Tensor, spread: Tensor) -> Tensor:
+    """The size of a column's variation, from its readings [..., M], which may have gaps, and how far the prior
+    moves it [...]. If neither varies, it is the readings' own size, or else 1."""
+    scatter = (readings - readings.nanmean(-1, keepdim=True)).square().nanmean(-1).sqrt()
+    variation, size = scatter.fmax(spread), readings.nan_to_num().abs().amax(-1)
+    return variation.where(variation > 0, size.where(size > 0, 1.0))
+
+
 class Likelihood:
     """The density of one posterior's readings, under any model of their noise.
 
@@ -119,9 +127,7 @@ class Likelihood:
         model, y = measurements.model, measurements.y.detach()
         spreads = dict(zip(model.pde.fields, model.sensitivities().tolist(), strict=True))
         self._scales = [
-            max(y[part].std(correction=0).item(), spreads.get(name, 0))
-            or y[part].abs().max().item()
-            or 1.0
+            scale_of(y[part], y.new_tensor(spreads.get(name, 0))).item()
             for name, part in zip(measurements.names, measurements.parts, strict=True)
         ]
         self._far, self._basis = _FAR * max(self._scales), torch.empty(0)

@@ -66,6 +66,14 @@ def nets_of(cells: np.ndarray) -> np.ndarray:
     return nets
 
 
+def control_points(places: np.ndarray, nets: np.ndarray) -> np.ndarray:
+    """[N, dims]: the Bezier points that `ops.locate` takes, from the `places` [C, K, K, dims] of the nets' nodes."""
+    corners = places.diagonal(0, 1, 2).swapaxes(1, 2)
+    controls = np.zeros((nets.max() + 1, places.shape[-1]))
+    controls[nets] = 2 * places - (corners[:, :, None] + corners[:, None]) / 2
+    return controls
+
+
 @dataclass(eq=False)
 class CurvedMesh:
     """Simplices of degree two, in the order of `by_nearness`.

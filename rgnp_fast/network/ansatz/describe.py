@@ -6,6 +6,7 @@ import numpy as np
 
 from ...forward.ansatz import Ansatz
 from ...geometry.boundary import Part
+from ...norms import finite_rms
 from ...problem.conditions import Kind
 from ...problem.interfaces import Interface
 from ...problem.pde import PDE
@@ -14,7 +15,6 @@ from ...problem.probe import Probe
 from ...problem.terms import FieldTerm
 from ...symbolic.graph import Expr, ordered, symbols
 from ...symbolic.variables import parameter
-from .scales.balance import rms
 
 _LONGEST = 400
 _INFIX = {"add": (" + ", 1), "sub": (" - ", 1), "mul": ("*", 2), "div": ("/", 2), "pow": ("^", 3)}
@@ -147,7 +147,7 @@ def _fields(pde: PDE, ansatz: Ansatz, probe: Probe) -> Iterator[str]:
     for name, b, d in zip(pde.fields, ansatz.b, ansatz.d, strict=True):
         yield f"{name}: B = {formula(b, pde)}"
         yield f"  D = {formula(d, pde)}"
-        yield f"  scale {_span(rms(probe([d])[0]))}"
+        yield f"  scale {_span(finite_rms(probe([d])[0]))}"
 
 
 def describe(pde: PDE, ansatz: Ansatz) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from ...geometry.meshes.curved import by_nearness
+from ...geometry.meshes.curved import by_nearness, control_points
 from ...geometry.partition import Partition, Steps, Triangulation
 from ..form.case import Case
 from .boxes import Boxes
@@ -14,13 +14,8 @@ def positions_of(mesh: Mesh) -> np.ndarray:
     """Where a mesh's cells are, as `basis.predicting.cells` takes it."""
     if isinstance(mesh, Boxes):
         return np.concatenate([np.zeros(0), *mesh.lines])
-    net, numbers = mesh.shape.net_nodes, mesh.numbering(2)
-    corners = mesh.geometry[:, net.diagonal()]
-    controls = np.empty((numbers.max() + 1, mesh.shape.dims))
-    controls[numbers[:, net]] = (
-        2 * mesh.geometry[:, net] - (corners[:, :, None] + corners[:, None]) / 2
-    )
-    return controls.ravel()
+    net = mesh.shape.net_nodes
+    return control_points(mesh.geometry[:, net], mesh.numbering(2)[:, net]).ravel()
 
 
 def nets_of(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:

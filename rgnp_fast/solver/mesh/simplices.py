@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from ...errors import SolverError
 from ...geometry.elements import Shape
-from ...geometry.meshes.curved import by_nearness, nets_of
+from ...geometry.meshes.curved import by_nearness, control_points, nets_of
 from ...ops.locate import locate
 from ...symbolic.bisection import Features
 from ..budget import MOST_UNKNOWNS, TOO_NARROW
@@ -118,11 +118,7 @@ class SimplexMesh(Mesh):
     def _controls(self) -> tuple[np.ndarray, np.ndarray]:
         """What `ops.locate` needs."""
         nets = nets_of(self._in_order(self.cells)[self._by_nearness])
-        nodes = self.geometry[self._by_nearness][:, self.shape.net_nodes]
-        corners = nodes.diagonal(0, 1, 2).swapaxes(1, 2)
-        controls = np.zeros((nets.max() + 1, self.shape.dims))
-        controls[nets] = 2 * nodes - (corners[:, :, None] + corners[:, None]) / 2
-        return controls, nets
+        return control_points(self.geometry[self._by_nearness][:, self.shape.net_nodes], nets), nets
 
     def locate(self, x: np.ndarray) -> Sites:
         cells, reference = located(x, *self._controls)

@@ -8,13 +8,14 @@ import warnings
 import numpy as np
 
 from ....geometry.boundary import Boundary, Face
+from ....norms import finite_rms
 from ....problem.conditions import Condition, Kind
 from ....problem.pde import PDE
 from ....problem.probe import Probe
 from ....problem.terms import FieldTerm, field_terms
 from ....symbolic.graph import ZERO, Expr, substitute
 from ....symbolic.variables import FIELD, axes_of, coordinate, depends_on
-from ..scales.balance import fit_over_prior, rms
+from ..scales.balance import fit_over_prior
 from ..scales.linearised import slope_of
 
 
@@ -23,7 +24,7 @@ def typical_values(pde: PDE, probe: Probe) -> list[float]:
     sizes: list[list[float]] = [[] for _ in pde.fields]
     for c in pde.conditions:
         if c.kind in (Kind.FACE, Kind.CUT) and not c.order:
-            sizes[c.field].append(float(rms(probe([c.target], c.place).ravel())))
+            sizes[c.field].append(float(finite_rms(probe([c.target], c.place).ravel())))
     return [float(np.mean(given)) if given else 0.0 for given in sizes]
 
 
@@ -37,7 +38,7 @@ def frozen(expression: Expr, probe: Probe, place: Boundary | None = None) -> Exp
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a case may have no point there
         means = np.nanmean(np.where(np.isfinite(values), values, np.nan), 1)
-    if not np.abs(np.nansum(means)) > 0.5 * np.nansum(rms(values)):
+    if not np.abs(np.nansum(means)) > 0.5 * np.nansum(finite_rms(values)):
         return ZERO  # it has no one sign
     return float(np.sign(np.nansum(means))) * fit_over_prior(np.abs(means), probe)
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....geometry.boundary import Boundary
+from ....norms import finite_rms
 from ....problem.pde import PDE
 from ....problem.probe import Probe
 from ....problem.terms import field_terms, integral_terms, placed
@@ -72,13 +73,6 @@ def without_integrals(residual: Expr, lengths: Sequence[float]) -> Expr:
         measure = math.prod(sides) / (max(sides) if integral.edge else 1)
         values[term.symbol] = measure * (placed(inner, term.place) if term.place else inner)
     return substitute([residual], values)[0]
-
-
-def rms(values: np.ndarray) -> np.ndarray:
-    """The root mean square over the last axis, leaving out what is not finite."""
-    finite = np.isfinite(values)
-    with np.errstate(over="ignore"):
-        return np.sqrt((np.where(finite, values, 0) ** 2).sum(-1) / np.maximum(finite.sum(-1), 1))
 
 
 def _interpolate(x: float, xs: np.ndarray, ys: np.ndarray) -> float:
@@ -180,7 +174,7 @@ def find_scales(
             one that starts at rest.
         factors: by which each field is known to be larger than the balance says.
     """
-    norms = [np.maximum(rms(probe([trial])[0]), 1e-300)[:, None] for trial in trials]
+    norms = [np.maximum(finite_rms(probe([trial])[0]), 1e-300)[:, None] for trial in trials]
     base, change, owner = {}, {}, {}
     for term in field_terms(*(residual for residual, _ in residuals)):
         pair = probe(along([b[term.field], trials[term.field]], *term.axes), term.place)
@@ -196,16 +190,16 @@ def find_scales(
         start = evaluated(-1, 0)
         start = np.where(np.isfinite(start), start, 0)
         moved = np.array(
-            [[rms(evaluated(f, a) - start) for a in _AMPLITUDES] for f in range(len(b))]
+            [[finite_rms(evaluated(f, a) - start) for a in _AMPLITUDES] for f in range(len(b))]
         )
         values = probe(list(b))
-        variation = rms(values - np.nanmean(values, -1, keepdims=True))
+        variation = finite_rms(values - np.nanmean(values, -1, keepdims=True))
     moved = np.maximum.accumulate(np.minimum(moved, 1e300), 1)
     moved = moved.transpose(3, 0, 2, 1)  # [case, F, E, A]
-    level = rms(values)
+    level = finite_rms(values)
     fallback = np.where(variation > 1e-12 * level, variation, np.where(level > 0, level, 1))
     floor = np.maximum((1 if exchanging else _LEAST_CORRECTION) * variation, 1e-12 * level)
-    left = rms(start)
+    left = finite_rms(start)
     by_case = zip(left.T, moved, floor.T, fallback.T, strict=True)
     sizes = np.array(factors) * np.array([_balance(*case, divergences) for case in by_case])
     responses = np.zeros(moved.shape[:3])
@@ -241,8 +235,8 @@ def pilot_growth(
     solved = np.array([np.linalg.lstsq(m[:, :-1], m[:, -1], 1e-7)[0] for m in systems])
     growth, parts = [], np.split(solved, np.cumsum(list(map(len, bases))), 1)
     for factor, basis, part in zip(d, bases, parts, strict=False):
-        change = rms(np.einsum("ck,kcn->cn", part, probe(basis)))
-        ratio = change / np.maximum(rms(probe([factor])[0]), 1e-300)
+        change = finite_rms(np.einsum("ck,kcn->cn", part, probe(basis)))
+        ratio = change / np.maximum(finite_rms(probe([factor])[0]), 1e-300)
         grows = np.median(ratio) > _LEAST_GROWTH
         growth.append(fit_over_prior(ratio.clip(1, _MOST_GROWTH), probe) if grows else ONE)
     return growth
