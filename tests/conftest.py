@@ -1,4 +1,5 @@
 import os
+import tempfile
 from importlib.util import find_spec
 
 import pytest
@@ -7,6 +8,9 @@ import torch
 # Triton reads this when a kernel is defined. With a GPU, the same tests run on it instead.
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
+
+_CACHE = tempfile.TemporaryDirectory()  # so that no test reads or fills the user's own
+os.environ["RGNP_CACHE"] = _CACHE.name
 
 if find_spec("hypothesis"):  # `make gpu-check` does without
     from hypothesis import settings

@@ -8,11 +8,13 @@ from pathlib import Path
 import torch
 
 from .. import __version__
+from ..atomic import replacing
 from ..forward.settings import resolve
-from ..network.ansatz.derive import derive
+from ..network.ansatz.derive import derive_for_basis
 from ..network.ansatz.describe import describe
 from ..ops import __all__ as OPS
 from ..ops import backends, extension
+from ..problem.pde import PDE
 from ..problem.problem import load_pde
 from . import options
 
@@ -20,20 +22,32 @@ from . import options
 def declare_check(command: ArgumentParser) -> None:
     command.add_argument("problem", help="a problem file, or a built-in's name")
     command.add_argument(
-        "--plot", type=Path, metavar="FILE", help="draw the domain, labelled with its conditions"
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw the domain with its conditions; or as .html, a page that names a part's faces",
     )
+
+
+def _draw(pde: PDE, path: Path) -> None:
+    if path.suffix.lower() != ".html":
+        from ..plots import diagram
+
+        return diagram.draw(pde.domain, pde, path)
+    from ..exporting.faces_page import faces_page
+
+    with replacing(path) as partial:
+        partial.write_text(faces_page(pde.domain, pde.name), encoding="utf-8")
 
 
 def check(arguments: Namespace) -> None:
     """Show how a problem was understood: equations, B and D, scales and warnings."""
     if arguments.plot:
-        options.check_output(arguments.plot, options.PICTURES)
+        options.check_output(arguments.plot, (*options.PICTURES, ".html"))
     pde = load_pde(arguments.problem)
-    print(describe(pde, derive(pde, resolve(pde, {}).fourier)))
+    print(describe(pde, derive_for_basis(pde, resolve(pde, {}).fourier)))
     if arguments.plot:
-        from ..plots import diagram
-
-        diagram.draw(pde.domain, pde, arguments.plot)
+        _draw(pde, arguments.plot)
         print(f"wrote {arguments.plot}", file=sys.stderr)
 
 

@@ -4,12 +4,9 @@ Each panel holds the recorded graph of the model's own prediction. Where that wo
 it holds a polynomial through the model's predictions instead, whose error joins the error bars.
 """
 
-import base64
-import json
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -23,6 +20,7 @@ from ..forward.polynomial import Polynomial
 from ..forward.verdict import Audit, percent
 from ..problem.priors import Prior, Priors
 from .graph import Graph, Unexportable
+from .html import filled_page, packed
 from .panels import Panel, panels_of
 from .recording import record
 
@@ -115,18 +113,9 @@ def _values_graph(
     return record(function, [centre]), error
 
 
-def _packed(array: np.ndarray) -> dict[str, Any]:
-    with np.errstate(over="ignore"):
-        width = 4 if np.array_equal(array, array.astype(np.float32), equal_nan=True) else 8
-    return {
-        "width": width,
-        "bytes": base64.b64encode(array.astype(f"<f{width}").tobytes()).decode(),
-    }
-
-
 def _plain(graph: Graph) -> dict[str, Any]:
     nodes = [
-        [*node[:3], _packed(node.detail) if node.op == "constant" else node.detail]
+        [*node[:3], packed(node.detail) if node.op == "constant" else node.detail]
         for node in graph.nodes
     ]
     return {"nodes": nodes, "outputs": graph.outputs}
@@ -152,7 +141,7 @@ def _described(model: ForwardModel, panel: Panel, ranges: Priors) -> dict[str, A
         "isToScale": model.pde.time not in panel.axes,
         "values": _plain(values),
         "places": _plain(record(places, [centre])),
-        "triangles": None if panel.triangles is None else _packed(panel.triangles),
+        "triangles": None if panel.triangles is None else packed(panel.triangles),
         "fitError": error,
     }
 
@@ -192,20 +181,4 @@ def page_of(model: ForwardModel, audit: Audit, x: Tensor | None, names: Sequence
         "sliders": sliders,
         "panels": described,
     }
-    # A name from the user's files must not be able to end the script that holds it.
-    text = (
-        json.dumps(content, separators=(",", ":"))
-        .replace("<", "\\u003c")
-        .replace(">", "\\u003e")
-        .replace("&", "\\u0026")
-    )
-    folder = resources.files(__package__) / "page"
-    script = "\n".join(
-        (folder / f"{name}.js").read_text("utf-8") for name in ("graph", "drawing", "page")
-    )
-    return (
-        (folder / "page.html")
-        .read_text("utf-8")
-        .replace("/*SCRIPT*/", script)
-        .replace("/*MODEL*/", text)
-    )
+    return filled_page(content, "graph", "drawing", "page")

@@ -47,6 +47,15 @@ class SurfaceMap(NamedTuple):
     triangles: np.ndarray  # [T, 3]
 
 
+class DrawnFaces(NamedTuple):
+    """A part's faces, as small flat triangles. Those of a flat part are lines."""
+
+    points: np.ndarray  # [N, dims], as the file has them
+    corners: np.ndarray  # [T, dims]
+    owners: np.ndarray  # [T]: the position of each one's face in `descriptions`
+    descriptions: dict[str, str]  # by name
+
+
 class Domain(ABC):
     """A part of a box, whose shape may move with the parameters.
 
@@ -122,6 +131,10 @@ class Domain(ABC):
 
     def own_map(self, across: int) -> SurfaceMap | None:
         """Its outside, or all of it if it is flat, with about so many triangles along its longest side."""
+        return None
+
+    def drawn_faces(self) -> DrawnFaces | None:
+        """Those that go by numbers, if it has any."""
         return None
 
     def description(self) -> list[str]:

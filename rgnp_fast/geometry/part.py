@@ -18,11 +18,12 @@ from ..symbolic.calculus import length
 from ..symbolic.graph import Expr
 from ..symbolic.variables import PARAMETER, coordinate, parameter
 from .boundary import Boundary, Edge, facet_normal
-from .domain import SLACK, Domain, Points, Sample, SurfaceMap
+from .domain import SLACK, Domain, DrawnFaces, Points, Sample, SurfaceMap
 from .meshes.curved import CurvedMesh
+from .meshes.faces import listed_faces
 from .meshes.jacobians import turned_outwards
-from .meshes.measures import described
-from .meshes.surface import patches, small_triangles
+from .meshes.measures import described, sizes_of
+from .meshes.surface import flattened, patches, small_triangles
 from .regions import Region
 
 _ON = 1e-7  # a point this close to the part, in unit coordinates, is in it
@@ -244,6 +245,19 @@ class PartDomain(Domain):
             lambda params: self.from_unit((pairs @ self.controls(params)[:, controls])[:, :, 0]),
             triangles,
         )
+
+    def drawn_faces(self) -> DrawnFaces:
+        mesh, owners = self.mesh, np.full(len(self.mesh.outer), -1)
+        faces = listed_faces(mesh, sizes_of(mesh)[1])
+        for position, face in enumerate(faces):
+            owners[face.facets] = position
+        nets, owners = mesh.facet_nets[owners >= 0], owners[owners >= 0]
+        descriptions = {face.name: face.description for face in faces}
+        if mesh.dims == 2:
+            halves = nets.reshape(-1, 2)
+            return DrawnFaces(mesh.nodes, halves, owners.repeat(2), descriptions)
+        points, triangles, facets = flattened(mesh, mesh.nodes, nets)
+        return DrawnFaces(points, triangles, owners[facets], descriptions)
 
     def description(self) -> list[str]:
         return list(described(self.mesh))

@@ -1,4 +1,4 @@
-"""Reads the keys `geometry`, `regions`, `boundaries` and `morph` of a problem on a part."""
+"""Reads the keys `geometry` and `morph` of a problem on a part."""
 
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -15,19 +15,17 @@ from ..geometry.meshes.drawing import MOST_BYTES, curved_mesh
 from ..geometry.meshes.jacobians import at_nodes
 from ..geometry.meshes.measures import sizes_of
 from ..geometry.part import PartDomain
-from ..geometry.regions import Region
 from ..ops import pointwise
-from ..symbolic.formula import evaluate
-from ..symbolic.graph import Expr, number, symbol, symbols
+from ..symbolic.graph import Expr, number, symbols
 from ..symbolic.variables import COORDINATE, PARAMETER, coordinate, depends_on, parameter
 from .contacts import with_contacts
 from .parser import Parser
+from .part_names import PartNames
 from .priors import Prior, constant, trial_cases
 from .scope import Scope
 from .tokens import point_at
 
 SPACE = "x", "y", "z"
-_IN_REGION = "in region"  # a kind of symbol
 _FLATTEST = 1e-6  # the least volume that a morph may leave of a cell
 
 
@@ -57,33 +55,16 @@ def _scope(keys: Mapping[str, Any], name: str, dims: int) -> Scope:
     return scope
 
 
-def _name_by_tests(mesh: CurvedMesh, keys: Mapping[str, Any], name: str) -> None:
-    """Adds `regions` and `boundaries`: the cells and the outer facets at whose centres a test holds."""
-    scope = _scope(keys, name, mesh.dims)
-    for key, corners, cells in (
-        ("regions", mesh.cells, np.arange(len(mesh.cells))),
-        ("boundaries", mesh.facet_nets.diagonal(0, 1, 2), mesh.outer[:, 0]),
-    ):
-        for word, text in keys.get(key, {}).items():
-            where, centres = f"{name}, {key} {word}", mesh.nodes[corners].mean(1)
-            if word in mesh.regions or word in mesh.boundaries:
-                raise ProblemError(f"{where}: the part has this name already")
-            scope.names |= {n: Region(0.5 - (s := symbol(_IN_REGION, n)), s) for n in mesh.regions}
-            test = Parser(text, where, scope).region().indicator
-            values = {coordinate(axis): column for axis, column in enumerate(centres.T)}
-            values |= {symbol(_IN_REGION, n): 1.0 * mask[cells] for n, mask in mesh.regions.items()}
-            if not (mask := np.broadcast_to(evaluate([test], values.get)[0], len(cells)) > 0).any():
-                raise point_at(where, text, f"this selects nothing. {mesh.extent}")
-            getattr(mesh, key)[word] = mask
-
-
 def read_part(
     keys: Mapping[str, Any], name: str, folder: Path | None, taken: Collection[str]
 ) -> CurvedMesh:
     """The mesh with all of its names, none of which is among those `taken`."""
     path, scale = _file(keys["geometry"], f"{name}, geometry", folder)
     drawing = read_drawing(path)
-    _name_by_tests(mesh := curved_mesh(drawing, scale, taken), keys, name)
+    mesh = curved_mesh(drawing, scale, taken)
+    names = PartNames(mesh, _scope(keys, name, mesh.dims), name)
+    names.add_faces(keys, taken)
+    names.add_declared(keys)
     mesh = with_contacts(mesh, keys, name)
     if drawing.volume:
         mesh.misfit = float(

@@ -33,6 +33,7 @@ from .terms import (
     integral_terms,
     normal,
     placed,
+    with_integrands,
     with_normal,
 )
 from .tokens import Token, Tokens
@@ -487,21 +488,34 @@ class Parser(Tokens):
                 name,
                 True,
             )
-        if extent.within and not self.is_output:
-            self.fail("in a condition, write the region as integral(where(NAME, f, 0))", name, True)
         integrals = mapped(lambda entry: integral_of(entry, extent, place, self.scope), integrand)
         if name.text == "mean":
-            return mapped(lambda e: e / size_of(extent, place, self.scope), integrals)
+            integrals = mapped(lambda e: e / size_of(extent, place, self.scope), integrals)
+        if self.is_output:
+            return integrals
+        integrals, is_left = self._worked_out(integrals)
+        if extent.within and is_left:
+            self.fail("in a condition, write the region as integral(where(NAME, f, 0))", name, True)
         return integrals
+
+    def _worked_out(self, integrals: Shaped) -> tuple[Shaped, bool]:
+        """With their values in place if they involve no field; and whether any integral is left."""
+        if not field_terms(*with_integrands(*vectors.entries(integrals).values())):
+            integrals = mapped(self.scope.with_known_integrals, integrals)
+        return integrals, bool(integral_terms(*vectors.entries(integrals).values()))
 
     def _over_pieces(self, name: Token, integrand: Shaped) -> Shaped:
         _, word, _ = self.expect(","), self.expect(*self.scope.pieces).text, self.expect(")")
         pieces = self.scope.pieces[word]
-        if not self.is_output and (name.text in EXTREMES or any(piece.region for piece in pieces)):
+        integrals = mapped(lambda e: over_pieces(name.text, e, pieces, self.scope), integrand)
+        if self.is_output:
+            return integrals
+        integrals, is_left = self._worked_out(integrals)
+        if name.text in EXTREMES or (is_left and any(piece.region for piece in pieces)):
             self.fail(
                 f"this belongs in an output, unless {word} is made of whole faces", name, True
             )
-        return mapped(lambda entry: over_pieces(name.text, entry, pieces, self.scope), integrand)
+        return integrals
 
     # Places
 

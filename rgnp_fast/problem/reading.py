@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,6 +35,7 @@ from .functions import Function, read_parameters
 from .geometry_keys import SPACE, part_domain, read_part
 from .interfaces import Equation, find_interfaces, pointwise
 from .keys import DECLARING, Keys, check_names, checked_keys
+from .known_integrals import KnownIntegrals
 from .outputs import check_moving_places, read_outputs, vectors_of
 from .parser import RESERVED, Parser
 from .parts import check_parts
@@ -45,7 +46,15 @@ from .regularity import conditions_on_axes
 from .rest import conditions_on_rest
 from .scope import REST, Scope
 from .spikes import Spike, products_of_deltas, spike_of, widened
-from .terms import INTEGRAL, NORMAL, FieldTerm, IntegralTerm, field_terms, integral_terms
+from .terms import (
+    INTEGRAL,
+    NORMAL,
+    FieldTerm,
+    IntegralTerm,
+    field_terms,
+    integral_terms,
+    with_integrands,
+)
 from .time import Time, implied_time, named_time, taken_for_space
 from .tokens import MAX_LENGTH, Tokens, point_at
 from .vectors import OVER_SPACE, SPHERICAL, SYMMETRIES, entries, label
@@ -77,9 +86,9 @@ def _scope(
     parameters: list[str],
     functions: Mapping[str, Function],
     time: int | None,
-    part: PartDomain | None,
+    known: KnownIntegrals | None,
 ) -> Scope:
-    """Every name that the equations and conditions may use."""
+    """Every name that the equations and conditions may use. There is no `known` until any cuts have been read."""
     scope = Scope(bounds, later=set(keys["define"]), time=time)
     scope.symmetry = _symmetry(keys, name, scope)
     scope.names |= {c: scope.position(axis) for axis, c in enumerate(bounds)}
@@ -89,7 +98,9 @@ def _scope(
     for key, entry in keys["tables"].items():
         scope.tables[key] = read_curve(entry, f"{name}, table {key}", folder)
         keys["tables"][key] = as_entry(scope.tables[key])
-    if part is not None:
+    if known is not None:
+        scope.with_known_integrals = known.substituted
+    if known is not None and isinstance(part := known.domain, PartDomain):
         scope.regions, scope.edges = part.named_regions(), part.named_surfaces()
         scope.names |= scope.regions
 
@@ -124,6 +135,11 @@ def _scope(
 
 def _instead_of_integral(term: IntegralTerm, scope: Scope) -> str:
     c, (low, _) = list(scope.domain.items())[term.integral.axes[0]]
+    if not field_terms(*with_integrands(term.symbol)):
+        return (
+            "this integral varies from place to place, or not smoothly with a few parameters, so it "
+            "cannot be worked out beforehand. Write its value as an expression"
+        )
     return (
         "an integral belongs in a condition or an output. To use it in an equation, add a field m with "
         f"the equation d{c}(m) = 0 and the condition m({c}={low:g}) = integral(..., {c}), and write m here"
@@ -294,7 +310,11 @@ def _read(
     priors, fields = [*unknown.values(), *known.values()], tuple(keys["fields"])
 
     def state(time: int | None) -> _Stated:
-        scope = _scope(keys, name, folder, bounds, [*unknown, *known], functions, time, part)
+        scope_with = partial(
+            _scope, keys, name, folder, bounds, [*unknown, *known], functions, time
+        )
+        shape = part or CutBox(bounds, scope_with(None).cuts if keys["cut"] else {}, len(priors))
+        scope = scope_with(KnownIntegrals(shape, priors))
         return _stated(keys, name, scope, priors, part)
 
     stated, time = _with_time(keys, name, list(bounds), state)

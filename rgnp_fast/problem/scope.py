@@ -55,6 +55,8 @@ class Scope:
     piece: Boundary | None = None  # which of those a name stands for, while a condition is read
     # On a part: from an axis and a unit position, the outer facets in that plane.
     in_plane: Callable[[int, float], Edge | None] | None = None
+    # Once the domain is known: puts the values of the integrals that involve no field into an expression.
+    with_known_integrals: Callable[[Expr], Expr] = lambda expression: expression
     later: set[str] = field(default_factory=set)  # definitions that have not been read yet
     outlines: list[Outline] = field(default_factory=list)
     moving_places: list[MovingPlace] = field(default_factory=list)

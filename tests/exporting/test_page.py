@@ -1,13 +1,16 @@
 """The page, in a real browser with no network."""
 
 import shutil
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
+from mesh_samples import mesh_of, sizes, written
 from playwright.sync_api import sync_playwright
 
 from rgnp_fast import load
+from rgnp_fast.cli import main as rgnp
 from rgnp_fast.exporting import web_page
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -107,3 +110,28 @@ def test_a_name_stays_text(opened, tmp_path):
     object.__setattr__(model._surrogate.pde, "name", name)
     page = opened(model)
     assert page.inner_text("h1") == name and not page.locator("img").count()
+
+
+@pytest.mark.parametrize(
+    "kind, counts, clicks",
+    [
+        # At first the block is seen from above, and from high x and low y.
+        ("hexahedron", (2, 2, 2), {(300, 90): 2, (350, 330): 8, (230, 300): 4}),
+        ("quad", (2, 2), {(350, 30): 1, (475, 280): 2}),
+    ],
+)
+def test_a_click_on_a_face_gives_the_name_that_selects_it(browser, tmp_path, kind, counts, clicks):
+    path = written(tmp_path / "a.vtu", kind, counts, lambda *x: [s * 2**k for k, s in enumerate(x)])
+    problem = tmp_path / "<b>.toml"
+    problem.write_text('geometry = "a.vtu"\nfields = ["T"]\nequations = ["laplacian(T) = 1"]')
+    rgnp(["check", str(problem), "--plot", str(tmp_path / "faces.html")])
+    page = browser.new_context(offline=True).new_page()
+    page.goto((tmp_path / "faces.html").as_uri())
+    assert page.locator("h1").inner_text() == "<b>.toml"
+    for (x, y), area in clicks.items():
+        page.locator("canvas").click(position={"x": x, "y": y})
+        keys = tomllib.loads(page.locator("#entry").inner_text())
+        assert sizes(mesh_of(path, **keys))["chosen"] == pytest.approx(area)
+    page.locator("canvas").click(position={"x": 690, "y": 5})
+    assert page.locator("#picked").inner_text() == "No face is chosen."
+    page.context.close()

@@ -15,6 +15,10 @@ function written(value, digits = 6) {
   return size && (size < 1e-4 || size >= 1e7) ? value.toExponential(digits - 1) : String(+value.toPrecision(digits));
 }
 
+function element(parent, tag, properties = {}) {
+  return parent.appendChild(Object.assign(document.createElement(tag), properties));
+}
+
 function extent(values, counts = () => true) {
   let low = Infinity, high = -Infinity;
   values.forEach((value, i) => {
@@ -79,11 +83,13 @@ function drawCurve(canvas, { places, depths, mean, stddev }, names) {
 }
 
 // Fills triangles pixel by pixel. The nearest shows, and nothing where the depth in the domain is negative.
+// Returns the number of the triangle that shows at each pixel, or -1.
 function fillTriangles(pen, triangles, [x, y, z], shares, depths, lightOf) {
   const { width, height } = pen.canvas;
   const image = pen.createImageData(width, height);
   const pixels = image.data;
   const nearest = new Float32Array(width * height).fill(-Infinity);
+  const owners = new Int32Array(width * height).fill(-1);
   for (let t = 0; t < triangles.length; t += 3) {
     const a = triangles[t], b = triangles[t + 1], c = triangles[t + 2];
     const area = (x[b] - x[a]) * (y[c] - y[a]) - (x[c] - x[a]) * (y[b] - y[a]);
@@ -103,12 +109,14 @@ function fillTriangles(pen, triangles, [x, y, z], shares, depths, lightOf) {
         if (near <= nearest[at] || u * depths[a] + v * depths[b] + w * depths[c] < -1e-9 || Number.isNaN(share)) continue;
         const colour = COLOURS[Math.max(0, Math.min(255, Math.floor(256 * share)))];
         nearest[at] = near;
+        owners[at] = t / 3;
         for (let k = 0; k < 3; k++) pixels[4 * at + k] = light * colour[k];
         pixels[4 * at + 3] = 255;
       }
     }
   }
   pen.putImageData(image, 0, 0);
+  return owners;
 }
 
 function drawScale(pen, range) {
@@ -121,6 +129,7 @@ function drawScale(pen, range) {
   for (const tick of ticks(range)) pen.fillText(written(tick), box.left + 20, box.y(tick));
 }
 
+// Returns what `fillTriangles` does, and where each point is on the canvas.
 function drawSolid(pen, triangles, axes, shares, depths, view, names) {
   const [width, height] = [pen.canvas.width - 100, pen.canvas.height];
   const ends = axes.map((own) => extent(own));
@@ -131,9 +140,9 @@ function drawSolid(pen, triangles, axes, shares, depths, view, names) {
   const [x, y, z] = rows.map((row, k) => axes[0].map((_, i) => {
     let along = 0;
     for (let a = 0; a < 3; a++) along += row[a] * (axes[a][i] - (ends[a][0] + ends[a][1]) / 2);
-    return (along * Math.min(width, height)) / view.size + [width / 2, height / 2, 0][k];
+    return (view.zoom * along * Math.min(width, height)) / view.size + [width / 2 + view.shift[0], height / 2 + view.shift[1], 0][k];
   }));
-  fillTriangles(pen, triangles, [x, y, z], shares, depths, (a, b, c) => {
+  const owners = fillTriangles(pen, triangles, [x, y, z], shares, depths, (a, b, c) => {
     const cross = (p, q) => (p[b] - p[a]) * (q[c] - q[a]) - (p[c] - p[a]) * (q[b] - q[a]);
     const normal = [cross(y, z), cross(z, x), cross(x, y)];
     return 0.62 + (0.38 * Math.abs(0.35 * normal[0] - 0.45 * normal[1] + 0.82 * normal[2])) / Math.hypot(...normal);
@@ -146,6 +155,28 @@ function drawSolid(pen, triangles, axes, shares, depths, view, names) {
     pen.stroke();
     pen.fillText(name, 46 + 36 * rows[0][a], height - 46 + 36 * rows[1][a]);
   });
+  return { owners, x, y, z };
+}
+
+// Lets a drag on the canvas turn a solid, and the wheel zoom about the pointer.
+function makeTurnable(canvas, view, draw) {
+  canvas.classList.add("solid");
+  canvas.onpointerdown = (event) => canvas.setPointerCapture(event.pointerId);
+  canvas.onpointermove = (event) => {
+    if (!event.buttons) return;
+    view.turn += event.movementX / 120;
+    view.tilt = Math.max(-Math.PI / 2, Math.min(Math.PI / 2, view.tilt + event.movementY / 120));
+    draw();
+  };
+  canvas.onwheel = (event) => {
+    event.preventDefault();
+    const zoom = Math.max(1, Math.min(40, view.zoom * 1.002 ** -event.deltaY));
+    const scale = canvas.width / canvas.clientWidth;
+    const pointer = [event.offsetX * scale - (canvas.width - 100) / 2, event.offsetY * scale - canvas.height / 2];
+    view.shift = pointer.map((at, k) => (zoom > 1 ? at - ((at - view.shift[k]) * zoom) / view.zoom : 0));
+    view.zoom = zoom;
+    draw();
+  };
 }
 
 function drawMap(canvas, panel, { places, depths }, values, view) {

@@ -3,10 +3,6 @@
 const model = JSON.parse(document.getElementById("model").textContent);
 const values = model.sliders.map(({ low, high, isLog, isTime }) => (isTime ? high : isLog ? Math.sqrt(low * high) : (low + high) / 2));
 
-function element(parent, tag, properties = {}) {
-  return parent.appendChild(Object.assign(document.createElement(tag), properties));
-}
-
 function addSlider(parent, { name, low, high, isLog }, index) {
   const [position, value] = isLog ? [Math.log, Math.exp] : [Number, Number];
   const row = element(parent, "label", { className: "slider" });
@@ -54,8 +50,8 @@ function addPicture(panel) {
   const shown = panel.kind === "map" ? chosen(["value", "its deviation"]) : null;
   const isSolid = panel.axes.length === 3;
   element(figure, "span", { className: "note", textContent: isSolid ? "Drag to turn the part." : shown ? "" : "The band is ± 2 deviations." });
-  const canvas = element(figure, "canvas", { width: 680, height: shown ? 480 : 300, className: isSolid ? "solid" : "" });
-  const view = { turn: -0.6, tilt: 0.45, size: 0 };
+  const canvas = element(figure, "canvas", { width: 680, height: shown ? 480 : 300 });
+  const view = { turn: -0.6, tilt: 0.45, size: 0, zoom: 1, shift: [0, 0] };
   let last;
   function draw(results = last) {
     last = results;
@@ -63,13 +59,7 @@ function addPicture(panel) {
     if (shown) drawMap(canvas, panel, results, shown.selectedIndex ? stddev : mean, view);
     else drawCurve(canvas, { ...results, mean, stddev }, [panel.axes[0], panel.names[which.selectedIndex]]);
   }
-  canvas.onpointerdown = (event) => canvas.setPointerCapture(event.pointerId);
-  canvas.onpointermove = (event) => {
-    if (!isSolid || !event.buttons) return;
-    view.turn += event.movementX / 120;
-    view.tilt = Math.max(-Math.PI / 2, Math.min(Math.PI / 2, view.tilt + event.movementY / 120));
-    draw();
-  };
+  if (isSolid) makeTurnable(canvas, view, draw);
   return draw;
 }
 

@@ -1,8 +1,9 @@
 """Meshes a CAD file with Netgen. It is run as a script, so that a crash or a banner stays out of the user's process.
 
-python netgen_worker.py FILE RESULT.npz
+python netgen_worker.py FILE RESULT.npz ATTEMPT
 
-It writes its own files in the current folder.
+It writes its own files in the current folder. It prints Netgen's reports, after a line that gives the file's
+number for each of the faces that those count. A later attempt makes a finer mesh.
 """
 
 import re
@@ -14,7 +15,13 @@ from typing import Any
 import numpy as np
 
 # Coarse, since the solver refines it. Cells of degree two then give a ball's volume to about 0.1%.
-_COARSENESS = {"curvaturesafety": 2.0, "segmentsperedge": 0.5}
+# A sliver or a tight fillet may need the later ones.
+_ATTEMPTS = (
+    {"curvaturesafety": 2.0, "segmentsperedge": 0.5},
+    {"curvaturesafety": 2.5, "segmentsperedge": 1.0},
+    {"curvaturesafety": 3.0, "segmentsperedge": 2.0, "closeedgefac": 2.0},
+)
+_VERBOSITY = 3  # at which Netgen reports each face and each solid
 # A mesh that grades more slowly has more nodes inside a pipe. It is taken while it has few more cells.
 _GRADINGS, _FEW_MORE = (0.6, 0.2, 0.05), 1.3
 _AS_VTK = [0, 1, 2, 3, 4, 7, 5, 6, 8, 9]  # the nodes of a tetrahedron
@@ -95,26 +102,58 @@ def _volume(shape: Any) -> float:
     return float(sum(solid.mass for solid in shape.solids))
 
 
-def _of_cad(path: Path) -> tuple[Any, list[Any]]:
+def _number_faces(faces: list[Any], solids: list[Any]) -> None:
+    """Puts each face's number before its name, which gluing keeps. Sewing makes new faces, known by their places."""
+    names, numbers = [face.name or "" for face in faces], dict[Any, int]()
+    places = np.array([(face.mass**0.5, *face.center) for face in faces])
+    for number, face in enumerate(faces):
+        numbers.setdefault(face, number)
+    for face in (face for solid in solids for face in solid.faces):
+        if (known := numbers.get(face)) is None:
+            known = int(np.abs(places - (face.mass**0.5, *face.center)).sum(1).argmin())
+        face.name = f"{known + 1}:{names[known]}"
+
+
+def _is_whole(mesh: Any, geometry: Any) -> bool:
+    """Netgen goes on without a face or a solid that it cannot mesh."""
+    faces, solids = (
+        np.unique(each.NumPy()["index"]) for each in (mesh.Elements2D(), mesh.Elements3D())
+    )
+    return len(faces) == len(geometry.faces) and len(solids) == len(geometry.solids)
+
+
+def _of_cad(path: Path, sizes: dict[str, float]) -> tuple[Any, list[Any]]:
     """The mesh, and the solids."""
-    from netgen import occ
+    from netgen import meshing, occ
 
     shape = occ.OCCGeometry(str(path)).shape
     if path.suffix == ".step":
         _name_placed_parts(path, shape)
     solids = list(shape.solids) or _sewn(shape)
+    _number_faces(list(shape.faces), solids)
     shape = occ.Glue(solids) if len(solids) > 1 else solids[0]
-    meshes = (occ.OCCGeometry(shape).GenerateMesh(grading=g, **_COARSENESS) for g in _GRADINGS)
-    mesh = next(meshes)
-    most = _FEW_MORE * mesh.ne
-    for even in meshes:
-        if not 0 < even.ne <= most:
+    geometry = occ.OCCGeometry(shape)
+    print("faces", *(face.name.partition(":")[0] for face in geometry.faces), flush=True)
+
+    def meshed(grading: float, **options: Any) -> Any:
+        return geometry.GenerateMesh(grading=grading, **sizes, **options)
+
+    meshing.SetMessageImportance(_VERBOSITY)
+    if not _is_whole(mesh := meshed(_GRADINGS[0]), geometry):
+        sys.exit("Netgen could not mesh all of it")
+    meshing.SetMessageImportance(0)
+    most_cells, most_facets = (_FEW_MORE * n for n in (mesh.ne, len(mesh.Elements2D())))
+    for grading in _GRADINGS[1:]:
+        surface = meshed(grading, perfstepsend=meshing.MeshingStep.MESHSURFACE)
+        if len(surface.Elements2D()) > most_facets:  # that is far quicker to find out
+            break
+        if (even := meshed(grading)).ne > most_cells or not _is_whole(even, geometry):
             break
         mesh = even
     return mesh, list(shape.solids)
 
 
-def _of_stl(path: Path) -> tuple[Any, list[Any]]:
+def _of_stl(path: Path, sizes: dict[str, float]) -> tuple[Any, list[Any]]:
     """Netgen takes a binary file for text if it begins with "solid", as many do. Its size tells."""
     from netgen import stl
 
@@ -129,18 +168,19 @@ def _of_stl(path: Path) -> tuple[Any, list[Any]]:
         )
         rows = np.c_[normals, corners.reshape(-1, 9)].tolist()
         path.write_text("solid\n" + "".join(facet % tuple(row) for row in rows) + "endsolid\n")
-    return stl.STLGeometry(str(path)).GenerateMesh(grading=_GRADINGS[0], **_COARSENESS), []
+    return stl.STLGeometry(str(path)).GenerateMesh(grading=_GRADINGS[0], **sizes), []
 
 
-def main(given: str, result: str) -> None:
+def main(given: str, result: str, attempt: str) -> None:
     suffix = Path(given).suffix.lower()
     shutil.copyfile(given, path := Path("part" + _SUFFIXES.get(suffix, suffix)))
-    mesh, solids = (_of_stl if suffix == ".stl" else _of_cad)(path)
+    mesh, solids = (_of_stl if suffix == ".stl" else _of_cad)(path, _ATTEMPTS[int(attempt)])
     names = [solid.name or "" for solid in solids]
     if not len(mesh.Elements3D()):
         sys.exit("it could not be filled with cells; its surface may not be closed")
     mesh.SecondOrder()
     cells, facets = mesh.Elements3D().NumPy(), mesh.Elements2D().NumPy()
+    faces = [(f.bcname if solids else "0:").partition(":") for f in mesh.FaceDescriptors()]
     np.savez(
         result,
         points=mesh.Coordinates(),
@@ -151,7 +191,8 @@ def main(given: str, result: str) -> None:
         volumes=np.array([solid.mass for solid in solids], float),
         facets=facets["nodes"][:, :3] - 1,
         face_of=facets["index"] - 1,
-        faces=np.array([face.bcname for face in mesh.FaceDescriptors()], str),
+        faces=np.array([name for _, _, name in faces], str),
+        numbers=np.array([int(number) for number, _, _ in faces]),
     )
 
 

@@ -1,6 +1,7 @@
 """Parts a mesh where two regions touch, so that a field can jump there."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -39,6 +40,11 @@ def parted(mesh: CurvedMesh, pairs: Sequence[tuple[str, str]]) -> CurvedMesh:
         for number, is_touching in enumerate(touching)
         for side in (0, 1)
     }
-    return CurvedMesh(
-        nodes, nets, outer, mesh.regions, boundaries, contacts, mesh.renamed, mesh.inner
+    apart = replace(
+        mesh, nodes=nodes, nets=nets, outer=outer, boundaries=boundaries, contacts=contacts
     )
+    if mesh.cad_faces is not None:
+        by_facet = np.zeros(mesh.cells.size, int)
+        by_facet[before] = mesh.cad_faces
+        apart.cad_faces = by_facet[after]
+    return apart

@@ -83,6 +83,7 @@ class CurvedMesh:
         renamed: for each name that could not be written in a problem, what the file has.
         inner: the names of facets that are all inside the part, and so are of no use.
         misfit: the relative difference of its volume from a CAD file's. No refinement removes that.
+        cad_faces: the number in that file of the face that each outer facet lies in, or 0. It is not stored.
     """
 
     nodes: np.ndarray  # [N, dims]: the vertices, and then the middles of the edges
@@ -94,6 +95,7 @@ class CurvedMesh:
     renamed: dict[str, str] = field(default_factory=dict)
     inner: list[str] = field(default_factory=list)
     misfit: float = 0.0
+    cad_faces: np.ndarray | None = None
 
     @property
     def dims(self) -> int:

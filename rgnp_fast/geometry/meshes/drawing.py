@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +24,13 @@ _FEW_OFF_PLANE = 3, 0.1  # nodes, and their share of all, that a flat part may h
 _MOST_MENDED = 1e-3  # of the volume: what straightening the edges of folded cells may change
 
 
+class Faces(NamedTuple):
+    """Which face of a CAD file each of some triangles lies in."""
+
+    corners: np.ndarray  # [F, 3]
+    numbers: np.ndarray  # [F], from 1
+
+
 @dataclass
 class Drawing:
     """A mesh as a file has it, without the cells of lower dimension but for their names."""
@@ -35,6 +42,7 @@ class Drawing:
     facets: dict[str, list[np.ndarray]] = field(default_factory=dict)  # blocks of their corners
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
     volume: float = 0.0  # of the solids that it was made from, if it was
+    faces: Faces | None = None
 
     @property
     def is_from_cad(self) -> bool:
@@ -188,6 +196,15 @@ def _named_facets(
     return masks
 
 
+def _face_numbers(faces: Faces, mesh: CurvedMesh, vertex_of: np.ndarray) -> np.ndarray:
+    """That of each outer facet."""
+    outer = mesh.facet_nets.diagonal(0, 1, 2)
+    keys = numbered(np.r_[outer, vertex_of[faces.corners].clip(0)])
+    by_key = np.zeros(keys.max() + 1, int)
+    by_key[keys[len(outer) :]] = faces.numbers
+    return by_key[keys[: len(outer)]]
+
+
 def _take_names(
     mesh: CurvedMesh, kind: str, masks: dict[str, np.ndarray], taken: Collection[str]
 ) -> None:
@@ -247,6 +264,8 @@ def curved_mesh(drawing: Drawing, scale: float, taken: Collection[str]) -> Curve
     }
     _take_names(mesh, "region", regions, taken)
     _take_names(mesh, "boundary", _named_facets(drawing, mesh, vertex_of[first_of]), taken)
+    if drawing.faces is not None:
+        mesh.cad_faces = _face_numbers(drawing.faces, mesh, vertex_of[first_of])
     _warn_of_open_seams(drawing, mesh)
     mesh.nodes *= scale
     return mesh

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..elements import gauss_rule
 from .curved import CurvedMesh
+from .faces import listed_faces
 
 GAUSS_ORDERS = {1: 9, 2: 6, 3: 4}  # by the dimension of a cell or a facet
 
@@ -24,7 +25,7 @@ def sizes_of(mesh: CurvedMesh) -> list[np.ndarray]:
 
 
 def described(mesh: CurvedMesh) -> Iterator[str]:
-    """Its names, each with its size in the file."""
+    """Its names and its faces, each with its size in the file."""
     pieces = f", in {mesh.pieces} separate pieces" * (mesh.pieces > 1 and not mesh.contacts)
     yield f"{len(mesh.cells):,} {('triangles', 'tetrahedra')[mesh.dims - 2]}{pieces}. {mesh.extent}"
     (of_cells, of_facets), measures = sizes_of(mesh), ("length", "area", "volume")
@@ -36,6 +37,8 @@ def described(mesh: CurvedMesh) -> Iterator[str]:
         for name, mask in masks.items():
             written = f"; the file calls it {mesh.renamed[name]!r}" if name in mesh.renamed else ""
             yield f"{kind} {name}: {measure} {sizes[mask].sum():.6g}{written}"
+    for face in listed_faces(mesh, of_facets):
+        yield f"{face.name}: {face.description}"
     yield from (f"{name!r} lies inside the part, and so is no boundary" for name in mesh.inner)
     if mesh.misfit > 1e-6:
         yield f"its volume is {mesh.misfit:.1e} off the CAD file's, and no error is taken to be less"

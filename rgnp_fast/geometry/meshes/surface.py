@@ -17,12 +17,20 @@ def _lattice(pieces: int) -> np.ndarray:
     return np.concatenate([steps, 1 - steps.sum(2, keepdims=True)], 2)
 
 
+def flattened(
+    mesh: CurvedMesh, nodes: np.ndarray, nets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Some facets as points [N, 3] and small triangles [T, 3], with the facet of each of those [T]."""
+    controls = (2 * nodes - nodes[mesh.ends].mean(1))[nets]
+    facets, weights, triangles = patches(nodes, nets, _ACROSS)
+    points = np.einsum("ni,nj,nijd->nd", weights, weights, controls[facets])
+    return points, triangles, facets[triangles[:, 0]]
+
+
 def small_triangles(mesh: CurvedMesh, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Their corners [T, 3, 3], and the outer facet of each, with the mesh's nodes where these are."""
-    controls = (2 * nodes - nodes[mesh.ends].mean(1))[mesh.facet_nets]
-    facets, weights, triangles = patches(nodes, mesh.facet_nets, _ACROSS)
-    points = np.einsum("ni,nj,nijd->nd", weights, weights, controls[facets])
-    return points[triangles], facets[triangles[:, 0]]
+    points, triangles, facets = flattened(mesh, nodes, mesh.facet_nets)
+    return points[triangles], facets
 
 
 def patches(
