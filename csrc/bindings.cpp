@@ -303,7 +303,7 @@ void extend_add(H pivot, H beside, H below, H rest, H values, H which, H places,
   ExtendAdd<T> t{extent(pivot, 0), extent(rest, 0), extent(which, 0), side,
                  extent(values, 2) > side ? 2 : 1};
   t.blocks[0][0] = dense<T>(pivot, {t.own, t.own * t.parts});
-  t.blocks[0][1] = dense<T>(beside, {t.own, t.later * t.parts});
+  t.blocks[0][1] = (t.lower = beside.none) ? nullptr : dense<T>(beside, {t.own, t.later * t.parts});
   t.blocks[1][0] = dense<T>(below, {t.later, t.own * t.parts});
   t.blocks[1][1] = dense<T>(rest, {t.later, t.later * t.parts});
   t.values = dense<T>(values, {matrices, side, side * t.parts});

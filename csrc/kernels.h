@@ -153,6 +153,7 @@ struct Location {
 template <class T>
 struct ExtendAdd {
   Index own, later, count, side, parts;
+  bool lower;  // only the lower triangle is held
   T* blocks[2][2];
   const T* values;
   const std::int64_t *which, *places;

@@ -3,7 +3,7 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 
@@ -28,7 +28,15 @@ class IllPosedError(SolverError):
 
 
 class UnboundedError(IllPosedError):
-    """An output has no finite value, as the steepest slope has none at a sharp inner corner."""
+    """An output has no finite value, as the steepest slope has none at a sharp inner corner.
+
+    Attributes:
+        reasons: for each such output, words that give the place.
+    """
+
+    def __init__(self, message: str, reasons: Mapping[str, str] | None = None) -> None:
+        super().__init__(message)
+        self.reasons = dict(reasons or {})
 
 
 class TrainingError(RuntimeError):

@@ -4,10 +4,22 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 _QUIET_SECONDS = 4  # between lines
 _WORTH_SAYING = 20  # seconds that are left
 _BRIEF_SECONDS = 1  # work that is over by then prints none
+_is_silenced = ContextVar("is_silenced", default=False)
+
+
+@contextmanager
+def silenced(is_silenced: bool) -> Iterator[None]:
+    """Keeps work that has no switch of its own from printing lines."""
+    token = _is_silenced.set(is_silenced)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
 
 
 class _Lines:
@@ -21,6 +33,8 @@ class _Lines:
     @property
     def is_due(self) -> bool:
         now = time.monotonic()
+        if _is_silenced.get():
+            return False
         return now - _Lines.last > _QUIET_SECONDS and now - self.start > self.brief
 
     def write(self, count: str = "", note: str = "") -> None:

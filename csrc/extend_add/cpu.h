@@ -31,16 +31,17 @@ void extend_add(const ExtendAdd<T>& t, int threads) {
         if (place[i] < begin || place[i] >= end) continue;
         const int half = place[i] >= t.own;
         const T* source = t.values + (t.which[b] * t.side + i) * t.side * t.parts;
-        T* rows[2];
-        for (int side = 0; side < 2; ++side)
-          rows[side] = t.blocks[half][side] + (place[i] - half * t.own) * sides[side] * t.parts;
+        const Index row = place[i] - half * t.own, last = (t.lower ? place[i] + 1 : size) * t.parts;
         for (Index r = 0; r < count; ++r) {
-          T* __restrict to = rows[runs[r].side] + runs[r].to;
-          const T* __restrict from = source + runs[r].from;
-          if (runs[r].length == 1) {
+          const Run& run = runs[r];
+          const Index length = least(run.length, last - run.to - run.side * t.own * t.parts);
+          if (length <= 0) continue;
+          T* __restrict to = t.blocks[half][run.side] + row * sides[run.side] * t.parts + run.to;
+          const T* __restrict from = source + run.from;
+          if (length == 1) {
             *to += *from;
           } else {
-            for (Index k = 0; k < runs[r].length; ++k) to[k] += from[k];
+            for (Index k = 0; k < length; ++k) to[k] += from[k];
           }
         }
       }

@@ -14,7 +14,8 @@ from ..fitting.start import Destination, start
 from ..fitting.storage.stored import Trained
 from ..forward.settings import checked
 from ..observations.files import data_from
-from ..problem.problem import Problem, pde_of
+from ..problem.problem import Problem, pde_of, problem_of
+from ..progress import silenced
 from .model import Model, PathLike
 from .modes import entry_point
 
@@ -45,7 +46,8 @@ def fit(
         callback: called as `callback(step, model)` after each step. Returning True stops the run.
         **settings: see docs/settings.md. They override the problem's `[train]` table.
     """
-    pde, given = pde_of(problem), checked(settings)
+    with silenced(not progress):  # a CAD file is meshed as it is read
+        pde, given = pde_of(problem), checked(settings)
     if (data is None) != (noise is None):
         raise InputError("data and noise (its standard deviation) must be given together")
     if resume and (out is None or overwrite):
@@ -60,6 +62,8 @@ def fit(
         model = Model(*begun.trained)
 
         def current(trained: Trained) -> Model:
+            if trained.surrogate.pde is not model._surrogate.pde:
+                model.problem = problem_of(trained.surrogate.pde)
             model._surrogate, model._record = trained  # the run may have replaced them
             return model
 

@@ -94,11 +94,12 @@ class Model:
 
     @property
     def audit(self) -> Audit:
-        return self._record.audit
+        pde = self._surrogate.pde
+        return self._record.audit.of_columns([*pde.fields, *pde.outputs], pde.vectors, pde.infinite)
 
     def _warn_if_failed(self) -> None:
-        if self.audit.status == FAILED and not transforming():
-            warn(f"the model of {self.problem.name} failed its audit: {self.audit.reason}")
+        if self._record.audit.status == FAILED and not transforming():
+            warn(f"the model of {self.problem.name} failed its audit: {self._record.audit.reason}")
 
     def _warn_of_doubts(self, params: torch.Tensor) -> None:
         pde = self._surrogate.pde
@@ -205,14 +206,17 @@ class Model:
         warn_if_outside(pde.domain, pde.domain.to_unit(seen.x), seen.params, placed)
         self._warn_if_failed()
         return infer(
-            surrogate, self.audit, seen, InferenceOptions(refine, seed, bool(shared), correct)
+            surrogate,
+            self._record.audit,
+            seen,
+            InferenceOptions(refine, seed, bool(shared), correct),
         )
 
     def _warn_unless_passed(self) -> None:
-        if self.audit.status != PASSED:
-            how = "failed its audit" if self.audit.status == FAILED else "is unchecked"
+        if self._record.audit.status != PASSED:
+            how = "failed its audit" if self._record.audit.status == FAILED else "is unchecked"
             warn(
-                f"the model of {self.problem.name} {how}, so this answer may be wrong: {self.audit.reason}"
+                f"the model of {self.problem.name} {how}, so this answer may be wrong: {self._record.audit.reason}"
             )
 
     @property
@@ -323,7 +327,7 @@ class Model:
         names = None if outputs is None else arrays.columns(pde, outputs)
         points = None if x is None else shared_points(pde, x, names or pde.fields)
         self._warn_unless_passed()
-        export(Path(path), self._surrogate, self.audit, points, names)
+        export(Path(path), self._surrogate, self._record.audit, points, names)
 
     @entry_point
     def calibrate(self, data: Any) -> dict[str, float]:

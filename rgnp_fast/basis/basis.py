@@ -32,6 +32,7 @@ _RANKING_COST = 1.5e8  # multiplications that ranking cases by their indicator m
 _FEWEST_RANKED = 24
 _OFF_LATTICE = 0.41  # of the way across a box, where no case of its own lies
 _PER_POSITION = 60
+_PER_POINT_IN_TETRAHEDRA = 32_000  # multiplications that finding its cell and reading that cost
 _PER_NUMBER = 300  # multiplications that one position of a mesh, or one coefficient, costs in all
 
 
@@ -258,7 +259,9 @@ class Basis(Surrogate):
 
     @property
     def cost_of_a_case(self) -> float:
-        return self.coefficients.cost + _PER_NUMBER * self._numbers_per_case
+        in_tetrahedra = isinstance(self.modes.space, SimplexCells) and self.modes.space.dims == 3
+        of_points = _PER_POINT_IN_TETRAHEDRA * self.settings.readings * in_tetrahedra
+        return self.coefficients.cost + _PER_NUMBER * self._numbers_per_case + of_points
 
     @property
     def cost_of_a_read(self) -> float:

@@ -50,9 +50,11 @@ def _plot(path: Path, model: Model) -> None:
 
 
 def _print(pde: PDE, audit: Audit) -> None:
-    if audit.errors:
-        rows = [[name, percent(error)] for name, error in audit.errors.items()]
-        options.print_table([["", "relative error"], *rows])
+    if audit.errors or len(set(audit.verdicts.values())) > 1:
+        errors = {name: percent(error) for name, error in audit.errors.items()}
+        names = [*pde.fields, *pde.outputs, *pde.infinite]
+        rows = [[name, errors.get(name, ""), audit.verdicts[name]] for name in names]
+        options.print_table([["", "relative error", "verdict"], *rows])
     if audit.worst and (values := pde.describe(audit.worst.parameters)):
         print(f"worst case: {values}")
     print(f"audit {audit}")
@@ -64,7 +66,8 @@ def run(arguments: Namespace) -> None:
         options.check_output(arguments.plot, options.PICTURES)
     model = load(arguments.model)
     given = {"audit": arguments.cases, "tolerance": arguments.tolerance}
-    audit = audit_again(trained_of(model), {k: v for k, v in given.items() if v is not None}, True)
+    audit_again(trained_of(model), {k: v for k, v in given.items() if v is not None}, True)
+    audit = model.audit
     if arguments.json:
         options.print_json(audit.stored())
     else:

@@ -80,7 +80,9 @@ def _with_leaps(audit: Audit, basis: Basis) -> Audit:
     is_too_much = audit.status == PASSED and share > _MOST_UNRESOLVED
     leap = f"the solution leaps with the parameters, and {share:.1g} of the prior is too near the leap to tell its side"
     reason = f"{audit.reason}; {'but ' * is_too_much}{leap}"
-    return replace(audit, status=FAILED if is_too_much else audit.status, reason=reason)
+    if is_too_much:  # every column then has the verdict of the whole
+        return replace(audit, status=FAILED, reason=reason, verdicts={})
+    return replace(audit, reason=reason)
 
 
 class BasisRun:

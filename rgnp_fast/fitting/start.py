@@ -117,6 +117,16 @@ def start(
     return Start(Trained(surrogate, Record(given=chosen_by_user(pde, given))), ranks, None)
 
 
+def without_infinite(before: Start, reasons: Mapping[str, str]) -> Start:
+    """The start of the same model, but for some outputs that have no finite value."""
+    surrogate, record = before.trained
+    for reason in reasons.values() if before.ranks.rank == 0 else ():
+        warn(f"{surrogate.pde.name}: {reason}. The model is made without it")
+    pde = surrogate.pde.without_infinite(reasons)
+    fresh = type(surrogate)(pde, surrogate.ansatz, surrogate.settings).moved_to(before.ranks.device)
+    return Start(Trained(fresh, Record(record.run, given=record.given)), before.ranks, None)
+
+
 def with_network(before: Start) -> Start:
     """The start of the network that takes a basis's place."""
     basis, record = before.trained

@@ -19,6 +19,15 @@ from ..symbolic.jets import Axes
 _MOST_ORDER = 19  # of scikit-fem's rules on a triangle
 # By the degree that each is exact for: those of its rules on a tetrahedron that have no negative weight.
 _ON_TETRAHEDRA = {2: 2, 5: 6, 6: 7}
+# A symmetric rule of degree 7 on a tetrahedron, with 35 points, solved from its moments. Each row is the
+# barycentric coordinates but the last of one point, which stands for all their orders, and its share of the volume.
+_SEVENTH = (
+    ((0.25, 0.25, 0.25), 0.09548528946413241),
+    ((0.31570114977820324,) * 3, 0.04232958120996628),
+    ((0.050489822598396364, 0.050489822598396364, 0.4495101774016036), 0.03189692783285759),
+    ((0.18883383102600126, 0.18883383102600126, 0.5751716375869992), 0.037207130728334675),
+    ((0.021265472541483373, 0.021265472541483373, 0.8108302410985481), 0.008110770829903406),
+)
 
 
 def _index_tuples(count: int, dims: int) -> np.ndarray:
@@ -35,6 +44,13 @@ def _conical(count: int) -> tuple[np.ndarray, np.ndarray]:
         points[:, axis] = left * (x[pick] + 1) / 2
         left, weights = left - points[:, axis], weights * w[pick] / 2 ** (3 - axis)
     return points, weights
+
+
+@cache
+def _seventh() -> tuple[np.ndarray, np.ndarray]:
+    orbits = [set(itertools.permutations(np.round([*at, 1 - sum(at)], 14))) for at, _ in _SEVENTH]
+    weights = np.repeat([share / 6 for _, share in _SEVENTH], list(map(len, orbits)))
+    return np.concatenate([sorted(orbit) for orbit in orbits])[:, :3], weights
 
 
 class ShapeTable(NamedTuple):
@@ -119,7 +135,7 @@ class Shape:
         from skfem.refdom import RefTet, RefTri
 
         if self.is_simplex and self.dims == 3 and order > max(_ON_TETRAHEDRA):
-            return _conical(order // 2 + 1)
+            return _seventh() if order == 7 else _conical(order // 2 + 1)
         if self.is_simplex and self.dims > 1:
             if self.dims == 3:
                 order = next(rule for exact, rule in _ON_TETRAHEDRA.items() if exact >= order)

@@ -108,6 +108,8 @@ def columns(pde: PDE, outputs: Any) -> list[str]:
     columns = list[str]()
     for name in names or [""]:
         plain = name.replace(" ", "") if isinstance(name, str) and "[" in name else name
+        if isinstance(plain, str) and plain in pde.infinite:
+            raise InputError(pde.infinite[plain])
         if plain not in [*choices, *pde.vectors]:
             hint = suggest(name, [*choices, *pde.vectors])
             raise InputError(f"there is no output or field {name!r:.60}.{hint}")

@@ -1,7 +1,7 @@
 """A problem as the rest of the package sees it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -48,6 +48,21 @@ class PDE:
     vectors: Mapping[str, Sequence[str]] = field(default_factory=dict)
     equation_texts: Sequence[str] = ()  # one for each of `equations`
     contacts: Sequence[Contact] = ()
+    # The outputs that were found to have no finite value, each with words for that. They are not in `outputs`.
+    infinite: Mapping[str, str] = field(default_factory=dict)
+
+    def without_infinite(self, reasons: Mapping[str, str]) -> "PDE":
+        """The same problem without these outputs, or any vector that one is an entry of."""
+        gone = {
+            n: why
+            for name, why in reasons.items()
+            for n in self.vectors.get(self.whole_of(name), [name])
+        }
+        outputs = {name: output for name, output in self.outputs.items() if name not in gone}
+        vectors = {
+            name: entries for name, entries in self.vectors.items() if entries[0] not in gone
+        }
+        return replace(self, outputs=outputs, vectors=vectors, infinite={**self.infinite, **gone})
 
     @property
     def parameters(self) -> dict[str, Prior]:

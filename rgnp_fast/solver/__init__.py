@@ -9,8 +9,10 @@ from .linear.solvers import linear_solver_named
 from .projection import Projection
 from .shared_mesh import SharedMesh
 from .source import Solver, source_for
+from .stepping.neighbours import Beside
 
 __all__ = [
+    "Beside",
     "Grid",
     "OnGrid",
     "Projection",

@@ -23,6 +23,19 @@ def work_of_a_try(dims: int, unknowns: int) -> float:
     return 2e-5 * min(dims, 2) ** 2 * unknowns
 
 
+def work_of_fronts(given: float, entries: int = 0, products: float = 0, cost: float = 1) -> float:
+    """That of assembling so many entries, and of factorising them in fronts. `cost` is 1 for real doubles."""
+    return 1e-7 * given + cost * (2e-8 * entries + 6e-11 * products)
+
+
+def work_of_substitution(entries: int) -> float:
+    return 8e-10 * entries
+
+
+def work_of_residual(size: int, points: int) -> float:
+    return 1e-4 + 3e-7 * size + 4e-8 * points
+
+
 @dataclass
 class Budget:
     """The work spent on one case, as `forward.effort` defines it. The rates here were fitted to timings.
@@ -54,10 +67,10 @@ class Budget:
         """Counts a sparse LU whose factors have so many entries."""
         self.spend(6e-4 + (1 + is_complex) * entries * (4e-8 + 7e-11 * entries / size))
 
-    def factored_in_fronts(self, given: float, entries: int, products: float, cost: float) -> None:
-        """The same for `FrontalLU`, of a matrix with `given` entries. `cost` is 1 for real doubles."""
-        self.spend(1e-7 * given + cost * (2e-8 * entries + 6e-11 * products))
+    def substituted(self, entries: int) -> None:
+        """Counts a solve that goes through so many entries of some factors."""
+        self.spend(work_of_substitution(entries))
 
     def evaluated(self, size: int, points: int) -> None:
         """Counts one residual."""
-        self.spend(1e-4 + 3e-7 * size + 4e-8 * points)
+        self.spend(work_of_residual(size, points))

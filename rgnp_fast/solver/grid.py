@@ -20,7 +20,7 @@ from .mesh.positions import nets_of, positions_of
 from .shared_mesh import SharedMesh
 from .stepping.fixed_mesh import meets_new_band, timetable
 from .stepping.narrow_bands import Bands
-from .stepping.neighbours import Neighbours
+from .stepping.neighbours import Beside, Neighbours
 
 # The degree in time is one more than that of a solution's own steps, which end elsewhere.
 _TIME_DEGREE = 4
@@ -84,18 +84,19 @@ class Grid:
         """How many cases fit in memory at once."""
         return side_by_side(self.unknowns)
 
-    def solve(self, cases: np.ndarray, accuracy: float, guess: Guess | None) -> OnGrid:
-        """Solves the first of some cases [K, P], and the others as its `Neighbours` to this accuracy."""
+    def solve(self, beside: Beside, guess: Guess | None) -> OnGrid:
+        """Solves the first of some cases, and the others as its `Neighbours`."""
+        case = Case(self.shared.solver.pde, beside.params[0, 0])
         try:
-            return self._solve(cases, accuracy, guess)
+            return self._solve(case, beside, guess)
         except SolverError as error:
-            raise Case(self.shared.solver.pde, cases[0]).named_in(error) from None
+            raise case.named_in(error) from None
 
     @np.errstate(all="ignore")
-    def _solve(self, cases: np.ndarray, accuracy: float, guess: Guess | None) -> OnGrid:
+    def _solve(self, case: Case, beside: Beside, guess: Guess | None) -> OnGrid:
         core, budget = self.shared.solver.core, Budget(self.shared.solver.cost)
-        case, at = Case(core.pde, cases[0]), self.shared.for_case(cases[0])
-        others = Neighbours(case, cases, accuracy, budget) if len(cases) > 1 else None
+        at = self.shared.for_case(case.params)
+        others = Neighbours(case, beside, budget) if beside.params.shape[:2] != (1, 1) else None
         mesh, jumps, stops = resolving_data(at.mesh, core.guides, case)
         if len(mesh) > _UNRESOLVED * len(at.mesh):
             raise SolverError("a narrow feature of its data moves with the parameters")

@@ -19,8 +19,8 @@ from .assembly.discrete import Discrete
 from .budget import Budget
 from .form.case import Case
 from .form.slopes import slopes_of
-from .linear.direct import SuperLUFactors
 from .linear.factors import Factors
+from .linear.solvers import BuiltIn
 from .mesh.meshing import first_mesh
 from .stepping.fixed_mesh import FixedMeshSolver
 
@@ -51,13 +51,24 @@ class Operator:
     def __init__(self, solver: FixedMeshSolver, params: np.ndarray) -> None:
         self.solver, case = solver, Case(solver.pde, params)
         self.mesh = first_mesh(solver.guides, case, _MESH_TOLERANCE, False)
+        self._positive: dict[bytes, bool] = {}
+
+    def _system(self, params: np.ndarray) -> Discrete:
+        solver = self.solver
+        return Discrete(solver.form, Case(solver.pde, params), self.mesh, solver.guides.degree)
 
     def matrix(self, params: np.ndarray) -> Any:
-        solver = self.solver
-        assembly = Discrete(
-            solver.form, Case(solver.pde, params), self.mesh, solver.guides.degree
-        ).assembly
+        assembly = self._system(params).assembly
         return assembly.jacobians(assembly.at_rest(np.zeros(assembly.size))).by_value
+
+    def _is_positive(self, params: np.ndarray) -> bool:
+        """Whether a large one has Cholesky's factors, which is far quicker to find than an eigenvalue."""
+        if (key := params.tobytes()) not in self._positive:
+            system = self._system(params)
+            self._positive[key] = system.is_in_cells and BuiltIn(system.unknowns).is_positive(
+                system.assembly.steady_jacobian(np.zeros(system.unknowns.size))
+            )
+        return self._positive[key]
 
     def _least_eigenvalue(self, start: Factors, params: np.ndarray) -> float:
         """The least real part among those of A^-1 B; 1 if none stands apart."""
@@ -72,9 +83,11 @@ class Operator:
 
     def singular_between(self, start: np.ndarray, end: np.ndarray) -> Iterator[float]:
         """The shares of the straight way from one case to another at which it is singular."""
-        done = 0.0
+        if self._is_positive(start) and self._is_positive(end):
+            return
+        done, linear = 0.0, BuiltIn(self._system(start).unknowns)
         for _ in range(_MOST_ON_A_WAY):
-            factors = SuperLUFactors(self.matrix(start + done * (end - start)), None, Budget())
+            factors = linear.factorise(self.matrix(start + done * (end - start)), Budget())
 
             def least(share: float, factors: Factors = factors, done: float = done) -> float:
                 at = start + share * (end - start)

@@ -69,8 +69,10 @@ class SharedMesh(NamedTuple):
         return self.at._replace(mesh=self._morphing.to(self.at.mesh, Case(self.solver.pde, params)))
 
     def as_source(self) -> Solver:
-        """A solver whose cases start from this mesh."""
-        return Solver(self.solver.pde, self.solver.engine, self.for_case)
+        """A solver whose cases start from this mesh, and from any factors that are kept for it."""
+        source = Solver(self.solver.pde, self.solver.engine, self.for_case)
+        source.core.anchors = self.solver.core.anchors
+        return source
 
     def with_shorter_steps(self, tolerance: float) -> "SharedMesh":
         at = self.at and self.at._replace(step_tolerance=min(self.at.step_tolerance, tolerance))

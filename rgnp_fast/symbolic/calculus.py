@@ -72,6 +72,8 @@ def derivative(roots: Sequence[Expr], of_symbol: Callable[[Expr], Expr]) -> list
     for node in ordered(roots):
         if node.op == "symbol":
             d[node] = of_symbol(node)
+        elif all(d[arg] is ZERO for arg in node.args):
+            d[node] = ZERO
         elif node.op == "mul" and node.args[0] is node.args[1]:
             d[node] = 2 * (node.args[0] * d[node.args[0]])
         else:

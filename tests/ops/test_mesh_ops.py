@@ -95,3 +95,7 @@ def test_extend_add(backend, dtype, own, later, side):
     picks = 1.0 * (places[..., None] == np.arange(size))
     expected = 1 + (picks.swapaxes(1, 2) @ values[which] @ picks).sum(0)
     np.testing.assert_allclose(np.block([[*front[:2]], [*front[2:]]]), expected, atol=1e-5)
+    lower = Front(*(np.ones_like(block) for block in front))._replace(beside=None)
+    extend_add(lower, values.astype(dtype), which, places, backend)
+    whole = np.block([[lower.pivot, np.ones((own, later))], [*lower[2:]]])
+    np.testing.assert_allclose(whole, 1 + np.tril(expected - 1), atol=1e-5)

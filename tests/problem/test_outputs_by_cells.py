@@ -9,7 +9,7 @@ from closed_forms import Formulas
 from mesh_samples import written
 
 from benchmarks.accuracy import drawn
-from rgnp_fast import Problem, ProblemError, RgnpWarning, SolverError, fit, solve
+from rgnp_fast import InputError, Problem, ProblemError, RgnpWarning, SolverError, fit, load, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*disagree")
 ROD = {"domain": {"x": (0, 1)}, "fields": ["u"], "conditions": ["u(rest) = 0"]}
@@ -213,9 +213,23 @@ ELL = {"domain": {"x": (-1, 1), "y": (-1, 1)}, "fields": ["u"], "conditions": ["
 ELL |= {"equations": "-laplacian(u) = 1", "outputs": {"steepest": "maximum(norm(grad(u)))"}}
 
 
-def test_an_infinite_extreme_is_named_with_its_place():
-    with pytest.raises(SolverError, match=r"steepest is infinite.*\(x=0, y=0\)"):
-        fit(Problem(**ELL, cut={"notch": "x > 0 and y > 0"}), inverse=False, progress=False)
+def test_an_infinite_extreme_is_named_with_its_place_and_the_rest_is_delivered(tmp_path):
+    keys = ELL | {"outputs": ELL["outputs"] | {"total": "integral(u)"}}
+    problem, words = (
+        Problem(**keys, cut={"notch": "x > 0 and y > 0"}),
+        r"steepest is infinite.*\(x=0, y=0\)",
+    )
+    with pytest.warns(RgnpWarning, match=words):
+        fit(problem, out=tmp_path / "model", inverse=False, progress=False)
+    model = load(tmp_path / "model")
+    assert model.audit.status == "failed"
+    assert model.audit.verdicts == {"u": "passed", "total": "passed", "steepest": "failed"}
+    # The energy of this classic problem is 0.2140758.
+    assert model.predict(None, outputs=["total"]).mean.item() == pytest.approx(0.2140758, rel=2e-3)
+    with pytest.raises(InputError, match=words):
+        model.predict(None, outputs=["steepest"])
+    with pytest.raises(SolverError, match=words):
+        solve(problem, None, outputs=["steepest"], tolerance=1e-3)
 
 
 def test_a_steep_extreme_that_is_finite_is_not():

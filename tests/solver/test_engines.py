@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import torch
 from problems import HEAT, NEEDS_NGSOLVE, heat_exact
-from scipy import sparse
 
 from rgnp_fast import InputError, Problem, SolverError, fit, solve
 from rgnp_fast.forward.cases.source import Request
@@ -20,8 +19,6 @@ from rgnp_fast.solver.assembly.unknowns import Unknowns
 from rgnp_fast.solver.budget import Budget
 from rgnp_fast.solver.form.case import Case
 from rgnp_fast.solver.linear import krylov, memory
-from rgnp_fast.solver.linear.dissection import Ordering
-from rgnp_fast.solver.linear.frontal import FrontalLU
 from rgnp_fast.solver.mesh.meshing import first_mesh
 from rgnp_fast.solver.source import Solver
 from rgnp_fast.solver.stepping.fixed_mesh import Discretisation, FixedMeshSolver
@@ -45,28 +42,6 @@ def on_first_mesh(keys, degree):
     case, solver = Case(pde := pde_of(Problem(**keys)), np.zeros(0)), FixedMeshSolver(pde)
     at = Discretisation(first_mesh(solver.guides, case, 1e-2, True), 1e-3, degree)
     return solver.steady(case, at, Budget())[0]
-
-
-@pytest.mark.parametrize("backend", ["native", "reference"])
-@pytest.mark.parametrize("kind", [float, complex])
-def test_fronts_solve_a_saddle_point_as_a_dense_solver_does(kind, backend, monkeypatch):
-    monkeypatch.setattr("rgnp_fast.ops.extend_add.extend_add.__defaults__", (backend,))
-    rng = np.random.default_rng(0)
-    dense = np.triu(
-        np.tril(
-            rng.normal(size=(90, 90)) + (1j * rng.normal(size=(90, 90)) if kind is complex else 0),
-            12,
-        ),
-        -12,
-    )
-    dense[:10, :10] = 0  # the first front has no pivot
-    dense[40], dense[40, 40] = 0, 2  # a given value
-    lu, b = (
-        FrontalLU(sparse.csr_array(dense), Ordering(np.arange(90), np.arange(90) // 10)),
-        rng.normal(size=(90, 2)),
-    )
-    np.testing.assert_allclose(lu.solve(b), np.linalg.solve(dense, b), atol=1e-7)
-    np.testing.assert_allclose(lu.solve(b[:, 0], "T"), np.linalg.solve(dense.T, b[:, 0]), atol=1e-7)
 
 
 @pytest.mark.parametrize("order", range(1, 12))

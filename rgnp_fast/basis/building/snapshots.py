@@ -13,7 +13,7 @@ from ...forward.arrays import under
 from ...forward.cases.source import Guess
 from ...norms import HARDLY_VARIES, UNRESOLVABLE
 from ...problem.priors import Priors
-from ...solver import Grid, OnGrid
+from ...solver import Beside, Grid, OnGrid
 from ..predicting.cells import cells_of
 from ..predicting.modes import Modes
 from .roles import Roles
@@ -79,10 +79,7 @@ def snapshot(
     count = cases.shape[0] * cases.shape[1]
     if count * len(grid.times) * grid.starts[-1] > _MOST_NUMBERS:
         raise SolverError("one case with its derivatives is too large to hold")
-    # The slope of a linear response is a tiny difference of two whole ones.
-    is_mixed = grid.time_axis is None and roles.linear and roles.smooth
-    accuracy = _SLOPE_ACCURACY * grid.step_tolerance * (_STEP if is_mixed else 1)
-    solved = grid.solve(cases.reshape(count, len(params)), accuracy, guess)
+    solved = grid.solve(Beside(cases, _SLOPE_ACCURACY * grid.step_tolerance, _STEP), guess)
     if not solved.is_settled and roles.linear:
         if roles.smooth:  # it may have been only the slopes that did not settle
             return snapshot(grid, priors, roles._replace(smooth=[]), params, guess)

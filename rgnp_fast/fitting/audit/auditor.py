@@ -26,7 +26,16 @@ from ...forward.model import ForwardModel
 from ...forward.record import Record
 from ...forward.settings import checked
 from ...forward.surrogate import Surrogate
-from ...forward.verdict import FAILED, PASSED, UNCHECKED, WORST_ALLOWED, Audit, Worst, percent
+from ...forward.verdict import (
+    FAILED,
+    PASSED,
+    UNCHECKED,
+    WORST_ALLOWED,
+    Audit,
+    Verdict,
+    Worst,
+    percent,
+)
 from ...ranks import Ranks
 from ..storage.stored import Trained
 from .measuring import ACCURACY, AuditTerms, Measurer
@@ -35,6 +44,7 @@ from .reaching import fit_reach
 # This many cases at switches are solved, whatever they cost.
 _FEWEST_AT_SWITCHES = 3
 _CORNERS = 4
+_ALL = slice(None)
 # A case may be harder for the solver, by this factor, than those that a basis was built on.
 _ROOM = 2.0
 # No mesh is refined to measure an error below this share of the tolerance, unless that is the target.
@@ -150,21 +160,19 @@ class Auditor:
         solved = [cases for cases in more if cases is not None]
         return self.measurer.compared(sum(solved, comparison.cases)) if solved else comparison
 
-    def own_errors(self, comparison: Comparison) -> Tensor:
+    def own_errors(self, comparison: Comparison, columns: slice = _ALL) -> Tensor:
         """[B]: each case's largest error that is not likely to be the solver's."""
-        errors, estimates = comparison.by_case, comparison.cases.errors
-        return (
-            errors
-            * ((estimates < ACCURACY.decisive * errors) | (estimates < self.measurer.tolerance))
-        ).amax(1)
+        errors, estimates = comparison.by_case[:, columns], comparison.cases.errors[:, columns]
+        is_own = (estimates < ACCURACY.decisive * errors) | (estimates < self.measurer.tolerance)
+        return (errors * is_own).amax(1)
 
     def _case(self, comparison: Comparison, errors: Tensor, number: Tensor) -> Worst:
         values = comparison.cases.params[number].tolist()
         return Worst(errors[number].item(), dict(zip(self.pde.parameters, values, strict=True)))
 
-    def _worst_among(self, comparison: Comparison) -> Worst:
+    def _worst_among(self, comparison: Comparison, columns: slice = _ALL) -> Worst:
         """A case in a tail counts only if that tail alone would take the error over the prior past the tolerance."""
-        errors = self.own_errors(comparison)
+        errors = self.own_errors(comparison, columns)
         shares = tail_share(self.measurer.draws.priors, comparison.cases.params)
         is_far_off = errors * shares.sqrt() > self.measurer.tolerance
         counts = (shares == 1) | (comparison.cases.weights > 0) | is_far_off
@@ -194,11 +202,13 @@ class Auditor:
         where = self.pde.describe(far.parameters)
         return [f"far out in the prior it is {percent(far.error)} off, at {where}, and warns there"]
 
-    def _doubt(self, comparison: Comparison) -> str | None:
-        """Why this comparison can give no verdict."""
-        tolerance, names = self.measurer.tolerance, self.measurer.names
-        errors = comparison.errors
-        of_solver = comparison.solver_errors
+    def _is_plainly_off(self, comparison: Comparison) -> Tensor:
+        """[columns]"""
+        errors, of_solver = comparison.errors, comparison.solver_errors
+        return (errors > self.measurer.tolerance) & (of_solver < ACCURACY.decisive * errors)
+
+    def _obstacle(self, comparison: Comparison) -> str | None:
+        """Why this comparison can give no verdict on anything."""
         failures = self.measurer.draws.failures
         if comparison.is_trivial:
             return (
@@ -207,16 +217,42 @@ class Auditor:
             )
         if ill_posed := [failure for failure in failures if isinstance(failure, IllPosedError)]:
             return str(ill_posed[0])
-        if ((errors > tolerance) & (of_solver < ACCURACY.decisive * errors)).any():
-            return None
-        if failures:
+        if failures and not self._is_plainly_off(comparison).any():
             return f"some cases could not be solved: {failures[0]}"
-        if (errors > tolerance).any() or (of_solver > ACCURACY.decisive * tolerance).any():
-            return (
-                f"within its budget the solver's own error in {names[of_solver.argmax()]} is still "
-                f"{percent(of_solver.max().item())}, too large to judge by"
-            )
         return None
+
+    def _doubts(self, comparison: Comparison) -> dict[str, Verdict]:
+        """The verdict on each column that the solver is not accurate enough to judge, the worst first."""
+        tolerance, names = self.measurer.tolerance, self.measurer.names
+        of_solver = comparison.solver_errors
+        is_doubted = (comparison.errors > tolerance) | (of_solver > ACCURACY.decisive * tolerance)
+        is_doubted &= ~self._is_plainly_off(comparison)
+        return {
+            names[i]: Verdict(
+                UNCHECKED,
+                f"within its budget the solver's own error in {names[i]} is still "
+                f"{percent(of_solver[i].item())}, too large to judge by",
+            )
+            for i in of_solver.argsort(descending=True).tolist()
+            if is_doubted[i]
+        }
+
+    def _verdicts(self, errors: Tensor, worst: Worst) -> dict[str, Verdict]:
+        """On each column, from its error over the prior and in its own worst case."""
+        assert self.all_cases is not None
+        tolerance, verdicts, unsolved = self.measurer.tolerance, {}, self.measurer.draws.failures
+        for i, (name, error) in enumerate(zip(self.measurer.names, errors.tolist(), strict=True)):
+            own = (
+                worst if self.met_resonance else self._worst_among(self.all_cases, slice(i, i + 1))
+            )
+            reason = f"{percent(error)} off, and {percent(max(own.error, error))} in the worst case"
+            if error > tolerance or own.error > WORST_ALLOWED * tolerance:
+                verdicts[name] = Verdict(FAILED, reason, error)
+            elif unsolved or self._unsolved:
+                verdicts[name] = Verdict(UNCHECKED, f"{reason}, but some cases could not be solved")
+            else:
+                verdicts[name] = Verdict(PASSED, reason, error)
+        return verdicts
 
     def _reason(self, comparison: Comparison, errors: Tensor, worst: Worst) -> str:
         """The verdict in words."""
@@ -259,11 +295,16 @@ class Auditor:
         self.met_resonance, self.all_cases, self._unsolved = False, None, 0
         if (comparison := measurer.measure(asked)) is None:
             return Audit(UNCHECKED, str(measurer.obstacle), taught=taught)
-        if doubt := self._doubt(comparison):
-            return Audit(UNCHECKED, doubt, taught=taught)
+        if obstacle := self._obstacle(comparison):
+            return Audit(UNCHECKED, obstacle, taught=taught)
+        if len(doubts := self._doubts(comparison)) == len(measurer.names):
+            return Audit(
+                UNCHECKED, next(iter(doubts.values())).reason, taught=taught, verdicts=doubts
+            )
+        is_in_doubt = doubts and not self._is_plainly_off(comparison).any()
         (worst, searched), tolerance = self._worst(comparison), measurer.tolerance
         measurer.is_resolved = torch.ones(len(measurer.names), dtype=torch.bool)
-        if comparison.errors.max() <= tolerance:
+        if comparison.errors.max() <= tolerance and not doubts:
             sharper = measurer.with_sharper_solver(comparison, asked or FEWEST_AUDITED)
             # The worst case's error may have been the solver's.
             if sharper is not comparison and worst.error <= tolerance:
@@ -275,11 +316,24 @@ class Auditor:
         error, errors = whole.max().item(), dict(zip(measurer.names, each, strict=True))
         worst = worst._replace(error=max(worst.error, error))  # the shortfall applies to it too
         passed = error <= tolerance and worst.error <= WORST_ALLOWED * tolerance
+        verdicts = self._verdicts(whole, worst) | doubts
+        if is_in_doubt and FAILED not in verdicts.values():
+            return Audit(
+                UNCHECKED, next(iter(doubts.values())).reason, taught=taught, verdicts=verdicts
+            )
         if passed and self._unsolved:
             reason = "the solver could not solve a case at a switch or a peak, or where the residual is large"
-            return Audit(UNCHECKED, reason, taught=taught)
+            return Audit(UNCHECKED, reason, taught=taught, verdicts=verdicts)
         status, reason = PASSED if passed else FAILED, self._reason(comparison, whole, worst)
         is_expensive = measurer.draws.source.cost.is_expensive(comparison.cases.work.mean().item())
         return Audit(
-            status, reason, error, errors, worst, len(comparison.cases), taught, is_expensive
+            status,
+            reason,
+            error,
+            errors,
+            worst,
+            len(comparison.cases),
+            taught,
+            is_expensive,
+            verdicts,
         )

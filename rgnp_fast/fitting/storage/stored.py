@@ -47,6 +47,7 @@ def store(folder: Path, trained: Trained, training: Tensors | None = None) -> No
     description = dataclasses.asdict(record) | {
         "audit": record.audit.stored(),
         "problem": {"name": surrogate.pde.name, "keys": surrogate.pde.keys},
+        "infinite": dict(surrogate.pde.infinite),
         "modes": {name: f.modes.dump() for name, f in surrogate.pde.functions.items()},
         "settings": surrogate.settings.stored(),
         "ansatz": surrogate.ansatz.dump(),
@@ -99,6 +100,8 @@ def restore(contents: Contents, place: torch.device | None = None, /, **changes:
         weights = {name: w for name, w in weights.items() if not name.startswith(_PART)}
         mesh = CurvedMesh.restore(of_part) if of_part else None
         pde = read_pde(stored["problem"]["keys"], stored["problem"]["name"], modes=modes, mesh=mesh)
+        if infinite := stored.get("infinite"):
+            pde = pde.without_infinite({name: str(why) for name, why in infinite.items()})
         kind = Network if stored.get("basis") is None else Basis
         surrogate = kind(pde, Ansatz.restore(stored["ansatz"]), settings)
         surrogate.lifting = Lifting.restore(len(pde.priors), stored.get("lifting"))

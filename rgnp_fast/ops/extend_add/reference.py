@@ -10,7 +10,7 @@ class Front(NamedTuple):
     """A square matrix as four arrays: by the unknowns that are eliminated now, and by the later ones."""
 
     pivot: np.ndarray  # [own, own]
-    beside: np.ndarray  # [own, later]
+    beside: np.ndarray | None  # [own, later]; None if only the lower triangle is held
     below: np.ndarray  # [later, own]
     rest: np.ndarray  # [later, later]
 
@@ -21,5 +21,8 @@ def apply(front: Front, values: np.ndarray, which: np.ndarray, places: np.ndarra
         halves = np.flatnonzero((place >= 0) & (place < pivots)), np.flatnonzero(place >= pivots)
         at = place - pivots * (place >= pivots)
         for block, (rows, columns) in zip(front, itertools.product(halves, halves), strict=True):
-            flat = (at[rows, None] * block.shape[1] + at[columns]).ravel()
-            np.add.at(block.reshape(-1), flat, values[number][np.ix_(rows, columns)].ravel())
+            if block is None:
+                continue
+            is_held = (front.beside is not None) | (place[rows, None] >= place[columns])
+            flat = (at[rows, None] * block.shape[1] + at[columns])[is_held]
+            np.add.at(block.reshape(-1), flat, values[number][np.ix_(rows, columns)][is_held])

@@ -14,6 +14,7 @@ from ...norms import UNRESOLVABLE, rms, spread
 from ...problem.conditions import Kind
 from ...problem.integration import Source
 from ...problem.quantities import Known, Quantity
+from ...problem.terms import EXTREMES, IntegralTerm
 from ...symbolic.jets import Axes, Layout
 from ..mesh.meshing import scattered
 from ..stepping.narrow_bands import Bands
@@ -25,6 +26,8 @@ _SAMPLES = 2048, 4096, 4096, 4096
 _MOST_ASKED = 4096
 # This share of the asked points may sit on a singular point, and is left out.
 _SINGULAR = 0.01
+# A cell's vertex is moved this share of the way in, so that it has that cell's slopes.
+_INTO_CELL = 0.03
 # No estimate is below this, since both solutions share some rounding.
 _ROUNDING = 1e-8
 # The cells are compared at this many times.
@@ -101,6 +104,8 @@ class ErrorEstimate:
             misfit = misfit + bands.missed_by_cells(fine.unknowns, self._states(fine), self._times)
         # Errors, each with the cells' shares of it.
         self._errors_by_cell = [(misfit.sum(), misfit / (misfit.sum() + 1e-300))]
+        # Errors in extremes, whose shares are worked out only if they are needed.
+        self._peaks: list[tuple[float, dict[IntegralTerm, Quantity]]] = []
         errors, self.scales = zip(*map(self._measure, columns), strict=True)
         self.work = sum(1e-3 + 1e-6 * mesh_dims * len(cells) for *_, cells in self._read.values())
         self.errors = np.maximum(errors, max(fine.history.error, misfit.sum(), _ROUNDING))
@@ -169,6 +174,36 @@ class ErrorEstimate:
         if shares.any():  # a force's error is not from any points
             self._errors_by_cell.append((error, shares / shares.sum()))
 
+    def _steep_extremes(self, output: Quantity) -> dict[IntegralTerm, Quantity]:
+        """Its extremes of a slope over a steady solid. Their errors arise in the few cells that could hold them."""
+        applies = self.mesh.shape.dims == 3 and self.case.time is None
+        return {
+            term: quantity
+            for term, quantity in output.integrals.items()
+            if applies and term.integral.kind in EXTREMES and len(term.integral.axes) == 3
+            if quantity.takes_derivatives and not quantity.integrals and term.integral.edge is None
+        }
+
+    def _shares_of_peak(self, term: IntegralTerm, quantity: Quantity) -> np.ndarray:
+        """[C]: by the gaps at the vertices of the cells where either solution comes near its extreme."""
+        corners, within = self.mesh.nodes(1).x, term.integral.within
+        x = (corners + _INTO_CELL * (corners.mean(1, keepdims=True) - corners)).reshape(-1, 3)
+        counts = (
+            np.ones(len(x), bool)
+            if within is None
+            else self.case.evaluate([within.indicator], x)[0] > 0
+        )
+        sign, gaps = 1 if term.integral.kind == "maximum" else -1, np.zeros(len(x))
+        if counts.any():
+            both = [
+                sign * s.read([quantity], x[counts], self.case)[:, 0]
+                for s in (self.coarse, self.fine)
+            ]
+            gap, higher = np.nan_to_num(np.abs(both[1] - both[0])), np.fmax(*both)
+            gaps[counts] = gap * (higher + gap >= np.nanmax(both, 1).min())
+        shares = np.square(gaps).reshape(len(self.mesh), -1).max(1)
+        return np.asarray(shares / (shares.sum() + 1e-300))
+
     def _scale(self, column: int | Quantity, x: np.ndarray, fine: np.ndarray, gap: float) -> Scale:
         """The scale, from a column's values at x, and how far the coarse solution's are from them."""
         values = fine[np.isfinite(fine)]
@@ -205,8 +240,9 @@ class ErrorEstimate:
         is_output, errors = isinstance(column, Quantity), list[float]()
         scale = Scale()
         most = MOST_INTEGRALS if isinstance(column, Quantity) and column.integrals else None
+        is_number = isinstance(column, Quantity) and not column.varies_along
         for x in (self.even[:most], self.asked[:: 1 + len(self.asked) // (most or _MOST_ASKED)]):
-            if not len(x):
+            if not len(x) or (is_number and errors and self.mesh.shape.dims == 3):
                 continue
             seen: list[tuple[Tensor, Tensor, np.ndarray]] = []
             coarse, fine = (
@@ -225,7 +261,10 @@ class ErrorEstimate:
                 gaps = gaps[:kept]
                 scale = scale._replace(unit=max(scale.unit, rms(swings[:kept]).item()))
             errors.append(float(rms(gaps)) / scale.unit)
-            self._share_out_error(errors[-1], seen, trimmed=is_output or len(errors) > 1)
+            if isinstance(column, Quantity) and (peaks := self._steep_extremes(column)):
+                self._peaks.append((errors[-1], peaks))
+            else:
+                self._share_out_error(errors[-1], seen, trimmed=is_output or len(errors) > 1)
         return max(errors, default=np.inf), scale
 
     def _gap(
@@ -324,6 +363,12 @@ class ErrorEstimate:
         If the fields are within `enough`, it is that of the outputs that are not, such as a stress at a point.
         """
         states = [self._states(solution) for solution in (self.coarse, self.fine)]
+        while self._peaks:
+            error, peaks = self._peaks.pop()
+            if error > max(tolerance, enough):
+                self._errors_by_cell += [
+                    (error, self._shares_of_peak(*peak)) for peak in peaks.items()
+                ]
         left = [shares for error, shares in self._errors_by_cell if error > enough]
         if left and self._of_fields.max() <= enough:
             return (np.mean(left, 0) + 1e-300)[:, None] * self._by_way(states[1])

@@ -40,6 +40,8 @@ _MOST_ROUNDS = 30
 _RETRIES, _GAIN_OF_HALVING = 2, 16
 # The coarser solution's time steps get this share of the tolerance, which is at most `_LOOSEST` for them.
 _STEP_SHARE, _LOOSEST = 0.5, 0.02
+# That of an expensive steady case's iterations is at least this share of its error.
+_OF_ERROR = 0.1
 # If a finer mesh gains less than the first factor, the steps get more accurate by the second.
 _LEAST_GAIN, _SHORTER_STEPS = 1.5, 6
 # Where only the steps can be refined, they aim for this share of the tolerance.
@@ -98,6 +100,11 @@ class Refinement:
 
     def _work_on(self, mesh: Mesh, degree: int) -> float:
         return work_of_a_try(len(self.case.space), self._unknowns(mesh, degree).size)
+
+    @property
+    def _work_with_factors(self) -> float:
+        """That from which a finer try's is foretold. That try can borrow no factors from another case."""
+        return self.budget.work + self.solver.anchors.work
 
     def _first(self) -> Discretisation:
         """A mesh that follows the curves as closely as the case can afford to be solved."""
@@ -172,7 +179,7 @@ class Refinement:
         # If a finer mesh did not help, the time steps are to blame.
         is_stuck = error > before / _LEAST_GAIN and case.time is not None
         steps = max(at.step_tolerance / (_SHORTER_STEPS if is_stuck else 1), 1e-3 * tolerance)
-        passable = self.effort.settles_for(self.solver.cost, error, self.budget.work)
+        passable = self.effort.settles_for(self.solver.cost, error, self._work_with_factors)
         need = estimate.need(tolerance, passable / self._underestimate, self.budget.is_expensive)
         excess = error / tolerance
         # An expensive flow through time can afford few rounds, and a degree gains the most in one.
@@ -194,10 +201,10 @@ class Refinement:
                 f"this try should take about {seconds * growth**_TIME_POWER:.0f} s"
             )
 
-    def _refine(self, at: Discretisation, times: Timetable) -> str:
+    def _refine(self, at: Discretisation, times: Timetable, is_first: bool) -> str:
         """Tries finer and finer meshes. Returns words for what stopped it short of the tolerance, if anything."""
         budget, cost, retries, error = self.budget, self.solver.cost, _RETRIES, np.inf
-        singular = SingularPeaks(self.outputs, self.effort.tolerance)
+        singular = SingularPeaks(self.outputs, self.effort.tolerance, is_first)
         for _ in range(_MOST_ROUNDS):
             began = time.monotonic()
             try:
@@ -221,7 +228,7 @@ class Refinement:
             if estimate.is_only_rounding(self.effort.tolerance):
                 return "the rounding of a field whose level is so far above its variation"
             singular.refuse_unbounded(estimate)
-            if self.effort.accepts(cost, error, budget.work):
+            if self.effort.accepts(cost, error, self._work_with_factors):
                 break
             at = self._refined(at, estimate, before)
             self._foretell(at, estimate, time.monotonic() - began)
@@ -234,7 +241,9 @@ class Refinement:
         at, effort = start or self._first(), self.effort
         mesh, jumps, stops = resolving_data(at.mesh, self.solver.guides, self.case)
         self.budget.most_work = effort.limit(self.solver.cost, self._work_on(mesh, at.degree))
-        limit = self._refine(at._replace(mesh=mesh), timetable(self.case, jumps, stops, self.x))
+        limit = self._refine(
+            at._replace(mesh=mesh), timetable(self.case, jumps, stops, self.x), start is None
+        )
         estimate, allowed = self.last, effort.tolerance if effort.is_strict else 1
         if estimate is None or not estimate.errors.max() <= allowed:
             reached = "" if estimate is None else f"; it reached {estimate.errors.max():.1e}"
@@ -247,4 +256,10 @@ class Refinement:
         units, is_flat, is_zero, terms = map(np.array, zip(*estimate.scales, strict=True))
         known = units, is_flat, is_zero, terms, estimate.half_waves()
         solved = Solved(values, estimate.errors, *known, self.budget.work)
-        return Refined(solved, self._settled, estimate.coarse.history.times, self._underestimate)
+        at = self._settled
+        if self.case.time is None and self.budget.is_expensive:
+            # Later cases on this mesh need no more digits than it gives.
+            at = at._replace(
+                step_tolerance=max(at.step_tolerance, _OF_ERROR * estimate.errors.max())
+            )
+        return Refined(solved, at, estimate.coarse.history.times, self._underestimate)

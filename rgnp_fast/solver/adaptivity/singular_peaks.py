@@ -2,9 +2,10 @@
 
 Each finer mesh would give it a larger value, for ever. It is known by that growth, and by the way it falls
 off with the distance from its peak: as a power or a logarithm, over every scale down to that of the cells.
+A solid's cells are seldom small enough for that. There it is known by its growth beside a singular edge.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,11 @@ from ...errors import UnboundedError
 from ...geometry.quadrature import FINE
 from ...problem.integration import Fields
 from ...problem.quantities import Quantity
+from ...problem.terms import EXTREMES, IntegralTerm
+from ..assembly.discrete import Discrete
 from ..mesh.meshing import scattered
 from .estimate import ErrorEstimate
+from .wedges import Wedges, singular_wedges
 
 _UNSETTLED = 0.01  # an output with a smaller error than this is converging
 # From one mesh to the next, an unbounded peak grows by this factor and keeps this share of its error.
@@ -25,6 +29,9 @@ _MESHES = 2  # in a row, on which a peak must look unbounded
 _RINGS, _STEP, _FARTHEST, _DIRECTIONS = 4, 3.0, 0.1, 64
 _POWERS = -0.05, 2.2  # the rise between rings must fall as a power of the distance in this range
 _STEADY = 0.3  # the most that this power may change from ring to ring
+# Beside a singular edge, one that is infinite gains the first factor with a degree, and has the second share of
+# the greatest value.
+_GAIN_OF_A_DEGREE, _LEAST_SHARE = 1.03, 0.3
 
 
 class _Peak(NamedTuple):
@@ -60,15 +67,53 @@ def _is_a_power(quantity: Quantity, peak: _Peak, estimate: ErrorEstimate, fields
     )
 
 
-class SingularPeaks:
-    """Follows the extremes in some outputs from one mesh to the next."""
+def _beside_wedges(
+    term: IntegralTerm,
+    quantity: Quantity,
+    estimate: ErrorEstimate,
+    system: Discrete,
+    wedges: Wedges,
+) -> np.ndarray | None:
+    """The point [D] beside these edges towards which an extreme grows, if it does."""
+    case, integral = estimate.case, term.integral
+    counts = np.ones(wedges.facets.shape, bool)
+    if integral.edge is not None:
+        counts = system.boundary.on[integral.edge][wedges.facets]
+    x = np.ones((counts.sum(), case.pde.domain.dims))
+    x[:, case.space] = wedges.x[counts]
+    x, edges = np.r_[x, estimate.even], np.arange(len(x) + len(estimate.even)) < len(x)
+    if integral.within is not None:
+        is_within = case.evaluate([integral.within.indicator], x[:, case.space], 1.0)[0] > 0
+        x, edges = x[is_within], edges[is_within]
+    if not edges.any():
+        return None
+    sign = 1 if integral.kind == "maximum" else -1
+    coarse, fine = (
+        np.nan_to_num(sign * each.read([quantity], x, case)[:, 0])
+        for each in (estimate.coarse, estimate.fine)
+    )
+    level = np.median(fine)
+    before, after = (
+        np.linalg.norm((each[edges] - level).clip(0) ** 2) ** 0.5 for each in (coarse, fine)
+    )
+    is_large = fine[edges].max() - level > _LEAST_SHARE * (fine.max() - level)
+    return x[fine[edges].argmax()] if is_large and after > _GAIN_OF_A_DEGREE * before else None
 
-    def __init__(self, outputs: Mapping[str, Quantity], tolerance: float) -> None:
-        self._outputs, self._tolerance = outputs, tolerance
+
+class SingularPeaks:
+    """Follows the extremes in some outputs from one mesh to the next.
+
+    Args:
+        looks_at_edges: of a solid. That need not be done again on a mesh that has been found to serve.
+    """
+
+    def __init__(
+        self, outputs: Mapping[str, Quantity], tolerance: float, looks_at_edges: bool
+    ) -> None:
+        self._outputs, self._tolerance, self._looks_at_edges = outputs, tolerance, looks_at_edges
         self._before: dict[Quantity, _Peak] = {}
 
-    def refuse_unbounded(self, estimate: ErrorEstimate) -> None:
-        """Raises `UnboundedError` if one of them has no finite value."""
+    def _by_growth(self, estimate: ErrorEstimate) -> Iterator[tuple[str, np.ndarray]]:
         case = estimate.case
         for name, output in self._outputs.items() if case.space else ():
             if not output.integrals or estimate.error_of(output) < max(self._tolerance, _UNSETTLED):
@@ -88,10 +133,39 @@ class SingularPeaks:
                     peak = peak._replace(meshes=before.meshes + 1)
                 self._before[quantity] = peak
                 if peak.meshes == _MESHES:
-                    domain = case.pde.domain
-                    place = ", ".join(domain.place_of(a, round(peak.x[a], 3)) for a in case.space)
-                    raise UnboundedError(
-                        f"the output {name} is infinite: it grows without bound towards ({place}), "
-                        "where the solution is singular. Take its extreme over a region that keeps "
-                        "away from there, or a mean; or round the corner off"
-                    )
+                    yield name, peak.x
+
+    def _at_edges(self, estimate: ErrorEstimate) -> Iterator[tuple[str, np.ndarray]]:
+        case, form = estimate.case, estimate.fine.form
+        extremes = [
+            (name, term, quantity)
+            for name, output in self._outputs.items()
+            for term, quantity in output.integrals.items()
+            if term.integral.kind in EXTREMES and set(case.space) <= set(term.integral.axes)
+            if quantity.takes_derivatives and not quantity.integrals
+        ]
+        if not extremes or len(case.space) < 3 or set(form.orders) != {2} or form.multipliers:
+            return
+        system = Discrete(form, case, estimate.mesh, 1, 1.0)
+        for wedges in singular_wedges(system):
+            for name, term, quantity in extremes:
+                if (x := _beside_wedges(term, quantity, estimate, system, wedges)) is not None:
+                    yield name, x
+
+    def refuse_unbounded(self, estimate: ErrorEstimate) -> None:
+        """Raises `UnboundedError` if some of them have no finite value."""
+        case, reasons = estimate.case, dict[str, str]()
+        found = [
+            *(self._at_edges(estimate) if self._looks_at_edges else ()),
+            *self._by_growth(estimate),
+        ]
+        for name, x in found:
+            place = ", ".join(case.pde.domain.place_of(a, round(x[a], 3)) for a in case.space)
+            reasons.setdefault(
+                name,
+                f"the output {name} is infinite: it grows without bound towards ({place}), where the "
+                "solution is singular. Take its extreme over a region that keeps away from there, or "
+                "a mean; or round the corner off",
+            )
+        if reasons:
+            raise UnboundedError("; ".join(reasons.values()), reasons)

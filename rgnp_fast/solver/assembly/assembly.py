@@ -248,7 +248,7 @@ class Assembly:
     ) -> None:
         self.case, self.blocks, self.combine, self.size = case, blocks, combine, combine.shape[0]
         linear, self._nonlinear, loads = (list[Evaluator]() for _ in range(3))
-        self._cell_dofs, self.is_linear = cell_dofs, True
+        self._cell_dofs, self.is_in_cells, self.is_linear = cell_dofs, bool(cell_dofs), True
         for block in blocks:
             left = [(term, constant_part(term.expression, case.time)) for term in block.terms]
             self.is_linear &= all(rest is not None for _, rest in left)
@@ -295,10 +295,18 @@ class Assembly:
         scatter = self._scatter(parts)
         return lambda state: self._sum(parts, scatter, state)
 
-    def _in_cells(self, state: Instants, kinds: Sequence[bool]) -> list[CellJacobian]:
+    def coefficients(self) -> list[np.ndarray]:
+        """The sizes of a `CellJacobian`'s factors in each cell, with every unknown at 1."""
+        state = self.at_rest(np.ones(self.size))
+        slopes = (s for part in self._nonlinear for s in part.slopes(part.inputs_at(state)))
+        return [np.abs(np.atleast_3d(slope)).mean((1, 2)) for slope in slopes]
+
+    def _in_cells(
+        self, state: Instants, kinds: Sequence[bool], dtype: type = np.float32
+    ) -> list[CellJacobian]:
         """Those by the value, for False, and by the rate."""
         inside, *others = self._nonlinear
-        pieces, rest = inside.entries(state, np.float32), _jacobians(others, state, self.combine)
+        pieces, rest = inside.entries(state, dtype), _jacobians(others, state, self.combine)
         is_free = self.combine.diagonal() != 0
         return [
             CellJacobian.of(
@@ -306,7 +314,8 @@ class Assembly:
                 [piece for piece in pieces if piece.of_rate == of_rate],
                 is_free,
                 rest[of_rate],
-                partial(lambda k: self.jacobians(state)[k], of_rate),
+                partial(lambda kind: self._in_cells(state, [kind], np.float64)[0], of_rate),
+                dtype,
             )
             for of_rate in kinds
         ]

@@ -26,7 +26,7 @@ class Unknowns:
         self.numbers: dict[Expr, int] = {}
         self.order = 2 * degree + 2 * (mesh.shape.dims < 3)  # of the quadrature
         if mesh.shape.is_simplex and mesh.shape.dims == 3 and degree > 3:
-            self.order -= 1  # it halves the points, and keeps the order of convergence
+            self.order -= 1  # it more than halves the points, and keeps the order of convergence
 
     @property
     def size(self) -> int:

@@ -75,4 +75,8 @@ class Case:
 
     def named_in(self, error: SolverError) -> SolverError:
         """The same error, with this case's parameters in its message."""
-        return type(error)(f"{error} (for {values})") if (values := self.describe()) else error
+        if not (values := self.describe()):
+            return error
+        named = type(error)(f"{error} (for {values})")
+        vars(named).update(vars(error))
+        return named

@@ -7,21 +7,56 @@ has no condition to cancel it, nothing is assumed.
 
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
+
+import numpy as np
 
 from ...geometry.boundary import Boundary, Face, facet_normal
 from ...problem.conditions import Condition, Kind
 from ...problem.terms import FieldTerm, field_terms
 from ...symbolic.calculus import along
-from ...symbolic.graph import ZERO, Expr, number, product, substitute, total
+from ...symbolic.graph import (
+    ZERO,
+    Expr,
+    function_of,
+    number,
+    ordered,
+    product,
+    substitute,
+    total,
+)
 from .slopes import slopes_of
 from .weak_form import WeakForm
 
 Slopes = dict[int, Expr]  # by field
+_TRIALS, _CANCELLED = (
+    4,
+    1e-13,
+)  # sets of random numbers; and the share of a flux that is rounding
 
 
 def unplaced(expression: Expr) -> Expr:
     bare = {term.symbol: term._replace(place=None).symbol for term in field_terms(expression)}
     return substitute([expression], bare)[0]
+
+
+def _without_cancelled(difference: Expr, flux: Expr) -> Expr:
+    """What is left of a flux, without the derivatives that cancel in it for any values of all else.
+
+    That is told from random numbers, in place of the symbols and of every function.
+    """
+    derivatives = {term.symbol for term in field_terms(difference) if term.axes}
+    left = {s: slope for s, slope in slopes_of(difference).items() if s in derivatives}
+    whole, random, values = slopes_of(flux).values(), np.random.default_rng(0), dict[Expr, Any]()
+    for node in ordered([*left.values(), *whole]):
+        if node.op in ("add", "sub", "mul", "div"):
+            with np.errstate(all="ignore"):
+                values[node] = function_of(node)(*(values[arg] for arg in node.args))
+        else:
+            values[node] = node.value if node.op == "number" else random.uniform(0.5, 1.5, _TRIALS)
+    rounding = _CANCELLED * sum(np.abs(values[slope]) for slope in whole)
+    gone = {s: ZERO for s, slope in left.items() if np.all(np.abs(values[slope]) <= rounding)}
+    return substitute([difference], gone)[0]
 
 
 @dataclass
@@ -175,7 +210,7 @@ class _Closing:
         for f, flux in fluxes.items():
             in_flux = self.across(flux, 1)
             used = (dot(in_flux, s) / (dot(s, s) + 1e-300) * residual for residual, s in done)
-            closure.fluxes[f] = flux - total(used)
+            closure.fluxes[f] = _without_cancelled(flux - total(used), flux)
 
     def finish(self, whole: Boundary) -> Closure:
         form, closure = self.form, self.closure

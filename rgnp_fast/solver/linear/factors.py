@@ -34,22 +34,27 @@ def magnitudes(matrix: Any) -> Any:
     return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def equilibrated(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray]:
-    """A matrix scaled by Ruiz's iteration, with the factors of its rows and columns."""
+def ruiz_scales(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Factors of the rows and of the columns that bring their sums near 1, by Ruiz's iteration."""
     sizes = magnitudes(matrix)
     transposed, columns = sizes.T, np.ones(matrix.shape[0])
     for _ in range(3):
         rows = 1 / (sizes @ columns + 1e-150)
         columns = 1 / (transposed @ rows + 1e-150)
+    if not isinstance(matrix, CellJacobian):
+        return rows, columns
+    # Factors of like size stay within single precision's range.
+    unit = np.sqrt(np.median(rows) / np.median(columns))
+    return rows / unit, columns * unit
+
+
+def _scaled(matrix: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
     if isinstance(matrix, CellJacobian):
-        # Factors of like size stay within single precision's range.
-        unit = np.sqrt(np.median(rows) / np.median(columns))
-        matrix.scale(rows := rows / unit, columns := columns * unit)
-        return matrix, rows, columns
+        matrix.scale(rows, columns)
+        return matrix
     data = matrix.data * np.repeat(rows, np.diff(matrix.indptr))
     data *= columns.take(matrix.indices)
-    scaled = sparse.csr_array((data, matrix.indices.copy(), matrix.indptr), matrix.shape)
-    return scaled, rows, columns
+    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr), matrix.shape)
 
 
 def by_gmres(
@@ -68,10 +73,17 @@ def by_gmres(
 
 
 class Factors(ABC):
-    """The factors of a real or complex matrix. A subclass solves with the scaled `matrix`."""
+    """The factors of a real or complex matrix. A subclass solves with the scaled `matrix`.
 
-    def __init__(self, matrix: Any) -> None:
-        self.matrix, self._rows, self._columns = equilibrated(matrix)
+    Attributes:
+        work, entries: what large ones took, and how many numbers a solve goes through.
+    """
+
+    work, entries = 0.0, 0
+
+    def __init__(self, matrix: Any, scales: tuple[np.ndarray, np.ndarray] | None = None) -> None:
+        self._rows, self._columns = scales or ruiz_scales(matrix)
+        self.matrix = _scaled(matrix, self._rows, self._columns)
 
     @abstractmethod
     def _solve(self, b: np.ndarray, trans: str = "N") -> np.ndarray:
@@ -86,7 +98,9 @@ class Factors(ABC):
 
     def sizes_of_terms(self, u: np.ndarray) -> np.ndarray:
         """For each row, the sum of its terms' magnitudes at u [n] or [n, K]."""
-        return ((magnitudes(self.matrix) @ (np.abs(u).T / self._columns).T).T / self._rows).T
+        return (
+            (magnitudes(self.matrix) @ (np.abs(u).T / self._columns).T).T / np.abs(self._rows)
+        ).T
 
     def _null_vector(self, trans: str) -> np.ndarray:
         z = 1 + np.cos(np.arange(len(self._rows)))
@@ -96,9 +110,6 @@ class Factors(ABC):
         return z
 
     def is_singular(self) -> bool:
-        """An iteration on a `CellJacobian` cannot tell: it fails on a singular one, as on a hard one."""
-        if isinstance(self.matrix, CellJacobian):
-            return False
         z = self._null_vector("N")
         terms = (magnitudes(self.matrix) @ np.abs(z)).max()
         return not np.abs(self.matrix @ z).max() > _SINGULAR * terms

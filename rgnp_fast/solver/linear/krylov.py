@@ -8,7 +8,7 @@ complements (Neytcheva, 2011), which is as sparse as a mass matrix.
 import numpy as np
 
 from ..assembly.cell_jacobian import CellJacobian
-from ..budget import Budget, NoConvergence
+from ..budget import Budget, NoConvergence, work_of_fronts
 from .dissection import Ordering
 from .factors import Factors, by_gmres
 from .frontal import FrontalLU
@@ -52,23 +52,22 @@ class BlockKrylov(Factors):
         values: np.ndarray,
         ordering: Ordering,
     ) -> None:
-        numbers = np.full(self.matrix.shape[0], -1)
-        numbers[unknowns] = np.arange(len(unknowns))
+        is_own = np.zeros(self.matrix.shape[0], bool)
+        is_own[unknowns] = True
         block = CellJacobian(
-            numbers[self.matrix.dofs[:, nodes]], values, self.matrix.rest[unknowns][:, unknowns]
+            self.matrix.dofs[:, nodes], np.ascontiguousarray(values), self.matrix.rest
         )
-        is_own = numbers[ordering.order] >= 0
-        lu = FrontalLU(block, Ordering(numbers[ordering.order][is_own], ordering.fronts[is_own]))
-        self._budget.factored_in_fronts(values.size / 4, lu.nnz, lu.products, 0.5)
-        self._blocks.append((unknowns, lu))
+        lu = FrontalLU(block, ordering.only(is_own))
+        self._budget.spend(work_of_fronts(values.size / 4, lu.nnz, lu.products, 0.5))
+        self._blocks.append((lu.unknowns, lu))
 
     def _preconditioned(self, b: np.ndarray) -> np.ndarray:
         """The multipliers first; and then the other fields, with the force that those exert."""
         x, (*others, (last, lu)) = np.zeros(len(b)), self._blocks
-        x[last] = lu.solve(b[last])
+        x[last] = lu.solve(b[last, None])[:, 0]
         left = b - self.matrix @ x
         for unknowns, lu in others:
-            x[unknowns] = lu.solve(left[unknowns])
+            x[unknowns] = lu.solve(left[unknowns, None])[:, 0]
         self._budget.spend(2e-9 * self.matrix.values.size)
         return x
 
@@ -81,6 +80,10 @@ class BlockKrylov(Factors):
                 "the system is too large to factorise, and GMRES did not converge on it"
             )
         return self._preconditioned(y)
+
+    def is_singular(self) -> bool:
+        """An iteration cannot tell: it fails on a singular matrix, as on a hard one."""
+        return False
 
     def _solve(self, b: np.ndarray, trans: str = "N") -> np.ndarray:
         assert trans == "N"

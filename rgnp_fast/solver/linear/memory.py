@@ -1,6 +1,7 @@
 """Estimates the memory of a solve before anything is assembled."""
 
 import sys
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...errors import OverBudget
@@ -32,7 +33,7 @@ def _bytes(unknowns: Unknowns) -> _Bytes:
         return _Bytes()
     in_cell = sum(mesh.numbering(degree).shape[1] for degree in unknowns.degrees)
     of_factors, of_cells = _STEADY if is_steady else _EVOLVING
-    factors, cells = of_factors * fill(unknowns), of_cells * len(mesh) * in_cell**2
+    factors, cells = of_factors * fill(unknowns).entries, of_cells * len(mesh) * in_cell**2
     return _Bytes(factors + cells, factors / (len(unknowns.degrees) if is_steady else 1) + cells)
 
 
@@ -42,6 +43,11 @@ def _bytes_allowed() -> float:
 
 def is_too_large_to_factorise(unknowns: Unknowns) -> bool:
     return unknowns.form.time is None and _bytes(unknowns).direct > _bytes_allowed() / 2
+
+
+def fit_together(every: Sequence[Unknowns]) -> bool:
+    """Whether the factors of all of these can be held at once."""
+    return sum(_bytes(unknowns).direct for unknowns in every) <= _bytes_allowed() / 2
 
 
 def side_by_side(unknowns: Unknowns) -> int:

@@ -1,8 +1,11 @@
 """`LinearSolver`: analyses one pattern of unknowns, and factorises the matrices that have it."""
 
+import math
 from abc import ABC, abstractmethod
 from importlib.util import find_spec
 from typing import Any, ClassVar
+
+import numpy as np
 
 from ...errors import InputError
 from ...forward.settings import ENGINES
@@ -36,18 +39,31 @@ class BuiltIn(LinearSolver):
 
     takes_cell_jacobians = True
 
+    @property
+    def _fields(self) -> np.ndarray:
+        """That of each unknown. The single numbers count as one more."""
+        return np.searchsorted(self.unknowns.starts, np.arange(self.unknowns.size), "right") - 1
+
+    def is_positive(self, matrix: CellJacobian) -> bool:
+        """Whether each group of its fields is symmetric and positive. It is overwritten."""
+        ordering, budget = dissection(self.unknowns), Budget(most_work=math.inf)
+        if ordering is None or is_too_large_to_factorise(self.unknowns):
+            return False
+        return FrontalFactors(matrix, ordering, self._fields, budget).is_positive
+
     def factorise(self, matrix: Any, budget: Budget) -> Factors:
         if (ordering := dissection(self.unknowns)) is None:
             return SuperLUFactors(matrix, None, budget)
-        if isinstance(matrix, CellJacobian):
+        if not isinstance(matrix, CellJacobian) and matrix.nnz <= _FRONTAL_FROM:
+            return SuperLUFactors(matrix, ordering, budget)
+        if isinstance(matrix, CellJacobian) and matrix.values.real.dtype == np.float32:
             if is_too_large_to_factorise(self.unknowns):
                 return BlockKrylov(matrix, ordering, budget)
-            if (single := SingleFactors(matrix, ordering, budget)).will_do:
+            if (single := SingleFactors(matrix, ordering, self._fields, budget)).will_do:
                 return single
             del single, matrix.values  # there may be no room for both precisions
             matrix = matrix.exact()
-        kind = FrontalFactors if matrix.nnz > _FRONTAL_FROM else SuperLUFactors
-        return kind(matrix, ordering, budget)
+        return FrontalFactors(matrix, ordering, self._fields, budget)
 
 
 class Umfpack(LinearSolver):

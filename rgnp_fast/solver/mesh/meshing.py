@@ -56,7 +56,9 @@ _DEGREES = 1, 4, 3, 2
 # The degree on a part, whose own mesh is coarse at best, and whose edges are singular.
 _ON_PARTS = 3
 # By the dimension: the unknowns beyond which a part's own mesh gets a lower degree.
-_COMFORTABLE = {2: 160_000, 3: 40_000}
+_COMFORTABLE = {2: 160_000, 3: 120_000}
+# In a solid it is never below this, since linear elements lock in bending.
+_LEAST_IN_SOLIDS = 2
 # A part's curved cells only stand for its true shape, so an error below this is not worth refining them for.
 _LEAST_ERROR_ON_PARTS = 3e-4
 
@@ -71,7 +73,8 @@ def _first_degree(form: WeakForm) -> int:
     dims, domain = len(form.space), form.pde.domain
     if isinstance(domain, PartDomain) and not form.multipliers:
         room = _COMFORTABLE[dims] * math.factorial(dims) / len(domain.mesh.cells)
-        return int(np.clip((room / len(form.balances)) ** (1 / dims) - 1, 1, _ON_PARTS))
+        affordable = (room / len(form.balances)) ** (1 / dims) - 1
+        return int(np.clip(affordable, _LEAST_IN_SOLIDS if dims == 3 else 1, _ON_PARTS))
     is_raised = max(form.orders) > 2 if dims == 1 else dims == 3 and form.multipliers
     return _DEGREES[dims] + bool(is_raised)
 

@@ -25,6 +25,7 @@ from ..form.weak_form import WeakForm
 from ..linear.solvers import linear_solver_named
 from ..mesh.mesh import Mesh
 from ..mesh.meshing import MeshGuides, scattered
+from .anchors import Anchors
 from .narrow_bands import Bands, suspect_coefficients
 from .neighbours import Neighbours
 from .newton import Newton
@@ -81,6 +82,16 @@ def meets_new_band(bands: Bands, solution: DiscreteSolution) -> bool:
     return bands.look(x[is_inside], values[is_inside], [Interval(u.min(), u.max()) for u in nodal])
 
 
+def _start_from(guess: DiscreteSolution | Guess | None, system: Discrete) -> np.ndarray | None:
+    """Linear equations gain from a guess only if they are large, and it is at hand."""
+    if guess is None or (system.assembly.is_linear and (callable(guess) or not system.is_in_cells)):
+        return None
+    if callable(guess):
+        return guessed(guess, system.unknowns)
+    is_at_hand = guess.unknowns.mesh is system.mesh
+    return guess.on(system.unknowns) if is_at_hand or not system.assembly.is_linear else None
+
+
 class FixedMeshSolver:
     """What every solve of one problem shares.
 
@@ -94,6 +105,7 @@ class FixedMeshSolver:
         parts = [c.place.region.indicator for c in pde.conditions if isinstance(c.place, Part)]
         stated = [unplaced(c.residual) for c in pde.conditions if c.kind == Kind.GENERAL]
         self.coefficients = suspect_coefficients(self.form, stated)
+        self.anchors = Anchors()
         self._conditions_change = self.form.time in axes_of(*parts)
 
     @cached_property
@@ -121,21 +133,23 @@ class FixedMeshSolver:
         neighbours: Neighbours | None = None,
     ) -> tuple[DiscreteSolution, np.ndarray]:
         """The steady solution, and each gauge's multiplier; that is 0 if the sources balance."""
-        if guess is None and len(case.space) == 3 and at.degree > 2 and self.may_branch:
-            rough = Discretisation(at.mesh, _ROUGHLY / _NEWTON_SHARE, at.degree - 1)
-            with contextlib.suppress(NoConvergence):  # most of Newton's steps are then cheap
-                guess = self.steady(case, rough, budget)[0]
         system = Discrete(
             self.form, case, at.mesh, at.degree, 0.0, self.linear.takes_cell_jacobians
         )
         unknowns, accuracy = system.unknowns, max(_NEWTON_SHARE * at.step_tolerance, TIGHTEST)
-        newton, start = Newton(system, self.linear(unknowns), accuracy, budget), None
-        if guess is not None and not system.assembly.is_linear:
-            start = guessed(guess, unknowns) if callable(guess) else guess.on(unknowns)
-        u = newton.solve(start)
+        newton = Newton(system, self.linear(unknowns), accuracy, budget)
+        start = _start_from(guess, system)
+        u = self.anchors.solve(newton, start, 1 if neighbours is None else len(neighbours.params))
+        if u is None:
+            if guess is None and len(case.space) == 3 and at.degree > 2 and self.may_branch:
+                rough = Discretisation(at.mesh, _ROUGHLY / _NEWTON_SHARE, at.degree - 1)
+                with contextlib.suppress(NoConvergence):  # most of Newton's steps are then cheap
+                    start = _start_from(self.steady(case, rough, budget)[0], system)
+            self.anchors.make_room(unknowns)
+            self.anchors.keep(newton, u := newton.solve(start))
         if neighbours is not None and newton.factors is not None:
             sizes = newton.scales.of_unknowns(u)
-            neighbours.follow_steady(system.assembly, newton.factors.solve, u, sizes)
+            neighbours.follow_steady(system.assembly, newton.factors, u, sizes)
             neighbours.history.append(neighbours.gaps[None])
         sources = u[len(u) - len(system.gauges) :].copy()
         if system.gauges and newton.factors is not None:

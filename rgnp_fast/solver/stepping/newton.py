@@ -9,7 +9,9 @@ import numpy as np
 from ...errors import IllPosedError, SolverError
 from ..assembly.assembly import Assembly
 from ..assembly.discrete import Discrete
-from ..budget import Budget, NoConvergence
+from ..budget import Budget, NoConvergence, work_of_residual, work_of_substitution
+from ..linear.acceleration import Outcome, accelerated
+from ..linear.direct import SingleFactors
 from ..linear.factors import Factors, is_finite
 from ..linear.solvers import LinearSolver
 from .poles import Poles
@@ -17,6 +19,11 @@ from .poles import Poles
 _MOST_ITERATIONS, _MOST_STAGES = 40, 60
 # While corrections shrink by this factor, the Jacobian is kept.
 _QUICK = 0.1
+# An accelerated iteration, each of whose steps is expensive, stops at this many times the accuracy,
+# up to the second number.
+_LOOSER, _LOOSEST = 100, 1e-5
+# It may always take this many steps.
+_FEWEST_ACCELERATED = 16
 # Corrections this small may stop shrinking.
 _ROUNDING = 1e-6
 # In a field that is zero, a correction below this share of its floor is rounding.
@@ -128,6 +135,52 @@ class Newton:
             damping /= 2 if left < 100 * length else 10
         return None
 
+    def affordable_steps(self, factors: Factors, columns: int = 1) -> int:
+        """How many corrections of so many states cost as much as these factors did."""
+        assembly = self.system.assembly
+        each = columns * work_of_residual(assembly.size, assembly.points)
+        return int(factors.work / (each + work_of_substitution(factors.entries) * columns**0.5))
+
+    def _accelerated(
+        self,
+        equations: Equations,
+        u: np.ndarray,
+        base: Any = 0.0,
+        first: np.ndarray | None = None,
+        margin: float = 1.0,
+    ) -> Outcome:
+        """Goes on from u on the present factors, for as long as that is cheaper than new ones."""
+        factors, scales, assembly = self.factors, self.scales, self.system.assembly
+        assert factors is not None
+
+        def correction(x: np.ndarray) -> np.ndarray:
+            self.budget.evaluated(len(x), assembly.points)
+            self.budget.substituted(factors.entries)
+            return -factors.solve(equations.residual(x[:, 0]))[:, None]
+
+        def weights(x: np.ndarray) -> np.ndarray:
+            sizes = np.maximum(scales.of_unknowns(base + u), scales.of_unknowns(base + x[:, 0]))
+            return (np.sqrt(self.system.volumes) / sizes)[:, None]
+
+        most = max(self.affordable_steps(factors), _FEWEST_ACCELERATED)
+        accuracy = max(self.accuracy, min(_LOOSER * self.accuracy, _LOOSEST)) / margin
+        step = None if first is None else first[:, None]
+        x, error, has_converged = accelerated(correction, u[:, None], weights, accuracy, most, step)
+        if equations.poles is not None and equations.poles.lie_between(u, x[:, 0]):
+            return Outcome(u, np.inf, False)
+        return Outcome(x[:, 0], error, has_converged)
+
+    def on_factors(self, factors: Factors, u: np.ndarray, contrast: float) -> np.ndarray | None:
+        """The steady solution from u, on the factors of another case; None if new ones would be cheaper.
+
+        No coefficient is more than `contrast` times as large in that case.
+        """
+        self.factors = factors
+        self.scales.set_floors(factors, u)
+        outcome = self._accelerated(self.steady(self.system.assembly), u, margin=contrast)
+        self.factors = factors if outcome.has_converged else None
+        return outcome.x if outcome.has_converged else None
+
     def iterate(
         self,
         equations: Equations,
@@ -162,6 +215,12 @@ class Newton:
             left = np.max(shares * ((unit > 2 * scales.floors) | (shares > _NOISE)))
             if damping == 1 and (left < self.accuracy or length / 2 < left < _ROUNDING):
                 return u + following
+            if damping == 1 and self.system.is_in_cells and self.system.case.time is None:
+                outcome = self._accelerated(equations, u, base, following)
+                if outcome.has_converged:
+                    return outcome.x
+                u, step = outcome.x if outcome.error < left else u, None
+                continue
             # New factors of a linear system would be the same ones.
             is_quick = self.system.assembly.is_linear and not reuse or left < _QUICK * length
             step = following if damping == 1 and is_quick else None
@@ -215,11 +274,31 @@ class Newton:
             "condition. Give a value somewhere, or an integral" + where
         )
 
+    def _large_linear(self, equations: Equations, u: np.ndarray) -> np.ndarray | None:
+        """From u, on factors in single precision; or in double, if those do not lead to the solution."""
+        for is_exact in (False, True):
+            self.factors, jacobian = None, equations.jacobian(u)
+            if not (is_finite(jacobian) and np.isfinite(residual := equations.residual(u)).all()):
+                return None
+            jacobian = jacobian.exact() if is_exact else jacobian
+            self.factors = self.linear.factorise(jacobian, self.budget)
+            del jacobian
+            step = -self.factors.solve(residual)
+            self.scales.set_floors(self.factors, u + step)
+            if (outcome := self._accelerated(equations, u, first=step)).has_converged:
+                return outcome.x
+            if not isinstance(self.factors, SingleFactors):
+                break
+        return None
+
     def solve(self, guess: np.ndarray | None) -> np.ndarray:
         assembly = self.system.assembly
         equations, zero = self.steady(assembly), np.zeros(assembly.size)
         if assembly.is_linear:
-            u_linear = self.iterate(equations, zero, most=20)
+            if assembly.is_in_cells:
+                u_linear = self._large_linear(equations, zero if guess is None else guess)
+            else:
+                u_linear = self.iterate(equations, zero, most=20)
             self._check_unique(equations.residual(zero))
             if u_linear is None:
                 raise SolverError("the equations are not finite, or rounding swamps them")

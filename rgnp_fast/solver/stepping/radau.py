@@ -431,7 +431,7 @@ class Radau:
             raise SolverError("the initial conditions are not finite")
         if self.neighbours is not None and (factors := self.newton.factors) is not None:
             sizes = self.scales.of_unknowns(given)
-            self.neighbours.follow_steady(projection, factors.solve, given, sizes)
+            self.neighbours.follow_steady(projection, factors, given, sizes)
             self.neighbours.is_settled &= not is_free.any()  # they are not put in equilibrium
         if not is_free.any():
             return given
