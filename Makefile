@@ -76,6 +76,7 @@ solids: .venv/test
 	$(BIN)/python -m benchmarks.kernels.large_meshes
 	$(BIN)/python -m benchmarks.races.answers
 	$(BIN)/python -m benchmarks.races.engines
+	$(BIN)/python -m benchmarks.races.parts
 	$(BIN)/python -m benchmarks.races.flow
 	$(BIN)/torchrun --nproc-per-node 2 -m benchmarks.races.ranks
 	$(BIN)/python -m benchmarks.report

@@ -49,6 +49,25 @@ def solids() -> Table:
     return ["Problem", "Passed", "Audit", "Seconds", "GiB", "Outputs (published)"], rows
 
 
+def parts() -> Table:
+    rows = [
+        [
+            f"`{name}`",
+            f"{run['passed']} of {run['runs']}",
+            share(run["error"]),
+            share(run["covered"]),
+            rounded(run["seconds"]),
+            f"{run['gib']:.1f}",
+            rounded(run["one_case"]),
+            rounded(run["seconds"] / run["one_case"]),
+            f"{rounded(run['polynomial'])} s, {share(run['polynomial_error'])}",
+        ]
+        for name, run in recorded("parts").items()
+    ]
+    ours = ["Part", "Passed", "Error", "In 2σ", "Seconds", "GiB"]
+    return [*ours, "NGSolve, one case, s", "Ratio", "NGSolve with a polynomial"], rows
+
+
 def parts_by_physics() -> Table:
     rows = [
         [

@@ -69,3 +69,23 @@ def block(tmp_path_factory):
         "outputs": {"cold": "mean(T)"},
     }
     return fit(Problem(geometry=path, conditions=conditions, **keys), inverse=False, progress=False)
+
+
+@pytest.fixture(scope="session")
+def warped(tmp_path_factory):
+    """The folder of a solid whose displacement is a x y z [3, 4, 0], which is greatest at (2, 1, 1)."""
+    from mesh_samples import written
+
+    from rgnp_fast import Problem, fit
+
+    folder = tmp_path_factory.mktemp("warped")
+    problem = Problem(
+        geometry=written(folder / "a.vtu", "tetra", (2, 1, 1), lambda x, y, z: (2 * x, y, z)),
+        fields=["u", "v", "w"],
+        unknown={"a": (1e-4, 3e-4)},
+        define={"U": "[u, v, w]"},
+        equations="laplacian(U) = 0",
+        conditions="U(rest) = a * x * y * z * [3, 4, 0]",
+    )
+    fit(problem, folder / "model", inverse=False, progress=False)
+    return folder / "model"

@@ -3,7 +3,7 @@
 - `pinns/`, from github.com/maziarraissi/PINNs: burgers_shock.mat, AC.mat and NLS.mat
 - `pinnacle/`, from github.com/i207M/PINNacle: lid_driven_a{2,4,8}.dat, poisson1_cg_data.dat,
   poisson_boltzmann2d.dat and heat_longtime.dat
-- `calculix/`, from CalculiX's examples: part.step
+- `calculix/`, from github.com/calculix/CalculiX-Examples: part.step
 - `sfepy/`, from github.com/sfepy/sfepy: wheelset.vtk
 - `petibm/`, from github.com/barbagroup/PetIBM: ghia_et_al_1982_lid_driven_cavity.dat
 """

@@ -195,7 +195,9 @@ def casting(level: Level) -> Solve:
 
     def solve(F: float, nu: float) -> Solved:
         U = system.solve(_lame(72000, nu), [F])
-        return Solved(mesh, U, {"sag": _mean(U[2], mesh, "boss"), "sway": _mean(U[0], mesh, "boss")})
+        return Solved(
+            mesh, U, {"sag": _mean(U[2], mesh, "boss"), "sway": _mean(U[0], mesh, "boss")}
+        )
 
     return solve
 

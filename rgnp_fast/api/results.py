@@ -12,13 +12,14 @@ from scipy import ndimage
 from torch import Tensor
 
 from ..errors import RgnpWarning
-from ..exporting.fields import Result, Rows
+from ..exporting.fields import Result, Rows, Shown, Surface
 from ..forward.verdict import Audit
 from ..geometry.boundary import onto_level
 from ..inversion.belief import Belief
 from ..limits import require_memory
 from ..observations import arrays
 from ..observations.files import TableCase
+from ..problem.displacement import displacement_of
 from ..problem.pde import PDE
 from ..problem.terms import varying_axes
 from ..progress import progress_bar
@@ -28,6 +29,7 @@ from .solve import Solving
 
 _PIECE = 1 << 18
 _PLOT_OVERHEAD = 8  # memory that drawing needs, beside the data
+_INTO_TRIANGLE = 0.01  # a corner is read this far in, so that it has its own cell's slopes
 _MASKS = 3  # bytes for each point of a grid that is written in pieces
 
 
@@ -154,18 +156,32 @@ class Columns(ABC):
         names = {self.domain.names[axis] for axis in self.domain.node_axes}
         return bool(names) and not names & {*fixed, *self.idle}
 
-    def on_surface(self, fixed: Mapping[str, float]) -> Result | None:
-        """On the outside of a solid part at the last time, those columns that vary over it."""
-        if not self._is_on_nodes(fixed) or not len(
-            triangles := self.domain.outside(self._case(fixed))
-        ):
+    def on_surface(self, fixed: Mapping[str, float]) -> Surface | None:
+        """On the outside of a solid part at the last time, those columns that vary over it.
+
+        A whole vector stands there as its magnitude.
+        """
+        triangles = self.domain.outside(self._case(fixed)) if self._is_on_nodes(fixed) else ()
+        if not len(triangles):
             return None
-        last = self.domain.names[-1]
+        last, corners = self.domain.names[-1], np.asarray(triangles)
         fixed = {last: self.domain.bounds[last][1]} | dict(fixed)
-        result = self._evaluate(self._at_times(triangles.mean(1), 1, fixed), fixed, True)
-        kept = [f for f, axes in enumerate(self.varies) if set(axes) >= {0, 1, 2}]
-        shown = [self.names[f] for f in kept]
-        return replace(result, fields=shown, mean=result.mean[:, kept], triangles=triangles)
+        x = corners + _INTO_TRIANGLE * (corners.mean(1, keepdims=True) - corners)
+        result = self._evaluate(self._at_times(x.reshape(-1, 3), 1, fixed), fixed, True)
+        mean, stddev = (v.reshape(len(corners), 3, -1) for v in (result.mean, result.stddev))
+        kept = [
+            name
+            for name, axes in zip(self.names, self.varies, strict=True)
+            if set(axes) >= {0, 1, 2}
+        ]
+        shown, displacements = {name: Shown(name, [name]) for name in kept}, None
+        for name, entries in self.pde.vectors.items():
+            if set(entries) <= set(shown) and "," not in entries[0]:
+                shown = {n: each for n, each in shown.items() if n not in entries}
+                shown[entries[0]] = Shown(f"|{name}|", list(entries))
+                if name == displacement_of(self.pde):
+                    displacements = mean[..., [self.names.index(entry) for entry in entries]]
+        return Surface(corners, displacements, self.names, mean, stddev, list(shown.values()))
 
     @property
     def bytes_in_row(self) -> int:

@@ -21,7 +21,7 @@ from ..problem.reactions import reactions_of
 from ..symbolic.jets import VALUE, Layout
 from .predicting.cells import BoxCells, SimplexCells
 from .predicting.coefficients import Interpolated, Motion
-from .predicting.error_map import ErrorBars, ErrorMap
+from .predicting.error_map import ErrorBars, restored_map
 from .predicting.modes import Modes
 from .predicting.piecewise import Piecewise
 from .predicting.projected import Projected
@@ -164,9 +164,7 @@ class Basis(Surrogate):
             if arrays := under(tensors, f"shortcuts.{number}"):
                 self.shortcuts[number] = Shortcut(**arrays)
         if arrays := under(tensors, "bars"):
-            of_cases, of_mesh = (
-                ErrorMap.restore(tensors, f"bars.of_{p}") for p in ("cases", "mesh")
-            )
+            of_cases, of_mesh = (restored_map(tensors, f"bars.of_{p}") for p in ("cases", "mesh"))
             self.bars = ErrorBars(of_cases, of_mesh, **arrays)
 
     def summands(

@@ -29,15 +29,48 @@ _FOR_A_NUMBER = 1.6
 _OF_GOAL = 0.5  # the least deviation beside switches or leaps, where few cases are checked
 _MOST_GROWING = 4  # with more parameters, the mesh's error is taken as even over the prior
 _RIDGE = 1.0  # the penalty on its growth along one
+# A column is symmetric if it is this close to its mirror image, in so many cases and at so many points.
+_ALIKE, _MIRRORED_CASES, _MIRRORED_POINTS = 0.05, 4, 256
 
 
-def _fitted(basis: Basis, x: Tensor, errors: Tensor) -> ErrorMap:
+def _mirrors(basis: Basis, cases: Cases) -> Tensor:
+    """[columns, features]: whether the domain and the solution are even or odd about the middle of an axis."""
+    x, params = (
+        of_kinds(cases.x, EVEN)[:_MIRRORED_CASES, :_MIRRORED_POINTS],
+        cases.params[:_MIRRORED_CASES],
+    )
+    local = {
+        i: name
+        for i, (name, q) in enumerate(basis.quantities.items(), basis.fields)
+        if not q.integrals
+    }
+
+    def values(at: Tensor) -> Tensor:
+        outputs = (basis.output(name, at, params)[..., None] for name in local.values())
+        return torch.cat([basis.mean(at, params), *outputs], 2)
+
+    mirrors = torch.zeros(basis.fields + len(basis.quantities), basis.dims + 1, dtype=torch.bool)
+    here = values(x)
+    for axis in set(range(basis.dims)) - {basis.pde.time}:
+        images = torch.where(torch.arange(basis.dims) == axis, 1 - x, x)
+        if not basis.domain.is_near(images, params).all():
+            continue
+        there = values(images)
+        gaps = torch.minimum((here - there).std(1), (here + there).std(1))
+        is_alike = (gaps <= _ALIKE * here.std(1)).all(0)
+        mirrors[[*range(basis.fields), *local], axis] = is_alike & is_alike[: basis.fields].all()
+    return mirrors
+
+
+def _fitted(basis: Basis, mirrors: Tensor, x: Tensor, errors: Tensor) -> ErrorMap:
     """A map of errors [B, N, columns], at points with these `Basis.features`."""
     every = list(range(basis.dims + 1))
     output_axes = ([] if q.integrals else q.varies_along for q in basis.quantities.values())
     varying = [every] * basis.fields + [every if len(a) == basis.dims else a for a in output_axes]
     some = slice(max(1, _MOST_POINTS // len(x)))
-    return ErrorMap.fitted(x[:, some].flatten(0, 1), errors[:, some].flatten(0, 1), varying)
+    return ErrorMap.fitted(
+        x[:, some].flatten(0, 1), errors[:, some].flatten(0, 1), varying, mirrors
+    )
 
 
 def _joined(*sets: Cases) -> Cases:
@@ -86,11 +119,13 @@ def fit_basis_bars(
     summands, z = basis.summands(every.params), basis.lifted(every.params)
     gaps = Comparison(basis, every).gaps / summands.norms[:, None, None]
     growth = _growth(z, rms(of_kinds(gaps, EVEN), 1), nonlinear)
-    features = basis.features(every.x, every.params)
-    of_mesh = _fitted(basis, features, gaps / grown(z @ growth.T)[:, None])
-    of_cases = _fitted(basis, features[:1], 0 * gaps[:1])
+    features, mirrors = basis.features(every.x, every.params), _mirrors(basis, every)
+    of_mesh = _fitted(basis, mirrors, features, gaps / grown(z @ growth.T)[:, None])
+    of_cases = _fitted(basis, mirrors, features[:1], 0 * gaps[:1])
     if tests is not None:
-        of_cases = _fitted(basis, tests.x, tests.gaps / tests.floored_indicators[:, None, None])
+        of_cases = _fitted(
+            basis, mirrors, tests.x, tests.gaps / tests.floored_indicators[:, None, None]
+        )
     basis.bars = ErrorBars(of_cases, of_mesh, growth=growth)
     if audited is None:
         of_mesh.levels *= pilots.underestimate

@@ -36,7 +36,6 @@ class Result:
     time: int | None = None  # which coordinate is time, if any is
     vectors: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the fields in each
     nets: np.ndarray | None = None  # if the rows are the nodes of a `CurvedMesh`
-    triangles: np.ndarray | None = None  # [N, 3, 3], if they are the centres of those
 
     def kept(self, column: np.ndarray) -> np.ndarray:
         """Its rows that are inside the domain."""
@@ -63,6 +62,30 @@ class Result:
         labels = {} if self.cases is None else {"case": self.cases}
         coordinates = dict(zip(self.coordinates, self.x.T, strict=True))
         return labels | coordinates | self.params | self.values()
+
+
+class Shown(NamedTuple):
+    """One column, or the magnitude of several."""
+
+    label: str
+    columns: list[str]
+
+
+class Surface(NamedTuple):
+    """Columns at the corners of the triangles that cover a solid part."""
+
+    corners: np.ndarray  # [T, 3, 3]
+    displacements: np.ndarray | None  # of those
+    names: Sequence[str]
+    mean: np.ndarray  # [T, 3, columns]
+    stddev: np.ndarray
+    shown: list[Shown]
+
+    def values(self, shown: Shown) -> tuple[np.ndarray, np.ndarray]:
+        """Its mean and its deviation, each [T, 3]."""
+        columns = [self.names.index(name) for name in shown.columns]
+        mean, stddev = (np.linalg.norm(v[..., columns], axis=2) for v in (self.mean, self.stddev))
+        return self.mean[..., columns[0]] if len(columns) == 1 else mean, stddev
 
 
 class Rows(NamedTuple):

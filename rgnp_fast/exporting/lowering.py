@@ -64,6 +64,7 @@ RULES |= {
     "softplus": lambda x, beta=1, threshold=20: (
         (x * beta).clamp(min=0) / beta + (-(x * beta).abs()).exp().log1p() / beta
     ),
+    "_softmax": lambda x, dim, _: (e := (x - x.amax(dim, True)).exp()) / e.sum(dim, True),
     "hypot": lambda a, b: (a * a + b * b).sqrt(),
     "lerp": lambda a, b, weight: a + (b - a) * weight,
     "addcmul": lambda x, a, b, value=1: x + a * b * value,

@@ -18,6 +18,7 @@ from ..errors import RgnpWarning, warn
 from ..forward.model import ForwardModel
 from ..forward.polynomial import Polynomial
 from ..forward.verdict import Audit, percent
+from ..problem.displacement import displacement_of
 from ..problem.priors import Prior, Priors
 from .graph import Graph, Unexportable
 from .html import filled_page, packed
@@ -134,9 +135,19 @@ def _described(model: ForwardModel, panel: Panel, ranges: Priors) -> dict[str, A
 
     values, error = _values_graph(model, panel, ranges, centre)
     places(centre)
+    moving = displacement_of(model.pde) if panel.axes == domain.node_axes else None
     return {
         "kind": panel.kind,
         "names": panel.names,
+        "vectors": [
+            {
+                "name": name,
+                "columns": [*map(panel.names.index, entries)],
+                "isDisplacement": name == moving,
+            }
+            for name, entries in model.pde.vectors.items()
+            if panel.kind == "map" and set(entries) <= set(panel.names) and "," not in entries[0]
+        ],
         "axes": [domain.names[axis] for axis in panel.axes],
         "isToScale": model.pde.time not in panel.axes,
         "values": _plain(values),

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..exporting.fields import Result
+from ..exporting.fields import Result, Surface
 from ..forward.verdict import PASSED, Audit
 from .parts import VIEWS, on_surface
-from .style import BLUE, literal, save
+from .style import BLUE, earned, literal, save
 
 _DOUBTS = {"stddev": "deviation", "error": "estimated error (rms)"}
 _MOST_ASPECT = 12  # a longer part is not drawn in its true proportions
@@ -50,7 +50,12 @@ def _mark_peak(ax: Any, result: Result, axes: Sequence[int], values: np.ndarray)
         row = np.nanargmax(np.abs(values))
         at = (result.x if result.drawn_at is None else result.drawn_at)[row, axes[:2]]
         ax.plot(*at, "o", mfc="none", mec="red", mew=1.5, ms=9, clip_on=False, label="peak")
-        ax.set_title(f"peak {values[row]:.4g}", loc="right", color="red", size="small")
+        ax.set_title(
+            f"peak {earned(values[row], result.stddev[row])}",
+            loc="right",
+            color="red",
+            size="small",
+        )
 
 
 def colour_map(
@@ -101,7 +106,7 @@ def along(result: Result, f: int) -> tuple[Result, list[int]]:
 def _panels(left: Any, right: Any, result: Result, axes: Sequence[int]) -> None:
     mean, stddev = (np.where(result.inside, v, np.nan) for v in (result.mean, result.stddev))
     if not axes:
-        for ax, text in ((left, f"{mean[0]:.6g}"), (right, f"{stddev[0]:.2g}")):
+        for ax, text in ((left, earned(mean[0], stddev[0])), (right, f"{stddev[0]:.2g}")):
             ax.text(0.5, 0.6, text, ha="center", size=22, color=BLUE)
             ax.axis("off")
     elif len(axes) == 1:
@@ -140,15 +145,17 @@ def fields(
     slices: Sequence[tuple[str, Result]],
     title: str,
     verdict: Audit | None = None,
-    surface: Result | None = None,
+    surface: Surface | None = None,
 ) -> None:
     """Draws a row per field or output; for each slice, its mean and its deviation.
 
     What varies over a solid part is drawn on its `surface` too, in a row above.
     """
     names, heights, rows = slices[0][1].fields, list[float](), list[int]()
+    on_top = {each.columns[0]: each for each in surface.shown} if surface else {}
+    over_part = {name for each in on_top.values() for name in each.columns}
     for f, name in enumerate(names):
-        heights += [_SURFACE_HEIGHT] * bool(surface and name in surface.fields)
+        heights += [_SURFACE_HEIGHT] * (name in on_top)
         heights, rows = [*heights, _height(slices[0][1], f)], [*rows, len(heights)]
     figure = Figure(
         (8.6 * len(slices), 0.4 + 0.4 * bool(verdict) + sum(heights)), layout="constrained"
@@ -160,16 +167,19 @@ def fields(
             literal(text), size="small", color="0.3" if verdict.status == PASSED else "red"
         )
     grid = figure.add_gridspec(len(heights), 2 * len(slices), height_ratios=heights)
-    for column, name in enumerate(surface.fields if surface else ()):
-        for s, (side, view) in zip(range(len(slices)), VIEWS.items(), strict=False):
-            ax = figure.add_subplot(
-                grid[rows[names.index(name)] - 1, 2 * s : 2 * s + 2], projection="3d"
+    for name, shown in on_top.items():
+        for s, side in zip(range(len(slices)), VIEWS, strict=False):
+            assert surface is not None
+            cell = grid[rows[names.index(name)] - 1, 2 * s : 2 * s + 2]
+            on_surface(
+                figure.add_subplot(cell, projection="3d", computed_zorder=False),
+                surface,
+                shown,
+                side,
             )
-            on_surface(ax, surface, column, view)  # type: ignore[arg-type]
-            ax.set_title(f"{name}, {side}", loc="left")
     for s, (label, result) in enumerate(slices):
         for f, name in enumerate(names):
-            if s and surface is not None and name not in surface.fields:
+            if s and surface is not None and name not in over_part:
                 continue  # one number for the whole part, which the first section has shown
             left, right = (figure.add_subplot(grid[rows[f], 2 * s + k]) for k in (0, 1))
             part, axes = along(result, f)

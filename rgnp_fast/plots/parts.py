@@ -12,16 +12,17 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from ..exporting.fields import Result
+from ..exporting.fields import Shown, Surface
 from ..geometry.meshes.curved import CurvedMesh
 from ..geometry.meshes.surface import small_triangles
 from ..geometry.part import PartDomain
 from ..problem.pde import PDE
-from .style import literal, save
+from .style import earned, literal, save
 
 VIEWS = {"from above": (24, -58), "from below": (-28, 122)}  # elevation and azimuth
 _LIGHT = np.array([0.35, -0.5, 0.8])
 _UNNAMED = "0.82"
+_MOVEMENT = 0.08  # of the part's diagonal: about the most that a deformed shape moves
 
 
 def solid(ax: Any, triangles: np.ndarray, colours: np.ndarray, view: tuple[int, int]) -> None:
@@ -39,13 +40,34 @@ def solid(ax: Any, triangles: np.ndarray, colours: np.ndarray, view: tuple[int, 
     ax.view_init(*view)
 
 
-def on_surface(ax: Any, surface: Result, column: int, view: tuple[int, int]) -> None:
-    """One column, whose values are at the centres of the surface's `triangles`."""
-    assert surface.triangles is not None
-    values = surface.mean[:, column]
+def _magnification(surface: Surface) -> float:
+    """A round factor on the displacements."""
+    assert surface.displacements is not None
+    largest = np.nanmax(np.linalg.norm(surface.displacements, axis=2))
+    wanted = _MOVEMENT * np.linalg.norm(np.ptp(surface.corners, axis=(0, 1))) / (largest or 1)
+    power = 10 ** np.floor(np.log10(wanted))
+    return float(power * max(step for step in (1, 2, 5) if step == 1 or step * power <= wanted))
+
+
+def on_surface(ax: Any, surface: Surface, shown: Shown, side: str) -> None:
+    """One quantity, with its peak marked; on the deformed shape if the displacements are at hand."""
+    (values, stddevs), corners = surface.values(shown), surface.corners
+    title = f"{shown.label}, {side}"
+    if surface.displacements is not None:
+        corners = corners + (factor := _magnification(surface)) * np.nan_to_num(
+            surface.displacements
+        )
+        title += f"\ndeformed × {factor:g}"
     scale = ScalarMappable(Normalize(np.nanmin(values), np.nanmax(values)))
-    solid(ax, surface.triangles, scale.to_rgba(values), view)
+    solid(ax, corners, scale.to_rgba(values.mean(1)), VIEWS[side])
     ax.figure.colorbar(scale, ax=ax, shrink=0.7, pad=0.1)
+    peak = np.unravel_index(np.nan_to_num(np.abs(values)).argmax(), values.shape)
+    ax.plot(*corners[peak][:, None], "o", mfc="none", mec="red", mew=2, ms=13, zorder=10)
+    digits = 2 - int(np.floor(np.log10(np.ptp(surface.corners, axis=(0, 1)).max())))
+    place = ", ".join(f"{round(x, digits) + 0.0:g}" for x in surface.corners[peak])
+    ax.set_title(title, loc="left")
+    words = f"peak {earned(values[peak], stddevs[peak])}\nat ({place})"
+    ax.set_title(words, loc="right", color="red", size="medium")
 
 
 def _flat(ax: Any, mesh: CurvedMesh, colours: dict[str, Any]) -> None:

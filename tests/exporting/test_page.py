@@ -95,6 +95,16 @@ def test_a_polynomial_stands_for_a_slow_graph(opened, heat_basis, monkeypatch):
     ) and "u(x=0.5, t=1)" in page.inner_text("table")
 
 
+def test_a_displacement_shows_its_magnitude_its_peak_and_the_deformed_shape(opened, warped):
+    caption = (page := opened(load(warped))).inner_text("figcaption")
+    assert float(caption.split()[7]) == pytest.approx(2e-3, rel=0.01)
+    assert caption.endswith("at x=2, y=1, z=1. Displacements are drawn \N{MULTIPLICATION SIGN} 50.")
+    before = page.evaluate(PICTURE)
+    page.locator("select").last.select_option("undeformed")
+    assert page.evaluate(PICTURE) != before and page.inner_text("figcaption").endswith("z=1.")
+    assert page.evaluate("[written(2.05e11, 15), earned(1.23456, 0.02)]") == ["2.05e11", "1.23"]
+
+
 def test_a_solid_can_be_turned(opened, block):
     before, box = (page := opened(block)).evaluate(PICTURE), page.locator("canvas").bounding_box()
     page.mouse.move(box["x"] + 200, box["y"] + 200)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import meshio
 import numpy as np
@@ -14,6 +15,8 @@ from problems import TINY, heat_exact
 
 from rgnp_fast import Problem, fit
 from rgnp_fast.cli import main
+from rgnp_fast.problem.displacement import displacement_of
+from rgnp_fast.problem.problem import load_pde
 
 PLATE = """
 domain = { x = [0, 2], y = [0, 1] }
@@ -68,6 +71,24 @@ def test_a_plate_has_true_proportions_a_round_hole_and_its_peak(draw, tmp_path):
     assert radii.min() > 0.1999 and (radii < 0.2001).sum() > 30
     np.testing.assert_allclose(ax.lines[0].get_xydata(), [[1.2, 0.5]], atol=1e-4)
     assert ax.get_title("right") == "peak 2.2"
+
+
+def test_a_displacement_is_drawn_as_its_magnitude_on_the_deformed_shape(draw, warped):
+    ax = draw(f"predict {warped} --set a=2e-4 --grid 9 --out u.png").axes[0]
+    assert ax.get_title("left") == "|U|, from above\ndeformed \N{MULTIPLICATION SIGN} 50"
+    peak, place = ax.get_title("right").removeprefix("peak ").split("\n")
+    assert (float(peak), place) == (pytest.approx(2e-3, rel=0.01), "at (2, 1, 1)")
+    np.testing.assert_allclose(np.ravel(ax.lines[0].get_data_3d()), [2.06, 1.08, 1], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "name, vector", [("thick_plate", "U"), ("warm_angle", "U"), ("elbow", None), ("hot_cube", None)]
+)
+def test_a_velocity_is_not_taken_for_a_displacement(name, vector):
+    pytest.importorskip("netgen.occ")
+    assert (
+        displacement_of(load_pde(Path(__file__).parents[2] / "examples" / f"{name}.toml")) == vector
+    )
 
 
 @pytest.mark.filterwarnings("ignore::rgnp_fast.RgnpWarning")

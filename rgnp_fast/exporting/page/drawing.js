@@ -12,8 +12,11 @@ const COLOURS = Array.from({ length: 256 }, (_, i) => {
 function written(value, digits = 6) {
   if (!Number.isFinite(value)) return "no value";
   const size = Math.abs(value);
-  return size && (size < 1e-4 || size >= 1e7) ? value.toExponential(digits - 1) : String(+value.toPrecision(digits));
+  return size && (size < 1e-4 || size >= 1e7) ? (+value.toPrecision(digits)).toExponential().replace("+", "") : String(+value.toPrecision(digits));
 }
+
+// With as many digits as its deviation supports, and at least two.
+const earned = (value, stddev) => written(value, Math.min(7, 1 + Math.ceil(Math.log10(Math.max(2, Math.abs(value) / stddev || 2)))));
 
 function element(parent, tag, properties = {}) {
   return parent.appendChild(Object.assign(document.createElement(tag), properties));
@@ -179,20 +182,41 @@ function makeTurnable(canvas, view, draw) {
   };
 }
 
-function drawMap(canvas, panel, { places, depths }, values, view) {
+// The places, moved by a round multiple of their displacements that makes those plain to see; and that multiple.
+function deformed(axes, displacements) {
+  const diagonal = Math.hypot(...axes.map((own) => extent(own)).map(([low, high]) => high - low));
+  const wanted = (0.08 * diagonal) / extent(magnitudes(displacements))[1];
+  const power = 10 ** Math.floor(Math.log10(wanted));
+  const factor = power * ([5, 2].find((step) => step * power <= wanted) ?? 1);
+  return [axes.map((own, a) => own.map((at, i) => at + factor * (displacements[a][i] || 0))), factor];
+}
+
+const magnitudes = (entries) => entries[0].map((_, i) => Math.hypot(...entries.map((entry) => entry[i])));
+
+// Returns the number of the point where the values are greatest in size, which it marks, and any magnification.
+function drawMap(canvas, panel, { places, depths }, values, view, displacements) {
   const pen = cleared(canvas);
-  const range = extent(values, (i) => depths[i] > -1e-9);
+  const isInside = (i) => depths[i] > -1e-9 && Number.isFinite(values[i]);
+  const range = extent(values, isInside);
   const shares = values.map((value) => (value - range[0]) / (range[1] - range[0]));
-  const axes = panel.axes.map((_, a) => column(places, panel.axes.length, a));
-  if (axes.length === 3) drawSolid(pen, panel.triangles, axes, shares, depths, view, panel.axes);
+  const still = panel.axes.map((_, a) => column(places, panel.axes.length, a));
+  const [axes, magnification] = displacements ? deformed(still, displacements) : [still];
+  let x, y;
+  if (axes.length === 3) ({ x, y } = drawSolid(pen, panel.triangles, axes, shares, depths, view, panel.axes));
   else {
     const [across, up] = axes.map((own) => extent(own));
     let [width, height] = [canvas.width - 190, canvas.height - 70];
     const aspect = (up[1] - up[0]) / (across[1] - across[0]);
     if (panel.isToScale && aspect > 0.1 && aspect < 10) [width, height] = [Math.min(width, height / aspect), Math.min(height, width * aspect)];
     const box = frame(72, (canvas.height - 16 - height) / 2, width, height, across, up);
-    fillTriangles(pen, panel.triangles, [axes[0].map(box.x), axes[1].map(box.y), axes[0].map(() => 0)], shares, depths, () => 1);
+    [x, y] = [axes[0].map(box.x), axes[1].map(box.y)];
+    fillTriangles(pen, panel.triangles, [x, y, x.map(() => 0)], shares, depths, () => 1);
     drawAxes(pen, box, panel.axes);
   }
   drawScale(pen, range);
+  const peak = values.reduce((best, value, i) => (isInside(i) && (best < 0 || Math.abs(value) > Math.abs(values[best])) ? i : best), -1);
+  pen.beginPath();
+  pen.arc(x[peak], y[peak], 8, 0, 2 * Math.PI);
+  Object.assign(pen, { strokeStyle: "#e01010", lineWidth: 2.5 }).stroke();
+  return { peak, magnification };
 }

@@ -94,6 +94,8 @@ class FrontalFactors(Factors):
             self.work += (work := work_of_fronts(0, fronts.nnz, fronts.products, cost))
             budget.spend(work)
         self.entries = sum(fronts.nnz * (1 + fronts.is_symmetric) for fronts, _ in self._groups)
+        self.nbytes = sum(fronts.nnz * fronts.dtype.itemsize for fronts, _ in self._groups)
+        self.nbytes += matrix.values.nbytes if is_in_cells else matrix.data.nbytes
 
     @property
     def is_positive(self) -> bool:
@@ -145,7 +147,7 @@ class SingleFactors(FrontalFactors):
         self._sums = np.zeros(self._is_own.shape)
         if self._is_own.shape[1] > 1:
             self._sums = magnitudes(matrix) @ (self._is_own / self._columns[:, None])
-        self.matrix = None
+        self.matrix, self.nbytes = None, self.nbytes - matrix.values.nbytes
 
     def _recovers(self, matrix: CellJacobian, budget: Budget) -> bool:
         """Solves for zero from an error, of which no iteration can remove a part in the null space."""

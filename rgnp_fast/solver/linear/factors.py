@@ -76,10 +76,10 @@ class Factors(ABC):
     """The factors of a real or complex matrix. A subclass solves with the scaled `matrix`.
 
     Attributes:
-        work, entries: what large ones took, and how many numbers a solve goes through.
+        work, entries, nbytes: what large ones took, how many numbers a solve goes through, and what they hold.
     """
 
-    work, entries = 0.0, 0
+    work, entries, nbytes = 0.0, 0, 0
 
     def __init__(self, matrix: Any, scales: tuple[np.ndarray, np.ndarray] | None = None) -> None:
         self._rows, self._columns = scales or ruiz_scales(matrix)

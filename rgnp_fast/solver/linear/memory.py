@@ -1,7 +1,6 @@
 """Estimates the memory of a solve before anything is assembled."""
 
 import sys
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...errors import OverBudget
@@ -45,9 +44,9 @@ def is_too_large_to_factorise(unknowns: Unknowns) -> bool:
     return unknowns.form.time is None and _bytes(unknowns).direct > _bytes_allowed() / 2
 
 
-def fit_together(every: Sequence[Unknowns]) -> bool:
-    """Whether the factors of all of these can be held at once."""
-    return sum(_bytes(unknowns).direct for unknowns in every) <= _bytes_allowed() / 2
+def room_beside(unknowns: Unknowns) -> float:
+    """The bytes that other factors may hold while a steady case in these unknowns is solved."""
+    return _bytes_allowed() / 2 - _bytes(unknowns).direct
 
 
 def side_by_side(unknowns: Unknowns) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..assembly.unknowns import Unknowns
 from ..linear.factors import Factors
-from ..linear.memory import fit_together
+from ..linear.memory import room_beside
 from .newton import Newton
 
 # Factors whose coefficients are stiffer than a case's by more than this could hide its error.
@@ -17,7 +17,6 @@ _FURTHER_ITERATIONS = 4
 
 
 class _Anchor(NamedTuple):
-    unknowns: Unknowns
     factors: Factors
     u: np.ndarray
     coefficients: list[np.ndarray]
@@ -65,11 +64,11 @@ class Anchors:
         """For new factors in these unknowns."""
         kept = self._on(unknowns)
         kept.pop(unknowns.degree, None)
-        while kept and not fit_together([unknowns, *(anchor.unknowns for anchor in kept.values())]):
+        while kept and sum(each.factors.nbytes for each in kept.values()) > room_beside(unknowns):
             del kept[max(kept)]
 
     def keep(self, newton: Newton, u: np.ndarray) -> None:
         system = newton.system
         if system.is_in_cells and newton.factors is not None and newton.factors.work:
-            anchor = _Anchor(system.unknowns, newton.factors, u, system.assembly.coefficients())
+            anchor = _Anchor(newton.factors, u, system.assembly.coefficients())
             self._on(system.unknowns)[system.unknowns.degree] = anchor
