@@ -6,6 +6,8 @@ Each fit is a process of its own, from start to end, and a seed of its own. The 
 """
 
 import argparse
+import os
+import tempfile
 import warnings
 from statistics import median
 
@@ -39,9 +41,9 @@ def measure(name: str, runs: int) -> None:
     rows, verdicts = [], []
     for seed in range(runs):
         flags = ["--out", folder := RUNS / name, "--overwrite", f"--seed={seed}"]
-        _, seconds, mib = python(
-            ROOT, "-m", "rgnp_fast", "train", EXAMPLES / f"{name}.toml", *flags
-        )
+        with tempfile.TemporaryDirectory() as os.environ["RGNP_CACHE"]:  # so it is meshed anew
+            path = EXAMPLES / f"{name}.toml"
+            _, seconds, mib = python(ROOT, "-m", "rgnp_fast", "train", path, *flags)
         model = load(folder)
         found = [
             model.predict(None, at, outputs=list(own)).mean.flatten() for at, own in VALUES[name]

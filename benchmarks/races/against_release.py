@@ -66,7 +66,7 @@ def _watch_memory(pid: int, sizes: list[int], is_over: threading.Event) -> None:
 
 
 def python(package: Path, *arguments: object) -> tuple[str, float, float]:
-    """What it prints, its seconds, and its peak memory in MiB, with that of its workers."""
+    """What it prints, its seconds as `records.clock` counts them, and its peak MiB with that of its workers."""
     # -S keeps an editable install out of the way, and -P the current folder.
     path = os.pathsep.join([str(package), sysconfig.get_path("platlib")])
     command, start = [sys.executable, "-S", "-P", *map(str, arguments)], time.perf_counter()
@@ -79,7 +79,9 @@ def python(package: Path, *arguments: object) -> tuple[str, float, float]:
         is_over.set()
         _, status, usage = os.wait4(process.pid, 0)
     assert status == 0, command
-    return printed, time.perf_counter() - start, max(usage.ru_maxrss / 1024, max(sizes) / 2**20)
+    is_alone = torch.get_num_threads() == 1
+    seconds = usage.ru_utime + usage.ru_stime if is_alone else time.perf_counter() - start
+    return printed, seconds, max(usage.ru_maxrss / 1024, max(sizes) / 2**20)
 
 
 def test_cases(name: str) -> tuple[Observation, int]:
