@@ -77,6 +77,7 @@ solids: .venv/test
 	$(BIN)/python -m benchmarks.races.answers
 	$(BIN)/python -m benchmarks.races.engines
 	$(BIN)/python -m benchmarks.races.parts
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.races.factors
 	$(BIN)/python -m benchmarks.races.flow
 	$(BIN)/torchrun --nproc-per-node 2 -m benchmarks.races.ranks
 	$(BIN)/python -m benchmarks.report

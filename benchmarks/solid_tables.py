@@ -125,6 +125,18 @@ def engines() -> Table:
     return ["Problem", "Built-in, s", "NGSolve, s", "Largest relative difference"], rows
 
 
+def factors() -> Table:
+    rows = [
+        [f"`{name}`", f"{run['unknowns']:,}"]
+        + [
+            "{:.2g} + {:.2g}".format(*run[s]) if s in run else "–"
+            for s in ("ours", "pardiso", "ngsolve")
+        ]
+        for name, run in recorded("factors").items()
+    ]
+    return ["Part", "Unknowns", "Ours, s", "PARDISO, s", "NGSolve's Cholesky, s"], rows
+
+
 def large_meshes() -> Table:
     rows = [
         [name, rounded(run["load"]), rounded(run["locate"])]

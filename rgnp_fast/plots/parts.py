@@ -66,7 +66,7 @@ def on_surface(ax: Any, surface: Surface, shown: Shown, side: str) -> None:
     digits = 2 - int(np.floor(np.log10(np.ptp(surface.corners, axis=(0, 1)).max())))
     place = ", ".join(f"{round(x, digits) + 0.0:g}" for x in surface.corners[peak])
     ax.set_title(title, loc="left")
-    words = f"peak {earned(values[peak], stddevs[peak])}\nat ({place})"
+    words = f"peak {earned(float(values[peak]), float(stddevs[peak]))}\nat ({place})"
     ax.set_title(words, loc="right", color="red", size="medium")
 
 

@@ -87,7 +87,8 @@ def _held(system: Discrete) -> tuple[np.ndarray, np.ndarray]:
     is_held, is_plain = np.zeros((len(every), len(system.form.balances)), bool), every >= 0
     for patch, closure in system.closed:
         is_own = np.isin(every, keys(patch.facets))
-        is_held[np.ix_(is_own, [f for f, _ in closure.values])] = True
+        for field, _ in closure.values:
+            is_held[is_own, field] = True
         is_plain[is_own] = not (closure.mixed or closure.paired)
     return is_held, is_plain
 
@@ -103,7 +104,8 @@ def singular_wedges(system: Discrete) -> Iterator[Wedges]:
     ends = np.take_along_axis(pairs[None], vertices[:, pairs].argsort(2), 2).reshape(-1, 2)
     keys = numbered(vertices[:, pairs].reshape(-1, 2))
     order = keys.argsort(kind="stable")
-    sides = order[np.flatnonzero(np.diff(keys[order]) == 0)[:, None] + [0, 1]]
+    firsts = np.flatnonzero(np.diff(keys[order]) == 0)
+    sides = np.c_[order[firsts], order[firsts + 1]]
     (is_held, is_plain), facet, start = _held(system), sides // len(pairs), ends[sides, 0]
     # Each face's normal, and the direction in which it leaves the edge.
     normal, point = normals[facet, start], corners[facet, start]

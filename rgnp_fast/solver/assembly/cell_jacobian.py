@@ -57,9 +57,7 @@ class CellJacobian:
     """
 
     spans: list[slice]  # of each field, among a cell's unknowns
-    is_taken: (
-        np.ndarray
-    )  # the rows in which the cells have nothing, since a condition has taken them
+    is_taken: np.ndarray  # the rows that a condition has taken from the cells
     exact: Callable[[], "CellJacobian"]  # gives the same in double precision
     # Its product with a vector in double precision, before any scaling, if the equations are linear.
     product: Callable[[np.ndarray], np.ndarray] | None = None

@@ -29,10 +29,8 @@ from .slopes import slopes_of
 from .weak_form import WeakForm
 
 Slopes = dict[int, Expr]  # by field
-_TRIALS, _CANCELLED = (
-    4,
-    1e-13,
-)  # sets of random numbers; and the share of a flux that is rounding
+_TRIALS = 4  # sets of random numbers
+_CANCELLED = 1e-13  # the share of a flux that is rounding
 
 
 def unplaced(expression: Expr) -> Expr:
