@@ -22,6 +22,7 @@ from .style import earned, literal, save
 VIEWS = {"from above": (24, -58), "from below": (-28, 122)}  # elevation and azimuth
 _LIGHT = np.array([0.35, -0.5, 0.8])
 _UNNAMED = "0.82"
+_BEHIND = 0.01  # of the part's size: a peak that is this far behind its surface is not marked
 _MOVEMENT = 0.08  # of the part's diagonal: about the most that a deformed shape moves
 
 
@@ -49,6 +50,17 @@ def _magnification(surface: Surface) -> float:
     return float(power * max(step for step in (1, 2, 5) if step == 1 or step * power <= wanted))
 
 
+def _is_hidden(point: np.ndarray, triangles: np.ndarray, view: tuple[int, int]) -> bool:
+    """Whether any of some triangles [T, 3, 3] stands between a point and the viewer."""
+    rise, turn = np.radians(view)
+    towards = np.array([np.cos(rise) * np.cos(turn), np.cos(rise) * np.sin(turn), np.sin(rise)])
+    corners = triangles - point
+    shares = np.cross(np.roll(corners, 1, 1), np.roll(corners, 2, 1)) @ towards
+    is_crossed = (shares > 0).all(1) | (shares < 0).all(1)
+    depths = ((corners @ towards) * shares).sum(1)[is_crossed] / shares.sum(1)[is_crossed]
+    return bool((depths > _BEHIND * np.ptp(triangles, axis=(0, 1)).max()).any())
+
+
 def on_surface(ax: Any, surface: Surface, shown: Shown, side: str) -> None:
     """One quantity, with its peak marked; on the deformed shape if the displacements are at hand."""
     (values, stddevs), corners = surface.values(shown), surface.corners
@@ -62,11 +74,15 @@ def on_surface(ax: Any, surface: Surface, shown: Shown, side: str) -> None:
     solid(ax, corners, scale.to_rgba(values.mean(1)), VIEWS[side])
     ax.figure.colorbar(scale, ax=ax, shrink=0.7, pad=0.1)
     peak = np.unravel_index(np.nan_to_num(np.abs(values)).argmax(), values.shape)
-    ax.plot(*corners[peak][:, None], "o", mfc="none", mec="red", mew=2, ms=13, zorder=10)
+    if not (is_hidden := _is_hidden(corners[peak], corners, VIEWS[side])):
+        ax.plot(*corners[peak][:, None], "o", mfc="none", mec="red", mew=2, ms=13, zorder=10)
     digits = 2 - int(np.floor(np.log10(np.ptp(surface.corners, axis=(0, 1)).max())))
     place = ", ".join(f"{round(x, digits) + 0.0:g}" for x in surface.corners[peak])
     ax.set_title(title, loc="left")
-    words = f"peak {earned(float(values[peak]), float(stddevs[peak]))}\nat ({place})"
+    words = (
+        f"peak {earned(float(values[peak]), float(stddevs[peak]))}\nat ({place})"
+        + ", hidden" * is_hidden
+    )
     ax.set_title(words, loc="right", color="red", size="medium")
 
 

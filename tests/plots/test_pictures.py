@@ -15,6 +15,7 @@ from problems import TINY, heat_exact
 
 from rgnp_fast import Problem, fit
 from rgnp_fast.cli import main
+from rgnp_fast.plots import parts
 from rgnp_fast.problem.displacement import displacement_of
 from rgnp_fast.problem.problem import load_pde
 
@@ -74,11 +75,18 @@ def test_a_plate_has_true_proportions_a_round_hole_and_its_peak(draw, tmp_path):
 
 
 def test_a_displacement_is_drawn_as_its_magnitude_on_the_deformed_shape(draw, warped):
-    ax = draw(f"predict {warped} --set a=2e-4 --grid 9 --out u.png").axes[0]
+    ax, *others = draw(f"predict {warped} --set a=2e-4 --grid 9 --out u.png").axes
     assert ax.get_title("left") == "|U|, from above\ndeformed \N{MULTIPLICATION SIGN} 50"
     peak, place = ax.get_title("right").removeprefix("peak ").split("\n")
     assert (float(peak), place) == (pytest.approx(2e-3, rel=0.01), "at (2, 1, 1)")
     np.testing.assert_allclose(np.ravel(ax.lines[0].get_data_3d()), [2.06, 1.08, 1], atol=1e-3)
+    assert sum(each.get_title("left").startswith("|U|") for each in others) == 1
+
+
+@pytest.mark.parametrize("height, is_hidden", [(-0.2, True), (0, False), (0.2, False)])
+def test_a_peak_under_a_plate_is_hidden_from_above(height, is_hidden):
+    plate = np.array([[[-2, -2, 0], [2, -2, 0], [0, 2, 0.0]]])
+    assert parts._is_hidden(np.array([0, 0, height]), plate, parts.VIEWS["from above"]) == is_hidden
 
 
 @pytest.mark.parametrize(

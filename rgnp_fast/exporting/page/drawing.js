@@ -193,7 +193,7 @@ function deformed(axes, displacements) {
 
 const magnitudes = (entries) => entries[0].map((_, i) => Math.hypot(...entries.map((entry) => entry[i])));
 
-// Returns the number of the point where the values are greatest in size, which it marks, and any magnification.
+// Returns the number of the point where the values are greatest in size, which it marks; whether that is hidden; and any magnification.
 function drawMap(canvas, panel, { places, depths }, values, view, displacements) {
   const pen = cleared(canvas);
   const isInside = (i) => depths[i] > -1e-9 && Number.isFinite(values[i]);
@@ -201,8 +201,8 @@ function drawMap(canvas, panel, { places, depths }, values, view, displacements)
   const shares = values.map((value) => (value - range[0]) / (range[1] - range[0]));
   const still = panel.axes.map((_, a) => column(places, panel.axes.length, a));
   const [axes, magnification] = displacements ? deformed(still, displacements) : [still];
-  let x, y;
-  if (axes.length === 3) ({ x, y } = drawSolid(pen, panel.triangles, axes, shares, depths, view, panel.axes));
+  let x, y, z, owners;
+  if (axes.length === 3) ({ x, y, z, owners } = drawSolid(pen, panel.triangles, axes, shares, depths, view, panel.axes));
   else {
     const [across, up] = axes.map((own) => extent(own));
     let [width, height] = [canvas.width - 190, canvas.height - 70];
@@ -215,8 +215,12 @@ function drawMap(canvas, panel, { places, depths }, values, view, displacements)
   }
   drawScale(pen, range);
   const peak = values.reduce((best, value, i) => (isInside(i) && (best < 0 || Math.abs(value) > Math.abs(values[best])) ? i : best), -1);
+  const inFront = owners?.[Math.round(y[peak]) * canvas.width + Math.round(x[peak])];
+  const isHidden = inFront >= 0 && Math.min(...[0, 1, 2].map((k) => z[panel.triangles[3 * inFront + k]])) > z[peak] + 2;
+  pen.setLineDash(isHidden ? [3, 4] : []);
   pen.beginPath();
   pen.arc(x[peak], y[peak], 8, 0, 2 * Math.PI);
   Object.assign(pen, { strokeStyle: "#e01010", lineWidth: 2.5 }).stroke();
-  return { peak, magnification };
+  pen.setLineDash([]);
+  return { peak, isHidden, magnification };
 }

@@ -69,10 +69,10 @@ function addPicture(panel) {
     const [mean, stddev] = [results.mean, results.stddev].map((flat) => entries(flat, choice)).map((own) => (own.length > 1 ? magnitudes(own) : own[0]));
     if (!shown) return drawCurve(canvas, { ...results, mean, stddev }, [panel.axes[0], choice.label]);
     const displacements = shape?.selectedIndex === 0 && entries(results.mean, moving);
-    const { peak, magnification } = drawMap(canvas, panel, results, shown.selectedIndex ? stddev : mean, view, displacements);
+    const { peak, isHidden, magnification } = drawMap(canvas, panel, results, shown.selectedIndex ? stddev : mean, view, displacements);
     const place = panel.axes.map((axis, a) => `${axis}=${written(results.places[peak * panel.axes.length + a], 3)}`).join(", ");
     const size = shown.selectedIndex ? written(stddev[peak], 2) : `${earned(mean[peak], stddev[peak])} ± ${written(2 * stddev[peak], 2)}`;
-    caption.textContent = `The peak among the drawn points is ${size}, at ${place}.` + (magnification ? ` Displacements are drawn × ${written(magnification)}.` : "");
+    caption.textContent = `The peak among the drawn points is ${size}, at ${place}${isHidden ? ", on the far side" : ""}.` + (magnification ? ` Displacements are drawn × ${written(magnification)}.` : "");
   }
   if (isSolid) makeTurnable(canvas, view, draw);
   return draw;
