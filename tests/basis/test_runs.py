@@ -132,7 +132,9 @@ def test_an_audit_that_fails_gets_the_basis_more_cases(monkeypatch):
         Auditor, "verdict", lambda *a, **k: verdicts.append(verdict(*a, **k)) or verdicts[-1]
     )
     solved, solve = [], Grid.solve
-    monkeypatch.setattr(Grid, "solve", lambda *a: solved.append(tuple(a[1][0])) or solve(*a))
+    monkeypatch.setattr(
+        Grid, "solve", lambda *a: solved.append(tuple(a[1].params[0, 0])) or solve(*a)
+    )
     monkeypatch.setattr(greedy, "WORTH_SHARING", float("inf"))  # so that no worker solves one
     model = fit(Problem(**HEAT), emulator="basis", inverse=False, progress=False)
     assert [audit.status for audit in verdicts] == ["failed", "passed"]
