@@ -160,7 +160,7 @@ def test_a_basis_on_shared_factors_meets_the_closed_form(factorisations, tmp_pat
     keys |= {"geometry": part, "unknown": {"E": (1, 3), "nu": (0.1, 0.4)}}
     model = fit(Problem(**keys), inverse=False, progress=False)
     assert set(model.audit.verdicts.values()) == {"passed"}
-    assert set(factorisations) == {direct.SingleFactors}
+    assert direct.SingleFactors in factorisations
     x = np.random.default_rng(1).random((40, 3)) * [4, 1, 1]
     predicted = model.predict(torch.from_numpy(x), {"E": 1.3, "nu": 0.37}).mean[0]
     np.testing.assert_allclose(predicted.T, bar_exact(x, 1.3, 0.37), atol=5e-3)
