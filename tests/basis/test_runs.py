@@ -8,11 +8,12 @@ import torch
 from problems import HEAT, TINY
 
 from rgnp_fast import Data, InputError, Problem, RgnpWarning, SolverError, fit, load
-from rgnp_fast.basis.building import greedy
+from rgnp_fast.basis.building import greedy, stopping
 from rgnp_fast.cli import main
 from rgnp_fast.fitting.audit.auditor import Auditor
 from rgnp_fast.fitting.choice import Circumstances
 from rgnp_fast.fitting.start import Destination, start
+from rgnp_fast.forward.effort import Aim
 from rgnp_fast.problem.problem import pde_of
 from rgnp_fast.solver import Grid
 
@@ -122,6 +123,15 @@ def test_a_basis_that_runs_out_of_cases_says_what_it_reached(monkeypatch):
     with pytest.warns(RgnpWarning, match="missed its target of 1e-06") as caught:
         model = fit(Problem(**HEAT), emulator="basis", **QUICK | {"target": 1e-6})
     assert 1 / 3 < float(str(caught[-1].message).split()[-1]) / error_of(model) < 3
+
+
+@pytest.mark.parametrize("error, stop", [(4e-4, "GOOD_ENOUGH"), (8e-4, "SPENT")])
+def test_a_full_basis_is_kept_if_it_is_well_within_its_target(error, stop):
+    progress = stopping.Progress(
+        [stopping.Round(448, error, 3.5 * error)], 4, 1e-4, 30, 28, 0.06, 1e6, True
+    )
+    aim = Aim(1e-3, 1e-3, 1e-2, 150, 150, True)
+    assert stopping.reason_to_stop(progress, aim, 1e-3, True).name == stop
 
 
 def test_an_audit_that_fails_gets_the_basis_more_cases(monkeypatch):

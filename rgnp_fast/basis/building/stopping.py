@@ -89,7 +89,12 @@ def reason_to_stop(progress: Progress, aim: Aim, goal: float, has_target: bool) 
     if progress.has_stalled:
         return Stop.STALLED
     if progress.is_full or work > aim.most_work:
-        return Stop.SPENT
+        # It can do no more, and the network would take far longer. So half of the estimate's margin will do.
+        last = progress.rounds[-1]
+        is_likely = (
+            math.hypot(math.sqrt(last.error * last.bound), progress.mesh_error) <= aim.needed
+        )
+        return Stop.GOOD_ENOUGH if is_likely else Stop.SPENT
     has_tried = progress.work_on_cases > _TRIAL * aim.most_work
     is_hopeless = has_tried and progress.work_to_reach(aim.needed) > _HOPELESS * aim.most_work
     return Stop.HOPELESS if is_hopeless else None
