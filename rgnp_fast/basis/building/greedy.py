@@ -220,7 +220,7 @@ class Greedy:
         stop = reason_to_stop(
             progress, aim, self.pilots.goal, self.basis.settings.target is not None
         )
-        if progress.meets(aim.needed) or stop is Stop.REACHED:
+        if progress.meets(aim.needed) or stop in (Stop.REACHED, Stop.GOOD_ENOUGH):
             return stop is not None
         if self.can_be_cut and (stop or count > _BEFORE_CUTTING * 2 ** len(roles.over)):
             self._cut()
